@@ -1,0 +1,61 @@
+"""Learn feedback policies for stochastic control, with honest error bars.
+
+The names in `__all__` are the public API. They load on first use, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from plfeedback.analysis.estimate import Estimate
+    from plfeedback.core.controls import Ball, Box, ControlSet, Simplex, Unbounded
+    from plfeedback.core.grid import TimeGrid
+    from plfeedback.core.initial import Fixed, InitialLaw, Normal, UniformBall, UniformBox, UniformRadius
+    from plfeedback.core.policy import Policy
+    from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, Problem, Section
+    from plfeedback.core.recipe import Recipe
+    from plfeedback.core.scheme import ClosedLoop, Scheme, Step
+    from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning, TrainingError
+    from plfeedback.policies.time_state import TimeStateNetwork
+    from plfeedback.runs.loading import load
+    from plfeedback.runs.solution import Solution
+    from plfeedback.training.data import TrajectoryDataModule
+    from plfeedback.training.module import PolicyModule
+    from plfeedback.training.solve import solve
+
+_MODULES = {
+    "analysis.estimate": ["Estimate"],
+    "core.controls": ["Ball", "Box", "ControlSet", "Simplex", "Unbounded"],
+    "core.grid": ["TimeGrid"],
+    "core.initial": ["Fixed", "InitialLaw", "Normal", "UniformBall", "UniformBox", "UniformRadius"],
+    "core.policy": ["Policy"],
+    "core.problem": ["DiffusionProblem", "DiscreteProblem", "Problem", "Section"],
+    "core.recipe": ["Recipe"],
+    "core.scheme": ["ClosedLoop", "Scheme", "Step"],
+    "errors": ["InputError", "PLFeedbackError", "PLFeedbackWarning", "TrainingError"],
+    "policies.time_state": ["TimeStateNetwork"],
+    "runs.loading": ["load"],
+    "runs.solution": ["Solution"],
+    "training.data": ["TrajectoryDataModule"],
+    "training.module": ["PolicyModule"],
+    "training.solve": ["solve"],
+}
+
+__all__ = [
+    "Ball", "Box", "ClosedLoop", "ControlSet", "DiffusionProblem", "DiscreteProblem", "Estimate", "Fixed",
+    "InitialLaw", "InputError", "Normal", "PLFeedbackError", "PLFeedbackWarning", "Policy", "PolicyModule",
+    "Problem", "Recipe", "Scheme", "Section", "Simplex", "Solution", "Step", "TimeGrid", "TimeStateNetwork",
+    "TrainingError", "TrajectoryDataModule", "Unbounded", "UniformBall", "UniformBox", "UniformRadius", "load",
+    "solve",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,5 @@
+import sys
+
+from plfeedback.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""Estimates, error norms, figures and export."""

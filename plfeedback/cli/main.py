@@ -1,0 +1,63 @@
+"""Dispatches to a command, and turns users' mistakes into messages.
+
+A command is a function of its arguments, registered under `plfeedback.commands`. The first line of its docstring
+is its summary. It imports torch only once it runs, so that help comes at once.
+"""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+from plfeedback import registry
+from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning
+
+
+def main(args: Sequence[str] | None = None) -> int:
+    """Run a command. Exits 2 for a mistake in the input, and 1 for a run that failed."""
+    args = list(sys.argv[1:] if args is None else args)
+    if not args or args[0] in ("-h", "--help"):
+        print(_usage(), file=sys.stdout if args else sys.stderr)
+        return 0 if args else 2
+    if args[0] == "--version":
+        print(version("plfeedback"))
+        return 0
+    handler = _StandardError()
+    logging.getLogger("plfeedback").addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            registry.load("command", args[0])(args[1:])
+    except PLFeedbackError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except BrokenPipeError:  # As under `| head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    finally:
+        logging.getLogger("plfeedback").removeHandler(handler)
+    return 0
+
+
+def _usage() -> str:
+    lines = [f"  {name:<10} {registry.summary('command', name)}" for name in registry.names("command")]
+    return "\n".join(["usage: plfeedback COMMAND [options]", "", *lines, "", "Each command has its own --help."])
+
+
+class _StandardError(logging.Handler):
+    """Writes to whatever standard error is at the time, which a progress bar may have replaced."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: Any) -> None:
+    if issubclass(category, PLFeedbackWarning):
+        print(f"warning: {message}", file=sys.stderr)
+    else:
+        print(warnings.formatwarning(message, category, filename, lineno), end="", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""What a user subclasses: problems, control sets, initial laws, schemes and policies."""

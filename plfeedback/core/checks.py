@@ -1,0 +1,64 @@
+"""Validation of the numbers that users pass to constructors."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from plfeedback.errors import InputError
+
+Numbers = float | Sequence[float] | Tensor
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number. Floats such as 1e5 pass, because that is how people write counts."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value).is_integer() or value < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, but it is {value!r}.")
+    return math.floor(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive, finite number, but it is {value!r}.")
+    return float(value)
+
+
+def vector(name: str, value: Numbers, *, finite: bool = True) -> Tensor:
+    """A number or a flat list of them, as a float64 vector."""
+    try:
+        result = torch.atleast_1d(torch.as_tensor(value, dtype=torch.float64))
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{name} must be a number or a list of numbers, but it is {value!r}.") from None
+    if result.ndim != 1 or len(result) == 0:
+        raise InputError(f"{name} must be a number or a flat list of numbers, but its shape is {tuple(result.shape)}.")
+    if result.isnan().any() or (finite and result.isinf().any()):
+        raise InputError(f"{name} must hold finite numbers, but it is {result.tolist()}.")
+    return result
+
+
+def paired(owner: str, **named: Tensor) -> tuple[Tensor, Tensor]:
+    """Two tensors brought to one shape; a single number stands for every coordinate."""
+    (first_name, first), (second_name, second) = named.items()
+    try:
+        first, second = torch.broadcast_tensors(first, second)
+    except RuntimeError:
+        raise InputError(
+            f"{owner}: {first_name} has shape {tuple(first.shape)} but {second_name} has shape "
+            f"{tuple(second.shape)}. Give both one entry for each coordinate."
+        ) from None
+    return first, second
+
+
+def ordered(owner: str, low: Tensor, high: Tensor) -> None:
+    wrong = ~(low <= high) | (low == math.inf) | (high == -math.inf)
+    if wrong.any():
+        where = tuple(wrong.nonzero()[0].tolist())
+        raise InputError(
+            f"{owner}: low must not exceed high, but coordinate {where[-1]} has low {low[where]:g} and high "
+            f"{high[where]:g}. Swap or correct them."
+        )

@@ -1,0 +1,36 @@
+"""The dates on which decisions are made."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from plfeedback.core.checks import count
+
+# A float32 date may fall this share of a step short of the date that it stands for.
+_ROUNDING = 1e-2
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """`steps` equal steps from `start` to `end`."""
+
+    start: float
+    end: float
+    steps: int
+
+    def __post_init__(self) -> None:
+        count("time_steps", self.steps)
+
+    @property
+    def dt(self) -> float:
+        return (self.end - self.start) / self.steps
+
+    def times(self, like: Tensor) -> Tensor:
+        """The `steps + 1` dates, with the dtype and device of `like`. The last is exactly `end`."""
+        return torch.linspace(self.start, self.end, self.steps + 1, dtype=torch.float64).to(like)
+
+    def lookup(self, table: Tensor, t: Tensor) -> Tensor:
+        """The row of `table` for the step that holds `t`. Earlier and later times get the first and last rows."""
+        index = ((t - self.start) / self.dt + _ROUNDING).floor().clamp(0, len(table) - 1).long()
+        return table.index_select(0, index.reshape(1)).squeeze(0)

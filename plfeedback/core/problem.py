@@ -1,0 +1,147 @@
+"""The classes that a user subclasses to state a problem."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, Self
+
+from torch import Tensor
+
+from plfeedback.core.controls import ControlSet
+from plfeedback.core.initial import InitialLaw
+from plfeedback.core.recipe import Recipe
+from plfeedback.errors import InputError
+
+NoiseDependence = Literal["time", "state", "control"]
+
+
+class Section(NamedTuple):
+    """Starting points along which errors are measured, as the nodes of a quadrature rule."""
+
+    positions: Tensor
+    """`(n,)` coordinates along the section."""
+    states: Tensor
+    """`(n, state)` starting points."""
+    weights: Tensor
+    """`(n,)` quadrature weights."""
+
+
+class Problem(ABC):  # noqa: B024 (its two kinds hold the abstract methods)
+    """What all problems share. Subclass `DiffusionProblem` or `DiscreteProblem`.
+
+    In every method `t` is a 0-dimensional tensor, `x` is `(batch, state)` and `u` is `(batch, control)`.
+    """
+
+    state_dim: int
+    noise_dim: int
+    horizon: float
+    """The final time."""
+    controls: ControlSet
+    initial: InitialLaw
+
+    start_time: float = 0.0
+    time_steps: int | None = None
+    """The number of decisions, where the problem has a natural one."""
+    maximize: bool = False
+    """Report the negative cost, as a gain. The methods still state costs."""
+    state_names: Sequence[str] | None = None
+    control_names: Sequence[str] | None = None
+    value_unit: str = ""
+
+    _constructed_with: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # Kept here, so that a run can rebuild the problem whether or not __init__ calls super().
+        problem = super().__new__(cls)
+        problem.__dict__["_constructed_with"] = (args, kwargs)
+        return problem
+
+    def __init__(self) -> None:  # noqa: B027 (without it, stray arguments would be swallowed by __new__)
+        pass
+
+    def terminal_cost(self, x: Tensor) -> Tensor:
+        """`(batch,)` amounts paid at the horizon."""
+        return x.new_zeros(x.shape[0])
+
+    def admissible(self, t: Tensor, x: Tensor) -> ControlSet:
+        """The controls allowed at this time and state."""
+        return self.controls
+
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
+        """`(batch, any)` inputs of the network, in any units. Time is added to them."""
+        return x
+
+    def exact_value(self, t: Tensor, x: Tensor) -> Tensor | None:
+        """`(batch,)` optimal values, signed as they are reported. Never used in training."""
+        return None
+
+    def exact_control(self, t: Tensor, x: Tensor) -> Tensor | None:
+        """`(batch, control)` optimal controls. Never used in training."""
+        return None
+
+    def section(self) -> Section | None:
+        """Where to compare the learned value with the exact one."""
+        return None
+
+    def recipe(self) -> Recipe:
+        """The settings to use where the user gives none."""
+        return Recipe()
+
+    def presets(self) -> dict[str, Recipe]:
+        """Other recipes, chosen with `--preset NAME`."""
+        return {}
+
+    def on_grid(self, time_steps: int) -> Self:
+        """This problem with `time_steps` decisions. Override it where `admissible` depends on the step's length."""
+        return self
+
+    def arguments(self) -> dict[str, Any]:
+        """Constructor arguments that rebuild this problem. Override it to store a file's contents, not its path."""
+        args, kwargs = self._constructed_with
+        signature = inspect.signature(type(self).__init__)
+        bound = signature.bind(self, *args, **kwargs)
+        bound.apply_defaults()
+        named: dict[str, Any] = {}
+        for name, value in list(bound.arguments.items())[1:]:
+            kind = signature.parameters[name].kind
+            if kind is inspect.Parameter.VAR_KEYWORD:
+                named |= value
+            elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
+                named[name] = value
+        return named
+
+
+class DiffusionProblem(Problem):
+    """Minimise E[integral of running_cost dt + terminal_cost], where dX = drift dt + diffusion dW."""
+
+    diagonal_noise: bool = False
+    """Each state has its own Brownian motion, and `diffusion` returns `(batch, state)`."""
+    noise_depends_on: NoiseDependence | None = None
+    """The most that `diffusion` reads; less saves work. Left at `None`, it is found by probing."""
+
+    @abstractmethod
+    def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """`(batch, state)` rates of change."""
+
+    def diffusion(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """`(batch, state, noise)` loadings. A problem with `noise_dim = 0` leaves it out."""
+        raise InputError(
+            f"{type(self).__name__} has noise_dim = {self.noise_dim} but no diffusion method. "
+            "Define diffusion(t, x, u), or set noise_dim = 0 for a deterministic problem."
+        )
+
+    def running_cost(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """`(batch,)` costs per unit of time."""
+        return x.new_zeros(x.shape[0])
+
+
+class DiscreteProblem(Problem):
+    """Minimise E[sum of stage_cost + terminal_cost], where each state comes from `step`."""
+
+    @abstractmethod
+    def step(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor:
+        """The `(batch, state)` next states, from `(batch, noise)` standard normals `z`."""
+
+    def stage_cost(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """`(batch,)` amounts paid in this step."""
+        return x.new_zeros(x.shape[0])

@@ -1,0 +1,1 @@
+"""Noise, the rollout, and the fast path that must agree with it."""

@@ -1,0 +1,12 @@
+"""The fast path: a rollout and its gradient in one native, vectorised, threaded call.
+
+`trace` records one step, written in ordinary torch, as a `graph` of scalar operations on a single path, and sets
+aside the work that all paths share (`tables`). `gradient` differentiates the graph, and `program` turns it into
+instructions. `kernel.cpp` runs them on tiles of paths, one path in each vector lane. The kernel knows no problem,
+so `build` compiles it once for a machine. Nothing outside this folder needs more than the two names below.
+"""
+
+from plfeedback.simulation.fast.graph import Unsupported
+from plfeedback.simulation.fast.rollout import FastRollout
+
+__all__ = ["FastRollout", "Unsupported"]

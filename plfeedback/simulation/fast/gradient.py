@@ -1,0 +1,132 @@
+"""Reverse-mode differentiation of a graph."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
+
+from plfeedback.simulation.fast.graph import ZERO, Graph, Matrix, Node, Scalar
+
+_ERF_SLOPE = 2 / math.sqrt(math.pi)
+
+
+def _split(g: Scalar, wins: Scalar, tie: Scalar) -> tuple[Scalar, Scalar]:
+    shared = tie.where(g / 2, g)
+    return wins.where(shared, 0), (wins - tie).where(0, shared)
+
+
+def _power(g: Scalar, y: Scalar, a: Scalar, b: Scalar) -> tuple[Scalar, Scalar]:
+    by_base = b.equals(0).where(0, g * b * a.op("pow", b - 1))
+    return by_base, (a.equals(0) * (1 - (b < 0))).where(0, g * y * a.op("log"))
+
+
+# From the gradient g of a result y, and the arguments: the gradient of each argument, or None.
+# An operation that is missing here has no gradient.
+_RULES: dict[str, Callable[..., tuple[Scalar | None, ...]]] = {
+    "add": lambda g, y, a, b: (g, g),
+    "sub": lambda g, y, a, b: (g, -g),
+    "mul": lambda g, y, a, b: (g * b, g * a),
+    "div": lambda g, y, a, b: (g / b, -(g / b * y)),
+    "neg": lambda g, y, a: (-g,),
+    "abs": lambda g, y, a: (g * a.op("sign"),),
+    "sqrt": lambda g, y, a: (g / (2 * y),),
+    "norm_root": lambda g, y, a: (y.equals(0).where(0, g / (2 * y)),),
+    "pow": _power,
+    "exp": lambda g, y, a: (g * y,),
+    "expm1": lambda g, y, a: (g * (y + 1),),
+    "log": lambda g, y, a: (g / a,),
+    "log1p": lambda g, y, a: (g / (a + 1),),
+    "sin": lambda g, y, a: (g * a.op("cos"),),
+    "cos": lambda g, y, a: (-(g * a.op("sin")),),
+    "atan2": lambda g, y, a, b: (g * b / (a * a + b * b), -(g * a / (a * a + b * b))),
+    "erf": lambda g, y, a: (g * _ERF_SLOPE * (-(a * a)).op("exp"),),
+    "erfc": lambda g, y, a: (g * -_ERF_SLOPE * (-(a * a)).op("exp"),),
+    "tanh": lambda g, y, a: (g.op("tanh_back", y),),
+    "sigmoid": lambda g, y, a: (g * y * (1 - y),),
+    "silu": lambda g, y, a, sigmoid: (g.op("silu_back", y, sigmoid), None),
+    "max": lambda g, y, a, b: _split(g, b <= a, a.equals(b)),
+    "min": lambda g, y, a, b: _split(g, a <= b, a.equals(b)),
+    "at_least": lambda g, y, a, bound: ((a < bound).where(0, g), (a < bound).where(g, 0)),
+    "at_most": lambda g, y, a, bound: ((a > bound).where(0, g), (a > bound).where(g, 0)),
+    "where": lambda g, y, test, a, b: (None, test.where(g, 0), test.where(0, g)),
+    "with_gradient_of": lambda g, y, value, source: (None, g),
+}
+
+
+def active_nodes(graph: Graph, states: Collection[int], trainable: Collection[int]) -> set[int]:
+    """The nodes through which a gradient can reach a trainable table, or one of these state coordinates."""
+    active: set[int] = set()
+    for number, (op, args, data) in enumerate(graph.nodes):
+        if op == "input":
+            reached = data[0] == "state" and data[1] in states
+        elif op == "load":
+            reached = data[0] in trainable
+        elif op == "dense" and (data.table in trainable or data.bias_table in trainable):
+            reached = True
+        else:
+            reached = (op in _RULES or op in ("dense", "output")) and any(arg in active for arg in args)
+        if reached:
+            active.add(number)
+    return active
+
+
+def differentiate(
+    graph: Graph, seeds: Sequence[tuple[int, int]], active: set[int], trainable: Collection[int]
+) -> tuple[dict[int, int], list[int]]:
+    """Extend `graph` by its backward pass. `seeds` pairs results with the nodes of their gradients.
+
+    Returns the gradient node of each state coordinate, and the nodes that add to the tables' gradients.
+    """
+    terms: dict[int, list[int]] = defaultdict(list)
+    layer_gradients: dict[int, dict[int, int]] = defaultdict(dict)
+    state_gradients, accumulations = {}, []
+
+    def send(number: int, gradient: int) -> None:
+        if number in active and gradient != ZERO:
+            terms[number].append(gradient)
+
+    for result, gradient in seeds:
+        send(result, gradient)
+    for number in sorted(active, reverse=True):
+        node = graph.nodes[number]
+        if node.op == "dense" and layer_gradients[number]:
+            accumulations += _through_layer(graph, node, layer_gradients[number], active, trainable, send)
+        if number not in terms:
+            continue
+        gradient = graph.sum(terms.pop(number))
+        if node.op == "input":
+            state_gradients[node.data[1]] = gradient
+        elif node.op == "load":
+            accumulations.append(graph.node("accumulate", (gradient,), node.data))
+        elif node.op == "output":
+            layer_gradients[node.args[0]][node.data] = gradient
+        else:
+            parts = _RULES[node.op](*(Scalar(graph, n) for n in (gradient, number, *node.args)))
+            for arg, part in zip(node.args, parts, strict=True):
+                if part is not None:
+                    send(arg, part.number)
+    return state_gradients, accumulations
+
+
+def _through_layer(
+    graph: Graph,
+    layer: Node,
+    by_output: dict[int, int],
+    active: set[int],
+    trainable: Collection[int],
+    send: Callable[[int, int], None],
+) -> list[int]:
+    matrix, outputs = layer.data, sorted(by_output)
+    gradients, rows = [by_output[o] for o in outputs], tuple(matrix.rows[o] for o in outputs)
+    inputs = layer.args if matrix.table in trainable else ()
+    learnt = Matrix(matrix.table, rows, matrix.columns[: len(inputs)])
+    if matrix.bias_table in trainable:
+        learnt = learnt._replace(bias_table=matrix.bias_table, bias=tuple(matrix.bias[o] for o in outputs))
+    # The node's own position keeps two equal contributions from being merged into one.
+    accumulations = (
+        [graph.node("outer", (*gradients, *inputs), (learnt, len(graph.nodes)))] if inputs or learnt.bias else []
+    )
+    if wanted := [i for i, arg in enumerate(layer.args) if arg in active]:
+        transposed = Matrix(matrix.table, tuple(matrix.columns[i] for i in wanted), rows)
+        for i, gradient in zip(wanted, graph.dense(transposed, gradients), strict=True):
+            send(layer.args[i], gradient)
+    return accumulations

@@ -1,0 +1,164 @@
+"""What happens to one path in one step, as a graph of scalar operations."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+ZERO = 0
+"""The constant 0. Torch's own zero padding therefore pads tensors of node numbers correctly."""
+OTHER = 1
+"""Any value that depends on another path."""
+
+MAX_NODES = 400_000
+
+
+class Unsupported(Exception):
+    """The fast path does not apply. The message says why, and the eager rollout takes over."""
+
+
+class Node(NamedTuple):
+    op: str
+    args: tuple[int, ...] = ()
+    data: Any = None
+
+
+class Matrix(NamedTuple):
+    """Weights that all paths share: entry `(o, i)` is `table[rows[o] + columns[i]]`."""
+
+    table: int
+    rows: tuple[int, ...]
+    columns: tuple[int, ...]
+    bias_table: int = -1
+    bias: tuple[int, ...] = ()
+
+
+_FOLDED: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "neg": operator.neg,
+    "lt": operator.lt,
+    "le": operator.le,
+    "eq": operator.eq,
+}
+
+
+class Graph:
+    """Nodes in order of evaluation. Equal nodes are merged, and arithmetic with 0 and 1 is dropped."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self._numbers: dict[Node, int] = {}
+        self.constant(0.0)
+        self.node("other")
+        self.one = self.constant(1.0)
+
+    def node(self, op: str, args: Sequence[int] = (), data: Any = None) -> int:
+        node = Node(op, tuple(args), data)
+        if node not in self._numbers:
+            if len(self.nodes) >= MAX_NODES:
+                raise Unsupported(f"one step takes more than {MAX_NODES:,} scalar operations")
+            self._numbers[node] = len(self.nodes)
+            self.nodes.append(node)
+        return self._numbers[node]
+
+    def constant(self, value: float) -> int:
+        with np.errstate(over="ignore"):
+            return self.node("constant", data=float(np.float32(value)))
+
+    def value(self, number: int) -> float | None:
+        """The value of a constant node, or `None` for any other."""
+        node = self.nodes[number]
+        return node.data if node.op == "constant" else None
+
+    def apply(self, op: str, *args: int) -> int:
+        if OTHER in args:
+            return OTHER
+        simpler = self._simplified(op, args)
+        return self.node(op, args) if simpler is None else simpler
+
+    def sum(self, terms: Sequence[int]) -> int:
+        total = ZERO
+        for term in terms:
+            total = self.apply("add", total, term)
+        return total
+
+    def dense(self, matrix: Matrix, inputs: Sequence[int]) -> list[int]:
+        """The nodes of `matrix @ inputs + bias`."""
+        if OTHER in inputs:
+            return [OTHER] * len(matrix.rows)
+        layer = self.node("dense", inputs, matrix)
+        return [self.node("output", (layer,), index) for index in range(len(matrix.rows))]
+
+    def _simplified(self, op: str, args: tuple[int, ...]) -> int | None:
+        values = [self.value(arg) for arg in args]
+        if op in _FOLDED and None not in values:
+            with np.errstate(all="ignore"):
+                return self.constant(_FOLDED[op](*map(np.float32, values)))
+        if op == "where" and (values[0] is not None or args[1] == args[2]):
+            return args[1] if values[0] else args[2]
+        if op == "mul" and ZERO in args:
+            return ZERO
+        if (op == "add" and args[0] == ZERO) or (op == "mul" and args[0] == self.one):
+            return args[1]
+        if (op in ("add", "sub") and args[1] == ZERO) or (op in ("mul", "div") and args[1] == self.one):
+            return args[0]
+        return None
+
+
+class Scalar:
+    """A node with Python's operators, so that formulas read as mathematics."""
+
+    __slots__ = ("graph", "number")
+
+    def __init__(self, graph: Graph, number: int) -> None:
+        self.graph, self.number = graph, number
+
+    def op(self, name: str, *others: "Scalar | float") -> "Scalar":
+        """The operation `name`, with this node as its first argument."""
+        numbers = (o.number if isinstance(o, Scalar) else self.graph.constant(o) for o in others)
+        return Scalar(self.graph, self.graph.apply(name, self.number, *numbers))
+
+    def constant(self, value: float) -> "Scalar":
+        return Scalar(self.graph, self.graph.constant(value))
+
+    def where(self, then: "Scalar | float", otherwise: "Scalar | float") -> "Scalar":
+        return self.op("where", then, otherwise)
+
+    def __add__(self, other: "Scalar | float") -> "Scalar":
+        return self.op("add", other)
+
+    def __sub__(self, other: "Scalar | float") -> "Scalar":
+        return self.op("sub", other)
+
+    def __mul__(self, other: "Scalar | float") -> "Scalar":
+        return self.op("mul", other)
+
+    def __truediv__(self, other: "Scalar | float") -> "Scalar":
+        return self.op("div", other)
+
+    def __rsub__(self, other: float) -> "Scalar":
+        return self.constant(other) - self
+
+    def __rtruediv__(self, other: float) -> "Scalar":
+        return self.constant(other) / self
+
+    def __neg__(self) -> "Scalar":
+        return self.op("neg")
+
+    def __lt__(self, other: "Scalar | float") -> "Scalar":
+        return self.op("lt", other)
+
+    def __le__(self, other: "Scalar | float") -> "Scalar":
+        return self.op("le", other)
+
+    def __gt__(self, other: "Scalar | float") -> "Scalar":
+        return (other if isinstance(other, Scalar) else self.constant(other)) < self
+
+    def equals(self, other: "Scalar | float") -> "Scalar":
+        return self.op("eq", other)
+
+    __radd__, __rmul__ = __add__, __mul__

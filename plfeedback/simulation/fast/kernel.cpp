@@ -1,0 +1,252 @@
+// Takes a tile of paths through every step, forwards and then backwards, while it is in cache.
+// build.py defines OPERATIONS and BANKS, and native.py mirrors the three structs.
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+#include <memory>
+#include <new>
+#include <vector>
+#if defined(__SSE__)
+#include <xmmintrin.h>
+#endif
+
+#include "matrix.h"
+
+enum Operation { OPERATIONS };
+enum Bank { BANKS, BANK_COUNT };
+
+struct Program {
+  const int32_t *forward, *backward, *layers;
+  const float* constants;
+  int64_t forward_length, backward_length, constant_count, scratch_rows, tape_rows;
+};
+
+struct Table {
+  const float* values;
+  int64_t step_stride;      // 0 where the table does not depend on the step
+  int64_t gradient_offset;  // where its gradient starts in a worker's buffer
+};
+
+struct Call {
+  Program step, terminal;
+  const Table* tables;
+  const float *initial, *noise;  // (paths, state), and (steps, normals, paths)
+  const float* path_weights;     // the gradient of the loss by each path's cost; null for no gradient
+  double* costs;
+  float *states, *controls;  // (steps + 1, paths, state) and (steps, paths, control); null for no record
+  float* gradients;          // (workers, gradient_size), zeroed
+  int64_t paths, steps, state_dim, normals, control_dim, gradient_size, workers;
+  int64_t keep_tape;  // whether to keep each step's tape, or to run the step again on the way back
+};
+
+namespace {
+
+class Worker {
+ public:
+  Worker(const Call& call, int64_t index)
+      : call(call), gradient(call.gradients + index * call.gradient_size),
+        result_rows(call.state_dim + 1 + call.control_dim), kept_states(call.path_weights ? call.steps + 1 : 2) {
+    const int64_t tapes = call.path_weights && call.keep_tape ? call.steps : 1;
+    const std::pair<Row**, int64_t> parts[] = {
+        {&bank[SCRATCH], std::max(call.step.scratch_rows, call.terminal.scratch_rows)},
+        {&step_constants, call.step.constant_count},
+        {&terminal_constants, call.terminal.constant_count},
+        {&bank[NOISE], call.normals},
+        {&bank[GRADIENT_IN], call.state_dim + 1},
+        {&bank[GRADIENT_OUT], call.state_dim + 1},
+        {&terminal_tape, call.terminal.tape_rows},
+        {&spare_result, result_rows},
+        {&history, kept_states * result_rows},
+        {&tape, tapes * call.step.tape_rows},
+    };
+    // The memory outlives the call, because fresh pages cost more than a small rollout.
+    static thread_local std::vector<Row> memory;
+    size_t rows = 0;
+    for (auto [place, count] : parts) rows += count;
+    if (memory.size() < rows) memory.resize(rows);
+    Row* next = memory.data();
+    for (auto [place, count] : parts) *place = next, next += count;
+    for (int i = 0; i < call.step.constant_count; ++i) step_constants[i].fill(call.step.constants[i]);
+    for (int i = 0; i < call.terminal.constant_count; ++i) terminal_constants[i].fill(call.terminal.constants[i]);
+  }
+
+  void run_tile(int64_t tile) {
+    first = tile * TILE;
+    count = std::min<int64_t>(TILE, call.paths - first);
+    forward();
+    if (call.path_weights) backward();
+  }
+
+ private:
+  const Call& call;
+  float* const gradient;
+  const int64_t result_rows, kept_states;
+  Row *bank[BANK_COUNT], *step_constants, *terminal_constants, *history, *tape, *terminal_tape, *spare_result;
+  std::vector<Row*> inputs, outputs;
+  int64_t first, count, step;
+
+  // A step's results: the next state, then the cost, then the control.
+  Row* state_at(int64_t n) { return history + n % kept_states * result_rows; }
+  Row& at(int32_t address) { return bank[(uint32_t)address % BANK_COUNT][(uint32_t)address / BANK_COUNT]; }
+  const float* values(int table) { return call.tables[table].values + step * call.tables[table].step_stride; }
+  float* gradient_of(int table) {
+    return gradient + call.tables[table].gradient_offset + step * call.tables[table].step_stride;
+  }
+
+  void forward() {
+    // Spare lanes repeat the last path with no weight, so they are finite whenever it is.
+    for (int i = 0; i < call.state_dim; ++i)
+      for (int p = 0; p < TILE; ++p)
+        history[i][p] = call.initial[(first + std::min<int64_t>(p, count - 1)) * call.state_dim + i];
+    record(call.states, 0, history, call.state_dim);
+    double costs[TILE] = {};
+    for (int64_t n = 0; n < call.steps; ++n) {
+      enter_step(n, +1);
+      Row* result = bank[RESULT] = state_at(n + 1);
+      run(call.step, call.step.forward, call.step.forward_length);
+      for (int p = 0; p < TILE; ++p) costs[p] += result[call.state_dim][p];
+      record(call.states, n + 1, result, call.state_dim);
+      record(call.controls, n, result + call.state_dim + 1, call.control_dim);
+    }
+    bank[STATE] = state_at(call.steps), bank[TAPE] = terminal_tape, bank[CONSTANT] = terminal_constants;
+    bank[RESULT] = spare_result;
+    run(call.terminal, call.terminal.forward, call.terminal.forward_length);
+    for (int p = 0; p < count; ++p) call.costs[first + p] = costs[p] + spare_result[0][p];
+  }
+
+  void backward() {
+    for (int p = 0; p < TILE; ++p)
+      bank[GRADIENT_IN][call.state_dim][p] = p < count ? call.path_weights[first + p] : 0;
+    bank[GRADIENT_OUT][call.state_dim] = bank[GRADIENT_IN][call.state_dim];
+    run(call.terminal, call.terminal.backward, call.terminal.backward_length);
+    for (int64_t n = call.steps - 1; n >= 0; --n) {
+      std::swap(bank[GRADIENT_IN], bank[GRADIENT_OUT]);
+      enter_step(n, -1);
+      if (!call.keep_tape) run(call.step, call.step.forward, call.step.forward_length);
+      run(call.step, call.step.backward, call.step.backward_length);
+    }
+  }
+
+  void enter_step(int64_t n, int direction) {
+    step = n;
+    bank[STATE] = state_at(n), bank[CONSTANT] = step_constants;
+    bank[TAPE] = tape + (call.path_weights && call.keep_tape ? n : 0) * call.step.tape_rows;
+    const int64_t ahead = std::clamp<int64_t>(n + direction, 0, call.steps - 1) - n;
+    for (int i = 0; i < call.normals; ++i) {
+      const float* source = call.noise + (n * call.normals + i) * call.paths + first;
+      if (count == TILE) {
+        std::memcpy(&bank[NOISE][i], source, sizeof(Row));
+        for (int p = 0; p < TILE; p += 16) __builtin_prefetch(source + ahead * call.normals * call.paths + p);
+      } else {
+        for (int p = 0; p < TILE; ++p) bank[NOISE][i][p] = source[std::min<int64_t>(p, count - 1)];
+      }
+    }
+  }
+
+  void record(float* target, int64_t n, Row* rows, int64_t width) {
+    if (!target) return;
+    for (int p = 0; p < count; ++p)
+      for (int i = 0; i < width; ++i) target[(n * call.paths + first + p) * width + i] = rows[i][p];
+  }
+
+  void apply_layer(int operation, const Layer& layer) {
+    inputs.resize(std::max<size_t>(inputs.size(), layer.inputs + layer.shared_inputs));
+    outputs.resize(std::max<size_t>(outputs.size(), layer.outputs));
+    for (int i = 0; i < layer.inputs + layer.shared_inputs; ++i) inputs[i] = &at(layer.input_address[i]);
+    for (int o = 0; o < layer.outputs; ++o) outputs[o] = &at(layer.output_address[o]);
+    const bool biased = layer.bias_table >= 0;
+    if (operation == DENSE)
+      multiply(layer, values(layer.table), biased ? values(layer.bias_table) : nullptr, inputs.data(), outputs.data());
+    else
+      add_outer(layer, gradient_of(layer.table), biased ? gradient_of(layer.bias_table) : nullptr, inputs.data(),
+                outputs.data());
+  }
+
+  template <class Formula>
+  INLINE void map(const int32_t* instruction, Formula formula) {
+    Row& result = at(instruction[1]);
+    const Row &a = at(instruction[2]), &b = at(instruction[3]), &c = at(instruction[4]);
+    for (int base = 0; base < VECS; base += 4) {
+      Vec values[4];  // All four are computed before any is stored, so that their latencies overlap.
+      UNROLLED for (int j = 0; j < 4; ++j) values[j] = formula(a.v[base + j], b.v[base + j], c.v[base + j]);
+      UNROLLED for (int j = 0; j < 4; ++j) result.v[base + j] = values[j];
+    }
+  }
+
+#define VECTOR(name, formula) \
+  case name: map(code, [](Vec a, Vec b, Vec c) __attribute__((always_inline)) { return formula; }); break
+#define SCALAR(name, formula) VECTOR(name, each_lane([](float x, float y) { return formula; }, a, b))
+
+  void run(const Program& program, const int32_t* code, int64_t length) {
+    for (const int32_t* end = code + 5 * length; code < end; code += 5) {
+      switch (code[0]) {
+        case LOAD: at(code[1]).fill(values(code[2])[code[3]]); break;
+        case ACCUMULATE: gradient_of(code[2])[code[3]] += at(code[1]).sum(); break;
+        case DENSE:
+        case OUTER: apply_layer(code[0], Layer(program.layers + code[2])); break;
+        VECTOR(COPY, a);
+        VECTOR(ADD, a + b);
+        VECTOR(SUB, a - b);
+        VECTOR(MUL, a * b);
+        VECTOR(DIV, a / b);
+        VECTOR(NEG, -a);
+        VECTOR(ABS, absolute(a));
+        VECTOR(SIGN, indicator(a > 0) - indicator(a < 0));
+        VECTOR(EXP, vector_exp(a));
+        VECTOR(EXPM1, vector_expm1(a));
+        VECTOR(LOG, vector_log(a));
+        VECTOR(LOG1P, vector_log1p(a));
+        VECTOR(TANH, vector_tanh(a));
+        VECTOR(SIGMOID, vector_sigmoid(a));
+        VECTOR(TANH_BACK, a * (1 - b * b));
+        VECTOR(SILU_BACK, a * (c + b * (1 - c)));
+        case MAX:
+        VECTOR(AT_LEAST, b != b ? b : (b > a ? b : a));
+        case MIN:
+        VECTOR(AT_MOST, b != b ? b : (b < a ? b : a));
+        VECTOR(LT, indicator(a < b));
+        VECTOR(LE, indicator(a <= b));
+        VECTOR(EQ, indicator(a == b));
+        VECTOR(WHERE, a != 0 ? b : c);
+        SCALAR(SQRT, std::sqrt(x));
+        SCALAR(FLOOR, std::floor(x));
+        SCALAR(ROUND, std::nearbyint(x));
+        SCALAR(POW, std::pow(x, y));
+        SCALAR(SIN, std::sin(x));
+        SCALAR(COS, std::cos(x));
+        SCALAR(ATAN2, std::atan2(x, y));
+        SCALAR(ERF, std::erf(x));
+        SCALAR(ERFC, std::erfc(x));
+      }
+    }
+  }
+};
+
+// Saturated units produce subnormal numbers, on which some processors are a hundred times slower.
+struct FlushSubnormals {
+#if defined(__SSE__)
+  const unsigned saved = _mm_getcsr();
+  FlushSubnormals() { _mm_setcsr(saved | 0x8040); }
+  ~FlushSubnormals() { _mm_setcsr(saved); }
+#endif
+};
+
+}  // namespace
+
+// Returns 0, or 1 if memory ran out. Each worker has fixed tiles and its own gradient, so results repeat exactly.
+extern "C" int rollout(const Call* call) {
+  const int64_t tiles = (call->paths + TILE - 1) / TILE;
+  int failed = 0;
+#pragma omp parallel for num_threads(call->workers) schedule(static, 1) reduction(| : failed)
+  for (int64_t index = 0; index < call->workers; ++index) {
+    try {
+      [[maybe_unused]] FlushSubnormals flush;
+      Worker worker(*call, index);
+      for (int64_t tile = tiles * index / call->workers; tile < tiles * (index + 1) / call->workers; ++tile)
+        worker.run_tile(tile);
+    } catch (const std::bad_alloc&) {
+      failed = 1;
+    }
+  }
+  return failed;
+}

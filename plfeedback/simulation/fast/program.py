@@ -1,0 +1,146 @@
+"""Turns a graph into the kernel's instructions, and gives each value a row of memory."""
+
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plfeedback.simulation.fast.graph import Graph, Matrix
+
+# `build` passes both lists to the compiler, so the kernel's numbering cannot drift from them.
+OPERATIONS = (
+    "copy load accumulate dense outer add sub mul div neg abs sign floor round sqrt pow exp expm1 log log1p sin cos "
+    "atan2 erf erfc tanh sigmoid tanh_back silu_back max min at_least at_most lt le eq where"
+).split()
+BANKS = "scratch tape constant state noise result gradient_in gradient_out".split()
+
+_RUNS_AS = {"silu": "mul", "norm_root": "sqrt", "detach": "copy", "with_gradient_of": "copy"}
+_OPCODES = {name: code for code, name in enumerate(OPERATIONS)}
+
+
+class Program(NamedTuple):
+    """Instructions are rows of (operation, destination, a, b, c). An address is `8 * row + bank`."""
+
+    forward: NDArray[np.int32]
+    backward: NDArray[np.int32]
+    layers: NDArray[np.int32]
+    """The records of the matrix instructions. `kernel.cpp` gives their layout."""
+    constants: NDArray[np.float32]
+    scratch_rows: int
+    tape_rows: int
+
+
+def assemble(
+    graph: Graph, results: Sequence[int], state_gradients: Sequence[int] = (), accumulations: Sequence[int] = ()
+) -> Program:
+    """The forward pass writes `results`. The backward pass writes `state_gradients` and runs `accumulations`."""
+    forward = _needed(graph, results)
+    # A load is cheaper to repeat than to keep on the tape.
+    computed = {number for number in forward if graph.nodes[number].op != "load"}
+    backward = _needed(graph, [*state_gradients, *accumulations], known=computed)
+    taped = computed.intersection([*state_gradients, *(arg for number in backward for arg in graph.nodes[number].args)])
+    assembler = _Assembler(graph, taped)
+    return Program(
+        assembler.emit(forward, results, "result"),
+        assembler.emit(backward, state_gradients, "gradient_out"),
+        np.array(assembler.layers, dtype=np.int32),
+        np.array(assembler.constants, dtype=np.float32),
+        assembler.scratch_rows,
+        assembler.tape_rows,
+    )
+
+
+def _needed(graph: Graph, roots: Iterable[int], known: Collection[int] = ()) -> list[int]:
+    needed, pending = set(), list(roots)
+    while pending:
+        number = pending.pop()
+        if number not in needed and number not in known:
+            needed.add(number)
+            pending += graph.nodes[number].args
+    # A layer that runs writes all its outputs, so each needs a row.
+    for layer in [number for number in needed if graph.nodes[number].op == "dense"]:
+        needed.update(range(layer + 1, layer + 1 + len(graph.nodes[layer].data.rows)))
+    return sorted(needed)
+
+
+def _address(bank: str, row: int) -> int:
+    return len(BANKS) * row + BANKS.index(bank)
+
+
+class _Assembler:
+    def __init__(self, graph: Graph, taped: set[int]) -> None:
+        self._graph, self._taped = graph, taped
+        self._addresses: dict[int, int] = {}
+        self._free: list[int] = []
+        self._used_scratch = 0
+        self.layers: list[int] = []
+        self.constants: list[float] = []
+        self.scratch_rows = self.tape_rows = 0
+
+    def emit(self, order: list[int], results: Sequence[int], bank: str) -> NDArray[np.int32]:
+        nodes, code = self._graph.nodes, []
+        self._free, self._used_scratch = [], 0
+        last_use = {number: number for number in order}
+        last_use |= {arg: number for number in order for arg in nodes[number].args}
+        last_use |= dict.fromkeys(results, len(nodes))
+        for number in order:
+            if instruction := self._instruction(number):
+                code.append(instruction)
+            for done in dict.fromkeys((*nodes[number].args, number)):
+                address = self._addresses.get(done, -1)
+                if last_use[done] == number and address >= 0 and BANKS[address % len(BANKS)] == "scratch":
+                    self._free.append(address)
+        code += [[_OPCODES["copy"], _address(bank, i), self._addresses[n], 0, 0] for i, n in enumerate(results)]
+        return np.array(code, dtype=np.int32).reshape(-1, 5)
+
+    def _instruction(self, number: int) -> list[int] | None:
+        op, args, data = self._graph.nodes[number]
+        if op == "input":
+            self._addresses[number] = _address(*data)
+        elif op == "constant" and number not in self._addresses:
+            self._addresses[number] = _address("constant", len(self.constants))
+            self.constants.append(data)
+        if op in ("input", "constant", "output"):
+            return None
+        if op == "dense":
+            outputs = [self._place(number + 1 + index) for index in range(len(data.rows))]
+            return [_OPCODES[op], 0, self._layer(data, outputs, args), 0, 0]
+        if op == "outer":
+            matrix, split = data[0], len(data[0].rows)
+            return [
+                _OPCODES[op],
+                0,
+                self._layer(matrix, [self._addresses[n] for n in args[:split]], args[split:]),
+                0,
+                0,
+            ]
+        if op == "load":
+            return [_OPCODES[op], self._place(number), *data, 0]
+        if op == "accumulate":
+            return [_OPCODES[op], self._addresses[args[0]], *data, 0]
+        operands = [self._addresses[arg] for arg in args] + [0, 0]
+        return [_OPCODES[_RUNS_AS.get(op, op)], self._place(number), *operands[:3]]
+
+    def _place(self, number: int) -> int:
+        if number in self._taped:
+            address = _address("tape", self.tape_rows)
+            self.tape_rows += 1
+        elif self._free:
+            address = self._free.pop()
+        else:
+            address = _address("scratch", self._used_scratch)
+            self._used_scratch += 1
+            self.scratch_rows = max(self.scratch_rows, self._used_scratch)
+        self._addresses[number] = address
+        return address
+
+    def _layer(self, matrix: Matrix, outputs: list[int], inputs: Sequence[int]) -> int:
+        # An input that is the same in every lane, such as time, is applied once and not once a path.
+        same = [self._graph.nodes[number].op in ("load", "constant") for number in inputs]
+        order = sorted(range(len(inputs)), key=same.__getitem__)
+        start = len(self.layers)
+        self.layers += [len(outputs), len(inputs) - sum(same), sum(same), matrix.table, matrix.bias_table]
+        self.layers += [*outputs, *matrix.rows, *(matrix.bias or [0] * len(outputs))]
+        self.layers += [self._addresses[inputs[i]] for i in order] + [matrix.columns[i] for i in order]
+        return start

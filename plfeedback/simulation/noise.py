@@ -1,0 +1,126 @@
+"""Initial states and noise. A batch is a pure function of the seed, the stream and its index."""
+
+import math
+from collections.abc import Iterator
+from enum import IntEnum
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from plfeedback.core.initial import InitialLaw
+
+NOISE_KINDS = ("sobol", "independent")
+
+# Later components carry too little variance to gain from Sobol points, and a cap keeps the cost linear in steps.
+MAX_COMPONENTS = 64
+MAX_SOBOL_DIMENSIONS = 1024
+# Uniforms are the midpoints of 2^23 cells: exact in float32, and never 0 or 1.
+_BITS = 23
+
+
+class Stream(IntEnum):
+    """Uses of randomness that must never share paths."""
+
+    WEIGHTS = 0
+    PILOT = 1
+    TRAINING = 2
+    VALIDATION = 3
+    EVALUATION = 4
+
+
+class Batch(NamedTuple):
+    initial: Tensor
+    """`(batch, state)` starting points."""
+    noise: Tensor
+    """`(steps, batch, normals)` standard normals."""
+
+
+def derive_seed(*key: int) -> int:
+    """A 32-bit seed from a key. Torch's CPU generator ignores higher bits."""
+    return int(np.random.SeedSequence(key[0], spawn_key=key[1:]).generate_state(1)[0])
+
+
+class PathSampler:
+    """Draws batches: Sobol points along the leading principal components of each Brownian path, if asked.
+
+    Args:
+        initial: The law of the starting point. It takes the first Sobol coordinates.
+        steps: Steps in a path.
+        noise_dim: Brownian motions.
+        extra_normals: Further normals in each step, always independent.
+        sobol: Whether to use Sobol points at all.
+    """
+
+    def __init__(self, initial: InitialLaw, steps: int, noise_dim: int, extra_normals: int, sobol: bool) -> None:
+        self.initial, self.steps, self.noise_dim, self.extra_normals = initial, steps, noise_dim, extra_normals
+        budget = MAX_SOBOL_DIMENSIONS if sobol else 0
+        self._leading = min(initial.noise_dim, budget)
+        self._components = min(steps, MAX_COMPONENTS, (budget - self._leading) // noise_dim) if noise_dim else 0
+        self._dimensions = self._leading + self._components * noise_dim
+        self._nets: dict[tuple[int, ...], Tensor] = {}
+
+    @property
+    def is_random(self) -> bool:
+        return self.initial.noise_dim + self.noise_dim > 0
+
+    def batch(self, paths: int, key: tuple[int, ...], index: int = 0) -> Batch:
+        """Batch `index` of the stream `key`: one scrambled net, under a fresh digital shift for each index."""
+        if (paths, *key) not in self._nets:
+            self._nets[paths, *key] = self._digits(self._engine(key), paths)
+        net = self._nets[paths, *key]
+        generator = torch.Generator().manual_seed(derive_seed(*key, index))
+        shift = torch.randint(2**_BITS, (len(net), 1), generator=generator, dtype=torch.int32)
+        return self._assemble(net ^ shift, generator)
+
+    def scramble(self, paths: int, chunk: int, key: tuple[int, ...]) -> Iterator[Batch]:
+        """The first `paths` points of one independently scrambled sequence, `chunk` at a time."""
+        engine = self._engine(key)
+        for done in range(0, paths, chunk):
+            generator = torch.Generator().manual_seed(derive_seed(*key, done))
+            yield self._assemble(self._digits(engine, min(chunk, paths - done)), generator)
+
+    def _engine(self, key: tuple[int, ...]) -> SobolEngine | None:
+        return SobolEngine(self._dimensions, scramble=True, seed=derive_seed(*key)) if self._dimensions else None
+
+    @staticmethod
+    def _digits(engine: SobolEngine | None, paths: int) -> Tensor:
+        """`(dimensions, paths)` points as integers."""
+        if engine is None:
+            return torch.empty(0, paths, dtype=torch.int32)
+        # The engine rounds its first point to float32, which can make it exactly 1.
+        cells = engine.draw(paths, dtype=torch.float64).mul_(2**_BITS).clamp_(max=2**_BITS - 1)
+        return cells.to(torch.int32).T.contiguous()
+
+    @cached_property
+    def _basis(self) -> Tensor:
+        """`(steps, components)` orthonormal increments of a random walk's principal components."""
+        step, component = (torch.arange(n, dtype=torch.float64) + 0.5 for n in (self.steps, self._components))
+        angles = math.pi * step.outer(component) / (self.steps + 0.5)
+        return (angles.cos() * math.sqrt(2 / (self.steps + 0.5))).float()
+
+    def _assemble(self, digits: Tensor, generator: torch.Generator) -> Batch:
+        paths = digits.shape[1]
+
+        def independent(*shape: int) -> Tensor:
+            return torch.randn(*shape, generator=generator, dtype=torch.float32)
+
+        normals = digits.float().mul_(2.0 ** (1 - _BITS)).add_(2.0**-_BITS - 1).erfinv_().mul_(math.sqrt(2))
+        start = normals[: self._leading]
+        if self._leading < self.initial.noise_dim:
+            start = torch.cat([start, independent(self.initial.noise_dim - self._leading, paths)])
+        scores = normals[self._leading :].view(self._components, self.noise_dim * paths)
+        if self._components == self.steps:
+            noise = self._basis @ scores
+        else:
+            noise = independent(self.steps, self.noise_dim * paths)
+            if self._components:  # Swap the leading components of independent noise for the Sobol ones.
+                noise.addmm_(self._basis, scores - self._basis.T @ noise)
+        noise = noise.view(self.steps, self.noise_dim, paths)
+        if self.extra_normals:
+            noise = torch.cat([noise, independent(self.steps, self.extra_normals, paths)], dim=1)
+        # Paths stay adjacent in memory, which is how the fast path reads them.
+        return Batch(self.initial.transform(start.T.double()), noise.transpose(1, 2))

@@ -1,0 +1,87 @@
+"""A problem, a scheme and a policy on one grid, run by whichever engine applies."""
+
+import copy
+import logging
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from plfeedback.core.conversion import converted
+from plfeedback.core.initial import InitialLaw
+from plfeedback.core.policy import Policy
+from plfeedback.core.problem import Problem
+from plfeedback.core.scheme import Feedback, Scheme
+from plfeedback.errors import InputError, unknown_name
+from plfeedback.simulation.fast import FastRollout, Unsupported
+from plfeedback.simulation.noise import Batch, PathSampler
+from plfeedback.simulation.rollout import Paths, grid_of, rollout
+
+ENGINES = ("auto", "fast", "eager")
+
+log = logging.getLogger(__name__)
+
+
+class Simulator:
+    """Runs `rollout`, or the fast path in its place.
+
+    The choice follows a fixed rule and never a timing: float32 on the CPU, a compiler, and a step that traces.
+
+    Args:
+        engine: `auto` follows that rule, `fast` insists on the fast path, and `eager` never uses it.
+    """
+
+    def __init__(
+        self, problem: Problem, scheme: Scheme, policy: Feedback, time_steps: int, engine: str = "auto"
+    ) -> None:
+        if engine not in ENGINES:
+            raise unknown_name("engine", engine, ENGINES)
+        weights = next(policy.parameters(), None) if isinstance(policy, Policy) else None
+        self.dtype = torch.float32 if weights is None else weights.dtype
+        self.device = torch.device("cpu") if weights is None else weights.device
+        self.problem = converted(problem.on_grid(time_steps), self.dtype, self.device)
+        if isinstance(policy, Policy):
+            policy = copy.copy(policy)  # The same weights, with this grid's constraints.
+            policy.problem = self.problem
+        self.scheme, self.policy, self.grid = scheme, policy, grid_of(self.problem, time_steps)
+        self._requested = engine
+
+    @cached_property
+    def _fast(self) -> FastRollout | None:
+        if self._requested == "eager":
+            return None
+        try:
+            if (self.dtype, self.device.type) != (torch.float32, "cpu"):
+                raise Unsupported(f"it needs float32 on the CPU, and this is {self.dtype} on {self.device.type}")
+            return FastRollout(self.problem, self.scheme, self.policy, self.grid)
+        except Unsupported as reason:
+            why = str(reason).splitlines()[0]
+            if self._requested == "fast":
+                raise InputError(f"The fast path does not apply: {why}. Use the engine auto or eager.") from reason
+            log.warning("Using eager PyTorch, which is slower. The fast path does not apply: %s.", why)
+            return None
+
+    @property
+    def engine(self) -> str:
+        """The engine in use: `fast` or `eager`."""
+        return "eager" if self._fast is None else "fast"
+
+    def sampler(self, *, sobol: bool = True, initial: InitialLaw | None = None) -> PathSampler:
+        extra = self.scheme.extra_normals(self.problem)
+        return PathSampler(initial or self.problem.initial, self.grid.steps, self.problem.noise_dim, extra, sobol)
+
+    def placed(self, batch: Batch) -> Batch:
+        return Batch(*(tensor.to(self.device, self.dtype) for tensor in batch))
+
+    @torch.no_grad()
+    def paths(self, batch: Batch, *, record: bool = False) -> Paths:
+        """Costs, and with `record` states and controls, without gradients."""
+        if self._fast is None:
+            return rollout(self.problem, self.scheme, self.policy, self.placed(batch), record=record)
+        return self._fast.paths(self.placed(batch), record=record)
+
+    def mean_cost(self, batch: Batch) -> Tensor:
+        """The mean cost, differentiable with respect to the policy's parameters."""
+        if self._fast is None:
+            return rollout(self.problem, self.scheme, self.policy, self.placed(batch)).costs.mean()
+        return self._fast.mean_cost(self.placed(batch))

@@ -1,0 +1,1 @@
+"""Published problems with exact values."""

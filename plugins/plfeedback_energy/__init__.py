@@ -1,0 +1,1 @@
+"""Gas storage: contracts, forward curves and the two-factor price model."""

@@ -1,0 +1,1 @@
+"""The commands that this plug-in adds."""
