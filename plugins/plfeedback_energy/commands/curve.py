@@ -1,0 +1,34 @@
+"""`plfeedback curve`."""
+
+import argparse
+import sys
+import warnings
+from datetime import timedelta
+from itertools import pairwise
+from pathlib import Path
+
+from plfeedback import PLFeedbackWarning
+from plfeedback_energy.commands.file_flags import add_file_flags, file_options
+
+
+def curve(args: list[str]) -> None:
+    """Print a forward curve as it was read, one row a day."""
+    parser = argparse.ArgumentParser(prog="plfeedback curve", description=curve.__doc__)
+    parser.add_argument("file", type=Path, help="a CSV, TSV or xlsx file of prices")
+    add_file_flags(parser)
+    parsed = parser.parse_args(args)
+
+    from plfeedback_energy.curves import read_curve
+
+    forward = read_curve(parsed.file, **file_options(parsed))
+    days = sorted(forward.daily)
+    print(f"Read {len(days):,} days, from {days[0]} to {days[-1]}.", *forward.notes, sep="\n", file=sys.stderr)
+    if holes := [earlier + timedelta(1) for earlier, later in pairwise(days) if (later - earlier).days > 1]:
+        missing = (days[-1] - days[0]).days + 1 - len(days)
+        warnings.warn(
+            f"{forward.source} has no price for {holes[0]}; days missing in all: {missing:,}. "
+            "A contract that needs one of them will be refused.",
+            PLFeedbackWarning,
+            stacklevel=1,
+        )
+    print("date,price", *(f"{day},{forward.daily[day]!r}" for day in days), sep="\n")
