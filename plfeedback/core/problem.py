@@ -145,3 +145,10 @@ class DiscreteProblem(Problem):
     def stage_cost(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """`(batch,)` amounts paid in this step."""
         return x.new_zeros(x.shape[0])
+
+    def control_variate(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor | None:
+        """`(batch,)` amounts that cancel some of the cost's noise, such as the profit of a hedge.
+
+        They are added to the costs in training and evaluation, so their mean over `z` must be exactly zero.
+        """
+        return None

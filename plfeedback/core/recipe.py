@@ -46,3 +46,23 @@ class Recipe:
         if self.policy in (None, base.policy or "time_state"):
             given["policy_options"] = base.policy_options | self.policy_options
         return replace(base, **given)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """A recipe with nothing left open, in plain data. `Recipe` explains the fields."""
+
+    preset: str | None
+    scheme: str
+    time_steps: int
+    policy: str
+    policy_options: dict[str, Any]
+    iterations: int
+    batch_size: int
+    optimizer: str
+    learning_rate: float
+    scheduler: str
+    noise: str
+    adaptive: bool
+    engine: str
+    seed: int

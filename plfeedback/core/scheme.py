@@ -67,7 +67,8 @@ class ClosedLoop:
     def advance(self, t: Tensor, dt: Tensor, x: Tensor, z: Tensor) -> Step:
         """A `DiscreteProblem`'s own step."""
         problem, u = cast(DiscreteProblem, self._problem), self._policy(t, x)
-        return Step(problem.step(t, dt, x, u, z), problem.stage_cost(t, dt, x, u))
+        cost, offset = problem.stage_cost(t, dt, x, u), problem.control_variate(t, dt, x, u, z)
+        return Step(problem.step(t, dt, x, u, z), cost if offset is None else cost + offset)
 
     def _diffusion(self, t: Tensor, x: Tensor, u: Tensor) -> Diffusion:
         if self.noise_dim == 0:

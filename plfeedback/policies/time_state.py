@@ -27,7 +27,7 @@ class TimeStateNetwork(NetworkPolicy):
         grid: TimeGrid,
         width: int | None = None,
         depth: int = 2,
-        activation: str = "silu",
+        activation: str = "tanh",
         output_map: str | None = None,
         skip: bool = True,
         cosines: int = 8,

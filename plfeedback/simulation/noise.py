@@ -30,6 +30,7 @@ class Stream(IntEnum):
     TRAINING = 2
     VALIDATION = 3
     EVALUATION = 4
+    SAMPLES = 5
 
 
 class Batch(NamedTuple):

@@ -147,8 +147,11 @@ class _Probe:
                 self._expect("diffusion", (t, x, u), hint, state=problem.state_dim, noise=problem.noise_dim)
         else:
             dt = torch.tensor(float(problem.horizon - problem.start_time) / (problem.time_steps or 1))
-            self._expect("step", (t, dt, x, u, self._normals(problem.noise_dim)), state=problem.state_dim)
+            z = self._normals(problem.noise_dim)
+            self._expect("step", (t, dt, x, u, z), state=problem.state_dim)
             self._expect("stage_cost", (t, dt, x, u))
+            if self._call("control_variate", t, dt, x, u, z) is not None:
+                self._expect("control_variate", (t, dt, x, u, z))
 
     @torch.inference_mode(False)
     @torch.enable_grad()

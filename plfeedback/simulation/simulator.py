@@ -2,6 +2,7 @@
 
 import copy
 import logging
+from contextlib import AbstractContextManager
 from functools import cached_property
 
 import torch
@@ -16,6 +17,7 @@ from plfeedback.errors import InputError, unknown_name
 from plfeedback.simulation.fast import FastRollout, Unsupported
 from plfeedback.simulation.noise import Batch, PathSampler
 from plfeedback.simulation.rollout import Paths, grid_of, rollout
+from plfeedback.simulation.threads import available, torch_threads
 
 ENGINES = ("auto", "fast", "eager")
 
@@ -65,6 +67,16 @@ class Simulator:
     def engine(self) -> str:
         """The engine in use: `fast` or `eager`."""
         return "eager" if self._fast is None else "fast"
+
+    def with_true_costs(self) -> "Simulator":
+        """This simulator without the problem's control variate, which keeps the costs' mean but not their law."""
+        problem = copy.copy(self.problem)
+        vars(problem)["control_variate"] = lambda *_: None
+        return Simulator(problem, self.scheme, self.policy, self.grid.steps, "auto" if self.engine == "fast" else "eager")
+
+    def threads(self) -> AbstractContextManager[None]:
+        """A context in which torch has the threads that suit this engine."""
+        return torch_threads(1 if self.engine == "fast" else available())
 
     def sampler(self, *, sobol: bool = True, initial: InitialLaw | None = None) -> PathSampler:
         extra = self.scheme.extra_normals(self.problem)

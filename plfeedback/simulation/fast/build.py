@@ -5,7 +5,6 @@ import hashlib
 import os
 import shlex
 import subprocess
-import sys
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -17,7 +16,7 @@ from plfeedback.simulation.fast.program import BANKS, OPERATIONS
 
 _FOLDER = Path(__file__).parent
 _FLAGS = [
-    *"-std=c++17 -O3 -shared -fPIC -fno-math-errno -fno-trapping-math -fno-strict-aliasing -ffp-contract=fast".split(),
+    *"-std=c++17 -O3 -shared -fPIC -pthread -fno-math-errno -fno-trapping-math -fno-strict-aliasing -ffp-contract=fast".split(),
     f"-DOPERATIONS={','.join(OPERATIONS).upper()}",
     f"-DBANKS={','.join(BANKS).upper()}",
 ]
@@ -30,26 +29,23 @@ def kernel() -> ctypes.CDLL:
 
 @cache
 def _kernel(compiler: str, extra_flags: str) -> ctypes.CDLL:
-    # On Linux, OpenMP shares torch's own threads. Elsewhere a second runtime beside torch's can abort the process.
-    threading = [["-fopenmp"], []] if sys.platform == "linux" else [[]]
     failure = ""
-    for threads in threading:
-        for target in (["-march=native"], []):
-            try:
-                return _load([*shlex.split(compiler), *_FLAGS, *target, *threads, *shlex.split(extra_flags)])
-            except FileNotFoundError:
-                raise Unsupported(f"no C++ compiler was found as {compiler!r}; install one, or set CXX") from None
-            except subprocess.CalledProcessError as error:
-                failure = next((line for line in error.stderr.splitlines() if "error" in line), "it gave no reason")
-            except OSError as error:
-                failure = str(error)
+    for target in (["-march=native"], []):
+        try:
+            return _load([*shlex.split(compiler), *_FLAGS, *target, *shlex.split(extra_flags)])
+        except FileNotFoundError:
+            raise Unsupported(f"no C++ compiler was found as {compiler!r}; install one, or set CXX") from None
+        except subprocess.CalledProcessError as error:
+            failure = next((line for line in error.stderr.splitlines() if "error" in line), "it gave no reason")
+        except OSError as error:
+            failure = str(error)
     raise Unsupported(f"{compiler} could not build the kernel: {failure}")
 
 
 def _load(command: list[str]) -> ctypes.CDLL:
     # The predefined macros name the compiler and the instruction sets, so unlike machines can share a home folder.
     digest = hashlib.sha256(f"{command}{_run([*command, '-dM', '-E', '-x', 'c++', os.devnull])}".encode())
-    for source in ("kernel.cpp", "matrix.h", "vector.h"):
+    for source in ("kernel.cpp", "matrix.h", "pool.h", "vector.h"):
         digest.update((_FOLDER / source).read_bytes())
     library = user_cache_path("plfeedback") / f"kernel-{digest.hexdigest()[:24]}.so"
     try:

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cmath>
 #include <cstring>
-#include <memory>
 #include <new>
 #include <vector>
 #if defined(__SSE__)
@@ -11,6 +10,7 @@
 #endif
 
 #include "matrix.h"
+#include "pool.h"
 
 enum Operation { OPERATIONS };
 enum Bank { BANKS, BANK_COUNT };
@@ -24,7 +24,7 @@ struct Program {
 struct Table {
   const float* values;
   int64_t step_stride;      // 0 where the table does not depend on the step
-  int64_t gradient_offset;  // where its gradient starts in a worker's buffer
+  int64_t gradient_offset;  // where its gradient starts in a slice's buffer
 };
 
 struct Call {
@@ -34,8 +34,8 @@ struct Call {
   const float* path_weights;     // the gradient of the loss by each path's cost; null for no gradient
   double* costs;
   float *states, *controls;  // (steps + 1, paths, state) and (steps, paths, control); null for no record
-  float* gradients;          // (workers, gradient_size), zeroed
-  int64_t paths, steps, state_dim, normals, control_dim, gradient_size, workers;
+  float* gradients;          // (slices, gradient_size), zeroed
+  int64_t paths, steps, state_dim, normals, control_dim, gradient_size, slices, threads;
   int64_t keep_tape;  // whether to keep each step's tape, or to run the step again on the way back
 };
 
@@ -43,8 +43,8 @@ namespace {
 
 class Worker {
  public:
-  Worker(const Call& call, int64_t index)
-      : call(call), gradient(call.gradients + index * call.gradient_size),
+  Worker(const Call& call, int64_t slice)
+      : call(call), gradient(call.gradients + slice * call.gradient_size),
         result_rows(call.state_dim + 1 + call.control_dim), kept_states(call.path_weights ? call.steps + 1 : 2) {
     const int64_t tapes = call.path_weights && call.keep_tape ? call.steps : 1;
     const std::pair<Row**, int64_t> parts[] = {
@@ -233,20 +233,20 @@ struct FlushSubnormals {
 
 }  // namespace
 
-// Returns 0, or 1 if memory ran out. Each worker has fixed tiles and its own gradient, so results repeat exactly.
+// Returns 0, or 1 if memory ran out.
+// A slice has fixed tiles and a gradient of its own, so the result does not depend on which thread takes it.
 extern "C" int rollout(const Call* call) {
   const int64_t tiles = (call->paths + TILE - 1) / TILE;
-  int failed = 0;
-#pragma omp parallel for num_threads(call->workers) schedule(static, 1) reduction(| : failed)
-  for (int64_t index = 0; index < call->workers; ++index) {
+  std::atomic<int> failed{0};
+  Pool::run(call->slices, call->threads, [&](int64_t slice) {
     try {
       [[maybe_unused]] FlushSubnormals flush;
-      Worker worker(*call, index);
-      for (int64_t tile = tiles * index / call->workers; tile < tiles * (index + 1) / call->workers; ++tile)
+      Worker worker(*call, slice);
+      for (int64_t tile = tiles * slice / call->slices; tile < tiles * (slice + 1) / call->slices; ++tile)
         worker.run_tile(tile);
     } catch (const std::bad_alloc&) {
       failed = 1;
     }
-  }
+  });
   return failed;
 }

@@ -11,9 +11,10 @@ from plfeedback.simulation.fast.build import kernel
 from plfeedback.simulation.fast.program import Program
 from plfeedback.simulation.fast.tables import Table
 from plfeedback.simulation.noise import Batch
+from plfeedback.simulation.threads import available
 
 _TILE = 64
-# Past this many bytes a worker, running a step again on the way back is cheaper than fetching its tape.
+# Past this many bytes a thread, running a step again on the way back is cheaper than fetching its tape.
 _MAX_TAPE_BYTES = 8 << 20
 
 
@@ -36,7 +37,7 @@ class _Call(ctypes.Structure):
     _fields_ = [
         *_fields(_Program, "step terminal"),
         *_fields(ctypes.c_void_p, "tables initial noise path_weights costs states controls gradients"),
-        *_fields(ctypes.c_int64, "paths steps state_dim normals control_dim gradient_size workers keep_tape"),
+        *_fields(ctypes.c_int64, "paths steps state_dim normals control_dim gradient_size slices threads keep_tape"),
     ]
 
 
@@ -62,13 +63,15 @@ class NativeRollout:
         """Simulate. With `weights`, also differentiate the weighted sum of costs by the `trainable` tables."""
         initial, noise = batch.initial.contiguous(), batch.noise.transpose(1, 2).contiguous()
         (paths, state_dim), (steps, normals, _) = initial.shape, noise.shape
-        workers = min(torch.get_num_threads(), -(-paths // _TILE))
         described, size = (_Table * len(tables))(), 0
         for index, (values, timed) in enumerate(tables):
             described[index] = _Table(values.data_ptr(), values.numel() // len(values) if timed else 0, size)
             size += values.numel() if index in trainable else 0
-        size += 32  # Keeps the workers' gradients on separate cache lines.
-        costs, gradients = initial.new_empty(paths, dtype=torch.float64), initial.new_zeros(workers, size)
+        size += 32  # Keeps the slices' gradients on separate cache lines.
+        # Several slices a thread even out the load, unless summing their gradients would cost more than that saves.
+        threads = available()
+        slices = min(threads * (8 if size < 1 << 14 else 2), -(-paths // _TILE))
+        costs, gradients = initial.new_empty(paths, dtype=torch.float64), initial.new_zeros(slices, size)
         recording = self._control_dim > 0
         states = initial.new_empty((steps + 1, paths, state_dim) if recording else 0)
         controls = initial.new_empty((steps, paths, self._control_dim) if recording else 0)
@@ -78,7 +81,7 @@ class NativeRollout:
             self._terminal,
             ctypes.addressof(described),
             *(None if buffer is None or not buffer.numel() else buffer.data_ptr() for buffer in buffers),
-            *(paths, steps, state_dim, normals, self._control_dim, size, workers),
+            *(paths, steps, state_dim, normals, self._control_dim, size, slices, threads),
             steps * self._step.tape_rows * _TILE * 4 <= _MAX_TAPE_BYTES,
         )
         if self._rollout(ctypes.byref(call)):

@@ -1,0 +1,35 @@
+"""A Monte Carlo value with its error."""
+
+import math
+from dataclasses import dataclass
+
+from scipy.special import stdtrit
+
+from plfeedback.errors import InputError
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The mean of `replicates` independent estimates, which used `paths` paths between them."""
+
+    value: float
+    stderr: float
+    paths: int
+    time_steps: int
+    replicates: int
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """Student's confidence interval. It covers sampling error, not the bias of the grid or of the policy."""
+        if not 0 < level < 1:
+            raise InputError(f"The level of an interval must lie between 0 and 1, such as 0.95, but it is {level}.")
+        half = float(stdtrit(self.replicates - 1, (1 + level) / 2)) * self.stderr if self.stderr else 0.0
+        return self.value - half, self.value + half
+
+    def __str__(self) -> str:
+        low, high = self.interval()
+        # Two digits of the error, or what float32 can resolve.
+        resolution = max(self.stderr, 1e-5 * abs(self.value)) or 1.0
+        decimals = max(0, 1 - math.floor(math.log10(resolution)))
+        digits = max(0, decimals + math.floor(math.log10(abs(self.value) or resolution)))
+        spec = f",.{decimals}f" if decimals <= 9 else f".{digits}e"
+        return f"{self.value:{spec}} (95% interval {low:{spec}} to {high:{spec}})"

@@ -1,0 +1,41 @@
+"""What the commands' parsers share."""
+
+import argparse
+import re
+from decimal import Decimal, InvalidOperation
+from typing import NoReturn
+
+from plfeedback.errors import InputError
+
+
+class Parser(argparse.ArgumentParser):
+    """Reports mistakes like every other error, and reads `-2,0` as a value."""
+
+    def __init__(self, command: str, description: str | None) -> None:
+        super().__init__(prog=f"plfeedback {command}", description=description, allow_abbrev=False)
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def add_run(self) -> None:
+        self.add_argument("run", help="the run's folder")
+        self.add_argument("--problem", help="file.py:Class, to trust a run whose code you have not used here before")
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def whole_number(text: object) -> int:
+    """A count, which may be written as 1e6."""
+    try:
+        value = Decimal(str(text))
+        if value.is_finite() and abs(value) < 2**63 and value == value.to_integral_value():
+            return int(value)
+    except InvalidOperation:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+
+
+def point(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.strip("[]() ").split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not numbers between commas, such as 2,0") from None

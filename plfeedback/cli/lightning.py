@@ -1,0 +1,136 @@
+"""The flags of the commands that train, on Lightning's CLI."""
+
+import argparse
+import sys
+import warnings
+from typing import Any, NoReturn
+
+from jsonargparse import ArgumentError
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from plfeedback import registry
+from plfeedback.cli.arguments import whole_number
+from plfeedback.cli.output import chatter_to_stderr
+from plfeedback.cli.overrides import Overrides
+from plfeedback.core.problem import Problem
+from plfeedback.errors import InputError
+from plfeedback.runs.files import to_yaml
+from plfeedback.runs.folder import config_of
+from plfeedback.simulation.probe import call_named, probed
+from plfeedback.training.module import PolicyModule
+from plfeedback.training.settings import recommended
+from plfeedback.training.solve import TRAINER_DEFAULTS
+
+_SETTINGS: dict[str, tuple[Any, str]] = {
+    "preset": (str, "One of the problem's other recipes, such as paper."),
+    "scheme": (str, "The time-stepping scheme: euler, platen, exact, or a plug-in."),
+    "time_steps": (whole_number, "The number of decisions."),
+    "iterations": (whole_number, "Optimiser steps. The same as --trainer.max_steps."),
+    "batch_size": (whole_number, "Paths in one iteration."),
+    "optimizer": (str, "soap or adam."),
+    "learning_rate": (float, "The peak learning rate."),
+    "scheduler": (str, "decay, plateau or constant."),
+    "noise": (str, "sobol or independent."),
+    "adaptive": (bool, "Scale from pilot paths, clip gradients, and mend a run that goes wrong."),
+    "engine": (str, "auto, fast or eager."),
+}
+
+
+class TrainingCLI(LightningCLI):
+    """Parses a command line into `problem` and the other arguments of `solve`.
+
+    Which flags exist depends on the problem and the policy, so their names are read first. The module, the data and
+    the trainer are built by `solve`, which keeps the command line and Python on one path.
+    """
+
+    def __init__(self, command: str, description: str | None, args: list[str]) -> None:
+        self._overrides = overrides = Overrides(args)
+        with chatter_to_stderr():
+            self._problem_class = overrides.problem_class()
+        self._policy_name = overrides.policy
+        self._command, self._description = command, description
+        if self._problem_class and not self._policy_name and overrides.mentions_policy_options:
+            # The default policy is the problem's choice, and the problem needs its own flags first.
+            self._parse(overrides.without_policy_options())
+            self._policy_name = recommended(probed(self.problem), self.config.preset).policy
+        self._parse(overrides.arguments())
+        if self.config.print_config:
+            settings = {key: value for key, value in self.solve_arguments.items() if key in (*_SETTINGS, "seed")}
+            trainer = dict(self.solve_arguments["trainer"])
+            settings["iterations"] = trainer.pop("max_steps", settings["iterations"])
+            policy = {key: self.solve_arguments[key] for key in ("policy", "policy_options")}
+            config = config_of(self.problem, PolicyModule(self.problem, **settings, **policy).settings, trainer)
+            config["problem"]["name"] = overrides.problem
+            del config["format"]
+            print(to_yaml(config), end="")
+            sys.exit(0)
+
+    def _parse(self, args: list[str]) -> None:
+        options = {
+            "prog": f"plfeedback {self._command}",
+            "usage": "%(prog)s --problem NAME|FILE.py:CLASS [--policy NAME] [options]",
+            "description": f"{self._description} With --problem or --policy, --help lists their own flags too.",
+            "print_config": None,
+        }
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+            try:
+                super().__init__(
+                    args=args,
+                    run=False,
+                    parser_kwargs=options | {"exit_on_error": False},
+                    save_config_callback=None,
+                    auto_configure_optimizers=False,
+                    load_from_checkpoint_support=False,
+                )
+            except (ArgumentError, argparse.ArgumentTypeError) as error:
+                self._refuse(str(error))
+
+    def _refuse(self, message: str) -> NoReturn:
+        flags = [option for action in self.parser._actions for option in action.option_strings]
+        raise InputError(self._overrides.explained(message, flags, self._command)) from None
+
+    def add_default_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--print_config", action="store_true", help="Print the full config, and stop.")
+        parser.add_argument("--json", action="store_true", help="Print JSON alone.")
+        parser.add_argument("--seed", "--seed_everything", type=whole_number, default=0, help="Seeds the whole run.")
+        parser.add_argument("--run_dir", type=str, help="The run's folder; by default under lightning_logs.")
+        parser.add_argument("--resume", action="store_true", help="Carry on with the run in --run_dir.")
+        parser.add_argument("--ckpt_path", type=str, help="Carry on from this checkpoint, in a new run.")
+        for name, (kind, explanation) in _SETTINGS.items():
+            parser.add_argument(f"--{name}", type=kind, help=explanation)
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        if self._problem_class:
+            _add_constructor(parser, self._problem_class, "problem", skip=set(self._overrides.stored_arguments))
+        if self._policy_name:
+            _add_constructor(parser, registry.load("policy", self._policy_name), "policy", skip={"problem", "grid"})
+        parser.add_lightning_class_args(self.trainer_class, "trainer")
+        parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
+
+    def _set_seed(self) -> None:
+        """Every stream of a run is derived from `--seed`, so no global generator needs it."""
+
+    def instantiate_classes(self) -> None:
+        if self._problem_class is None:
+            raise InputError(
+                f"Say which problem to solve, with --problem NAME or --problem file.py:Class. "
+                f"The installed ones are: {', '.join(registry.names('problem'))}."
+            )
+        built = self.parser.instantiate_classes(self.config)
+
+        def given(group: str) -> dict[str, Any]:
+            # Only what the user set: a constructor's default must not override the problem's recipe.
+            values = vars(built[group]) if built.get(group) else {}
+            return {key: value for key, value in values.items() if self._overrides.sets(f"{group}.{key}")}
+
+        arguments = self._overrides.stored_arguments | given("problem")
+        with chatter_to_stderr():
+            self.problem: Problem = call_named(self._problem_class.__name__, self._problem_class, **arguments)
+        self.solve_arguments: dict[str, Any] = {
+            name: self.config[name] for name in (*_SETTINGS, "seed", "run_dir", "resume", "ckpt_path")
+        } | {"policy": self._policy_name, "policy_options": given("policy"), "trainer": given("trainer")}
+
+
+def _add_constructor(parser: LightningArgumentParser, cls: type, group: str, skip: set[str]) -> None:
+    parser.add_class_arguments(cls, group, skip={*skip}, as_group=False, instantiate=False, fail_untyped=False)

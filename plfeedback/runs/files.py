@@ -1,0 +1,100 @@
+"""Reading and writing a run's files."""
+
+import os
+import re
+import uuid
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+
+from plfeedback.errors import InputError
+
+MAX_CONFIG_BYTES = 8 << 20
+MAX_DEPTH = 32
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    """Write beside the target and rename, so that the file is always whole."""
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}. Free some space, or choose another place.") from error
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"There is no checkpoint at {path}. A run keeps its own as checkpoints/last.ckpt.")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise InputError(
+            f"{path} is damaged, or holds more than tensors and plain data ({type(error).__name__}). "
+            "Restore it from a copy, or train again."
+        ) from error
+    if not isinstance(checkpoint, dict) or "plfeedback" not in checkpoint:
+        raise InputError(f"{path} was not written by plfeedback. Pass one from a run's checkpoints folder.")
+    return checkpoint
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-3 as a number and dates as text, and refuses a key that is given twice."""
+
+    yaml_implicit_resolvers = {
+        first: [(tag, pattern) for tag, pattern in resolvers if not tag.endswith(":timestamp")]
+        for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+    }
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+_EXPONENT = re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$")
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", _EXPONENT, list("-+0123456789"))
+_Dumper.add_implicit_resolver("tag:yaml.org,2002:float", _EXPONENT, list("-+0123456789"))
+
+
+def to_yaml(data: dict[str, Any]) -> str:
+    lists_inline = yaml.dump(data, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True)
+    return str(lists_inline)
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """A YAML or JSON mapping."""
+    try:
+        if path.stat().st_size > MAX_CONFIG_BYTES:
+            raise InputError(f"{path} is over {MAX_CONFIG_BYTES >> 20} MB, too large for a config. Check the path.")
+        content, depth = path.read_bytes(), 0
+        for event in yaml.parse(content, Loader=_Loader):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if depth > MAX_DEPTH or isinstance(event, yaml.AliasEvent):
+                raise InputError(f"{path} uses YAML aliases or nests over {MAX_DEPTH} deep. Write its values out plainly.")
+        config = yaml.load(content, Loader=_Loader)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    except yaml.YAMLError as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "it is not UTF-8 text"
+        raise InputError(f"{path}{f', line {mark.line + 1}' if mark else ''} is not valid YAML: {problem}.") from None
+    if not isinstance(config, dict):
+        raise InputError(f"{path} holds no settings. Write one `key: value` on each line; --print_config shows them.")
+    return config

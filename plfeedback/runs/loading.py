@@ -1,0 +1,66 @@
+"""Opens a run."""
+
+import warnings
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+
+from plfeedback.analysis.estimate import Estimate
+from plfeedback.core.problem import Problem
+from plfeedback.errors import InputError, PLFeedbackWarning
+from plfeedback.runs import sources
+from plfeedback.runs.assembly import assemble
+from plfeedback.runs.files import read_checkpoint
+from plfeedback.runs.folder import RunFolder, problem_arguments
+from plfeedback.runs.plain import decode
+from plfeedback.runs.solution import Solution
+from plfeedback.simulation.probe import call_named, probed
+from plfeedback.simulation.simulator import Simulator
+
+
+def load(run_dir: str | Path, *, problem: Problem | str | None = None) -> Solution:
+    """The best policy of a run.
+
+    Args:
+        run_dir: The run's folder.
+        problem: The run's problem, or its name as `file.py:Class`. It is needed only where the run's own code has
+            not been used on this machine, or where the problem was built from more than plain data.
+    """
+    sources.stop_if_importing()
+    folder = RunFolder(run_dir)
+    settings, described = folder.settings(), folder.config()["problem"]
+    if not isinstance(problem, Problem):
+        cls = sources.stored(described["name"], folder.path) if problem is None else sources.named(problem)
+        if problem is not None:
+            sources.identify(cls)
+        problem = call_named(cls.__name__, cls, **decode(problem_arguments(described)))
+    placed, scheme, policy = assemble(probed(problem), settings)
+    checkpoint = read_checkpoint(folder.checkpoint)
+    weights = checkpoint["plfeedback"]["best_policy"]
+    try:
+        policy.to(next(w.dtype for w in weights.values() if w.is_floating_point())).load_state_dict(weights)
+    except RuntimeError:
+        raise InputError(
+            f"The network in {folder.checkpoint} does not fit {type(problem).__name__}. Open the run with the problem "
+            "and the config that it was trained with."
+        ) from None
+    simulator = Simulator(placed, scheme, policy, settings.time_steps, "eager" if settings.engine == "eager" else "auto")
+    solution = Solution(simulator, settings, iterations=checkpoint["global_step"], notes=checkpoint["plfeedback"]["notes"])
+    solution.run_dir = folder.path
+    if not folder.is_finished:
+        _warn(f"{folder.path} did not finish. This is its best policy up to iteration {solution.iterations:,}.")
+        return solution
+    result = folder.result()
+    solution.estimate = Estimate(**{field.name: result[field.name] for field in fields(Estimate)})
+    solution.notes, before = result["notes"], np.array(result["fingerprint"])
+    if np.median(np.abs(solution.fingerprint() - before)) > 1e-3 * np.abs(before).max() + 1e-30:
+        _warn(
+            f"{type(problem).__name__} no longer gives the costs that it gave when {folder.path} was trained. If it "
+            "was changed after it was built, pass it to load(run_dir, problem=...)."
+        )
+    return solution
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, PLFeedbackWarning, stacklevel=3)

@@ -1,0 +1,50 @@
+"""Optimisers and learning-rate schedules."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
+
+PLATEAU_WINDOW = 20
+"""The plateau scheduler watches the mean loss of this many iterations."""
+PLATEAU_METRIC = "train/window_cost"
+_WARM_UP = 20
+
+
+def make_optimizer(name: str, parameters: Iterable[nn.Parameter], learning_rate: float) -> Optimizer:
+    if name == "adam":
+        return torch.optim.Adam(parameters, lr=learning_rate, fused=True)
+    from pytorch_optimizer import SOAP  # Slow to import.
+
+    return SOAP(parameters, lr=learning_rate, betas=(0.95, 0.99), weight_decay=0.0, max_precondition_dim=512)
+
+
+def decay(optimizer: Optimizer, iterations: int) -> dict[str, Any]:
+    """A short warm-up, then a straight line to zero."""
+    warm_up = min(_WARM_UP, iterations / 4)
+    scheduler = LambdaLR(optimizer, lambda step: min((step + 1) / warm_up, 1) * max(1 - step / iterations, 0))
+    return {"scheduler": scheduler, "interval": "step"}
+
+
+def plateau(optimizer: Optimizer, cost_size: float) -> dict[str, Any]:
+    """Halve the rate after 1,000 iterations without progress, then wait for 500."""
+    # A relative threshold points the wrong way for a negative cost.
+    scheduler = ReduceLROnPlateau(
+        optimizer,
+        factor=0.5,
+        patience=1000 // PLATEAU_WINDOW,
+        cooldown=500 // PLATEAU_WINDOW,
+        threshold=1e-4 * cost_size,
+        threshold_mode="abs",
+    )
+    return {"scheduler": scheduler, "interval": "step", "frequency": PLATEAU_WINDOW, "monitor": PLATEAU_METRIC}
+
+
+def forget_history(optimizer: Optimizer) -> None:
+    """Drop moments that no longer describe the weights."""
+    optimizer.state.clear()
+    for group in optimizer.param_groups:
+        group.pop("step", None)

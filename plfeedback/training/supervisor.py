@@ -1,0 +1,188 @@
+"""Watches a run: sets its scales, keeps its best policy, and mends or reports what goes wrong."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from torch import Tensor
+
+from plfeedback.analysis.evaluation import finite_costs
+from plfeedback.errors import PLFeedbackWarning, TrainingError
+from plfeedback.policies.network import NetworkPolicy
+from plfeedback.simulation.noise import Batch
+from plfeedback.training.optimizers import forget_history
+from plfeedback.training.saturation import gain_from_release, saturated_share
+from plfeedback.training.scaling import Scaler, along
+from plfeedback.training.settings import can_exploit
+
+if TYPE_CHECKING:
+    from plfeedback.training.module import PolicyModule
+
+_FIRST_RESCALE = 25
+_SATURATION_CHECKS = (0.25, 0.5)
+"""Shares of the run at which stuck controls can still be mended."""
+_LONG_ENOUGH = 500
+"""Iterations after which a poor policy is a failure, and not just unfinished."""
+
+
+@dataclass
+class _State:
+    started: bool = False
+    best_cost: float = math.inf
+    first_cost: float = 0.0
+    reviewed_at: int = 0
+
+
+class Supervisor(Callback):
+    """Part of every `PolicyModule`. `notes` lists what a reader of the result should know."""
+
+    def __init__(self) -> None:
+        self.best_weights: dict[str, Tensor] = {}
+        self.notes: list[str] = []
+        self._state = _State()
+
+    def state_dict(self) -> dict[str, Any]:
+        return asdict(self._state)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._state = _State(**state_dict)
+
+    def on_fit_start(self, trainer: Trainer, module: Any) -> None:
+        self._pilot = module.pilot()
+        scalable = module.settings.adaptive and isinstance(module.policy, NetworkPolicy)
+        self._scaler = Scaler(module.simulator, self._pilot) if scalable else None
+        if self._state.started:
+            return
+        if can_exploit(module.problem, module.settings.scheme):
+            self._note(
+                f"The noise depends on the control, and the scheme {module.settings.scheme} reads the policy at points "
+                "that depend on the step's own noise. Training can exploit that, and report a value that no real policy "
+                "reaches. Compare with a finer grid, or train with euler."
+            )
+        if self._scaler:
+            self._scaler.calibrate()
+        self._state.started, self._state.first_cost = True, self._pilot_cost(module)
+        if self._scale_loss(module) == 0:
+            self._explain_zero_gradient(module)
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Batch, batch_idx: int) -> None:
+        doublings, remainder = divmod(trainer.global_step, _FIRST_RESCALE)
+        due = remainder == 0 and doublings.bit_count() == 1 and 2 * trainer.global_step < module.iterations
+        if due and self._scaler and self._scaler.refresh():
+            self._restart_optimizer(module)
+
+    def review(self, module: PolicyModule, cost: float, stderr: float = 0.0) -> None:
+        """Act on a held-out cost."""
+        state, step = self._state, module.global_step
+        previous, state.reviewed_at = state.reviewed_at, step
+        if cost < state.best_cost:
+            state.best_cost = cost
+            self.best_weights = {name: value.detach().clone() for name, value in module.policy.state_dict().items()}
+        if not module.settings.adaptive or step >= module.iterations:
+            return
+        # One costly path is no divergence, unless it is very costly.
+        if cost - state.best_cost > 0.25 * self._stake(module) + min(3 * stderr, 10 * self._stake(module)):
+            self._note(f"Training diverged by iteration {step:,}, and went on from its best policy at half the rate.")
+            module.policy.load_state_dict(self.best_weights)
+            self._restart_optimizer(module, rate_factor=0.5)
+        elif any(previous < share * module.iterations <= step for share in _SATURATION_CHECKS):
+            if step >= _LONG_ENOUGH / 2 and self._stuck(module) > 0.1:
+                self._note(f"Controls were stuck on their bounds at iteration {step:,}, and were released.")
+                self._release(module)
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        if self._state.reviewed_at < trainer.global_step:  # The last weights have not been validated.
+            batches = trainer.val_dataloaders or [self._pilot]
+            cost = torch.cat([finite_costs(module.simulator, batch) for batch in batches]).mean().item()
+            self.review(module, cost)
+
+    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        if self.best_weights:
+            module.policy.load_state_dict(self.best_weights)
+        stuck, worse = self._stuck(module), self._pilot_cost(module) - self._state.first_cost
+        if worse > 0.25 * self._stake(module) or stuck > 1:
+            fault = "has collapsed onto the bounds of its controls" if stuck > 1 else "is worse than an untrained one"
+            if trainer.global_step >= _LONG_ENOUGH:
+                raise TrainingError(f"Training failed: the best policy {fault}. Lower the learning_rate.")
+            self._note(f"After only {trainer.global_step:,} iterations, the policy is far from optimal. Train longer.")
+        elif stuck > 0.1:
+            self._note(
+                "Some controls sit on a bound although moving off it would lower the cost, so the policy is not "
+                "optimal. Train longer, or lower the learning_rate."
+            )
+
+    def _note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
+            warnings.warn(message, PLFeedbackWarning, stacklevel=2)
+
+    def _pilot_cost(self, module: PolicyModule) -> float:
+        return finite_costs(module.simulator, self._pilot).mean().item()
+
+    def _stake(self, module: PolicyModule) -> float:
+        """A change in cost that matters: what training has gained, and a share of the cost itself."""
+        best = min(self._state.best_cost, self._state.first_cost)
+        return self._state.first_cost - best + 0.1 * abs(best) + 1e-30
+
+    def _stuck(self, module: PolicyModule) -> float:
+        """The first-order gain from releasing saturated controls, as a share of the stake."""
+        simulator = module.simulator
+        if not isinstance(simulator.policy, NetworkPolicy):
+            return 0.0
+        few = Batch(self._pilot.initial[:256], self._pilot.noise[:, :256])
+        if saturated_share(simulator, simulator.paths(few, record=True)) < 0.1:
+            return 0.0
+        return gain_from_release(simulator, few) / self._stake(module)
+
+    def _release(self, module: PolicyModule) -> None:
+        """Shrink the bounded outputs into the range where the output map passes a gradient."""
+        policy = module.simulator.policy
+        assert isinstance(policy, NetworkPolicy)
+        size = along(module.simulator.paths(self._pilot, record=True), policy.raw).abs().amax(0)
+        shrink = torch.where(policy.open_sides.to(size.device) == 2, 1.0, (policy.output_unit / size).clamp(max=1.0))
+        policy.layers[-1].data.mul_(shrink.unsqueeze(-1))
+        self._state.first_cost = max(self._state.first_cost, self._pilot_cost(module))
+        self._restart_optimizer(module, rate_factor=0.25)
+
+    def _restart_optimizer(self, module: PolicyModule, rate_factor: float = 1.0) -> None:
+        self._scale_loss(module)
+        for optimizer in module.trainer.optimizers:
+            forget_history(optimizer)
+            for group in optimizer.param_groups:
+                group["lr"] *= rate_factor
+        for config in module.trainer.lr_scheduler_configs:
+            if hasattr(config.scheduler, "base_lrs"):
+                config.scheduler.base_lrs = [rate * rate_factor for rate in config.scheduler.base_lrs]
+
+    @torch.enable_grad()
+    def _scale_loss(self, module: PolicyModule) -> float:
+        """Make the pilot's gradient one long, far from the optimiser's epsilon. Returns its length before."""
+        cost = module.simulator.mean_cost(self._pilot)
+        trained = [parameter for parameter in module.policy.parameters() if parameter.requires_grad]
+        gradients = torch.autograd.grad(cost, trained, allow_unused=True) if cost.requires_grad else ()
+        norm = math.hypot(*(gradient.double().norm().item() for gradient in gradients if gradient is not None))
+        if module.settings.adaptive and 1e-30 < norm < math.inf:
+            module.loss_scale, module.typical_gradient = norm, 0.0
+        return norm
+
+    def _explain_zero_gradient(self, module: PolicyModule) -> None:
+        """Without a gradient nothing is learned. That is an error if some other policy does better."""
+        name, generator = type(module.problem).__name__, torch.Generator().manual_seed(0)
+        kept = {key: value.clone() for key, value in module.policy.state_dict().items()}
+        base = finite_costs(module.simulator, self._pilot)
+        for size in (0.1, 0.1, 0.3, 0.3, 1.0, 1.0, 3.0, 3.0):
+            for parameter in module.policy.parameters():
+                parameter.data.add_(torch.randn(parameter.shape, generator=generator).to(parameter), alpha=size)
+            gain = base - module.simulator.paths(self._pilot).costs
+            module.policy.load_state_dict(kept)
+            if gain.mean() > 5 * gain.std(correction=0) / len(gain) ** 0.5:
+                raise TrainingError(
+                    f"The cost of {name} depends on the controls but has no gradient, so nothing can be learned. "
+                    "Smooth its comparisons and rounding (a steep sigmoid for an indicator), and remove any detach."
+                )
+        self._note(f"The cost of {name} has no gradient to the controls. The value is that of an untrained policy.")

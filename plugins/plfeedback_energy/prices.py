@@ -1,0 +1,46 @@
+"""The two-factor price model: spot = forward * exp(X + Y - Var(X + Y) / 2).
+
+X reverts to zero and Y is a Brownian motion. Both are zero on the valuation date, and time is in years.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from plfeedback_energy.terms import Terms
+
+DAYS_A_YEAR = 365
+
+
+class PriceModel(Terms):
+    """Yearly parameters. The bound on the vols catches percentages written as numbers."""
+
+    mean_reversion: float = Field(ge=0)
+    short_vol: float = Field(ge=0, le=10)
+    long_vol: float = Field(0, ge=0, le=10)
+    correlation: float = Field(0, ge=-1, le=1)
+
+    @property
+    def noise_dim(self) -> int:
+        return 2 if self.long_vol else 1 if self.short_vol else 0
+
+    def covariance(self, years: float) -> NDArray[np.float64]:
+        """The covariance that (X, Y) gain over this time."""
+
+        def decayed(rate: float) -> float:
+            return -math.expm1(-rate * years) / rate if rate else years
+
+        cross = self.correlation * self.short_vol * self.long_vol * decayed(self.mean_reversion)
+        short = self.short_vol**2 * decayed(2 * self.mean_reversion)
+        return np.array([[short, cross], [cross, self.long_vol**2 * years]])
+
+    def loadings(self, years: float) -> NDArray[np.float64]:
+        """`(2, noise_dim)` loadings of that gain on standard normals. Unlike Cholesky's, they may be singular."""
+        (short, cross), (_, long) = self.covariance(years)
+        shared = cross / math.sqrt(short) if short else 0.0
+        return np.array([[math.sqrt(short), 0.0], [shared, math.sqrt(max(long - shared**2, 0.0))]])[:, : self.noise_dim]
+
+
+CERTAIN_PRICES = PriceModel(mean_reversion=0, short_vol=0)
