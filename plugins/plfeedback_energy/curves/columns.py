@@ -16,10 +16,8 @@ _SAMPLE_ROWS = 2_000
 class NoPricesError(InputError):
     """A table holds nothing like prices, as a workbook's cover sheet does not."""
 
-    def __init__(self, source: str) -> None:
-        super().__init__(
-            f"{source} has no row with both a date and a price. Write rows such as 2025-04-01,27.64 or Apr-25,27.64."
-        )
+    def __init__(self, source: str, cause: str = "has no row with both a date and a price") -> None:
+        super().__init__(f"{source} {cause}. Write rows such as 2025-04-01,27.64 or Apr-25,27.64.")
 
 
 class Columns(NamedTuple):

@@ -38,7 +38,9 @@ def _score(sample: str, separator: str, source: str) -> tuple[int, int]:
                 labels += any(parse_label(cell) for cell in row.cells)
                 numbers += any(map(is_number, row.cells))
     except InputError:
-        pass  # The full read reports it, if this separator still wins.
+        # The full read reports a stray quotation mark, which must not hand the win to a wrong separator.
+        if '"' in sample:
+            return _score(sample.replace('"', ""), separator, source)
     return labels + numbers, labels
 
 

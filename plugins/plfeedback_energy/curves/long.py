@@ -30,7 +30,17 @@ def read_long(table: Table, hints: Hints) -> list[Quote]:
     if not rows:
         raise NoPricesError(table.source)
     prices = read_prices(table, [(row.number, row.at(columns.price)) for row in rows], hints.decimal)
-    meanings = read_labels(table, rows, columns.labels, hints.date_order)
+    unquoted = [
+        row
+        for row in columns.body
+        if is_blank(row.at(columns.price)) and all(parse_label(row.at(index)) for index in columns.labels)
+    ]
+    if unquoted:
+        table.notes.append(
+            f"Rows with no price were left out: {len(unquoted):,}, the first in {table.row_word} {unquoted[0].number}."
+        )
+    # A row with no price still shows how the dates are spaced.
+    meanings = read_labels(table, rows + unquoted, columns.labels, hints.date_order)
     times = {index: [meanings[row.at(index)] for row in rows] for index in columns.labels}
     traded, start, end = _assign_roles(table, columns, times)
     deliveries = times[start] if end is None else _periods(table, rows, times[start], times[end])

@@ -59,6 +59,8 @@ def read_quotes(path: Path, hints: Hints) -> tuple[Table, list[Quote]]:
 
 
 def _quotes(table: Table, hints: Hints) -> list[Quote]:
+    if not table.rows:
+        raise NoPricesError(table.source, "is empty")
     return read_wide(table, hints) or read_long(table, hints)
 
 

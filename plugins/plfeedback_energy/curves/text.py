@@ -57,8 +57,12 @@ def decode(data: bytes, source: str) -> str:
         encoding, guessed = _code_page(data[:_SAMPLE_BYTES]), True
         text = data.decode(encoding, errors="replace")
     text = text.rstrip("\x00\x1a")  # Padding, and the end-of-file mark of DOS.
-    if _CONTROL_CHARACTERS.search(text):
-        raise InputError(f"{source} holds binary data, not text. Unpack it if it is an archive, or save it as text.")
+    if control := _CONTROL_CHARACTERS.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise InputError(
+            f"{source} holds binary data: line {line} has the byte {ord(control[0]):#04x}. "
+            "Unpack the file if it is an archive, or save it again as text."
+        )
     if guessed:
         message = f"{source} is not UTF-8 and was read as {encoding}. If its letters come out wrong, save it as UTF-8."
         warnings.warn(message, PLFeedbackWarning, stacklevel=2)
