@@ -1,0 +1,87 @@
+"""Sets what the history shows beside what the fitted model says."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from plfeedback_energy.calibration.curve_likelihood import factor_variance
+from plfeedback_energy.calibration.factors import DAYS_A_YEAR, Array, mean_decay
+from plfeedback_energy.calibration.fitting import Fit
+from plfeedback_energy.calibration.history import CurveHistory, History, SpotHistory
+from plfeedback_energy.calibration.spot_likelihood import filter_spot
+
+_MIN_RETURNS = 10
+_MISFIT = 0.15
+_SPIKE = 6.0  # Standard deviations.
+
+
+class TermStructure(NamedTuple):
+    """Volatility a year, by months to delivery for curves and by holding period in days for spot prices."""
+
+    horizon: Array
+    observed: Array
+    model: Array
+
+
+def term_structure(history: History, fit: Fit) -> TermStructure:
+    return _by_maturity(history, fit) if isinstance(history, CurveHistory) else _by_holding_period(history, fit)
+
+
+def surprises(history: History, fit: Fit) -> Array:
+    """Each step's move, of the spot price or the nearest contract, in the model's standard deviations."""
+    if isinstance(history, SpotHistory):
+        return filter_spot(history, fit.factors, fit.weekend_weight).surprises
+    _, nearest = np.unique(history.step, return_index=True)
+    variance = factor_variance(history, fit.factors, fit.weekend_weight) + fit.noise**2
+    return (history.returns / np.sqrt(variance))[nearest]
+
+
+def remarks(history: History, fit: Fit) -> list[str]:
+    """Where the history departs from the model's assumptions."""
+    found = []
+    moves = np.abs(surprises(history, fit))
+    if spikes := int((moves > _SPIKE).sum()):
+        found.append(
+            f"Moves beyond {_SPIKE:g} standard deviations: {spikes}, the largest {moves.max():.0f} on "
+            f"{history.steps.end[moves.argmax()]}. They were kept and raise the volatility; the model has no spikes."
+        )
+    if len(moves) >= 200:
+        quarters = [float(np.sqrt(np.mean(part**2))) for part in np.array_split(moves, 4)]
+        if max(quarters) > 1.5 * min(quarters):
+            found.append(
+                f"Volatility ranged from {min(quarters):.1f} to {max(quarters):.1f} times the fit across the four "
+                "quarters of the history. --since and --as_of choose a period like the one you expect."
+            )
+    curve = term_structure(history, fit)
+    if len(curve.horizon) and abs(curve.model[0] - curve.observed[0]) > _MISFIT * curve.observed[0]:
+        found.append(
+            f"At the shortest horizon the model's volatility is {curve.model[0]:.0%} and the history's "
+            f"{curve.observed[0]:.0%}. Look at the plot before using the fit."
+        )
+    if isinstance(history, SpotHistory):
+        found.append(
+            "One price a date was fitted as a spot price. A front-month future or a monthly average moves less, "
+            "and a future jumps when it rolls. A history of curves identifies the model far better."
+        )
+    return found
+
+
+def _by_maturity(history: CurveHistory, fit: Fit) -> TermStructure:
+    month = (12 * history.years_ahead).astype(int)
+    shown = np.flatnonzero(np.bincount(month) >= _MIN_RETURNS)
+    years = np.bincount(month, history.steps.years[history.step])[shown]
+    observed = np.bincount(month, history.returns**2)[shown]
+    model = np.bincount(month, factor_variance(history, fit.factors, fit.weekend_weight))[shown]
+    return TermStructure((shown + 1).astype(np.float64), np.sqrt(observed / years), np.sqrt(model / years))
+
+
+def _by_holding_period(history: SpotHistory, fit: Fit) -> TermStructure:
+    level = np.cumsum([0, *filter_spot(history, fit.factors, fit.weekend_weight).moves])
+    time = np.cumsum([0, *history.steps.years])
+    speed, short, long, _ = fit.factors
+    points = []
+    for lag in np.unique(np.geomspace(1, len(time) / _MIN_RETURNS, 16).astype(int)):
+        moves, years = level[lag:] - level[:-lag], time[lag:] - time[:-lag]
+        model = (short**2 * mean_decay(speed * years) + long**2) * years  # With X in its stationary law.
+        points.append((years.mean() * DAYS_A_YEAR, *np.sqrt([(moves**2).sum(), model.sum()] / years.sum())))
+    return TermStructure(*np.array(points).T)

@@ -1,0 +1,97 @@
+"""Maximises a likelihood that is a sum over time steps, and gives standard errors that survive fat tails."""
+
+from collections.abc import Callable, Iterable
+from itertools import combinations_with_replacement
+from math import atanh, exp, inf, isqrt, log, tanh
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from plfeedback_energy.calibration.factors import Array
+
+Values = dict[str, float]
+Terms = Callable[[Values], Array]
+
+_STEP = 1e-3
+
+
+class Range(NamedTuple):
+    """Where a parameter is sought: on a log scale if it is positive, and through tanh if it is a correlation."""
+
+    low: float
+    high: float
+
+    def to_search(self, value: float) -> float:
+        return log(value) if self.low > 0 else atanh(value)
+
+    def to_value(self, position: float) -> float:
+        return min(exp(position), float(self.high)) if self.low > 0 else tanh(position)
+
+    def slope(self, value: float) -> float:
+        return value if self.low > 0 else 1 - value**2
+
+    def at_edge(self, value: float) -> bool:
+        return min(abs(self.to_search(value) - self.to_search(edge)) for edge in self) < 0.01
+
+
+class Maximum(NamedTuple):
+    values: Values
+    log_likelihood: float
+
+
+def maximise(terms: Terms, free: dict[str, Range], starts: Iterable[Values]) -> Maximum:
+    """The best of the local maxima from these starts. Parameters that are not free keep their starting value."""
+    return max((_climb(terms, free, start) for start in starts), key=lambda found: found.log_likelihood)
+
+
+def standard_errors(terms: Terms, free: dict[str, Range], best: Values) -> Values:
+    """The larger of the classical and the Newey-West sandwich errors. Infinite at an edge or along a flat direction."""
+    inner = {name: bounds for name, bounds in free.items() if not bounds.at_edge(best[name])}
+    errors = dict.fromkeys(free, inf)
+    if not inner:
+        return errors
+    centre = np.array([bounds.to_search(best[name]) for name, bounds in inner.items()])
+    shifts = _STEP * np.eye(len(inner))
+
+    def at(shift: Array) -> Array:
+        return terms(best | _values(inner, centre + shift))
+
+    scores = np.column_stack([(at(shift) - at(-shift)) / (2 * _STEP) for shift in shifts])
+    information = np.empty_like(shifts)
+    for i, j in combinations_with_replacement(range(len(inner)), 2):
+        together, apart = shifts[i] + shifts[j], shifts[i] - shifts[j]
+        curvature = (at(together) + at(-together) - at(apart) - at(-apart)).sum() / (4 * _STEP**2)
+        information[i, j] = information[j, i] = -curvature
+    curvatures, directions = np.linalg.eigh(information)
+    classical = directions / np.maximum(curvatures, 1e-4) @ directions.T
+    sandwich = classical @ _long_run_covariance(scores) @ classical
+    for (name, bounds), variance in zip(inner.items(), np.maximum(np.diag(classical), np.diag(sandwich)), strict=True):
+        errors[name] = bounds.slope(best[name]) * float(np.sqrt(variance)) if variance < 100 else inf
+    return errors
+
+
+def _climb(terms: Terms, free: dict[str, Range], start: Values) -> Maximum:
+    def loss(position: Array) -> float:
+        return -float(terms(start | _values(free, position)).mean())
+
+    edges = [(bounds.to_search(bounds.low), bounds.to_search(bounds.high)) for bounds in free.values()]
+    position = np.clip([bounds.to_search(start[name]) for name, bounds in free.items()], *np.transpose(edges))
+    found = minimize(loss, position, method="SLSQP", bounds=edges, options={"ftol": 1e-9, "eps": 1e-7, "maxiter": 200})
+    values = start | _values(free, min(found.x, position, key=loss))
+    return Maximum(values, float(terms(values).sum()))
+
+
+def _values(free: dict[str, Range], position: Array) -> Values:
+    return {name: bounds.to_value(x) for (name, bounds), x in zip(free.items(), position, strict=True)}
+
+
+def _long_run_covariance(scores: Array) -> Array:
+    """Calm and wild spells last for months, hence a wide window."""
+    scores = scores - scores.mean(axis=0)
+    window = isqrt(len(scores))
+    covariance = scores.T @ scores
+    for lag in range(1, window):
+        lagged = scores[lag:].T @ scores[:-lag]
+        covariance += (1 - lag / window) * (lagged + lagged.T)
+    return covariance

@@ -1,0 +1,152 @@
+"""Fits the model to a history, and judges which parameters the history identifies."""
+
+from dataclasses import dataclass
+from functools import partial
+from math import hypot, isfinite, sqrt
+
+import numpy as np
+
+from plfeedback_energy.calibration.curve_likelihood import curve_terms
+from plfeedback_energy.calibration.estimation import Maximum, Range, Terms, Values, maximise, standard_errors
+from plfeedback_energy.calibration.factors import DAYS_A_YEAR, Array, Factors
+from plfeedback_energy.calibration.history import CurveHistory, History, SpotHistory
+from plfeedback_energy.calibration.spot_likelihood import filter_spot
+
+_RANGES = {
+    "mean_reversion": Range(0.1, 365),
+    "short_vol": Range(1e-4, 10),
+    "long_vol": Range(1e-4, 10),
+    "correlation": Range(-0.999, 0.999),
+    "weekend_weight": Range(1e-3, 10),
+    "noise": Range(1e-4, 10),
+}
+_STARTING_REVERSIONS = (1.0, 6.0, 40.0)
+_EVIDENCE = 3.0  # The gain in log-likelihood that shows a factor is there: the 5% point for two parameters.
+_WIDEST_SHARE = 0.5  # With a larger relative error, zero is within two standard errors.
+_WIDEST_CORRELATION = 0.25
+_NORMAL_95 = 1.96
+_OPPOSED = -0.5
+_SLOW_REVERSION = 1.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`stderr` is None where no error can be stated, and `unidentified` gives the reason for each doubtful value."""
+
+    factors: Factors
+    stderr: dict[str, float | None]
+    unidentified: dict[str, str]
+    weekend_weight: float
+    noise: float
+    log_likelihood: float
+
+
+def fit_history(history: History) -> Fit:
+    terms, free, starts = partial(_terms, history), _free_parameters(history), _starts(history)
+    best = maximise(terms, free, starts)
+    doubts = _missing_factors(terms, free, best)
+    errors = standard_errors(terms, free, best.values)
+
+    held: Values = {}
+    if "correlation" not in free:
+        doubts["correlation"] = "held at 0, since spot prices cannot tell it from short_vol"
+        if "long_vol" in doubts:
+            errors = _allow_for_a_long_factor(terms, free, best, errors)
+    elif doubts:
+        held["correlation"] = 0.0
+        doubts["correlation"] = "held at 0, since the data do not show two factors"
+    elif _factors_cancel(free, best.values, errors):
+        held["mean_reversion"] = _SLOW_REVERSION
+        doubts["mean_reversion"] = f"held at {_SLOW_REVERSION:g}, since a free fit drifts to large factors that cancel"
+    if held:
+        free = {name: bounds for name, bounds in free.items() if name not in held}
+        best = maximise(terms, free, [start | held for start in (best.values, *starts)])
+        errors = standard_errors(terms, free, best.values)
+
+    reasons = {name: doubts.get(name) or _imprecision(name, free, best.values, errors) for name in Factors._fields}
+    return Fit(
+        _factors(best.values),
+        {name: errors[name] if name in errors and isfinite(errors[name]) else None for name in Factors._fields},
+        {name: reason for name, reason in reasons.items() if reason},
+        best.values["weekend_weight"],
+        best.values["noise"],
+        best.log_likelihood,
+    )
+
+
+def _free_parameters(history: History) -> dict[str, Range]:
+    free = dict(_RANGES)
+    if not history.steps.shows_weekends:
+        del free["weekend_weight"]
+    if isinstance(history, SpotHistory):
+        # Spot moves show the speed of reversion, the long variance and the total variance: three numbers, not four.
+        del free["correlation"], free["noise"]
+    # A factor that dies out between two observations could have any volatility.
+    slowest, fastest = free["mean_reversion"]
+    free["mean_reversion"] = Range(slowest, max(fastest / float(np.median(history.steps.years) * DAYS_A_YEAR), 1))
+    return free
+
+
+def _factors(values: Values) -> Factors:
+    return Factors(*(values[name] for name in Factors._fields))
+
+
+def _terms(history: History, values: Values) -> Array:
+    if isinstance(history, CurveHistory):
+        return curve_terms(history, _factors(values), values["weekend_weight"], values["noise"])
+    return filter_spot(history, _factors(values), values["weekend_weight"]).terms
+
+
+def _starts(history: History) -> list[Values]:
+    years = history.steps.years[history.step] if isinstance(history, CurveHistory) else history.steps.years
+    volatility = max(sqrt((history.returns**2).sum() / years.sum()), 1e-3)
+    shared = {"short_vol": volatility, "long_vol": volatility / 2, "correlation": 0.0, "weekend_weight": 1.0}
+    noise = volatility * sqrt(years.mean()) / 5 if isinstance(history, CurveHistory) else 0.0
+    return [shared | {"mean_reversion": speed, "noise": noise} for speed in _STARTING_REVERSIONS]
+
+
+def _missing_factors(terms: Terms, free: dict[str, Range], best: Maximum) -> dict[str, str]:
+    """The parameters of a factor that the data fit as well without."""
+    total = max(best.values["short_vol"], best.values["long_vol"])
+
+    def fits_without(volatility: str, *idle: str) -> bool:
+        rest = {name: bounds for name, bounds in free.items() if name not in (volatility, "correlation", *idle)}
+        start = best.values | {"short_vol": total, "long_vol": total, "correlation": 0.0, volatility: 0.0}
+        return best.log_likelihood - maximise(terms, rest, [start]).log_likelihood < _EVIDENCE
+
+    doubts = {}
+    if fits_without("short_vol", "mean_reversion"):
+        doubts = dict.fromkeys(["mean_reversion", "short_vol"], "the data fit as well with no short factor")
+    if fits_without("long_vol"):
+        doubts["long_vol"] = "the data fit as well with no long factor"
+    return doubts
+
+
+def _allow_for_a_long_factor(terms: Terms, free: dict[str, Range], best: Maximum, errors: Values) -> Values:
+    """Widen the errors to reach fits with a larger `long_vol` and faster reversion, which curvature alone misses."""
+    rest = {name: bounds for name, bounds in free.items() if name != "long_vol"}
+    total = hypot(best.values["short_vol"], best.values["long_vol"])
+    rival = best
+    for share in np.arange(0.1, 1, 0.1):
+        if share * total > best.values["long_vol"]:
+            rival = maximise(terms, rest, [rival.values | {"long_vol": share * total}])
+            if 2 * (best.log_likelihood - rival.log_likelihood) > _NORMAL_95**2:
+                break
+            errors = {n: max(error, abs(rival.values[n] - best.values[n]) / _NORMAL_95) for n, error in errors.items()}
+    return errors
+
+
+def _factors_cancel(free: dict[str, Range], values: Values, errors: Values) -> bool:
+    """Where volatility falls in a line along the curve, ever larger, slower and more opposed factors fit alike."""
+    slow_and_opposed = values["mean_reversion"] < _SLOW_REVERSION and values["correlation"] < _OPPOSED
+    return slow_and_opposed and any(_imprecision(name, free, values, errors) for name in Factors._fields)
+
+
+def _imprecision(name: str, free: dict[str, Range], values: Values, errors: Values) -> str | None:
+    if free[name].at_edge(values[name]):
+        return "the best fit lies at the edge of the range searched"
+    if not isfinite(errors[name]):
+        return "other values fit as well"
+    if name == "correlation":
+        return f"its standard error is above {_WIDEST_CORRELATION}" if errors[name] > _WIDEST_CORRELATION else None
+    return "it is within two standard errors of zero" if errors[name] > _WIDEST_SHARE * values[name] else None

@@ -1,0 +1,157 @@
+"""A price file as the moves of forward contracts, or as a series of spot prices."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from datetime import date, timedelta
+from itertools import pairwise
+from math import log
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plfeedback import InputError
+from plfeedback_energy.calibration.factors import DAYS_A_YEAR, Array, Steps, years_between
+from plfeedback_energy.curves.labels import Period, months_from
+from plfeedback_energy.curves.limits import check_span
+from plfeedback_energy.curves.quotes import Hints, Quote
+from plfeedback_energy.curves.reading import read_quotes
+from plfeedback_energy.curves.spacing import check_agrees, price_by_period
+from plfeedback_energy.curves.table import Table
+
+_MIN_STEPS = 20
+_SEASONAL_YEARS = 2  # With less, an annual shape cannot be told from the factors.
+
+
+@dataclass(frozen=True)
+class CurveHistory:
+    """Log returns, each of one delivery period over one step between trade dates."""
+
+    source: str
+    notes: list[str]
+    steps: Steps
+    step: NDArray[np.intp]
+    returns: Array
+    years_ahead: Array
+    years_long: Array
+
+
+@dataclass(frozen=True)
+class SpotHistory:
+    """Log returns, and by column the moves of a trend and of the waves that make up an annual shape."""
+
+    source: str
+    notes: list[str]
+    steps: Steps
+    returns: Array
+    shape_moves: Array
+
+
+History = CurveHistory | SpotHistory
+
+
+def read_history(path: Path, *, since: date | None = None, as_of: date | None = None, **hints: str | None) -> History:
+    """The prices from `since` to `as_of`, both included. `hints` are the other settings of `read_curve`."""
+    table, quotes = read_quotes(path, Hints(**hints))
+    by_day: dict[date, list[Quote]] = defaultdict(list)
+    for quote in quotes:
+        day = quote.traded or _observed_on(table, quote)
+        if (since or date.min) <= day <= (as_of or date.max):
+            if quote.price <= 0:
+                raise InputError(
+                    f"{table.where(quote.line)}: the price {quote.price:g} on {day} is not positive, which a lognormal "
+                    "model cannot produce. Leave it blank, or choose other dates with --since and --as_of."
+                )
+            by_day[day].append(quote)
+    _check_length(table, len(by_day) - 1)
+    check_span(table.source, min(by_day), max(by_day))
+    by_day = dict(sorted(by_day.items()))
+    return _curve_history(table, by_day) if quotes[0].traded else _spot_history(table, by_day)
+
+
+def _observed_on(table: Table, quote: Quote) -> date:
+    if isinstance(quote.delivery, date):
+        return quote.delivery
+    if quote.delivery.days > months_from(quote.delivery.start).days:
+        raise InputError(
+            f"{table.where(quote.line)} quotes {quote.delivery} with no trade date, so this is one curve, not a "
+            "history. Give spot prices by date, or curves with a column of trade dates."
+        )
+    return quote.delivery.start
+
+
+def _check_length(table: Table, steps: int) -> None:
+    if steps < _MIN_STEPS:
+        raise InputError(
+            f"{table.source} has {max(steps, 0)} usable price moves from one date to the next, and a fit needs at "
+            f"least {_MIN_STEPS}. Give a longer history, not a single curve, and check --since and --as_of."
+        )
+
+
+def _spot_history(table: Table, by_day: dict[date, list[Quote]]) -> SpotHistory:
+    prices: dict[date, float] = {}
+    for day, quotes in by_day.items():
+        for quote in quotes:
+            check_agrees(table, day, quotes[0], quote)
+        prices[day] = quotes[0].price
+    filled = {day for day, price in prices.items() if day.weekday() > 4 and prices.get(day - timedelta(1)) == price}
+    if filled:
+        table.notes.append(f"Weekend prices that repeat the day before were left out: {len(filled):,}.")
+    prices = {day: price for day, price in prices.items() if day not in filled}
+    _check_length(table, sum(earlier != later for earlier, later in pairwise(prices.values())))
+    days = np.array(list(prices), dtype="datetime64[D]")
+    years = years_between(days[0], days)
+    shapes = [years]
+    if years[-1] >= _SEASONAL_YEARS:
+        angle = 2 * np.pi * years * DAYS_A_YEAR / 365.25
+        shapes += [wave(harmonic * angle) for harmonic in (1, 2) for wave in (np.sin, np.cos)]
+    else:
+        table.notes.append(f"With under {_SEASONAL_YEARS} years of prices, no annual shape was taken out.")
+    returns = np.diff(np.log(list(prices.values())))
+    return SpotHistory(table.source, table.notes, Steps(days[:-1], days[1:]), returns, np.diff(shapes).T)
+
+
+def _curve_history(table: Table, by_day: dict[date, list[Quote]]) -> CurveHistory:
+    left_out: Counter[str] = Counter()
+    curves: dict[date, dict[Period, float]] = {}
+    previous: list[float] = []
+    for day, quotes in by_day.items():
+        curve = {period: quote.price for period, quote in sorted(price_by_period(table, quotes).items())}
+        if list(curve.values()) == previous:
+            left_out["Curves that repeat the one before"] += 1
+            continue
+        previous = list(curve.values())
+        curves[day] = _evidence(day, curve, left_out)
+    table.notes.extend(f"{kind} were left out: {count:,}." for kind, count in left_out.items())
+
+    # Matching by delivery period keeps a roll, and the seasonal shape, out of the returns.
+    moves = [
+        (earlier, later, period.start, period.days, log(curves[later][period]) - log(curves[earlier][period]))
+        for earlier, later in pairwise(curves)
+        for period in curves[later]
+        if period in curves[earlier]
+    ]
+    _check_length(table, len({later for _, later, _, _, change in moves if change}))
+    starts, ends, deliveries, lengths, returns = zip(*moves, strict=True)
+    start, end, delivery = (np.array(days, dtype="datetime64[D]") for days in (starts, ends, deliveries))
+    _, first, step = np.unique(end, return_index=True, return_inverse=True)
+    # A day's price is set at its start, so the days of a period run from half a day before it.
+    ahead = years_between(end, delivery) - 0.5 / DAYS_A_YEAR
+    steps = Steps(start[first], end[first])
+    return CurveHistory(
+        table.source, table.notes, steps, step, np.array(returns), ahead, np.array(lengths) / DAYS_A_YEAR
+    )
+
+
+def _evidence(day: date, curve: dict[Period, float], left_out: Counter[str]) -> dict[Period, float]:
+    """The quotes that say something about volatility. Vendors fill months that did not trade from a nearer one."""
+    kept, seen = {}, set()
+    for period, price in curve.items():
+        if period.start <= day:
+            left_out["Quotes already in delivery"] += 1
+        elif price in seen:
+            left_out["Quotes that repeat a nearer contract's price"] += 1
+        else:
+            kept[period] = price
+        seen.add(price)
+    return kept

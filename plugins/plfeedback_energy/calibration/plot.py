@@ -1,0 +1,42 @@
+"""The figure that shows how well the model fits."""
+
+from pathlib import Path
+
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter, ScalarFormatter
+
+from plfeedback import InputError
+from plfeedback_energy.calibration.diagnostics import surprises, term_structure
+from plfeedback_energy.calibration.fitting import Fit
+from plfeedback_energy.calibration.history import CurveHistory, History
+
+
+def save_plot(history: History, fit: Fit, path: Path) -> None:
+    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    figure.suptitle(", ".join(f"{name} {value:.3g}" for name, value in fit.factors._asdict().items()))
+    left, right = figure.subplots(1, 2)
+
+    curve = term_structure(history, fit)
+    left.plot(curve.horizon, curve.observed, "o", color="tab:blue", label="history")
+    left.plot(curve.horizon, curve.model, ".-", color="tab:orange", label="model")
+    if isinstance(history, CurveHistory):
+        left.set(title="Volatility along the curve", xlabel="months to delivery")
+        left.locator_params(axis="x", integer=True)
+    else:
+        left.set(title="Volatility by holding period", xlabel="days held", xscale="log")
+        left.xaxis.set_major_formatter(ScalarFormatter())
+    left.set(ylabel="a year", ylim=(0, 1.1 * max([*curve.observed, *curve.model], default=1)))
+    left.yaxis.set_major_formatter(PercentFormatter(1))
+    left.legend(loc="lower left")
+
+    right.plot(history.steps.end, surprises(history, fit), ".", markersize=3, color="tab:blue")
+    right.axhspan(-1.96, 1.96, color="tab:orange", alpha=0.25, linewidth=0, label="95% under the model")
+    moved = "nearest contract" if isinstance(history, CurveHistory) else "spot price"
+    right.set(title=f"Moves of the {moved}", ylabel="standard deviations")
+    right.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
+    right.legend(loc="best")
+    try:
+        figure.savefig(path, dpi=110)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}. Pass --plot with another path.") from None

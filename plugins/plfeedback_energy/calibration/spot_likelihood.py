@@ -1,0 +1,67 @@
+"""The likelihood of spot prices, by a Kalman filter.
+
+The log price is `X + Y`, plus a trend and an annual shape. Given the price, one factor fixes the other, so the filter
+tracks X alone. The trend and the shape are integrated out, which keeps them from eating into `long_vol`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_banded
+
+from plfeedback_energy.calibration.factors import Array, Factors
+from plfeedback_energy.calibration.history import SpotHistory
+
+
+class Filtered(NamedTuple):
+    """By step: the log-likelihood, the forecast error in standard deviations, and the move without trend and shape."""
+
+    terms: Array
+    surprises: Array
+    moves: Array
+
+
+def filter_spot(history: SpotHistory, factors: Factors, weekend_weight: float) -> Filtered:
+    decay = np.exp(-factors.mean_reversion * history.steps.years)
+    variance, gain = _variances(factors, decay, *history.steps.covariance(factors, weekend_weight))
+    moves = np.column_stack([history.returns, history.shape_moves])
+
+    # The estimate of X obeys a linear recursion, the same for the prices and for each regressor.
+    carry = decay - gain * (decay - 1)
+    after = solve_banded((1, 0), np.array([np.ones_like(carry), -np.roll(carry, -1)]), gain[:, None] * moves)
+    before = np.vstack([np.zeros(moves.shape[1]), after[:-1]])
+    errors = (moves - (decay - 1)[:, None] * before) / np.sqrt(variance)[:, None]
+
+    weights, _, rank, singular_values = np.linalg.lstsq(errors[:, 1:], errors[:, 0], rcond=1e-9)
+    surprises = errors[:, 0] - errors[:, 1:] @ weights
+    integrated_out = np.log(singular_values[:rank]).sum() / len(surprises)
+    terms = -(surprises**2 + np.log(2 * np.pi * variance)) / 2 - integrated_out
+    return Filtered(terms, surprises, moves[:, 0] - moves[:, 1:] @ weights)
+
+
+def _variances(factors: Factors, decay: Array, short: Array, both: Array, long: Array) -> tuple[Array, Array]:
+    """The variance of each forecast error, and the share of it that goes to X. X starts from its stationary law."""
+    shared, total, pull = short + both, short + 2 * both + long, decay - 1
+    uncertainty = _iterate_fractions(
+        factors.short_vol**2 / (2 * factors.mean_reversion),
+        (short + 2 * decay * both + decay**2 * long) / total,
+        (short * long - both**2) / total,
+        pull**2 / total,
+    )
+    variance = pull**2 * uncertainty + total
+    return variance, (decay * pull * uncertainty + shared) / variance
+
+
+def _iterate_fractions(first: float, a: Array, b: Array, c: Array) -> Array:
+    """The value before each step of p -> (a p + b) / (c p + 1).
+
+    Two such maps compose to a third, so doubling gives every prefix in log(n) array passes instead of a Python loop.
+    """
+    maps = np.array([a, b, c])
+    reach = 1
+    while reach < len(a):
+        (a1, b1, c1), (a2, b2, c2) = maps[:, :-reach], maps[:, reach:]
+        maps[:, reach:] = np.array([a2 * a1 + b2 * c1, a2 * b1 + b2, c2 * a1 + c1]) / (c2 * b1 + 1)
+        reach *= 2
+    after = (maps[0] * first + maps[1]) / (maps[2] * first + 1)
+    return np.concatenate([[first], after[:-1]])

@@ -1,0 +1,72 @@
+"""`plfeedback calibrate`."""
+
+import argparse
+import json
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from plfeedback import InputError, PLFeedbackWarning
+from plfeedback_energy.commands.file_flags import add_file_flags, file_options, iso_date
+
+if TYPE_CHECKING:
+    from plfeedback_energy.calibration import Fit
+
+
+def calibrate(args: list[str]) -> None:
+    """Fit the two-factor price model to a history of curves or of spot prices."""
+    parsed = _parser().parse_args(args)
+
+    from plfeedback_energy.calibration import fit_history, read_history
+    from plfeedback_energy.calibration.diagnostics import remarks
+    from plfeedback_energy.calibration.plot import save_plot
+
+    history = read_history(parsed.file, since=parsed.since, **file_options(parsed))
+    fit = fit_history(history)
+    first, last = history.steps.start[0], history.steps.end[-1]
+    notes = [f"Fitted {len(history.returns):,} price moves from {first} to {last}.", *history.notes]
+    print(*notes, *remarks(history, fit), sep="\n", file=sys.stderr)
+    for name, reason in fit.unidentified.items():
+        warnings.warn(f"The data cannot identify {name}: {reason}.", PLFeedbackWarning, stacklevel=1)
+
+    plot = parsed.plot or Path(f"{parsed.file.stem}_fit.png")
+    try:
+        save_plot(history, fit, plot)
+        print(f"The fit is plotted in {plot}.", file=sys.stderr)
+    except InputError as error:
+        if parsed.plot:
+            raise
+        warnings.warn(str(error), PLFeedbackWarning, stacklevel=1)  # A read-only folder should not cost the fit.
+    print(_as_json(fit) if parsed.json else _as_model_block(fit))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="plfeedback calibrate", description=calibrate.__doc__)
+    parser.add_argument("file", type=Path, help="a CSV, TSV or xlsx file of curves by trade date, or of spot prices")
+    parser.add_argument("--json", action="store_true", help="print JSON in place of the model block")
+    parser.add_argument("--plot", type=_image, metavar="PATH", help="a png, svg or pdf file (default: ./NAME_fit.png)")
+    parser.add_argument("--since", type=iso_date, metavar="DATE", help="the first date to use")
+    add_file_flags(parser, as_of="the last date to use")
+    return parser
+
+
+def _image(text: str) -> Path:
+    if Path(text).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise argparse.ArgumentTypeError(f"{text!r} is not the name of an image. End it with .png, .svg or .pdf.")
+    return Path(text)
+
+
+def _as_json(fit: "Fit") -> str:
+    errors = {f"{name}_stderr": error for name, error in fit.stderr.items()}
+    return json.dumps(fit.factors._asdict() | errors | {"unidentified": fit.unidentified}, indent=2)
+
+
+def _as_model_block(fit: "Fit") -> str:
+    lines = ["model:"]
+    for name, value in fit.factors._asdict().items():
+        comments = [] if fit.stderr[name] is None else [f"standard error {fit.stderr[name]:.2g}"]
+        if name in fit.unidentified:
+            comments.append(f"NOT IDENTIFIED: {fit.unidentified[name]}")
+        lines.append(f"  {f'{name}: {value:.4f}':<26}# {'; '.join(comments)}")
+    return "\n".join(lines)
