@@ -3,16 +3,23 @@
 import copy
 import io
 import logging
+import operator
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.fx import GraphModule
 from torch.fx.experimental.proxy_tensor import make_fx
+from torch.fx.node import map_aggregate
 
 from plfeedback.core.conversion import converted
 from plfeedback.core.policy import Policy
 from plfeedback.errors import InputError
 from plfeedback.simulation.simulator import Simulator
+
+# A prime, so that a multiple of it in the traced graph can only come from the batch.
+_TRACED_ROWS = 1531
 
 
 def exported(simulator: Simulator, suffix: str) -> bytes:
@@ -23,10 +30,10 @@ def exported(simulator: Simulator, suffix: str) -> bytes:
     problem = converted(simulator.problem, torch.float32, torch.device("cpu"))
     policy = copy.deepcopy(simulator.policy, {id(simulator.problem): problem})
     policy.to("cpu", torch.float32).requires_grad_(False)
-    # A batch size that no other axis has, so that tracing does not tie them together.
-    rows = 1009
-    x = problem.initial.transform(torch.ones(rows, problem.initial.noise_dim)).contiguous()
-    example = (torch.full((rows,), simulator.grid.start), x)
+
+    def example(rows: int) -> tuple[Tensor, Tensor]:
+        z = torch.randn(rows, problem.initial.noise_dim, generator=torch.Generator().manual_seed(0))
+        return torch.linspace(simulator.grid.start, simulator.grid.end, rows), problem.initial.transform(z).contiguous()
 
     def feedback(t: Tensor, x: Tensor) -> Tensor:
         # A problem's methods take one time, so each row is a batch of its own.
@@ -37,9 +44,10 @@ def exported(simulator: Simulator, suffix: str) -> bytes:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            graph = make_fx(feedback, tracing_mode="symbolic", _allow_non_fake_inputs=True)(*example)
-            batch = torch.export.Dim("batch")
-            program = torch.export.export(_Feedback(graph).eval(), example, dynamic_shapes=({0: batch}, {0: batch}))
+            module = _AnyBatch(make_fx(feedback)(*example(_TRACED_ROWS))).eval()
+            torch.testing.assert_close(module(*example(5)), feedback(*example(5)), equal_nan=True)
+            batch = torch.export.Dim.DYNAMIC
+            program = torch.export.export(module, example(37), dynamic_shapes=({0: batch}, {0: batch}))
             if suffix.lower() == ".pt2":
                 torch.export.save(program, buffer)
                 return buffer.getvalue()
@@ -56,10 +64,25 @@ def exported(simulator: Simulator, suffix: str) -> bytes:
         logging.disable(quiet)
 
 
-class _Feedback(nn.Module):
-    def __init__(self, graph: nn.Module) -> None:
+class _AnyBatch(nn.Module):
+    """Frees a traced graph of its batch size, which `vmap` writes into it as a number."""
+
+    def __init__(self, traced: GraphModule) -> None:
         super().__init__()
-        self.graph = graph
+        graph = traced.graph
+        with graph.inserting_after(graph.find_nodes(op="placeholder")[-1]):
+            rows = graph.call_function(torch.ops.aten.sym_size.int, (graph.find_nodes(op="placeholder")[0], 0))
+
+        def freed(arg: Any) -> Any:
+            if type(arg) is int and arg > 0 and arg % _TRACED_ROWS == 0:
+                return graph.call_function(operator.mul, (rows, arg // _TRACED_ROWS))
+            return arg
+
+        for node in list(graph.nodes):
+            with graph.inserting_before(node):
+                node.args = map_aggregate(node.args, freed)
+        traced.recompile()
+        self.traced = traced
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.graph(t, x)
+        return self.traced(t, x)

@@ -155,6 +155,6 @@ def _finite(bound: Numbers, dim: int) -> list[bool]:
 
 
 def _between(low: Tensor, high: Tensor, raw: Tensor, output_map: str) -> Tensor:
-    share = (2 * raw).sigmoid() if output_map == "sigmoid" else ((raw + 1) / 2).clamp(0.0, 1.0)
+    share = raw.sigmoid() if output_map == "sigmoid" else ((raw + 1) / 2).clamp(0.0, 1.0)
     # Unlike low + (high - low) * share, lerp is exact at both ends.
     return torch.lerp(low, high, share)

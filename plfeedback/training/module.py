@@ -124,12 +124,11 @@ class PolicyModule(LightningModule):
         norm = torch.cat([gradient.reshape(-1) for gradient in gradients]).double().norm().item()
         if not math.isfinite(norm):
             explain_non_finite(self.simulator, self._batch, gradients=True)
-        if self.settings.adaptive:
-            limit = _CLIP * (self.typical_gradient or norm)
-            if norm > limit:
-                for gradient in gradients:
-                    gradient.mul_(limit / norm)
-            self.typical_gradient = 0.95 * limit / _CLIP + 0.05 * min(norm, limit)
+        if self.settings.adaptive and norm > 1e-30:
+            # In units of the recent gradients, so that a cost that falls a millionfold does not stall the optimiser.
+            typical = self.typical_gradient or norm
+            torch._foreach_mul_(gradients, min(1 / typical, _CLIP / norm))
+            self.typical_gradient = 0.9 * typical + 0.1 * min(norm, _CLIP * typical)
         if self.global_step == 0 or (self.global_step + 1) % max(self.trainer.log_every_n_steps, 1) == 0:
             self._report(norm, optimizer.param_groups[0]["lr"])
 

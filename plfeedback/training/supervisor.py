@@ -23,7 +23,8 @@ from plfeedback.training.settings import can_exploit
 if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
 
-_FIRST_RESCALE = 25
+_EARLY_RESCALES = (25, 50)
+"""Later, scales are checked at the start of each epoch."""
 _SATURATION_CHECKS = (0.25, 0.5)
 """Shares of the run at which stuck controls can still be mended."""
 _LONG_ENOUGH = 500
@@ -71,8 +72,8 @@ class Supervisor(Callback):
             self._explain_zero_gradient(module)
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Batch, batch_idx: int) -> None:
-        doublings, remainder = divmod(trainer.global_step, _FIRST_RESCALE)
-        due = remainder == 0 and doublings.bit_count() == 1 and 2 * trainer.global_step < module.iterations
+        step = trainer.global_step
+        due = (step in _EARLY_RESCALES or (step > 0 and batch_idx == 0)) and step < 0.7 * module.iterations
         if due and self._scaler and self._scaler.refresh():
             self._restart_optimizer(module)
 

@@ -54,7 +54,7 @@ class Moves(ControlSet):
         return self.nearest(self._least), self.nearest(self._most)
 
     def constrain(self, raw: Tensor, output_map: str, unit: Tensor) -> Tensor:
-        share = (2 * raw).sigmoid() if output_map == "sigmoid" else ((raw + 1) / 2).clamp(0.0, 1.0)
+        share = raw.sigmoid() if output_map == "sigmoid" else ((raw + 1) / 2).clamp(0.0, 1.0)
         move = torch.lerp(*self.extremes(), share)
         return move if len(self._targets) == 1 else self.nearest(move)
 

@@ -145,7 +145,7 @@ class Tracer(TorchDispatchMode):
 
         # A detached tensor gets a storage of its own, because its cells differ.
         result = args[0].clone() if name == "detach" else func(*args, **kwargs)
-        outputs = tree_leaves(result)
+        outputs = [] if result is None else tree_leaves(result)
         if any(self.is_symbolic(a) for a in traced):
             for output, nodes in zip(outputs, lower(self, func, name, args, kwargs, outputs), strict=True):
                 self._store(output, nodes)
@@ -204,7 +204,16 @@ class _Escapes(TorchFunctionMode):
             listed = tree_leaves([arg for arg in args if isinstance(arg, list | tuple)])
             if any(isinstance(item, Tensor) and not self._tracer.is_constant(item) for item in listed):
                 raise Unsupported("torch.tensor([...]) copies values out of tensors; torch.stack keeps them traced")
-        if name == "__getitem__" and isinstance(index := args[1], Tensor) and index.ndim == 0:  # noqa: SIM102
-            if index.dtype == torch.long:  # Torch would read it as a Python number.
-                return args[0][index.reshape(1)].squeeze(0)
+        if name == "__getitem__":
+            args = self._without_scalar_indices(*args)
         return func(*args, **(kwargs or {}))
+
+    def _without_scalar_indices(self, source: Tensor, index: Any) -> tuple[Tensor, Any]:
+        """Torch would read a 0-dimensional index, as in `table[step]`, as a Python number."""
+        parts = list(index) if isinstance(index, tuple) else [index]
+        for axis, part in enumerate(parts):
+            if isinstance(part, Tensor) and part.ndim == 0 and part.dtype in (torch.int32, torch.int64):
+                source, parts[axis] = source[(*[slice(None)] * axis, part.reshape(1))], 0
+            elif not isinstance(part, int | slice):
+                break
+        return source, tuple(parts) if isinstance(index, tuple) else parts[0]

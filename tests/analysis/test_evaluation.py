@@ -1,0 +1,78 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from plfeedback import Estimate, InputError, TrainingError
+from plfeedback.analysis.evaluation import evaluate, section_errors
+from plfeedback.analysis.moments import Moments
+from plfeedback_benchmarks.radial import Radial
+from tests.support import idle, simulator, uncontrolled, variant
+
+
+def brownian(terminal_cost, steps=4, engine="fast", **members):
+    diffusion = {"noise_dim": 1, "diffusion": lambda self, t, x, u: torch.ones_like(x)[..., None]}
+    problem = uncontrolled(terminal_cost=lambda self, x: terminal_cost(x[:, 0]), **diffusion, **members)
+    return simulator(problem, "euler", idle, steps, engine)
+
+
+@pytest.mark.parametrize(("cost", "truth"), [(torch.cos, math.exp(-0.5)), (torch.relu, (2 * math.pi) ** -0.5)])
+def test_intervals_cover_as_often_as_they_claim(cost, truth):
+    sim = brownian(cost)
+    estimates = [evaluate(sim, paths=512, seed=seed) for seed in range(200)]
+    for level, (fewest, most) in {0.95: (180, 198), 0.5: (79, 121)}.items():  # Three binomial deviations.
+        assert fewest <= sum(low <= truth <= high for low, high in (e.interval(level) for e in estimates)) <= most
+
+
+@pytest.mark.parametrize("engine", ["fast", "eager"])
+@pytest.mark.parametrize("steps", [4, 70])
+def test_the_size_of_a_chunk_does_not_matter(steps, engine):
+    sim = brownian(torch.square, steps, engine)
+    small, large = (evaluate(sim, paths=2000, chunk_size=size) for size in (10, 10_000))
+    for estimate in (small, large):
+        assert estimate.paths == 2000
+        assert estimate.value == pytest.approx(1, abs=4 * estimate.stderr)
+    assert small.stderr == pytest.approx(large.stderr, rel=0.5)
+
+
+def test_a_start_and_a_gain():
+    estimate = evaluate(brownian(torch.square, maximize=True), at=[3.0], paths=4096)
+    assert estimate.value == pytest.approx(-10, abs=4 * estimate.stderr)
+    with pytest.raises(InputError, match="at has 2 coordinates, but the state has 1"):
+        evaluate(brownian(torch.square), at=[1, 2])
+
+
+def test_a_non_finite_path_is_never_dropped():
+    with pytest.raises(TrainingError, match="terminal_cost gave a non-finite"):
+        evaluate(brownian(lambda x: (x + 3).log()), paths=2**14)
+
+
+def test_section_norms_are_not_divided_by_its_length():
+    problem = variant(Radial, terminal_cost=lambda self, x: torch.ones(len(x)), exact_value=lambda self, t, x: 1 + x[:, 0])
+    errors = section_errors(simulator(problem, "euler", lambda t, x: 0 * x, 1), paths=2)
+    assert errors[:3] == pytest.approx((2, math.sqrt(8 / 3), 1.975), rel=1e-3)
+
+
+@given(st.lists(st.lists(st.floats(-1e3, 1e3), min_size=1, max_size=9), min_size=2, max_size=9), st.sampled_from([0, 1e9]))
+def test_moments_against_numpy(batches, offset):
+    moments, values = Moments(), np.concatenate(batches) + offset
+    for batch in batches:
+        moments.update(torch.tensor(batch, dtype=torch.float64) + offset)
+    expected = values.mean(), values.std(ddof=1) / len(values) ** 0.5
+    assert [number.item() for number in moments.compute()] == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("value", "stderr", "text"),
+    [
+        (8_797_012.3, 1000.0, "8,797,012 (95% interval 8,794,973 to 8,799,052)"),
+        (0.46818, 0.001, "0.4682 (95% interval 0.4661 to 0.4702)"),
+        (0.0, 0.0, "0.0 (95% interval 0.0 to 0.0)"),
+        (1.2341e-12, 1e-14, "1.234e-12 (95% interval 1.214e-12 to 1.255e-12)"),
+    ],
+)
+def test_an_estimate_prints_the_digits_that_it_has(value, stderr, text):
+    assert str(Estimate(value, stderr, 1024, 1, 32)) == text
