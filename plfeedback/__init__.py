@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from plfeedback.analysis.estimate import Estimate
     from plfeedback.core.controls import Ball, Box, ControlSet, Simplex, Unbounded
+    from plfeedback.core.exhibit import Exhibit
     from plfeedback.core.grid import TimeGrid
     from plfeedback.core.initial import Fixed, InitialLaw, Normal, UniformBall, UniformBox, UniformRadius
     from plfeedback.core.policy import Policy
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from plfeedback.core.scheme import ClosedLoop, Scheme, Step
     from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning, TrainingError
     from plfeedback.policies.time_state import TimeStateNetwork
+    from plfeedback.runs.files import write_atomically
     from plfeedback.runs.loading import load
     from plfeedback.runs.solution import Solution
     from plfeedback.training.data import TrajectoryDataModule
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "analysis.estimate": ["Estimate"],
     "core.controls": ["Ball", "Box", "ControlSet", "Simplex", "Unbounded"],
+    "core.exhibit": ["Exhibit"],
     "core.grid": ["TimeGrid"],
     "core.initial": ["Fixed", "InitialLaw", "Normal", "UniformBall", "UniformBox", "UniformRadius"],
     "core.policy": ["Policy"],
@@ -34,6 +37,7 @@ _MODULES = {
     "core.scheme": ["ClosedLoop", "Scheme", "Step"],
     "errors": ["InputError", "PLFeedbackError", "PLFeedbackWarning", "TrainingError"],
     "policies.time_state": ["TimeStateNetwork"],
+    "runs.files": ["write_atomically"],
     "runs.loading": ["load"],
     "runs.solution": ["Solution"],
     "training.data": ["TrajectoryDataModule"],
@@ -42,11 +46,11 @@ _MODULES = {
 }
 
 __all__ = [
-    "Ball", "Box", "ClosedLoop", "ControlSet", "DiffusionProblem", "DiscreteProblem", "Estimate", "Fixed",
+    "Ball", "Box", "ClosedLoop", "ControlSet", "DiffusionProblem", "DiscreteProblem", "Estimate", "Exhibit", "Fixed",
     "InitialLaw", "InputError", "Normal", "PLFeedbackError", "PLFeedbackWarning", "Policy", "PolicyModule",
     "Problem", "Recipe", "Scheme", "Section", "Simplex", "Solution", "Step", "TimeGrid", "TimeStateNetwork",
     "TrainingError", "TrajectoryDataModule", "Unbounded", "UniformBall", "UniformBox", "UniformRadius", "load",
-    "solve",
+    "solve", "write_atomically",
 ]  # fmt: skip
 
 

@@ -40,7 +40,13 @@ def variant(base=Regulator, **members):
 
 def uncontrolled(dim=1, **members):
     """A problem that starts at zero and has no drift, noise or cost until they are given."""
-    defaults = {"state_dim": dim, "noise_dim": 0, "horizon": 1.0, "controls": Unbounded(1), "initial": Fixed([0.0] * dim)}
+    defaults = {
+        "state_dim": dim,
+        "noise_dim": 0,
+        "horizon": 1.0,
+        "controls": Unbounded(1),
+        "initial": Fixed([0.0] * dim),
+    }
     return variant(DiffusionProblem, **defaults | {"drift": lambda self, t, x, u: torch.zeros_like(x)} | members)
 
 

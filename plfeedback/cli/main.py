@@ -56,7 +56,9 @@ class _StandardError(logging.Handler):
         print(record.getMessage(), file=sys.stderr)
 
 
-def _show_warning(message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: Any) -> None:
+def _show_warning(
+    message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any
+) -> None:
     if issubclass(category, PLFeedbackWarning):
         print(f"warning: {message}", file=sys.stderr)
     else:

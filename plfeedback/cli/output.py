@@ -25,7 +25,8 @@ def print_estimate(solution: Solution, estimate: Estimate, *, as_json: bool, **e
         problem = solution.problem
         kind = ("gain" if problem.maximize else "cost") + (f", {problem.value_unit}" if problem.value_unit else "")
         print(f"Value ({kind}): {estimate}")
-        sample = f"Standard error {estimate.stderr:,.{'0f' if estimate.stderr >= 100 else '2g'}}, from {estimate.paths:,} fresh paths"
+        stderr = f"{estimate.stderr:,.0f}" if estimate.stderr >= 100 else f"{estimate.stderr:.2g}"
+        sample = f"Standard error {stderr}, from {estimate.paths:,} fresh paths"
         print(
             f"{sample if estimate.replicates > 1 else 'Nothing is random: one path'} of {estimate.time_steps} steps "
             f"({solution.settings.scheme}), after {solution.iterations:,} iterations."

@@ -58,7 +58,9 @@ class Overrides:
         """The parser's complaint, with the nearest flag for one that it does not know."""
         remedy = f"See plfeedback {command}{f' --problem {self.problem}' if self.problem else ''} --help."
         for flag, _ in self._flags:
-            if not any(flag == option or flag.startswith(f"{option}.") for option in known if option[2:] not in _GROUPS):
+            if not any(
+                flag == option or flag.startswith(f"{option}.") for option in known if option[2:] not in _GROUPS
+            ):
                 group = flag.partition(".")[0] if flag.startswith(("--problem.", "--policy.")) else None
                 choices = [option for option in known if group is None or option.startswith(f"{group}.")]
                 nearest = difflib.get_close_matches(flag, choices, n=1)

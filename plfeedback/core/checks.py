@@ -17,7 +17,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     """A whole number. Floats such as 1e5 pass, because that is how people write counts."""
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value).is_integer() or value < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, but it is {value!r}.")
-    return math.floor(value)
+    return int(math.floor(value))  # noqa: RUF046 (a Real floors to any Integral)
 
 
 def positive(name: str, value: Any) -> float:

@@ -3,14 +3,18 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from torch import Tensor
 
 from plfeedback.core.controls import ControlSet
+from plfeedback.core.exhibit import Exhibit
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.recipe import Recipe
 from plfeedback.errors import InputError
+
+if TYPE_CHECKING:
+    from plfeedback.runs.solution import Solution
 
 NoiseDependence = Literal["time", "state", "control"]
 
@@ -26,7 +30,7 @@ class Section(NamedTuple):
     """`(n,)` quadrature weights."""
 
 
-class Problem(ABC):  # noqa: B024 (its two kinds hold the abstract methods)
+class Problem(ABC):
     """What all problems share. Subclass `DiffusionProblem` or `DiscreteProblem`.
 
     In every method `t` is a 0-dimensional tensor, `x` is `(batch, state)` and `u` is `(batch, control)`.
@@ -90,6 +94,14 @@ class Problem(ABC):  # noqa: B024 (its two kinds hold the abstract methods)
     def presets(self) -> dict[str, Recipe]:
         """Other recipes, chosen with `--preset NAME`."""
         return {}
+
+    def exhibits(self, solution: "Solution") -> list[Exhibit]:
+        """This problem's own figures and tables, for the report of a run."""
+        return []
+
+    def study_exhibits(self, solutions: Sequence["Solution"]) -> list[Exhibit]:
+        """This problem's own figures and tables, for the report of a study of these runs."""
+        return []
 
     def on_grid(self, time_steps: int) -> Self:
         """This problem with `time_steps` decisions. Override it where `admissible` depends on the step's length."""

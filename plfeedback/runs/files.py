@@ -29,7 +29,9 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}. Free some space, or choose another place.") from error
+        raise InputError(
+            f"{path} cannot be written: {error.strerror}. Free some space, or choose another place."
+        ) from error
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -88,7 +90,9 @@ def read_config(path: Path) -> dict[str, Any]:
         for event in yaml.parse(content, Loader=_Loader):
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
             if depth > MAX_DEPTH or isinstance(event, yaml.AliasEvent):
-                raise InputError(f"{path} uses YAML aliases or nests over {MAX_DEPTH} deep. Write its values out plainly.")
+                raise InputError(
+                    f"{path} uses YAML aliases or nests over {MAX_DEPTH} deep. Write its values out plainly."
+                )
         config = yaml.load(content, Loader=_Loader)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None

@@ -87,7 +87,9 @@ class RunFolder:
         if (code := sources.identify(type(problem)).code) is not None:
             copy = self.path / sources.COPY_NAME
             if copy.exists() and copy.read_bytes() != code:
-                raise InputError(f"{copy} differs from the problem's file, and is not overwritten. Name another --run_dir.")
+                raise InputError(
+                    f"{copy} differs from the problem's file, and is not overwritten. Name another --run_dir."
+                )
             write_atomically(copy, code)
         write_atomically(self._config, to_yaml(config_of(problem, settings, trainer)))
         self._result.unlink(missing_ok=True)
@@ -110,7 +112,9 @@ class RunFolder:
         try:
             return dict(json.loads(self._result.read_text()))
         except (OSError, ValueError, TypeError) as error:
-            raise InputError(f"{self._result} cannot be read: {error}. Remove it; the policy is kept elsewhere.") from None
+            raise InputError(
+                f"{self._result} cannot be read: {error}. Remove it; the policy is kept elsewhere."
+            ) from None
 
     def config(self) -> dict[str, Any]:
         if not self._config.is_file():
@@ -125,10 +129,12 @@ class RunFolder:
         config = self.config()
         try:
             options = dict(config["policy"])
-            named = config | {"policy": options.pop("name"), "policy_options": options}
+            named: dict[str, Any] = config | {"policy": options.pop("name"), "policy_options": options}
             return Settings(**{field.name: named[field.name] for field in fields(Settings)})
         except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"{self._config} is damaged: {error} is missing or wrong. Restore it from a copy.") from None
+            raise InputError(
+                f"{self._config} is damaged: {error} is missing or wrong. Restore it from a copy."
+            ) from None
 
 
 def check_format(config: dict[str, Any], path: Path) -> None:

@@ -45,8 +45,12 @@ def load(run_dir: str | Path, *, problem: Problem | str | None = None) -> Soluti
             f"The network in {folder.checkpoint} does not fit {type(problem).__name__}. Open the run with the problem "
             "and the config that it was trained with."
         ) from None
-    simulator = Simulator(placed, scheme, policy, settings.time_steps, "eager" if settings.engine == "eager" else "auto")
-    solution = Solution(simulator, settings, iterations=checkpoint["global_step"], notes=checkpoint["plfeedback"]["notes"])
+    simulator = Simulator(
+        placed, scheme, policy, settings.time_steps, "eager" if settings.engine == "eager" else "auto"
+    )
+    solution = Solution(
+        simulator, settings, iterations=checkpoint["global_step"], notes=checkpoint["plfeedback"]["notes"]
+    )
     solution.run_dir = folder.path
     if not folder.is_finished:
         _warn(f"{folder.path} did not finish. This is its best policy up to iteration {solution.iterations:,}.")

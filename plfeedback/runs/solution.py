@@ -97,11 +97,15 @@ class Solution:
         def wave(*shape: int) -> Tensor:
             return torch.arange(torch.Size(shape).numel(), dtype=torch.float64).square().sin().reshape(shape)
 
-        batch = Batch(problem.initial.transform(wave(4, problem.initial.noise_dim)), wave(simulator.grid.steps, 4, normals))
+        batch = Batch(
+            problem.initial.transform(wave(4, problem.initial.noise_dim)), wave(simulator.grid.steps, 4, normals)
+        )
         return rollout(problem, simulator.scheme, simulator.policy, simulator.placed(batch)).costs.tolist()
 
     def _on_grid(self, time_steps: int | None) -> Simulator:
         ours = self._simulator
         if time_steps is None or count("time_steps", time_steps) == ours.grid.steps:
             return ours
-        return Simulator(self.problem, ours.scheme, ours.policy, int(time_steps), "auto" if ours.engine == "fast" else "eager")
+        return Simulator(
+            self.problem, ours.scheme, ours.policy, int(time_steps), "auto" if ours.engine == "fast" else "eager"
+        )

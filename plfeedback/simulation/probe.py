@@ -119,7 +119,8 @@ class _Probe:
         expected = f"({', '.join(['batch', *axes])}{'' if axes else ','}) = {sizes}".replace("None", "any")
         if not isinstance(result, Tensor):
             raise InputError(
-                f"{self.name}.{method} returned a {type(result).__name__}, but a tensor of shape {expected} is expected."
+                f"{self.name}.{method} returned a {type(result).__name__}, "
+                f"but a tensor of shape {expected} is expected."
             )
         if result.ndim != len(sizes) or any(n not in (None, m) for n, m in zip(sizes, result.shape, strict=True)):
             raise InputError(

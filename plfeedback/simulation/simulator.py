@@ -72,7 +72,9 @@ class Simulator:
         """This simulator without the problem's control variate, which keeps the costs' mean but not their law."""
         problem = copy.copy(self.problem)
         vars(problem)["control_variate"] = lambda *_: None
-        return Simulator(problem, self.scheme, self.policy, self.grid.steps, "auto" if self.engine == "fast" else "eager")
+        return Simulator(
+            problem, self.scheme, self.policy, self.grid.steps, "auto" if self.engine == "fast" else "eager"
+        )
 
     def threads(self) -> AbstractContextManager[None]:
         """A context in which torch has the threads that suit this engine."""

@@ -129,7 +129,8 @@ class PolicyModule(LightningModule):
             typical = self.typical_gradient or norm
             torch._foreach_mul_(gradients, min(1 / typical, _CLIP / norm))
             self.typical_gradient = 0.9 * typical + 0.1 * min(norm, _CLIP * typical)
-        if self.global_step == 0 or (self.global_step + 1) % max(self.trainer.log_every_n_steps, 1) == 0:
+        every = max(getattr(self.trainer, "log_every_n_steps", 1), 1)
+        if self.global_step == 0 or (self.global_step + 1) % every == 0:
             self._report(norm, optimizer.param_groups[0]["lr"])
 
     def _report(self, gradient_norm: float, learning_rate: float) -> None:

@@ -29,5 +29,7 @@ class Monitor(Callback):
         for logger in trainer.loggers:
             logger.log_metrics({"train/saturated_share": saturated_share(module.simulator, paths)}, trainer.global_step)
             if isinstance(logger, TensorBoardLogger) and figures_due > self._figures_drawn:
-                logger.experiment.add_figure("sample_paths", sample_paths(module.problem, paths), trainer.global_step, close=False)
+                logger.experiment.add_figure(
+                    "sample_paths", sample_paths(module.problem, paths), trainer.global_step, close=False
+                )
         self._figures_drawn = figures_due

@@ -52,7 +52,9 @@ class RunProgress(ProgressBar):
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         if self._bar is not None and "held_out/value" in trainer.callback_metrics:
             value = trainer.callback_metrics["held_out/value"].item()
-            self._bar.update(self._task, description=f"held out {value:{',.0f' if 1e5 <= abs(value) < 1e15 else '.6g'}}")
+            self._bar.update(
+                self._task, description=f"held out {value:{',.0f' if 1e5 <= abs(value) < 1e15 else '.6g'}}"
+            )
 
     def on_train_end(self, *_: Any) -> None:
         if self._bar is not None:

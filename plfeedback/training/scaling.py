@@ -51,7 +51,9 @@ class Scaler:
         policy = self._policy
         paths = self._simulator.paths(self._pilot, record=True)
         mean, spread = self._feature_scale(paths)
-        inputs_off = _far_from_one(spread * policy.input_gain) | ((mean - policy.input_shift).abs() > _MISMATCH * spread)
+        inputs_off = _far_from_one(spread * policy.input_gain) | (
+            (mean - policy.input_shift).abs() > _MISMATCH * spread
+        )
         size = _rms(along(paths, policy.raw))
         unit = self._unit_for(size).clamp(policy.output_unit / 30, policy.output_unit * 30)
         outputs_off = _far_from_one(unit / policy.output_unit) & (policy.open_sides.to(unit.device) != 1)

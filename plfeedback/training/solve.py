@@ -101,12 +101,14 @@ class _Describe(RunCheckpoint):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         if trainer.is_global_zero:
-            self._folder.describe(self._problem, replace(module.settings, engine=module.simulator.engine), self._options)
+            self._folder.describe(
+                self._problem, replace(module.settings, engine=module.simulator.engine), self._options
+            )
         super().on_train_start(trainer, module)
 
 
 def _trainer(folder: RunFolder, module: PolicyModule, problem: Problem, given: dict[str, Any]) -> Trainer:
-    options = TRAINER_DEFAULTS | given | {"max_steps": module.settings.iterations}
+    options: dict[str, Any] = TRAINER_DEFAULTS | given | {"max_steps": module.settings.iterations}
     if options.get("enable_checkpointing") is False:
         raise InputError("A run's policy is kept in its checkpoint, so trainer.enable_checkpointing must stay on.")
     callbacks, plugins = (_listed(options.get(name)) for name in ("callbacks", "plugins"))
@@ -135,7 +137,11 @@ def quiet_lightning() -> Iterator[None]:
         for logger in loggers:
             logger.setLevel(logging.WARNING)
         with warnings.catch_warnings():
-            for message in (".*isinstance.treespec, LeafSpec", ".*resuming from a checkpoint that ended", "GPU available"):
+            for message in (
+                ".*isinstance.treespec, LeafSpec",
+                ".*resuming from a checkpoint that ended",
+                "GPU available",
+            ):
                 warnings.filterwarnings("ignore", message)
             yield
     finally:

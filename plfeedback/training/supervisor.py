@@ -62,8 +62,8 @@ class Supervisor(Callback):
         if can_exploit(module.problem, module.settings.scheme):
             self._note(
                 f"The noise depends on the control, and the scheme {module.settings.scheme} reads the policy at points "
-                "that depend on the step's own noise. Training can exploit that, and report a value that no real policy "
-                "reaches. Compare with a finer grid, or train with euler."
+                "that depend on the step's own noise. Training can exploit that, and report a value that no real "
+                "policy reaches. Compare with a finer grid, or train with euler."
             )
         if self._scaler:
             self._scaler.calibrate()
@@ -91,10 +91,11 @@ class Supervisor(Callback):
             self._note(f"Training diverged by iteration {step:,}, and went on from its best policy at half the rate.")
             module.policy.load_state_dict(self.best_weights)
             self._restart_optimizer(module, rate_factor=0.5)
-        elif any(previous < share * module.iterations <= step for share in _SATURATION_CHECKS):
-            if step >= _LONG_ENOUGH / 2 and self._stuck(module) > 0.1:
-                self._note(f"Controls were stuck on their bounds at iteration {step:,}, and were released.")
-                self._release(module)
+            return
+        due = any(previous < share * module.iterations <= step for share in _SATURATION_CHECKS)
+        if due and step >= _LONG_ENOUGH / 2 and self._stuck(module) > 0.1:
+            self._note(f"Controls were stuck on their bounds at iteration {step:,}, and were released.")
+            self._release(module)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         if self._state.reviewed_at < trainer.global_step:  # The last weights have not been validated.

@@ -42,7 +42,9 @@ class Moves(ControlSet):
         if len(moves) == 1:
             return moves[0]
         # Intervals in reach come first, then the distance from the wanted move.
-        misses = [((move - landing).abs() - self._rounding).relu() for move, landing in zip(moves, landings, strict=True)]
+        misses = [
+            ((move - landing).abs() - self._rounding).relu() for move, landing in zip(moves, landings, strict=True)
+        ]
         best, best_miss = moves[0], misses[0]
         for move, miss in zip(moves[1:], misses[1:], strict=True):
             better = (miss < best_miss) | ((miss == best_miss) & ((move - wanted).abs() < (best - wanted).abs()))

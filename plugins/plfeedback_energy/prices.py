@@ -19,8 +19,8 @@ class PriceModel(Terms):
 
     mean_reversion: float = Field(ge=0)
     short_vol: float = Field(ge=0, le=10)
-    long_vol: float = Field(0, ge=0, le=10)
-    correlation: float = Field(0, ge=-1, le=1)
+    long_vol: float = Field(default=0, ge=0, le=10)
+    correlation: float = Field(default=0, ge=-1, le=1)
 
     @property
     def noise_dim(self) -> int:

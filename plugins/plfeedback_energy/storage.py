@@ -54,7 +54,9 @@ class Storage(DiscreteProblem):
         self.contract, self.model = terms, terms.model or CERTAIN_PRICES
         self.noise_dim, self.value_unit = self.model.noise_dim, terms.units.currency
         self.start_time, self.horizon = self._years(terms.start), self._years(terms.end)
-        self.initial = _Start(terms.initial_inventory, self.model.loadings(self.start_time) if self.start_time else None)
+        self.initial = _Start(
+            terms.initial_inventory, self.model.loadings(self.start_time) if self.start_time else None
+        )
         self.daily_forwards = self.curve.prices(terms.start, terms.end)
         self._rounding = 2**-21 * terms.capacity
         self._place(terms.days)
@@ -84,7 +86,9 @@ class Storage(DiscreteProblem):
             forward = self.daily_forwards[(day - terms.start).days]
             paid = t if terms.settlement_day is None else self._years(_settlement(day, terms.settlement_day))
             median_spot = forward * math.exp(-self.model.covariance(t).sum() / 2)
-            rows.append([forward, median_spot * math.exp(-terms.interest_rate * paid), math.exp(-terms.interest_rate * t)])
+            rows.append(
+                [forward, median_spot * math.exp(-terms.interest_rate * paid), math.exp(-terms.interest_rate * t)]
+            )
         self.forwards, self._gas_values, self._discounts = torch.tensor(rows, dtype=torch.float64).T.contiguous()
 
     def on_grid(self, time_steps: int) -> Self:
@@ -171,7 +175,7 @@ def _settlement(day: date, settlement_day: int) -> date:
 
 
 def _padded(unions: list[Intervals]) -> Tensor:
-    """`(steps, count, 2)` intervals, rounded inwards to float32 where they have room. Short unions repeat their last."""
+    """`(steps, count, 2)` intervals, rounded inwards to float32 if they have room. Short unions repeat their last."""
 
     def inwards(low: float, high: float) -> tuple[float, float]:
         inner = float32_at_least(low), float32_at_most(high)

@@ -21,6 +21,7 @@ class TargetLevels(TimeStateNetwork):
     """
 
     problem: Storage
+    ranges: Tensor
 
     def __init__(self, problem: Problem, grid: TimeGrid, width: int = 32, depth: int = 2, cosines: int = 16) -> None:
         if not isinstance(problem, Storage):

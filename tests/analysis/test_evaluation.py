@@ -51,12 +51,16 @@ def test_a_non_finite_path_is_never_dropped():
 
 
 def test_section_norms_are_not_divided_by_its_length():
-    problem = variant(Radial, terminal_cost=lambda self, x: torch.ones(len(x)), exact_value=lambda self, t, x: 1 + x[:, 0])
+    problem = variant(
+        Radial, terminal_cost=lambda self, x: torch.ones(len(x)), exact_value=lambda self, t, x: 1 + x[:, 0]
+    )
     errors = section_errors(simulator(problem, "euler", lambda t, x: 0 * x, 1), paths=2)
     assert errors[:3] == pytest.approx((2, math.sqrt(8 / 3), 1.975), rel=1e-3)
 
 
-@given(st.lists(st.lists(st.floats(-1e3, 1e3), min_size=1, max_size=9), min_size=2, max_size=9), st.sampled_from([0, 1e9]))
+@given(
+    st.lists(st.lists(st.floats(-1e3, 1e3), min_size=1, max_size=9), min_size=2, max_size=9), st.sampled_from([0, 1e9])
+)
 def test_moments_against_numpy(batches, offset):
     moments, values = Moments(), np.concatenate(batches) + offset
     for batch in batches:

@@ -12,7 +12,7 @@ from plfeedback.cli.main import main
 from plfeedback.runs import sources
 
 SHORT = ["--trainer.max_steps", "3", "--batch_size", "64", "--time_steps", "2"]
-OWN_PROBLEM = '''
+OWN_PROBLEM = """
 import torch
 from plfeedback import DiffusionProblem, Fixed, Unbounded, solve
 from pathlib import Path
@@ -39,7 +39,7 @@ class Reach(DiffusionProblem):
 
 
 solve(Reach(), run_dir="from the script")
-'''
+"""
 
 
 @pytest.fixture
@@ -80,7 +80,9 @@ def test_a_runs_config_and_a_printed_config_repeat_it(run, problem):
 
 
 def test_a_config_as_people_write_it(run):
-    text = "problem: hjb\nproblem.dim: 3\nlearning_rate: 1e-3\nbatch_size: 1e3\ntrainer: {max_steps: 1e4}\ntime_steps: 4"
+    text = (
+        "problem: hjb\nproblem.dim: 3\nlearning_rate: 1e-3\nbatch_size: 1e3\ntrainer: {max_steps: 1e4}\ntime_steps: 4"
+    )
     Path("config.yaml").write_text(text)
     config = yaml.safe_load(run("fit", "--config", "config.yaml", "--time_steps=8", "--print_config"))
     settings = [config[key] for key in ("learning_rate", "batch_size", "iterations", "time_steps")]
@@ -90,9 +92,17 @@ def test_a_config_as_people_write_it(run):
 @pytest.mark.parametrize(
     ("problem", "network", "sizes"),
     [
-        ("radial", {"width": 20, "depth": 3, "activation": "tanh", "output_map": "project"}, (10**5, 10**5, "constant")),
+        (
+            "radial",
+            {"width": 20, "depth": 3, "activation": "tanh", "output_map": "project"},
+            (10**5, 10**5, "constant"),
+        ),
         ("hjb", {"width": 80, "depth": 5, "activation": "silu", "output_map": "sine"}, (10**4, 10**4, "plateau")),
-        ("storage", {"name": "per_step", "width": 10, "depth": 2, "output_map": "sigmoid"}, (80_000, 10**5, "constant")),
+        (
+            "storage",
+            {"name": "per_step", "width": 10, "depth": 2, "output_map": "sigmoid"},
+            (80_000, 10**5, "constant"),
+        ),
     ],
 )
 def test_the_paper_presets(run, problem, network, sizes):
@@ -167,4 +177,6 @@ def test_list_and_help(run):
     assert "BROKEN" not in listed
     assert "--problem.dim" in run("fit", "--problem", "hjb", "--help")
     check = "import sys; from plfeedback.cli.main import main; main(['--help']); sys.exit('torch' in sys.modules)"
-    assert "evaluate" in subprocess.run([sys.executable, "-c", check], capture_output=True, text=True, check=True).stdout
+    assert (
+        "evaluate" in subprocess.run([sys.executable, "-c", check], capture_output=True, text=True, check=True).stdout
+    )

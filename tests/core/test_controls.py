@@ -43,7 +43,11 @@ def test_the_published_output_maps():
 
 @pytest.mark.parametrize(
     ("allowed", "output_map"),
-    [(Ball(3, 1.0), "project"), (Ball(3, 1.0), "sine"), (Box([0, -math.inf, -math.inf], [math.inf, 0, math.inf]), "sigmoid")],
+    [
+        (Ball(3, 1.0), "project"),
+        (Ball(3, 1.0), "sine"),
+        (Box([0, -math.inf, -math.inf], [math.inf, 0, math.inf]), "sigmoid"),
+    ],
 )
 def test_gradient_is_finite_at_the_origin(allowed, output_map):
     raw = torch.zeros(2, 3, requires_grad=True)

@@ -53,7 +53,9 @@ def three_states(function, **members):
             "controls": Unbounded(3),
             "initial": Normal([0.0] * 3, 1.0),
             "drift": lambda self, t, x, u: u + 0.3 * function(t, x + u).reshape(len(x), -1)[:, :1],
-            "terminal_cost": lambda self, x: x.square().sum(1) + function(torch.tensor(0.4), x).reshape(len(x), -1).sum(1),
+            "terminal_cost": lambda self, x: (
+                x.square().sum(1) + function(torch.tensor(0.4), x).reshape(len(x), -1).sum(1)
+            ),
         }
         | members,
     )
@@ -63,7 +65,9 @@ PROBLEMS = [
     Radial(),
     HJB(5),
     three_states(lambda t, x: x.sin(), noise_dim=2, diffusion=lambda s, t, x, u: 0.3 * torch.stack([u, x.cos()], -1)),
-    three_states(lambda t, x: x * t, controls=Simplex(3), noise_dim=3, diagonal_noise=True, diffusion=lambda s, t, x, u: u),
+    three_states(
+        lambda t, x: x * t, controls=Simplex(3), noise_dim=3, diagonal_noise=True, diffusion=lambda s, t, x, u: u
+    ),
     three_states(lambda t, x: x.tanh(), admissible=lambda s, t, x: Box(-x.abs() - t, 1 + x**2)),
     three_states(lambda t, x: x, controls=Box([0, -math.inf, -1], [math.inf, math.inf, 1])),
 ]
@@ -113,7 +117,9 @@ def shared_then_written(t, x):
 
 OPERATIONS = {
     "arithmetic": lambda t, x: (1 - x) * x / (2 + x * x) + torch.add(x, x, alpha=3) - 2 / (1 + x.square()),
-    "powers": lambda t, x: x.sin() ** 3 + (1 + x * x) ** -1.5 + 2 ** x.cos() + (1 + x.abs()) ** x.tanh() + x.abs() ** 1.3,
+    "powers": lambda t, x: (
+        x.sin() ** 3 + (1 + x * x) ** -1.5 + 2 ** x.cos() + (1 + x.abs()) ** x.tanh() + x.abs() ** 1.3
+    ),
     "roots": lambda t, x: (1 + x * x).sqrt() + (2 + x * x).rsqrt() + torch.hypot(x, x + 1),
     "exponentials": lambda t, x: (x.exp() + x.expm1() + x.exp2() + x.sinh() + x.cosh()) / 10,
     "logarithms": lambda t, x: (x * x).log1p() + (1 + x * x).log() + (1 + x * x).log2() + (1 + x * x).log10(),
@@ -136,7 +142,9 @@ OPERATIONS = {
     "batched": lambda t, x: (MATRIX.expand(len(x), 3, 3) @ x[..., None]) + x.diag_embed() @ x[..., None] / 4,
     "moves": lambda t, x: torch.cat([x[:, [2, 0]], F.pad(x, (1, 0)), x.repeat(1, 2), *x.split(1, 1)], 1).cumsum(1),
     "lerp": lambda t, x: torch.lerp(x, x * x, x.sigmoid()) + torch.addcmul(x, x, x, value=0.5),
-    "lookup": lambda t, x: x * torch.arange(4.0)[torch.bucketize(x.contiguous(), EDGES)] + x.gather(1, x.argmin(1, keepdim=True)),
+    "lookup": lambda t, x: (
+        x * torch.arange(4.0)[torch.bucketize(x.contiguous(), EDGES)] + x.gather(1, x.argmin(1, keepdim=True))
+    ),
     "time": lambda t, x: x * torch.lgamma(t + 2) + x @ torch.linalg.inv(MATRIX + (2 + t) * torch.eye(3)),
     "time table": lambda t, x: x * EDGES[(t * 2.9).long()] + MATRIX[(t * 2.9).long(), 1] + t.expand(len(x), 1),
     "detach": lambda t, x: x * x.detach(),
@@ -180,7 +188,9 @@ def test_a_policy_in_ordinary_torch_agrees_as_its_weights_change():
     fast, eager = (simulator(problem, "platen", policy, 4, engine) for engine in ("fast", "eager"))
     batch = fast.sampler().batch(50, (0,))
     for _ in range(2):
-        torch.testing.assert_close(cost_and_gradient(fast, batch), cost_and_gradient(eager, batch), rtol=1e-4, atol=1e-5)
+        torch.testing.assert_close(
+            cost_and_gradient(fast, batch), cost_and_gradient(eager, batch), rtol=1e-4, atol=1e-5
+        )
         for parameter in policy.parameters():
             parameter.data.add_(0.1)
 

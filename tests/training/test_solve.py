@@ -57,7 +57,9 @@ def test_units_do_not_matter(length, time, force, money, origin, bounds):
 
 def test_an_unstable_system_is_rescaled_as_it_is_tamed():
     # Left alone it grows by e^8. The Riccati solution is all but stationary, at P = 4 + sqrt(17).
-    problem = variant(horizon=2.0, drift=lambda self, t, x, u: 4 * x + u, diffusion=lambda self, t, x, u: 0 * x[..., None])
+    problem = variant(
+        horizon=2.0, drift=lambda self, t, x, u: 4 * x + u, diffusion=lambda self, t, x, u: 0 * x[..., None]
+    )
     root = math.sqrt(17)
     optimum = math.tanh(2 * root) / (root - 4 * math.tanh(2 * root))
     assert quick(problem, 1000, time_steps=64).estimate.value == pytest.approx(optimum, rel=0.02)

@@ -63,7 +63,9 @@ def test_controls_that_belong_on_a_bound_raise_no_alarm():
 @engines
 def test_a_non_finite_cost_is_named_and_the_checkpoint_is_good(engine):
     # Finite at first, but the cost draws the state towards the logarithm's edge.
-    problem = uncontrolled(initial=Fixed([1.0]), drift=lambda self, t, x, u: u, terminal_cost=lambda self, x: x[:, 0].log())
+    problem = uncontrolled(
+        initial=Fixed([1.0]), drift=lambda self, t, x, u: u, terminal_cost=lambda self, x: x[:, 0].log()
+    )
     with pytest.raises(TrainingError, match=r"(?s)Variant.terminal_cost gave a non-finite value at t = 1 .*last.ckpt"):
         quick(problem, run_dir="run", engine=engine)
     with pytest.warns(PLFeedbackWarning, match="did not finish"):

@@ -16,7 +16,8 @@ from plfeedback.simulation.fast.program import BANKS, OPERATIONS
 
 _FOLDER = Path(__file__).parent
 _FLAGS = [
-    *"-std=c++17 -O3 -shared -fPIC -pthread -fno-math-errno -fno-trapping-math -fno-strict-aliasing -ffp-contract=fast".split(),
+    *("-std=c++17", "-O3", "-shared", "-fPIC", "-pthread"),
+    *("-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing", "-ffp-contract=fast"),
     f"-DOPERATIONS={','.join(OPERATIONS).upper()}",
     f"-DBANKS={','.join(BANKS).upper()}",
 ]

@@ -191,6 +191,7 @@ def _lookup(tracer: Tracer, name: str, args: Any, indices: list[Tensor]) -> Cell
     candidates, result = torch.from_numpy(tracer.nodes(source)), np.array(tracer.graph.constant(np.nan))
     for position in range(length):
         here = torch.full(index.shape, position)
-        picked = candidates.gather(axis, here) if name == "gather" else candidates[(*[slice(None)] * axis, here)]
+        along: Any = (*[slice(None)] * axis, here)
+        picked = candidates.gather(axis, here) if name == "gather" else candidates[along]
         result = _map(tracer, lambda i, a, b, k=position: i.equals(k).where(a, b), places, picked.numpy(), result)
     return result

@@ -59,7 +59,7 @@ class Tracer(TorchDispatchMode):
         self._storages: dict[int, _Storage] = {}
         self._constant_tables: dict[bytes, Shared] = {}
 
-    def run(self, function: Callable[..., Any], *args: Tensor) -> Any:
+    def run(self, function: Callable[..., Any], *args: Any) -> Any:
         with _Escapes(self), self:
             return function(*args)
 
@@ -154,7 +154,7 @@ class Tracer(TorchDispatchMode):
         inputs = [a.shared for a in tree_leaves(views) if isinstance(a, View)]
         for position, output in enumerate(outputs):
             shared = Shared(
-                call=(func, *views, position),
+                call=(func, views[0], views[1], position),
                 timed=any(each.timed for each in inputs),
                 mutable=any(each.mutable for each in inputs),
                 trainable=name != "detach" and output.is_floating_point() and any(each.trainable for each in inputs),
@@ -213,7 +213,8 @@ class _Escapes(TorchFunctionMode):
         parts = list(index) if isinstance(index, tuple) else [index]
         for axis, part in enumerate(parts):
             if isinstance(part, Tensor) and part.ndim == 0 and part.dtype in (torch.int32, torch.int64):
-                source, parts[axis] = source[(*[slice(None)] * axis, part.reshape(1))], 0
+                along: Any = (*[slice(None)] * axis, part.reshape(1))
+                source, parts[axis] = source[along], 0
             elif not isinstance(part, int | slice):
                 break
         return source, tuple(parts) if isinstance(index, tuple) else parts[0]

@@ -69,8 +69,12 @@ def test_a_wrong_or_impossible_term_is_named(extra, message):
 
 values = st.recursive(
     st.sampled_from(["0", "5", "-1", "1e400", "2024-06-01", "step", "~", "''", "&a 1", "*a", "!!set x"]),
-    lambda inner: st.lists(inner, max_size=3).map(lambda items: f"[{', '.join(items)}]")
-    | st.tuples(st.sampled_from(["date", "min", "injection", "short_vol", "[1]"]), inner).map("{{{0[0]}: {0[1]}}}".format),
+    lambda inner: (
+        st.lists(inner, max_size=3).map(lambda items: f"[{', '.join(items)}]")
+        | st.tuples(st.sampled_from(["date", "min", "injection", "short_vol", "[1]"]), inner).map(
+            "{{{0[0]}: {0[1]}}}".format
+        )
+    ),
     max_leaves=6,
 )
 

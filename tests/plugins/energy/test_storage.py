@@ -88,9 +88,19 @@ def test_a_contract_is_refused_or_every_path_of_any_policy_meets_it(contract, cl
 
 
 def test_viable_inventories_can_be_a_union():
-    problem = storage([10], capacity=100, injection=0, withdrawal=[[0, 30], [50, 60]], ratchets="step", initial_inventory=55, final_inventory=0)
+    problem = storage(
+        [10],
+        capacity=100,
+        injection=0,
+        withdrawal=[[0, 30], [50, 60]],
+        ratchets="step",
+        initial_inventory=55,
+        final_inventory=0,
+    )
     assert problem.viable[0] == [(55, 55)]
-    problem = storage([10, 10], capacity=100, injection=60, withdrawal=[[0, 30], [50, 60]], ratchets="step", final_inventory=0)
+    problem = storage(
+        [10, 10], capacity=100, injection=60, withdrawal=[[0, 30], [50, 60]], ratchets="step", final_inventory=0
+    )
     assert problem.viable[1] == [(0, 30), (50, 60)]
 
 

@@ -1,0 +1,31 @@
+"""One item of a report."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True)
+class Exhibit:
+    """A figure, a table or both. The report shows it, and saves it as PDF and PNG, or as CSV and LaTeX.
+
+    Args:
+        name: The stem of its files. It replaces a stock exhibit of the same name.
+        title: Its heading, as plain text.
+        caption: How to read it, as plain text.
+        figure: A matplotlib figure.
+        table: Columns of equal length, by heading. Cells are numbers, text or `None`.
+        leads: Show it with the answer, before the error budget.
+    """
+
+    name: str
+    title: str
+    caption: str = ""
+    figure: Figure | None = None
+    table: Mapping[str, Sequence[Any]] | None = None
+    leads: bool = False

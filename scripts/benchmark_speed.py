@@ -1,0 +1,194 @@
+"""Times a whole training iteration in plfeedback, plain PyTorch, torch.compile and JAX.
+
+All use the same network, scheme, batch, threads and optimiser (Adam), and must compute the same loss.
+Exits 1 if a target is missed. JAX comes with `pip install -e ".[jax]"`.
+"""
+
+import argparse
+import importlib.util
+import statistics
+import sys
+import tempfile
+import time
+from itertools import pairwise
+
+import numpy as np
+from measuring import hardware, header, in_fresh_process, peak_megabytes, row
+
+PROBLEMS = ("radial", "hjb", "storage")
+PEERS = ("torch", "torch.compile", "jax")
+SECONDS = 2.0
+
+
+def module_for(name, **settings):
+    from plfeedback import PolicyModule, registry
+
+    return PolicyModule(registry.load("problem", name)(), **settings)
+
+
+def make_case(name):
+    """The network and tables of a problem as arrays, some paths, and their mean cost on the fast path."""
+    import torch
+
+    module = module_for(name, engine="fast")
+    simulator, policy, problem = module.simulator, module.policy, module.simulator.problem
+    batch = simulator.placed(simulator.sampler().batch(256, (0,)))
+    if name == "storage":
+        policy.set_input_scale(torch.tensor([0.0, 30.0]), torch.tensor([0.3, 2.0]), keep_function=False)
+    layers = [layer.detach().numpy() for layer in policy.layers]
+    case = {
+        "layers": layers,
+        "skip": policy.skip,
+        "x": batch.initial.numpy(),
+        "noise": batch.noise.contiguous().numpy(),
+    }
+    case |= {"shift": policy.input_shift.numpy(), "gain": policy.input_gain.numpy(), "unit": policy.output_unit.numpy()}
+    if name == "storage":
+        elapsed, model, dt = np.arange(365)[:, None] / 365, problem.model, problem.grid.dt
+        rates = problem.reach.injection.volumes[0], problem.reach.withdrawal.volumes[0]
+        tables = {
+            "time": np.hstack([2 * elapsed - 1, np.cos(np.pi * elapsed * np.arange(1, policy.cosines + 1))]),
+            "forward": problem.forwards,
+            "spot": problem.forwards.numpy() * np.exp([-model.covariance(t).sum() / 2 for t in elapsed[:, 0]]),
+            "low": policy.ranges[:, 0],
+            "high": policy.ranges[:, 1],
+            "vols": np.diag(model.loadings(dt)),
+            "terms": [*rates, np.exp(-model.mean_reversion * dt), model.mean_reversion * dt / rates[1]],
+        }
+        case |= {key: np.asarray(table, dtype=np.float32) for key, table in tables.items()}
+    # Multiply-adds that differ between paths. Forwards and backwards make three passes over them.
+    shared = (1 + policy.cosines) * len(layers[0]) + sum(map(len, layers))
+    calls = simulator.grid.steps * (2 if module.settings.scheme == "platen" else 1)
+    flops = 6 * calls * (sum(layer.size for layer in layers) - shared)
+    return case | {"loss": simulator.mean_cost(batch).item(), "flops": flops, "steps": simulator.grid.steps}
+
+
+def enough(stamps):
+    return len(stamps) > 5 and stamps[-1] - stamps[2] > SECONDS
+
+
+def summary(began, stamps):
+    """Median seconds an iteration, seconds spent before the steady state, and peak memory."""
+    typical = statistics.median(after - before for before, after in pairwise(stamps[2:]))
+    return typical, stamps[2] - began - 2 * typical, peak_megabytes()
+
+
+def time_plfeedback(name, cases):
+    """Through `solve`, with its Trainer, logger, checkpoints and Sobol noise."""
+    from lightning.pytorch import Callback
+
+    from plfeedback import registry, solve
+
+    class Measured(Exception):
+        pass
+
+    class Stopwatch(Callback):
+        def on_train_batch_start(self, *_):
+            stamps.append(time.perf_counter())
+            if enough(stamps):
+                raise Measured
+
+    results = []
+    for settings in cases:
+        stamps, began = [], time.perf_counter()
+        with tempfile.TemporaryDirectory() as folder:
+            trainer = {"callbacks": [Stopwatch()], "enable_progress_bar": False}
+            problem = registry.load("problem", name)()
+            try:
+                solve(problem, engine="fast", iterations=10**6, run_dir=folder, trainer=trainer, **settings)
+            except Measured:
+                results.append(summary(began, stamps))
+    return results
+
+
+def time_peer(peer, name, case, batches, variant):
+    from_module = importlib.import_module("peers.jax_scan" if peer == "jax" else "peers.plain_torch")
+    mean_cost, iteration = from_module.build(name, case, variant)
+    began, results = time.perf_counter(), []
+    np.testing.assert_allclose(mean_cost(case["x"], case["noise"]), case["loss"], rtol=1e-4, err_msg=f"{peer}'s loss")
+    for paths in batches:
+        stamps = [time.perf_counter()]
+        while not enough(stamps):
+            iteration(paths)
+            stamps.append(time.perf_counter())
+        results.append(summary(began, stamps))
+        began = time.perf_counter()
+    return results
+
+
+def sgemm_rate():
+    """The better of torch's and numpy's float32 matrix products, in operations a second."""
+    import torch
+
+    def rate(matrix):
+        stamps = [time.perf_counter()]
+        for _ in range(12):
+            matrix @ matrix
+            stamps.append(time.perf_counter())
+        return 2 * len(matrix) ** 3 / min(after - before for before, after in pairwise(stamps))
+
+    matrix = torch.randn(2048, 2048)
+    return max(rate(matrix), rate(matrix.numpy()))
+
+
+def compare(problems, batches, peers):
+    rate, met = in_fresh_process(sgemm_rate), True
+    print(f"{hardware()}; sgemm {rate / 1e9:.0f} GFLOP/s.")
+    print("Cells: milliseconds an iteration (times plfeedback's) / seconds of set-up and compiling / peak MB.")
+    header("Problem", "Batch", "plfeedback", "with SOAP", "Share of sgemm", *peers, "Met")
+    for name in problems:
+        case = in_fresh_process(make_case, name)
+        settings = [{"batch_size": b, "optimizer": optimizer} for b in batches for optimizer in ("adam", "soap")]
+        ours, theirs = in_fresh_process(time_plfeedback, name, settings), {}
+        for peer in peers:
+            # JAX gets the better of storing each step and recomputing it.
+            variants = (False, True) if peer == "jax" else (peer == "torch.compile",)
+            timings = [in_fresh_process(time_peer, peer, name, case, batches, variant) for variant in variants]
+            theirs[peer] = [min(options) for options in zip(*timings, strict=True)]
+        for index, paths in enumerate(batches):
+            (seconds, setup, memory), soap = ours[2 * index], ours[2 * index + 1][0]
+            share, ratios = case["flops"] * paths / seconds / rate, {p: theirs[p][index][0] / seconds for p in peers}
+            needed = {"torch": 4, "jax": 2} if paths == 1024 and share < 0.6 else {}
+            passed = all(ratio >= needed.get(peer, 1) for peer, ratio in ratios.items())
+            met &= passed
+            cells = [
+                "{:.1f} ({ratio:.1f}x) / {:.0f} / {:,.0f}".format(
+                    1e3 * theirs[p][index][0], *theirs[p][index][1:], ratio=ratios[p]
+                )
+                for p in peers
+            ]
+            ours_cell = f"{1e3 * seconds:.1f} / {setup:.0f} / {memory:,.0f}"
+            row(name, f"{paths:,}", ours_cell, f"{1e3 * soap:.1f}", f"{share:.0%}", *cells, "yes" if passed else "NO")
+    return met
+
+
+def scaling(problems):
+    """Ten times the paths, or the steps, must take no more than about ten times as long."""
+    header("Problem", "Default, ms", "3x paths", "10x paths", "3x steps", "10x steps", "Met")
+    met = True
+    for name in problems:
+        default = module_for(name).settings
+        cases = [{}, *({key: k * getattr(default, key)} for key in ("batch_size", "time_steps") for k in (3, 10))]
+        base, *others = (timing[0] for timing in in_fresh_process(time_plfeedback, name, cases))
+        passed = max(others) / base <= 12
+        met &= passed
+        row(name, f"{1e3 * base:.1f}", *(f"{other / base:.1f}x" for other in others), "yes" if passed else "NO")
+    return met
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
+    parser.add_argument("--batches", nargs="*", type=int, default=[256, 1024, 16_384])
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
+    parser.add_argument("--no_scaling", action="store_true")
+    options = parser.parse_args()
+    peers = [peer for peer in options.peers if peer != "jax" or importlib.util.find_spec("jax")]
+    if len(peers) < len(options.peers):
+        print("JAX is not installed, and is left out.")
+    met = not options.batches or compare(options.problems, sorted(options.batches), peers)
+    return 0 if (options.no_scaling or scaling(options.problems)) and met else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

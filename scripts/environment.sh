@@ -1,0 +1,28 @@
+# Sourced by the entry points: makes .venv ready, and does nothing when it already is.
+# Usage: prepare_environment [EXTRA]
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+venv=$root/.venv
+
+prepare_environment() {
+    local extra=${1:-} python=${PYTHON:-python3} wanted stamp
+    stamp=$venv/.installed-${extra:-base}
+    wanted=$(cat "$root/pyproject.toml" "$root/constraints.txt" | cksum)
+    if [ -f "$stamp" ] && [ "$(cat "$stamp")" = "$wanted $root" ]; then
+        return
+    fi
+    if [ ! -x "$venv/bin/pip" ]; then
+        if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+            echo "plfeedback needs Python 3.11 or later, and '$python' is not that. Name one: PYTHON=python3.12 $0" >&2
+            exit 2
+        fi
+        "$python" -m venv "$venv"
+    fi
+    echo "Installing into $venv. This happens once, and takes a few minutes." >&2
+    # A torch that is already there stays, whatever its version.
+    if ! "$venv/bin/pip" show --quiet torch 2>/dev/null; then
+        "$venv/bin/pip" install --quiet --disable-pip-version-check --constraint "$root/constraints.txt" torch >&2
+    fi
+    "$venv/bin/pip" install --quiet --disable-pip-version-check --editable "$root${extra:+[$extra]}" >&2
+    echo "$wanted $root" > "$stamp"
+}
