@@ -1,0 +1,1 @@
+"""Trains one policy for each scheme and grid, and compares them."""
