@@ -12,9 +12,10 @@ from plfeedback.core.initial import Fixed, InitialLaw
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError
 from plfeedback.simulation.diagnosis import explain_non_finite
+from plfeedback.simulation.limits import MAX_PATHS, within
 from plfeedback.simulation.noise import Batch, Stream
 from plfeedback.simulation.simulator import Simulator
-from plfeedback.simulation.threads import in_parallel
+from plfeedback.simulation.threads import spread
 
 REPLICATES = 32
 _NUMBERS_IN_A_CHUNK = 1 << 22
@@ -55,8 +56,9 @@ def evaluate(
     problem, steps = simulator.problem, simulator.grid.steps
     sampler = simulator.sampler(initial=starting_at(problem, at))
     # Eager PyTorch gets a smaller budget, and needs wide chunks to be worth its dispatch.
-    budget = 1 << (28 if simulator.engine == "fast" else 26)
-    paths = paths_within(budget, simulator, 1 << 12, 1 << 20) if paths is None else count("paths", paths, minimum=2)
+    budget = 1 << (27 if simulator.engine == "fast" else 26)
+    paths = paths_within(budget, simulator, 1 << 12, 1 << 20) if paths is None else paths
+    paths = within("paths", paths, MAX_PATHS, minimum=2)
     chunk = paths_within(_NUMBERS_IN_A_CHUNK, simulator, 128, 1 << 15) if chunk_size is None else chunk_size
     seed, chunk = count("seed", seed, minimum=0), count("chunk_size", chunk)
     if not sampler.is_random:
@@ -71,7 +73,7 @@ def evaluate(
         return costs.compute()[0]
 
     # Only the fast path is known to be safe on threads: the eager one runs the user's own code.
-    means.update(torch.stack(list((in_parallel if simulator.engine == "fast" else map)(replicate, range(replicates)))))
+    means.update(torch.stack(spread(replicate, range(replicates), threaded=simulator.engine == "fast")))
     mean, stderr = means.compute()
     return Estimate(sign(problem) * mean.item(), stderr.item(), paths, steps, replicates)
 

@@ -4,6 +4,7 @@ A command is a function of its arguments, registered under `plfeedback.commands`
 is its summary. It imports torch only once it runs, so that help comes at once.
 """
 
+import gc
 import logging
 import os
 import sys
@@ -25,6 +26,8 @@ def main(args: Sequence[str] | None = None) -> int:
     if args[0] == "--version":
         print(version("plfeedback"))
         return 0
+    # Importing torch makes a million objects and no garbage, and frequent collections would add seconds to it.
+    gc.set_threshold(100_000)
     handler = _StandardError()
     logging.getLogger("plfeedback").addHandler(handler)
     try:

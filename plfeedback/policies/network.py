@@ -13,9 +13,10 @@ from plfeedback.core.checks import count
 from plfeedback.core.grid import TimeGrid
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
-from plfeedback.errors import unknown_name
+from plfeedback.errors import InputError, unknown_name
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"silu": functional.silu, "tanh": torch.tanh, "relu": torch.relu}
+_MAX_WEIGHTS, _MAX_DEPTH = 50_000_000, 100
 
 
 class NetworkPolicy(Policy):
@@ -56,8 +57,15 @@ class NetworkPolicy(Policy):
 
         features = self.features(t, x).shape[1]
         width = count("policy.width", min(max(32, 16 * math.ceil(features / 8)), 128) if width is None else width)
-        sizes = [features + time_inputs] + [width] * count("policy.depth", depth)
+        if (depth := count("policy.depth", depth)) > _MAX_DEPTH:
+            raise InputError(f"policy.depth is {depth:,}, over the limit of {_MAX_DEPTH}. Lower it.")
+        sizes = [features + time_inputs] + [width] * depth
         shapes = [*pairwise(sizes), (width + skip * features, self.output_dim)]
+        if (weights := math.prod(copies) * sum(inputs * outputs for inputs, outputs in shapes)) > _MAX_WEIGHTS:
+            raise InputError(
+                f"The policy would have {weights:,} weights, over the limit of {_MAX_WEIGHTS:,}. "
+                "Lower policy.width or policy.depth."
+            )
         self.layers = nn.ParameterList(_layer(inputs, outputs, copies) for inputs, outputs in shapes)
         self.register_buffer("input_shift", torch.zeros(features))
         self.register_buffer("input_gain", torch.ones(features))

@@ -130,7 +130,7 @@ class RunFolder:
         try:
             options = dict(config["policy"])
             named: dict[str, Any] = config | {"policy": options.pop("name"), "policy_options": options}
-            return Settings(**{field.name: named[field.name] for field in fields(Settings)})
+            return Settings(**{field.name: named[field.name] for field in fields(Settings) if field.name in named})
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"{self._config} is damaged: {error} is missing or wrong. Restore it from a copy."

@@ -11,6 +11,7 @@ from plfeedback.core.checks import Numbers, count
 from plfeedback.core.recipe import Settings
 from plfeedback.errors import InputError
 from plfeedback.runs.files import write_atomically
+from plfeedback.simulation.limits import check_batch
 from plfeedback.simulation.noise import Batch, Stream
 from plfeedback.simulation.rollout import Paths, rollout
 from plfeedback.simulation.simulator import Simulator
@@ -79,8 +80,10 @@ class Solution:
         """Independent sample paths, with their `times`, `states`, `controls` and `costs`."""
         simulator = self._on_grid(time_steps).with_true_costs()
         sampler = simulator.sampler(sobol=False, initial=starting_at(self.problem, at))
-        key = (count("seed", seed, minimum=0), Stream.SAMPLES)
-        return simulator.paths(sampler.batch(count("paths", paths), key), record=True)
+        key, paths = (count("seed", seed, minimum=0), Stream.SAMPLES), count("paths", paths)
+        width = self.problem.state_dim + self.problem.controls.dim + self.problem.noise_dim
+        check_batch("paths", paths, simulator.grid.steps * width, ", and call again with other seeds")
+        return simulator.paths(sampler.batch(paths, key), record=True)
 
     def export(self, path: str | Path) -> None:
         """Write the whole feedback, from `t` and `x` to `u`, as `.onnx`, or as `.pt2` for `torch.export`."""
@@ -109,3 +112,8 @@ class Solution:
         return Simulator(
             self.problem, ours.scheme, ours.policy, int(time_steps), "auto" if ours.engine == "fast" else "eager"
         )
+
+
+def simulator_of(solution: Solution, time_steps: int | None = None) -> Simulator:
+    """For the layers above, and not part of the public API."""
+    return solution._on_grid(time_steps)

@@ -15,11 +15,15 @@ from plfeedback.core.problem import Problem
 from plfeedback.core.scheme import Feedback, Scheme
 from plfeedback.errors import InputError, unknown_name
 from plfeedback.simulation.fast import FastRollout, Unsupported
+from plfeedback.simulation.known_gradient import with_gradients
+from plfeedback.simulation.limits import MAX_STEPS, within
 from plfeedback.simulation.noise import Batch, PathSampler
 from plfeedback.simulation.rollout import Paths, grid_of, rollout
 from plfeedback.simulation.threads import available, torch_threads
 
 ENGINES = ("auto", "fast", "eager")
+# Autograd keeps a few kilobytes for each step of each path, so a larger batch is differentiated in parts.
+_PATH_STEPS_IN_A_GRAPH = 1 << 17
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +45,7 @@ class Simulator:
         weights = next(policy.parameters(), None) if isinstance(policy, Policy) else None
         self.dtype = torch.float32 if weights is None else weights.dtype
         self.device = torch.device("cpu") if weights is None else weights.device
-        self.problem = converted(problem.on_grid(time_steps), self.dtype, self.device)
+        self.problem = converted(problem.on_grid(within("time_steps", time_steps, MAX_STEPS)), self.dtype, self.device)
         if isinstance(policy, Policy):
             policy = copy.copy(policy)  # The same weights, with this grid's constraints.
             policy.problem = self.problem
@@ -96,6 +100,17 @@ class Simulator:
 
     def mean_cost(self, batch: Batch) -> Tensor:
         """The mean cost, differentiable with respect to the policy's parameters."""
-        if self._fast is None:
-            return rollout(self.problem, self.scheme, self.policy, self.placed(batch)).costs.mean()
-        return self._fast.mean_cost(self.placed(batch))
+        batch = self.placed(batch)
+        if self._fast is not None:
+            return self._fast.mean_cost(batch)
+        paths, size = len(batch.initial), max(_PATH_STEPS_IN_A_GRAPH // self.grid.steps, 64)
+        trained = [p for p in self.policy.parameters() if p.requires_grad] if isinstance(self.policy, Policy) else []
+        if paths <= size or not trained or not torch.is_grad_enabled():
+            return rollout(self.problem, self.scheme, self.policy, batch).costs.mean()
+        total, gradients = batch.initial.new_zeros((), dtype=torch.float64), [torch.zeros_like(p) for p in trained]
+        for part in map(Batch, batch.initial.split(size), batch.noise.split(size, dim=1)):
+            share = rollout(self.problem, self.scheme, self.policy, part).costs.sum() / paths
+            if share.requires_grad:
+                torch._foreach_add_(gradients, torch.autograd.grad(share, trained, materialize_grads=True))
+            total += share.detach()
+        return with_gradients(total, trained, gradients)

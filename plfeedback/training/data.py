@@ -1,6 +1,7 @@
 """The stream of initial states and noise."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import cast
 
 import torch
@@ -8,6 +9,7 @@ from lightning.pytorch import LightningDataModule
 
 from plfeedback.analysis.evaluation import paths_within
 from plfeedback.simulation.noise import Batch, Stream
+from plfeedback.simulation.threads import one_ahead
 from plfeedback.training.module import EPOCH, PolicyModule
 
 VALIDATION_SCRAMBLES = 8
@@ -34,10 +36,14 @@ class TrajectoryDataModule(LightningDataModule):
         # Without randomness every path is the same one.
         size = settings.batch_size if sampler.is_random else 1
 
+        draw = partial(sampler.batch, size, (settings.seed, Stream.TRAINING, trainer.global_rank))
+        # Drawing ahead uses a core that the optimiser's step leaves idle. Small batches gain nothing from it.
+        numbers = size * sampler.steps * (sampler.noise_dim + sampler.extra_normals)
+        ahead = module.simulator.engine == "fast" and 1 << 16 < numbers <= 1 << 24
+
         def batches() -> Iterator[Batch]:
             first = trainer.global_step * trainer.accumulate_grad_batches
-            for index in range(first, first + EPOCH):
-                yield sampler.batch(size, (settings.seed, Stream.TRAINING, trainer.global_rank), index)
+            return (one_ahead if ahead else map)(draw, range(first, first + EPOCH))
 
         return _Stream(batches, EPOCH)
 

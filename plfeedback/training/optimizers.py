@@ -17,9 +17,9 @@ _WARM_UP = 20
 def make_optimizer(name: str, parameters: Iterable[nn.Parameter], learning_rate: float) -> Optimizer:
     if name == "adam":
         return torch.optim.Adam(parameters, lr=learning_rate, fused=True)
-    from pytorch_optimizer import SOAP  # Slow to import.
+    from plfeedback.training.soap import MatrixSOAP  # Slow to import.
 
-    return SOAP(parameters, lr=learning_rate, betas=(0.95, 0.99), weight_decay=0.0, max_precondition_dim=512)
+    return MatrixSOAP(parameters, lr=learning_rate, betas=(0.95, 0.99), weight_decay=0.0, max_precondition_dim=512)
 
 
 def decay(optimizer: Optimizer, iterations: int) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, Problem
 from plfeedback.core.recipe import Recipe, Settings
 from plfeedback.core.scheme import noise_dependence
 from plfeedback.errors import InputError, PLFeedbackWarning, unknown_name
+from plfeedback.simulation.limits import MAX_STEPS, check_batch, within
 from plfeedback.simulation.noise import NOISE_KINDS
 from plfeedback.simulation.simulator import ENGINES
 
@@ -45,7 +46,7 @@ def recommended(problem: Problem, preset: str | None) -> Recipe:
 def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> Settings:
     """The settings for a probed problem."""
     if given.time_steps is not None:  # A recipe may depend on the grid.
-        problem = problem.on_grid(count("time_steps", given.time_steps))
+        problem = problem.on_grid(within("time_steps", given.time_steps, MAX_STEPS))
     recipe = given.over(recommended(problem, preset))
     values = {f.name: getattr(recipe, f.name) for f in fields(recipe) if f.name != "initial"}
     values["scheme"] = recipe.scheme or _default_scheme(problem)
@@ -54,6 +55,11 @@ def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> S
         values["time_steps"] = _default_steps(problem, values["scheme"])
     for name in ("time_steps", "iterations", "batch_size"):
         values[name] = count(name, values[name])
+    steps = within("time_steps", values["time_steps"], MAX_STEPS)
+    if problem.noise_dim + problem.initial.noise_dim:
+        normals = problem.noise_dim + registry.load("scheme", values["scheme"])().extra_normals(problem)
+        remedy = ", and add up several batches with --trainer.accumulate_grad_batches"
+        check_batch("batch_size", values["batch_size"], steps * normals + problem.state_dim, remedy)
     values["learning_rate"] = positive("learning_rate", recipe.learning_rate)
     for name, choices in _CHOICES.items():
         if values[name] not in choices:

@@ -44,6 +44,8 @@ class Supervisor(Callback):
 
     def __init__(self) -> None:
         self.best_weights: dict[str, Tensor] = {}
+        self.start_weights: dict[str, Tensor] | None = None
+        """Trained weights to start from."""
         self.notes: list[str] = []
         self._state = _State()
 
@@ -70,6 +72,14 @@ class Supervisor(Callback):
         self._state.started, self._state.first_cost = True, self._pilot_cost(module)
         if self._scale_loss(module) == 0:
             self._explain_zero_gradient(module)
+        # Loaded last, so that progress is still measured from an untrained policy.
+        if self.start_weights:
+            module.policy.load_state_dict(self.start_weights)
+            self._scale_loss(module)
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        if self.start_weights and trainer.global_step == 0:  # Training may never better them.
+            self._validate(trainer, module)
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Batch, batch_idx: int) -> None:
         step = trainer.global_step
@@ -99,9 +109,11 @@ class Supervisor(Callback):
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         if self._state.reviewed_at < trainer.global_step:  # The last weights have not been validated.
-            batches = trainer.val_dataloaders or [self._pilot]
-            cost = torch.cat([finite_costs(module.simulator, batch) for batch in batches]).mean().item()
-            self.review(module, cost)
+            self._validate(trainer, module)
+
+    def _validate(self, trainer: Trainer, module: PolicyModule) -> None:
+        batches = trainer.val_dataloaders or [self._pilot]
+        self.review(module, torch.cat([finite_costs(module.simulator, batch) for batch in batches]).mean().item())
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         if self.best_weights:

@@ -14,7 +14,9 @@ from torch.nn import functional as F
 from plfeedback import Box, InputError, Normal, Policy, Simplex, Unbounded
 from plfeedback.policies.per_step import PerStepNetwork
 from plfeedback.policies.time_state import TimeStateNetwork
+from plfeedback.schemes.euler import Euler
 from plfeedback.simulation.fast import native
+from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.threads import torch_threads
 from plfeedback_benchmarks.hjb import HJB
 from plfeedback_benchmarks.radial import Radial
@@ -78,7 +80,7 @@ PROBLEMS = [
     problem=st.sampled_from(PROBLEMS),
     scheme=st.sampled_from(["euler", "platen"]),
     cls=st.sampled_from([TimeStateNetwork, PerStepNetwork]),
-    width=st.integers(1, 37),
+    width=st.integers(1, 85),
     depth=st.integers(1, 3),
     activation=st.sampled_from(["silu", "tanh"]),
     skip=st.booleans(),
@@ -224,7 +226,7 @@ class Surrogate(torch.autograd.Function):
 )
 def test_what_cannot_be_traced_falls_back_in_one_line(function, reason, caplog):
     problem = three_states(function)
-    sim = simulator(problem, "euler", network(problem, 2), 2)
+    sim = Simulator(problem, Euler(), network(problem, 2), 2)  # Unprobed, since the probe refuses some of these.
     assert sim.mean_cost(sim.sampler().batch(4, (0,))).isfinite()
     assert sim.engine == "eager"
     (line,) = caplog.messages

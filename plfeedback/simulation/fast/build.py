@@ -12,7 +12,7 @@ from pathlib import Path
 from platformdirs import user_cache_path
 
 from plfeedback.simulation.fast.graph import Unsupported
-from plfeedback.simulation.fast.program import BANKS, OPERATIONS
+from plfeedback.simulation.fast.program import BANKS, FINISHES, OPERATIONS
 
 _FOLDER = Path(__file__).parent
 _FLAGS = [
@@ -20,6 +20,7 @@ _FLAGS = [
     *("-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing", "-ffp-contract=fast"),
     f"-DOPERATIONS={','.join(OPERATIONS).upper()}",
     f"-DBANKS={','.join(BANKS).upper()}",
+    f"-DFINISHES={','.join(f'THEN_{name.upper()}' for name in FINISHES)}",
 ]
 
 
@@ -46,8 +47,8 @@ def _kernel(compiler: str, extra_flags: str) -> ctypes.CDLL:
 def _load(command: list[str]) -> ctypes.CDLL:
     # The predefined macros name the compiler and the instruction sets, so unlike machines can share a home folder.
     digest = hashlib.sha256(f"{command}{_run([*command, '-dM', '-E', '-x', 'c++', os.devnull])}".encode())
-    for source in ("kernel.cpp", "matrix.h", "pool.h", "vector.h"):
-        digest.update((_FOLDER / source).read_bytes())
+    for source in (_FOLDER / "kernel.cpp", *sorted(_FOLDER.glob("*.h"))):
+        digest.update(source.read_bytes())
     library = user_cache_path("plfeedback") / f"kernel-{digest.hexdigest()[:24]}.so"
     try:
         return ctypes.CDLL(str(library))

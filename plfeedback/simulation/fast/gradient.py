@@ -125,7 +125,12 @@ def _through_layer(
     accumulations = (
         [graph.node("outer", (*gradients, *inputs), (learnt, len(graph.nodes)))] if inputs or learnt.bias else []
     )
-    if wanted := [i for i, arg in enumerate(layer.args) if arg in active]:
+    # Activations get a product of their own, which can then apply their derivative as it finishes.
+    groups: dict[bool, list[int]] = defaultdict(list)
+    for i, arg in enumerate(layer.args):
+        if arg in active:
+            groups[graph.nodes[arg].op in ("tanh", "silu")].append(i)
+    for wanted in groups.values():
         transposed = Matrix(matrix.table, tuple(matrix.columns[i] for i in wanted), rows)
         for i, gradient in zip(wanted, graph.dense(transposed, gradients), strict=True):
             send(layer.args[i], gradient)

@@ -1,5 +1,5 @@
 // Takes a tile of paths through every step, forwards and then backwards, while it is in cache.
-// build.py defines OPERATIONS and BANKS, and native.py mirrors the three structs.
+// build.py defines OPERATIONS, BANKS and FINISHES, and native.py mirrors the three structs.
 #include <algorithm>
 #include <cmath>
 #include <cstring>
@@ -9,7 +9,7 @@
 #include <xmmintrin.h>
 #endif
 
-#include "matrix.h"
+#include "outer.h"
 #include "pool.h"
 
 enum Operation { OPERATIONS };
@@ -82,7 +82,9 @@ class Worker {
   float* const gradient;
   const int64_t result_rows, kept_states;
   Row *bank[BANK_COUNT], *step_constants, *terminal_constants, *history, *tape, *terminal_tape, *spare_result;
-  std::vector<Row*> inputs, outputs;
+  std::vector<Row*> inputs;
+  std::vector<Output> outputs;
+  std::vector<float> shared, by_output;
   int64_t first, count, step;
 
   // A step's results: the next state, then the cost, then the control.
@@ -149,17 +151,27 @@ class Worker {
       for (int i = 0; i < width; ++i) target[(n * call.paths + first + p) * width + i] = rows[i][p];
   }
 
-  void apply_layer(int operation, const Layer& layer) {
-    inputs.resize(std::max<size_t>(inputs.size(), layer.inputs + layer.shared_inputs));
+  __attribute__((noinline)) void apply_layer(int operation, const Layer& layer) {
+    inputs.resize(std::max<size_t>(inputs.size(), layer.inputs));
+    shared.resize(std::max<size_t>(shared.size(), layer.shared_inputs));
     outputs.resize(std::max<size_t>(outputs.size(), layer.outputs));
-    for (int i = 0; i < layer.inputs + layer.shared_inputs; ++i) inputs[i] = &at(layer.input_address[i]);
-    for (int o = 0; o < layer.outputs; ++o) outputs[o] = &at(layer.output_address[o]);
+    by_output.resize(outputs.size());
+    for (int i = 0; i < layer.inputs; ++i) inputs[i] = &at(layer.input_address[i]);
+    for (int i = 0; i < layer.shared_inputs; ++i) shared[i] = at(layer.input_address[layer.inputs + i])[0];
+    for (int o = 0; o < layer.outputs; ++o) {
+      const int32_t* address = layer.output_address + 3 * o;
+      outputs[o].result = &at(address[0]);
+      if (layer.finish > THEN_TANH) outputs[o].activation = &at(address[1]), outputs[o].sigmoid = &at(address[2]);
+    }
     const bool biased = layer.bias_table >= 0;
-    if (operation == DENSE)
-      multiply(layer, values(layer.table), biased ? values(layer.bias_table) : nullptr, inputs.data(), outputs.data());
-    else
+    if (operation == DENSE) {
+      const float* weights = values(layer.table);
+      shared_part(layer, weights, biased ? values(layer.bias_table) : nullptr, shared.data(), by_output.data());
+      multiply(layer, weights, by_output.data(), inputs.data(), outputs.data());
+    } else {
       add_outer(layer, gradient_of(layer.table), biased ? gradient_of(layer.bias_table) : nullptr, inputs.data(),
-                outputs.data());
+                shared.data(), outputs.data(), by_output.data());
+    }
   }
 
   template <class Formula>
@@ -184,6 +196,12 @@ class Worker {
         case ACCUMULATE: gradient_of(code[2])[code[3]] += at(code[1]).sum(); break;
         case DENSE:
         case OUTER: apply_layer(code[0], Layer(program.layers + code[2])); break;
+        case TANH:
+        case SIGMOID:
+          at(code[1]) = at(code[2]);
+          for (Vec* x = at(code[1]).v; x < at(code[1]).v + VECS; x += 4)
+            code[0] == TANH ? tanhs<4>(x) : sigmoids<4>(x);
+          break;
         VECTOR(COPY, a);
         VECTOR(ADD, a + b);
         VECTOR(SUB, a - b);
@@ -196,10 +214,8 @@ class Worker {
         VECTOR(EXPM1, vector_expm1(a));
         VECTOR(LOG, vector_log(a));
         VECTOR(LOG1P, vector_log1p(a));
-        VECTOR(TANH, vector_tanh(a));
-        VECTOR(SIGMOID, vector_sigmoid(a));
-        VECTOR(TANH_BACK, a * (1 - b * b));
-        VECTOR(SILU_BACK, a * (c + b * (1 - c)));
+        VECTOR(TANH_BACK, tanh_back(a, b));
+        VECTOR(SILU_BACK, silu_back(a, b, c));
         case MAX:
         VECTOR(AT_LEAST, b != b ? b : (b > a ? b : a));
         case MIN:

@@ -1,6 +1,6 @@
 // Products of a matrix that all paths share with rows that hold one path in each lane.
 #pragma once
-#include "vector.h"
+#include "activations.h"
 
 constexpr int TILE = 64, VECS = TILE / LANES;
 
@@ -15,34 +15,56 @@ struct Row {
   }
 };
 
+enum Finish { FINISHES };
+
 // The record of a matrix instruction. Entry (o, i) is table[row_offset[o] + column_offset[i]].
 // The inputs that differ between paths come first, then those that are the same in every lane.
+// Each output has three addresses: its own, and an activation's value and sigmoid, for the finishes that use them.
 struct Layer {
-  int outputs, inputs, shared_inputs, table, bias_table;
+  int outputs, inputs, shared_inputs, table, bias_table, finish;
+  int adjacent_inputs, adjacent_shared;  // How many of each kind, from the first on, have adjacent columns.
   const int32_t *output_address, *row_offset, *bias_offset, *input_address, *column_offset;
 
   explicit Layer(const int32_t* record)
       : outputs(record[0]), inputs(record[1]), shared_inputs(record[2]), table(record[3]), bias_table(record[4]),
-        output_address(record + 5), row_offset(output_address + outputs), bias_offset(row_offset + outputs),
+        finish(record[5]), adjacent_inputs(record[6]), adjacent_shared(record[7]), output_address(record + 8),
+        row_offset(output_address + 3 * outputs), bias_offset(row_offset + outputs),
         input_address(bias_offset + outputs), column_offset(input_address + inputs + shared_inputs) {}
 };
 
+struct Output {
+  Row *result, *activation, *sigmoid;
+};
+
+// Stores SPAN vectors of sums, after an activation or its derivative, while they are still in registers.
+template <int FINISH, int SPAN>
+static INLINE void finish(Vec* sums, const Output out, int base) {
+  if (FINISH == THEN_TANH) tanhs<SPAN>(sums);
+  if (FINISH == THEN_SILU) {
+    Vec gates[SPAN];
+    UNROLLED for (int j = 0; j < SPAN; ++j) gates[j] = sums[j];
+    sigmoids<SPAN>(gates);
+    UNROLLED for (int j = 0; j < SPAN; ++j) sums[j] *= out.sigmoid->v[base + j] = gates[j];
+  }
+  UNROLLED for (int j = 0; j < SPAN; ++j) {
+    const int at = base + j;
+    if (FINISH == THEN_TANH_BACK) sums[j] = tanh_back(sums[j], out.activation->v[at]);
+    if (FINISH == THEN_SILU_BACK) sums[j] = silu_back(sums[j], out.activation->v[at], out.sigmoid->v[at]);
+    out.result->v[at] = sums[j];
+  }
+}
+
 // COUNT outputs from `first` on, with their sums held in registers.
-template <int COUNT>
-static INLINE void multiply_block(const Layer& layer, int first, const float* weights, const float* bias,
-                                  Row* const* in, Row* const* out) {
+template <int COUNT, int FINISH>
+static INLINE void multiply_block(const Layer& layer, int first, const float* weights, const float* start,
+                                  Row* const* in, const Output* outputs) {
   constexpr int SPAN = REGISTERS >= 32 ? 4 : 2;
   const float* rows[COUNT];
-  float start[COUNT];
-  UNROLLED for (int o = 0; o < COUNT; ++o) {
-    rows[o] = weights + layer.row_offset[first + o];
-    start[o] = bias ? bias[layer.bias_offset[first + o]] : 0;
-  }
-  for (int i = layer.inputs; i < layer.inputs + layer.shared_inputs; ++i)
-    UNROLLED for (int o = 0; o < COUNT; ++o) start[o] += rows[o][layer.column_offset[i]] * (*in[i])[0];
+  UNROLLED for (int o = 0; o < COUNT; ++o) rows[o] = weights + layer.row_offset[first + o];
   for (int base = 0; base < VECS; base += SPAN) {
     Vec sums[COUNT][SPAN];
-    UNROLLED for (int o = 0; o < COUNT; ++o) UNROLLED for (int j = 0; j < SPAN; ++j) sums[o][j] = splat(start[o]);
+    UNROLLED for (int o = 0; o < COUNT; ++o)
+      UNROLLED for (int j = 0; j < SPAN; ++j) sums[o][j] = splat(start[first + o]);
     for (int i = 0; i < layer.inputs; ++i) {
       const Vec* x = in[i]->v + base;
       const int64_t column = layer.column_offset[i];
@@ -51,66 +73,39 @@ static INLINE void multiply_block(const Layer& layer, int first, const float* we
         UNROLLED for (int j = 0; j < SPAN; ++j) sums[o][j] += weight * x[j];
       }
     }
-    UNROLLED for (int o = 0; o < COUNT; ++o)
-      UNROLLED for (int j = 0; j < SPAN; ++j) out[first + o]->v[base + j] = sums[o][j];
+    UNROLLED for (int o = 0; o < COUNT; ++o) finish<FINISH, SPAN>(sums[o], outputs[first + o], base);
   }
 }
 
-// out = weights * in + bias
-static void multiply(const Layer& layer, const float* weights, const float* bias, Row* const* in, Row* const* out) {
+template <int FINISH>
+static void multiply_all(const Layer layer, const float* weights, const float* start, Row* const* in,
+                         const Output* out) {
   int o = 0;
-  for (; o + 4 <= layer.outputs; o += 4) multiply_block<4>(layer, o, weights, bias, in, out);
-  for (; o + 2 <= layer.outputs; o += 2) multiply_block<2>(layer, o, weights, bias, in, out);
-  if (o < layer.outputs) multiply_block<1>(layer, o, weights, bias, in, out);
+  for (; o + 4 <= layer.outputs; o += 4) multiply_block<4, FINISH>(layer, o, weights, start, in, out);
+  for (; o + 2 <= layer.outputs; o += 2) multiply_block<2, FINISH>(layer, o, weights, start, in, out);
+  if (o < layer.outputs) multiply_block<1, FINISH>(layer, o, weights, start, in, out);
 }
 
-// A block of OUT x IN entries. Their sums over lanes are taken together, which costs far less than one by one.
-template <int OUT, int IN>
-static INLINE void outer_block(const Layer& layer, int first_out, int first_in, float* weights, Row* const* in,
-                               Row* const* gradient) {
-  Vec sums[OUT * IN] = {};
-  UNROLLED for (int j = 0; j < VECS; ++j)
-    UNROLLED for (int o = 0; o < OUT; ++o)
-      UNROLLED for (int i = 0; i < IN; ++i) sums[o * IN + i] += gradient[first_out + o]->v[j] * in[first_in + i]->v[j];
-  int left = OUT * IN;
-  UNROLLED for (int lanes = LANES; lanes > 1; lanes /= 2) {
-    UNROLLED for (int k = 0; k < OUT * IN / 2 + 1; ++k)
-      if (2 * k < left) sums[k] = pair_sums(sums[2 * k], sums[left > 1 ? 2 * k + 1 : 0]);
-    left = (left + 1) / 2;
-  }
-  const int32_t* columns = layer.column_offset + first_in;
-  bool adjacent = true;
-  UNROLLED for (int i = 1; i < IN; ++i) adjacent &= columns[i] == columns[0] + i;
-  float totals[(OUT * IN + LANES - 1) / LANES * LANES];
-  __builtin_memcpy(totals, sums, sizeof totals);
-  UNROLLED for (int o = 0; o < OUT; ++o) {
-    float* row = weights + layer.row_offset[first_out + o];
-    if (adjacent) {
-      UNROLLED for (int i = 0; i < IN; ++i) (row + columns[0])[i] += totals[o * IN + i];
-    } else {
-      UNROLLED for (int i = 0; i < IN; ++i) row[columns[i]] += totals[o * IN + i];
-    }
-  }
+// The part of each output that all paths share: the bias, and the inputs that are the same in every lane.
+static void shared_part(const Layer layer, const float* weights, const float* bias, const float* shared,
+                        float* __restrict start) {
+  const int32_t* columns = layer.column_offset + layer.inputs;
+  const int whole = layer.adjacent_shared / LANES * LANES;
+  for (int o = 0; o < layer.outputs; ++o) start[o] = bias ? bias[layer.bias_offset[o]] : 0;
+  for (int i = 0; i < whole; i += LANES)
+    for (int o = 0; o < layer.outputs; ++o)
+      start[o] += lane_sum(unaligned(weights + layer.row_offset[o] + columns[i]) * unaligned(shared + i));
+  for (int i = whole; i < layer.shared_inputs; ++i)
+    for (int o = 0; o < layer.outputs; ++o) start[o] += weights[layer.row_offset[o] + columns[i]] * shared[i];
 }
 
-template <int OUT>
-static INLINE void outer_rows(const Layer& layer, int first, float* weights, Row* const* in, Row* const* gradient) {
-  int i = 0;
-  for (; i + 4 <= layer.inputs; i += 4) outer_block<OUT, 4>(layer, first, i, weights, in, gradient);
-  for (; i < layer.inputs; ++i) outer_block<OUT, 1>(layer, first, i, weights, in, gradient);
-}
-
-// weights += gradient * in^T and bias += gradient, summed over the tile's paths
-static void add_outer(const Layer& layer, float* weights, float* bias, Row* const* in, Row* const* gradient) {
-  int o = 0;
-  if (REGISTERS >= 32)
-    for (; o + 4 <= layer.outputs; o += 4) outer_rows<4>(layer, o, weights, in, gradient);
-  for (; o + 2 <= layer.outputs; o += 2) outer_rows<2>(layer, o, weights, in, gradient);
-  if (o < layer.outputs) outer_rows<1>(layer, o, weights, in, gradient);
-  for (o = 0; o < layer.outputs; ++o) {
-    const float total = gradient[o]->sum();
-    if (bias) bias[layer.bias_offset[o]] += total;
-    for (int i = layer.inputs; i < layer.inputs + layer.shared_inputs; ++i)
-      weights[layer.row_offset[o] + layer.column_offset[i]] += total * (*in[i])[0];
+// out = finish(weights * in + start)
+static void multiply(const Layer& layer, const float* weights, const float* start, Row* const* in, const Output* out) {
+  switch (layer.finish) {
+    case THEN_NOTHING: return multiply_all<THEN_NOTHING>(layer, weights, start, in, out);
+    case THEN_TANH: return multiply_all<THEN_TANH>(layer, weights, start, in, out);
+    case THEN_SILU: return multiply_all<THEN_SILU>(layer, weights, start, in, out);
+    case THEN_TANH_BACK: return multiply_all<THEN_TANH_BACK>(layer, weights, start, in, out);
+    case THEN_SILU_BACK: return multiply_all<THEN_SILU_BACK>(layer, weights, start, in, out);
   }
 }

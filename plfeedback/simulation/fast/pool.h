@@ -67,7 +67,7 @@ class Pool {
       const int64_t seen = round;
       work(helper);
       // The next iteration is usually moments away, and waking from sleep is slow.
-      const auto until = std::chrono::steady_clock::now() + std::chrono::milliseconds(4);
+      const auto until = std::chrono::steady_clock::now() + std::chrono::milliseconds(10);
       while (round == seen && std::chrono::steady_clock::now() < until) std::this_thread::yield();
       std::unique_lock<std::mutex> lock(mutex);
       posted.wait(lock, [&] { return round != seen; });

@@ -1,5 +1,6 @@
 """Turns a graph into the kernel's instructions, and gives each value a row of memory."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -8,12 +9,14 @@ from numpy.typing import NDArray
 
 from plfeedback.simulation.fast.graph import Graph, Matrix
 
-# `build` passes both lists to the compiler, so the kernel's numbering cannot drift from them.
+# `build` passes these lists to the compiler, so the kernel's numbering cannot drift from them.
 OPERATIONS = (
     "copy load accumulate dense outer add sub mul div neg abs sign floor round sqrt pow exp expm1 log log1p sin cos "
     "atan2 erf erfc tanh sigmoid tanh_back silu_back max min at_least at_most lt le eq where"
 ).split()
 BANKS = "scratch tape constant state noise result gradient_in gradient_out".split()
+FINISHES = "nothing tanh silu tanh_back silu_back".split()
+"""What a layer can do to its outputs before it stores them."""
 
 _RUNS_AS = {"silu": "mul", "norm_root": "sqrt", "detach": "copy", "with_gradient_of": "copy"}
 _OPCODES = {name: code for code, name in enumerate(OPERATIONS)}
@@ -68,12 +71,18 @@ def _address(bank: str, row: int) -> int:
     return len(BANKS) * row + BANKS.index(bank)
 
 
+def _adjacent(columns: list[int]) -> int:
+    return next((k for k, column in enumerate(columns) if column != columns[0] + k), len(columns))
+
+
 class _Assembler:
     def __init__(self, graph: Graph, taped: set[int]) -> None:
         self._graph, self._taped = graph, taped
         self._addresses: dict[int, int] = {}
         self._free: list[int] = []
         self._used_scratch = 0
+        self._readers: dict[int, list[int]] = {}
+        self._absorbed: set[int] = set()
         self.layers: list[int] = []
         self.constants: list[float] = []
         self.scratch_rows = self.tape_rows = 0
@@ -84,8 +93,12 @@ class _Assembler:
         last_use = {number: number for number in order}
         last_use |= {arg: number for number in order for arg in nodes[number].args}
         last_use |= dict.fromkeys(results, len(nodes))
+        self._readers = defaultdict(list, {number: [number] for number in results})
         for number in order:
-            if instruction := self._instruction(number):
+            for arg in nodes[number].args:
+                self._readers[arg].append(number)
+        for number in order:
+            if number not in self._absorbed and (instruction := self._instruction(number)):
                 code.append(instruction)
             for done in dict.fromkeys((*nodes[number].args, number)):
                 address = self._addresses.get(done, -1)
@@ -104,23 +117,48 @@ class _Assembler:
         if op in ("input", "constant", "output"):
             return None
         if op == "dense":
-            outputs = [self._place(number + 1 + index) for index in range(len(data.rows))]
-            return [_OPCODES[op], 0, self._layer(data, outputs, args), 0, 0]
+            return [_OPCODES[op], 0, self._layer(data, *self._outputs(number), args), 0, 0]
         if op == "outer":
-            matrix, split = data[0], len(data[0].rows)
-            return [
-                _OPCODES[op],
-                0,
-                self._layer(matrix, [self._addresses[n] for n in args[:split]], args[split:]),
-                0,
-                0,
-            ]
+            split = len(data[0].rows)
+            gradients = [[self._addresses[n], 0, 0] for n in args[:split]]
+            return [_OPCODES[op], 0, self._layer(data[0], "nothing", gradients, args[split:]), 0, 0]
         if op == "load":
             return [_OPCODES[op], self._place(number), *data, 0]
         if op == "accumulate":
             return [_OPCODES[op], self._addresses[args[0]], *data, 0]
         operands = [self._addresses[arg] for arg in args] + [0, 0]
         return [_OPCODES[_RUNS_AS.get(op, op)], self._place(number), *operands[:3]]
+
+    def _outputs(self, layer: int) -> tuple[str, list[list[int]]]:
+        """A layer's finish, and the three addresses of each output."""
+        nodes = self._graph.nodes
+        sums = range(layer + 1, layer + 1 + len(nodes[layer].data.rows))
+        finishes = {self._finish(number) for number in sums}
+        if len(finishes) > 1 or finishes == {"nothing"}:
+            return "nothing", [[self._place(number), 0, 0] for number in sums]
+        (finish,), addresses = finishes, []
+        for number in sums:
+            *sigmoid, last = self._readers[number]
+            self._absorbed.update(self._readers[number])
+            result = self._place(last)
+            if finish == "silu":  # A sigmoid that nothing else reads is written where the result then overwrites it.
+                wanted = sigmoid[0] in self._taped or self._readers[sigmoid[0]] != [last]
+                addresses.append([result, 0, self._place(sigmoid[0]) if wanted else result])
+            else:
+                addresses.append([result, *(self._addresses[arg] for arg in nodes[last].args[1:]), 0, 0][:3])
+        return finish, addresses
+
+    def _finish(self, output: int) -> str:
+        """The finish that does all that is done with this output of a layer."""
+        readers = [self._graph.nodes[number] for number in self._readers[output]]
+        names = [reader.op for reader in readers]
+        if output in self._taped or any(reader.args[0] != output for reader in readers):
+            return "nothing"
+        if names == ["sigmoid", "silu"] or names == ["tanh"]:
+            return names[-1]
+        if names in (["tanh_back"], ["silu_back"]) and self._taped.issuperset(readers[0].args[1:]):
+            return names[0]
+        return "nothing"
 
     def _place(self, number: int) -> int:
         if number in self._taped:
@@ -135,12 +173,15 @@ class _Assembler:
         self._addresses[number] = address
         return address
 
-    def _layer(self, matrix: Matrix, outputs: list[int], inputs: Sequence[int]) -> int:
+    def _layer(self, matrix: Matrix, finish: str, outputs: list[list[int]], inputs: Sequence[int]) -> int:
         # An input that is the same in every lane, such as time, is applied once and not once a path.
         same = [self._graph.nodes[number].op in ("load", "constant") for number in inputs]
-        order = sorted(range(len(inputs)), key=same.__getitem__)
+        order, varying = sorted(range(len(inputs)), key=same.__getitem__), len(inputs) - sum(same)
+        columns = [matrix.columns[i] for i in order]
         start = len(self.layers)
-        self.layers += [len(outputs), len(inputs) - sum(same), sum(same), matrix.table, matrix.bias_table]
-        self.layers += [*outputs, *matrix.rows, *(matrix.bias or [0] * len(outputs))]
-        self.layers += [self._addresses[inputs[i]] for i in order] + [matrix.columns[i] for i in order]
+        self.layers += [len(outputs), varying, sum(same), matrix.table, matrix.bias_table]
+        self.layers += [FINISHES.index(finish), _adjacent(columns[:varying]), _adjacent(columns[varying:])]
+        self.layers += [address for three in outputs for address in three]
+        self.layers += [*matrix.rows, *(matrix.bias or [0] * len(outputs))]
+        self.layers += [self._addresses[inputs[i]] for i in order] + columns
         return start

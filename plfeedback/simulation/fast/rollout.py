@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +16,7 @@ from plfeedback.simulation.fast.native import NativeRollout
 from plfeedback.simulation.fast.program import Program, assemble
 from plfeedback.simulation.fast.tables import Shared, Tables
 from plfeedback.simulation.fast.trace import Tracer
+from plfeedback.simulation.known_gradient import with_gradients
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import Paths
 
@@ -57,22 +57,7 @@ class FastRollout:
         tables, trainable = self._trace.tables.evaluate(), self._trace.trainable
         weights = batch.initial.new_full((len(batch.initial),), 1 / len(batch.initial))
         outcome = self._trace.training(batch, tables, weights, trainable)
-        return _KnownGradient.apply(outcome.costs.mean(), outcome.gradients, *(tables[i].values for i in trainable))
-
-
-class _KnownGradient(torch.autograd.Function):
-    """Attaches gradients that the kernel has already computed to a value."""
-
-    @staticmethod
-    def forward(ctx: Any, value: Tensor, gradients: list[Tensor], *inputs: Tensor) -> Tensor:
-        ctx.gradients = gradients
-        return value.clone()
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        upstream = upstream.float()
-        return None, None, *(gradient * upstream for gradient in ctx.gradients)
+        return with_gradients(outcome.costs.mean(), [tables[i].values for i in trainable], outcome.gradients)
 
 
 class _Trace:

@@ -4,6 +4,10 @@
 #include <limits>
 #include <utility>
 
+#if defined(__AVX__)
+#include <immintrin.h>
+#endif
+
 #if defined(__AVX512F__)
 constexpr int LANES = 16, REGISTERS = 32;
 #elif defined(__AVX__)
@@ -16,6 +20,11 @@ constexpr int LANES = 4, REGISTERS = 16;
 
 #define INLINE inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
+#if defined(__clang__)
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, Ints{__VA_ARGS__})
+#endif
 
 typedef float Vec __attribute__((vector_size(4 * LANES), may_alias));
 typedef int32_t Ints __attribute__((vector_size(4 * LANES)));
@@ -24,13 +33,28 @@ constexpr float INFINITE = std::numeric_limits<float>::infinity();
 constexpr float NOT_A_NUMBER = std::numeric_limits<float>::quiet_NaN();
 
 static INLINE Vec splat(float x) { return x - Vec{}; }
+static INLINE Vec unaligned(const float* place) {
+  Vec x;
+  __builtin_memcpy(&x, place, sizeof x);
+  return x;
+}
+static INLINE void add_to(float* place, Vec x) {
+  x += unaligned(place);
+  __builtin_memcpy(place, &x, sizeof x);
+}
 static INLINE Vec indicator(Ints test) { return test ? splat(1) : splat(0); }
 static INLINE Vec absolute(Vec x) { return (Vec)((Ints)x & 0x7fffffff); }
 
 // A NaN in x passes through.
 static INLINE Vec clamped(Vec x, float low, float high) {
+#if defined(__AVX512F__)
+  return _mm512_min_ps(splat(high), _mm512_max_ps(splat(low), x));
+#elif defined(__AVX__)
+  return _mm256_min_ps(splat(high), _mm256_max_ps(splat(low), x));
+#else
   x = splat(low) > x ? splat(low) : x;
   return splat(high) < x ? splat(high) : x;
+#endif
 }
 
 template <class Function>
@@ -43,17 +67,31 @@ static INLINE Vec each_lane(Function function, Vec x, Vec y) {
 // Sums of adjacent lanes: those of a in the low half, those of b in the high half.
 template <int... I>
 static INLINE Vec pair_sums(Vec a, Vec b, std::integer_sequence<int, I...>) {
-#if defined(__clang__)
-  return __builtin_shufflevector(a, b, (2 * I)...) + __builtin_shufflevector(a, b, (2 * I + 1)...);
-#else
-  return __builtin_shuffle(a, b, Ints{(2 * I)...}) + __builtin_shuffle(a, b, Ints{(2 * I + 1)...});
-#endif
+  return SHUFFLE(a, b, (2 * I)...) + SHUFFLE(a, b, (2 * I + 1)...);
 }
 static INLINE Vec pair_sums(Vec a, Vec b) { return pair_sums(a, b, std::make_integer_sequence<int, LANES>{}); }
 
+// Swaps the rows and the lanes of LANES vectors, by shuffling their halves together again and again.
+template <int... I>
+static INLINE void transpose(Vec* rows, std::integer_sequence<int, I...>) {
+  UNROLLED for (int n = LANES; n > 1; n /= 2) {
+    Vec mixed[LANES];
+    UNROLLED for (int k = 0; k < LANES / 2; ++k) {
+      mixed[2 * k] = SHUFFLE(rows[k], rows[k + LANES / 2], (I / 2 + I % 2 * LANES)...);
+      mixed[2 * k + 1] = SHUFFLE(rows[k], rows[k + LANES / 2], (I / 2 + I % 2 * LANES + LANES / 2)...);
+    }
+    UNROLLED for (int k = 0; k < LANES; ++k) rows[k] = mixed[k];
+  }
+}
+static INLINE void transpose(Vec* rows) { transpose(rows, std::make_integer_sequence<int, LANES>{}); }
+
 static INLINE float lane_sum(Vec x) {
+#if defined(__AVX512F__)
+  return _mm512_reduce_add_ps(x);
+#else
   UNROLLED for (int n = LANES; n > 1; n /= 2) x = pair_sums(x, x);
   return x[0];
+#endif
 }
 
 // exp(x) = 2^power * (1 + excess), with the excess from a Taylor series on |r| <= log(2) / 2.
@@ -80,24 +118,10 @@ static INLINE Vec vector_exp(Vec x) {
   return (1 + e.excess) * two_to(half) * two_to(e.power - half);
 }
 
-// For |x| <= 87.
-static INLINE Vec bounded_expm1(Vec x) {
-  Exponential e = exponential(x);
+static INLINE Vec vector_expm1(Vec x) {
+  Exponential e = exponential(clamped(x, -20, 20));
   Vec scale = two_to(e.power);
-  return scale * e.excess + (scale - 1);
-}
-
-static INLINE Vec vector_expm1(Vec x) { return x > 20 ? vector_exp(x) : bounded_expm1(clamped(x, -20, 20)); }
-
-static INLINE Vec vector_tanh(Vec x) {
-  Vec e = bounded_expm1(clamped(x + x, -20, 20));
-  return e / (e + 2);
-}
-
-static INLINE Vec vector_sigmoid(Vec x) {
-  Exponential e = exponential(clamped(-x, -87, 88));
-  Vec scale = two_to(e.power);
-  return 1 / (scale * e.excess + (scale + 1));
+  return x > 20 ? vector_exp(x) : scale * e.excess + (scale - 1);
 }
 
 static INLINE Vec vector_log(Vec x) {
