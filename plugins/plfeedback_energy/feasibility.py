@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from plfeedback import InputError
 from plfeedback_energy.contract import Contract, span
-from plfeedback_energy.rates import Rate, bands
+from plfeedback_energy.rates import MARGIN, SLACK, Rate, bands
 
 Intervals = list[tuple[float, float]]
 
@@ -22,10 +22,10 @@ class Reach:
     def __init__(self, contract: Contract, steps: int) -> None:
         self.contract, self.steps = contract, steps
         days, ratchets = contract.days / steps, contract.ratchets
-        self.injection = Rate(contract.injection, ratchets.injection == "step", days)
-        self.withdrawal = Rate(contract.withdrawal, ratchets.withdrawal == "step", days)
+        self.injection = Rate(contract.injection, ratchets.injection == "step", days, fills=True)
+        self.withdrawal = Rate(contract.withdrawal, ratchets.withdrawal == "step", days, fills=False)
         self._bands = bands(contract.capacity, self.injection, self.withdrawal)
-        self._slack = 1e-9 * contract.capacity  # Ten moves of 0.1 must fill a capacity of 1.
+        self._slack = SLACK * contract.capacity
         self.floors, self.ceilings = self._bounds()
 
     def day(self, step: int) -> date:
@@ -75,6 +75,10 @@ class Reach:
             levels.append(self._within(self._predecessors(levels[-1]), self.floors[n].level, self.ceilings[n].level))
         return levels[::-1]
 
+    def common(self, intervals: Intervals, others: Intervals) -> Intervals:
+        """The inventories that are in both unions."""
+        return [piece for other in others for piece in self._within(intervals, *other)]
+
     def _within(self, intervals: Intervals, low: float, high: float) -> Intervals:
         near = [(a, b) for a, b in intervals if a <= high + self._slack and b >= low - self._slack]
         return [(min(max(a, low), high), max(min(b, high), low)) for a, b in near]
@@ -109,8 +113,8 @@ class Reach:
     def _merged(self, intervals: Iterable[tuple[float, float]]) -> Intervals:
         merged: Intervals = []
         for low, high in sorted(intervals):
-            # A gap that holds no float32, as between two bands, is no gap.
-            if merged and low - merged[-1][1] <= 2**-23 * abs(low) + self._slack:
+            # The margin between two bands is no gap.
+            if merged and low - merged[-1][1] <= MARGIN * self.contract.capacity + self._slack:
                 merged[-1] = (merged[-1][0], max(merged[-1][1], high))
             else:
                 merged.append((low, high))

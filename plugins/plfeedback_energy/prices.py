@@ -26,6 +26,10 @@ class PriceModel(Terms):
     def noise_dim(self) -> int:
         return 2 if self.long_vol else 1 if self.short_vol else 0
 
+    def decay(self, years: float) -> float:
+        """The share of X that is expected to remain after this time."""
+        return math.exp(-self.mean_reversion * years)
+
     def covariance(self, years: float) -> NDArray[np.float64]:
         """The covariance that (X, Y) gain over this time."""
 

@@ -1,12 +1,21 @@
 """How much can flow in one step, as a function of the inventory."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+
+Array = NDArray[np.float64]
+
+SLACK = 1e-10
+"""The share of the capacity that float64 sums may be off by: ten moves of 0.1 must fill a capacity of 1."""
+MARGIN = 1e-9
+"""The share of the capacity by which a band stops short of the jump that ends it."""
 
 
 def float32_at_least(value: float) -> float:
@@ -18,10 +27,6 @@ def float32_at_most(value: float) -> float:
     return -float32_at_least(-value) + 0.0
 
 
-def float32_below(value: float) -> float:
-    return float(np.nextafter(np.float32(value), np.float32(-np.inf)))
-
-
 class Rate:
     """A ratchet table, flat beyond its first and last rows.
 
@@ -29,13 +34,16 @@ class Rate:
         rows: Sorted pairs of an inventory and a daily rate.
         stepped: Whether a row's rate holds up to the next row, in place of a straight line between them.
         days: The days' worth of flow in one step.
+        fills: Whether the flow raises the inventory.
     """
 
-    def __init__(self, rows: Sequence[tuple[float, float]], stepped: bool, days: float) -> None:
-        self.stepped = stepped
-        # Rounding an edge up keeps "from this inventory, inclusive" exact for float32 inventories.
-        self.edges = [float32_at_least(level) if stepped else level for level, _ in rows]
+    def __init__(self, rows: Sequence[tuple[float, float]], stepped: bool, days: float, *, fills: bool) -> None:
+        self.stepped, self._fills = stepped, fills
+        if stepped:  # A row that repeats the rate before it is no jump.
+            rows = [rows[0], *(row for before, row in pairwise(rows) if row[1] != before[1])]
+        self.edges = [level for level, _ in rows]
         self.volumes = [rate * days for _, rate in rows]
+        self._thresholds = [level * (1 - SLACK) for level in self.edges[1:]]
 
     @property
     def is_constant(self) -> bool:
@@ -50,17 +58,37 @@ class Rate:
 
     def at(self, inventory: float) -> float:
         if self.stepped:
-            return self.volumes[max(int(np.searchsorted(self.edges, inventory, side="right")) - 1, 0)]
+            return self.volumes[bisect_right(self._thresholds, inventory)]
         return float(np.interp(inventory, self.edges, self.volumes))
 
+    def at_each(self, inventories: Array) -> Array:
+        if self.stepped:
+            return np.array(self.volumes)[np.searchsorted(self._thresholds, inventories, side="right")]
+        return np.interp(inventories, self.edges, self.volumes)
+
     def __call__(self, inventory: Tensor) -> Tensor:
-        volume = torch.full_like(inventory, self.volumes[0])
+        volume, ramps = torch.full_like(inventory, self.volumes[0]), []
         for (low, before), (high, after) in pairwise(zip(self.edges, self.volumes, strict=True)):
-            if after != before and self.stepped:
-                volume = torch.where(inventory >= high, after, volume)
+            if self.stepped:
+                # Rounding an edge up keeps "from this inventory, inclusive" exact in float32.
+                edge = high * (1 - SLACK) if inventory.dtype == torch.float64 else float32_at_least(high)
+                volume = torch.where(inventory >= edge, after, volume)
+                ramps.append(self._ramp(inventory, high, before, after))
             elif after != before:
                 volume = volume + (inventory.clamp(low, high) - low) * ((after - before) / (high - low))
-        return volume
+        if not ramps:
+            return volume
+        smooth = sum(ramps[1:], ramps[0])
+        return volume + (smooth - smooth.detach())
+
+    def _ramp(self, inventory: Tensor, edge: float, before: float, after: float) -> Tensor:
+        """A jump spread over the last step before it is crossed. It lends the jump a gradient, and never a value.
+
+        A head start on a flow shrinks or grows by the ratio of the two rates at the crossing, as this slope makes it.
+        """
+        width = (before or after) if self._fills else (after or before)
+        low = edge - width if self._fills else edge
+        return inventory.clamp(low, low + width) * ((after - before) / width)
 
 
 class Band(NamedTuple):
@@ -70,9 +98,14 @@ class Band(NamedTuple):
     high: float
 
 
+def jumps(capacity: float, *rates: Rate) -> set[float]:
+    """The inventories at which a rate jumps."""
+    return {edge for rate in rates if rate.stepped for edge in rate.edges[1:] if 0 < edge <= capacity}
+
+
 def bands(capacity: float, *rates: Rate) -> list[Band]:
-    """Bands that cover every float32 inventory. One that ends at a jump stops just short of it."""
-    jumps = {edge for rate in rates if rate.stepped for edge in rate.edges[1:] if 0 < edge <= capacity}
+    """Bands that cover the inventories. One that ends at a jump stops just short of it."""
+    ends, short = jumps(capacity, *rates), MARGIN * capacity
     levels = sorted({0.0, capacity, *(edge for rate in rates for edge in rate.edges if edge < capacity)})
-    covered = [Band(low, max(low, float32_below(high)) if high in jumps else high) for low, high in pairwise(levels)]
-    return [*covered, Band(capacity, capacity)] if capacity in jumps else covered
+    covered = [Band(low, max(low, high - short) if high in ends else high) for low, high in pairwise(levels)]
+    return [*covered, Band(capacity, capacity)] if capacity in ends else covered

@@ -1,0 +1,85 @@
+"""`plfeedback value`."""
+
+import argparse
+import json
+import sys
+from contextlib import redirect_stdout
+from dataclasses import asdict
+from itertools import accumulate
+from pathlib import Path
+
+from plfeedback import InputError
+from plfeedback_energy.commands.file_flags import add_file_flags, file_options
+
+
+def value(args: list[str]) -> None:
+    """Value a storage contract on a forward curve, with bounds, hedges and a report."""
+    parsed = _parser().parse_args(args)
+
+    from plfeedback_energy.contract import Contract
+    from plfeedback_energy.curves import read_curve
+    from plfeedback_energy.terms import read_terms
+
+    # Mistakes in the files show before torch is imported.
+    contract, curve = read_terms(Contract, parsed.contract), read_curve(parsed.curve, **file_options(parsed))
+    for note in curve.notes:
+        _tell(note)
+    curve.prices(contract.start, contract.end)
+
+    from plfeedback import report, solve, write_atomically
+    from plfeedback_energy.storage import Storage
+    from plfeedback_energy.valuation.appraisal import appraise
+    from plfeedback_energy.valuation.result import Valuation
+    from plfeedback_energy.valuation.wording import summary
+
+    problem = Storage(parsed.contract, curve.rows())
+    if parsed.iterations is not None and not problem.noise_dim:
+        raise InputError(f"{parsed.contract} has certain prices, so nothing is trained. Leave out --iterations.")
+    with redirect_stdout(sys.stderr):
+        solution = solve(
+            problem,
+            seed=parsed.seed,
+            run_dir=parsed.run_dir,
+            resume=parsed.resume,
+            iterations=parsed.iterations,
+            trainer=None if problem.noise_dim else {"enable_progress_bar": False},
+        )
+        assert solution.run_dir is not None
+        valuation = Valuation.stored(solution) or appraise(solution, _tell)
+        valuation.save(solution)
+        schedule = solution.run_dir / "intrinsic_schedule.csv"
+        write_atomically(schedule, _as_csv(valuation.intrinsic_schedule, contract.initial_inventory))
+        _tell("Writing the report.")
+        page = report(solution)
+
+    for note in valuation.notes:
+        print(f"Note: {note}", file=sys.stderr)
+    if parsed.json:
+        places = {"units": contract.units.model_dump(), "run": str(solution.run_dir), "report": str(page)}
+        print(json.dumps(asdict(valuation) | places))
+    else:
+        print(summary(valuation, contract), end="\n\n")
+        print(f"Run: {solution.run_dir}", f"Report: {page}", f"Intrinsic schedule: {schedule}", sep="\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="plfeedback value", description=value.__doc__, allow_abbrev=False)
+    parser.add_argument("contract", type=Path, help="a YAML file of terms")
+    parser.add_argument("curve", type=Path, help="a CSV, TSV or xlsx file of forward prices")
+    parser.add_argument("--json", action="store_true", help="print JSON alone")
+    parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
+    parser.add_argument("--iterations", type=int, metavar="N", help="how long to train (default: by the contract)")
+    parser.add_argument("--run_dir", type=Path, metavar="DIR", help="the run's folder (default: in lightning_logs)")
+    parser.add_argument("--resume", action="store_true", help="carry on with the run in --run_dir")
+    add_file_flags(parser)
+    return parser
+
+
+def _tell(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def _as_csv(moves: dict[str, float], initial: float) -> str:
+    levels = accumulate(moves.values(), initial=initial)
+    rows = [f"{day},{round(q, 9):.12g},{move:.12g}\n" for (day, move), q in zip(moves.items(), levels, strict=False)]
+    return "".join(["date,inventory,injection\n", *rows])

@@ -1,0 +1,59 @@
+"""What the figures share."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from plfeedback_energy.contract import Contract
+from plfeedback_energy.deal import Deal
+from plfeedback_energy.rates import Array
+
+BLUE, ORANGE, GREY, RED = "#1f6fb2", "#d9822b", "#555555", "#b3261e"
+GROUPED = FuncFormatter(lambda number, _: f"{number + 0.0:,.10g}")
+
+
+def panel(label: str, height: float = 3.4) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(7.5, height), layout="constrained")
+    return figure, styled(figure.add_subplot(), label)
+
+
+def styled(axes: Axes, label: str) -> Axes:
+    axes.set_ylabel(label, parse_math=False)
+    axes.yaxis.set_major_formatter(GROUPED)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(axis="y", alpha=0.25)
+    axes.set_axisbelow(True)
+    return axes
+
+
+def legend_above(figure: Figure) -> None:
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
+
+
+def dates(deal: Deal) -> Array:
+    """The `steps + 1` dates of a deal, on matplotlib's scale."""
+    return date2num(deal.contract.start) + np.linspace(0, deal.contract.days, deal.steps + 1)
+
+
+def dated(axes: Axes, ticks: int = 13) -> None:
+    locator = AutoDateLocator(minticks=2, maxticks=ticks)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
+    axes.margins(x=0.01)
+
+
+def by_months(axes: Axes, months: list[str]) -> None:
+    stride = -(-len(months) // 18)
+    axes.set_xticks(range(0, len(months), stride), months[::stride], rotation=45, ha="right", rotation_mode="anchor")
+
+
+def price_unit(contract: Contract) -> str:
+    units = contract.units
+    return f"{units.currency}/{units.volume}" if units.currency and units.volume else units.currency
+
+
+def held(values: Array) -> Array:
+    """One value a step, with the last repeated, for drawing each through its step."""
+    return np.concatenate([values, values[-1:]])

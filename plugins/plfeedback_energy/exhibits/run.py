@@ -1,0 +1,192 @@
+"""The figures and tables of one storage run."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.dates import date2num
+
+from plfeedback import Exhibit
+from plfeedback_energy.contract import Contract, span
+from plfeedback_energy.deal import Deal
+from plfeedback_energy.exhibits.drawing import (
+    BLUE,
+    GREY,
+    GROUPED,
+    ORANGE,
+    RED,
+    by_months,
+    dated,
+    dates,
+    held,
+    legend_above,
+    panel,
+    price_unit,
+)
+from plfeedback_energy.exhibits.triggers import triggers
+from plfeedback_energy.valuation import risk
+from plfeedback_energy.valuation.appraisal import Mean, deal_of, fresh_sample, mean_of
+from plfeedback_energy.valuation.intrinsic import best_schedule
+from plfeedback_energy.valuation.result import Valuation
+from plfeedback_energy.valuation.sample import Sample
+from plfeedback_energy.valuation.wording import PER_POINT, first_action, labelled, range_of_optimum
+
+if TYPE_CHECKING:
+    from plfeedback import Solution
+
+
+def run_exhibits(solution: "Solution") -> list[Exhibit]:
+    """A run without a stored valuation has no bounds, and takes its risks from fewer paths."""
+    deal, valuation, sample = deal_of(solution), Valuation.stored(solution), fresh_sample(solution)
+    is_random = deal.model.noise_dim > 0
+    if valuation:
+        deltas = {month: Mean(delta, valuation.deltas_stderr[month]) for month, delta in valuation.deltas.items()}
+        slopes = {name: Mean(s, valuation.sensitivities_stderr[name]) for name, s in valuation.sensitivities.items()}
+    else:
+        deltas = {month: mean_of(values) for month, values in risk.deltas(deal, sample).items()}
+        slopes = {name: mean_of(values) for name, values in risk.sensitivities(deal, sample).items()}
+    return [
+        *([_valuation(valuation, deal.contract)] if valuation else []),
+        _curve(deal, sample),
+        _inventory(deal, sample),
+        volumes(deal, sample),
+        *([triggers(solution, sample), _profit(deal, sample)] if is_random else []),
+        _deltas(deltas, deal.contract),
+        *([_sensitivities(slopes, deal.contract)] if slopes else []),
+    ]
+
+
+def _valuation(valuation: Valuation, contract: Contract) -> Exhibit:
+    labels, amounts, errors, sources = zip(*valuation.lines(), strict=True)
+    table = {"Measure": labels, labelled("Amount", contract.units.currency): amounts}
+    table |= {} if valuation.is_certain else {"Standard error": errors}
+    return Exhibit(
+        name="valuation",
+        title="Valuation",
+        caption=" ".join([range_of_optimum(valuation, contract), first_action(valuation, contract), *valuation.notes]),
+        table=table | {"From": sources},
+        leads=True,
+    )
+
+
+def _curve(deal: Deal, sample: Sample) -> Exhibit:
+    unit, days = price_unit(deal.contract), dates(deal)
+    figure, axes = panel(labelled("Price", unit))
+    if deal.model.noise_dim:
+        for low, high, shade in ((5, 95, 0.15), (25, 75, 0.3)):
+            edges = [held(edge) for edge in np.percentile(sample.spots(deal), [low, high], axis=1)]
+            label = f"Spot, {low}% to {high}%"
+            axes.fill_between(days, *edges, step="post", color=BLUE, alpha=shade, linewidth=0, label=label)
+    axes.plot(days, held(deal.forwards), drawstyle="steps-post", color="black", linewidth=1.3, label="Forward")
+    dated(axes)
+    legend_above(figure)
+    totals, counts = (risk.by_month(deal, each) for each in (deal.forwards, np.ones(deal.steps)))
+    return Exhibit(
+        name="curve",
+        title="Forward curve",
+        caption="The forward price of each decision. The table averages it over each month.",
+        figure=figure,
+        table={"Month": list(totals), labelled("Forward", unit): [float(totals[m] / counts[m]) for m in totals]},
+    )
+
+
+def _inventory(deal: Deal, sample: Sample) -> Exhibit:
+    contract, days = deal.contract, dates(deal)
+    figure, axes = panel(labelled("Inventory", contract.units.volume), height=3.9)
+    if deal.model.noise_dim:
+        for low, high, shade in ((5, 95, 0.15), (25, 75, 0.3)):
+            edges = np.percentile(sample.levels, [low, high], axis=1)
+            axes.fill_between(days, *edges, color=BLUE, alpha=shade, linewidth=0, label=f"{low}% to {high}% of paths")
+        axes.plot(days, np.median(sample.levels, axis=1), color=BLUE, label="Median")
+    axes.plot(days, best_schedule(deal).levels, color=ORANGE, label="Intrinsic schedule")
+    ends = np.array([(union[0][0], union[-1][1]) for union in deal.feasible])
+    axes.plot(days, ends, color=GREY, linestyle="--", linewidth=0.9, label=["Feasible range", "_"])
+    label = "Dated limits"
+    for limit in contract.limits:
+        during = date2num(span(limit)).clip(days[0], days[-1])
+        for level, marker in ((limit.min, "^"), (limit.max, "v")):
+            if level is not None and level <= contract.capacity:
+                axes.plot(during, [level, level], color=RED, marker=marker, label=label)
+                label = "_"
+    dated(axes)
+    legend_above(figure)
+    return Exhibit(
+        name="fans",
+        title="Inventory",
+        caption="No schedule that meets every term leaves the feasible range. A limit points to the side it allows.",
+        figure=figure,
+    )
+
+
+def volumes(deal: Deal, sample: Sample) -> Exhibit:
+    unit = deal.contract.units.volume
+    figure, axes = panel(labelled("Volume", unit))
+    table: dict[str, list] = {}
+    sides = zip(("Bought", "Sold"), deal.traded(sample.moves), (-0.2, 0.2), (BLUE, ORANGE), strict=True)
+    for name, traded, shift, colour in sides:
+        monthly = risk.by_month(deal, traded)
+        means, errors = zip(*map(mean_of, monthly.values()), strict=True)
+        axes.bar(np.arange(len(means)) + shift, means, width=0.4, color=colour, label=name)
+        table |= {"Month": list(monthly), labelled(name, unit): list(means)}
+        table |= {f"{name}, standard error": list(errors)} if deal.model.noise_dim else {}
+    by_months(axes, table["Month"])
+    legend_above(figure)
+    return Exhibit(
+        name="volumes",
+        title="Expected volumes bought and sold",
+        caption="Means over paths, with fuel. Purchases and sales are never netted: one month can expect both.",
+        figure=figure,
+        table=table,
+    )
+
+
+def _profit(deal: Deal, sample: Sample) -> Exhibit:
+    profits, label = sample.profits(deal), labelled("Discounted profit", deal.contract.units.currency)
+    figure, axes = panel("Share of paths (%)")
+    low, high = np.percentile(profits, [0.25, 99.5])
+    weights = np.full(len(profits), 100 / len(profits))
+    axes.hist(profits, bins=60, range=(low, high), weights=weights, color=BLUE, alpha=0.7)
+    axes.axvline(profits.mean(), color="black", linewidth=1.2, label="Mean")
+    axes.axvline(best_schedule(deal).value, color=ORANGE, linewidth=1.2, label="Intrinsic")
+    axes.set_xlabel(label, parse_math=False)
+    axes.xaxis.set_major_formatter(GROUPED)
+    axes.locator_params(axis="x", nbins=6)
+    legend_above(figure)
+    shares = [1, 5, 25, 50, 75, 95, 99]
+    return Exhibit(
+        name="distribution",
+        title="Profit without a hedge",
+        caption=f"From {len(profits):,} paths that trade only at spot. {np.mean(profits < 0):.1%} lose money.",
+        figure=figure,
+        table={"Percentile": shares, label: np.percentile(profits, shares).tolist()},
+    )
+
+
+def _deltas(deltas: dict[str, Mean], contract: Contract) -> Exhibit:
+    label, (means, errors) = labelled("Delta", contract.units.volume), np.array(list(deltas.values())).T
+    figure, axes = panel(label)
+    colours = [ORANGE if mean > 0 else BLUE for mean in means]
+    axes.bar(range(len(means)), means, yerr=1.96 * errors if errors.any() else None, color=colours, width=0.7)
+    axes.axhline(0, color="black", linewidth=0.8)
+    by_months(axes, list(deltas))
+    table = {"Month": list(deltas), label: means.tolist()}
+    return Exhibit(
+        name="deltas",
+        title="Monthly deltas",
+        caption=(
+            "The gain in value if every forward price of a month rises by one. To hedge, sell a positive delta "
+            "forward and buy a negative one. Deltas are discounted."
+        ),
+        figure=figure,
+        table=table | ({"Standard error": errors.tolist()} if errors.any() else {}),
+    )
+
+
+def _sensitivities(slopes: dict[str, Mean], contract: Contract) -> Exhibit:
+    rises, labels = zip(*(PER_POINT[name] for name in slopes), strict=True)
+    means, errors = (np.array(list(slopes.values())).T * rises).tolist()
+    return Exhibit(
+        name="sensitivities",
+        title="Sensitivities to the model",
+        caption="Derivatives of the value, with the forward curve held still.",
+        table={"Change": labels, labelled("Gain", contract.units.currency): means, "Standard error": errors},
+    )

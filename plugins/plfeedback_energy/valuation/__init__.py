@@ -1,0 +1,1 @@
+"""What stands beside a learned value: intrinsic values, an upper bound, and hedges."""

@@ -1,0 +1,46 @@
+"""A sparse linear programme, built a row at a time, for HiGHS."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.sparse import coo_array
+
+from plfeedback_energy.rates import Array
+
+# Unlike a limit on time, this gives the same result on any machine.
+_NODES = 100
+
+Sum = Iterable[tuple[int, float]]
+"""Pairs of a variable and its coefficient."""
+
+
+class Program:
+    """Minimises a linear cost over variables that are not negative, some of them whole."""
+
+    def __init__(self) -> None:
+        self._variables: list[tuple[float, float, bool]] = []
+        self._entries: list[tuple[int, int, float]] = []
+        self._sides: list[tuple[float, float]] = []
+
+    def variable(self, cost: float = 0.0, high: float = math.inf, *, whole: bool = False) -> int:
+        self._variables.append((cost, high, whole))
+        return len(self._variables) - 1
+
+    def require(self, terms: Sum, low: float = -math.inf, high: float = math.inf) -> None:
+        self._entries += [(len(self._sides), variable, coefficient) for variable, coefficient in terms]
+        self._sides.append((low, high))
+
+    def solve(self) -> Array | None:
+        """The best values that a bounded search finds, if it finds any."""
+        costs, highs, whole = np.array(self._variables).T
+        rows, columns, values = np.array(self._entries).T
+        matrix = coo_array((values, (rows.astype(np.int32), columns.astype(np.int32))), (len(self._sides), len(costs)))
+        return milp(
+            costs,
+            constraints=LinearConstraint(matrix, *np.array(self._sides).T),
+            bounds=Bounds(0, highs),
+            integrality=whole,
+            options={"mip_rel_gap": 1e-7, "node_limit": _NODES},
+        ).x

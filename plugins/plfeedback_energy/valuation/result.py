@@ -1,0 +1,89 @@
+"""A valuation as plain data, and its file in a run's folder."""
+
+import json
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+from plfeedback import write_atomically
+
+if TYPE_CHECKING:
+    from plfeedback import Solution
+
+_FILE = "valuation.json"
+
+
+class Line(NamedTuple):
+    label: str
+    amount: float
+    stderr: float | None
+    source: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Valuation:
+    """What `plfeedback value --json` prints. `docs/storage.md` explains each key."""
+
+    value: float
+    stderr: float
+    interval: list[float]
+    paths: int
+    iterations: int
+    intrinsic: float
+    intrinsic_method: str
+    extrinsic: float
+    rolling_intrinsic: float
+    rolling_intrinsic_stderr: float
+    rolling_period: int
+    gain_over_rolling: float
+    gain_over_rolling_stderr: float
+    upper_bound: float
+    upper_bound_stderr: float
+    grid_value: float
+    paired_paths: int
+    optimum_between: list[float]
+    first_day: str
+    first_move: float
+    deltas: dict[str, float]
+    deltas_stderr: dict[str, float]
+    sensitivities: dict[str, float]
+    sensitivities_stderr: dict[str, float]
+    risk_paths: int
+    intrinsic_schedule: dict[str, float]
+    notes: list[str]
+
+    @property
+    def is_certain(self) -> bool:
+        return self.paths == 1
+
+    def lines(self) -> list[Line]:
+        """The amounts of money, each with where it comes from."""
+        intrinsic = Line("Intrinsic", self.intrinsic, None, f"the best fixed schedule, by {self.intrinsic_method}")
+        if self.is_certain:
+            return [Line("Value", self.value, None, "prices are certain"), intrinsic]
+        paired = f"{self.paired_paths:,} paths"
+        rolling = f"solved again every {self.rolling_period} days"
+        return [
+            Line("Value", self.value, self.stderr, f"the learned policy, on {self.paths:,} fresh paths"),
+            Line("Upper bound", self.upper_bound, self.upper_bound_stderr, f"information relaxation, on {paired}"),
+            Line("Grid value", self.grid_value, None, "dynamic programming, as a cross-check"),
+            intrinsic,
+            Line("Extrinsic", self.extrinsic, self.stderr, "value less intrinsic"),
+            Line("Rolling intrinsic", self.rolling_intrinsic, self.rolling_intrinsic_stderr, rolling),
+            Line("Gain over rolling", self.gain_over_rolling, self.gain_over_rolling_stderr, f"paired, on {paired}"),
+        ]
+
+    def save(self, solution: "Solution") -> None:
+        if solution.run_dir is not None:
+            write_atomically(solution.run_dir / _FILE, json.dumps(asdict(self), indent=2) + "\n")
+
+    @classmethod
+    def stored(cls, solution: "Solution") -> Self | None:
+        """The valuation in a run's folder, unless it is missing, damaged, or of a policy that has trained on since."""
+        if solution.run_dir is None or solution.estimate is None:
+            return None
+        try:
+            valuation = cls(**json.loads((solution.run_dir / _FILE).read_text()))
+        except (OSError, ValueError, TypeError):
+            return None
+        current = (valuation.value, valuation.iterations) == (solution.estimate.value, solution.iterations)
+        return valuation if current else None

@@ -1,0 +1,77 @@
+"""How the value moves with the curve and the model, by differentiating simulated profits.
+
+Each path keeps its noise and its decisions. Those decisions stay feasible under any prices, and at an optimum a change
+in them has no effect to first order.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from plfeedback_energy.deal import Deal
+from plfeedback_energy.rates import Array
+from plfeedback_energy.valuation.sample import Sample
+
+
+def by_month(deal: Deal, amounts: Array) -> dict[str, Array]:
+    """`(steps, paths)` amounts, summed over each month."""
+    months, starts = np.unique(deal.months, return_index=True)
+    return dict(zip(months.tolist(), np.add.reduceat(amounts, starts), strict=True))
+
+
+def deltas(deal: Deal, sample: Sample) -> dict[str, Array]:
+    """Each path's gain from a rise of one in every forward price of a month."""
+    bought, sold = deal.traded(sample.moves)
+    per_forward = np.exp(sample.factors[:-1].sum(2) - deal.variances[:, None] / 2) * deal.settlement_discounts[:, None]
+    return by_month(deal, (sold - bought) * per_forward)
+
+
+@torch.enable_grad()
+def sensitivities(deal: Deal, sample: Sample) -> dict[str, Array]:
+    """Each path's gain from a rise of one in each parameter that plays a part."""
+    model, (bought, sold) = deal.model, deal.traded(sample.moves)
+    if not model.noise_dim:
+        return {}
+    given = {
+        "mean_reversion": max(model.mean_reversion, 1e-6),
+        "short_vol": model.short_vol,
+        "long_vol": model.long_vol,
+    }
+    # A copy of the parameters for each path gives the paths' own derivatives in one backward pass.
+    parameters = torch.tensor(list(given.values()), dtype=torch.float64).repeat(bought.shape[1], 1).requires_grad_()
+    factors = _Factors(*parameters.T, correlation=model.correlation if model.short_vol else 0.0)
+    normals = torch.nn.functional.pad(torch.from_numpy(sample.normals), (0, 2 - model.noise_dim))
+    receipts = torch.from_numpy((sold - bought) * deal.forward_values[:, None])
+
+    decay, loadings = torch.exp(-factors.reversion * deal.dt), factors.loadings(deal.dt)
+    short, long = (factors.loadings(deal.times[0]) * normals[0]).sum(2)
+    profit = torch.zeros(())
+    for time, receipt, noise in zip(deal.times[:-1], receipts, normals[1:], strict=True):
+        profit = profit + receipt @ torch.exp(short + long - factors.variance(time) / 2)
+        short_shock, long_shock = (loadings * noise).sum(2)
+        short, long = decay * short + short_shock, long + long_shock
+    in_play = [model.short_vol, model.short_vol, model.long_vol]
+    slopes = torch.autograd.grad(profit, parameters)[0].T.numpy()
+    return {name: slope for name, slope, used in zip(given, slopes, in_play, strict=True) if used}
+
+
+class _Factors:
+    """The formulas of `PriceModel`, differentiable in `(paths,)` parameters."""
+
+    def __init__(self, reversion: Tensor, short_vol: Tensor, long_vol: Tensor, correlation: float) -> None:
+        self.reversion, self._short_vol, self._long_vol, self._correlation = reversion, short_vol, long_vol, correlation
+
+    def _decayed(self, power: int, years: float) -> Tensor:
+        return -torch.expm1(-power * years * self.reversion) / (power * self.reversion)
+
+    def variance(self, years: float) -> Tensor:
+        cross = self._correlation * self._short_vol * self._long_vol * self._decayed(1, years)
+        return self._short_vol**2 * self._decayed(2, years) + 2 * cross + self._long_vol**2 * years
+
+    def loadings(self, years: float) -> Tensor:
+        """`(factor, paths, noise)`."""
+        short = self._decayed(2, years).clamp(min=1e-30).sqrt()
+        shared = self._correlation * self._decayed(1, years) / short
+        own = (years - shared**2).clamp(min=1e-30).sqrt()
+        rows = [self._short_vol * torch.stack([short, 0 * short]), self._long_vol * torch.stack([shared, own])]
+        return torch.stack(rows).transpose(1, 2)

@@ -1,0 +1,132 @@
+"""The contracts of the storage benchmark, each as its terms and its curve."""
+
+from datetime import date, timedelta
+
+
+def monthly(first, prices):
+    starts = [date(first.year + (first.month + k - 1) // 12, (first.month + k - 1) % 12 + 1, 1) for k in range(13)]
+    return [[str(starts[k]), str(starts[k + 1] - timedelta(1)), price] for k, price in enumerate(prices)]
+
+
+SEASONAL = monthly(date(2027, 4, 1), [31, 29.5, 29, 29.5, 30, 31, 33, 36, 38.5, 39.5, 38.5, 35])
+INVERTED = monthly(date(2027, 4, 1), [41, 41.5, 42, 42, 41.5, 41, 40, 38.5, 37.5, 37, 36, 34])
+YEAR = {"start": "2027-04-01", "end": "2028-04-01", "capacity": 1e6, "final_inventory": 0}
+COSTS = {"injection_cost": 0.2, "withdrawal_cost": 0.1, "interest_rate": 0.03}
+TWO_FACTORS = {"mean_reversion": 4, "short_vol": 0.7, "long_vol": 0.25, "correlation": -0.2}
+
+PUBLISHED = {
+    # Chakour-Yasser/gas-storage-valuation
+    "A": (
+        YEAR
+        | COSTS
+        | {
+            "valuation_date": "2027-03-31",
+            "injection": [[0, 1e6 / 150], [7e5, 1e6 / 150], [1e6, 0.5e6 / 150]],
+            "withdrawal": [[0, 0.4e6 / 90], [3e5, 1e6 / 90]],
+            "model": TWO_FACTORS,
+        },
+        SEASONAL,
+    ),
+    # cmdty/storage, the two-factor test
+    "B": (
+        {
+            "valuation_date": "2019-08-29",
+            "start": "2019-12-01",
+            "end": "2020-04-01",
+            "capacity": 1e5,
+            "final_inventory": 0,
+            "injection": 700,
+            "withdrawal": 700,
+            "injection_cost": 1.23,
+            "withdrawal_cost": 0.98,
+            "interest_rate": 0.03,
+            "settlement_day": 20,
+            "model": {"mean_reversion": 16.2, "short_vol": 1.15, "long_vol": 0.14, "correlation": 0.64},
+        },
+        [["2019-12-01", "2020-03-11", 23.87], ["2020-03-12", "2020-03-31", 150.32]],
+    ),
+    # cmdty/storage, the intrinsic example
+    "C": (
+        {
+            "start": "2019-09-15",
+            "end": "2019-10-01",
+            "capacity": 1100.74,
+            "initial_inventory": 50,
+            "final_inventory": 0,
+            "injection": 5.26,
+            "withdrawal": 14.74,
+            "injection_cost": 0.48,
+            "withdrawal_cost": 0.74,
+        },
+        [["2019-09-15", "2019-09-22", 56.6], ["2019-09-23", "2019-09-30", 144.41]],
+    ),
+    # nicolas-svgn/gas-storage-lp, whose curve is not shipped
+    "D": (
+        {
+            "start": "2026-04-01",
+            "end": "2027-04-01",
+            "capacity": 1e6,
+            "final_inventory": 0,
+            "injection": [[0, 20_000], [500_000.001, 14_000]],
+            "withdrawal": [[0, 12_000], [1e6, 30_000]],
+            "ratchets": {"injection": "step", "withdrawal": "linear"},
+            "injection_fuel": 0.012,
+        },
+        None,
+    ),
+}
+INTRINSIC = {"A": 7_826_174.76, "B": 1_705_608.67, "C": 10_827.21, "D": 807_624.67}
+OPTIMUM = {"A": 9_997_000, "B": 1_779_355, "swing": 65.324}
+
+# `storage_reference.py` solves these. It needs one factor, or two without fees or correlation.
+HARD = {
+    "stepped": (
+        YEAR
+        | COSTS
+        | {
+            "injection": [[0, 12_000], [400_000, 8_000], [750_000, 4_000]],
+            "withdrawal": [[0, 5_000], [250_000, 10_000], [600_000, 16_000]],
+            "ratchets": "step",
+            "model": {"mean_reversion": 4, "short_vol": 0.7},
+        },
+        SEASONAL,
+    ),
+    "non-concave": (
+        YEAR
+        | {
+            "injection": [[0, 16_000], [300_000, 7_000], [1e6, 4_000]],
+            "withdrawal": [[0, 4_000], [600_000, 7_000], [1e6, 22_000]],
+            "injection_fuel": 0.012,
+            "model": {"mean_reversion": 6, "short_vol": 0.9, "long_vol": 0.25},
+        },
+        SEASONAL,
+    ),
+    "fast cavern": (
+        YEAR
+        | COSTS
+        | {"injection": 60_000, "withdrawal": 110_000, "model": {"mean_reversion": 40, "short_vol": 1.6}},
+        SEASONAL,
+    ),
+    "stepped cavern": (
+        YEAR
+        | COSTS
+        | {
+            "injection": [[0, 70_000], [500_000, 35_000]],
+            "withdrawal": [[0, 45_000], [300_000, 100_000]],
+            "ratchets": "step",
+            "model": {"mean_reversion": 25, "short_vol": 1.3},
+        },
+        SEASONAL,
+    ),
+    "filling mandate": (
+        YEAR
+        | COSTS
+        | {
+            "injection": 7_000,
+            "withdrawal": 11_000,
+            "limits": [{"date": "2027-11-01", "min": 900_000}, {"date": "2028-02-01", "min": 400_000}],
+            "model": {"mean_reversion": 4, "short_vol": 0.5},
+        },
+        INVERTED,
+    ),
+}
