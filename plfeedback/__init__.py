@@ -7,50 +7,65 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from plfeedback.analysis.comparison import Comparison
     from plfeedback.analysis.estimate import Estimate
+    from plfeedback.analysis.sensitivity import Sensitivities
     from plfeedback.core.controls import Ball, Box, ControlSet, Simplex, Unbounded
     from plfeedback.core.exhibit import Exhibit
     from plfeedback.core.grid import TimeGrid
     from plfeedback.core.initial import Fixed, InitialLaw, Normal, UniformBall, UniformBox, UniformRadius
+    from plfeedback.core.objectives import Entropic, ExpectedShortfall, Mean, MeanVariance, Objective
     from plfeedback.core.policy import Policy
     from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, Problem, Section
     from plfeedback.core.recipe import Recipe
     from plfeedback.core.scheme import ClosedLoop, Scheme, Step
     from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning, TrainingError
     from plfeedback.policies.time_state import TimeStateNetwork
+    from plfeedback.reports.writing import report
     from plfeedback.runs.files import write_atomically
     from plfeedback.runs.loading import load
     from plfeedback.runs.solution import Solution
+    from plfeedback.studies.budget import ErrorBudget, error_budget
+    from plfeedback.studies.lipschitz import lipschitz_constant
+    from plfeedback.studies.running import Study, study
     from plfeedback.training.data import TrajectoryDataModule
     from plfeedback.training.module import PolicyModule
     from plfeedback.training.solve import solve
 
 _MODULES = {
+    "analysis.comparison": ["Comparison"],
     "analysis.estimate": ["Estimate"],
+    "analysis.sensitivity": ["Sensitivities"],
     "core.controls": ["Ball", "Box", "ControlSet", "Simplex", "Unbounded"],
     "core.exhibit": ["Exhibit"],
     "core.grid": ["TimeGrid"],
     "core.initial": ["Fixed", "InitialLaw", "Normal", "UniformBall", "UniformBox", "UniformRadius"],
+    "core.objectives": ["Entropic", "ExpectedShortfall", "Mean", "MeanVariance", "Objective"],
     "core.policy": ["Policy"],
     "core.problem": ["DiffusionProblem", "DiscreteProblem", "Problem", "Section"],
     "core.recipe": ["Recipe"],
     "core.scheme": ["ClosedLoop", "Scheme", "Step"],
     "errors": ["InputError", "PLFeedbackError", "PLFeedbackWarning", "TrainingError"],
     "policies.time_state": ["TimeStateNetwork"],
+    "reports.writing": ["report"],
     "runs.files": ["write_atomically"],
     "runs.loading": ["load"],
     "runs.solution": ["Solution"],
+    "studies.budget": ["ErrorBudget", "error_budget"],
+    "studies.lipschitz": ["lipschitz_constant"],
+    "studies.running": ["Study", "study"],
     "training.data": ["TrajectoryDataModule"],
     "training.module": ["PolicyModule"],
     "training.solve": ["solve"],
 }
 
 __all__ = [
-    "Ball", "Box", "ClosedLoop", "ControlSet", "DiffusionProblem", "DiscreteProblem", "Estimate", "Exhibit", "Fixed",
-    "InitialLaw", "InputError", "Normal", "PLFeedbackError", "PLFeedbackWarning", "Policy", "PolicyModule",
-    "Problem", "Recipe", "Scheme", "Section", "Simplex", "Solution", "Step", "TimeGrid", "TimeStateNetwork",
-    "TrainingError", "TrajectoryDataModule", "Unbounded", "UniformBall", "UniformBox", "UniformRadius", "load",
-    "solve", "write_atomically",
+    "Ball", "Box", "ClosedLoop", "Comparison", "ControlSet", "DiffusionProblem", "DiscreteProblem", "Entropic",
+    "ErrorBudget", "Estimate", "Exhibit", "ExpectedShortfall", "Fixed", "InitialLaw", "InputError", "Mean",
+    "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning", "Policy", "PolicyModule",
+    "Problem", "Recipe", "Scheme", "Section", "Sensitivities", "Simplex", "Solution", "Step", "Study", "TimeGrid",
+    "TimeStateNetwork", "TrainingError", "TrajectoryDataModule", "Unbounded", "UniformBall", "UniformBox",
+    "UniformRadius", "error_budget", "lipschitz_constant", "load", "report", "solve", "study", "write_atomically",
 ]  # fmt: skip
 
 

@@ -1,6 +1,9 @@
 """Finds plug-ins through entry points, and loads only the one that is asked for."""
 
+import sys
+from contextlib import redirect_stdout, suppress
 from functools import cache
+from importlib import import_module
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Literal
 
@@ -32,31 +35,50 @@ def load(kind: Kind, name: str) -> Any:
         raise unknown_name(kind, name, names(kind))
     if len(found) > 1:
         raise InputError(
-            f"The {kind} {name!r} is registered more than once: {', '.join(sorted(found))}. "
+            f"The {kind} {name!r} is registered more than once: {', '.join(sorted(map(_origin, found.values())))}. "
             "Rename or uninstall all but one."
         )
     (entry,) = found.values()
     try:
-        return entry.load()
-    except Exception as error:
+        loaded = entry.load()
+    except (Exception, SystemExit) as error:
         raise InputError(
-            f"The {kind} {name!r} ({entry.value}) failed to load: {type(error).__name__}: {error}. "
+            f"The {kind} {name!r} ({_origin(entry)}) failed to load: {type(error).__name__}: {error}. "
             "Mend or reinstall its package."
         ) from error
+    if not _is_a(kind, loaded):
+        wanted = "a function" if kind == "command" else f"a subclass of {kind.capitalize()}"
+        raise InputError(f"The {kind} {name!r} ({_origin(entry)}) is not {wanted}. Point its entry point at one.")
+    return loaded
+
+
+def _origin(entry: EntryPoint) -> str:
+    return f"{entry.value} from {entry.dist.name}" if entry.dist else entry.value
+
+
+def _is_a(kind: Kind, loaded: object) -> bool:
+    if kind == "command":
+        return callable(loaded)
+    # Imported only now, because commands are listed without torch.
+    base = getattr(import_module(f"plfeedback.core.{kind}"), kind.capitalize())
+    return isinstance(loaded, type) and issubclass(loaded, base)
 
 
 def name_of(kind: Kind, cls: type) -> str | None:
     """The name under which `cls` is registered, if it is. Other packages' plug-ins are not imported."""
     for entry in _entries(kind):
-        near = entry.attr == cls.__qualname__ and f"{cls.__module__}.".startswith(f"{entry.module}.")
-        if near and entry.load() is cls:
-            return entry.name
+        module, _, attribute = (part.strip() for part in entry.value.partition(":"))
+        if attribute == cls.__qualname__ and f"{cls.__module__}.".startswith(f"{module}."):
+            with suppress(InputError):  # A name that does not load cannot reopen a run.
+                if load(kind, entry.name) is cls:
+                    return entry.name
     return None
 
 
 def summary(kind: Kind, name: str) -> str:
     """The first line of a plug-in's docstring, or why it does not load."""
     try:
-        return (load(kind, name).__doc__ or "").strip().split("\n")[0]
+        with redirect_stdout(sys.stderr):
+            return (load(kind, name).__doc__ or "").strip().split("\n")[0]
     except InputError as error:
-        return f"BROKEN. {error}"
+        return f"BROKEN. {' '.join(str(error).split())}"

@@ -22,7 +22,7 @@ class Estimate:
         """Student's confidence interval. It covers sampling error, not the bias of the grid or of the policy."""
         if not 0 < level < 1:
             raise InputError(f"The level of an interval must lie between 0 and 1, such as 0.95, but it is {level}.")
-        half = float(stdtrit(self.replicates - 1, (1 + level) / 2)) * self.stderr if self.stderr else 0.0
+        half = float(stdtrit(self.replicates - 1 or math.inf, (1 + level) / 2)) * self.stderr if self.stderr else 0.0
         return self.value - half, self.value + half
 
     def __str__(self) -> str:

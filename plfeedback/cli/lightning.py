@@ -9,35 +9,21 @@ from jsonargparse import ArgumentError
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from plfeedback import registry
-from plfeedback.cli.arguments import whole_number
+from plfeedback.cli.flags import OWN, PLACE, RECIPE, USAGE, flags_of
 from plfeedback.cli.output import chatter_to_stderr
 from plfeedback.cli.overrides import Overrides
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError
 from plfeedback.runs.files import to_yaml
-from plfeedback.runs.folder import config_of
+from plfeedback.runs.folder import config_of, study_config
 from plfeedback.simulation.probe import call_named, probed
 from plfeedback.training.module import PolicyModule
 from plfeedback.training.settings import recommended
-from plfeedback.training.solve import TRAINER_DEFAULTS
-
-_SETTINGS: dict[str, tuple[Any, str]] = {
-    "preset": (str, "One of the problem's other recipes, such as paper."),
-    "scheme": (str, "The time-stepping scheme: euler, platen, exact, or a plug-in."),
-    "time_steps": (whole_number, "The number of decisions."),
-    "iterations": (whole_number, "Optimiser steps. The same as --trainer.max_steps."),
-    "batch_size": (whole_number, "Paths in one iteration."),
-    "optimizer": (str, "soap or adam."),
-    "learning_rate": (float, "The peak learning rate."),
-    "scheduler": (str, "decay, plateau or constant."),
-    "noise": (str, "sobol or independent."),
-    "adaptive": (bool, "Scale from pilot paths, clip gradients, and mend a run that goes wrong."),
-    "engine": (str, "auto, fast or eager."),
-}
+from plfeedback.training.trainer import TRAINER_DEFAULTS
 
 
 class TrainingCLI(LightningCLI):
-    """Parses a command line into `problem` and the other arguments of `solve`.
+    """Parses a command line into `problem` and the other arguments of `solve` or `study`.
 
     Which flags exist depends on the problem and the policy, so their names are read first. The module, the data and
     the trainer are built by `solve`, which keeps the command line and Python on one path.
@@ -55,20 +41,26 @@ class TrainingCLI(LightningCLI):
             self._policy_name = recommended(probed(self.problem), self.config.preset).policy
         self._parse(overrides.arguments())
         if self.config.print_config:
-            settings = {key: value for key, value in self.solve_arguments.items() if key in (*_SETTINGS, "seed")}
-            trainer = dict(self.solve_arguments["trainer"])
-            settings["iterations"] = trainer.pop("max_steps", settings["iterations"])
-            policy = {key: self.solve_arguments[key] for key in ("policy", "policy_options")}
-            config = config_of(self.problem, PolicyModule(self.problem, **settings, **policy).settings, trainer)
-            config["problem"]["name"] = overrides.problem
-            del config["format"]
-            print(to_yaml(config), end="")
+            print(to_yaml(self._full_config()), end="")
             sys.exit(0)
+
+    def _full_config(self) -> dict[str, Any]:
+        given, trainer = self.solve_arguments, dict(self.solve_arguments["trainer"])
+        settings = {key: given.get(key) for key in (*RECIPE, "scheme", "time_steps", "policy", "policy_options")}
+        settings["iterations"] = trainer.pop("max_steps", settings["iterations"])
+        if self._command == "study":
+            plan = {key: given[key] for key in OWN["study"]}
+            config = study_config(self.problem, plan | settings, trainer)
+        else:
+            config = config_of(self.problem, PolicyModule(self.problem, **settings).settings, trainer)
+        config["problem"]["name"] = self._overrides.problem
+        del config["format"]
+        return config
 
     def _parse(self, args: list[str]) -> None:
         options = {
             "prog": f"plfeedback {self._command}",
-            "usage": "%(prog)s --problem NAME|FILE.py:CLASS [--policy NAME] [options]",
+            "usage": USAGE,
             "description": f"{self._description} With --problem or --policy, --help lists their own flags too.",
             "print_config": None,
         }
@@ -91,14 +83,8 @@ class TrainingCLI(LightningCLI):
         raise InputError(self._overrides.explained(message, flags, self._command)) from None
 
     def add_default_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--print_config", action="store_true", help="Print the full config, and stop.")
-        parser.add_argument("--json", action="store_true", help="Print JSON alone.")
-        parser.add_argument("--seed", "--seed_everything", type=whole_number, default=0, help="Seeds the whole run.")
-        parser.add_argument("--run_dir", type=str, help="The run's folder; by default under lightning_logs.")
-        parser.add_argument("--resume", action="store_true", help="Carry on with the run in --run_dir.")
-        parser.add_argument("--ckpt_path", type=str, help="Carry on from this checkpoint, in a new run.")
-        for name, (kind, explanation) in _SETTINGS.items():
-            parser.add_argument(f"--{name}", type=kind, help=explanation)
+        for name, options in flags_of(self._command).items():
+            parser.add_argument(f"--{name}", *(["--seed_everything"] if name == "seed" else []), **options)
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         if self._problem_class:
@@ -127,9 +113,9 @@ class TrainingCLI(LightningCLI):
         arguments = self._overrides.stored_arguments | given("problem")
         with chatter_to_stderr():
             self.problem: Problem = call_named(self._problem_class.__name__, self._problem_class, **arguments)
-        self.solve_arguments: dict[str, Any] = {
-            name: self.config[name] for name in (*_SETTINGS, "seed", "run_dir", "resume", "ckpt_path")
-        } | {"policy": self._policy_name, "policy_options": given("policy"), "trainer": given("trainer")}
+        named = {name: self.config[name] for name in (*OWN[self._command], *RECIPE, *PLACE)}
+        groups = {"policy": self._policy_name, "policy_options": given("policy"), "trainer": given("trainer")}
+        self.solve_arguments: dict[str, Any] = named | groups
 
 
 def _add_constructor(parser: LightningArgumentParser, cls: type, group: str, skip: set[str]) -> None:

@@ -41,6 +41,10 @@ class ControlSet(ABC):
     def saturated(self, u: Tensor) -> Tensor:
         """`(batch, dim)` booleans: which controls sit on the boundary."""
 
+    def distance(self, u: Tensor) -> Tensor:
+        """`(batch,)`: how far each control lies outside the set. A set that cannot tell gives zeros."""
+        return u.new_zeros(u.shape[0])
+
     def open_sides(self) -> Tensor:
         """For each coordinate, the number of directions in which the set has no bound: 0, 1 or 2."""
         return torch.zeros(self.dim, dtype=torch.long)
@@ -89,6 +93,9 @@ class Ball(ControlSet):
     def saturated(self, u: Tensor) -> Tensor:
         return (u.norm(dim=-1, keepdim=True) >= self.radius * (1 - _EDGE)).expand_as(u)
 
+    def distance(self, u: Tensor) -> Tensor:
+        return (u.norm(dim=-1, keepdim=True) - self.radius).relu().squeeze(-1)
+
 
 class Box(ControlSet):
     """Controls with low <= u <= high in each coordinate.
@@ -121,6 +128,9 @@ class Box(ControlSet):
         margin = _EDGE * torch.where((high - low).isinf(), u.abs().mean(0), high - low)
         return (u <= low + margin) | (u >= high - margin)
 
+    def distance(self, u: Tensor) -> Tensor:
+        return torch.maximum(self.low.to(u) - u, u - self.high.to(u)).relu().amax(-1)
+
     def open_sides(self) -> Tensor:
         return 2 - torch.tensor(self._has_low).long() - torch.tensor(self._has_high).long()
 
@@ -138,6 +148,9 @@ class Simplex(ControlSet):
 
     def saturated(self, u: Tensor) -> Tensor:
         return (u <= _EDGE / self.dim) | (u >= 1 - _EDGE)
+
+    def distance(self, u: Tensor) -> Tensor:
+        return torch.maximum(-u.amin(-1), (u.sum(-1) - 1).abs())
 
 
 def _bound(name: str, value: Numbers) -> Tensor:

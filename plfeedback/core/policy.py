@@ -1,6 +1,7 @@
 """The base of trainable policies."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 from torch import Tensor, nn
 
@@ -16,6 +17,9 @@ class Policy(nn.Module, ABC):
         problem: The problem to control. It is replaced when the policy moves to another grid or device.
         grid: The grid that the policy is trained on.
     """
+
+    learns: ClassVar[bool] = True
+    """False for a policy that is complete once it is built, so that a zero gradient is no fault."""
 
     def __init__(self, problem: Problem, grid: TimeGrid) -> None:
         super().__init__()

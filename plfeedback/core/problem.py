@@ -1,5 +1,6 @@
 """The classes that a user subclasses to state a problem."""
 
+import copy
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from torch import Tensor
 from plfeedback.core.controls import ControlSet
 from plfeedback.core.exhibit import Exhibit
 from plfeedback.core.initial import InitialLaw
+from plfeedback.core.objectives import Mean, Objective
 from plfeedback.core.recipe import Recipe
 from plfeedback.errors import InputError
 
@@ -45,7 +47,9 @@ class Problem(ABC):
 
     start_time: float = 0.0
     time_steps: int | None = None
-    """The number of decisions, where the problem has a natural one."""
+    """The number of decisions, where the problem has a natural one. It then follows the grid in use."""
+    objective: Objective = Mean()
+    """What to minimise about a path's total cost."""
     maximize: bool = False
     """Report the negative cost, as a gain. The methods still state costs."""
     state_names: Sequence[str] | None = None
@@ -104,8 +108,12 @@ class Problem(ABC):
         return []
 
     def on_grid(self, time_steps: int) -> Self:
-        """This problem with `time_steps` decisions. Override it where `admissible` depends on the step's length."""
-        return self
+        """This problem with `time_steps` decisions. Override it to tabulate what each step needs."""
+        if self.time_steps in (None, time_steps):
+            return self
+        placed = copy.copy(self)
+        vars(placed)["time_steps"] = time_steps
+        return placed
 
     def arguments(self) -> dict[str, Any]:
         """Constructor arguments that rebuild this problem. Override it to store a file's contents, not its path."""
@@ -161,6 +169,7 @@ class DiscreteProblem(Problem):
     def control_variate(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor | None:
         """`(batch,)` amounts that cancel some of the cost's noise, such as the profit of a hedge.
 
-        They are added to the costs in training and evaluation, so their mean over `z` must be exactly zero.
+        They are added to the costs in training and evaluation, so their mean over `z` must be exactly zero. They
+        change the law of the costs, so any objective but the mean leaves them out.
         """
         return None

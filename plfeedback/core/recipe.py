@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from plfeedback.core.initial import InitialLaw
+from plfeedback.core.objectives import Objective
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +25,7 @@ class Recipe:
         adaptive: Scale inputs, outputs and loss from pilot paths, clip gradients, and mend a run that goes wrong.
         engine: `fast`, `eager`, or `auto` for the fast path wherever it applies.
         initial: A law of the initial state to use in place of the problem's own.
+        objective: A stock objective, or its text such as `entropic:0.5`, to use in place of the problem's own.
     """
 
     scheme: str | None = None
@@ -39,6 +41,7 @@ class Recipe:
     adaptive: bool | None = None
     engine: str | None = None
     initial: InitialLaw | None = None
+    objective: Objective | str | None = None
 
     def over(self, base: "Recipe") -> "Recipe":
         """This recipe, with its gaps filled from `base`. Options of another policy are not inherited."""
@@ -66,3 +69,5 @@ class Settings:
     adaptive: bool
     engine: str
     seed: int
+    objective: str | None = None
+    """`None` stands for the problem's own."""

@@ -1,12 +1,15 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from plfeedback.core.checks import count
 from plfeedback.core.grid import TimeGrid
 from plfeedback.core.problem import Problem
+from plfeedback.errors import InputError
 from plfeedback.policies.network import NetworkPolicy
+
+_MAX_KNOTS = 64
 
 
 class TimeStateNetwork(NetworkPolicy):
@@ -19,6 +22,9 @@ class TimeStateNetwork(NetworkPolicy):
         output_map: How outputs are mapped into the control set. By default, the set's first.
         skip: Let the last layer read the features too, so that linear feedback is easy in any dimension.
         cosines: Cosines of time among the inputs, for controls that change quickly.
+        knots: Copies of the last layer, spread evenly over time and interpolated. A few let linear feedback on many
+            states change with time, which a narrow network cannot otherwise do. By default 3 for unbounded controls
+            on eight or more features, and otherwise 1.
     """
 
     def __init__(
@@ -31,6 +37,7 @@ class TimeStateNetwork(NetworkPolicy):
         output_map: str | None = None,
         skip: bool = True,
         cosines: int = 8,
+        knots: int | None = None,
     ) -> None:
         self.cosines = count("policy.cosines", cosines, minimum=0)
         super().__init__(
@@ -44,12 +51,26 @@ class TimeStateNetwork(NetworkPolicy):
             time_inputs=1 + self.cosines,
             copies=(),
         )
+        if knots is None:
+            knots = 3 if skip and len(self.input_gain) >= 8 and (self.open_sides == 2).all() else 1
+        self.knots = count("policy.knots", knots)
+        if self.knots > _MAX_KNOTS:
+            raise InputError(f"policy.knots is {knots:,}, over the limit of {_MAX_KNOTS}. Use the policy per_step.")
+        if self.knots > 1:
+            self.layers[-1] = nn.Parameter(self.layers[-1].detach().repeat(self.knots, 1, 1))
+
+    def _elapsed(self, t: Tensor) -> Tensor:
+        return ((t - self.grid.start) / (self.grid.end - self.grid.start)).reshape(1)
 
     def _weights(self, t: Tensor) -> list[Tensor]:
-        return list(self.layers)
+        *hidden, last = self.layers
+        if self.knots > 1:
+            offsets = self._elapsed(t).clamp(0, 1) * (self.knots - 1) - torch.arange(self.knots).to(t)
+            last = ((1 - offsets.abs()).relu().unsqueeze(0) @ last.flatten(1)).reshape(last.shape[1:])
+        return [*hidden, last]
 
     def _with_time(self, t: Tensor, inputs: Tensor) -> Tensor:
-        elapsed = ((t - self.grid.start) / (self.grid.end - self.grid.start)).reshape(1)
+        elapsed = self._elapsed(t)
         time = 2 * elapsed - 1
         if self.cosines:
             frequencies = math.pi * torch.arange(1, self.cosines + 1, dtype=t.dtype, device=t.device)

@@ -1,11 +1,13 @@
 """Builds what a run's settings name."""
 
 import copy
+from functools import partial
 
 import torch
 
 from plfeedback import registry
 from plfeedback.core.conversion import converted
+from plfeedback.core.objectives import parse_objective
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
@@ -14,11 +16,20 @@ from plfeedback.simulation.noise import Stream, derive_seed
 from plfeedback.simulation.rollout import grid_of
 
 
-def assemble(problem: Problem, settings: Settings) -> tuple[Problem, Scheme, Policy]:
-    """A probed problem on the settings' grid, the scheme, and an untrained policy."""
+def as_trained(problem: Problem, settings: Settings) -> Problem:
+    """A probed problem with the grid, the initial law and the objective that the settings give it."""
     problem = copy.copy(problem.on_grid(settings.time_steps))
     recipe = problem.recipe() if settings.preset is None else problem.presets()[settings.preset]
     vars(problem)["initial"] = recipe.initial or problem.initial
+    if settings.objective is not None and (objective := parse_objective(settings.objective)) != problem.objective:
+        # The exact value was that of the problem's own objective.
+        vars(problem).update(objective=objective, exact_value=partial(Problem.exact_value, problem))
+    return problem
+
+
+def assemble(problem: Problem, settings: Settings) -> tuple[Problem, Scheme, Policy]:
+    """A probed problem as it is trained, the scheme, and an untrained policy."""
+    problem = as_trained(problem, settings)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(derive_seed(settings.seed, Stream.WEIGHTS))
         policy = registry.load("policy", settings.policy)(

@@ -36,7 +36,7 @@ def load(run_dir: str | Path, *, problem: Problem | str | None = None) -> Soluti
             sources.identify(cls)
         problem = call_named(cls.__name__, cls, **decode(problem_arguments(described)))
     placed, scheme, policy = assemble(probed(problem), settings)
-    checkpoint = read_checkpoint(folder.checkpoint)
+    checkpoint = read_checkpoint(folder.latest_checkpoint() or folder.checkpoint)
     weights = checkpoint["plfeedback"]["best_policy"]
     try:
         policy.to(next(w.dtype for w in weights.values() if w.is_floating_point())).load_state_dict(weights)

@@ -1,18 +1,29 @@
 """A trained policy, and what can be asked of it."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from plfeedback.analysis.comparison import Comparison, check_rule, compare
 from plfeedback.analysis.estimate import Estimate
-from plfeedback.analysis.evaluation import SectionErrors, evaluate, section_errors, starting_at
+from plfeedback.analysis.evaluation import evaluate, starting_at
+from plfeedback.analysis.section import SectionErrors, section_errors
+from plfeedback.analysis.sensitivity import Sensitivities, sensitivities
 from plfeedback.core.checks import Numbers, count
+from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
+from plfeedback.core.scheme import Feedback
 from plfeedback.errors import InputError
+from plfeedback.runs.assembly import as_trained
 from plfeedback.runs.files import write_atomically
+from plfeedback.runs.parameters import parameters_of
 from plfeedback.simulation.limits import check_batch
+from plfeedback.simulation.methods import call_named
 from plfeedback.simulation.noise import Batch, Stream
+from plfeedback.simulation.probe import probed
 from plfeedback.simulation.rollout import Paths, rollout
 from plfeedback.simulation.simulator import Simulator
 
@@ -60,7 +71,7 @@ class Solution:
         seed: int | None = None,
         chunk_size: int | None = None,
     ) -> Estimate:
-        """The policy's value on fresh paths, from the point `at` or averaged over the initial law.
+        """The problem's objective on fresh paths, from the point `at` or over the initial law.
 
         Args:
             at: A starting state.
@@ -72,8 +83,67 @@ class Solution:
         seed = self.settings.seed if seed is None else seed
         return evaluate(self._on_grid(time_steps), at=at, paths=paths, seed=seed, chunk_size=chunk_size)
 
-    def errors(self, *, paths: int = 1 << 16) -> SectionErrors:
-        """Norms of the error against the exact value along the problem's section, with `paths` from each point."""
+    def compare(
+        self,
+        other: "Feedback | Solution | str" = "exact_control",
+        *,
+        at: Numbers | None = None,
+        paths: int | None = None,
+        time_steps: int | None = None,
+        seed: int | None = None,
+    ) -> Comparison:
+        """This policy against another, on this problem and on the same fresh paths.
+
+        Args:
+            other: A function of `(t, x)`, another solution, or the name of such a method of the problem.
+        """
+        learned, (label, rule) = self._on_grid(time_steps), self._rule(other, time_steps)
+        like = torch.empty(0, dtype=learned.dtype, device=learned.device)
+        rival = Simulator(learned.problem, learned.scheme, rule, learned.grid.steps, self._engine, like)
+        check_rule(label, learned, rival, at)
+        return compare(learned, rival, at=at, paths=paths, seed=self.settings.seed if seed is None else seed)
+
+    def sensitivities(
+        self,
+        parameters: Sequence[str] | None = None,
+        *,
+        state: bool = True,
+        steps: Mapping[str, float] | None = None,
+        at: Numbers | None = None,
+        paths: int | None = None,
+        seed: int | None = None,
+    ) -> Sensitivities:
+        """Derivatives of the value with the policy's weights held fixed. At an optimum they are the optimum's own.
+
+        Args:
+            parameters: Arguments of the problem's constructor. By default, all that hold real numbers.
+            state: Whether to differentiate by the initial state. An initial law is shifted as a whole.
+            steps: How far to move a parameter. By default, 0.2% of its size.
+        """
+        ours, problem = self._simulator, self.problem
+
+        def simulator_for(changed: Problem, engine: str = self._engine) -> Simulator:
+            return Simulator(
+                as_trained(probed(changed), self.settings), ours.scheme, ours.policy, ours.grid.steps, engine
+            )
+
+        chosen = parameters_of(problem, parameters, steps or {}, simulator_for)
+        if chosen:
+            rebuilt = simulator_for(call_named(type(problem).__name__, type(problem), **problem.arguments()), "eager")
+            if not np.allclose(_fingerprint(rebuilt), self.fingerprint(), rtol=1e-4, atol=0, equal_nan=True):
+                raise InputError(
+                    f"{type(problem).__name__} was changed after it was built, so its constructor no longer gives "
+                    "this problem. Pass every parameter to the constructor, or ask for parameters=[]."
+                )
+        seed = self.settings.seed if seed is None else seed
+        return sensitivities(ours, chosen, state=state, at=at, paths=paths, seed=seed)
+
+    def errors(self, *, paths: int | None = None) -> SectionErrors:
+        """Norms of the error against the exact value along the problem's section.
+
+        Args:
+            paths: How many to simulate from each point. By default, as many as resolve the error.
+        """
         return section_errors(self._simulator, paths=paths, seed=self.settings.seed)
 
     def simulate(self, paths: int, *, at: Numbers | None = None, time_steps: int | None = None, seed: int = 0) -> Paths:
@@ -91,29 +161,63 @@ class Solution:
 
         write_atomically(Path(path), exported(self._simulator, Path(path).suffix))
 
-    @torch.no_grad()
     def fingerprint(self) -> list[float]:
         """The costs of a few fixed paths. They change if the problem does."""
-        simulator, problem = self._simulator, self.problem
-        normals = problem.noise_dim + simulator.scheme.extra_normals(problem)
+        return _fingerprint(self._simulator)
 
-        def wave(*shape: int) -> Tensor:
-            return torch.arange(torch.Size(shape).numel(), dtype=torch.float64).square().sin().reshape(shape)
+    @property
+    def _engine(self) -> str:
+        return "auto" if self._simulator.engine == "fast" else "eager"
 
-        batch = Batch(
-            problem.initial.transform(wave(4, problem.initial.noise_dim)), wave(simulator.grid.steps, 4, normals)
-        )
-        return rollout(problem, simulator.scheme, simulator.policy, simulator.placed(batch)).costs.tolist()
+    def _rule(self, other: "Feedback | Solution | str", time_steps: int | None) -> tuple[str, Feedback]:
+        """What to call another policy in messages, and its feedback."""
+        learned, name = self._on_grid(time_steps), type(self.problem).__name__
+        if isinstance(other, Solution):
+            theirs = other._on_grid(learned.grid.steps)
+            if (theirs.problem.state_dim, theirs.dtype) != (self.problem.state_dim, learned.dtype):
+                raise InputError(f"The other run has other states or another precision. Compare two runs of {name}.")
+            # Wrapped, so that it keeps reading its own problem's features.
+            return "The other run's policy", _Borrowed(theirs.policy)
+        if not isinstance(other, str):
+            if not callable(other):
+                raise InputError(f"{other!r} is not a policy. Pass a function of (t, x) that gives (batch, control).")
+            return f"The rule {getattr(other, '__name__', type(other).__name__)}", other
+        rule = getattr(learned.problem, other, None)
+        if not callable(rule) or getattr(rule, "__func__", None) is Problem.exact_control:
+            raise InputError(
+                f"{name} has no method {other} to compare with. Name one of its methods of (t, x), or give a "
+                "function or another run: --against file.py:function, or --against RUN."
+            )
+        return f"{name}.{other}", rule
 
     def _on_grid(self, time_steps: int | None) -> Simulator:
         ours = self._simulator
         if time_steps is None or count("time_steps", time_steps) == ours.grid.steps:
             return ours
-        return Simulator(
-            self.problem, ours.scheme, ours.policy, int(time_steps), "auto" if ours.engine == "fast" else "eager"
-        )
+        return Simulator(self.problem, ours.scheme, ours.policy, int(time_steps), self._engine)
 
 
 def simulator_of(solution: Solution, time_steps: int | None = None) -> Simulator:
     """For the layers above, and not part of the public API."""
     return solution._on_grid(time_steps)
+
+
+class _Borrowed(nn.Module):
+    def __init__(self, policy: Feedback) -> None:
+        super().__init__()
+        self.policy = policy
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.policy(t, x)
+
+
+@torch.no_grad()
+def _fingerprint(simulator: Simulator) -> list[float]:
+    problem = simulator.problem
+    normals = problem.noise_dim + simulator.scheme.extra_normals(problem)
+
+    def wave(*shape: int) -> Tensor:
+        return torch.arange(torch.Size(shape).numel(), dtype=torch.float64).square().sin().reshape(shape)
+
+    batch = Batch(problem.initial.transform(wave(4, problem.initial.noise_dim)), wave(simulator.grid.steps, 4, normals))
+    return rollout(problem, simulator.scheme, simulator.policy, simulator.placed(batch)).costs.tolist()

@@ -59,7 +59,7 @@ def _watch(simulator: Simulator, label: str, function: Callable[..., Tensor]) ->
             if values is not None and not values.isfinite().all():
                 path = int((~values.isfinite()).nonzero()[0, 0])
                 names = zip("xu", batched, strict=False)
-                inputs = " and ".join(f"{name} = {_short(value[path])}" for name, value in names)
+                inputs = " and ".join(f"{name} = {short(value[path])}" for name, value in names)
                 raise TrainingError(f"{what} {when}, for {inputs}. {remedy}")
 
         check(batched[0], f"The state overflowed before {label}", "Use more time steps, or bound the controls.")
@@ -75,5 +75,5 @@ def _watch(simulator: Simulator, label: str, function: Callable[..., Tensor]) ->
     return call
 
 
-def _short(values: Tensor) -> str:
+def short(values: Tensor) -> str:
     return "(" + ", ".join(f"{value:.4g}" for value in values[:6].tolist()) + (", ...)" if len(values) > 6 else ")")

@@ -1,10 +1,9 @@
-"""Calls a problem's methods once before training, so that a mistake is named where it was made."""
+"""Calls a problem's methods a few times before training, so that a mistake is named where it was made."""
 
 import copy
+import difflib
 import math
-import traceback
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, get_args
 
 import torch
@@ -14,8 +13,10 @@ from plfeedback.core.checks import count, positive
 from plfeedback.core.controls import Ball, Box, ControlSet, unvalidated
 from plfeedback.core.conversion import converted
 from plfeedback.core.initial import InitialLaw
+from plfeedback.core.objectives import Objective
 from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, NoiseDependence, Problem
 from plfeedback.errors import InputError
+from plfeedback.simulation.methods import Arguments, Method, call_named, methods_of, unlike_any_axis
 
 _PROBED_TIMES = 33
 
@@ -54,6 +55,10 @@ def check_attributes(problem: Problem) -> None:
         raise InputError(f"{name}.controls is {problem.controls!r}. Use Ball, Box, Simplex or Unbounded.")
     if not isinstance(problem.initial, InitialLaw):
         raise InputError(f"{name}.initial is {problem.initial!r}. Use a law such as Fixed(point) or Normal(mean, std).")
+    if not isinstance(problem.objective, Objective):
+        raise InputError(f"{name}.objective is {problem.objective!r}. Use one such as ExpectedShortfall(0.95).")
+    if problem.time_steps is not None:
+        count(f"{name}.time_steps", problem.time_steps)
     if problem.initial.dim != problem.state_dim:
         raise InputError(
             f"{name}.initial has {problem.initial.dim} coordinates, but state_dim is {problem.state_dim}. "
@@ -67,23 +72,42 @@ def check_attributes(problem: Problem) -> None:
             raise InputError(f"{name} has diagonal_noise, so set noise_dim to its state_dim, {problem.state_dim}.")
         if problem.noise_dim == 0 and type(problem).diffusion is not DiffusionProblem.diffusion:
             raise InputError(f"{name} defines diffusion, but noise_dim is 0. Raise noise_dim, or remove the method.")
+    _check_costs_are_read(problem)
+
+
+def _check_costs_are_read(problem: Problem) -> None:
+    """A cost under a name that nothing calls would silently be zero."""
+    base = DiffusionProblem if isinstance(problem, DiffusionProblem) else DiscreteProblem
+    per_step = "running_cost" if base is DiffusionProblem else "stage_cost"
+    own = [name for name in dir(problem) if not hasattr(base, name) and callable(getattr(type(problem), name, None))]
+    for cost in (per_step, "terminal_cost"):
+        if getattr(getattr(problem, cost), "__func__", None) is getattr(base, cost):
+            other_kind = {"running_cost", "stage_cost"}.intersection(own) if cost == per_step else ()
+            for stray in (*other_kind, *difflib.get_close_matches(cost, own, cutoff=0.9)):
+                raise InputError(
+                    f"{type(problem).__name__}.{stray} is never called: a {base.__name__} states this cost as "
+                    f"{cost}. Rename it."
+                )
 
 
 class _Probe:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.name = problem, type(problem).__name__
-        # A batch size that equals no other dimension, so that swapped axes cannot pass.
-        self.batch = next(n for n in (7, 11, 13, 17) if n not in self._dimensions())
+        self.batch = unlike_any_axis(problem)
         self.generator = torch.Generator().manual_seed(0)
         self.t = torch.tensor(float(problem.start_time))
-        self.x = problem.initial.transform(self._normals(problem.initial.noise_dim))
+        self.x = self._start()
         self.u = self._control()
-
-    def _dimensions(self) -> tuple[int, int, int]:
-        return self.problem.state_dim, self.problem.noise_dim, self.problem.controls.dim
 
     def _normals(self, width: int) -> Tensor:
         return torch.randn(self.batch, width, generator=self.generator, dtype=torch.float32)
+
+    def _start(self) -> Tensor:
+        law = self.problem.initial
+        x = call_named(f"{self.name}.initial", law.transform, self._normals(law.noise_dim))
+        if not isinstance(x, Tensor) or x.shape != (self.batch, law.dim) or not x.isfinite().all():
+            raise InputError(f"{self.name}.initial must transform normals into finite (batch, state) states.")
+        return x
 
     def _control(self) -> Tensor:
         dim = self.problem.controls.dim
@@ -111,48 +135,26 @@ class _Probe:
         return u
 
     def _call(self, method: str, *args: Tensor) -> Any:
-        return call_named(f"{self.name}.{method}", getattr(self.problem, method), *args)
-
-    def _expect(self, method: str, args: tuple[Tensor, ...], hint: str = "", **axes: int | None) -> None:
-        result = self._call(method, *(arg.clone() for arg in args))
-        sizes = (self.batch, *axes.values())
-        expected = f"({', '.join(['batch', *axes])}{'' if axes else ','}) = {sizes}".replace("None", "any")
-        if not isinstance(result, Tensor):
-            raise InputError(
-                f"{self.name}.{method} returned a {type(result).__name__}, "
-                f"but a tensor of shape {expected} is expected."
-            )
-        if result.ndim != len(sizes) or any(n not in (None, m) for n, m in zip(sizes, result.shape, strict=True)):
-            raise InputError(
-                f"{self.name}.{method} returned shape {tuple(result.shape)}, but {expected} is expected. "
-                + (hint or "Return one row for each path, and keep or drop axes to match.")
-            )
-        if result.dtype != self.x.dtype:
-            raise InputError(
-                f"{self.name}.{method} returned {result.dtype}, but the state is {self.x.dtype}. "
-                "Keep constants as attributes of the problem, which are converted for you, or end with .to(x)."
-            )
+        return call_named(f"{self.name}.{method}", getattr(self.problem, method), *(a.clone() for a in args))
 
     def check_methods(self) -> None:
-        problem, t, x, u = self.problem, self.t, self.x, self.u
-        self._expect("features", (t, x), features=None)
-        self._expect("terminal_cost", (x,))
-        if isinstance(problem, DiffusionProblem):
-            self._expect("drift", (t, x, u), state=problem.state_dim)
-            self._expect("running_cost", (t, x, u))
-            if problem.diagonal_noise:
-                hint = "With diagonal_noise, return only the diagonal."
-                self._expect("diffusion", (t, x, u), hint, state=problem.state_dim)
-            elif problem.noise_dim:
-                hint = "Add the noise axis, or set diagonal_noise = True if each state has its own noise."
-                self._expect("diffusion", (t, x, u), hint, state=problem.state_dim, noise=problem.noise_dim)
-        else:
-            dt = torch.tensor(float(problem.horizon - problem.start_time) / (problem.time_steps or 1))
-            z = self._normals(problem.noise_dim)
-            self._expect("step", (t, dt, x, u, z), state=problem.state_dim)
-            self._expect("stage_cost", (t, dt, x, u))
-            if self._call("control_variate", t, dt, x, u, z) is not None:
-                self._expect("control_variate", (t, dt, x, u, z))
+        problem = self.problem
+        dt = torch.tensor(float(problem.horizon - problem.start_time) / (problem.time_steps or 32))
+        raw, z = self._normals(problem.controls.dim), self._normals(problem.noise_dim)
+        start = {"t": self.t, "dt": dt, "x": self.x, "u": self.u, "z": z, "raw": raw}
+        # Paths that start together hide a leak, and a state of zero hides what it multiplies.
+        nudges = 0.05 * self._normals(problem.state_dim).abs()
+        apart = start | {"x": self.x + nudges * torch.where(self.x == 0, 1.0, -self.x)}
+        mistakes = []
+        for method in methods_of(problem, start).values():
+            try:
+                method.check(start)
+                if _accepts(method, apart):
+                    method.check(apart)
+            except InputError as mistake:
+                mistakes.append(mistake)
+        if mistakes:
+            raise InputError("\n".join(map(str, mistakes))) from mistakes[0]
 
     @torch.inference_mode(False)
     @torch.enable_grad()
@@ -176,14 +178,10 @@ class _Probe:
         return any(not torch.equal(function(other), base) for other in others)
 
 
-def call_named(label: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """Call a user's function, and turn what it raises into an error that names it and the line."""
+def _accepts(method: Method, arguments: Arguments) -> bool:
+    """A sound method may refuse a state that no path reaches."""
     try:
-        return function(*args, **kwargs)
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from error
-    except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)[1:]
-        own = [frame for frame in frames if "site-packages" not in frame.filename and "<" not in frame.filename]
-        where = f" at {Path(own[-1].filename).name}:{own[-1].lineno}" if own else ""
-        raise InputError(f"{label} raised {type(error).__name__}{where}: {error}") from error
+        method(arguments)
+    except InputError:
+        return False
+    return True

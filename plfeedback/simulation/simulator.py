@@ -35,17 +35,26 @@ class Simulator:
 
     Args:
         engine: `auto` follows that rule, `fast` insists on the fast path, and `eager` never uses it.
+        like: Sets the dtype and device where the policy has no weights to set them. By default, float32 on the CPU.
     """
 
     def __init__(
-        self, problem: Problem, scheme: Scheme, policy: Feedback, time_steps: int, engine: str = "auto"
+        self,
+        problem: Problem,
+        scheme: Scheme,
+        policy: Feedback,
+        time_steps: int,
+        engine: str = "auto",
+        like: Tensor | None = None,
     ) -> None:
         if engine not in ENGINES:
             raise unknown_name("engine", engine, ENGINES)
-        weights = next(policy.parameters(), None) if isinstance(policy, Policy) else None
+        weights = next(policy.parameters(), like) if isinstance(policy, Policy) else like
         self.dtype = torch.float32 if weights is None else weights.dtype
         self.device = torch.device("cpu") if weights is None else weights.device
         self.problem = converted(problem.on_grid(within("time_steps", time_steps, MAX_STEPS)), self.dtype, self.device)
+        if not self.problem.objective.is_mean:  # It would keep the costs' mean, but not their law.
+            vars(self.problem)["control_variate"] = _no_control_variate
         if isinstance(policy, Policy):
             policy = copy.copy(policy)  # The same weights, with this grid's constraints.
             policy.problem = self.problem
@@ -75,7 +84,7 @@ class Simulator:
     def with_true_costs(self) -> "Simulator":
         """This simulator without the problem's control variate, which keeps the costs' mean but not their law."""
         problem = copy.copy(self.problem)
-        vars(problem)["control_variate"] = lambda *_: None
+        vars(problem)["control_variate"] = _no_control_variate
         return Simulator(
             problem, self.scheme, self.policy, self.grid.steps, "auto" if self.engine == "fast" else "eager"
         )
@@ -100,17 +109,38 @@ class Simulator:
 
     def mean_cost(self, batch: Batch) -> Tensor:
         """The mean cost, differentiable with respect to the policy's parameters."""
+        paths = len(batch.initial)
+        return self._weighted_cost(batch, torch.full((paths,), 1 / paths, dtype=torch.float64, device=self.device))
+
+    def loss(self, batch: Batch) -> Tensor:
+        """The problem's objective on this batch, differentiable with respect to the policy's parameters."""
+        if self.problem.objective.is_mean:
+            return self.mean_cost(batch)
+        # A path's weight depends on every cost, so the costs come first, in a pass of their own.
+        costs = self.paths(batch).costs
+        if not torch.is_grad_enabled() or not costs.isfinite().all():
+            return self.problem.objective(costs) + 0 * costs.sum()
+        value = self.problem.objective(costs.requires_grad_())
+        weighted = self._weighted_cost(batch, torch.autograd.grad(value, costs)[0])
+        return value.detach() + (weighted - weighted.detach())
+
+    def _weighted_cost(self, batch: Batch, weights: Tensor) -> Tensor:
         batch = self.placed(batch)
         if self._fast is not None:
-            return self._fast.mean_cost(batch)
-        paths, size = len(batch.initial), max(_PATH_STEPS_IN_A_GRAPH // self.grid.steps, 64)
+            return self._fast.weighted_cost(batch, weights)
+        size = max(_PATH_STEPS_IN_A_GRAPH // self.grid.steps, 64)
         trained = [p for p in self.policy.parameters() if p.requires_grad] if isinstance(self.policy, Policy) else []
-        if paths <= size or not trained or not torch.is_grad_enabled():
-            return rollout(self.problem, self.scheme, self.policy, batch).costs.mean()
-        total, gradients = batch.initial.new_zeros((), dtype=torch.float64), [torch.zeros_like(p) for p in trained]
-        for part in map(Batch, batch.initial.split(size), batch.noise.split(size, dim=1)):
-            share = rollout(self.problem, self.scheme, self.policy, part).costs.sum() / paths
+        if len(weights) <= size or not trained or not torch.is_grad_enabled():
+            return rollout(self.problem, self.scheme, self.policy, batch).costs @ weights
+        total, gradients = weights.new_zeros(()), [torch.zeros_like(p) for p in trained]
+        parts = map(Batch, batch.initial.split(size), batch.noise.split(size, dim=1))
+        for part, its_weights in zip(parts, weights.split(size), strict=True):
+            share = rollout(self.problem, self.scheme, self.policy, part).costs @ its_weights
             if share.requires_grad:
                 torch._foreach_add_(gradients, torch.autograd.grad(share, trained, materialize_grads=True))
             total += share.detach()
         return with_gradients(total, trained, gradients)
+
+
+def _no_control_variate(*_: Tensor) -> None:
+    return None

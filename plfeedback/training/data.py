@@ -7,7 +7,7 @@ from typing import cast
 import torch
 from lightning.pytorch import LightningDataModule
 
-from plfeedback.analysis.evaluation import paths_within
+from plfeedback.analysis.replicates import paths_within
 from plfeedback.simulation.noise import Batch, Stream
 from plfeedback.simulation.threads import one_ahead
 from plfeedback.training.module import EPOCH, PolicyModule

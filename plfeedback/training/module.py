@@ -10,8 +10,9 @@ from lightning.pytorch import Callback, LightningModule
 from torch import Tensor
 from torch.optim import Optimizer
 
-from plfeedback.analysis.evaluation import finite_costs, paths_within, sign
+from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.moments import Moments
+from plfeedback.analysis.replicates import finite_costs, paths_within
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Recipe
 from plfeedback.errors import InputError, unknown_name
@@ -23,6 +24,7 @@ from plfeedback.simulation.probe import probed
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.training import optimizers
 from plfeedback.training.monitor import Monitor
+from plfeedback.training.restraint import restrain
 from plfeedback.training.settings import resolve
 from plfeedback.training.supervisor import Supervisor
 from plfeedback.training.threads import Threads
@@ -85,6 +87,10 @@ class PolicyModule(LightningModule):
         paths = paths_within(1 << 18, self.simulator, 128, 1024) if sampler.is_random else 1
         return self.simulator.placed(sampler.batch(paths, (self.settings.seed, Stream.PILOT)))
 
+    def objective_on(self, batch: Batch) -> Tensor:
+        """The objective of these paths alone: good for comparing policies, but optimistic about a risk."""
+        return self.problem.objective(finite_costs(self.simulator, batch))
+
     def solution(self) -> Solution:
         """The policy as it is now, ready to evaluate or export."""
         return Solution(self.simulator, self.settings, iterations=self.global_step, notes=self.supervisor.notes)
@@ -106,7 +112,7 @@ class PolicyModule(LightningModule):
         return optimizer
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        cost = self.simulator.mean_cost(batch)
+        cost = self.simulator.loss(batch)
         self._batch, self._cost = batch, cost.item()
         if not math.isfinite(self._cost):
             explain_non_finite(self.simulator, batch, gradients=False)
@@ -129,6 +135,7 @@ class PolicyModule(LightningModule):
             typical = self.typical_gradient or norm
             torch._foreach_mul_(gradients, min(1 / typical, _CLIP / norm))
             self.typical_gradient = 0.9 * typical + 0.1 * min(norm, _CLIP * typical)
+            restrain(self.simulator, self.supervisor.pilot, self.global_step, self.iterations)
         every = max(getattr(self.trainer, "log_every_n_steps", 1), 1)
         if self.global_step == 0 or (self.global_step + 1) % every == 0:
             self._report(norm, optimizer.param_groups[0]["lr"])
@@ -154,8 +161,8 @@ class PolicyModule(LightningModule):
             self.trainer.should_stop = True
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        # Each batch is one scramble, so their means are independent.
-        self.held_out.update(finite_costs(self.simulator, batch).mean())
+        # Each batch is one scramble, so their values are independent.
+        self.held_out.update(self.objective_on(batch))
 
     def on_validation_epoch_end(self) -> None:
         cost, stderr = (number.item() for number in self.held_out.compute())
@@ -181,9 +188,9 @@ class PolicyModule(LightningModule):
         saved = checkpoint["plfeedback"]
         before = {"problem": saved["problem"], **saved["settings"]}
         for name, now in {"problem": type(self.problem).__name__, **asdict(self.settings)}.items():
-            if name not in _MAY_CHANGE_ON_RESUME and before[name] != now:
+            if name not in _MAY_CHANGE_ON_RESUME and before.get(name) != now:
                 raise InputError(
-                    f"The checkpoint was trained with {name} {before[name]!r}, but {now!r} is asked for. "
+                    f"The checkpoint was trained with {name} {before.get(name)!r}, but {now!r} is asked for. "
                     "Repeat its settings, as --config RUN/config.yaml does, or start a new run."
                 )
         for name, weights in self.state_dict().items():

@@ -44,7 +44,8 @@ def gain_from_release(simulator: Simulator, batch: Batch) -> float:
         return u + torch.where(inwards > 0, up, down) * inwards.detach()
 
     costs = rollout(simulator.problem, simulator.scheme, nudged, batch).costs
-    if not costs.requires_grad or (slopes := torch.autograd.grad(costs.sum(), shares, allow_unused=True)[0]) is None:
+    total = len(costs) * simulator.problem.objective(costs)
+    if not total.requires_grad or (slopes := torch.autograd.grad(total, shares, allow_unused=True)[0]) is None:
         return 0.0
     mean, stderr = slopes.mean(2), slopes.std(2, correction=0) / len(batch.initial) ** 0.5
     return -mean[mean < -_STANDARD_ERRORS * stderr].sum().item()

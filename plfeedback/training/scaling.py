@@ -69,7 +69,8 @@ class Scaler:
         return torch.where(bounded, (10 * size).clamp(max=1.0), size)
 
     def _cost(self) -> float:
-        cost = self._simulator.paths(self._pilot).costs.mean().item()
+        costs = self._simulator.paths(self._pilot).costs
+        cost = self._simulator.problem.objective(costs).item() if costs.isfinite().all() else math.inf
         return cost if math.isfinite(cost) else math.inf
 
     def _feature_scale(self, paths: Paths | None = None) -> tuple[Tensor, Tensor]:
@@ -98,7 +99,7 @@ class Scaler:
         """For each output, search along its gradient for the best size. That size is the output's unit."""
         policy, last = self._policy, self._last
         paths = self._simulator.paths(self._pilot, record=True)
-        loss = self._simulator.mean_cost(self._pilot)
+        loss = self._simulator.loss(self._pilot)
         gradient = torch.autograd.grad(loss, last, allow_unused=True)[0] if loss.requires_grad else None
         gradient = torch.zeros_like(last) if gradient is None else gradient.nan_to_num(0.0, 0.0, 0.0)
         steepest = _by_output(gradient.abs()).amax(1, keepdim=True)
@@ -116,7 +117,9 @@ class Scaler:
                 return self._cost()
 
             limit = (1.0, policy.output_unit[index].item(), math.inf)[sides]
-            guess = min(stake / slope if slope > 0 and 0 < stake < math.inf else 1.0, limit)
+            # Many unbounded outputs share the stake, and a nearer guess saves half of their searches.
+            share = stake / len(slopes) if sides == 2 and len(slopes) > 8 else stake
+            guess = min(share / slope if slope > 0 and 0 < stake < math.inf else 1.0, limit)
             size, cost = _line_search(cost_at, best, guess, limit)
             cost_at(size)
             best = cost

@@ -7,6 +7,7 @@ from typing import Any
 
 from plfeedback import registry
 from plfeedback.core.checks import count, positive
+from plfeedback.core.objectives import ExpectedShortfall, parse_objective
 from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, Problem
 from plfeedback.core.recipe import Recipe, Settings
 from plfeedback.core.scheme import noise_dependence
@@ -26,6 +27,7 @@ _GENERAL = Recipe(
     adaptive=True,
     engine="auto",
 )
+_FEWEST_IN_A_TAIL = 5
 _CHOICES = {
     "optimizer": ("soap", "adam"),
     "scheduler": ("decay", "plateau", "constant"),
@@ -65,7 +67,21 @@ def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> S
         if values[name] not in choices:
             raise unknown_name(name, values[name], choices)
     values["policy_options"] = _policy_options(values["policy"], recipe.policy_options)
+    objective = problem.objective if recipe.objective is None else parse_objective(recipe.objective)
+    values["objective"] = None if recipe.objective is None else str(objective)
+    if isinstance(objective, ExpectedShortfall) and problem.noise_dim + problem.initial.noise_dim:
+        _check_tail(objective, values["batch_size"])
     return Settings(**values, preset=preset, seed=count("seed", seed, minimum=0))
+
+
+def _check_tail(objective: ExpectedShortfall, batch_size: int) -> None:
+    if batch_size < (enough := round(_FEWEST_IN_A_TAIL / (1 - objective.level))):
+        warnings.warn(
+            f"A batch of {batch_size:,} paths has too few beyond the level of {objective}, so training aims at a "
+            f"milder one. Raise batch_size to {enough:,} or more.",
+            PLFeedbackWarning,
+            stacklevel=2,
+        )
 
 
 def can_exploit(problem: Problem, scheme: str) -> bool:

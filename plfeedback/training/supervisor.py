@@ -11,9 +11,11 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
-from plfeedback.analysis.evaluation import finite_costs
-from plfeedback.errors import PLFeedbackWarning, TrainingError
+from plfeedback.analysis.replicates import finite_costs
+from plfeedback.core.problem import Problem
+from plfeedback.errors import InputError, PLFeedbackWarning, TrainingError
 from plfeedback.policies.network import NetworkPolicy
+from plfeedback.simulation.audit.constraints import Breach, first_breach
 from plfeedback.simulation.noise import Batch
 from plfeedback.training.optimizers import forget_history
 from plfeedback.training.saturation import gain_from_release, saturated_share
@@ -56,9 +58,9 @@ class Supervisor(Callback):
         self._state = _State(**state_dict)
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
-        self._pilot = module.pilot()
+        self.pilot = module.pilot()
         scalable = module.settings.adaptive and isinstance(module.policy, NetworkPolicy)
-        self._scaler = Scaler(module.simulator, self._pilot) if scalable else None
+        self._scaler = Scaler(module.simulator, self.pilot) if scalable else None
         if self._state.started:
             return
         if can_exploit(module.problem, module.settings.scheme):
@@ -69,8 +71,11 @@ class Supervisor(Callback):
             )
         if self._scaler:
             self._scaler.calibrate()
+        # A set that only some paths of an untrained policy find empty is judged again at the end.
+        if (breach := self._breach(module)) and breach.unavoidable:
+            raise InputError(breach.explained(module.problem))
         self._state.started, self._state.first_cost = True, self._pilot_cost(module)
-        if self._scale_loss(module) == 0:
+        if self._scale_loss(module) == 0 and module.policy.learns:
             self._explain_zero_gradient(module)
         # Loaded last, so that progress is still measured from an untrained policy.
         if self.start_weights:
@@ -112,12 +117,14 @@ class Supervisor(Callback):
             self._validate(trainer, module)
 
     def _validate(self, trainer: Trainer, module: PolicyModule) -> None:
-        batches = trainer.val_dataloaders or [self._pilot]
-        self.review(module, torch.cat([finite_costs(module.simulator, batch) for batch in batches]).mean().item())
+        batches = trainer.val_dataloaders or [self.pilot]
+        self.review(module, torch.stack([module.objective_on(batch) for batch in batches]).mean().item())
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         if self.best_weights:
             module.policy.load_state_dict(self.best_weights)
+        if breach := self._breach(module):
+            self._note(breach.explained(module.problem))
         stuck, worse = self._stuck(module), self._pilot_cost(module) - self._state.first_cost
         if worse > 0.25 * self._stake(module) or stuck > 1:
             fault = "has collapsed onto the bounds of its controls" if stuck > 1 else "is worse than an untrained one"
@@ -135,8 +142,16 @@ class Supervisor(Callback):
             self.notes.append(message)
             warnings.warn(message, PLFeedbackWarning, stacklevel=2)
 
+    def _breach(self, module: PolicyModule) -> Breach | None:
+        """Where the policy leaves its set. A stock network can only if the set moves, and so may become empty."""
+        simulator = module.simulator
+        if type(module.problem).admissible is Problem.admissible and isinstance(module.policy, NetworkPolicy):
+            return None
+        few = Batch(self.pilot.initial[:128], self.pilot.noise[:, :128])
+        return first_breach(simulator.problem, simulator.paths(few, record=True))
+
     def _pilot_cost(self, module: PolicyModule) -> float:
-        return finite_costs(module.simulator, self._pilot).mean().item()
+        return module.objective_on(self.pilot).item()
 
     def _stake(self, module: PolicyModule) -> float:
         """A change in cost that matters: what training has gained, and a share of the cost itself."""
@@ -148,7 +163,7 @@ class Supervisor(Callback):
         simulator = module.simulator
         if not isinstance(simulator.policy, NetworkPolicy):
             return 0.0
-        few = Batch(self._pilot.initial[:256], self._pilot.noise[:, :256])
+        few = Batch(self.pilot.initial[:256], self.pilot.noise[:, :256])
         if saturated_share(simulator, simulator.paths(few, record=True)) < 0.1:
             return 0.0
         return gain_from_release(simulator, few) / self._stake(module)
@@ -157,7 +172,7 @@ class Supervisor(Callback):
         """Shrink the bounded outputs into the range where the output map passes a gradient."""
         policy = module.simulator.policy
         assert isinstance(policy, NetworkPolicy)
-        size = along(module.simulator.paths(self._pilot, record=True), policy.raw).abs().amax(0)
+        size = along(module.simulator.paths(self.pilot, record=True), policy.raw).abs().amax(0)
         shrink = torch.where(policy.open_sides.to(size.device) == 2, 1.0, (policy.output_unit / size).clamp(max=1.0))
         policy.layers[-1].data.mul_(shrink.unsqueeze(-1))
         self._state.first_cost = max(self._state.first_cost, self._pilot_cost(module))
@@ -176,7 +191,7 @@ class Supervisor(Callback):
     @torch.enable_grad()
     def _scale_loss(self, module: PolicyModule) -> float:
         """Make the pilot's gradient one long, far from the optimiser's epsilon. Returns its length before."""
-        cost = module.simulator.mean_cost(self._pilot)
+        cost = module.simulator.loss(self.pilot)
         trained = [parameter for parameter in module.policy.parameters() if parameter.requires_grad]
         gradients = torch.autograd.grad(cost, trained, allow_unused=True) if cost.requires_grad else ()
         norm = math.hypot(*(gradient.double().norm().item() for gradient in gradients if gradient is not None))
@@ -188,11 +203,11 @@ class Supervisor(Callback):
         """Without a gradient nothing is learned. That is an error if some other policy does better."""
         name, generator = type(module.problem).__name__, torch.Generator().manual_seed(0)
         kept = {key: value.clone() for key, value in module.policy.state_dict().items()}
-        base = finite_costs(module.simulator, self._pilot)
+        base = finite_costs(module.simulator, self.pilot)
         for size in (0.1, 0.1, 0.3, 0.3, 1.0, 1.0, 3.0, 3.0):
             for parameter in module.policy.parameters():
                 parameter.data.add_(torch.randn(parameter.shape, generator=generator).to(parameter), alpha=size)
-            gain = base - module.simulator.paths(self._pilot).costs
+            gain = base - module.simulator.paths(self.pilot).costs
             module.policy.load_state_dict(kept)
             if gain.mean() > 5 * gain.std(correction=0) / len(gain) ** 0.5:
                 raise TrainingError(

@@ -52,12 +52,11 @@ class FastRollout:
         outcome = run(batch, self._trace.tables.evaluate())
         return Paths(self._grid.times(batch.initial), outcome.states, outcome.controls, outcome.costs)
 
-    def mean_cost(self, batch: Batch) -> Tensor:
-        """The mean cost, differentiable once with respect to the policy's parameters."""
+    def weighted_cost(self, batch: Batch, weights: Tensor) -> Tensor:
+        """The weighted sum of the paths' costs, differentiable once with respect to the policy's parameters."""
         tables, trainable = self._trace.tables.evaluate(), self._trace.trainable
-        weights = batch.initial.new_full((len(batch.initial),), 1 / len(batch.initial))
-        outcome = self._trace.training(batch, tables, weights, trainable)
-        return with_gradients(outcome.costs.mean(), [tables[i].values for i in trainable], outcome.gradients)
+        outcome = self._trace.training(batch, tables, weights.float().contiguous(), trainable)
+        return with_gradients(outcome.costs @ weights, [tables[i].values for i in trainable], outcome.gradients)
 
 
 class _Trace:

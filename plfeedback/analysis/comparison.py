@@ -1,0 +1,46 @@
+"""Two policies on the same paths. Their shared luck cancels, so the difference is known far better than either."""
+
+from typing import NamedTuple
+
+from plfeedback.analysis.estimate import Estimate
+from plfeedback.analysis.evaluation import sign, starting_at
+from plfeedback.analysis.replicates import Case, replicate
+from plfeedback.core.checks import Numbers
+from plfeedback.errors import InputError
+from plfeedback.simulation.audit.constraints import first_breach
+from plfeedback.simulation.audit.sites import finite_rows, rows_of, sites_along
+from plfeedback.simulation.methods import Method, unlike_any_axis
+from plfeedback.simulation.noise import Stream
+from plfeedback.simulation.simulator import Simulator
+
+_PILOT_PATHS = 256
+
+
+class Comparison(NamedTuple):
+    learned: Estimate
+    other: Estimate
+    advantage: Estimate
+    """How much better the learned policy is, with the paired interval. It is negative if the other is better."""
+
+
+def compare(
+    learned: Simulator, other: Simulator, *, at: Numbers | None = None, paths: int | None = None, seed: int = 0
+) -> Comparison:
+    """Value two simulators of one problem, on one grid."""
+    initial, reported = starting_at(learned.problem, at), sign(learned.problem)
+    costs = replicate([Case(learned, initial), Case(other, initial)], paths=paths, seed=seed)
+    return Comparison(costs.estimate({0: reported}), costs.estimate({1: reported}), costs.estimate({0: -1, 1: 1}))
+
+
+def check_rule(label: str, learned: Simulator, other: Simulator, at: Numbers | None) -> None:
+    """Refuse a rule that is no feedback, or that could win by breaking the constraints."""
+    problem = learned.problem
+    batch = learned.placed(learned.sampler(initial=starting_at(problem, at)).batch(_PILOT_PATHS, (0, Stream.PILOT)))
+    rule = Method(label, other.policy, ("t", "x"), {"control": problem.controls.dim})
+    for site in sites_along(learned.paths(batch, record=True), batch, problem.noise_dim):
+        rule.check(rows_of(finite_rows(site), slice(unlike_any_axis(problem))))
+    if breach := first_breach(problem, other.paths(batch, record=True)):
+        raise InputError(
+            f"{label} leaves the control set of {type(problem).__name__} {breach.where}, so the comparison would "
+            "not be fair. Clamp the rule's controls into the set."
+        )

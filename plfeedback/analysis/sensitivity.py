@@ -1,0 +1,107 @@
+"""Derivatives of a fixed policy's value, by differences on the same paths.
+
+Differences need no gradient, so they see jumps in a cost, and reach whatever a constructor does with a parameter.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from plfeedback.analysis.estimate import Estimate
+from plfeedback.analysis.evaluation import sign, starting_at
+from plfeedback.analysis.replicates import Case, replicate
+from plfeedback.core.checks import Numbers
+from plfeedback.core.initial import InitialLaw
+from plfeedback.errors import InputError
+from plfeedback.simulation.noise import Stream
+from plfeedback.simulation.simulator import Simulator
+
+# Second-order formulas, as weights by multiples of the step. One-sided ones serve at the edge of a parameter's range.
+_CENTRAL = {-1: -0.5, 1: 0.5}
+_FORWARD = {0: -1.5, 1: 2.0, 2: -0.5}
+_BACKWARD = {-k: -weight for k, weight in _FORWARD.items()}
+_SHARE_OF_SPREAD, _SHARE_OF_SIZE = 2.0**-7, 2.0**-13
+
+
+class Sensitivities(NamedTuple):
+    value: Estimate
+    state: list[Estimate]
+    """The value's derivative by each coordinate of the initial state."""
+    parameters: dict[str, Estimate]
+    """Its derivative by each parameter. The entries of a list are named as `volatilities[0]`."""
+
+
+class Parameter(NamedTuple):
+    value: float
+    step: float
+    simulator_at: Callable[[float], Simulator]
+    """Raises `InputError` for a value that the problem refuses."""
+
+
+def sensitivities(
+    simulator: Simulator,
+    parameters: Mapping[str, Parameter],
+    *,
+    state: bool = True,
+    at: Numbers | None = None,
+    paths: int | None = None,
+    seed: int = 0,
+) -> Sensitivities:
+    initial, reported = starting_at(simulator.problem, at), sign(simulator.problem)
+    cases = [Case(simulator, initial)]
+
+    def difference(case_at: Callable[[float], Case], formula: dict[int, float], step: float) -> dict[int, float]:
+        moved = {k: case_at(k * step) for k in formula if k}
+        places = {0: 0} | {k: len(cases) + n for n, k in enumerate(moved)}
+        cases.extend(moved.values())
+        return {places[k]: reported * weight / step for k, weight in formula.items()}
+
+    def by_state(index: int, step: float) -> dict[int, float]:
+        return difference(lambda shift: Case(simulator, _Shifted(initial, index, shift)), _CENTRAL, step)
+
+    def by_parameter(name: str, parameter: Parameter) -> dict[int, float]:
+        def case_at(change: float) -> Case:
+            moved = parameter.simulator_at(parameter.value + change)
+            return Case(moved, starting_at(moved.problem, at))
+
+        for formula in (_CENTRAL, _FORWARD, _BACKWARD):
+            try:
+                return difference(case_at, formula, parameter.step)
+            except InputError as error:
+                refusal = error
+        raise InputError(f"{name} cannot be moved either way from {parameter.value:g}. {refusal}")
+
+    of_state = [by_state(*each) for each in enumerate(_state_steps(simulator, initial))] if state else []
+    of_parameters = {name: by_parameter(name, parameter) for name, parameter in parameters.items()}
+    costs = replicate(cases, paths=paths, seed=seed)
+    value = costs.estimate({0: reported})
+
+    def derivative(weights: dict[int, float]) -> Estimate:
+        # Rounded constants err alike on every path, so the replicates' spread does not show it.
+        rounding = torch.finfo(simulator.dtype).eps * abs(value.value) * sum(map(abs, weights.values()))
+        estimate = costs.estimate(weights)
+        return replace(estimate, stderr=math.hypot(estimate.stderr, rounding))
+
+    return Sensitivities(value, [*map(derivative, of_state)], {k: derivative(w) for k, w in of_parameters.items()})
+
+
+def _state_steps(simulator: Simulator, initial: InitialLaw) -> list[float]:
+    """Small against how far each state moves, large against its rounding, and a power of two, which adds exactly."""
+    batch = simulator.sampler(initial=initial).batch(128, (0, Stream.PILOT))
+    states = simulator.paths(batch, record=True).states.flatten(0, 1).double().nan_to_num(0.0, 0.0, 0.0)
+    spread, size = states.std(0), batch.initial.abs().mean(0).to(states)
+    spread = torch.where(spread > 0, spread, torch.where(size > 0, size, 1.0))
+    return torch.maximum(_SHARE_OF_SPREAD * spread, _SHARE_OF_SIZE * size).log2().round().exp2().tolist()
+
+
+class _Shifted(InitialLaw):
+    def __init__(self, law: InitialLaw, index: int, shift: float) -> None:
+        self.dim, self.noise_dim, self._law = law.dim, law.noise_dim, law
+        self._shift = shift * (torch.arange(law.dim) == index).double()
+
+    def transform(self, z: Tensor) -> Tensor:
+        return self._law.transform(z) + self._shift.to(z)

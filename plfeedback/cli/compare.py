@@ -1,0 +1,66 @@
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from plfeedback.cli.arguments import Parser, point, whole_number
+from plfeedback.cli.output import chatter_to_stderr, numbers_of, value_heading
+from plfeedback.errors import InputError
+
+if TYPE_CHECKING:
+    from plfeedback import Comparison
+
+
+def compare(args: list[str]) -> None:
+    """Compare a run's policy with another on the same paths."""
+    parser = Parser("compare", compare.__doc__)
+    parser.add_run()
+    parser.add_argument(
+        "--against",
+        default="exact_control",
+        help="a method of the problem, file.py:function, or another run's folder (default: exact_control)",
+    )
+    parser.add_argument("--at", type=point, help="a starting state, such as 2,0 (default: the initial law)")
+    parser.add_argument("--paths", type=whole_number, help="how many to simulate (default: a few seconds' worth)")
+    parser.add_argument("--time_steps", type=whole_number, help="another grid than the run's")
+    parser.add_argument("--seed", type=whole_number, help="another sample than the run's")
+    parser.add_argument("--json", action="store_true", help="print JSON alone")
+    options = parser.parse_args(args)
+
+    from plfeedback.runs.loading import load
+
+    with chatter_to_stderr():
+        solution = load(options.run, problem=options.problem)
+        rule = options.against if hasattr(solution.problem, options.against) else _rule(options.against)
+        result = solution.compare(
+            rule, at=options.at, paths=options.paths, time_steps=options.time_steps, seed=options.seed
+        )
+    if options.json:
+        sample = {"paths": result.learned.paths, "time_steps": result.learned.time_steps}
+        print(json.dumps({name: numbers_of(estimate) for name, estimate in result._asdict().items()} | sample))
+        return
+    print(f"{value_heading(solution.problem)}, on the same {result.learned.paths:,} fresh paths:")
+    rows = {"learned": result.learned, options.against: result.other, "advantage of learned": result.advantage}
+    for label, estimate in rows.items():
+        print(f"  {label:<{max(map(len, rows))}}  {estimate}")
+    print(_verdict(result, options.against))
+
+
+def _rule(name: str) -> Any:
+    from plfeedback.runs import loading, sources
+
+    file, _, function = name.rpartition(":")
+    if file.endswith(".py"):
+        module = sources.import_file(Path(file), Path(file).resolve().parent)
+        if not hasattr(module, function):
+            raise InputError(f"{file} has no {function}. Define {function}(t, x) there, or name another function.")
+        return getattr(module, function)
+    return loading.load(name) if Path(name).is_dir() else name
+
+
+def _verdict(result: Comparison, other: str) -> str:
+    low, high = result.advantage.interval()
+    if low <= 0 <= high:
+        return "These paths do not tell the two apart."
+    return "The learned policy is better." if low > 0 else f"{other} is better."

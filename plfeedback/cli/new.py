@@ -1,0 +1,56 @@
+import keyword
+import re
+from importlib.resources import files
+from importlib.util import find_spec
+from pathlib import Path
+from string import Template
+
+from plfeedback import registry
+from plfeedback.cli.arguments import Parser
+from plfeedback.errors import InputError
+
+_FILES = {
+    "pyproject.toml": "pyproject.toml.in",
+    "README.md": "README.md.in",
+    "src/$package/__init__.py": "init.py.in",
+    "src/$package/problem.py": "problem.py.in",
+    "tests/test_$identifier.py": "test.py.in",
+}
+# The problem's class must not hide a name that the written files import.
+_IMPORTED = ("Box", "DiffusionProblem", "Normal", "Tensor")
+
+
+def new(args: list[str]) -> None:
+    """Write a working plug-in package into ./NAME."""
+    parser = Parser("new", new.__doc__)
+    parser.add_argument("name", metavar="NAME", help="the name of the folder and of its problem, such as heat_pump")
+    name = parser.parse_args(args).name
+    words = _words_for(name)
+    folder = Path(name)
+    try:
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise InputError(f"./{name} already exists, and is not overwritten. Choose another name, or move it.")
+        for target, source in _FILES.items():
+            path = folder / Template(target).substitute(words)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            template = files("plfeedback.cli").joinpath("template", source).read_text(encoding="utf-8")
+            path.write_text(Template(template).substitute(words), encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{error.filename} cannot be written: {error.strerror}. Use another folder.") from error
+    print(f"Wrote ./{name}. Its problem is in {name}/src/{words['package']}/problem.py. Next:")
+    print(f"  pip install -e ./{name}\n  plfeedback check --problem {name}\n  plfeedback fit --problem {name}")
+
+
+def _words_for(name: str) -> dict[str, str]:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*([_-][A-Za-z0-9]+)*", name):
+        raise InputError(
+            f"{name!r} cannot name a package. Start with a letter, and use letters and digits with single _ or - "
+            "between them, as in heat_pump."
+        )
+    identifier = name.replace("-", "_").lower()
+    package = f"plfeedback_{identifier}"
+    if name in registry.names("problem") or find_spec(package):
+        raise InputError(f"A problem called {name}, or a package {package}, is already installed. Choose another name.")
+    cls = "".join(word[0].upper() + word[1:] for word in re.split("[_-]", name))
+    cls += "Problem" * (keyword.iskeyword(cls) or cls in _IMPORTED)
+    return {"name": name, "identifier": identifier, "package": package, "Class": cls}

@@ -1,0 +1,33 @@
+"""The places along some paths at which a problem's methods are examined."""
+
+import torch
+
+from plfeedback.simulation.methods import Arguments
+from plfeedback.simulation.noise import Batch
+from plfeedback.simulation.rollout import Paths
+
+_DATES = 5
+
+
+def sites_along(paths: Paths, batch: Batch, noise_dim: int) -> list[Arguments]:
+    """The arguments of every method, at a few decision dates from the first to the last."""
+    steps, generator = len(paths.controls), torch.Generator().manual_seed(0)
+    return [
+        {
+            "t": paths.times[n],
+            "dt": (paths.times[-1] - paths.times[0]) / steps,
+            "x": paths.states[n],
+            "u": paths.controls[n],
+            "z": batch.noise[n, :, :noise_dim],
+            "raw": torch.randn(paths.controls[n].shape, generator=generator),
+        }
+        for n in torch.linspace(0, steps - 1, min(steps, _DATES)).round().long().tolist()
+    ]
+
+
+def rows_of(site: Arguments, rows: torch.Tensor | slice) -> Arguments:
+    return {name: value[rows] if value.ndim else value for name, value in site.items()}
+
+
+def finite_rows(site: Arguments) -> Arguments:
+    return rows_of(site, torch.cat([site["x"], site["u"]], dim=1).isfinite().all(1))
