@@ -1,7 +1,5 @@
 """Pictures of simulated paths."""
 
-from collections.abc import Sequence
-
 from matplotlib.figure import Figure
 
 from plfeedback.core.problem import Problem
@@ -15,9 +13,9 @@ def sample_paths(problem: Problem, paths: Paths) -> Figure:
     """The first few states and controls against time, one colour for each path."""
     times = paths.times.cpu().numpy()
     states, controls = (values[:, :_PATHS, :_PANELS_OF_A_KIND].cpu().numpy() for values in paths[1:3])
-    panels = [(name, times, states[..., i]) for i, name in enumerate(_names(problem.state_names, "x", states.shape[2]))]
-    for i, name in enumerate(_names(problem.control_names, "u", controls.shape[2])):
-        panels.append((name, times[:-1], controls[..., i]))
+    state_names, control_names = names_of(problem)
+    panels = [(state_names[i], times, states[..., i]) for i in range(states.shape[2])]
+    panels += [(control_names[i], times[:-1], controls[..., i]) for i in range(controls.shape[2])]
     rows = -(-len(panels) // 2)
     figure = Figure(figsize=(9, 2.4 * rows), dpi=80)
     figure.subplots_adjust(left=0.1, right=0.98, top=1 - 0.1 / rows, bottom=0.22 / rows, hspace=0.4, wspace=0.28)
@@ -29,5 +27,8 @@ def sample_paths(problem: Problem, paths: Paths) -> Figure:
     return figure
 
 
-def _names(given: Sequence[str] | None, letter: str, count: int) -> Sequence[str]:
-    return given[:count] if given else [f"{letter}[{i}]" for i in range(count)]
+def names_of(problem: Problem) -> tuple[list[str], list[str]]:
+    """The names of the states, and of the controls."""
+    states = problem.state_names or [f"x[{i}]" for i in range(problem.state_dim)]
+    controls = problem.control_names or [f"u[{i}]" for i in range(problem.controls.dim)]
+    return list(map(str, states)), list(map(str, controls))

@@ -2,17 +2,25 @@ import shlex
 import sys
 from pathlib import Path
 
+from plfeedback.cli.flags import answer_plain_help
 from plfeedback.cli.output import chatter_to_stderr, print_estimate
 
 
 def fit(args: list[str]) -> None:
-    """Train a policy, and value it on fresh paths."""
+    """Train a policy, value it on fresh paths, and write its report."""
+    answer_plain_help("fit", fit.__doc__, args)
+
     from plfeedback.cli.lightning import TrainingCLI
+    from plfeedback.reports.writing import report
+    from plfeedback.studies.budget import error_budget
     from plfeedback.training.solve import solve
+    from plfeedback.training.trainer import is_first_process
 
     cli = TrainingCLI("fit", fit.__doc__, args)
     with chatter_to_stderr():
         solution = solve(cli.problem, **cli.solve_arguments)
+    if not is_first_process():
+        return
     assert solution.estimate is not None
     print_estimate(solution, solution.estimate, as_json=cli.config.json, run=str(solution.run_dir))
     if not cli.config.json:
@@ -21,3 +29,9 @@ def fit(args: list[str]) -> None:
         tensorboard = str(beside_python) if beside_python.exists() else "tensorboard"
         print(f"Run: {solution.run_dir}")
         print(f"Training curves: {shlex.join([tensorboard, '--logdir', str(solution.run_dir)])}")
+    sys.stdout.flush()
+    if cli.config.report:
+        with chatter_to_stderr():
+            budget = error_budget(solution)
+            page = report(solution, budget=budget)
+        print(f"Report: {page}", budget.advice, sep="\n", file=sys.stderr if cli.config.json else sys.stdout)

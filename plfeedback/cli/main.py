@@ -30,6 +30,7 @@ def main(args: Sequence[str] | None = None) -> int:
     gc.set_threshold(100_000)
     handler = _StandardError()
     logging.getLogger("plfeedback").addHandler(handler)
+    logging.getLogger("plfeedback").setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -15,6 +15,7 @@ from plfeedback.runs.folder import check_format, problem_arguments
 from plfeedback.runs.plain import decode
 
 _GROUPS = ("problem", "policy", "trainer")
+_LISTS = ("--schemes", "--grids")
 _EXPONENT = re.compile(r"\d+(\.\d*)?[eE]\+?\d\d?")
 
 
@@ -49,7 +50,13 @@ class Overrides:
         return any(re.match(rf"--{re.escape(key)}($|[.+])", flag) for flag, _ in self._flags)
 
     def arguments(self) -> list[str]:
-        return [flag if value is None else f"{flag}={value}" for flag, value in self._flags]
+        arguments = []
+        for flag, value in self._flags:
+            if flag in _LISTS:
+                arguments += [flag, *re.findall(r"[^\s,\[\]\"]+", value or "")]
+            else:
+                arguments.append(flag if value is None else f"{flag}={value}")
+        return arguments
 
     def without_policy_options(self) -> list[str]:
         return [argument for argument in self.arguments() if not argument.startswith("--policy.")]
@@ -92,6 +99,8 @@ class Overrides:
                     self._add(f"--{key}", str(value["name"]))
                 for name, item in (value if key == "trainer" else problem_arguments(value)).items():
                     self._add_from_config(f"{key}.{name}", item)
+            elif key == "start_from" and from_a_run:
+                self._add("--start_from", str(path.parent / str(value)))
             elif value is not None:
                 self._add_from_config(str(key), value)
         if from_a_run:
@@ -121,6 +130,9 @@ def _pairs(args: list[str]) -> Iterator[tuple[str, str | None]]:
         if equals:
             yield flag, value
         elif pending and not re.match(r"--|-[hc]$", pending[0]):
-            yield flag, pending.pop(0)
+            values = [pending.pop(0)]
+            while flag in _LISTS and pending and not re.match(r"--|-[hc]$", pending[0]):
+                values.append(pending.pop(0))
+            yield flag, " ".join(values)
         else:
             yield flag, None

@@ -1,24 +1,23 @@
 """The layout of a run: its config, checkpoint, events and result."""
 
-import itertools
 import json
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+import warnings
 from dataclasses import asdict, fields
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Self
+from platform import python_version
+from typing import Any
 
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
-from plfeedback.errors import InputError
+from plfeedback.errors import InputError, PLFeedbackWarning
 from plfeedback.runs import sources
-from plfeedback.runs.files import read_config, to_yaml, write_atomically
+from plfeedback.runs.files import read_checkpoint, read_config, to_yaml, write_atomically
 from plfeedback.runs.plain import encode
 from plfeedback.runs.solution import Solution
 
 FORMAT = 1
+RUN_MARKER, STUDY_MARKER = "config.yaml", "study.yaml"
 _MAY_CHANGE_ON_RESUME = ("iterations", "engine", "trainer")
 
 
@@ -26,55 +25,32 @@ class RunFolder:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self.checkpoint = self.path / "checkpoints" / "last.ckpt"
-        self._config, self._result = self.path / "config.yaml", self.path / "result.json"
+        self.previous_checkpoint = self.checkpoint.with_name("previous.ckpt")
+        self._config, self._result = self.path / RUN_MARKER, self.path / "result.json"
 
-    @classmethod
-    def claim(
-        cls, problem: Problem, settings: Settings, run_dir: str | Path | None, *, resume: bool, logs: str | None = None
-    ) -> Self:
-        """A folder for a new run or, with `resume`, the folder of the same run. No other run is ever overwritten."""
-        if resume and run_dir is None:
-            raise InputError("--resume needs --run_dir, to say which run to carry on with.")
+    def latest_checkpoint(self) -> Path | None:
+        """The last checkpoint or, with a warning, the one before it if that is the only whole one."""
+        if not self.previous_checkpoint.exists():
+            return self.checkpoint if self.checkpoint.exists() else None
         try:
-            if run_dir is None:
-                name = sources.identify(type(problem)).name.rpartition(":")[2].rpartition(".")[2]
-                return cls._next_version(Path(logs or ".") / "lightning_logs" / name)
-            folder = cls(run_dir)
-            if folder._config.exists() and resume:
-                folder._check_same(config_of(problem, settings, {}))
-            elif folder._config.exists() or folder.checkpoint.exists() or folder._result.exists():
-                raise InputError(f"{run_dir} already holds a run. Add --resume to carry on, or name another --run_dir.")
-            folder.path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"{error.filename} cannot be made: {error.strerror}. Name another --run_dir.") from error
-        return folder
-
-    @classmethod
-    def _next_version(cls, parent: Path) -> Self:
-        parent.mkdir(parents=True, exist_ok=True)
-        taken = [int(p.name[8:]) for p in parent.glob("version_*") if p.name[8:].isdecimal()]
-        for number in itertools.count(max(taken, default=-1) + 1):
+            read_checkpoint(self.checkpoint)
+        except InputError as error:
             try:
-                (parent / f"version_{number}").mkdir()
-            except FileExistsError:  # Another run has just taken it.
-                continue
-            break
-        return cls(parent / f"version_{number}")
+                iteration = read_checkpoint(self.previous_checkpoint)["global_step"]
+            except InputError:
+                raise error from None
+            warnings.warn(
+                f"{self.checkpoint} is damaged or missing. "
+                f"Using {self.previous_checkpoint}, from iteration {iteration:,}.",
+                PLFeedbackWarning,
+                stacklevel=2,
+            )
+            return self.previous_checkpoint
+        return self.checkpoint
 
-    @contextmanager
-    def removed_if_unused(self) -> Iterator[None]:
-        """Leave no folder behind for a run that is refused before it starts."""
-        was_empty = not any(self.path.iterdir())
-        try:
-            yield
-        except Exception:
-            if was_empty and not self._config.exists():
-                shutil.rmtree(self.path, ignore_errors=True)
-            raise
-
-    def _check_same(self, wanted: dict[str, Any]) -> None:
+    def check_same(self, wanted: dict[str, Any]) -> None:
         stored = self.config()
-        for key, value in wanted.items():
+        for key, value in ({"start_from": None} | wanted).items():
             if key not in _MAY_CHANGE_ON_RESUME and stored.get(key) != value:
                 change = f"{key} {stored.get(key)!r}, not {value!r}"
                 raise InputError(
@@ -82,16 +58,10 @@ class RunFolder:
                     "Repeat its command to resume it, or name another --run_dir."
                 )
 
-    def describe(self, problem: Problem, settings: Settings, trainer: dict[str, Any]) -> None:
+    def describe(self, problem: Problem, config: dict[str, Any]) -> None:
         """Write what is needed to open or repeat the run."""
-        if (code := sources.identify(type(problem)).code) is not None:
-            copy = self.path / sources.COPY_NAME
-            if copy.exists() and copy.read_bytes() != code:
-                raise InputError(
-                    f"{copy} differs from the problem's file, and is not overwritten. Name another --run_dir."
-                )
-            write_atomically(copy, code)
-        write_atomically(self._config, to_yaml(config_of(problem, settings, trainer)))
+        keep_source(problem, self.path)
+        write_atomically(self._config, to_yaml(config))
         self._result.unlink(missing_ok=True)
 
     def finish(self, solution: Solution) -> None:
@@ -100,9 +70,13 @@ class RunFolder:
             "iterations": solution.iterations,
             "notes": solution.notes,
             "fingerprint": solution.fingerprint(),
-            "versions": {name: version(name) for name in ("plfeedback", "torch", "lightning")},
+            "versions": installed_versions(),
         }
         write_atomically(self._result, json.dumps(result, indent=2) + "\n")
+
+    @property
+    def is_started(self) -> bool:
+        return self._config.exists()
 
     @property
     def is_finished(self) -> bool:
@@ -117,6 +91,9 @@ class RunFolder:
             ) from None
 
     def config(self) -> dict[str, Any]:
+        if (self.path / STUDY_MARKER).is_file():
+            runs = ", ".join(sorted(path.parent.name for path in self.path.glob(f"*/{RUN_MARKER}")))
+            raise InputError(f"{self.path} is a study. Name one of the runs inside it: {runs or 'it has none yet'}.")
         if not self._config.is_file():
             inside = sorted(self.path.glob("version_*/config.yaml"), key=lambda path: path.stat().st_mtime)
             hint = inside[-1].parent if inside else "lightning_logs/radial/version_0"
@@ -137,6 +114,19 @@ class RunFolder:
             ) from None
 
 
+def installed_versions() -> dict[str, str]:
+    return {"python": python_version()} | {name: version(name) for name in ("plfeedback", "torch", "lightning")}
+
+
+def keep_source(problem: Problem, folder: Path) -> None:
+    """Copy a user's own file into the folder whose config names it."""
+    if (code := sources.identify(type(problem)).code) is not None:
+        copy = folder / sources.COPY_NAME
+        if copy.exists() and copy.read_bytes() != code:
+            raise InputError(f"{copy} differs from the problem's file, and is not overwritten. Name another --run_dir.")
+        write_atomically(copy, code)
+
+
 def check_format(config: dict[str, Any], path: Path) -> None:
     if config.get("format") != FORMAT:
         raise InputError(
@@ -147,9 +137,19 @@ def check_format(config: dict[str, Any], path: Path) -> None:
 
 def config_of(problem: Problem, settings: Settings, trainer: dict[str, Any]) -> dict[str, Any]:
     """A run's settings, in the form that `--config` reads."""
+    return _config(problem, asdict(settings), trainer)
+
+
+def study_config(problem: Problem, given: dict[str, Any], trainer: dict[str, Any]) -> dict[str, Any]:
+    """The settings that a study was given, in the form that `--config` reads. The rest may differ between its runs."""
+    values = {key: str(value) if key == "objective" else value for key, value in given.items() if value is not None}
+    return _config(problem, values, trainer)
+
+
+def _config(problem: Problem, values: dict[str, Any], trainer: dict[str, Any]) -> dict[str, Any]:
     name, arguments = sources.identify(type(problem)).name, encode(problem.arguments())
-    values = asdict(settings)
-    values["policy"] = {"name": settings.policy, **encode(values.pop("policy_options"))}
+    policy = {"name": values["policy"]} if "policy" in values else {}
+    values["policy"] = policy | encode(values.pop("policy_options", {}))
     plain_trainer = {key: value for key, value in trainer.items() if isinstance(value, bool | int | float | str)}
     described = {"name": name, "arguments": arguments} if "name" in arguments else {"name": name, **arguments}
     return {"format": FORMAT, **values, "trainer": plain_trainer, "problem": described}

@@ -47,7 +47,7 @@ def named(name: str) -> type[Problem]:
     if not colon:
         return _problem_class(registry.load("problem", name), name)
     if place.endswith(".py"):
-        module = _import_file(Path(place), Path(place).resolve().parent)
+        module = import_file(Path(place), Path(place).resolve().parent)
     else:
         module = call_named(f"Importing {place}", importlib.import_module, place)
     try:
@@ -75,6 +75,11 @@ def identify(cls: type[Problem]) -> Source:
     return source
 
 
+def short_name(cls: type[Problem]) -> str:
+    """A plug-in's name, or the name of a user's class."""
+    return registry.name_of("problem", cls) or cls.__name__
+
+
 def stored(name: str, folder: Path) -> type[Problem]:
     """The class that a run's config names."""
     place, colon, attribute = name.rpartition(":")
@@ -100,7 +105,7 @@ def stored(name: str, folder: Path) -> type[Problem]:
     original = Path(record.read_text())
     if original.is_file() and original.read_bytes() == copy.read_bytes():
         return named(f"{original}:{attribute}")
-    return _problem_class(reduce(getattr, attribute.split("."), _import_file(copy, original.parent)), name)
+    return _problem_class(reduce(getattr, attribute.split("."), import_file(copy, original.parent)), name)
 
 
 def _record(content: bytes) -> Path:
@@ -117,7 +122,7 @@ def _problem_class(value: object, name: str) -> type[Problem]:
     return value
 
 
-def _import_file(path: Path, neighbours: Path) -> ModuleType:
+def import_file(path: Path, neighbours: Path) -> ModuleType:
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path before the colon.")
     code = path.read_bytes()

@@ -33,9 +33,9 @@ def torch_threads(count: int) -> Iterator[None]:
 
 
 @contextmanager
-def shared_among_ranks() -> Iterator[None]:
+def shared_among_ranks(distributed: bool) -> Iterator[None]:
     """Let `spread` use every process of a distributed run. Each must then make the same calls."""
-    _local.ranks = torch.distributed.is_available() and torch.distributed.is_initialized()
+    _local.ranks = distributed
     try:
         yield
     finally:

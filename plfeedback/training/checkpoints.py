@@ -1,6 +1,8 @@
-"""Keeps a run's latest good checkpoint."""
+"""Saves a run on a timer and on a signal, at points from which it resumes exactly."""
 
 import io
+import signal
+import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -11,30 +13,89 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from plfeedback.runs.files import read_checkpoint, write_atomically
+from plfeedback.runs.folder import RunFolder
+from plfeedback.training.optimizers import PLATEAU_WINDOW
 
 _SECONDS_BETWEEN_SAVES = 5.0
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+class Interrupted(Exception):
+    """Training has saved itself and stopped, on the signal `number`."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(signal.Signals(number).name)
+        self.number = number
 
 
 class RunCheckpoint(Checkpoint):
-    """Saves at the start, after validations, and at the end. Weights that have just validated are finite."""
+    """Saves at the start, every few seconds, on Ctrl-C or SIGTERM, and at the end. It keeps the save before, too."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._saved_at = path, 0.0
+    folder: RunFolder
+
+    def __init__(self) -> None:
+        self._saved_at, self._signal, self._has_saved = time.monotonic(), 0, False
+        self._handlers: dict[int, Any] = {}
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        # Lightning's own handler of SIGTERM would exit with 0, and save nothing.
+        if threading.current_thread() is threading.main_thread():
+            self._handlers = {number: signal.signal(number, self._on_signal) for number in _SIGNALS}
         if trainer.global_step == 0:
             self._save(trainer)
 
+    def _on_signal(self, number: int, _: Any) -> None:
+        if self._signal and number == signal.SIGINT:  # Asked twice: do not wait for the iteration to end.
+            raise KeyboardInterrupt
+        self._signal = number
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        # Lightning does not replay what it does after this hook: validation, and the step of a plateau scheduler.
+        done = batch_idx + 1
+        if done % trainer.accumulate_grad_batches or done == trainer.num_training_batches:
+            return
+        if trainer.global_step >= module.iterations or (
+            done % PLATEAU_WINDOW == 0 and module.settings.scheduler == "plateau"
+        ):
+            return
+        if done % trainer.val_check_batch != 0:
+            self._save_if(trainer, time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES)
+
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        if trainer.strategy.broadcast(time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES):
-            self._save(trainer)
+        if trainer.global_step < module.iterations:
+            self._save_if(trainer, time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        # Twice, so that damage to one copy loses nothing.
         self._save(trainer)
+        self._save_if(trainer, due=True)
+        self._restore_handlers()
+
+    def on_exception(self, *_: Any) -> None:
+        self._restore_handlers()
+
+    def _restore_handlers(self) -> None:
+        while self._handlers:
+            number, handler = self._handlers.popitem()
+            signal.signal(number, handler or signal.SIG_DFL)
+
+    def _save_if(self, trainer: Trainer, due: bool) -> None:
+        number = self._signal or (signal.SIGTERM if trainer.received_sigterm else 0)
+        if trainer.world_size > 1:  # Every process saves and stops at the same iteration, whichever was signalled.
+            wishes = torch.tensor([due, number], device=trainer.strategy.root_device)
+            torch.distributed.all_reduce(wishes, torch.distributed.ReduceOp.MAX)
+            due, number = wishes.tolist()
+        if due or number:
+            self._save(trainer)
+        if number:
+            raise Interrupted(number)
 
     def _save(self, trainer: Trainer) -> None:
-        trainer.save_checkpoint(self._path, weights_only=False)
-        self._saved_at = time.monotonic()
+        # A checkpoint that this run did not write may be the damaged one that it has just passed over.
+        if trainer.is_global_zero and self._has_saved:
+            write_atomically(self.folder.previous_checkpoint, self.folder.checkpoint.read_bytes())
+        trainer.save_checkpoint(self.folder.checkpoint, weights_only=False)
+        self._saved_at, self._has_saved = time.monotonic(), True
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

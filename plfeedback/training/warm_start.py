@@ -1,15 +1,31 @@
 """Starts a policy from one that was trained before, perhaps on another grid."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
 from plfeedback.core.policy import Policy
+from plfeedback.core.scheme import Feedback
+from plfeedback.errors import PLFeedbackWarning
 from plfeedback.policies.per_step import PerStepNetwork
+from plfeedback.runs.solution import Solution, simulator_of
+from plfeedback.training.module import PolicyModule
 
 
-def weights_for(policy: Policy, trained: Policy) -> dict[str, Tensor] | None:
+def start_from(module: PolicyModule, solution: Solution) -> None:
+    module.supervisor.start_weights = weights_for(module.policy, simulator_of(solution).policy)
+    if module.supervisor.start_weights is None and module.policy.learns:
+        warnings.warn(
+            f"The policy of {solution.run_dir or 'start_from'} has another kind or shape, so training starts afresh.",
+            PLFeedbackWarning,
+            stacklevel=3,
+        )
+
+
+def weights_for(policy: Policy, trained: Feedback) -> dict[str, Tensor] | None:
     """The weights of `trained` in the shapes of `policy`, or `None` if they do not carry over."""
-    if type(policy) is not type(trained):
+    if not isinstance(trained, Policy) or type(policy) is not type(trained) or not policy.learns:
         return None
     weights = {name: value.detach().clone() for name, value in trained.state_dict().items()}
     if isinstance(policy, PerStepNetwork):

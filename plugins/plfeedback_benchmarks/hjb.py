@@ -1,9 +1,10 @@
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from plfeedback import Ball, DiffusionProblem, InputError, Recipe, Section, UniformRadius
+from plfeedback import Ball, DiffusionProblem, Exhibit, InputError, Recipe, Section, Solution, UniformRadius
 from plfeedback_benchmarks.published import ray
 
 
@@ -60,6 +61,18 @@ class HJB(DiffusionProblem):
 
     def section(self) -> Section:
         return ray([1.0] * self.state_dim)
+
+    def exhibits(self, solution: Solution) -> list[Exhibit]:
+        return self.study_exhibits([solution])
+
+    def study_exhibits(self, solutions: Sequence[Solution]) -> list[Exhibit]:
+        from plfeedback_benchmarks.figures import hjb_control_norms  # Slow to import.
+
+        # The published grids where the study has them, and otherwise its coarsest and finest.
+        grids = sorted({solution.settings.time_steps for solution in solutions})
+        shown = {4, 16} if {4, 16} <= set(grids) else {grids[0], grids[-1]}
+        chosen = [solution for solution in solutions if solution.settings.time_steps in shown]
+        return [hjb_control_norms([chosen[n : n + len(shown)] for n in range(0, len(chosen), len(shown))])]
 
     def recipe(self) -> Recipe:
         network = {"width": 48, "depth": 3, "activation": "silu", "cosines": 0}

@@ -1,7 +1,10 @@
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from plfeedback import Ball, DiffusionProblem, Recipe, Section, UniformBall, UniformRadius
+from plfeedback import Ball, DiffusionProblem, Exhibit, Recipe, Section, Solution, UniformBall, UniformRadius
 from plfeedback_benchmarks.published import ray
 
 _NETWORK = {"width": 20, "depth": 3, "activation": "tanh", "skip": False, "cosines": 0}
@@ -36,6 +39,15 @@ class Radial(DiffusionProblem):
 
     def section(self) -> Section:
         return ray([1.0, 0.0])
+
+    def exhibits(self, solution: Solution) -> list[Exhibit]:
+        from plfeedback_benchmarks.figures import radial_paths_and_value  # Slow to import.
+
+        decay = math.exp(-self.horizon / 2)
+        return [radial_paths_and_value(solution, reachable=(3 * decay - 2, 2 - decay))]
+
+    def study_exhibits(self, solutions: Sequence[Solution]) -> list[Exhibit]:
+        return self.exhibits(solutions[-1])
 
     def recipe(self) -> Recipe:
         return Recipe(scheme="platen", time_steps=16, policy_options=_NETWORK, iterations=4000, batch_size=1024)

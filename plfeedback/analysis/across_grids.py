@@ -1,0 +1,64 @@
+"""Values on several grids from the same Brownian paths, so that their differences are paired."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from plfeedback.analysis.evaluation import sign
+from plfeedback.analysis.replicates import REPLICATES, Case, finite_costs, scoring
+from plfeedback.core.initial import InitialLaw
+from plfeedback.core.scheme import Scheme
+from plfeedback.simulation.held import Held
+from plfeedback.simulation.nested import NestedSampler
+from plfeedback.simulation.noise import Stream
+from plfeedback.simulation.simulator import Simulator
+from plfeedback.simulation.threads import spread
+
+_NUMBERS_IN_A_CHUNK = 1 << 20
+
+
+def across_grids(
+    simulators: Sequence[Simulator],
+    starts: Sequence[InitialLaw],
+    *,
+    paths: int,
+    seed: int,
+    replicates: int = REPLICATES,
+) -> Tensor:
+    """`(starts, replicates, simulators)` independent estimates of the value, signed as it is reported.
+
+    Each start gets `paths` fresh paths of its own. Where nothing is random, there is one replicate.
+    """
+    problem = simulators[0].problem
+    fine = [_finest(simulator) for simulator in simulators]
+    extras = [scheme.extra_normals(problem) for scheme, _ in fine]
+    samplers = [NestedSampler(start, {steps for _, steps in fine}, problem.noise_dim, max(extras)) for start in starts]
+    replicates, size = (replicates, -(-paths // replicates)) if samplers[0].is_random else (1, 1)
+    chunk = max(_NUMBERS_IN_A_CHUNK // (samplers[0].steps * max(problem.noise_dim + max(extras), 1)), 128)
+    fast = all(simulator.engine == "fast" for simulator in simulators)
+    chunk = 1 << (chunk if fast else 4 * chunk).bit_length() - 1
+    scores = [[scoring(Case(each, start), paths=paths, seed=seed) for each in simulators] for start in starts]
+
+    def one(job: int) -> Tensor:
+        place, totals = job // replicates, torch.zeros(len(simulators), dtype=torch.float64)
+        for batch in samplers[place].scramble(size, chunk, (seed, Stream.NESTED, job)):
+            for n, simulator in enumerate(simulators):
+                own = samplers[place].on_grid(batch, fine[n][1], extras[n])
+                own = simulator.scheme.grouped(own) if isinstance(simulator.scheme, Held) else own
+                totals[n] += scores[place][n](finite_costs(simulator, own).cpu()).sum()
+        return totals / size
+
+    costs = torch.stack(spread(one, range(len(starts) * replicates), threaded=fast))
+    return sign(problem) * costs.view(len(starts), replicates, len(simulators))
+
+
+def _finest(simulator: Simulator) -> tuple[Scheme, int]:
+    """The scheme that uses the normals, and its number of steps."""
+    scheme, steps = simulator.scheme, simulator.grid.steps
+    return (scheme.inner, steps * scheme.parts) if isinstance(scheme, Held) else (scheme, steps)
+
+
+def mean_and_stderr(replicates: Tensor, axis: int = 0) -> tuple[Tensor, Tensor]:
+    count = replicates.shape[axis]
+    return replicates.mean(axis), replicates.std(axis, correction=int(count > 1)) / count**0.5

@@ -1,0 +1,44 @@
+"""How often paths go where training did not, so that the policy has to extrapolate."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from plfeedback.analysis.replicates import paths_within
+from plfeedback.core.initial import InitialLaw
+from plfeedback.simulation.noise import Stream
+from plfeedback.simulation.simulator import Simulator
+
+_DATES, _MARGIN, _CHUNK = 8, 0.05, 512
+
+
+def share_outside(simulator: Simulator, starts: Sequence[InitialLaw], seed: int) -> float:
+    """The share of fresh paths from `starts` that leave the region of training, on any of a few dates.
+
+    On each date the region is where the policy's paths from the training law go: the box and the ellipsoid that
+    hold a sample of them, a little widened.
+    """
+    paths = paths_within(1 << 21, simulator, 1 << 10, 1 << 14)
+    seen = _states(simulator, simulator.problem.initial, paths, (seed, Stream.TRAINING))
+    size = max(paths // 2 // len(starts), 64)
+    fresh = torch.cat([_states(simulator, law, size, (seed, Stream.SAMPLES, n)) for n, law in enumerate(starts)], dim=1)
+
+    low, high, centre = seen.amin(1, keepdim=True), seen.amax(1, keepdim=True), seen.mean(1, keepdim=True)
+    # A state that never varies still has the width of its rounding.
+    width = high - low + 1e-4 * seen.abs().amax((0, 1)) + 1e-30
+    seen_scaled, fresh_scaled = (seen - centre) / width, (fresh - centre) / width
+    spread = seen_scaled.mT @ seen_scaled / seen.shape[1] + 1e-4 * torch.eye(seen.shape[2], dtype=torch.float64)
+    whitening = torch.linalg.cholesky(spread.inverse())
+    reach = (seen_scaled @ whitening).norm(dim=2).amax(1, keepdim=True)
+    outside_box = ((fresh < low - _MARGIN * width) | (fresh > high + _MARGIN * width)).any(2)
+    outside_ellipsoid = (fresh_scaled @ whitening).norm(dim=2) > (1 + _MARGIN) * reach + 1
+    return (outside_box | outside_ellipsoid).any(0).double().mean().item()
+
+
+def _states(simulator: Simulator, initial: InitialLaw, paths: int, key: tuple[int, ...]) -> Tensor:
+    """`(dates, paths, state)` states at which decisions are made."""
+    steps, sampler = simulator.grid.steps, simulator.sampler(sobol=False, initial=initial)
+    dates = torch.linspace(0, steps - 1, min(steps, _DATES)).round().long()
+    batches = sampler.scramble(paths if sampler.is_random else 1, _CHUNK, key)
+    return torch.cat([simulator.paths(batch, record=True).states[dates].cpu().double() for batch in batches], dim=1)

@@ -1,0 +1,87 @@
+"""Learned values against exact ones, along a problem's section."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from plfeedback.analysis.across_grids import across_grids, mean_and_stderr
+from plfeedback.analysis.replicates import paths_within
+from plfeedback.core.checks import count
+from plfeedback.core.initial import Fixed
+from plfeedback.core.problem import Problem
+from plfeedback.errors import InputError
+from plfeedback.simulation.simulator import Simulator
+
+_FIRST_PATHS, _GROWTH, _MOST_PATHS = 1 << 11, 4, 1 << 17
+_BUDGETS = {100: 1 << 28, 10: 1 << 31}
+"""For each ratio of error to noise, how many normals on the fast path it is worth."""
+
+
+class SectionErrors(NamedTuple):
+    """Norms of the learned value less the exact one, along a problem's section."""
+
+    l1: float
+    l2: float
+    linf: float
+    noise: float
+    """The L2 norm of the standard errors."""
+
+
+class Profile(NamedTuple):
+    """A policy's value at each point of the section, from `paths` paths each."""
+
+    values: list[float]
+    stderrs: list[float]
+    paths: int
+
+    def errors(self, problem: Problem) -> SectionErrors:
+        section, exact = problem.section(), exact_along_section(problem)
+        assert section is not None
+        assert exact is not None
+        values, stderrs = torch.tensor([self.values, self.stderrs], dtype=torch.float64)
+        errors, weights = (values - exact).abs(), section.weights.cpu().double()
+        norms = weights @ errors, (weights @ errors**2).sqrt(), errors.max(), (weights @ stderrs**2).sqrt()
+        return SectionErrors(*(norm.item() for norm in norms))
+
+
+def exact_along_section(problem: Problem) -> Tensor | None:
+    """`None` unless the problem has both a section and an exact value."""
+    if (section := problem.section()) is None:
+        return None
+    exact = problem.exact_value(section.states.new_tensor(float(problem.start_time)), section.states)
+    return None if exact is None else exact.cpu().double()
+
+
+def profiles(simulators: Sequence[Simulator], *, paths: int | None, seed: int) -> list[Profile]:
+    """Values along the section, on nested noise.
+
+    Without `paths`, each policy gets as many as bring its noise well under its error, up to a fixed budget.
+    """
+    problem = simulators[0].problem
+    if (section := problem.section()) is None or exact_along_section(problem) is None:
+        raise InputError(f"{type(problem).__name__} needs both a section and an exact_value to measure its error.")
+    # Few, large scrambles gain most from Sobol points, and the noise is still well measured over all the points.
+    starts, replicates = [Fixed(point) for point in section.states], max(4, 32 // len(section.states))
+    found: dict[int, Profile] = {}
+    wanted, size = list(range(len(simulators))), _FIRST_PATHS if paths is None else count("paths", paths, minimum=2)
+    while wanted:
+        values = across_grids([simulators[n] for n in wanted], starts, paths=size, seed=seed, replicates=replicates)
+        means, stderrs = mean_and_stderr(values, axis=1)
+        found |= {n: Profile(means[:, k].tolist(), stderrs[:, k].tolist(), size) for k, n in enumerate(wanted)}
+        size *= _GROWTH
+        wanted = [n for n in wanted if paths is None and _needs(size, found[n], simulators[n])]
+    return [found[n] for n in range(len(simulators))]
+
+
+def _needs(paths: int, profile: Profile, simulator: Simulator) -> bool:
+    errors, share = profile.errors(simulator.problem), len(profile.values) * (1 if simulator.engine == "fast" else 16)
+    return any(
+        errors.l2 < ratio * errors.noise and paths <= paths_within(budget // share, simulator, 1, _MOST_PATHS)
+        for ratio, budget in _BUDGETS.items()
+    )
+
+
+def section_errors(simulator: Simulator, *, paths: int | None, seed: int = 0) -> SectionErrors:
+    return profiles([simulator], paths=paths, seed=seed)[0].errors(simulator.problem)

@@ -1,0 +1,49 @@
+"""An error budget in words and numbers."""
+
+from plfeedback.analysis.estimate import Estimate
+from plfeedback.core.exhibit import Exhibit
+from plfeedback.runs.solution import Solution
+from plfeedback.studies.budget import ErrorBudget
+
+
+def budget_table(solution: Solution, budget: ErrorBudget, title: str = "Error budget") -> Exhibit:
+    half = budget.value.interval()[1] - budget.value.value
+    rows = [("Monte Carlo error", f"± {_short(half)}", "Half of the value's 95% interval.")]
+    if budget.feedback_bias and budget.held_bias:
+        rows += [
+            ("Time-step bias, as feedback", _within(budget.feedback_bias), "The value, less that on ever finer grids."),
+            ("Time-step bias, held", _within(budget.held_bias), "The same, with each control held through its step."),
+        ]
+    elif solution.settings.scheme == "exact":
+        rows.append(
+            ("Time-step bias", "none", "The steps are the problem's own. A study shows what more decisions gain.")
+        )
+    else:
+        rows.append(("Time-step bias", "not measured", "It needs a diffusion, and room for a grid four times finer."))
+    if budget.further_gain:
+        rows.append(("Optimisation error", _within(budget.further_gain), "The gain from training further."))
+    for number, gain in enumerate(budget.seed_gains, start=solution.settings.seed + 1):
+        rows.append((f"Optimisation error, seed {number}", _within(gain), "The gain from training with this seed."))
+    if not budget.further_gain and not budget.seed_gains:
+        rows.append(
+            ("Optimisation error", "not measured", "Ask plfeedback report for --further_iterations or --other_seeds.")
+        )
+    rows.append(("Paths outside the training region", f"{budget.outside:.1%}", "There the policy has to extrapolate."))
+    if budget.outside_from_section is not None:
+        rows.append(("The same, from the section", f"{budget.outside_from_section:.1%}", "Where errors are measured."))
+    part, size, meaning = zip(*rows, strict=True)
+    return Exhibit(
+        name="budget",
+        title=title,
+        caption=f"These are estimates, with 95% intervals, and none is a bound. {budget.advice}",
+        table={"part": part, "estimate": size, "meaning": meaning},
+    )
+
+
+def _short(number: float) -> str:
+    return f"{number:,.0f}" if 100 <= abs(number) < 1e12 else f"{number:.2g}"
+
+
+def _within(estimate: Estimate) -> str:
+    half = estimate.interval()[1] - estimate.value
+    return _short(estimate.value) + (f" ± {_short(half)}" if half else "")

@@ -1,0 +1,76 @@
+"""Turns exhibits into one HTML file, and saves each as files of its own."""
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib import rc_context
+
+from plfeedback.core.exhibit import Exhibit
+from plfeedback.errors import InputError
+from plfeedback.runs.files import write_atomically
+from plfeedback.runs.tables import is_numeric, rows_of, shown, to_csv, to_latex
+
+_DOTS_AN_INCH = 150
+
+
+@dataclass(frozen=True, kw_only=True)
+class Page:
+    """Everything on a report, as plain text and exhibits."""
+
+    title: str
+    heading: str
+    answer: str
+    details: list[str]
+    notes: list[str]
+    exhibits: Sequence[Exhibit]
+    command: str
+    config: str
+    versions: dict[str, str]
+
+    def write(self, folder: Path) -> Path:
+        environment = Environment(
+            loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+        )
+        exhibits = [_saved(exhibit, folder) for exhibit in self.exhibits]
+        html = environment.get_template("report.html.jinja").render(page=self, exhibits=exhibits)
+        write_atomically(folder / "report.html", html)
+        return folder / "report.html"
+
+
+def check_exhibit(exhibit: Any) -> Exhibit:
+    if not isinstance(exhibit, Exhibit):
+        raise InputError(f"{exhibit!r} is not an Exhibit. Return a list of them.")
+    if not re.fullmatch(r"\w[\w-]{0,99}", exhibit.name):
+        raise InputError(f"The exhibit name {exhibit.name!r} cannot name a file. Use letters, digits, _ and -.")
+    if exhibit.table and len({len(column) for column in exhibit.table.values()}) > 1:
+        raise InputError(f"The columns of the exhibit {exhibit.name} differ in length. Pad them with None.")
+    return exhibit
+
+
+def _saved(exhibit: Exhibit, folder: Path) -> dict[str, Any]:
+    """Write an exhibit's files, and return what the template needs of it."""
+    view: dict[str, Any] = {"name": exhibit.name, "title": exhibit.title, "caption": exhibit.caption}
+    view |= {"image": None, "columns": []}
+    if exhibit.figure is not None:
+        # Journals refuse the default Type 3 fonts. A name in a script that the font lacks is no reason to warn.
+        with rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            for kind in ("png", "pdf"):
+                buffer = io.BytesIO()
+                exhibit.figure.savefig(buffer, format=kind, dpi=_DOTS_AN_INCH)
+                exhibit.figure.set_layout_engine("none")  # It is laid out now, and that is the slow part.
+                write_atomically(folder / "figures" / f"{exhibit.name}.{kind}", buffer.getvalue())
+                view["image"] = view["image"] or base64.b64encode(buffer.getvalue()).decode()
+    if exhibit.table:
+        write_atomically(folder / "tables" / f"{exhibit.name}.csv", to_csv(exhibit.table))
+        write_atomically(folder / "tables" / f"{exhibit.name}.tex", to_latex(exhibit.table))
+        view["columns"] = [(str(heading), is_numeric(column)) for heading, column in exhibit.table.items()]
+        view["rows"] = [list(map(shown, row)) for row in rows_of(exhibit.table)]
+    return view

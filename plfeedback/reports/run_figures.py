@@ -1,0 +1,147 @@
+"""The figures that any run gets."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from plfeedback.analysis.evaluation import sign
+from plfeedback.analysis.figures import names_of
+from plfeedback.core.exhibit import Exhibit
+from plfeedback.core.problem import Problem
+from plfeedback.reports.drawing import BLUE, GREY, ORANGE, PLAIN_NUMBERS, label, legend, panels, spread_over
+from plfeedback.runs.solution import Solution
+from plfeedback.simulation.rollout import Paths
+
+_SHOWN_STATES, _SHOWN_CONTROLS, _MAP_POINTS = 4, 2, 48
+
+
+def value_label(problem: Problem) -> str:
+    return ("gain" if problem.maximize else "cost") + (f", {problem.value_unit}" if problem.value_unit else "")
+
+
+def training(problem: Problem, history: Sequence[Sequence[float]]) -> Exhibit | None:
+    if len(history) < 2:
+        return None
+    steps, batches, held_out, stderr = np.array(history).T
+    figure, (left, right) = panels(2)
+    left.plot(steps, sign(problem) * batches, color=GREY, linewidth=1, label="training batches")
+    left.plot(steps, sign(problem) * held_out, color=BLUE, label="held out")
+    left.fill_between(steps, *(sign(problem) * held_out + k * stderr for k in (-2, 2)), color=BLUE, alpha=0.15, lw=0)
+    label(left, "iteration", value_label(problem))
+    legend(left)
+    behind = held_out > held_out.min()
+    right.plot(steps[behind], held_out[behind] - held_out.min(), ".-", color=BLUE)
+    right.axvline(steps[held_out.argmin()], color=ORANGE, linewidth=1, label="best")
+    if behind.any():
+        right.set_yscale("log")
+    label(right, "iteration", "held out, behind the best")
+    legend(right)
+    caption = (
+        "The held-out paths are the same at every check, so their differences are far more precise than the band of "
+        "two standard errors. They choose the policy, and play no part in the reported value."
+    )
+    return Exhibit(name="training", title="Training", caption=caption, figure=figure)
+
+
+def fans(problem: Problem, paths: Paths) -> Exhibit:
+    times = paths.times.numpy()
+    states, controls = paths.states[..., :_SHOWN_STATES], paths.controls[..., :_SHOWN_CONTROLS]
+    # A control holds through its step, so the last is drawn on to the horizon.
+    series = [(values, None) for values in states.unbind(2)]
+    held = [(torch.cat([values, values[-1:]]), "post") for values in controls.unbind(2)]
+    state_names, control_names = names_of(problem)
+    figure, every = panels(len(series) + len(held), height=2.3)
+    names = state_names[: len(series)] + control_names[: len(held)]
+    for axes, name, (values, step) in zip(every, names, [*series, *held], strict=True):
+        low, lower, median, upper, high = np.quantile(values.numpy(), [0.05, 0.25, 0.5, 0.75, 0.95], axis=1)
+        style = "steps-post" if step else "default"
+        for bottom, top in ((low, high), (lower, upper)):
+            axes.fill_between(times, bottom, top, step="post" if step else None, color=BLUE, alpha=0.2, lw=0)
+        axes.plot(times, values[:, :3].numpy(), color=GREY, linewidth=0.5, drawstyle=style)
+        axes.plot(times, median, color=BLUE, drawstyle=style)
+        label(axes, "time", name)
+    caption = f"The median, the middle 50% and the middle 90% of {len(paths.costs):,} fresh paths, with three of them."
+    if len(paths.costs) == 1:
+        caption = "Nothing is random, so there is one path."
+    if len(names) < len(state_names) + len(control_names):
+        caption += " Only the first few coordinates are shown."
+    return Exhibit(name="fans", title="States and controls", caption=caption, figure=figure)
+
+
+def policy_map(solution: Solution, paths: Paths) -> Exhibit:
+    state_names, control_names = names_of(solution.problem)
+    dates, middle = spread_over(len(paths.controls), _MAP_POINTS), len(paths.controls) // 2
+    medians = paths.states.median(1).values
+    low, high = torch.from_numpy(np.quantile(paths.states[dates].flatten(0, 1).numpy(), [0.005, 0.995], axis=0))
+    pad = torch.where(high > low, 0.0, 0.1 * high.abs().clamp(min=1e-6))
+    ranges = torch.lerp(low - pad, high + pad, torch.linspace(0, 1, _MAP_POINTS, dtype=low.dtype)[:, None]).to(medians)
+
+    def sweep(date: int, *coordinates: int) -> Tensor:
+        """Controls over the ranges of these coordinates, with the others at their medians."""
+        grids = torch.meshgrid(*(ranges[:, i] for i in coordinates), indexing="ij")
+        x = medians[date].repeat(grids[0].numel(), 1)
+        x[:, list(coordinates)] = torch.stack([grid.flatten() for grid in grids], dim=1)
+        return solution.policy(paths.times[date], x).cpu().reshape(*grids[0].shape, -1)
+
+    influence = torch.stack([sweep(middle, i).std(0) for i in range(len(state_names))]).nan_to_num(0.0)
+    shown, columns = control_names[:_SHOWN_CONTROLS], min(len(state_names), 2)
+    figure, every = panels(len(shown) * columns, columns, height=2.9)
+    for k, name in enumerate(shown):
+        first, *rest = influence[:, k].argsort(descending=True, stable=True).tolist()
+        over_time = torch.stack([sweep(date, first)[:, k] for date in dates], dim=1)
+        edges = paths.times[[*dates, -1]]
+        _heat(every[k * columns], edges, _edges(ranges[:, first]), over_time, name)
+        label(every[k * columns], "time", state_names[first])
+        if rest:
+            axes = every[k * columns + 1]
+            _heat(
+                axes, _edges(ranges[:, rest[0]]), _edges(ranges[:, first]), sweep(middle, first, rest[0])[..., k], name
+            )
+            label(axes, state_names[rest[0]], state_names[first], f"at time {paths.times[middle]:.3g}")
+    caption = (
+        "Each control against the states that move it most, with the other states at their medians. Where paths never "
+        "go, the policy was not trained."
+    )
+    return Exhibit(name="policy_map", title="Policy", caption=caption, figure=figure)
+
+
+def _edges(centres: Tensor) -> Tensor:
+    half = (centres[1] - centres[0]) / 2
+    return torch.cat([centres - half, centres[-1:] + half])
+
+
+def _heat(axes: Axes, x: Tensor, y: Tensor, values: Tensor, name: str) -> None:
+    finite = values.nan_to_num(0.0, 0.0, 0.0)
+    both_signs, size = bool(finite.min() < 0 < finite.max()), finite.abs().max().item()
+    limits = (-size, size) if both_signs else (None, None)
+    mesh = axes.pcolormesh(x, y, values, cmap="RdBu_r" if both_signs else "viridis", clim=limits, rasterized=True)
+    bar = axes.figure.colorbar(mesh, ax=axes, format=PLAIN_NUMBERS)
+    bar.set_label(name[:40], parse_math=False)
+    bar.ax.tick_params(labelsize="small")
+    axes.locator_params(axis="x", nbins=4)
+
+
+def distribution(problem: Problem, paths: Paths) -> Exhibit | None:
+    values = sign(problem) * paths.costs.numpy()
+    low, high = np.quantile(values, [0.002, 0.998])
+    if not high - low > 1e-6 * abs(high):
+        return None
+    figure, (axes,) = panels(1)
+    axes.hist(
+        values, bins=60, range=(low, high), weights=np.full(len(values), 100 / len(values)), color=BLUE, alpha=0.8
+    )
+    axes.axvline(values.mean(), color=ORANGE, label="mean of these paths")
+    axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
+    label(axes, value_label(problem), "share of paths, %")
+    legend(axes)
+    levels = (1, 5, 25, 50, 75, 95, 99)
+    return Exhibit(
+        name="distribution",
+        title=f"Distribution of the {'gain' if problem.maximize else 'cost'}",
+        caption=f"From {len(values):,} fresh paths. The table gives percentiles; the picture leaves out the extremes.",
+        figure=figure,
+        table={f"{level}%": [float(f"{np.percentile(values, level):.3g}")] for level in levels},
+    )

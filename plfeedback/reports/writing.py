@@ -1,0 +1,152 @@
+"""Chooses what goes on the report of a run or a study."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from plfeedback.analysis.replicates import paths_within
+from plfeedback.analysis.section import exact_along_section, profiles
+from plfeedback.analysis.wording import sample_line, value_heading
+from plfeedback.core.exhibit import Exhibit
+from plfeedback.core.problem import Problem
+from plfeedback.errors import InputError, PLFeedbackWarning
+from plfeedback.reports import run_figures, study_figures
+from plfeedback.reports.budget_table import budget_table
+from plfeedback.reports.page import Page, check_exhibit
+from plfeedback.runs import sources
+from plfeedback.runs.files import read_checkpoint
+from plfeedback.runs.folder import RUN_MARKER, STUDY_MARKER, RunFolder, installed_versions
+from plfeedback.runs.loading import load
+from plfeedback.runs.solution import Solution, simulator_of
+from plfeedback.simulation.probe import call_named
+from plfeedback.simulation.rollout import Paths
+from plfeedback.studies.budget import ErrorBudget, error_budget
+from plfeedback.studies.lipschitz import lipschitz_constant
+from plfeedback.studies.results import Study
+from plfeedback.training.history import history_in
+
+
+def report(source: Solution | Study | str | Path, *, budget: ErrorBudget | None = None) -> Path:
+    """Write `report.html` into the folder of a run or a study, with its figures and tables beside it.
+
+    Args:
+        source: A solution, a study, or the folder of either.
+        budget: The run's error budget, if it has been measured already or in more depth. For a study, its last run's.
+    """
+    source = opened(source) if isinstance(source, str | Path) else source
+    if isinstance(source, Study):
+        return _study_page(source, budget).write(source.folder)
+    if source.run_dir is None:
+        raise InputError("A report is written into a run's folder, and this solution has none. Train it with solve.")
+    return _run_page(source, RunFolder(source.run_dir), budget or error_budget(source)).write(source.run_dir)
+
+
+def opened(folder: str | Path, problem: str | None = None) -> Solution | Study:
+    is_study = (Path(folder) / STUDY_MARKER).is_file()
+    return Study._open(Path(folder), problem) if is_study else load(folder, problem=problem)
+
+
+def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Page:
+    problem, simulator, notes = solution.problem, simulator_of(solution), list(solution.notes)
+    if not folder.is_finished:
+        notes.append(f"This run did not finish. This is its best policy up to iteration {solution.iterations:,}.")
+    size = paths_within(1 << 21, simulator, 256, 1 << 13) if simulator.sampler().is_random else 1
+    paths = Paths(*(tensor.cpu() for tensor in solution.simulate(size, seed=solution.settings.seed)))
+    history = history_in(read_checkpoint(folder.latest_checkpoint() or folder.checkpoint))
+    stock: dict[str, Callable[[], Exhibit | None]] = {
+        "budget": lambda: budget_table(solution, budget),
+        "training": lambda: run_figures.training(problem, history),
+        "sections": lambda: _section(solution),
+        "fans": lambda: run_figures.fans(problem, paths),
+        "policy_map": lambda: run_figures.policy_map(solution, paths),
+        "distribution": lambda: run_figures.distribution(problem, paths),
+    }
+    start = "" if budget.at is None else f" from the state {', '.join(f'{x:g}' for x in budget.at)}"
+    return Page(
+        title=_name(problem),
+        heading=value_heading(problem) + start,
+        answer=str(budget.value),
+        details=[
+            sample_line(budget.value, solution.settings.scheme, solution.iterations),
+            f"The policy's measured Lipschitz constant in the state is {lipschitz_constant(solution):,.4g}.",
+        ],
+        exhibits=_merged(stock, _own(problem, "exhibits", solution, notes)),
+        notes=notes,
+        command=f"plfeedback fit --config {RUN_MARKER}",
+        config=(folder.path / RUN_MARKER).read_text(encoding="utf-8"),
+        versions=_versions(folder),
+    )
+
+
+def _section(solution: Solution) -> Exhibit | None:
+    simulator, exact = simulator_of(solution), exact_along_section(solution.problem)
+    if exact is None:
+        return None
+    paths = paths_within((1 << (25 if simulator.engine == "fast" else 22)) // len(exact), simulator, 256, 1 << 14)
+    (profile,) = profiles([simulator], paths=paths, seed=solution.settings.seed)
+    return study_figures.sections(solution.problem, [[("", profile)]])
+
+
+def _study_page(study: Study, budget: ErrorBudget | None) -> Page:
+    last = study.solutions[-1]
+    folder = RunFolder(study.folder / study.rows[-1].run)
+    notes = [f"{row.run}: {note}" for row, run in zip(study.rows, study.solutions, strict=True) for note in run.notes]
+    budget = budget or error_budget(last)
+    stock: dict[str, Callable[[], Exhibit | None]] = {
+        "errors": lambda: study_figures.error_table(study),
+        "convergence": lambda: study_figures.convergence(study),
+        "budget": lambda: budget_table(last, budget, f"Error budget of {study.rows[-1].run}"),
+        "sections": lambda: study_figures.study_sections(study),
+    }
+    counts = sorted({profile.paths for profile in study._profiles})
+    counted = " to ".join(f"{count:,}" for count in dict.fromkeys(counts[:1] + counts[-1:]))
+    each_point = f" Each point of the section has {counted}." if counts else ""
+    return Page(
+        title=f"Study of {_name(last.problem)}",
+        heading="Fitted order of convergence, " + ("in L2" if counts else "against the finest grid"),
+        answer=fitted_rates(study),
+        details=[
+            f"{value_heading(last.problem)} of {study.rows[-1].run}: {budget.value}.",
+            f"Each value in the table has {study._paths:,} fresh paths.{each_point}",
+        ],
+        exhibits=_merged(stock, _own(last.problem, "study_exhibits", study.solutions, notes)),
+        notes=notes,
+        command=f"plfeedback study --config {STUDY_MARKER}",
+        config=(study.folder / STUDY_MARKER).read_text(encoding="utf-8"),
+        versions=_versions(folder),
+    )
+
+
+def fitted_rates(study: Study) -> str:
+    rates = {row.scheme: row.fitted_rate for row in study.rows}
+    return "; ".join(
+        f"{scheme}: {'too few errors stand out from the noise' if rate is None else f'{rate:.2f}'}"
+        for scheme, rate in rates.items()
+    )
+
+
+def _name(problem: Problem) -> str:
+    return sources.short_name(type(problem))
+
+
+def _versions(folder: RunFolder) -> dict[str, str]:
+    return (folder.result().get("versions") if folder.is_finished else None) or installed_versions()
+
+
+def _own(problem: Problem, method: str, argument: object, notes: list[str]) -> list[Exhibit]:
+    """A problem's own exhibits. A mistake in them costs those exhibits, and not the report."""
+    try:
+        label = f"{type(problem).__name__}.{method}"
+        return call_named(label, lambda: list(map(check_exhibit, getattr(problem, method)(argument))))
+    except InputError as error:
+        notes.append(f"The problem's own figures are missing. {error}")
+        warnings.warn(notes[-1], PLFeedbackWarning, stacklevel=2)
+        return []
+
+
+def _merged(stock: dict[str, Callable[[], Exhibit | None]], own: Iterable[Exhibit]) -> list[Exhibit]:
+    """What leads, the budget, the problem's own exhibits, and the stock ones that they do not replace."""
+    named = {exhibit.name: exhibit for exhibit in own}
+    made = [make() for name, make in stock.items() if name not in named]
+    every = [*named.values(), *(exhibit for exhibit in made if exhibit is not None)]
+    return sorted(every, key=lambda exhibit: (not exhibit.leads, exhibit.name != "budget"))

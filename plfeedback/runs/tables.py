@@ -1,0 +1,62 @@
+"""Tables as CSV and LaTeX. Text stays text in both."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+Columns = Mapping[str, Sequence[Any]]
+
+_LATEX = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "\n": " ", "\r": " "}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
+_LATEX |= {mark: f"\\{mark}" for mark in "#$%&_{}"}
+_PLAIN_NUMBER = re.compile(r"[-+]?[\d,.]+([eE][-+]?\d+)?%?")
+
+
+def rows_of(columns: Columns) -> list[tuple[Any, ...]]:
+    return list(zip(*columns.values(), strict=True))
+
+
+def is_numeric(column: Sequence[Any]) -> bool:
+    return all(cell is None or isinstance(cell, Real) or _PLAIN_NUMBER.fullmatch(str(cell)) for cell in column)
+
+
+def shown(cell: Any) -> str:
+    """A cell as a reader sees it."""
+    if cell is None or isinstance(cell, bool):
+        return {None: "", True: "yes", False: "no"}[cell]
+    if not isinstance(cell, Real):
+        return str(cell)
+    number = float(cell) + 0.0
+    if isinstance(cell, Integral) or 1e4 <= abs(number) < 1e15:
+        return f"{number:,.0f}"
+    return f"{number:.3e}" if 0 < abs(number) < 1e-2 else f"{number:,.6g}" if math.isfinite(number) else str(number)
+
+
+def to_csv(columns: Columns) -> str:
+    """Numbers keep every digit. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+
+    def safe(cell: Any) -> Any:
+        if cell is None or isinstance(cell, Real):
+            return str(cell).lower() if isinstance(cell, bool) else cell
+        text = str(cell)
+        formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+        return f"'{text}" if formula and not _PLAIN_NUMBER.fullmatch(text) else text
+
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(map(safe, row) for row in [tuple(columns), *rows_of(columns)])
+    return buffer.getvalue()
+
+
+def to_latex(columns: Columns) -> str:
+    """A `tabular` for the booktabs package."""
+
+    def line(cells: Sequence[Any]) -> str:
+        return " & ".join(shown(cell).translate(str.maketrans(_LATEX)) for cell in cells) + r" \\"
+
+    alignment = "".join("r" if is_numeric(column) else "l" for column in columns.values())
+    body = [r"\toprule", line(list(columns)), r"\midrule", *map(line, rows_of(columns)), r"\bottomrule"]
+    return "\n".join([rf"\begin{{tabular}}{{{alignment}}}", *body, r"\end{tabular}", ""])

@@ -1,0 +1,148 @@
+"""Where a run's error comes from, with no exact solution needed. Every part is an estimate, and none is a bound."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from plfeedback.analysis.across_grids import across_grids, mean_and_stderr
+from plfeedback.analysis.estimate import Estimate
+from plfeedback.analysis.evaluation import sign, starting_at
+from plfeedback.analysis.region import share_outside
+from plfeedback.analysis.replicates import paths_within
+from plfeedback.core.checks import Numbers, count, vector
+from plfeedback.core.initial import Fixed, InitialLaw
+from plfeedback.core.problem import DiffusionProblem
+from plfeedback.runs.solution import Solution, simulator_of
+from plfeedback.simulation.held import Held
+from plfeedback.simulation.limits import MAX_PATHS, MAX_STEPS, within
+from plfeedback.simulation.simulator import Simulator
+from plfeedback.studies.retraining import retrained
+
+_OFTEN = 0.01
+_SLIGHT = 1e-3
+"""A share of the value, under which the optimiser's error is likely to be the larger one."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ErrorBudget:
+    """What `error_budget` returns. A part that was not measured, or does not apply, is `None`.
+
+    Attributes:
+        at: The starting state, or `None` for the initial law.
+        value: The value that the budget is about. Its standard error is the Monte Carlo error.
+        feedback_bias: The value, less its limit on ever finer grids with the policy read at every moment.
+        held_bias: The value, less its limit on ever finer grids with each control held through its step.
+        further_gain: How much better the policy became with further training.
+        seed_gains: How much better the policy of each other seed is. A loss is negative.
+        outside: The share of paths that leave the region seen in training.
+        outside_from_section: The same, for paths that start on the problem's section.
+    """
+
+    at: list[float] | None
+    value: Estimate
+    feedback_bias: Estimate | None
+    held_bias: Estimate | None
+    further_gain: Estimate | None
+    seed_gains: list[Estimate]
+    outside: float
+    outside_from_section: float | None
+
+    @property
+    def advice(self) -> str:
+        """One sentence on what to increase."""
+        if self.outside > _OFTEN:
+            return (
+                f"Widen the initial law used in training: {self.outside:.0%} of these paths go where the policy was "
+                "not trained."
+            )
+        gains = [gain for gain in (self.further_gain, *self.seed_gains) if gain is not None]
+        sizes = {
+            "paths": self.value.interval()[1] - self.value.value,
+            "time_steps": _clear_size(self.feedback_bias),
+            "iterations": max(map(_clear_size, gains), default=0.0),
+        }
+        largest = max(sizes, key=sizes.__getitem__)
+        if not gains and sizes[largest] <= _SLIGHT * abs(self.value.value):
+            return (
+                f"Increase iterations, if anything: the measured errors are under {_SLIGHT:.1%} of the value, and "
+                "further training would show what the optimiser has left."
+            )
+        cause = {"paths": "Monte Carlo error", "time_steps": "time-step bias", "iterations": "optimisation error"}
+        return f"Increase {largest}: {cause[largest]}, about {sizes[largest]:.2g}, is the largest part measured."
+
+
+def error_budget(
+    solution: Solution,
+    *,
+    at: Numbers | None = None,
+    paths: int | None = None,
+    further_iterations: int = 0,
+    other_seeds: int = 0,
+) -> ErrorBudget:
+    """Estimate each part of a solution's error, by paired differences on fresh paths.
+
+    Args:
+        solution: A trained policy.
+        at: A starting state. By default, the initial law.
+        paths: Paths for each difference. By default, a few seconds' worth.
+        further_iterations: Train a copy of the policy for this many more, to measure the optimisation error.
+        other_seeds: Train this many more policies from scratch, to the same end.
+    """
+    simulator, seed = simulator_of(solution), solution.settings.seed
+    start, steps = starting_at(solution.problem, at), simulator.grid.steps
+    further, others = count("further_iterations", further_iterations, 0), count("other_seeds", other_seeds, 0)
+    paths = None if paths is None else within("paths", paths, MAX_PATHS, minimum=64)
+
+    def differences(simulators: list[Simulator], budget: int, combine: Callable[[Tensor], Tensor]) -> list[Estimate]:
+        size = paths or paths_within(budget >> (0 if simulator.engine == "fast" else 2), simulator, 1 << 10, 1 << 17)
+        (values,) = across_grids([simulator, *simulators], [start], paths=size, seed=seed)
+        means, stderrs = (numbers.tolist() for numbers in mean_and_stderr(combine(values)))
+        used = size if len(values) > 1 else 1
+        return [Estimate(mean, stderr, used, steps, len(values)) for mean, stderr in zip(means, stderrs, strict=True)]
+
+    biases: list[Estimate | None] = [None, None]
+    if isinstance(solution.problem, DiffusionProblem) and 4 * steps <= MAX_STEPS:
+        biases = [
+            *differences(_refined(solution), 1 << 21, lambda values: _biases(values, simulator.scheme.weak_order))
+        ]
+    rivals = [retrained(solution, seed=seed + 1 + n) for n in range(others)]
+    rivals += [retrained(solution, seed=seed + 1 + others, further=further)] if further else []
+    better = -sign(solution.problem)
+    gains = differences(rivals, 1 << 26, lambda values: better * (values[:, 1:] - values[:, :1])) if rivals else []
+    section = solution.problem.section()
+    along: list[InitialLaw] = [] if section is None else [Fixed(point) for point in section.states]
+    return ErrorBudget(
+        at=None if at is None else vector("at", at).tolist(),
+        value=solution.estimate if at is None and solution.estimate else solution.evaluate(at),
+        feedback_bias=biases[0],
+        held_bias=biases[1],
+        further_gain=gains[-1] if further else None,
+        seed_gains=gains[:others],
+        outside=share_outside(simulator, [start], seed),
+        outside_from_section=share_outside(simulator, along, seed) if along else None,
+    )
+
+
+def _refined(solution: Solution) -> list[Simulator]:
+    """Two and four times finer as feedback, then the same with the control held."""
+    own = simulator_of(solution)
+    engine, steps = "auto" if own.engine == "fast" else "eager", own.grid.steps
+    held = [Simulator(own.problem, Held(own, parts), own.policy, steps, engine) for parts in (2, 4)]
+    return [simulator_of(solution, 2 * steps), simulator_of(solution, 4 * steps), *held]
+
+
+def _biases(values: Tensor, order: float) -> Tensor:
+    """`(replicates, 2)`: the run's value less each limit, by Richardson's extrapolation at the scheme's order."""
+    own, finer, finest = values[:, :1], values[:, 1::2], values[:, 2::2]
+    return own - torch.lerp(finer, finest, 1 if math.isinf(order) else 1 + 1 / (2**order - 1))
+
+
+def _clear_size(estimate: Estimate | None) -> float:
+    """The size of a part, or zero where it cannot be told from noise."""
+    if estimate is None:
+        return 0.0
+    low, high = estimate.interval()
+    return 0.0 if low <= 0 <= high else abs(estimate.value)

@@ -1,0 +1,126 @@
+"""What a study measured, and how it is stored."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields, replace
+from pathlib import Path
+from typing import Any, Self
+
+from plfeedback.analysis.across_grids import across_grids, mean_and_stderr
+from plfeedback.analysis.replicates import REPLICATES, paths_within
+from plfeedback.analysis.section import Profile, exact_along_section, profiles
+from plfeedback.core.problem import Problem
+from plfeedback.errors import InputError
+from plfeedback.runs.files import write_atomically
+from plfeedback.runs.folder import FORMAT, check_format
+from plfeedback.runs.loading import load
+from plfeedback.runs.solution import Solution, simulator_of
+from plfeedback.runs.tables import to_csv
+from plfeedback.studies.rates import fitted_rate, is_resolved, local_rates, relative_error
+
+RESULTS = "results.json"
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyRow:
+    """One scheme on one grid: a row of `study.csv`. The docs explain the columns."""
+
+    scheme: str
+    time_steps: int
+    value: float
+    stderr: float
+    l1: float | None = None
+    l2: float | None = None
+    linf: float | None = None
+    run: str
+    noise: float | None = None
+    relative_error: float | None = None
+    relative_stderr: float | None = None
+    resolved: bool | None = None
+    rate: float | None = None
+    fitted_rate: float | None = None
+
+    @property
+    def error(self) -> float | None:
+        """What the rates are taken from."""
+        return self.relative_error if self.l2 is None else self.l2
+
+
+@dataclass(frozen=True)
+class Study:
+    """What `study` returns. `rows` and `solutions` are in the same order: by scheme, then from coarse to fine."""
+
+    folder: Path
+    rows: list[StudyRow]
+    solutions: list[Solution]
+    _paths: int
+    _profiles: list[Profile]
+
+    @classmethod
+    def _measure(cls, folder: Path, solutions: list[Solution], paths: int | None, seed: int) -> Self:
+        simulators, problem = [simulator_of(solution) for solution in solutions], solutions[0].problem
+        exact = exact_along_section(problem)
+        along = [] if exact is None else profiles(simulators, paths=paths, seed=seed)
+        if paths is None:
+            finest = max(simulators, key=lambda simulator: simulator.grid.steps)
+            paths = paths_within(1 << (28 if finest.engine == "fast" and not along else 24), finest, 1 << 12, 1 << 20)
+        (values,) = across_grids(simulators, [problem.initial], paths=paths, seed=seed)
+
+        rows: list[StudyRow] = []
+        for scheme in dict.fromkeys(solution.settings.scheme for solution in solutions):
+            members, own = [n for n, each in enumerate(solutions) if each.settings.scheme == scheme], []
+            for n in members:
+                value, stderr = (number.item() for number in mean_and_stderr(values[:, n]))
+                found: dict[str, Any] = {}
+                if n != members[-1] and (relative := relative_error(values[:, n], values[:, members[-1]])):
+                    found = {"relative_error": relative[0], "relative_stderr": relative[1]}
+                    found["resolved"] = is_resolved(*relative, size=1.0)
+                if exact is not None:
+                    errors = along[n].errors(problem)
+                    found |= errors._asdict() | {
+                        "resolved": is_resolved(errors.l2, errors.noise, exact.abs().mean().item())
+                    }
+                steps = solutions[n].settings.time_steps
+                own.append(
+                    StudyRow(
+                        scheme=scheme,
+                        time_steps=steps,
+                        value=value,
+                        stderr=stderr,
+                        run=run_name(scheme, steps),
+                        **found,
+                    )
+                )
+            rows += _with_rates(own)
+        return cls(folder, rows, solutions, 1 if len(values) == 1 else -(-paths // REPLICATES) * REPLICATES, along)
+
+    def _save(self) -> None:
+        columns = {field.name: [getattr(row, field.name) for row in self.rows] for field in fields(StudyRow)}
+        write_atomically(self.folder / "study.csv", to_csv(columns))
+        results = {"format": FORMAT, "rows": list(map(asdict, self.rows)), "paths": self._paths}
+        write_atomically(self.folder / RESULTS, json.dumps(results | {"profiles": self._profiles}) + "\n")
+
+    @classmethod
+    def _open(cls, folder: Path, problem: Problem | str | None) -> Self:
+        try:
+            results = json.loads((folder / RESULTS).read_text())
+            check_format(results, folder / RESULTS)
+            rows, along = [StudyRow(**row) for row in results["rows"]], [Profile(*p) for p in results["profiles"]]
+            runs, paths = [folder / Path(row.run).name for row in rows], results["paths"]
+        except InputError:
+            raise
+        except (OSError, ValueError, TypeError, KeyError, AttributeError):
+            raise InputError(
+                f"The study in {folder} is unfinished, or its {RESULTS} is damaged. Repeat its command with --resume."
+            ) from None
+        return cls(folder, rows, [load(run, problem=problem) for run in runs], paths, along)
+
+
+def run_name(scheme: str, time_steps: int) -> str:
+    return f"{scheme}_{time_steps}"
+
+
+def _with_rates(rows: Sequence[StudyRow]) -> list[StudyRow]:
+    errors = {row.time_steps: row.error for row in rows if row.resolved and row.error is not None}
+    local, fitted = local_rates(errors), fitted_rate(errors)
+    return [replace(row, rate=local.get(row.time_steps), fitted_rate=fitted) for row in rows]

@@ -1,0 +1,25 @@
+"""Trains a run's problem again, outside any run folder, to see what the optimiser left on the table."""
+
+from dataclasses import asdict
+
+from lightning.pytorch import Trainer
+
+from plfeedback.runs.solution import Solution, simulator_of
+from plfeedback.simulation.simulator import Simulator
+from plfeedback.training.data import TrajectoryDataModule
+from plfeedback.training.module import PolicyModule
+from plfeedback.training.progress import RunProgress
+from plfeedback.training.trainer import TRAINER_DEFAULTS, quiet_lightning
+from plfeedback.training.warm_start import start_from
+
+
+def retrained(solution: Solution, *, seed: int, further: int = 0) -> Simulator:
+    """The same settings under another seed: from scratch, or for `further` iterations from the run's policy."""
+    settings = asdict(solution.settings) | {"seed": seed, "iterations": further or solution.settings.iterations}
+    module = PolicyModule(solution.problem, **settings).to(simulator_of(solution).dtype)
+    if further:
+        start_from(module, solution)
+    options = {"max_steps": settings["iterations"], "logger": False, "enable_checkpointing": False}
+    with quiet_lightning():
+        Trainer(**TRAINER_DEFAULTS, **options, callbacks=[RunProgress()]).fit(module, TrajectoryDataModule())
+    return module.simulator

@@ -1,0 +1,102 @@
+"""Trains the runs of a study."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from plfeedback.core.problem import Problem
+from plfeedback.errors import InputError
+from plfeedback.runs import sources
+from plfeedback.runs.claims import claimed
+from plfeedback.runs.files import to_yaml, write_atomically
+from plfeedback.runs.folder import STUDY_MARKER, keep_source, study_config
+from plfeedback.runs.solution import Solution
+from plfeedback.simulation.limits import MAX_PATHS, MAX_STEPS, within
+from plfeedback.studies.results import RESULTS, run_name
+from plfeedback.studies.results import Study as Study
+from plfeedback.training.module import PolicyModule
+from plfeedback.training.solve import solve
+
+log = logging.getLogger(__name__)
+
+
+def study(
+    problem: Problem,
+    *,
+    schemes: Sequence[str] | None = None,
+    grids: Sequence[int] | None = None,
+    seed: int = 0,
+    run_dir: str | Path | None = None,
+    resume: bool = False,
+    paths: int | None = None,
+    trainer: dict[str, Any] | None = None,
+    **settings: Any,
+) -> Study:
+    """Train a policy for each scheme and grid, each grid starting from the one before, and measure their errors.
+
+    Args:
+        problem: What to solve.
+        schemes: Schemes, by name. By default, the problem's usual one.
+        grids: Numbers of steps. By default, the problem's usual number and three halvings of it.
+        seed: The same seed gives the same result.
+        run_dir: Where the study is kept. By default, `lightning_logs/<problem>_study/version_K`.
+        resume: Carry on with the study in `run_dir`, and keep its finished runs.
+        paths: Fresh paths for each value. By default, enough to resolve each error, up to a fixed budget.
+        trainer: Arguments of Lightning's `Trainer`.
+        **settings: `preset`, or fields of `Recipe`, for every run.
+    """
+    sources.stop_if_importing()
+    schemes, grids = _plan(problem, schemes, grids, seed, settings)
+    paths = None if paths is None else within("paths", paths, MAX_PATHS, minimum=64)
+    options = trainer or {}
+    if str(options.get("devices", 1)) != "1" or options.get("num_nodes", 1) != 1:
+        raise InputError("A study runs in one process. Leave out trainer.devices, or run one study for each scheme.")
+
+    name = f"{sources.short_name(type(problem))}_study"
+    with claimed(run_dir, name, options.get("default_root_dir"), resume=resume, marker=STUDY_MARKER) as folder:
+        given = {"schemes": schemes, "grids": grids, "seed": seed, "paths": paths, **settings}
+        plan = to_yaml(study_config(problem, given, options))
+        keep_source(problem, folder)
+        if not (folder / STUDY_MARKER).exists():
+            write_atomically(folder / STUDY_MARKER, plan)
+        solutions: list[Solution] = []
+        for scheme in schemes:
+            coarser = None
+            for steps in grids:
+                log.info("Run %d of %d: %s, %d steps", len(solutions) + 1, len(schemes) * len(grids), scheme, steps)
+                place = {"run_dir": folder / run_name(scheme, steps), "resume": True, "start_from": coarser}
+                coarser = solve(
+                    problem, scheme=scheme, time_steps=steps, seed=seed, trainer=trainer, **place, **settings
+                )
+                solutions.append(coarser)
+        log.info("Measuring the errors")
+        result = Study._measure(folder, solutions, paths, seed)
+        (folder / RESULTS).unlink(missing_ok=True)
+        write_atomically(folder / STUDY_MARKER, plan)
+        result._save()
+    return result
+
+
+def _plan(
+    problem: Problem, schemes: Sequence[str] | None, grids: Sequence[int] | None, seed: int, settings: dict[str, Any]
+) -> tuple[list[str], list[int]]:
+    """The schemes and grids. A mistake in any run's settings is found before the first one trains."""
+    for name, remedy in (
+        ("scheme", "schemes"),
+        ("time_steps", "grids"),
+        ("ckpt_path", "resume"),
+        ("start_from", "fit"),
+    ):
+        if settings.pop(name, None) is not None:
+            raise InputError(f"A study does not take {name}. Use {remedy}.")
+    recipe = {name: value for name, value in settings.items() if name != "max_steps"}
+    if not grids:
+        usual = PolicyModule(problem, scheme=schemes[0] if schemes else None, seed=seed, **recipe).settings.time_steps
+        grids = [max(usual >> halvings, 1) for halvings in range(4)]
+    grids = sorted({within("Each of grids", steps, MAX_STEPS) for steps in grids})
+    names: list[str] = []
+    for scheme in [schemes] if isinstance(schemes, str) else schemes or [None]:
+        modules = [PolicyModule(problem, scheme=scheme, time_steps=steps, seed=seed, **recipe) for steps in grids]
+        names.append(modules[0].settings.scheme)
+    return list(dict.fromkeys(names)), grids

@@ -1,0 +1,32 @@
+"""The training curve, kept in the checkpoint so that a report needs no logger."""
+
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+
+
+class History(Callback):
+    """At each validation: the iteration, the mean training cost since the last, and the held-out cost and its error."""
+
+    def __init__(self) -> None:
+        self._rows: list[list[float]] = []
+        self._costs: list[float] = []
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"rows": self._rows, "costs": self._costs}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._rows, self._costs = state_dict["rows"], state_dict["costs"]
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        self._costs.append(module._cost)
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        if self._costs and "held_out/cost" in trainer.callback_metrics:
+            held_out = (trainer.callback_metrics[f"held_out/{name}"].item() for name in ("cost", "stderr"))
+            self._rows.append([trainer.global_step, sum(self._costs) / len(self._costs), *held_out])
+            self._costs = []
+
+
+def history_in(checkpoint: dict[str, Any]) -> list[list[float]]:
+    return checkpoint.get("callbacks", {}).get(History.__name__, {}).get("rows", [])
