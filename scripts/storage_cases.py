@@ -78,7 +78,7 @@ PUBLISHED = {
 INTRINSIC = {"A": 7_826_174.76, "B": 1_705_608.67, "C": 10_827.21, "D": 807_624.67}
 OPTIMUM = {"A": 9_997_000, "B": 1_779_355, "swing": 65.324}
 
-# `storage_reference.py` solves these. It needs one factor, or two without fees or correlation.
+# `storage_reference.py` solves these.
 HARD = {
     "stepped": (
         YEAR
@@ -96,15 +96,14 @@ HARD = {
         | {
             "injection": [[0, 16_000], [300_000, 7_000], [1e6, 4_000]],
             "withdrawal": [[0, 4_000], [600_000, 7_000], [1e6, 22_000]],
+            "final_inventory": None,
             "injection_fuel": 0.012,
             "model": {"mean_reversion": 6, "short_vol": 0.9, "long_vol": 0.25},
         },
         SEASONAL,
     ),
     "fast cavern": (
-        YEAR
-        | COSTS
-        | {"injection": 60_000, "withdrawal": 110_000, "model": {"mean_reversion": 40, "short_vol": 1.6}},
+        YEAR | COSTS | {"injection": 60_000, "withdrawal": 110_000, "model": {"mean_reversion": 40, "short_vol": 1.6}},
         SEASONAL,
     ),
     "stepped cavern": (

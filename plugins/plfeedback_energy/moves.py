@@ -35,10 +35,13 @@ class Moves(ControlSet):
         self._inventory, self._least, self._most = inventory, -withdrawal, injection
         self._targets, self._rounding = targets, rounding
 
+    def within_rates(self, wanted: Tensor) -> Tensor:
+        return wanted.clamp(self._least, self._most)
+
     def nearest(self, wanted: Tensor) -> Tensor:
         """The allowed move that is nearest to each wanted one."""
         landings = [wanted.clamp(low - self._inventory, high - self._inventory) for low, high in self._targets]
-        moves = [landing.clamp(self._least, self._most) for landing in landings]
+        moves = [self.within_rates(landing) for landing in landings]
         if len(moves) == 1:
             return moves[0]
         # Intervals in reach come first, then the distance from the wanted move.

@@ -73,7 +73,8 @@ class Rate:
                 # Rounding an edge up keeps "from this inventory, inclusive" exact in float32.
                 edge = high * (1 - SLACK) if inventory.dtype == torch.float64 else float32_at_least(high)
                 volume = torch.where(inventory >= edge, after, volume)
-                ramps.append(self._ramp(inventory, high, before, after))
+                if (after > before) == self._fills:
+                    ramps.append(self._ramp(inventory, high, before, after))
             elif after != before:
                 volume = volume + (inventory.clamp(low, high) - low) * ((after - before) / (high - low))
         if not ramps:
@@ -82,9 +83,10 @@ class Rate:
         return volume + (smooth - smooth.detach())
 
     def _ramp(self, inventory: Tensor, edge: float, before: float, after: float) -> Tensor:
-        """A jump spread over the last step before it is crossed. It lends the jump a gradient, and never a value.
+        """A jump to a faster flow, spread over the step before it. It lends the jump a gradient, and never a value.
 
-        A head start on a flow shrinks or grows by the ratio of the two rates at the crossing, as this slope makes it.
+        A head start grows by the ratio of the two rates at the crossing, as this slope makes it. A jump to a slower
+        flow needs none: a policy that pauses before it meets no jump.
         """
         width = (before or after) if self._fills else (after or before)
         low = edge - width if self._fills else edge

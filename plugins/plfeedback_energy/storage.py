@@ -12,6 +12,7 @@ from plfeedback import Exhibit, PLFeedbackWarning, Recipe
 from plfeedback_energy.contract import Contract
 from plfeedback_energy.curves import ForwardCurve, read_curve
 from plfeedback_energy.flow import Flow
+from plfeedback_energy.prices import DAYS_A_YEAR
 from plfeedback_energy.terms import parse_terms, read_terms
 
 if TYPE_CHECKING:
@@ -83,7 +84,11 @@ class Storage(Flow):
     def recipe(self) -> Recipe:
         if not self.noise_dim:
             return Recipe(policy="schedule", iterations=1, optimizer="adam", adaptive=False, engine="eager")
-        return Recipe(policy="target_levels", iterations=1500, batch_size=256, learning_rate=2e-2)
+        years = round(self.contract.days / DAYS_A_YEAR)
+        options = {"cosines": min(16 * years, 96)} if years > 1 else {}
+        return Recipe(
+            policy="target_levels", policy_options=options, iterations=1500, batch_size=256, learning_rate=2e-2
+        )
 
     def presets(self) -> dict[str, Recipe]:
         paper = Recipe(

@@ -6,6 +6,7 @@ from torch.nn.functional import softplus
 
 from plfeedback import InputError, Problem, TimeGrid, TimeStateNetwork
 from plfeedback_energy.flow import Flow
+from plfeedback_energy.pauses import Pauses
 
 
 class TargetLevels(TimeStateNetwork):
@@ -36,6 +37,7 @@ class TargetLevels(TimeStateNetwork):
         super().__init__(problem, grid, width=width, depth=depth, activation="silu", cosines=cosines)
         self.open_sides = torch.zeros(self.output_dim, dtype=torch.long)
         self.register_buffer("ranges", problem.useful_levels().float(), persistent=False)
+        self.pauses = Pauses(problem.deal)
 
     @property
     def output_dim(self) -> int:
@@ -51,4 +53,8 @@ class TargetLevels(TimeStateNetwork):
         if self._has_spread:
             upper = low + (high - low) * (raw[:, :1] + softplus(raw[:, 1:])).sigmoid()
             target = level.clamp(target, upper)
-        return self.problem.admissible(t, x).nearest(target - level)
+        allowed = self.problem.admissible(t, x)
+        if len(self.pauses):
+            landing = level + allowed.within_rates(target - level)
+            target = self.pauses(level, landing, self.grid.lookup(self.pauses.overshoots, t))
+        return allowed.nearest(target - level)

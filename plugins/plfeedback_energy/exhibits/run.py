@@ -73,9 +73,9 @@ def _curve(deal: Deal, sample: Sample) -> Exhibit:
     figure, axes = panel(labelled("Price", unit))
     if deal.model.noise_dim:
         for low, high, shade in ((5, 95, 0.15), (25, 75, 0.3)):
-            edges = [held(edge) for edge in np.percentile(sample.spots(deal), [low, high], axis=1)]
+            under, over = map(held, np.percentile(sample.spots(deal), [low, high], axis=1))
             label = f"Spot, {low}% to {high}%"
-            axes.fill_between(days, *edges, step="post", color=BLUE, alpha=shade, linewidth=0, label=label)
+            axes.fill_between(days, under, over, step="post", color=BLUE, alpha=shade, linewidth=0, label=label)
     axes.plot(days, held(deal.forwards), drawstyle="steps-post", color="black", linewidth=1.3, label="Forward")
     dated(axes)
     legend_above(figure)

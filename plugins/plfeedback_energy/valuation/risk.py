@@ -39,7 +39,8 @@ def sensitivities(deal: Deal, sample: Sample) -> dict[str, Array]:
     }
     # A copy of the parameters for each path gives the paths' own derivatives in one backward pass.
     parameters = torch.tensor(list(given.values()), dtype=torch.float64).repeat(bought.shape[1], 1).requires_grad_()
-    factors = _Factors(*parameters.T, correlation=model.correlation if model.short_vol else 0.0)
+    reversion, short_vol, long_vol = parameters.T
+    factors = _Factors(reversion, short_vol, long_vol, model.correlation if model.short_vol else 0.0)
     normals = torch.nn.functional.pad(torch.from_numpy(sample.normals), (0, 2 - model.noise_dim))
     receipts = torch.from_numpy((sold - bought) * deal.forward_values[:, None])
 

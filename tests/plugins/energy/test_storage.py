@@ -7,54 +7,18 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from plfeedback import InputError
+from plfeedback import InputError, PLFeedbackWarning
 from plfeedback.analysis.evaluation import evaluate
 from plfeedback.policies.time_state import TimeStateNetwork
 from plfeedback_energy.storage import Storage
 from plfeedback_energy.target_levels import TargetLevels
+from tests.plugins.energy.contracts import MODEL, allowed, day, integer_contracts, rate, storage
 from tests.support import network, quick, simulator
-
-START = date(2027, 4, 1)
-MODEL = {"mean_reversion": 4, "short_vol": 0.7, "long_vol": 0.25, "correlation": -0.6}
-
-
-def day(n):
-    return str(START + timedelta(n))
-
-
-def storage(prices, **terms):
-    curve = [[day(n), day(n), price] for n, price in enumerate(prices)]
-    return Storage({"start": day(0), "end": day(len(prices))} | terms, curve)
 
 
 def schedule(problem, moves):
     """A policy that makes these moves, whatever the prices."""
     return lambda t, x: problem.grid.lookup(torch.tensor(moves), t).expand(x.shape[0], 1)
-
-
-@st.composite
-def integer_contracts(draw):
-    """Stepped rates and limits on a capacity of 12, small enough to enumerate."""
-    days, levels = draw(st.integers(2, 7)), st.integers(0, 12)
-
-    def table():
-        edges = [0, *draw(st.lists(st.integers(1, 12), max_size=2, unique=True))]
-        return sorted([edge, draw(st.integers(0, 6))] for edge in edges)
-
-    bounds = draw(st.lists(st.tuples(st.integers(1, days), st.sampled_from(["min", "max"]), levels), max_size=2))
-    terms = {"capacity": 12, "injection": table(), "withdrawal": table(), "ratchets": "step"}
-    terms |= {"initial_inventory": draw(levels), "final_inventory": draw(st.none() | levels)}
-    return days, terms | {"limits": [{"date": day(n), side: level} for n, side, level in bounds]}
-
-
-def rate(rows, level):
-    return [value for edge, value in rows if edge <= level][-1]
-
-
-def allowed(terms, days, n, level):
-    limits = [limit for limit in terms["limits"] if limit["date"] == day(n)]
-    within = all(limit.get("min", 0) <= level <= limit.get("max", 12) for limit in limits)
-    return within and 0 <= level <= 12 and (n < days or terms["final_inventory"] in (None, level))
 
 
 def is_feasible(terms, days):
@@ -149,6 +113,44 @@ def test_five_blocks_reach_the_optimum_of_dynamic_programming():
 
 def test_a_lognormal_model_needs_positive_prices():
     terms = {"capacity": 1, "injection": 1, "withdrawal": 1}
-    assert quick(storage([-5, 5], **terms), time_steps=2).estimate.value == pytest.approx(10, rel=1e-3)
+    assert quick(storage([-5, 5], **terms), 1, time_steps=2).estimate.value == pytest.approx(10)
     with pytest.raises(InputError, match=f"forward for {day(1)} is 0"):
         storage([5, 0], model=MODEL, **terms)
+
+
+def test_a_level_that_float32_rounds_down_keeps_the_rate_of_its_band():
+    terms = {"capacity": 1, "injection": 0, "withdrawal": [[0, 0.1], [0.7, 0.7]], "ratchets": "step", "model": MODEL}
+    problem = storage([10], initial_inventory=0.7, final_inventory=0, **terms)
+    sim = simulator(problem, "exact", network(problem, 1, TargetLevels), 1, "eager")
+    assert sim.paths(sim.sampler().batch(2, (0,)), record=True).states[-1, :, 0].tolist() == [0, 0]
+
+
+@pytest.mark.parametrize(("prices", "first_move"), [([10, 10, 20, 20], 50), ([10, 20, 20, 20], 60)])
+def test_a_policy_pauses_under_a_slower_band_unless_the_price_is_about_to_rise(prices, first_move):
+    terms = {"capacity": 100, "injection": [[0, 60], [50, 20]], "withdrawal": 100, "ratchets": "step", "model": MODEL}
+    problem = storage(prices, **terms)
+    t, x, eager_to_fill = torch.tensor(0.0), torch.zeros(1, 3), torch.full((1, 1), 20.0)
+    move = network(problem, 4, TargetLevels).control(t, x, eager_to_fill).item()
+    assert move == pytest.approx(first_move, abs=1e-3)
+    assert move != 50
+
+
+def test_a_head_start_grows_by_the_ratio_of_the_rates_at_a_step():
+    problem = storage([10] * 8, capacity=100, injection=[[0, 4], [10, 12]], withdrawal=1, ratchets="step")
+    level = start = torch.tensor([1.0], requires_grad=True)
+    for _ in range(5):
+        level = level + problem.reach.injection(level)
+    assert (level.item(), torch.autograd.grad(level, start)[0].item()) == (37, 3)
+
+
+def test_a_limit_can_ask_for_gas_that_will_never_be_sold():
+    limits = [{"date": day(4), "min": 8}]
+    low, high = storage([10] * 6, capacity=10, injection=5, withdrawal=1, limits=limits).useful_levels().T
+    assert low.tolist() == [0, 0, 3, 8, 7, 6]
+    assert high.tolist() == [5, 10, 9, 8, 7, 6]
+
+
+def test_what_the_curve_reader_decided_is_a_warning(tmp_path):
+    (tmp_path / "curve.csv").write_text("2027-04-01,30\n2027-05-01,31\n2027-06-01,32\n")
+    with pytest.warns(PLFeedbackWarning, match="curve.csv: Rows dated a month apart"):
+        Storage({"start": day(0), "end": day(9), "capacity": 1, "injection": 1, "withdrawal": 1}, "curve.csv")

@@ -1,0 +1,141 @@
+import contextlib
+import csv
+import io
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from plfeedback import load
+from plfeedback.cli.main import main
+from plfeedback_energy.exhibits.triggers import trigger_prices
+from plfeedback_energy.valuation.appraisal import fresh_sample
+from plfeedback_energy.valuation.result import Valuation
+from scripts.storage_reference import optimum
+from tests.plugins.energy.contracts import day
+
+CURVE = [[day(20), day(29), 20.0], [day(30), day(39), 22.0]]
+TERMS = {
+    "start": day(20),
+    "end": day(40),
+    "units": {"volume": "=SUM(A1)", "currency": "$x_$"},
+    "capacity": 100,
+    "final_inventory": 0,
+    "injection": [[0, 15], [60, 10]],
+    "withdrawal": [[0, 10], [30, 20]],
+    "ratchets": "step",
+    "injection_cost": 0.2,
+    "limits": [{"date": day(30), "min": 50}],
+    "model": {"mean_reversion": 30, "short_vol": 1.2},
+}
+
+
+def files(folder, terms, curve):
+    (folder / "contract.yaml").write_text(json.dumps(terms))
+    (folder / "curve.csv").write_text("start,end,price\n" + "".join(f"{a},{b},{price}\n" for a, b, price in curve))
+    return [str(folder / "contract.yaml"), str(folder / "curve.csv")]
+
+
+def printed(*args):
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        assert main([str(arg) for arg in args]) == 0
+    return output.getvalue()
+
+
+@pytest.fixture(scope="module")
+def valued(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("valued")
+    command = ["value", *files(folder, TERMS, CURVE), "--iterations", 400, "--json", "--run_dir", folder / "run"]
+    return command, json.loads(printed(*command))
+
+
+def test_the_range_holds_the_optimum_of_dynamic_programming(valued):
+    result, best = valued[1], optimum(TERMS, CURVE)
+    low, high = result["optimum_between"]
+    assert 0.98 * best < low < best < high < 1.005 * best
+    assert result["grid_value"] == pytest.approx(best, rel=0.002)
+    assert result["intrinsic"] == pytest.approx(180)
+    assert result["intrinsic"] < result["rolling_intrinsic"] < result["value"] < result["upper_bound"]
+    assert load(result["run"])._simulator.engine == "fast"
+
+
+def test_risks_match_bumped_optima(valued):
+    result = valued[1]
+    for row, month in enumerate(["2027-04", "2027-05"]):
+        up, down = ([[a, b, p + s * (k == row)] for k, (a, b, p) in enumerate(CURVE)] for s in (0.1, -0.1))
+        slope = (optimum(TERMS, up) - optimum(TERMS, down)) / 0.2
+        assert result["deltas"][month] == pytest.approx(slope, rel=0.03)
+    for name, slope in result["sensitivities"].items():
+        given = TERMS["model"][name]
+        up, down = (optimum(TERMS | {"model": TERMS["model"] | {name: given * s}}, CURVE) for s in (1.1, 0.9))
+        tolerance = 3 * result["sensitivities_stderr"][name] + 0.04 * abs(slope)
+        assert slope == pytest.approx((up - down) / (0.2 * given), abs=tolerance)
+
+
+def test_resuming_before_the_valuation_was_kept_gives_the_same_result(valued, monkeypatch):
+    command, result = valued
+    shutil.copytree(result["run"], "copy")
+    Path("copy/valuation.json").write_text("{")
+    monkeypatch.setattr("plfeedback.report", lambda solution: result["report"], raising=False)
+    assert json.loads(printed(*command[:-1], "copy", "--resume")) == result | {"run": "copy"}
+
+
+def test_a_valuation_of_an_earlier_policy_is_not_shown(valued):
+    solution = load(valued[1]["run"])
+    assert Valuation.stored(solution).upper_bound == valued[1]["upper_bound"]
+    solution.iterations += 1
+    assert Valuation.stored(solution) is None
+    assert [exhibit.name for exhibit in solution.problem.exhibits(solution) if exhibit.leads] == []
+
+
+def test_the_report_has_each_exhibit_and_no_cell_is_a_formula(valued):
+    run, page = Path(valued[1]["run"]), Path(valued[1]["report"]).read_text()
+    for title in ("Valuation", "Forward curve", "Inventory", "bought and sold", "Trigger prices", "Monthly deltas"):
+        assert title in page
+    tables = {path.stem: list(csv.reader(path.read_text("utf-8-sig").splitlines())) for path in run.rglob("*.csv")}
+    assert [float(row[1]) for row in tables["deltas"][1:]] == pytest.approx(list(valued[1]["deltas"].values()))
+    assert not [cell for rows in tables.values() for row in rows for cell in row if cell.startswith("=")]
+
+
+def test_the_policy_switches_at_its_trigger_prices(valued):
+    solution, step = load(valued[1]["run"]), 13
+    level, below, above = (each[step] for each in trigger_prices(solution, fresh_sample(solution)))
+    variance = 1.2**2 * -np.expm1(-60 * step / 365) / 60
+    shorts = np.log(np.array([0.995 * below, 1.005 * below, 0.995 * above, 1.005 * above]) / 22) + variance / 2
+    moves = solution.policy(step / 365, torch.tensor([[level, short, 0] for short in shorts]))[:, 0]
+    assert moves[0] > 0.75 > moves[1]
+    assert moves[2] > -1 > moves[3]
+
+
+def test_with_certain_prices_the_run_is_exact_and_ordinary(tmp_path):
+    terms = {"start": day(0), "end": day(3), "capacity": 100, "injection": 100, "final_inventory": 0}
+    terms |= {"withdrawal": [[0, 30], [50, 50]], "ratchets": "step", "units": {"volume": "MWh", "currency": "EUR"}}
+    text = printed("value", *files(tmp_path, terms, [[day(0), day(0), 10], [day(1), day(2), 20]]), "--run_dir", "run")
+    assert "The optimum is 1,000.00 EUR." in text
+    assert f"Today, {day(0)}: inject 100.000 MWh." in text
+    rows = Path("run/intrinsic_schedule.csv").read_text().split()
+    assert rows[1:] == [f"{day(0)},0,100", f"{day(1)},100,-50", f"{day(2)},50,-50"]
+    assert json.loads(printed("evaluate", "run", "--json"))["value"] == pytest.approx(1000, rel=1e-12)
+    printed("export", "run", "policy.pt2")
+    states = torch.tensor([[0.0, 0, 0], [100, 0, 0], [50, 0, 0]])
+    assert torch.export.load("policy.pt2").module()(torch.arange(3) / 365, states)[:, 0].tolist() == [100, -50, -50]
+
+
+@pytest.mark.parametrize(
+    ("terms", "curve", "message"),
+    [
+        ({"cycles": 1}, CURVE, "cycles is not a known term"),
+        ({}, CURVE[:1], f"curve.csv has no price for {day(30)}"),
+        ({}, [CURVE[0], [day(31), day(39), 22]], f"no price for {day(30)}: it has a hole"),
+        ({}, [CURVE[0], [day(30), day(39), 0]], f"forward for {day(30)} is 0"),
+        ({"limits": [{"date": day(22), "min": 90}]}, CURVE, f"limits[0] asks for at least 90 on {day(22)}"),
+    ],
+)
+def test_a_mistake_is_refused_before_training(tmp_path, capsys, terms, curve, message):
+    assert main(["value", *files(tmp_path, TERMS | terms, curve), "--json", "--run_dir", "run"]) == 2
+    output, errors = capsys.readouterr()
+    assert (output, Path("run").exists()) == ("", False)
+    assert message in errors
