@@ -1,17 +1,20 @@
 import json
 
+from plfeedback.cli.flags import answer_plain_help
 from plfeedback.cli.output import chatter_to_stderr
 from plfeedback.errors import InputError
 
-_ONLY_FOR_A_RUN = ("run_dir", "resume", "ckpt_path", "trainer")
+_ONLY_FOR_A_RUN = ("run_dir", "resume", "ckpt_path", "start_from", "trainer")
 
 
 def check(args: list[str]) -> None:
     """Find a problem's mistakes before training."""
+    answer_plain_help("check", check.__doc__, args)
+
     from plfeedback.cli.lightning import TrainingCLI
     from plfeedback.training.examination import examine
 
-    cli = TrainingCLI("check", f"{check.__doc__} It takes the flags of fit.", args)
+    cli = TrainingCLI("check", check.__doc__, args)
     with chatter_to_stderr():
         findings = examine(cli.problem, **{k: v for k, v in cli.solve_arguments.items() if k not in _ONLY_FOR_A_RUN})
     if findings.mistakes:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from plfeedback.policies.network import NetworkPolicy
+from plfeedback.simulation.audit.stability import instability_along
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
@@ -91,9 +92,14 @@ class Scaler:
         for unit in units:
             self._policy.output_unit[index] = unit
             costs.append(self._cost())
-        tolerance = min(costs) + 0.1 * max(costs[0] - min(costs), 0.1 * abs(min(costs)))
-        good = [unit for unit, cost in zip(units, costs, strict=True) if cost <= tolerance]
-        self._policy.output_unit[index] = good[-1] if good and good[-1] < units[-1] else 1.0
+        chosen = _largest_good(costs)
+        # Past a hump in the cost, the gain may be that of a scheme gone unstable.
+        hump = next((n for n in range(1, chosen) if costs[n] > _tolerance(costs[:n])), None)
+        if hump is not None:
+            self._policy.output_unit[index] = units[chosen]
+            if instability_along(self._simulator, self._pilot):
+                chosen = _largest_good(costs[:hump])
+        self._policy.output_unit[index] = units[chosen] if chosen < len(units) - 1 else 1.0
 
     def _descend(self, drawn: Tensor) -> None:
         """For each output, search along its gradient for the best size. That size is the output's unit."""
@@ -126,6 +132,15 @@ class Scaler:
             if size > 0 and sides != 1:
                 sizes[index] = size
         policy.set_output_unit(torch.where(policy.open_sides.to(sizes.device) == 1, sizes, self._unit_for(sizes)))
+
+
+def _tolerance(costs: list[float]) -> float:
+    return min(costs) + 0.1 * max(costs[0] - min(costs), 0.1 * abs(min(costs)))
+
+
+def _largest_good(costs: list[float]) -> int:
+    tolerance = _tolerance(costs)
+    return max((n for n, cost in enumerate(costs) if cost <= tolerance), default=len(costs) - 1)
 
 
 def _line_search(cost_at: Callable[[float], float], base: float, guess: float, limit: float) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError, PLFeedbackWarning, TrainingError
 from plfeedback.policies.network import NetworkPolicy
 from plfeedback.simulation.audit.constraints import Breach, first_breach
+from plfeedback.simulation.audit.stability import instability_along
 from plfeedback.simulation.noise import Batch
 from plfeedback.training.optimizers import forget_history
 from plfeedback.training.saturation import gain_from_release, saturated_share
@@ -125,6 +126,8 @@ class Supervisor(Callback):
             module.policy.load_state_dict(self.best_weights)
         if breach := self._breach(module):
             self._note(breach.explained(module.problem))
+        if module.policy.learns and (message := instability_along(module.simulator, self.pilot)):
+            self._note(message)
         stuck, worse = self._stuck(module), self._pilot_cost(module) - self._state.first_cost
         if worse > 0.25 * self._stake(module) or stuck > 1:
             fault = "has collapsed onto the bounds of its controls" if stuck > 1 else "is worse than an untrained one"

@@ -47,4 +47,4 @@ class UncertainVolatility(DiscreteProblem):
 
     def recipe(self) -> Recipe:
         # The volatility acts only through the payoff's curvature, so its gradient is faint against the noise.
-        return Recipe(batch_size=4096)
+        return Recipe(batch_size=2048)

@@ -93,6 +93,7 @@ def test_training_finds_the_stake_that_suits_each_objective(objective, stake, va
 
 def test_an_override_is_kept_with_the_run(capsys):
     fit = ["fit", "--problem", "merton", "--iterations", "2", "--time_steps", "1", "--run_dir", "run", "--json"]
+    fit += ["--report", "false"]
     assert main([*fit, "--objective", "mean_variance:2"]) == 0
     fitted, solution = json.loads(capsys.readouterr().out), load("run")
     assert (fitted["objective"], solution.problem.objective) == ("mean_variance:2.0", MeanVariance(2))

@@ -169,3 +169,23 @@ def test_a_fit_refuses_a_set_that_becomes_empty_for_all_paths_and_notes_one_that
         quick(variant(admissible=lambda self, t, x: Box(0 * x + t, 0.5)), 1)
     with pytest.warns(PLFeedbackWarning, match="empty control set"):
         quick(variant(admissible=lambda self, t, x: Box(-9, torch.where((t > 0) & (x > 1), -10.0, 9))), 1)
+
+
+def test_a_fit_on_an_unstable_grid_says_so():
+    with pytest.warns(PLFeedbackWarning, match="too coarse"):
+        quick(drift(lambda t, x, u: u - 20 * x), 1)
+
+
+def test_a_gain_that_only_an_unstable_scheme_offers_does_not_set_the_start():
+    # Consume at the rate u. At a huge rate, Platen's step makes the wealth grow.
+    problem = variant(
+        horizon=10.0,
+        controls=Box(0, math.inf),
+        initial=Fixed([1.0]),
+        drift=lambda self, t, x, u: -u * x,
+        diffusion=lambda self, t, x, u: 0.2 * x[..., None],
+        running_cost=lambda self, t, x, u: -(u * x).clamp(min=1e-12).log()[:, 0],
+        terminal_cost=lambda self, x: -x[:, 0].clamp(min=1e-12).log(),
+    )
+    # The best rate is 1 / (11 - t), and the noise lowers log wealth by 0.02 a year.
+    assert quick(problem, time_steps=32).estimate.value == pytest.approx(11 * math.log(11) + 0.02 * 60, rel=0.01)

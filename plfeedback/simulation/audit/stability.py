@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
 from plfeedback.core.problem import DiffusionProblem
 from plfeedback.core.scheme import ClosedLoop
-from plfeedback.simulation.audit.sites import finite_rows, rows_of
+from plfeedback.simulation.audit.sites import finite_rows, rows_of, sites_along
 from plfeedback.simulation.methods import Arguments
+from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.simulator import Simulator
 
 _TOLERATED_GROWTH = math.log(10)
-_PATHS, _FINER, _DOUBLINGS, _LARGEST_STATE = 5, 64, 24, 256
+_PATHS, _FINER, _DOUBLINGS = 5, 64, 24
+_LARGEST_STATE, _LARGEST_QUICK_STATE = 256, 32
 
 
 def instability(simulator: Simulator, sites: list[Arguments]) -> str | None:
@@ -42,6 +45,17 @@ def instability(simulator: Simulator, sites: list[Arguments]) -> str | None:
     )
 
 
+def instability_along(simulator: Simulator, batch: Batch) -> str | None:
+    """The same for the simulator's own policy, as far as that can be told in a moment."""
+    if simulator.problem.state_dim > _LARGEST_QUICK_STATE:
+        return None
+    few = simulator.placed(Batch(batch.initial[:_PATHS], batch.noise[:, :_PATHS]))
+    sites = sites_along(simulator.paths(few, record=True), few, simulator.problem.noise_dim)
+    with suppress(RuntimeError):  # Training may never need the gradient by a state that autograd cannot follow.
+        return instability(simulator, sites)
+    return None
+
+
 def _true_growth(simulator: Simulator, site: Arguments) -> Tensor:
     problem, grid = simulator.problem, simulator.grid
     if not isinstance(problem, DiffusionProblem):
@@ -62,6 +76,7 @@ def _growth(simulator: Simulator, site: Arguments, steps: int) -> Tensor:
     return steps * _eigenvalues(advance, site).abs().amax(1).log()
 
 
+@torch.inference_mode(False)
 @torch.enable_grad()
 def _eigenvalues(function: Callable[[Tensor, Tensor], Tensor], site: Arguments) -> Tensor:
     """`(batch, state)` eigenvalues of each path's Jacobian by the state."""
@@ -69,6 +84,8 @@ def _eigenvalues(function: Callable[[Tensor, Tensor], Tensor], site: Arguments) 
     # One copy of a path for each row of its Jacobian, so that a single backward pass finds them all.
     x, u = (site[name].repeat_interleave(dim, 0) for name in "xu")
     result = function(x.requires_grad_(), u) + 0 * x
-    jacobians = torch.autograd.grad(result, x, torch.eye(dim).repeat(paths, 1))[0].reshape(paths, dim, dim).double()
+    jacobians = (
+        torch.autograd.grad(result, x, torch.eye(dim).to(result).repeat(paths, 1))[0].reshape(paths, dim, dim).double()
+    )
     finite = jacobians.isfinite().all(2).all(1, keepdim=True)
     return torch.where(finite, torch.linalg.eigvals(jacobians.nan_to_num(0.0, 0.0, 0.0)), math.nan)
