@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from datetime import date, timedelta
 
 import numpy as np
+from torch import Tensor
 
 from plfeedback import InputError
 from plfeedback_energy.contract import Contract
@@ -79,6 +80,11 @@ class Deal:
         """The discounted cash flows of these moves."""
         cost, revenue = self.unit_prices(step, gas_values)
         return -moves * np.where(moves > 0, cost, revenue)
+
+    def exposed(self, held: Tensor) -> Tensor:
+        """How much of an inventory feels a shock to the short factor. Gas takes time to sell, and the shock fades."""
+        fading = max(self.model.mean_reversion * self.dt, 1e-9) / (max(self.reach.withdrawal.volumes) or 1.0)
+        return -(-fading * held).expm1() / fading
 
     def _years(self, day: date) -> float:
         return (day - self.contract.valued_on).days / DAYS_A_YEAR

@@ -76,10 +76,7 @@ class Storage(Flow):
     def control_variate(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor:
         """The profit of a rough hedge of the gas in store."""
         held, shocks = x[:, 0] + u[:, 0], self._shocks(z)
-        # Gas takes time to sell, and a short-term shock fades meanwhile.
-        fading = max(self.model.mean_reversion * self.grid.dt, 1e-9) / (max(self.reach.withdrawal.volumes) or 1.0)
-        exposed = -torch.expm1(-fading * held) / fading
-        return self._gas_value(t, x) * (exposed * shocks[:, 0] + held * shocks[:, 1])
+        return self._gas_value(t, x) * (self.deal.exposed(held) * shocks[:, 0] + held * shocks[:, 1])
 
     def recipe(self) -> Recipe:
         if not self.noise_dim:

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import warnings
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
@@ -9,7 +10,7 @@ from typing import Annotated, Any, TypeVar, get_args
 import yaml
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from plfeedback import InputError
+from plfeedback import InputError, PLFeedbackWarning
 from plfeedback_energy.curves import decode_text
 
 MAX_CHARACTERS = 1_000_000
@@ -19,7 +20,7 @@ MAX_DEPTH = 16
 def _iso_date(value: Any) -> Any:
     # Left to itself, pydantic reads a bare number as seconds since 1970.
     if not isinstance(value, date) and not re.match(r"\d{4}-\d\d-\d\d", str(value)):
-        raise ValueError(f"{value!r} is not a date of the form YYYY-MM-DD")
+        raise ValueError(f"{value!r} is not a date of the form YYYY-MM-DD. Write it like 2027-04-01")
     return value
 
 
@@ -36,20 +37,34 @@ T = TypeVar("T", bound=Terms)
 
 
 def read_terms(model: type[T], path: Path) -> T:
-    text = decode_text(path)
+    # Text pasted from a page or a document brings spaces that YAML does not take for spaces.
+    text = re.sub("[\u00a0\u2007\u2009\u202f]", " ", decode_text(path))
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{path} has over {MAX_CHARACTERS:,} characters, too many for a contract. Check the path.")
     try:
         _check_structure(text, path)
         # Every scalar stays text for pydantic to read: YAML 1.1 would take 1e6 for a word and 010 for eight.
-        data = _plain(yaml.compose(text, Loader=yaml.SafeLoader), path)
+        root = yaml.compose(text, Loader=yaml.SafeLoader)
+        data = _plain(root, path)
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise InputError(
+            f"{path}, line {line} holds the unprintable character U+{error.character:04X}. Retype that line."
+        ) from None
     except yaml.YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
         where = f", line {mark.line + 1}" if mark else ""
         raise InputError(
             f"{path}{where} is not valid YAML: {problem}. Write `key: value` lines, and indent with spaces."
         ) from None
-    return parse_terms(model, data, str(path))
+    terms = parse_terms(model, data, str(path))
+    for key, value in root.value:
+        if value.tag.endswith(":null") and not value.value:
+            where = f"{path}, line {key.start_mark.line + 1}"
+            warnings.warn(
+                f"{where}: {key.value} is blank, so it is taken as left out.", PLFeedbackWarning, stacklevel=2
+            )
+    return terms
 
 
 def parse_terms(model: type[T], data: Any, source: str) -> T:

@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+import warnings
 from contextlib import redirect_stdout
 from dataclasses import asdict
 from itertools import accumulate
@@ -21,7 +22,9 @@ def value(args: list[str]) -> None:
     from plfeedback_energy.terms import read_terms
 
     # Mistakes in the files show before torch is imported.
-    contract, curve = read_terms(Contract, parsed.contract), read_curve(parsed.curve, **file_options(parsed))
+    with warnings.catch_warnings(action="ignore"):  # Storage reads the contract again, and warns then.
+        contract = read_terms(Contract, parsed.contract)
+    curve = read_curve(parsed.curve, **file_options(parsed))
     for note in curve.notes:
         _tell(note)
     curve.prices(contract.start, contract.end)
@@ -58,8 +61,10 @@ def value(args: list[str]) -> None:
         places = {"units": contract.units.model_dump(), "run": str(solution.run_dir), "report": str(page)}
         print(json.dumps(asdict(valuation) | places))
     else:
-        print(summary(valuation, contract), end="\n\n")
-        print(f"Run: {solution.run_dir}", f"Report: {page}", f"Intrinsic schedule: {schedule}", sep="\n")
+        files = f"Run: {solution.run_dir}\nReport: {page}\nIntrinsic schedule: {schedule}"
+        # A terminal that cannot show the currency's sign should not cost the result.
+        encoding = sys.stdout.encoding or "utf-8"
+        print(f"{summary(valuation, contract)}\n\n{files}".encode(encoding, "replace").decode(encoding))
 
 
 def _parser() -> argparse.ArgumentParser:

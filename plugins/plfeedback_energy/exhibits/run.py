@@ -173,8 +173,8 @@ def _deltas(deltas: dict[str, Mean], contract: Contract) -> Exhibit:
         name="deltas",
         title="Monthly deltas",
         caption=(
-            "The gain in value if every forward price of a month rises by one. To hedge, sell a positive delta "
-            "forward and buy a negative one. Deltas are discounted."
+            "The gain in expected profit if every forward price of a month rises by one. To hedge, sell a positive "
+            "delta forward and buy a negative one. Deltas are discounted."
         ),
         figure=figure,
         table=table | ({"Standard error": errors.tolist()} if errors.any() else {}),
@@ -187,6 +187,6 @@ def _sensitivities(slopes: dict[str, Mean], contract: Contract) -> Exhibit:
     return Exhibit(
         name="sensitivities",
         title="Sensitivities to the model",
-        caption="Derivatives of the value, with the forward curve held still.",
+        caption="Derivatives of the expected profit, with the forward curve held still.",
         table={"Change": labels, labelled("Gain", contract.units.currency): means, "Standard error": errors},
     )

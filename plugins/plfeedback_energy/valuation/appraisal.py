@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from plfeedback import Solution
 
 _WEEK = 7
-_RISK_CHUNKS = 8
+_RISK_CHUNKS = 4
 _WIDE_GAP = 0.02
 
 
@@ -81,7 +81,7 @@ def appraise(solution: "Solution", announce: Callable[[str], None] = lambda _: N
     elif bound.value - high > _WIDE_GAP * abs(bound.value) + 1e-8 * _turnover(deal):
         notes.append(
             f"The value is over {_WIDE_GAP:.0%} under its upper bound. If the grid value is near the bound, the "
-            "policy falls short: raise --iterations."
+            "policy falls short: raise --iterations. If it is near the value, the bound is loose."
         )
     return Valuation(
         value=estimate.value,

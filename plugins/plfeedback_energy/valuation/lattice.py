@@ -41,6 +41,11 @@ class Nodes:
         last = np.searchsorted(low - self._slack, levels, side="right") - 1
         return (last >= 0) & (levels <= high[last] + self._slack)
 
+    def borders(self) -> Array:
+        """The ends of the feasible intervals, and a level just inside each end of a gap, across which values jump."""
+        (low, high), hair = self._intervals.T, 5 * self._slack
+        return np.concatenate([low, high, low[1:] - hair, high[:-1] + hair])
+
     def within(self, low: Array, high: Array) -> tuple[Indices, Indices]:
         """The first node of each range, and the one after its last."""
         return np.searchsorted(self.levels, low - self._slack), np.searchsorted(self.levels, high + self._slack)
@@ -82,6 +87,7 @@ class Stage:
         self._deal, self._step, self.later = deal, step, later
         even = even_levels(deal, cells)
         bends = later.levels[_sharpest(later.levels, profile, (even[1] - even[0]) / 4, round(cells * _KINKS_PER_CELL))]
+        bends = np.concatenate([bends, later.borders()])
         self.nodes = Nodes(deal, step, np.concatenate([even, bends, *self._flat_out_to(bends)]))
         self._ends = self._ends_from(self.nodes.levels)
         lowest, here, highest = self._ends
@@ -203,10 +209,9 @@ def intrinsic_stages(deal: Deal, cells: int) -> tuple[list[Stage], list[Array]]:
 
 
 def _sharpest(levels: Array, profile: Array, spacing: float, count: int) -> Indices:
-    """The nodes at which a profile bends or jumps most. Its ends always count."""
+    """The nodes at which a profile bends or jumps most."""
     bend = np.abs(sum(np.interp(levels + side, levels, profile) - profile for side in (-spacing, spacing)))
-    bend[[0, -1]] = np.inf
-    return np.argsort(-bend, kind="stable")[: count + 2]
+    return np.argsort(-bend[1:-1], kind="stable")[:count] + 1
 
 
 def _rows(columns: list, entries: list, width: int) -> csr_array:

@@ -1,7 +1,10 @@
 """A sparse linear programme, built a row at a time, for HiGHS."""
 
+import ctypes
 import math
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
@@ -37,10 +40,26 @@ class Program:
         costs, highs, whole = np.array(self._variables).T
         rows, columns, values = np.array(self._entries).T
         matrix = coo_array((values, (rows.astype(np.int32), columns.astype(np.int32))), (len(self._sides), len(costs)))
-        return milp(
-            costs,
-            constraints=LinearConstraint(matrix, *np.array(self._sides).T),
-            bounds=Bounds(0, highs),
-            integrality=whole,
-            options={"mip_rel_gap": 1e-7, "node_limit": _NODES},
-        ).x
+        with _silenced():
+            return milp(
+                costs,
+                constraints=LinearConstraint(matrix, *np.array(self._sides).T),
+                bounds=Bounds(0, highs),
+                integrality=whole,
+                options={"mip_rel_gap": 1e-7, "node_limit": _NODES},
+            ).x
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """HiGHS prints stray debugging lines from C, which would land among the JSON on standard output."""
+    kept = os.dup(1)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        yield
+    finally:
+        with suppress(OSError):
+            ctypes.CDLL("ucrtbase" if os.name == "nt" else None).fflush(None)
+        os.dup2(kept, 1)
+        os.close(kept)

@@ -27,8 +27,11 @@ def deltas(deal: Deal, sample: Sample) -> dict[str, Array]:
 
 
 @torch.enable_grad()
-def sensitivities(deal: Deal, sample: Sample) -> dict[str, Array]:
-    """Each path's gain from a rise of one in each parameter that plays a part."""
+def sensitivities(deal: Deal, sample: Sample, *, hedged: bool = True) -> dict[str, Array]:
+    """Each path's gain from a rise of one in each parameter that plays a part.
+
+    A hedge of the gas in store earns nothing on average, whatever the parameters. It only removes noise.
+    """
     model, (bought, sold) = deal.model, deal.traded(sample.moves)
     if not model.noise_dim:
         return {}
@@ -42,15 +45,17 @@ def sensitivities(deal: Deal, sample: Sample) -> dict[str, Array]:
     reversion, short_vol, long_vol = parameters.T
     factors = _Factors(reversion, short_vol, long_vol, model.correlation if model.short_vol else 0.0)
     normals = torch.nn.functional.pad(torch.from_numpy(sample.normals), (0, 2 - model.noise_dim))
-    receipts = torch.from_numpy((sold - bought) * deal.forward_values[:, None])
+    forwards = torch.from_numpy(deal.forward_values[:, None])
+    receipts, held = torch.from_numpy(sold - bought) * forwards, torch.from_numpy(sample.levels[1:] * hedged)
+    hedges = torch.stack([deal.exposed(held) * forwards, held * forwards], dim=1)
 
-    decay, loadings = torch.exp(-factors.reversion * deal.dt), factors.loadings(deal.dt)
+    decay, loadings = torch.exp(-reversion * deal.dt), factors.loadings(deal.dt)
     short, long = (factors.loadings(deal.times[0]) * normals[0]).sum(2)
     profit = torch.zeros(())
-    for time, receipt, noise in zip(deal.times[:-1], receipts, normals[1:], strict=True):
-        profit = profit + receipt @ torch.exp(short + long - factors.variance(time) / 2)
-        short_shock, long_shock = (loadings * noise).sum(2)
-        short, long = decay * short + short_shock, long + long_shock
+    for time, receipt, hedge, noise in zip(deal.times[:-1], receipts, hedges, normals[1:], strict=True):
+        shocks = loadings[..., 0] * noise[:, 0] + loadings[..., 1] * noise[:, 1]
+        profit = profit + (receipt - (hedge * shocks).sum(0)) @ torch.exp(short + long - factors.variance(time) / 2)
+        short, long = decay * short + shocks[0], long + shocks[1]
     in_play = [model.short_vol, model.short_vol, model.long_vol]
     slopes = torch.autograd.grad(profit, parameters)[0].T.numpy()
     return {name: slope for name, slope, used in zip(given, slopes, in_play, strict=True) if used}
@@ -60,10 +65,15 @@ class _Factors:
     """The formulas of `PriceModel`, differentiable in `(paths,)` parameters."""
 
     def __init__(self, reversion: Tensor, short_vol: Tensor, long_vol: Tensor, correlation: float) -> None:
-        self.reversion, self._short_vol, self._long_vol, self._correlation = reversion, short_vol, long_vol, correlation
+        self._reversion, self._short_vol, self._long_vol, self._correlation = (
+            reversion,
+            short_vol,
+            long_vol,
+            correlation,
+        )
 
     def _decayed(self, power: int, years: float) -> Tensor:
-        return -torch.expm1(-power * years * self.reversion) / (power * self.reversion)
+        return -torch.expm1(-power * years * self._reversion) / (power * self._reversion)
 
     def variance(self, years: float) -> Tensor:
         cross = self._correlation * self._short_vol * self._long_vol * self._decayed(1, years)

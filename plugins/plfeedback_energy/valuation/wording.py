@@ -53,7 +53,7 @@ def summary(valuation: Valuation, contract: Contract) -> str:
     size, units = money_size(valuation, contract), contract.units
 
     def error(stderr: float | None, size: float) -> str:
-        return "" if stderr is None or valuation.is_certain else f"± {amount(stderr, size)}"
+        return "" if stderr is None or valuation.is_certain else f"+/- {amount(stderr, size)}"
 
     money = [(a.label, amount(a.amount, size), error(a.stderr, size), a.source) for a in valuation.lines()]
     errors = "" if valuation.is_certain else ", with standard errors"

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from plfeedback import InputError
+from plfeedback import InputError, PLFeedbackWarning
 from plfeedback_energy.contract import Contract
 from plfeedback_energy.storage import Storage
 from plfeedback_energy.terms import read_terms
@@ -25,7 +25,8 @@ def test_every_term_is_read(encoding):
         "limits:\n  - {date: 2024-11-01, min: 9e5}\n  - {from: 2024-06-01, to: 2024-06-30, max: 500_000}\n"
         "settlement_day: 020\nmodel: {mean_reversion: 4, short_vol: .7}\n"
     )
-    contract = read_terms(Contract, written(text, encoding))
+    with pytest.warns(PLFeedbackWarning, match="line 9: final_inventory is blank"):
+        contract = read_terms(Contract, written(text.replace(": 11111", ":\u00a011111"), encoding))
     assert (contract.injection, contract.withdrawal) == ([(0, 6667), (1e6, 3333)], [(0, 11111)])
     assert (contract.ratchets.injection, contract.ratchets.withdrawal) == ("step", "linear")
     assert (contract.limits[1].since, contract.limits[1].max) == (date(2024, 6, 1), 5e5)
@@ -48,6 +49,7 @@ def test_every_term_is_read(encoding):
         ("limits: [{date: 2026-01-01, min: 5}]", "outside the contract"),
         ("limits: [{from: 2024-06-01, min: 5}]", "both `from` and `to`"),
         ("limits: [", "not valid YAML"),
+        ("interest_rate: 0.\x7f03", r"line 6 holds the unprintable character U\+007F"),
         (
             "limits: [{date: 2024-06-01, min: 900000}]",
             r"limits\[0\] asks for at least 900,000 on 2024-06-01.*reaches only 406,687.*2024-08-14 or later",

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import numpy as np
@@ -5,6 +6,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import milp
 
 from plfeedback import InputError, solve
 from plfeedback.analysis.evaluation import evaluate
@@ -112,6 +114,16 @@ def test_a_rate_that_is_not_concave_is_not_taken_for_its_envelope():
     # Mixing an empty store with a full one would sell 5 from 5.
     problem = storage([1, 10], capacity=10, injection=5, withdrawal=[[0, 0], [5, 1], [10, 10]])
     assert best_schedule(problem.deal).value == pytest.approx(5)
+
+
+def test_what_highs_prints_stays_off_standard_output(monkeypatch, capfd):
+    def chatty(*args, **options):
+        os.write(1, b"debugging")
+        return milp(*args, **options)
+
+    monkeypatch.setattr("plfeedback_energy.valuation.program.milp", chatty)
+    print(best_schedule(storage([10, 20], **UNIT).deal).value)
+    assert capfd.readouterr().out == "10.0\n"
 
 
 def test_off_its_schedule_the_policy_returns_to_it_within_the_rates():

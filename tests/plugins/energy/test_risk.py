@@ -43,11 +43,20 @@ def test_deltas_match_a_bumped_curve_on_each_path():
 def test_sensitivities_match_a_bumped_model_on_each_path(change, names):
     model = MODEL | change
     deal, sample = contrarian(model)
-    slopes = risk.sensitivities(deal, sample)
+    slopes = risk.sensitivities(deal, sample, hedged=False)
     assert list(slopes) == names
     for name, slope in slopes.items():
         difference = bumped(sample, PRICES, model | {name: model[name] + 1e-5}) - sample.profits(deal)
         np.testing.assert_allclose(slope, difference / 1e-5, rtol=2e-3)
+
+
+def test_the_hedge_keeps_the_sensitivities_and_cuts_their_noise():
+    deal = storage(PRICES.tolist(), model=MODEL, **TERMS | {"valuation_date": None}).deal
+    sample = follow(deal, draw_normals(deal, 4000, 0), lambda n, levels, _: np.full_like(levels, 1 if n < 20 else -1))
+    hedged, plain = (risk.sensitivities(deal, sample, hedged=each)["long_vol"] for each in (True, False))
+    # A fixed schedule is worth the same under any model.
+    assert abs(hedged.mean()) < 4 * hedged.std() / 4000**0.5
+    assert hedged.std() < plain.std() / 2
 
 
 def test_mean_volumes_bought_and_sold_are_reported_apart():
