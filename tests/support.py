@@ -2,7 +2,17 @@
 
 import torch
 
-from plfeedback import DiffusionProblem, Fixed, Normal, TimeStateNetwork, Unbounded, registry, solve
+from plfeedback import (
+    DiffusionProblem,
+    Fixed,
+    Normal,
+    PolicyModule,
+    Solution,
+    TimeStateNetwork,
+    Unbounded,
+    registry,
+    solve,
+)
 from plfeedback.simulation.probe import probed
 from plfeedback.simulation.rollout import grid_of
 from plfeedback.simulation.simulator import Simulator
@@ -66,3 +76,8 @@ def simulator(problem, scheme, policy, steps, engine="auto"):
 def quick(problem, iterations=200, **settings):
     settings = {"time_steps": 8, "batch_size": 128, "trainer": QUIET} | settings
     return solve(problem, iterations=iterations, **settings)
+
+
+def with_rule(problem, rule, scheme, steps):
+    settings = PolicyModule(problem, scheme=scheme, time_steps=steps).settings
+    return Solution(simulator(problem, scheme, rule, steps), settings, iterations=0, notes=[])

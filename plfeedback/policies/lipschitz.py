@@ -13,6 +13,8 @@ from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError
 
 _COSINES, _MAX_WIDTH, _MAX_DEPTH = 4, 1024, 20
+_SHARE_SPEED = 5.0
+"""A logit has further to travel than a weight, at the same learning rate."""
 
 
 class LipschitzNetwork(Policy):
@@ -57,7 +59,8 @@ class LipschitzNetwork(Policy):
         self.biases = nn.ParameterList(torch.zeros(n) for n in sizes[2:])
         self.clock = nn.Parameter(0.2 * torch.randn(width, 1 + _COSINES))
         # The share of the bound in use starts small, so that no control starts on its boundary.
-        self.share = nn.Parameter((0.1 * self.slopes / (self.bound * size)).clamp(1e-3, 0.1).logit())
+        share = torch.where(controls.open_sides() == 0, 0.1 * self.slopes / (self.bound * size), 0.1).clamp(1e-6, 0.1)
+        self.share = nn.Parameter(share.logit() / _SHARE_SPEED)
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         elapsed = (t - self.grid.start) / (self.grid.end - self.grid.start)
@@ -67,7 +70,7 @@ class LipschitzNetwork(Policy):
         for weight, bias in zip(others, self.biases, strict=True):
             left, right = hidden.chunk(2, dim=1)
             hidden = functional.linear(torch.cat([left.maximum(right), left.minimum(right)], dim=1), weight, bias)
-        unit = self.bound * self.size * self.share.sigmoid() / self.slopes
+        unit = self.bound * self.size * (_SHARE_SPEED * self.share).sigmoid() / self.slopes
         return self.admissible(t, x).constrain(hidden * unit, self.output_map, unit)
 
 

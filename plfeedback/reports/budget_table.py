@@ -25,9 +25,7 @@ def budget_table(solution: Solution, budget: ErrorBudget, title: str = "Error bu
     for number, gain in enumerate(budget.seed_gains, start=solution.settings.seed + 1):
         rows.append((f"Optimisation error, seed {number}", _within(gain), "The gain from training with this seed."))
     if not budget.further_gain and not budget.seed_gains:
-        rows.append(
-            ("Optimisation error", "not measured", "Ask plfeedback report for --further_iterations or --other_seeds.")
-        )
+        rows.append(("Optimisation error", "not measured", "plfeedback report measures it on request."))
     rows.append(("Paths outside the training region", f"{budget.outside:.1%}", "There the policy has to extrapolate."))
     if budget.outside_from_section is not None:
         rows.append(("The same, from the section", f"{budget.outside_from_section:.1%}", "Where errors are measured."))

@@ -117,7 +117,9 @@ def _heat(axes: Axes, x: Tensor, y: Tensor, values: Tensor, name: str) -> None:
     finite = values.nan_to_num(0.0, 0.0, 0.0)
     both_signs, size = bool(finite.min() < 0 < finite.max()), finite.abs().max().item()
     limits = (-size, size) if both_signs else (None, None)
-    mesh = axes.pcolormesh(x, y, values, cmap="RdBu_r" if both_signs else "viridis", clim=limits, rasterized=True)
+    mesh = axes.pcolormesh(
+        x.numpy(), y.numpy(), values.numpy(), cmap="RdBu_r" if both_signs else "viridis", clim=limits, rasterized=True
+    )
     bar = axes.figure.colorbar(mesh, ax=axes, format=PLAIN_NUMBERS)
     bar.set_label(name[:40], parse_math=False)
     bar.ax.tick_params(labelsize="small")

@@ -63,7 +63,9 @@ def convergence(study: Study) -> Exhibit:
             order = registry.load("scheme", scheme).weak_order
             _log_log(axes, rows, [getattr(row, norm) for row in rows], None, index, order)
         label(axes, "time steps", title=f"{name} error")
-    legend(every[0])
+    figure.legend(
+        *every[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False, fontsize="small"
+    )
     caption = "Dashed lines have the slope of each scheme's weak order. A hollow marker is an error within the noise."
     return Exhibit(name="convergence", title="Convergence", caption=caption, figure=figure, leads=True)
 
@@ -91,8 +93,8 @@ def _log_log(
     """One scheme's errors, beside a line of the slope `order`, or else of their own fitted rate."""
     grids, sizes, colour = np.array([row.time_steps for row in rows]), np.array(errors), _colour(index)
     clear = np.array([bool(row.resolved) for row in rows]) & (sizes > 0)
-    axes.errorbar(grids, sizes, bars, fmt="o-", ms=4, capsize=3, color=colour, mfc="white", label=rows[0].scheme)
-    axes.plot(grids[clear], sizes[clear], "o", ms=4, color=colour, zorder=3)
+    axes.errorbar(grids, sizes, bars, fmt="o-", ms=4, capsize=3, color=colour, mfc="white")
+    axes.plot(grids[clear], sizes[clear], "o", ms=4, color=colour, zorder=3, label=rows[0].scheme)
     slope = order if order is not None and np.isfinite(order) else rows[0].fitted_rate
     if slope is not None and clear.sum() > 1:
         level = np.exp(np.mean(np.log(sizes[clear]) + slope * np.log(grids[clear]))) * (2 if slope == order else 1)

@@ -46,9 +46,12 @@ def to_csv(columns: Columns) -> str:
         formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
         return f"'{text}" if formula and not _PLAIN_NUMBER.fullmatch(text) else text
 
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(map(safe, row) for row in [tuple(columns), *rows_of(columns)])
-    return buffer.getvalue()
+    def line(cells: Sequence[Any]) -> str:
+        buffer = io.StringIO()
+        csv.writer(buffer).writerow(map(safe, cells))  # Its own line end makes it quote both kinds.
+        return buffer.getvalue().removesuffix("\r\n") + "\n"
+
+    return "".join(map(line, [tuple(columns), *rows_of(columns)]))
 
 
 def to_latex(columns: Columns) -> str:

@@ -40,7 +40,9 @@ def plateau(optimizer: Optimizer, cost_size: float) -> dict[str, Any]:
         threshold=1e-4 * cost_size,
         threshold_mode="abs",
     )
-    return {"scheduler": scheduler, "interval": "step", "frequency": PLATEAU_WINDOW, "monitor": PLATEAU_METRIC}
+    # Not strict: on resuming, Lightning tries to repeat the step that it took before it saved, and finds no metric.
+    timing = {"interval": "step", "frequency": PLATEAU_WINDOW, "strict": False}
+    return {"scheduler": scheduler, "monitor": PLATEAU_METRIC, **timing}
 
 
 def forget_history(optimizer: Optimizer) -> None:

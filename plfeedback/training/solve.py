@@ -96,6 +96,8 @@ def solve(
 
 
 def _fit(lightning: Trainer, module: PolicyModule, folder: RunFolder, ckpt_path: str | Path | None) -> None:
+    # Lightning would load a float64 checkpoint into float32 weights, and only then convert them.
+    lightning.precision_plugin.convert_module(module)
     try:
         lightning.fit(module, TrajectoryDataModule(), ckpt_path=ckpt_path)
     except Interrupted as stop:

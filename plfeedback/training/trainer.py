@@ -29,6 +29,7 @@ _NOTICES = (
     ".*isinstance.treespec, LeafSpec",
     ".*resuming from a checkpoint that ended",
     "GPU available",
+    "ReduceLROnPlateau conditioned on metric",
     ".*smaller than the logging interval",
 )
 

@@ -26,7 +26,7 @@ def radial_paths_and_value(solution: Solution, reachable: tuple[float, float]) -
         path = solution.simulate(1, at=[radius * math.cos(angle), radius * math.sin(angle)], seed=n).states[:, 0].cpu()
         left.plot(*path.T, color=f"C{n}", linewidth=0.9)
         left.plot(*path[0], "o", *path[-1], "x", color=f"C{n}", markersize=5)
-    left.legend(loc="lower left", frameon=False, fontsize="small")
+    left.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small")
 
     centres, values = _value_by_cell(solution)
     levels = [0, 0.005, 0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1.0, 1.5, 2.5]

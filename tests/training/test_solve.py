@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Trainer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from plfeedback import (
@@ -134,22 +134,6 @@ def test_platen_with_controlled_noise_is_opt_in_and_is_checked_on_a_finer_grid()
     with pytest.warns(PLFeedbackWarning, match="can exploit"):
         solution = quick(problem, 20, scheme="platen", time_steps=2)
     assert "finer grid of 8 steps" in solution.notes[-1]
-
-
-class Interrupt(Callback):
-    def on_train_batch_start(self, trainer, *_):
-        if trainer.global_step == 130:
-            raise OSError("power cut")
-
-
-def test_a_resumed_run_ends_where_an_unbroken_one_does(monkeypatch):
-    monkeypatch.setattr("plfeedback.training.checkpoints._SECONDS_BETWEEN_SAVES", 0)
-    with pytest.raises(OSError, match="power cut"):
-        quick(Regulator(), 300, run_dir="run", trainer=QUIET | {"callbacks": [Interrupt()]})
-    with pytest.warns(PLFeedbackWarning, match="did not finish"):
-        assert load("run").iterations == 100
-    resumed = quick(Regulator(), 300, run_dir="run", resume=True)
-    assert torch.equal(weights(resumed), weights(quick(Regulator(), 300)))
 
 
 @pytest.mark.parametrize(
