@@ -49,7 +49,7 @@ def run_exhibits(solution: "Solution") -> list[Exhibit]:
         _curve(deal, sample),
         _inventory(deal, sample),
         volumes(deal, sample),
-        *([triggers(solution, sample), _profit(deal, sample)] if is_random else []),
+        *([triggers(solution, sample), _profit(deal, sample)] if is_random else [_schedule(deal, sample)]),
         _deltas(deltas, deal.contract),
         *([_sensitivities(slopes, deal.contract)] if slopes else []),
     ]
@@ -137,6 +137,17 @@ def volumes(deal: Deal, sample: Sample) -> Exhibit:
         figure=figure,
         table=table,
     )
+
+
+def _schedule(deal: Deal, sample: Sample) -> Exhibit:
+    figure, axes = panel(labelled("Injection a day", deal.contract.units.volume))
+    daily = held(sample.moves[:, 0]) * deal.steps / deal.contract.days
+    axes.fill_between(dates(deal), daily.clip(min=0), step="post", color=BLUE, linewidth=0, label="Inject")
+    axes.fill_between(dates(deal), daily.clip(max=0), step="post", color=ORANGE, linewidth=0, label="Withdraw")
+    dated(axes)
+    legend_above(figure)
+    caption = "Prices are certain, so the policy is a schedule."
+    return Exhibit(name="policy_map", title="Schedule", caption=caption, figure=figure)
 
 
 def _profit(deal: Deal, sample: Sample) -> Exhibit:

@@ -14,13 +14,15 @@ import numpy as np
 
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.rates import MARGIN, Array, Band, Rate, bands
-from plfeedback_energy.valuation.lattice import intrinsic_stages
+from plfeedback_energy.valuation.lattice import best_moves, intrinsic_stages
 from plfeedback_energy.valuation.program import Program
 
 _GAP = 1e-6
 _GRIDS = (1000, 4000)
 # Volumes are scaled so that the capacity is this, and the margin of a band is well over HiGHS's tolerance.
 _CAPACITY = 1e4
+# Against prices scaled to 1,000, this cost only settles ties, in favour of moving less gas.
+_CHURN = 1e-6
 
 
 class Intrinsic(NamedTuple):
@@ -51,8 +53,9 @@ class _Route(NamedTuple):
 def best_schedule(deal: Deal) -> Intrinsic:
     zones = _zones(deal)
     pieces = _pieces(deal, zones)
-    routes = _routes(deal, pieces)
-    if all(len(options) == 1 for options in routes) and (solved := _solve(deal, zones, routes)):
+    cost, revenue = deal.unit_prices(slice(None), deal.forward_values)
+    is_linear = all(len(options) == 1 for options in pieces) and (cost >= revenue).all()
+    if is_linear and (solved := _solve(deal, zones, _routes(deal, pieces))):
         return Intrinsic(_worth(deal, solved.levels), solved.levels, "LP", 0.0)
     for cells in _GRIDS:
         levels, ceiling = _on_a_grid(deal, cells)
@@ -74,12 +77,14 @@ def _worth(deal: Deal, levels: Array) -> float:
 
 def _on_a_grid(deal: Deal, cells: int) -> tuple[Array, float]:
     """A schedule from dynamic programming, and a value that no schedule exceeds."""
-    stages, values = intrinsic_stages(deal, cells)
-    levels, ceiling, prices = [np.array([deal.contract.initial_inventory], float)], values[-1], deal.forward_values
-    for n, stage in enumerate(stages):
-        levels.append(levels[n] + stage.choose(values[n + 1], prices[n : n + 1], levels[n]))
-    for n in reversed(range(deal.steps)):
-        ceiling = stages[n].at_most(ceiling, prices[n : n + 1], trend=values[n])
+    plans, prices, ceiling = [], deal.forward_values[::-1, None], None
+    for price, (stage, values, later) in zip(prices, intrinsic_stages(deal, cells), strict=True):
+        ceiling = stage.at_most(later if ceiling is None else ceiling, price, trend=values)
+        plans.append((stage.later, later, price))
+    assert ceiling is not None
+    levels = [np.array([deal.contract.initial_inventory], float)]
+    for n, plan in enumerate(reversed(plans)):
+        levels.append(levels[n] + best_moves(deal, n, *plan, levels[n]))
     return np.concatenate(levels), ceiling.item()
 
 
@@ -159,7 +164,7 @@ def _solve(deal: Deal, zones: list[list[Band]], routes: list[list[_Route]]) -> _
                 (route.withdraws, deal.reach.withdrawal, revenue[n], -1.0),
             ):
                 if allowed:
-                    end.append((move := program.variable(sign * price / money), sign))
+                    end.append((move := program.variable(sign * price / money + _CHURN), sign))
                     for intercept, slope in {_line(rate, band) for band in zones[route.start.zone]}:
                         program.require([(move, 1.0), (used, -intercept / volume), (level, -slope)], high=0)
             for date, piece, terms, sign in ((n, route.start, [(level, 1.0)], -1), (n + 1, route.end, end, 1)):

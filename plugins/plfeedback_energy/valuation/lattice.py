@@ -3,6 +3,7 @@
 Values are `(nodes, columns)` arrays, and each column has its own prices.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ Indices = NDArray[np.intp]
 # Stands for minus infinity where a product with zero must stay zero.
 _NEVER = -1e200
 _KINKS_PER_CELL = 1 / 8
+_TIE = 1e-10
 
 
 class Nodes:
@@ -89,20 +91,15 @@ class Stage:
         bends = later.levels[_sharpest(later.levels, profile, (even[1] - even[0]) / 4, round(cells * _KINKS_PER_CELL))]
         bends = np.concatenate([bends, later.borders()])
         self.nodes = Nodes(deal, step, np.concatenate([even, bends, *self._flat_out_to(bends)]))
-        self._ends = self._ends_from(self.nodes.levels)
+        self._ends = _ends_from(deal, self.nodes.levels)
         lowest, here, highest = self._ends
         self._up, self._down = _Windows(*later.within(here, highest)), _Windows(*later.within(lowest, here))
         self._landings = [self._landing(ends) for ends in self._ends]
 
-    def _ends_from(self, levels: Array) -> tuple[Array, Array, Array]:
-        """Where withdrawing flat out, waiting, and injecting flat out would end."""
-        reach = self._deal.reach
-        return levels - reach.withdrawal.at_each(levels), levels, levels + reach.injection.at_each(levels)
-
     def _flat_out_to(self, targets: Array) -> list[Array]:
         reach, found = self._deal.reach, []
         for band in np.array(bands(self._deal.contract.capacity, reach.injection, reach.withdrawal)):
-            for first, last in self._ends_from(band)[::2]:
+            for first, last in _ends_from(self._deal, band)[::2]:
                 if first != last:
                     share = (targets - first) / (last - first)
                     found.append(band[0] + (band[1] - band[0]) * share[(share >= 0) & (share <= 1)])
@@ -174,18 +171,21 @@ class Stage:
                 groups.append(_Corners(cells, share[:, None], weights))
         return groups
 
-    def choose(self, values: Array, gas_values: Array, levels: Array) -> Array:
-        """The best move from each column's own level."""
-        ends, targets = np.array(self._ends_from(levels)), self.later.levels[:, None]
-        first, stop = self.later.within(ends[0], ends[2])
-        places = np.arange(len(targets))[:, None]
-        # Waiting comes first, so that it wins a tie.
-        ends = ends[[1, 0, 2]]
-        moves = np.vstack([ends, np.broadcast_to(targets, values.shape)]) - levels
-        worth = np.vstack([*(self.later.read(values, each) for each in ends), values])
-        worth += self._deal.gain(self._step, gas_values, moves)
-        allowed = np.vstack([self.later.allows(ends), (places >= first) & (places < stop)])
-        return moves[np.where(allowed, worth, -np.inf).argmax(0), np.arange(len(levels))]
+
+def best_moves(deal: Deal, step: int, later: Nodes, values: Array, gas_values: Array, levels: Array) -> Array:
+    """The best move from each column's own level, and the smallest of several that are as good."""
+    ends, places = np.array(_ends_from(deal, levels)), np.arange(len(later.levels))[:, None]
+    first, stop = later.within(ends[0], ends[2])
+    moves = np.vstack([ends, np.broadcast_to(later.levels[:, None], values.shape)]) - levels
+    worth = np.vstack([*(later.read(values, each) for each in ends), values])
+    worth += deal.gain(step, gas_values, moves) - _TIE * np.abs(gas_values * moves)
+    allowed = np.vstack([later.allows(ends), (places >= first) & (places < stop)])
+    return moves[np.where(allowed, worth, -np.inf).argmax(0), np.arange(len(levels))]
+
+
+def _ends_from(deal: Deal, levels: Array) -> tuple[Array, Array, Array]:
+    """Where withdrawing flat out, waiting, and injecting flat out would end."""
+    return levels - deal.reach.withdrawal.at_each(levels), levels, levels + deal.reach.injection.at_each(levels)
 
 
 def even_levels(deal: Deal, cells: int) -> Array:
@@ -197,15 +197,15 @@ def final_nodes(deal: Deal, cells: int) -> Nodes:
     return Nodes(deal, deal.steps, even_levels(deal, cells))
 
 
-def intrinsic_stages(deal: Deal, cells: int) -> tuple[list[Stage], list[Array]]:
-    """A stage for each step, and `(nodes, 1)` values for each date if prices follow the forward curve."""
-    nodes, stages = final_nodes(deal, cells), []
-    values = [np.zeros((len(nodes.levels), 1))]
+def intrinsic_stages(deal: Deal, cells: int) -> Iterator[tuple[Stage, Array, Array]]:
+    """From the last step back: its stage, and `(nodes, 1)` values before and after it if prices follow the curve."""
+    nodes = final_nodes(deal, cells)
+    later = np.zeros((len(nodes.levels), 1))
     for n in reversed(range(deal.steps)):
-        stages.append(Stage(deal, n, nodes, values[-1][:, 0], cells))
-        values.append(stages[-1].best(values[-1], deal.forward_values[n : n + 1]))
-        nodes = stages[-1].nodes
-    return stages[::-1], values[::-1]
+        stage = Stage(deal, n, nodes, later[:, 0], cells)
+        values = stage.best(later, deal.forward_values[n : n + 1])
+        yield stage, values, later
+        nodes, later = stage.nodes, values
 
 
 def _sharpest(levels: Array, profile: Array, spacing: float, count: int) -> Indices:

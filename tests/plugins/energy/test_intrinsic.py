@@ -116,6 +116,13 @@ def test_a_rate_that_is_not_concave_is_not_taken_for_its_envelope():
     assert best_schedule(problem.deal).value == pytest.approx(5)
 
 
+@pytest.mark.parametrize("withdrawal", [6, [[0, 1], [5, 6]]])
+def test_among_equal_schedules_none_moves_gas_for_nothing(withdrawal):
+    terms = {"capacity": 10, "injection": 4, "withdrawal": withdrawal, "ratchets": "step", "final_inventory": 0}
+    levels = best_schedule(storage([10] * 5 + [12] * 5, **terms).deal).levels
+    assert np.abs(np.diff(levels)).sum() == pytest.approx(20)
+
+
 def test_what_highs_prints_stays_off_standard_output(monkeypatch, capfd):
     def chatty(*args, **options):
         os.write(1, b"debugging")
