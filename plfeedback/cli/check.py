@@ -4,7 +4,7 @@ from plfeedback.cli.flags import answer_plain_help
 from plfeedback.cli.output import chatter_to_stderr
 from plfeedback.errors import InputError
 
-_ONLY_FOR_A_RUN = ("run_dir", "resume", "ckpt_path", "start_from", "trainer")
+_ONLY_FOR_A_RUN = ("run_dir", "resume", "trainer")
 
 
 def check(args: list[str]) -> None:

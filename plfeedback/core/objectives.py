@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 
@@ -117,7 +118,11 @@ class MeanVariance(Objective):
         return f"mean_variance:{float(self.aversion)}"
 
 
-_WITH_A_NUMBER = {"expected_shortfall": ExpectedShortfall, "entropic": Entropic, "mean_variance": MeanVariance}
+_WITH_A_NUMBER: dict[str, Callable[[float], Objective]] = {
+    "expected_shortfall": ExpectedShortfall,
+    "entropic": Entropic,
+    "mean_variance": MeanVariance,
+}
 
 
 def parse_objective(given: Objective | str) -> Objective:

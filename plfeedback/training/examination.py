@@ -99,7 +99,7 @@ class _Examination:
         policy = self._eager.policy
         assert isinstance(policy, NetworkPolicy)
         offsets = spread * torch.randn(_PATHS, policy.output_dim) * policy.output_unit
-        return lambda t, x: policy.control(t, x, offsets[: len(x)])
+        return lambda t, x: policy.control(t, x, offsets[torch.arange(len(x)) % _PATHS])
 
     @torch.no_grad()
     def _paths(self, policy: Feedback) -> Paths:

@@ -70,5 +70,5 @@ class LinearQuadratic(DiffusionProblem):
 
     def recipe(self) -> Recipe:
         # A path's gradient averages over its states, so larger problems need fewer paths.
-        batch_size = 512 if self.state_dim <= 8 else 128 if self.state_dim <= 32 else 64
+        batch_size = 512 if self.state_dim <= 8 else 128
         return Recipe(iterations=1000, batch_size=batch_size, policy_options={"width": 16, "knots": 3})

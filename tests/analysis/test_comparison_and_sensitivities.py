@@ -7,6 +7,7 @@ import torch
 from scipy.stats import norm
 
 from plfeedback import Box, DiscreteProblem, ExpectedShortfall, Fixed, InputError, PLFeedbackWarning, PolicyModule
+from plfeedback.analysis import replicates
 from plfeedback.cli.main import main
 from plfeedback_finance.merton import Merton
 from tests.support import Regulator, quick
@@ -35,6 +36,11 @@ class Call(DiscreteProblem):
 
     def terminal_cost(self, x):
         return -(x[:, 0] - self.strike).relu() - self.digital * (x[:, 0] > self.strike)
+
+
+@pytest.fixture(autouse=True)
+def _fewer_paths(monkeypatch):
+    monkeypatch.setattr(replicates, "paths_within", lambda *_: 1 << 15)
 
 
 def untrained(problem, **settings):

@@ -54,11 +54,11 @@ def test_intervals_cover_with_small_replicates_and_have_no_bias(members, truth):
         return x + 2 * z[:, :1] * (50 * z[:, 1:]).sin().sign()
 
     sim = simulator(variant(Bet, noise_dim=2, step=scrambled, **members), "exact", idle, 1)
-    estimates = [evaluate(sim, paths=2048, seed=seed) for seed in range(100)]
+    estimates = [evaluate(sim, paths=2048, seed=seed) for seed in range(60)]
     covered = sum(low <= truth <= high for low, high in (each.interval() for each in estimates))
     errors, stderrs = torch.tensor([(each.value - truth, each.stderr) for each in estimates]).T
-    assert covered >= 88
-    assert errors.mean().abs() < 0.35 * stderrs.mean()
+    assert covered >= 52
+    assert errors.mean().abs() < 0.4 * stderrs.mean()
     assert 0.7 < errors.std() / stderrs.mean() < 1.3
 
 

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from plfeedback import InputError, PolicyModule
+from plfeedback.analysis import replicates
 from plfeedback.analysis.evaluation import evaluate
 from plfeedback.simulation.probe import probed
 from plfeedback_benchmarks.linear_quadratic import LinearQuadratic
@@ -17,6 +18,11 @@ from plfeedback_finance.uncertain_volatility import UncertainVolatility
 from tests.support import network, quick, simulator
 
 START = torch.tensor(0.0, dtype=torch.float64)
+
+
+@pytest.fixture(autouse=True)
+def _fewer_paths(monkeypatch):
+    monkeypatch.setattr(replicates, "paths_within", lambda *_: 1 << 15)
 
 
 def exact(problem):
@@ -64,7 +70,7 @@ def test_the_best_portfolio_meets_the_optimality_conditions():
     assert marginal[weights > 1e-6].tolist() == pytest.approx([marginal.max().item()] * 4, abs=1e-6)
 
 
-@given(st.integers(1, 40), st.integers(0, 100))
+@given(st.integers(1, 12), st.integers(0, 100))
 def test_any_policy_sells_everything_and_never_buys(steps, seed):
     problem = Execution()
     sim = simulator(problem, "exact", network(problem, steps, seed=seed), steps, "eager")

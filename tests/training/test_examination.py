@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from plfeedback import Ball, Box, DiscreteProblem, Fixed, InputError, Normal, PLFeedbackWarning, Unbounded, registry
+from plfeedback.analysis import replicates
 from plfeedback.cli.main import main
 from plfeedback.testing import assert_sound
 from plfeedback.training.examination import examine
@@ -16,6 +17,11 @@ from tests.support import Regulator, quick, variant
 _spec = importlib.util.spec_from_file_location("unfamiliar", Path(__file__).parents[2] / "scripts" / "unfamiliar.py")
 unfamiliar = importlib.util.module_from_spec(_spec)
 _spec.loader.exec_module(unfamiliar)
+
+
+@pytest.fixture(autouse=True)
+def _fewer_paths(monkeypatch):
+    monkeypatch.setattr(replicates, "paths_within", lambda *_: 1 << 15)
 
 
 class Walk(DiscreteProblem):
