@@ -18,12 +18,16 @@ from measuring import hardware, header, in_fresh_process, peak_megabytes, row
 PROBLEMS = ("radial", "hjb", "storage")
 PEERS = ("torch", "torch.compile", "jax")
 SECONDS = 2.0
+# The paper's network. The other two problems use their defaults.
+NETWORKS = {
+    "radial": {"policy": "time_state", "policy_options": {"width": 20, "depth": 3, "skip": False, "cosines": 0}}
+}
 
 
 def module_for(name, **settings):
     from plfeedback import PolicyModule, registry
 
-    return PolicyModule(registry.load("problem", name)(), **settings)
+    return PolicyModule(registry.load("problem", name)(), **NETWORKS.get(name, {}), **settings)
 
 
 def make_case(name):
@@ -70,7 +74,7 @@ def enough(stamps):
 def summary(began, stamps):
     """Median seconds an iteration, seconds spent before the steady state, and peak memory."""
     typical = statistics.median(after - before for before, after in pairwise(stamps[2:]))
-    return typical, stamps[2] - began - 2 * typical, peak_megabytes()
+    return typical, max(stamps[2] - began - 2 * typical, 0.0), peak_megabytes()
 
 
 def time_plfeedback(name, cases):
@@ -94,6 +98,7 @@ def time_plfeedback(name, cases):
         with tempfile.TemporaryDirectory() as folder:
             trainer = {"callbacks": [Stopwatch()], "enable_progress_bar": False}
             problem = registry.load("problem", name)()
+            settings = NETWORKS.get(name, {}) | settings
             try:
                 solve(problem, engine="fast", iterations=10**6, run_dir=folder, trainer=trainer, **settings)
             except Measured:

@@ -44,6 +44,7 @@ OWN: dict[str, Flags] = {
         },
     },
 }
+OWN["check"] = {name: OWN["fit"][name] for name in ("scheme", "time_steps")}
 USAGE = "%(prog)s --problem NAME|FILE.py:CLASS [--policy NAME] [options]"
 
 

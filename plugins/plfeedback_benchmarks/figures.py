@@ -37,7 +37,7 @@ def radial_paths_and_value(solution: Solution, reachable: tuple[float, float]) -
         axes.set(xlim=(-edge, edge), ylim=(-edge, edge), aspect="equal", xlabel="$x_1$", ylabel="$x_2$")
     caption = (
         "Left: paths run from a dot to a cross. Only those that start in the reachable set can end on the target. "
-        "Right: the policy's value at time 0, averaged over small cells. Nothing tells the network of the symmetry. "
+        "Right: the policy's value at time 0, averaged over small cells. "
         f"Scheme {solution.settings.scheme}, {solution.settings.time_steps} steps."
     )
     return Exhibit(name="paths_and_value", title="Paths and value", caption=caption, figure=figure)

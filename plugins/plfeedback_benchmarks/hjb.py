@@ -76,7 +76,7 @@ class HJB(DiffusionProblem):
 
     def recipe(self) -> Recipe:
         network = {"width": 48, "depth": 3, "activation": "silu", "cosines": 0}
-        return Recipe(scheme="platen", time_steps=16, policy_options=network, iterations=2000, batch_size=512)
+        return Recipe(scheme="platen", time_steps=16, policy_options=network, iterations=1200, batch_size=256)
 
     def presets(self) -> dict[str, Recipe]:
         network = {"width": 80, "depth": 5, "activation": "silu", "output_map": "sine", "skip": False, "cosines": 0}

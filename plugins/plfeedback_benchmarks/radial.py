@@ -1,5 +1,7 @@
+import copy
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -21,6 +23,7 @@ class Radial(DiffusionProblem):
     # Starts that are uniform on the disc seldom visit the centre, where the control turns fastest.
     initial = UniformRadius(dim=2, radius=2.5)
     noise_depends_on = "state"
+    time_steps: int = 16
 
     def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         return u
@@ -49,8 +52,21 @@ class Radial(DiffusionProblem):
     def study_exhibits(self, solutions: Sequence[Solution]) -> list[Exhibit]:
         return self.exhibits(solutions[-1])
 
+    def on_grid(self, time_steps: int) -> Self:
+        placed = copy.copy(self)
+        placed.time_steps = time_steps
+        return placed
+
     def recipe(self) -> Recipe:
-        return Recipe(scheme="platen", time_steps=16, policy_options=_NETWORK, iterations=4000, batch_size=1024)
+        # The scheme's error falls fourfold with each halving of the step, and training has to keep under it.
+        return Recipe(
+            scheme="platen",
+            policy="with_radius",
+            policy_options=_NETWORK,
+            iterations=min(max(100 * self.time_steps, 2500), 6400),
+            batch_size=512,
+            learning_rate=1e-2 if self.time_steps > 16 else 2e-2,
+        )
 
     def presets(self) -> dict[str, Recipe]:
         paper = Recipe(

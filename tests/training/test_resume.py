@@ -92,7 +92,7 @@ def test_a_full_disk_is_a_clear_error_that_leaves_the_last_checkpoint_whole(monk
 
 def test_a_folder_that_cannot_be_made_is_a_clear_error():
     Path("file").touch()
-    with pytest.raises(InputError, match="cannot be written.*another --run_dir"):
+    with pytest.raises(InputError, match=r"cannot be written.*another --run_dir"):
         quick(Regulator(), 1, run_dir="file/run")
 
 
