@@ -27,6 +27,7 @@ from plfeedback.simulation.threads import spread
 REPLICATES = 32
 _NUMBERS_IN_A_CHUNK = 1 << 22
 _FEWEST_FOR_A_THRESHOLD, _MOST_FOR_THRESHOLDS = 1 << 14, 1 << 21
+_BLOCK, _MOST_BLOCKS = 128, 512
 _DOMINANT_SHARE = 0.25
 
 
@@ -63,8 +64,14 @@ def finite_costs(simulator: Simulator, batch: Batch) -> Tensor:
     return costs
 
 
-def replicate(cases: Sequence[Case], *, paths: int | None, seed: int, chunk_size: int | None = None) -> Replicates:
-    """Simulate cases that share an objective, a grid, a scheme and the number of their noises."""
+def replicate(
+    cases: Sequence[Case], *, paths: int | None, seed: int, chunk_size: int | None = None, nearby: bool = False
+) -> Replicates:
+    """Simulate cases that share an objective, a grid, a scheme and the number of their noises.
+
+    Args:
+        nearby: The cases differ so little that their differences will be magnified into derivatives.
+    """
     first, fast = cases[0].simulator, all(case.simulator.engine == "fast" for case in cases)
     if paths is None:
         # Eager PyTorch gets a smaller budget, and needs wide chunks to be worth its dispatch.
@@ -75,7 +82,7 @@ def replicate(cases: Sequence[Case], *, paths: int | None, seed: int, chunk_size
         return Replicates(
             torch.stack([shared.objectives[n](c) for n, c in shared.costs(1, 0)])[None], 1, first.grid.steps
         )
-    thresholds, replicates = shared.thresholds(paths), min(REPLICATES, paths)
+    thresholds, replicates = shared.thresholds(paths, nearby), min(REPLICATES, paths)
 
     def one(index: int) -> Tensor:
         """For each case: the mean penalty, the sum of squared penalties, and the largest penalty."""
@@ -119,14 +126,22 @@ class _SharedPaths:
             for position, (simulator, initial) in enumerate(self._cases):
                 yield position, finite_costs(simulator, Batch(initial.transform(normals), noise)).cpu()
 
-    def thresholds(self, paths: int) -> list[float]:
+    def thresholds(self, paths: int, nearby: bool = False) -> list[float]:
         """From one more scramble than the replicates use."""
         cases = len(self._cases)
         if self.objectives[0].is_mean:
             return [0.0] * cases
         size = max(min(paths // 4, _MOST_FOR_THRESHOLDS // cases), _FEWEST_FOR_A_THRESHOLD)
         chunks = [costs for _, costs in self.costs(size, REPLICATES)]
-        return [each.threshold(torch.cat(chunks[n::cases])).item() for n, each in enumerate(self.objectives)]
+        pilots = list(zip(self.objectives, (torch.cat(chunks[n::cases]) for n in range(cases)), strict=True))
+        if not nearby:
+            return [objective.threshold(costs).item() for objective, costs in pilots]
+        # A quantile moves as the single path that sits on it does, and that noise would bias a derivative.
+        # So the first case sets the level, and many blocks of paths set how far the others lie from it.
+        blocks = min(size // _BLOCK, _MOST_BLOCKS)
+        rough = [torch.stack([*map(each.threshold, costs.tensor_split(blocks))]).mean() for each, costs in pilots]
+        level = self.objectives[0].threshold(pilots[0][1])
+        return [(level + (each - rough[0])).item() for each in rough]
 
 
 def _check_tails(objective: str, mean: Tensor, squares: Tensor, largest: Tensor, paths: int) -> None:

@@ -77,7 +77,7 @@ def sensitivities(
 
     of_state = [by_state(*each) for each in enumerate(_state_steps(simulator, initial))] if state else []
     of_parameters = {name: by_parameter(name, parameter) for name, parameter in parameters.items()}
-    costs = replicate(cases, paths=paths, seed=seed)
+    costs = replicate(cases, paths=paths, seed=seed, nearby=True)
     value = costs.estimate({0: reported})
 
     def derivative(weights: dict[int, float]) -> Estimate:

@@ -18,6 +18,7 @@ from plfeedback import (
     load,
 )
 from plfeedback.analysis.evaluation import evaluate
+from plfeedback.analysis.sensitivity import sensitivities
 from plfeedback.cli.main import main
 from plfeedback.simulation import simulator as simulators
 from tests.support import idle, network, quick, simulator, variant
@@ -109,3 +110,14 @@ def test_a_batch_with_no_tail_is_warned_of_and_a_wrong_objective_refused():
         quick(Bet(), 1, objective=ExpectedShortfall(0.99))
     with pytest.raises(InputError, match="Unknown objective"):
         quick(Bet(), objective="median")
+
+
+def test_the_interval_of_a_shortfalls_derivative_is_right():
+    # The cost z0 + x z1 is normal. Paths near its quantile differ widely in their slope by x.
+    def step(self, t, dt, x, u, z):
+        return z[:, :1] * (50 * z[:, 2:3]).sin().sign() + x * z[:, 1:2] * (50 * z[:, 3:]).sin().sign()
+
+    sim = simulator(variant(Bet, noise_dim=4, step=step, objective=ExpectedShortfall(0.95)), "exact", idle, 1)
+    truth = 0.5 / 1.25**0.5 * norm.pdf(norm.ppf(0.95)) / 0.05
+    slopes = [sensitivities(sim, {}, at=[0.5], paths=1 << 16, seed=seed).state[0] for seed in range(16)]
+    assert 0.6 < torch.tensor([(each.value - truth) / each.stderr for each in slopes]).square().mean().sqrt() < 1.35
