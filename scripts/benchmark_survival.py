@@ -34,7 +34,7 @@ def command_line(arguments, output):
             code = main(arguments)
         except SystemExit as stop:
             code = stop.code
-    os._exit(code)
+    return os._exit(code)
 
 
 def kills(folder, count):

@@ -12,7 +12,7 @@ import yaml
 
 from plfeedback.errors import InputError
 
-MAX_CONFIG_BYTES = 8 << 20
+MAX_CONFIG_BYTES = 2 << 20
 MAX_DEPTH = 32
 
 
@@ -103,6 +103,10 @@ def read_config(path: Path) -> dict[str, Any]:
     except yaml.YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "it is not UTF-8 text"
         raise InputError(f"{path}{f', line {mark.line + 1}' if mark else ''} is not valid YAML: {problem}.") from None
+    except (ValueError, LookupError, AttributeError, TypeError) as error:  # From a tag, as in `!!int x`.
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path} holds a value that cannot be read: {error}. Write its values out plainly.") from None
     if not isinstance(config, dict):
         raise InputError(f"{path} holds no settings. Write one `key: value` on each line; --print_config shows them.")
     return config

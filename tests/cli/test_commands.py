@@ -11,7 +11,7 @@ import yaml
 from plfeedback.cli.main import main
 from plfeedback.runs import sources
 
-SHORT = ["--trainer.max_steps", "3", "--batch_size", "64", "--time_steps", "2"]
+SHORT = ["--trainer.max_steps", "3", "--batch_size", "64", "--time_steps", "2", "--report", "false"]
 OWN_PROBLEM = """
 import torch
 from plfeedback import DiffusionProblem, Fixed, Unbounded, solve
@@ -76,7 +76,7 @@ def test_a_runs_config_and_a_printed_config_repeat_it(run, problem):
     first = json.loads(run("fit", "--problem", problem, *SHORT, "--run_dir", "first", "--json"))
     Path("printed.yaml").write_text(run("fit", "--problem", problem, *SHORT, "--print_config"))
     for config in ("first/config.yaml", "printed.yaml"):
-        assert json.loads(run("fit", "--config", config, "--json"))["value"] == first["value"]
+        assert json.loads(run("fit", "--config", config, "--json", "--report", "false"))["value"] == first["value"]
 
 
 def test_a_config_as_people_write_it(run):
@@ -121,6 +121,7 @@ def test_a_file_needs_no_packaging_and_its_run_opens_in_another_process(run):
     fitted = json.loads(run("fit", *args))
     assert fitted["value"] == pytest.approx(8, rel=1e-3)
     assert not Path("from the script").exists()
+    assert "Error budget" in Path("run/report.html").read_text()
     Path("mine.py").unlink()
     command = [sys.executable, "-m", "plfeedback", "evaluate", "run", "--json"]
     assert json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["value"] == fitted["value"]
@@ -128,7 +129,7 @@ def test_a_file_needs_no_packaging_and_its_run_opens_in_another_process(run):
 
 def test_a_strangers_code_runs_only_when_it_is_named(run, monkeypatch):
     Path("mine.py").write_text(OWN_PROBLEM)
-    run("fit", "--problem", "mine.py:Reach", "--iterations", 1, "--run_dir", "run")
+    run("fit", "--problem", "mine.py:Reach", "--iterations", 1, "--run_dir", "run", "--report", "false")
     shutil.rmtree("state")
     monkeypatch.setattr(sources, "_classes_in_use", {})
     Path("imported").unlink()
@@ -147,7 +148,7 @@ def test_a_lightning_callback_from_the_command_line(run):
 @pytest.mark.parametrize(
     ("args", "message"),
     [
-        (["fit"], "hjb, radial"),
+        (["fit"], "radial, storage"),
         (["fit", "--problem", "radail"], "Did you mean 'radial'"),
         (["fit", "--problem", "none.py:X"], "no file none.py"),
         (["fit", "--problem", "hjb", "--problem.dims", "3"], "Did you mean --problem.dim?"),
@@ -163,6 +164,10 @@ def test_a_lightning_callback_from_the_command_line(run):
         (["fit", "--config", "none.yaml"], "none.yaml"),
         (["evaluate", "nowhere"], "nowhere is not a run"),
         (["evaluate", "nowhere", "--at", "two"], "such as 2,0"),
+        (["study", "--problem", "radial", "--grids", "2", "x"], "grids"),
+        (["study", "--problem", "radial", "--time_steps", "2"], "--time_steps"),
+        (["study", "--problem", "radial", "--trainer.devices", "2"], "one process"),
+        (["report", "nowhere"], "nowhere is not a run"),
         (["fly"], "evaluate, export, fit"),
     ],
 )
@@ -176,7 +181,32 @@ def test_list_and_help(run):
     assert all(name in listed for name in ("radial", "hjb", "storage", "platen", "target_levels"))
     assert "BROKEN" not in listed
     assert "--problem.dim" in run("fit", "--problem", "hjb", "--help")
-    check = "import sys; from plfeedback.cli.main import main; main(['--help']); sys.exit('torch' in sys.modules)"
-    assert (
-        "evaluate" in subprocess.run([sys.executable, "-c", check], capture_output=True, text=True, check=True).stdout
-    )
+
+
+def test_help_never_imports_torch():
+    script = """
+import contextlib, sys
+from plfeedback import registry
+from plfeedback.cli.main import main
+
+for command in [[], *([name] for name in registry.names("command"))]:
+    with contextlib.suppress(SystemExit):
+        main([*command, "--help"])
+    assert "torch" not in sys.modules, command
+"""
+    helped = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert helped.returncode == 0, helped.stderr
+    assert "--grids" in helped.stdout
+
+
+def test_a_study_then_its_report_and_its_config(run):
+    flags = ["--problem", "hjb", "--problem.dim", 2, "--iterations", 5, "--policy.width", 4, "--paths", 64]
+    printed = run("study", "--schemes", "euler", "platen", "--grids", 1, 2, *flags, "--run_dir", "s")
+    assert "Report: s/report.html" in printed
+    assert {"control_norm.pdf", "convergence.pdf", "sections.pdf"} <= {p.name for p in Path("s/figures").iterdir()}
+    again = json.loads(run("study", "--config", "s/study.yaml", "--json", "--report", "false"))
+    assert Path(again["run"], "study.csv").read_text() == Path("s/study.csv").read_text()
+    assert "euler_1, euler_2" in run("evaluate", "s", code=2)
+    repeated = json.loads(run("fit", "--config", "s/platen_2/config.yaml", "--json", "--report", "false"))
+    assert repeated["value"] == json.loads(Path("s/platen_2/result.json").read_text())["value"]
+    assert "Widen the initial law" in run("report", "s/euler_2", "--at", "-9,0", "--paths", 64)

@@ -1,4 +1,5 @@
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -67,7 +68,8 @@ def test_damaged_and_newer_runs_are_named():
     folder = quick(Regulator(), 1).run_dir
     with pytest.raises(InputError, match=f"not a run.*such as {folder}"):
         load(folder.parent)
-    (folder / "checkpoints" / "last.ckpt").write_bytes(b"half a file")
+    for checkpoint in (folder / "checkpoints").iterdir():
+        checkpoint.write_bytes(b"half a file")
     with pytest.raises(InputError, match=r"last\.ckpt is damaged"):
         load(folder)
     config = folder / "config.yaml"
@@ -89,3 +91,34 @@ def test_plain_arguments_survive_a_config(value):
 def test_arrays_survive_a_config():
     array = np.arange(6, dtype=np.float32).reshape(2, 3) / 7
     np.testing.assert_array_equal(decode(encode(array)), array, strict=True)
+
+
+def test_a_checkpoint_that_holds_code_is_refused_and_never_run():
+    class Trap:
+        def __reduce__(self):
+            return Path.touch, (Path("ran"),)
+
+    folder = quick(Regulator(), 1).run_dir
+    for checkpoint in (folder / "checkpoints").iterdir():
+        torch.save({"plfeedback": Trap()}, checkpoint)
+    with pytest.raises(InputError, match="more than tensors and plain data"):
+        load(folder)
+    assert not Path("ran").exists()
+
+
+@given(st.lists(st.sampled_from([*"[]{}:,&*!|>-?#'\"\n\t\0 a1", ": ", "<<", "!!int ", "!!binary ", "0x", "=", "1e9"])))
+def test_any_text_gives_a_config_or_a_clear_error(pieces):
+    Path("config.yaml").write_text("a: " + "".join(pieces))
+    with suppress(InputError):
+        assert "a" in read_config(Path("config.yaml"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("a: " + "[" * 10**5, "nests"), ("a: &x [1]\nb: [*x, *x]", "aliases"), ("a: " + "1" * 2**23, "too large")],
+    ids=["deep", "aliases", "large"],
+)
+def test_a_config_past_a_limit_is_refused(text, message):
+    Path("config.yaml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_config(Path("config.yaml"))
