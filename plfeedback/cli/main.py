@@ -5,9 +5,11 @@ is its summary. It imports torch only once it runs, so that help comes at once.
 """
 
 import gc
+import io
 import logging
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -20,6 +22,8 @@ from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning
 def main(args: Sequence[str] | None = None) -> int:
     """Run a command. Exits 2 for a mistake in the input, and 1 for a run that failed."""
     args = list(sys.argv[1:] if args is None else args)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal that lacks a character must not lose a result.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if not args or args[0] in ("-h", "--help"):
         print(_usage(), file=sys.stdout if args else sys.stderr)
         return 0 if args else 2
@@ -28,6 +32,7 @@ def main(args: Sequence[str] | None = None) -> int:
         return 0
     # Importing torch makes a million objects and no garbage, and frequent collections would add seconds to it.
     gc.set_threshold(100_000)
+    threading.excepthook = _show_thread_error
     handler = _StandardError()
     logging.getLogger("plfeedback").addHandler(handler)
     logging.getLogger("plfeedback").setLevel(logging.INFO)
@@ -58,6 +63,12 @@ class _StandardError(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         print(record.getMessage(), file=sys.stderr)
+
+
+def _show_thread_error(failure: threading.ExceptHookArgs) -> None:
+    # TensorBoard's writer also hands a failed write to the main thread, which reports it.
+    if not (issubclass(failure.exc_type, OSError) and type(failure.thread).__module__.startswith("tensorboard")):
+        threading.__excepthook__(failure)
 
 
 def _show_warning(

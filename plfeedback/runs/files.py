@@ -101,7 +101,7 @@ def read_config(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     except yaml.YAMLError as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "it is not UTF-8 text"
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "save it as UTF-8 text"
         raise InputError(f"{path}{f', line {mark.line + 1}' if mark else ''} is not valid YAML: {problem}.") from None
     except (ValueError, LookupError, AttributeError, TypeError) as error:  # From a tag, as in `!!int x`.
         if isinstance(error, InputError):
