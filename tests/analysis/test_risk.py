@@ -70,7 +70,7 @@ def test_a_value_that_rests_on_a_few_paths_says_so():
 
 @pytest.mark.parametrize("objective", [ExpectedShortfall(0.8), Entropic(0.7), MeanVariance(0.3)])
 def test_the_gradient_is_autograds_on_every_engine(objective, monkeypatch):
-    monkeypatch.setattr(simulators, "_PATH_STEPS_IN_A_GRAPH", 1)
+    monkeypatch.setattr(simulators, "_BYTES_IN_A_GRAPH", 1)
     problem = variant(objective=objective)
     policy = network(problem, 3)
     fast, eager = (simulator(problem, "euler", policy, 3, engine) for engine in ("fast", "eager"))
