@@ -1,5 +1,6 @@
 """The contracts of the storage benchmark, each as its terms and its curve."""
 
+import math
 from datetime import date, timedelta
 
 
@@ -127,5 +128,20 @@ HARD = {
             "model": {"mean_reversion": 4, "short_vol": 0.5},
         },
         INVERTED,
+    ),
+    # Each table both rises and falls, by factors of three to five.
+    "zigzag": (
+        {
+            "start": "2027-04-01",
+            "end": "2027-06-30",
+            "capacity": 100,
+            "final_inventory": 0,
+            "injection": [[0, 4], [30, 12], [70, 5]],
+            "withdrawal": [[0, 12], [30, 3], [60, 15]],
+            "ratchets": "step",
+            "injection_cost": 0.2,
+            "model": {"mean_reversion": 10, "short_vol": 0.8},
+        },
+        [[str(date(2027, 4, 1) + timedelta(n))] * 2 + [25 + 3 * math.sin(n / 15)] for n in range(90)],
     ),
 }

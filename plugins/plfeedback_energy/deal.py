@@ -59,6 +59,10 @@ class Deal:
         return self.contract.injection_cost + self.contract.withdrawal_cost > 0
 
     @property
+    def has_concave_rates(self) -> bool:
+        return all(rate.is_concave(self.contract.capacity) for rate in (self.reach.injection, self.reach.withdrawal))
+
+    @property
     def months(self) -> list[str]:
         """The month of each decision, as `YYYY-MM`."""
         return [f"{day:%Y-%m}" for day in self.days]

@@ -22,8 +22,8 @@ class Reach:
     def __init__(self, contract: Contract, steps: int) -> None:
         self.contract, self.steps = contract, steps
         days, ratchets = contract.days / steps, contract.ratchets
-        self.injection = Rate(contract.injection, ratchets.injection == "step", days, fills=True)
-        self.withdrawal = Rate(contract.withdrawal, ratchets.withdrawal == "step", days, fills=False)
+        self.injection = Rate(contract.injection, ratchets.injection == "step", days)
+        self.withdrawal = Rate(contract.withdrawal, ratchets.withdrawal == "step", days)
         self._bands = bands(contract.capacity, self.injection, self.withdrawal)
         self._slack = SLACK * contract.capacity
         self.floors, self.ceilings = self._bounds()

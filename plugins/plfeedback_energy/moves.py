@@ -54,6 +54,9 @@ class Moves(ControlSet):
             best, best_miss = torch.where(better, move, best), torch.where(better, miss, best_miss)
         return best
 
+    def distance(self, u: Tensor) -> Tensor:
+        return ((self.nearest(u) - u).abs()[:, 0] - 2 * self._rounding).relu()
+
     def extremes(self) -> tuple[Tensor, Tensor]:
         """The smallest and the largest allowed moves."""
         return self.nearest(self._least), self.nearest(self._most)

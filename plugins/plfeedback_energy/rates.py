@@ -34,11 +34,10 @@ class Rate:
         rows: Sorted pairs of an inventory and a daily rate.
         stepped: Whether a row's rate holds up to the next row, in place of a straight line between them.
         days: The days' worth of flow in one step.
-        fills: Whether the flow raises the inventory.
     """
 
-    def __init__(self, rows: Sequence[tuple[float, float]], stepped: bool, days: float, *, fills: bool) -> None:
-        self.stepped, self._fills = stepped, fills
+    def __init__(self, rows: Sequence[tuple[float, float]], stepped: bool, days: float) -> None:
+        self.stepped = stepped
         if stepped:  # A row that repeats the rate before it is no jump.
             rows = [rows[0], *(row for before, row in pairwise(rows) if row[1] != before[1])]
         self.edges = [level for level, _ in rows]
@@ -67,30 +66,15 @@ class Rate:
         return np.interp(inventories, self.edges, self.volumes)
 
     def __call__(self, inventory: Tensor) -> Tensor:
-        volume, ramps = torch.full_like(inventory, self.volumes[0]), []
+        volume = torch.full_like(inventory, self.volumes[0])
         for (low, before), (high, after) in pairwise(zip(self.edges, self.volumes, strict=True)):
             if self.stepped:
                 # Rounding an edge up keeps "from this inventory, inclusive" exact in float32.
                 edge = high * (1 - SLACK) if inventory.dtype == torch.float64 else float32_at_least(high)
                 volume = torch.where(inventory >= edge, after, volume)
-                if (after > before) == self._fills:
-                    ramps.append(self._ramp(inventory, high, before, after))
             elif after != before:
                 volume = volume + (inventory.clamp(low, high) - low) * ((after - before) / (high - low))
-        if not ramps:
-            return volume
-        smooth = sum(ramps[1:], ramps[0])
-        return volume + (smooth - smooth.detach())
-
-    def _ramp(self, inventory: Tensor, edge: float, before: float, after: float) -> Tensor:
-        """A jump to a faster flow, spread over the step before it. It lends the jump a gradient, and never a value.
-
-        A head start grows by the ratio of the two rates at the crossing, as this slope makes it. A jump to a slower
-        flow needs none: a policy that pauses before it meets no jump.
-        """
-        width = (before or after) if self._fills else (after or before)
-        low = edge - width if self._fills else edge
-        return inventory.clamp(low, low + width) * ((after - before) / width)
+        return volume
 
 
 class Band(NamedTuple):

@@ -82,9 +82,12 @@ class Storage(Flow):
         if not self.noise_dim:
             return Recipe(policy="schedule", iterations=1, optimizer="adam", adaptive=False, engine="eager")
         years = round(self.contract.days / DAYS_A_YEAR)
-        options = {"cosines": min(16 * years, 96)} if years > 1 else {}
         return Recipe(
-            policy="target_levels", policy_options=options, iterations=1500, batch_size=256, learning_rate=2e-2
+            policy="target_levels",
+            policy_options={"cosines": min(16 * years, 96)} if years > 1 else {},
+            iterations=1500,
+            batch_size=256,
+            learning_rate=2e-2 if self.deal.has_concave_rates else 1e-2,
         )
 
     def presets(self) -> dict[str, Recipe]:

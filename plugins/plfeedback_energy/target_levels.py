@@ -13,7 +13,7 @@ class TargetLevels(TimeStateNetwork):
     """For storage and swing: inject up to one learned level, and withdraw down to another.
 
     With concave rates the optimal policy has this form, and its levels depend on time and prices alone. Otherwise the
-    network reads the inventory too.
+    network reads the inventory too, and moves pause before a step to a slower rate.
 
     Args:
         width: Units in a hidden layer.
@@ -29,10 +29,9 @@ class TargetLevels(TimeStateNetwork):
             raise InputError(
                 f"The policy target_levels is for storage and swing, not {type(problem).__name__}. Use time_state."
             )
-        terms, reach = problem.contract, problem.reach
+        terms, concave = problem.contract, problem.deal.has_concave_rates
         fees = terms.injection_cost + terms.withdrawal_cost
         self._has_spread = fees + terms.injection_fuel + terms.withdrawal_fuel > 0
-        concave = reach.injection.is_concave(terms.capacity) and reach.withdrawal.is_concave(terms.capacity)
         self._reads = [0] * (not concave) + [1] + [2] * (problem.model.long_vol > 0 and not problem.scales_with_prices)
         super().__init__(problem, grid, width=width, depth=depth, activation="silu", cosines=cosines)
         self.open_sides = torch.zeros(self.output_dim, dtype=torch.long)
@@ -45,7 +44,10 @@ class TargetLevels(TimeStateNetwork):
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         forward = self.problem.grid.lookup(self.problem.forwards, t).to(x)
-        return torch.stack([*(x[:, i] for i in self._reads), forward.expand(x.shape[0])], dim=1)
+        # A level that reacts strongly to the inventory would make gradients explode over many steps. Cutting them here
+        # leaves the optimum in place, since there a change of level has no effect to first order.
+        read = [x[:, i] if i else x[:, 0].detach() for i in self._reads]
+        return torch.stack([*read, forward.expand(x.shape[0])], dim=1)
 
     def control(self, t: Tensor, x: Tensor, raw: Tensor) -> Tensor:
         level, (low, high) = x[:, :1], self.grid.lookup(self.ranges, t)

@@ -135,12 +135,18 @@ def test_a_policy_pauses_under_a_slower_band_unless_the_price_is_about_to_rise(p
     assert move != 50
 
 
-def test_a_head_start_grows_by_the_ratio_of_the_rates_at_a_step():
-    problem = storage([10] * 8, capacity=100, injection=[[0, 4], [10, 12]], withdrawal=1, ratchets="step")
-    level = start = torch.tensor([1.0], requires_grad=True)
-    for _ in range(5):
-        level = level + problem.reach.injection(level)
-    assert (level.item(), torch.autograd.grad(level, start)[0].item()) == (37, 3)
+def test_a_policy_that_reacts_strongly_to_the_inventory_does_not_amplify_gradients():
+    problem = storage([10] * 9, capacity=9, injection=[[0, 9], [8, 8]], withdrawal=9, ratchets="step", model=MODEL)
+    policy, x = network(problem, 9, TargetLevels), torch.tensor([[4.0, 0, 0]], requires_grad=True)
+    policy.set_input_scale(torch.tensor([4.0, 0, 10]), torch.tensor([1e-3, 1, 1]), keep_function=False)
+    landing = x[0, 0] + policy(torch.tensor(4 / 365), x)[0, 0]
+    assert abs(torch.autograd.grad(landing, x)[0][0, 0]) <= 1
+
+
+def test_a_move_is_as_far_outside_the_contract_as_it_breaks_a_rate_or_a_later_term():
+    problem = storage([10] * 3, capacity=10, injection=4, withdrawal=3, final_inventory=0)
+    allowed = problem.admissible(torch.tensor(1 / 365), torch.tensor([[4.0, 0, 0]] * 3))
+    assert allowed.distance(torch.tensor([[-5.0], [-2], [0]])).tolist() == pytest.approx([2, 0, 1], abs=1e-4)
 
 
 def test_a_limit_can_ask_for_gas_that_will_never_be_sold():
