@@ -58,7 +58,7 @@ def read_terms(model: type[T], path: Path) -> T:
             f"{path}{where} is not valid YAML: {problem}. Write `key: value` lines, and indent with spaces."
         ) from None
     terms = parse_terms(model, data, str(path))
-    for key, value in root.value:
+    for key, value in root.value if root else ():
         if value.tag.endswith(":null") and not value.value:
             where = f"{path}, line {key.start_mark.line + 1}"
             warnings.warn(

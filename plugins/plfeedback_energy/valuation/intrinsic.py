@@ -83,8 +83,8 @@ def _on_a_grid(deal: Deal, cells: int) -> tuple[Array, float]:
         plans.append((stage.later, later, price))
     assert ceiling is not None
     levels = [np.array([deal.contract.initial_inventory], float)]
-    for n, plan in enumerate(reversed(plans)):
-        levels.append(levels[n] + best_moves(deal, n, *plan, levels[n]))
+    for n, (nodes, later, price) in enumerate(reversed(plans)):
+        levels.append(levels[n] + best_moves(deal, n, nodes, later, price, levels[n]))
     return np.concatenate(levels), ceiling.item()
 
 
