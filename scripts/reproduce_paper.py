@@ -107,7 +107,9 @@ def main():
         text, met = reproduce(name, options.folder)
         all_met &= met
         print(f"\n{name}, in {(time.perf_counter() - began) / 60:.0f} minutes on {hardware()}:\n\n{text}", flush=True)
-        before, _, after = re.split(rf"(?s)(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", page.read_text("utf-8"))
+        before, _, after = re.split(
+            rf"(?s)(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", page.read_text("utf-8"), maxsplit=1
+        )
         page.write_text(f"{before}{text}\n{after}", "utf-8")
     return 0 if all_met else 1
 

@@ -19,6 +19,17 @@ class Parser(argparse.ArgumentParser):
         self.add_argument("run", help="the run's folder")
         self.add_argument("--problem", help="file.py:Class, to trust a run whose code you have not used here before")
 
+    def add_start(self) -> None:
+        self.add_argument("--at", type=point, help="a starting state, such as 2,0 (default: the initial law)")
+        self.add_argument("--paths", type=whole_number, help="how many to simulate (default: a few seconds' worth)")
+
+    def add_sample(self, *, other_grids: bool = True) -> None:
+        self.add_start()
+        if other_grids:
+            self.add_argument("--time_steps", type=whole_number, help="another grid than the run's")
+        self.add_argument("--seed", type=whole_number, help="another sample than the run's")
+        self.add_argument("--json", action="store_true", help="print JSON alone")
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
 

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from plfeedback.cli.arguments import Parser, point, whole_number
+from plfeedback.cli.arguments import Parser
 from plfeedback.cli.output import chatter_to_stderr, numbers_of, value_heading
 from plfeedback.errors import InputError
 
@@ -21,11 +21,7 @@ def compare(args: list[str]) -> None:
         default="exact_control",
         help="a method of the problem, file.py:function, or another run's folder (default: exact_control)",
     )
-    parser.add_argument("--at", type=point, help="a starting state, such as 2,0 (default: the initial law)")
-    parser.add_argument("--paths", type=whole_number, help="how many to simulate (default: a few seconds' worth)")
-    parser.add_argument("--time_steps", type=whole_number, help="another grid than the run's")
-    parser.add_argument("--seed", type=whole_number, help="another sample than the run's")
-    parser.add_argument("--json", action="store_true", help="print JSON alone")
+    parser.add_sample()
     options = parser.parse_args(args)
 
     from plfeedback.runs.loading import load

@@ -46,7 +46,8 @@ class TrainingCLI(LightningCLI):
 
     def _full_config(self) -> dict[str, Any]:
         given, trainer = self.solve_arguments, dict(self.solve_arguments["trainer"])
-        settings = {key: given.get(key) for key in (*RECIPE, "scheme", "time_steps", "policy", "policy_options")}
+        names = (*RECIPE, "scheme", "time_steps", "policy", "policy_options")
+        settings: dict[str, Any] = {name: given.get(name) for name in names}
         settings["iterations"] = trainer.pop("max_steps", settings["iterations"])
         if self._command == "study":
             plan = {key: given[key] for key in OWN["study"]}
@@ -103,7 +104,7 @@ class TrainingCLI(LightningCLI):
                 f"Say which problem to solve, with --problem NAME or --problem file.py:Class. "
                 f"The installed ones are: {', '.join(registry.names('problem'))}."
             )
-        built = self.parser.instantiate_classes(self.config)
+        built = self.parser.instantiate(self.config)
 
         def given(group: str) -> dict[str, Any]:
             # Only what the user set: a constructor's default must not override the problem's recipe.

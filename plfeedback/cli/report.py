@@ -1,4 +1,4 @@
-from plfeedback.cli.arguments import Parser, point, whole_number
+from plfeedback.cli.arguments import Parser, whole_number
 from plfeedback.cli.output import chatter_to_stderr
 from plfeedback.cli.tables import print_table
 
@@ -7,10 +7,7 @@ def report(args: list[str]) -> None:
     """Estimate where a run's error comes from, and write its report, or a study's."""
     parser = Parser("report", report.__doc__)
     parser.add_run()
-    parser.add_argument("--at", type=point, help="a starting state, such as 2,0 (default: the initial law)")
-    parser.add_argument(
-        "--paths", type=whole_number, help="for each part of the budget (default: a few seconds' worth)"
-    )
+    parser.add_start()
     parser.add_argument("--further_iterations", type=whole_number, default=0, help="train a copy for this many more")
     parser.add_argument("--other_seeds", type=whole_number, default=0, help="train this many more policies")
     options = vars(parser.parse_args(args))

@@ -1,7 +1,7 @@
 import argparse
 import json
 
-from plfeedback.cli.arguments import Parser, point, whole_number
+from plfeedback.cli.arguments import Parser
 from plfeedback.cli.output import chatter_to_stderr, numbers_of, value_heading
 
 
@@ -12,10 +12,7 @@ def sensitivities(args: list[str]) -> None:
     parser.add_argument("--parameters", nargs="*", metavar="NAME", help="which ones (default: all real numbers)")
     parser.add_argument("--no_state", action="store_true", help="leave out the initial state")
     parser.add_argument("--step", type=_step, action="append", metavar="NAME=SIZE", help="how far to move a parameter")
-    parser.add_argument("--at", type=point, help="a starting state, such as 2,0 (default: the initial law)")
-    parser.add_argument("--paths", type=whole_number, help="how many to simulate (default: a few seconds' worth)")
-    parser.add_argument("--seed", type=whole_number, help="another sample than the run's")
-    parser.add_argument("--json", action="store_true", help="print JSON alone")
+    parser.add_sample(other_grids=False)
     options = parser.parse_args(args)
 
     from plfeedback.runs.loading import load

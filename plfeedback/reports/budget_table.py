@@ -24,7 +24,9 @@ def budget_table(solution: Solution, budget: ErrorBudget, title: str = "Error bu
         rows.append(("Optimisation error", _within(budget.further_gain), "The gain from training further."))
     for number, gain in enumerate(budget.seed_gains, start=solution.settings.seed + 1):
         rows.append((f"Optimisation error, seed {number}", _within(gain), "The gain from training with this seed."))
-    if not budget.further_gain and not budget.seed_gains:
+    if not budget.is_learned:
+        rows.append(("Optimisation error", "none", "The policy was not trained."))
+    elif not budget.further_gain and not budget.seed_gains:
         rows.append(("Optimisation error", "not measured", "plfeedback report measures it on request."))
     rows.append(("Paths outside the training region", f"{budget.outside:.1%}", "There the policy has to extrapolate."))
     if budget.outside_from_section is not None:

@@ -12,7 +12,7 @@ from plfeedback.core.conversion import converted
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
-from plfeedback.core.scheme import Feedback, Scheme
+from plfeedback.core.scheme import ClosedLoop, Feedback, Scheme
 from plfeedback.errors import InputError, unknown_name
 from plfeedback.simulation.fast import FastRollout, Unsupported
 from plfeedback.simulation.known_gradient import with_gradients
@@ -22,8 +22,8 @@ from plfeedback.simulation.rollout import Paths, grid_of, rollout
 from plfeedback.simulation.threads import available, torch_threads
 
 ENGINES = ("auto", "fast", "eager")
-# Autograd keeps a few kilobytes for each step of each path, so a larger batch is differentiated in parts.
-_PATH_STEPS_IN_A_GRAPH = 1 << 17
+_BYTES_IN_A_GRAPH = 400 << 20
+"""A batch for which autograd would keep more is differentiated in parts."""
 
 log = logging.getLogger(__name__)
 
@@ -124,13 +124,33 @@ class Simulator:
         weighted = self._weighted_cost(batch, torch.autograd.grad(value, costs)[0])
         return value.detach() + (weighted - weighted.detach())
 
+    @cached_property
+    def _paths_in_a_graph(self) -> int:
+        """From how many more bytes autograd keeps for one step of a larger batch."""
+
+        def kept_for(paths: int) -> int:
+            storages: list[torch.UntypedStorage] = []
+
+            def keep(tensor: Tensor) -> Tensor:
+                storages.append(tensor.untyped_storage())
+                return tensor.detach()
+
+            x = self.problem.initial.transform(torch.ones(paths, self.problem.initial.noise_dim))
+            noise = torch.ones(1, paths, self.problem.noise_dim + self.scheme.extra_normals(self.problem))
+            x, noise = self.placed(Batch(x, noise))
+            t, dt = x.new_tensor(self.grid.start), x.new_tensor(self.grid.dt)
+            with torch.autograd.graph.saved_tensors_hooks(keep, lambda kept: kept):
+                self.scheme.step(ClosedLoop(self.problem, self.policy), t, dt, x.clone().requires_grad_(), noise[0])
+            return sum(storage.nbytes() for storage in {storage._cdata: storage for storage in storages}.values())
+
+        return max(_BYTES_IN_A_GRAPH // max((kept_for(3) - kept_for(2)) * self.grid.steps, 1), 64)
+
     def _weighted_cost(self, batch: Batch, weights: Tensor) -> Tensor:
         batch = self.placed(batch)
         if self._fast is not None:
             return self._fast.weighted_cost(batch, weights)
-        size = max(_PATH_STEPS_IN_A_GRAPH // self.grid.steps, 64)
         trained = [p for p in self.policy.parameters() if p.requires_grad] if isinstance(self.policy, Policy) else []
-        if len(weights) <= size or not trained or not torch.is_grad_enabled():
+        if not trained or not torch.is_grad_enabled() or len(weights) <= (size := self._paths_in_a_graph):
             return rollout(self.problem, self.scheme, self.policy, batch).costs @ weights
         total, gradients = weights.new_zeros(()), [torch.zeros_like(p) for p in trained]
         parts = map(Batch, batch.initial.split(size), batch.noise.split(size, dim=1))

@@ -14,7 +14,9 @@ from plfeedback.analysis.region import share_outside
 from plfeedback.analysis.replicates import paths_within
 from plfeedback.core.checks import Numbers, count, vector
 from plfeedback.core.initial import Fixed, InitialLaw
+from plfeedback.core.policy import Policy
 from plfeedback.core.problem import DiffusionProblem
+from plfeedback.errors import InputError
 from plfeedback.runs.solution import Solution, simulator_of
 from plfeedback.simulation.held import Held
 from plfeedback.simulation.limits import MAX_PATHS, MAX_STEPS, within
@@ -32,6 +34,7 @@ class ErrorBudget:
 
     Attributes:
         at: The starting state, or `None` for the initial law.
+        is_learned: Whether the policy was trained at all. One that was solved for has no optimisation error.
         value: The value that the budget is about. Its standard error is the Monte Carlo error.
         feedback_bias: The value, less its limit on ever finer grids with the policy read at every moment.
         held_bias: The value, less its limit on ever finer grids with each control held through its step.
@@ -42,6 +45,7 @@ class ErrorBudget:
     """
 
     at: list[float] | None
+    is_learned: bool
     value: Estimate
     feedback_bias: Estimate | None
     held_bias: Estimate | None
@@ -65,7 +69,9 @@ class ErrorBudget:
             "iterations": max(map(_clear_size, gains), default=0.0),
         }
         largest = max(sizes, key=sizes.__getitem__)
-        if not gains and sizes[largest] <= _SLIGHT * abs(self.value.value):
+        if not self.is_learned and not sizes[largest]:
+            return "There is nothing to increase: the policy was not trained, and no error was found."
+        if self.is_learned and not gains and sizes[largest] <= _SLIGHT * abs(self.value.value):
             return (
                 f"Increase iterations, if anything: the measured errors are under {_SLIGHT:.1%} of the value, and "
                 "further training would show what the optimiser has left."
@@ -96,6 +102,10 @@ def error_budget(
     further, others = count("further_iterations", further_iterations, 0), count("other_seeds", other_seeds, 0)
     paths = None if paths is None else within("paths", paths, MAX_PATHS, minimum=64)
 
+    is_learned = isinstance(simulator.policy, Policy) and simulator.policy.learns
+    if (further or others) and not is_learned:
+        raise InputError("This policy was not trained, so it cannot be trained again. Leave out that request.")
+
     def differences(simulators: list[Simulator], budget: int, combine: Callable[[Tensor], Tensor]) -> list[Estimate]:
         size = paths or paths_within(budget >> (0 if simulator.engine == "fast" else 2), simulator, 1 << 10, 1 << 17)
         (values,) = across_grids([simulator, *simulators], [start], paths=size, seed=seed)
@@ -116,6 +126,7 @@ def error_budget(
     along: list[InitialLaw] = [] if section is None else [Fixed(point) for point in section.states]
     return ErrorBudget(
         at=None if at is None else vector("at", at).tolist(),
+        is_learned=is_learned,
         value=solution.estimate if at is None and solution.estimate else solution.evaluate(at),
         feedback_bias=biases[0],
         held_bias=biases[1],

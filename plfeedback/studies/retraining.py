@@ -1,6 +1,7 @@
 """Trains a run's problem again, outside any run folder, to see what the optimiser left on the table."""
 
 from dataclasses import asdict
+from typing import Any
 
 from lightning.pytorch import Trainer
 
@@ -15,11 +16,12 @@ from plfeedback.training.warm_start import start_from
 
 def retrained(solution: Solution, *, seed: int, further: int = 0) -> Simulator:
     """The same settings under another seed: from scratch, or for `further` iterations from the run's policy."""
-    settings = asdict(solution.settings) | {"seed": seed, "iterations": further or solution.settings.iterations}
+    iterations = further or solution.settings.iterations
+    settings: dict[str, Any] = asdict(solution.settings) | {"seed": seed, "iterations": iterations}
     module = PolicyModule(solution.problem, **settings).to(simulator_of(solution).dtype)
     if further:
         start_from(module, solution)
-    options = {"max_steps": settings["iterations"], "logger": False, "enable_checkpointing": False}
+    options: dict[str, Any] = {"max_steps": iterations, "logger": False, "enable_checkpointing": False}
     with quiet_lightning():
         Trainer(**TRAINER_DEFAULTS, **options, callbacks=[RunProgress()]).fit(module, TrajectoryDataModule())
     return module.simulator

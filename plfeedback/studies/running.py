@@ -65,9 +65,16 @@ def study(
             coarser = None
             for steps in grids:
                 log.info("Run %d of %d: %s, %d steps", len(solutions) + 1, len(schemes) * len(grids), scheme, steps)
-                place = {"run_dir": folder / run_name(scheme, steps), "resume": True, "start_from": coarser}
+                place: dict[str, Any] = {"run_dir": folder / run_name(scheme, steps), "start_from": coarser}
                 coarser = solve(
-                    problem, scheme=scheme, time_steps=steps, seed=seed, trainer=trainer, **place, **settings
+                    problem,
+                    scheme=scheme,
+                    time_steps=steps,
+                    seed=seed,
+                    resume=True,
+                    trainer=trainer,
+                    **place,
+                    **settings,
                 )
                 solutions.append(coarser)
         log.info("Measuring the errors")
@@ -91,12 +98,13 @@ def _plan(
         if settings.pop(name, None) is not None:
             raise InputError(f"A study does not take {name}. Use {remedy}.")
     recipe = {name: value for name, value in settings.items() if name != "max_steps"}
+    wanted: Sequence[str | None] = [schemes] if isinstance(schemes, str) else [*(schemes or [])] or [None]
     if not grids:
-        usual = PolicyModule(problem, scheme=schemes[0] if schemes else None, seed=seed, **recipe).settings.time_steps
+        usual = PolicyModule(problem, scheme=wanted[0], seed=seed, **recipe).settings.time_steps
         grids = [max(usual >> halvings, 1) for halvings in range(4)]
     grids = sorted({within("Each of grids", steps, MAX_STEPS) for steps in grids})
     names: list[str] = []
-    for scheme in [schemes] if isinstance(schemes, str) else schemes or [None]:
+    for scheme in wanted:
         modules = [PolicyModule(problem, scheme=scheme, time_steps=steps, seed=seed, **recipe) for steps in grids]
         names.append(modules[0].settings.scheme)
     return list(dict.fromkeys(names)), grids

@@ -58,7 +58,7 @@ class RunCheckpoint(Checkpoint):
             done % PLATEAU_WINDOW == 0 and module.settings.scheduler == "plateau"
         ):
             return
-        if done % trainer.val_check_batch != 0:
+        if not trainer.val_check_batch or done % trainer.val_check_batch:
             self._save_if(trainer, time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:

@@ -48,9 +48,9 @@ def _value_by_cell(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     edges, (totals, counts) = np.linspace(-_EDGE, _EDGE, _CELLS + 1), np.zeros((2, _CELLS, _CELLS))
     for seed in range(8):
         paths = solution.simulate(max(2**19 // max(solution.settings.time_steps, 32), 64), seed=seed)
-        starts = paths.states[0].cpu().numpy().T
-        totals = totals + np.histogram2d(*starts, bins=edges, weights=paths.costs.cpu().numpy())[0]
-        counts = counts + np.histogram2d(*starts, bins=edges)[0]
+        across, up = paths.states[0].cpu().numpy().T
+        totals += np.histogram2d(across, up, bins=edges, weights=paths.costs.cpu().numpy())[0]
+        counts += np.histogram2d(across, up, bins=edges)[0]
     centres = (edges[1:] + edges[:-1]) / 2
     unknown = (counts == 0) | (np.hypot(*np.meshgrid(centres, centres)) > 2.35)
     return centres, np.ma.masked_array(totals / np.maximum(counts, 1), unknown)

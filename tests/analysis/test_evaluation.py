@@ -75,7 +75,7 @@ def test_moments_against_numpy(batches, offset):
         (8_797_012.3, 1000.0, "8,797,012 (95% interval 8,794,973 to 8,799,052)"),
         (0.46818, 0.001, "0.4682 (95% interval 0.4661 to 0.4702)"),
         (0.0, 0.0, "0.0 (95% interval 0.0 to 0.0)"),
-        (1.2341e-12, 1e-14, "1.234e-12 (95% interval 1.214e-12 to 1.255e-12)"),
+        (1.2341e-12, 1e-14, "1.234e-12 (95% interval 1.214e-12 to 1.254e-12)"),
     ],
 )
 def test_an_estimate_prints_the_digits_that_it_has(value, stderr, text):

@@ -18,7 +18,9 @@ def test_an_eager_batch_that_is_split_has_the_same_gradient(monkeypatch):
         return [cost, *torch.autograd.grad(3 * cost, list(sim.policy.parameters()))]
 
     whole = gradient()
-    monkeypatch.setattr(simulator_module, "_PATH_STEPS_IN_A_GRAPH", 256)
+    # Two calls a step, of two layers of 32 float32 units, at the least.
+    assert 500 * 4 < simulator_module._BYTES_IN_A_GRAPH / sim._paths_in_a_graph < 1500 * 4
+    monkeypatch.setattr(sim, "_paths_in_a_graph", 64)
     torch.testing.assert_close(gradient(), whole)
     assert set(sizes) == {64, 8}
 
