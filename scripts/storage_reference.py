@@ -13,6 +13,12 @@ BARRED = -1e30
 
 
 def optimum(terms, curve):
+    is_sloped = terms.get("ratchets") != "step" and any(isinstance(terms[k], list) for k in ("injection", "withdrawal"))
+    # Interpolating across a kink loses in proportion to the unit, so two units give the limit.
+    return 2 * _solved(terms, curve, 2) - _solved(terms, curve, 1) if is_sloped else _solved(terms, curve, 1)
+
+
+def _solved(terms, curve, split):
     model, start = terms["model"], date.fromisoformat(terms["start"])
     fees = terms.get("injection_cost", 0), terms.get("withdrawal_cost", 0)
     # An independent long factor has mean one, and without fees it changes no decision.
@@ -30,7 +36,7 @@ def optimum(terms, curve):
     chain = np.exp(-((factor[:, None] - factor * math.exp(-reversion / 365)) ** 2) / (2 * variance(1)))
     chain /= chain.sum(0)
 
-    levels, unit, per_unit, rates = _inventories(terms)
+    levels, unit, per_unit, rates = _inventories(terms, split)
     values = _allowed(terms, days[-1], levels)[:, None] + np.zeros(len(factor))
     for n in reversed(range(len(days) - 1)):
         forward = next(price for first, last, price in curve if first <= days[n] <= last)
@@ -46,12 +52,13 @@ def optimum(terms, curve):
     return values[np.abs(levels - terms.get("initial_inventory", 0)).argmin(), half]
 
 
-def _inventories(terms):
+def _inventories(terms, split):
     """The levels, their unit, how many there are in a unit, and both rates at each."""
     tables = [rows if isinstance(rows, list) else [[0, rows]] for rows in (terms["injection"], terms["withdrawal"])]
     bounds = [limit.get(side, 0) for limit in terms.get("limits", []) for side in ("min", "max")]
     ends = [terms["capacity"], terms.get("initial_inventory", 0), terms.get("final_inventory") or 0]
     unit = math.gcd(*(int(number) for number in (*np.ravel(tables[0]), *np.ravel(tables[1]), *bounds, *ends)))
+    unit /= split
     levels = np.arange(0.0, terms["capacity"] + unit, unit)
     if terms.get("ratchets") != "step":
         return levels, unit, 1, [np.interp(levels, *np.transpose(rows)) for rows in tables]

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import sys
 import warnings
 from contextlib import redirect_stdout
@@ -51,7 +52,7 @@ def value(args: list[str]) -> None:
         valuation = Valuation.stored(solution) or appraise(solution, _tell)
         valuation.save(solution)
         schedule = solution.run_dir / "intrinsic_schedule.csv"
-        write_atomically(schedule, _as_csv(valuation.intrinsic_schedule, contract.initial_inventory))
+        write_atomically(schedule, _as_csv(valuation.intrinsic_schedule, contract.initial_inventory, contract.capacity))
         _tell("Writing the report.")
         page = report(solution)
 
@@ -73,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("curve", type=Path, help="a CSV, TSV or xlsx file of forward prices")
     parser.add_argument("--json", action="store_true", help="print JSON alone")
     parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
-    parser.add_argument("--iterations", type=int, metavar="N", help="how long to train (default: by the contract)")
+    parser.add_argument("--iterations", type=int, metavar="N", help="how long to train (default: 1500)")
     parser.add_argument("--run_dir", type=Path, metavar="DIR", help="the run's folder (default: in lightning_logs)")
     parser.add_argument("--resume", action="store_true", help="carry on with the run in --run_dir")
     add_file_flags(parser)
@@ -84,7 +85,9 @@ def _tell(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-def _as_csv(moves: dict[str, float], initial: float) -> str:
-    levels = accumulate(moves.values(), initial=initial)
-    rows = [f"{day},{round(q, 9):.12g},{move:.12g}\n" for (day, move), q in zip(moves.items(), levels, strict=False)]
+def _as_csv(moves: dict[str, float], initial: float, capacity: float) -> str:
+    # Fewer digits than the moves have, so that their rounding leaves nothing in an empty store.
+    digits = 8 - math.ceil(math.log10(capacity))
+    levels = (round(level, digits) + 0.0 for level in accumulate(moves.values(), initial=initial))
+    rows = [f"{day},{level:.12g},{move:.12g}\n" for (day, move), level in zip(moves.items(), levels, strict=False)]
     return "".join(["date,inventory,injection\n", *rows])

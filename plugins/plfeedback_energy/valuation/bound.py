@@ -34,7 +34,6 @@ def relax(deal: Deal, samples: Sequence[Sample], cells: int = CELLS) -> Relaxati
     nodes, profits = final_nodes(deal, cells), [sample.profits(deal) for sample in samples]
     values = np.zeros((len(nodes.levels), len(basis.grid(deal.steps))))
     foresight = np.zeros((len(nodes.levels), factors.shape[1]))
-
     realised = np.zeros_like(foresight)
 
     def penalties(date: int, before: Array, years: float) -> Array:
