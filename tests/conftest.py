@@ -16,3 +16,9 @@ def _isolated(tmp_path, monkeypatch):
     """Runs, and the record of trusted code, stay out of the checkout and the home folder."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+
+
+@pytest.fixture(autouse=True)
+def _fewer_paths(monkeypatch):
+    """Every run ends with an evaluation, and few tests need a million paths for it."""
+    monkeypatch.setattr("plfeedback.analysis.replicates._MOST_BY_DEFAULT", 1 << 17)

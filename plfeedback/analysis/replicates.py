@@ -25,7 +25,7 @@ from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.threads import spread
 
 REPLICATES = 32
-_NUMBERS_IN_A_CHUNK = 1 << 22
+_NUMBERS_IN_A_CHUNK, _MOST_BY_DEFAULT = 1 << 22, 1 << 20
 _FEWEST_FOR_A_THRESHOLD, _MOST_FOR_THRESHOLDS = 1 << 14, 1 << 21
 _BLOCK, _MOST_BLOCKS = 128, 512
 _DOMINANT_SHARE = 0.25
@@ -76,7 +76,7 @@ def replicate(
     if paths is None:
         # Eager PyTorch gets a smaller budget, and needs wide chunks to be worth its dispatch.
         budget, fewest = 1 << (27 if fast else 26), 1 << (12 if len(cases) <= 8 else 10)
-        paths = paths_within(budget // len(cases), first, fewest, 1 << 20)
+        paths = paths_within(budget // len(cases), first, fewest, _MOST_BY_DEFAULT)
     paths, shared = within("paths", paths, MAX_PATHS, minimum=2), _SharedPaths(cases, seed, chunk_size)
     if not shared.is_random:
         return Replicates(

@@ -65,17 +65,9 @@ def study(
             coarser = None
             for steps in grids:
                 log.info("Run %d of %d: %s, %d steps", len(solutions) + 1, len(schemes) * len(grids), scheme, steps)
-                place: dict[str, Any] = {"run_dir": folder / run_name(scheme, steps), "start_from": coarser}
-                coarser = solve(
-                    problem,
-                    scheme=scheme,
-                    time_steps=steps,
-                    seed=seed,
-                    resume=True,
-                    trainer=trainer,
-                    **place,
-                    **settings,
-                )
+                own: dict[str, Any] = {"scheme": scheme, "time_steps": steps, "start_from": coarser}
+                place = folder / run_name(scheme, steps)
+                coarser = solve(problem, **own, seed=seed, run_dir=place, resume=True, trainer=trainer, **settings)
                 solutions.append(coarser)
         log.info("Measuring the errors")
         result = Study._measure(folder, solutions, paths, seed)

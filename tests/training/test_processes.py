@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from plfeedback import load
 from plfeedback.runs.files import read_checkpoint
 
 ENVIRONMENT = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -113,6 +114,4 @@ def test_two_processes_on_one_node_or_on_two_train_the_same_policy(start):
     assert json.loads(output(nodes[0])) == one_node | {"run": "nodes"}
     assert output(nodes[1]) == ""
 
-    from plfeedback import load
-
-    assert load("nodes").evaluate().value == pytest.approx(one_node["value"], rel=1e-9)
+    assert load("nodes").evaluate(paths=one_node["paths"]).value == pytest.approx(one_node["value"], rel=1e-9)
