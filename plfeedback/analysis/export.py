@@ -56,8 +56,9 @@ def exported(simulator: Simulator, suffix: str) -> bytes:
             model.rename_axes({str(model.model.graph.inputs[0].shape[0]): "batch"})  # type: ignore[index]
             return model.model_proto.SerializeToString()
     except Exception as error:
+        reason = (str(error).strip() or repr(error)).splitlines()[0]
         raise InputError(
-            f"The policy cannot be exported: {str(error).strip().splitlines()[0]}\nWrite {type(problem).__name__}'s "
+            f"The policy cannot be exported: {reason}\nWrite {type(problem).__name__}'s "
             "features and admissible with torch operations alone: torch.where for an if, and torch.exp for math.exp."
         ) from error
     finally:

@@ -10,7 +10,7 @@ from plfeedback.core.initial import InitialLaw
 from plfeedback.simulation.noise import Stream
 from plfeedback.simulation.simulator import Simulator
 
-_DATES, _MARGIN, _CHUNK = 8, 0.05, 512
+_DATES, _MARGIN, _TAIL_POINTS, _CHUNK = 8, 0.05, 10, 512
 
 
 def share_outside(simulator: Simulator, starts: Sequence[InitialLaw], seed: int) -> float:
@@ -31,7 +31,11 @@ def share_outside(simulator: Simulator, starts: Sequence[InitialLaw], seed: int)
     spread = seen_scaled.mT @ seen_scaled / seen.shape[1] + 1e-4 * torch.eye(seen.shape[2], dtype=torch.float64)
     whitening = torch.linalg.cholesky(spread.inverse())
     reach = (seen_scaled @ whitening).norm(dim=2).amax(1, keepdim=True)
-    outside_box = ((fresh < low - _MARGIN * width) | (fresh > high + _MARGIN * width)).any(2)
+    # A sample's extremes fall short of a long tail by about as much as they lead its next few points.
+    lead = min(_TAIL_POINTS, seen.shape[1])
+    below = _MARGIN * width + 2 * (seen.topk(lead, dim=1, largest=False).values[:, -1:] - low)
+    above = _MARGIN * width + 2 * (high - seen.topk(lead, dim=1).values[:, -1:])
+    outside_box = ((fresh < low - below) | (fresh > high + above)).any(2)
     outside_ellipsoid = (fresh_scaled @ whitening).norm(dim=2) > (1 + _MARGIN) * reach + 1
     return (outside_box | outside_ellipsoid).any(0).double().mean().item()
 

@@ -44,11 +44,11 @@ def compare(args: list[str]) -> None:
 
 
 def _rule(name: str) -> Any:
-    from plfeedback.runs import loading, sources
+    from plfeedback.runs import loading, scripts
 
     file, _, function = name.rpartition(":")
     if file.endswith(".py"):
-        module = sources.import_file(Path(file), Path(file).resolve().parent)
+        module = scripts.import_file(Path(file), function, Path(file).resolve().parent)
         if not hasattr(module, function):
             raise InputError(f"{file} has no {function}. Define {function}(t, x) there, or name another function.")
         return getattr(module, function)

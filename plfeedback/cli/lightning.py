@@ -16,7 +16,9 @@ from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError
 from plfeedback.runs.files import to_yaml
 from plfeedback.runs.folder import config_of, study_config
-from plfeedback.simulation.probe import call_named, probed
+from plfeedback.runs.plain import decode_arguments
+from plfeedback.simulation.methods import call_named
+from plfeedback.simulation.probe import probed
 from plfeedback.training.module import PolicyModule
 from plfeedback.training.settings import recommended
 from plfeedback.training.trainer import TRAINER_DEFAULTS
@@ -111,7 +113,7 @@ class TrainingCLI(LightningCLI):
             values = vars(built[group]) if built.get(group) else {}
             return {key: value for key, value in values.items() if self._overrides.sets(f"{group}.{key}")}
 
-        arguments = self._overrides.stored_arguments | given("problem")
+        arguments = decode_arguments(self._problem_class, self._overrides.stored_arguments) | given("problem")
         with chatter_to_stderr():
             self.problem: Problem = call_named(self._problem_class.__name__, self._problem_class, **arguments)
         named = {name: self.config[name] for name in (*OWN[self._command], *RECIPE, *PLACE)}

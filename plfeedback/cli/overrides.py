@@ -12,7 +12,6 @@ from plfeedback.errors import InputError
 from plfeedback.runs import sources
 from plfeedback.runs.files import read_config
 from plfeedback.runs.folder import check_format, problem_arguments
-from plfeedback.runs.plain import decode
 
 _GROUPS = ("problem", "policy", "trainer")
 _LISTS = ("--schemes", "--grids")
@@ -107,8 +106,8 @@ class Overrides:
             self._run = path.parent
 
     def _add_from_config(self, key: str, value: Any) -> None:
-        if key.startswith("problem.") and isinstance(value, dict) and any(str(k).startswith("$") for k in value):
-            self.stored_arguments[key.removeprefix("problem.")] = decode(value)
+        if key.startswith("problem.") and "'$" in repr(value) and isinstance(value, dict | list):
+            self.stored_arguments[key.removeprefix("problem.")] = value
         elif key in ("resume", "json"):
             self._flags += [(f"--{key}", None)] * bool(value)
         else:

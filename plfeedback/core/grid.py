@@ -7,8 +7,7 @@ from torch import Tensor
 
 from plfeedback.core.checks import count
 
-# A float32 date may fall this share of a step short of the date that it stands for.
-_ROUNDING = 1e-2
+_FLOAT32_EPSILON = 2.0**-23
 
 
 @dataclass(frozen=True)
@@ -32,5 +31,7 @@ class TimeGrid:
 
     def lookup(self, table: Tensor, t: Tensor) -> Tensor:
         """The row of `table` for the step that holds `t`. Earlier and later times get the first and last rows."""
-        index = ((t - self.start) / self.dt + _ROUNDING).floor().clamp(0, len(table) - 1).long()
+        # A float32 date may fall this share of a step short of the date that it stands for.
+        rounding = min(max(1e-2, 2 * _FLOAT32_EPSILON * max(abs(self.start), abs(self.end)) / self.dt), 0.5)
+        index = ((t - self.start) / self.dt + rounding).floor().clamp(0, len(table) - 1).long()
         return table.index_select(0, index.reshape(1)).squeeze(0)

@@ -52,7 +52,7 @@ class LipschitzNetwork(Policy):
         size = starts.std(0).square().mean().sqrt().item() or starts[0].norm().item() or 1.0
         self.register_buffer("centre", starts.mean(0))
         self.register_buffer("size", torch.tensor(size))
-        self.register_buffer("slopes", _slopes(controls))
+        self.register_buffer("slopes", _slopes(controls), persistent=False)
 
         sizes = [problem.state_dim, *[width] * depth, controls.dim]
         self.weights = nn.ParameterList(nn.init.orthogonal_(torch.empty(n, m)) for m, n in pairwise(sizes))

@@ -19,7 +19,7 @@ def budget_table(solution: Solution, budget: ErrorBudget, title: str = "Error bu
             ("Time-step bias", "none", "The steps are the problem's own. A study shows what more decisions gain.")
         )
     else:
-        rows.append(("Time-step bias", "not measured", "It needs a diffusion, and room for a grid four times finer."))
+        rows.append(("Time-step bias", "not measured", "The problem does not run on a grid four times finer."))
     if budget.further_gain:
         rows.append(("Optimisation error", _within(budget.further_gain), "The gain from training further."))
     for number, gain in enumerate(budget.seed_gains, start=solution.settings.seed + 1):

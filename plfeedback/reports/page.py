@@ -13,7 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib import rc_context
 
 from plfeedback.core.exhibit import Exhibit
-from plfeedback.errors import InputError
+from plfeedback.errors import InputError, PLFeedbackWarning
 from plfeedback.runs.files import write_atomically
 from plfeedback.runs.tables import is_numeric, rows_of, shown, to_csv, to_latex
 
@@ -54,20 +54,32 @@ def check_exhibit(exhibit: Any) -> Exhibit:
     return exhibit
 
 
-def _saved(exhibit: Exhibit, folder: Path) -> dict[str, Any]:
-    """Write an exhibit's files, and return what the template needs of it."""
-    view: dict[str, Any] = {"name": exhibit.name, "title": exhibit.title, "caption": exhibit.caption}
-    view |= {"image": None, "columns": []}
-    if exhibit.figure is not None:
+def _drawn(exhibit: Exhibit, view: dict[str, Any]) -> dict[str, bytes]:
+    """The figure in each format. One that cannot be drawn says so in its caption, and the report goes on."""
+    if exhibit.figure is None:
+        return {}
+    pictures = {}
+    try:
         # Journals refuse the default Type 3 fonts. A name in a script that the font lacks is no reason to warn.
         with rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
             for kind in ("png", "pdf"):
-                buffer = io.BytesIO()
-                exhibit.figure.savefig(buffer, format=kind, dpi=_DOTS_AN_INCH)
+                exhibit.figure.savefig(buffer := io.BytesIO(), format=kind, dpi=_DOTS_AN_INCH)
                 exhibit.figure.set_layout_engine("none")  # It is laid out now, and that is the slow part.
-                write_atomically(folder / "figures" / f"{exhibit.name}.{kind}", buffer.getvalue())
-                view["image"] = view["image"] or base64.b64encode(buffer.getvalue()).decode()
+                pictures[kind] = buffer.getvalue()
+    except Exception as error:
+        view["caption"] = f"The figure {exhibit.name} could not be drawn. {type(error).__name__}: {error}"
+        warnings.warn(view["caption"], PLFeedbackWarning, stacklevel=2)
+    return pictures
+
+
+def _saved(exhibit: Exhibit, folder: Path) -> dict[str, Any]:
+    """Write an exhibit's files, and return what the template needs of it."""
+    view: dict[str, Any] = {"name": exhibit.name, "title": exhibit.title, "caption": exhibit.caption}
+    view |= {"image": None, "columns": []}
+    for kind, picture in _drawn(exhibit, view).items():
+        write_atomically(folder / "figures" / f"{exhibit.name}.{kind}", picture)
+        view["image"] = view["image"] or base64.b64encode(picture).decode()
     if exhibit.table:
         write_atomically(folder / "tables" / f"{exhibit.name}.csv", to_csv(exhibit.table))
         write_atomically(folder / "tables" / f"{exhibit.name}.tex", to_latex(exhibit.table))

@@ -139,11 +139,11 @@ def distribution(problem: Problem, paths: Paths) -> Exhibit | None:
     axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
     label(axes, value_label(problem), "share of paths, %")
     legend(axes)
-    levels = (1, 5, 25, 50, 75, 95, 99)
+    levels, decimals = (1, 5, 25, 50, 75, 95, 99), 2 - int(np.floor(np.log10(high - low)))
     return Exhibit(
         name="distribution",
         title=f"Distribution of the {'gain' if problem.maximize else 'cost'}",
         caption=f"From {len(values):,} fresh paths. The table gives percentiles; the picture leaves out the extremes.",
         figure=figure,
-        table={f"{level}%": [float(f"{np.percentile(values, level):.3g}")] for level in levels},
+        table={f"{level}%": [round(float(np.percentile(values, level)), decimals)] for level in levels},
     )

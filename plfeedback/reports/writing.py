@@ -18,7 +18,7 @@ from plfeedback.runs.files import read_checkpoint
 from plfeedback.runs.folder import RUN_MARKER, STUDY_MARKER, RunFolder, installed_versions
 from plfeedback.runs.loading import load
 from plfeedback.runs.solution import Solution, simulator_of
-from plfeedback.simulation.probe import call_named
+from plfeedback.simulation.methods import call_named
 from plfeedback.simulation.rollout import Paths
 from plfeedback.studies.budget import ErrorBudget, error_budget
 from plfeedback.studies.lipschitz import lipschitz_constant
@@ -61,10 +61,9 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
         "policy_map": lambda: run_figures.policy_map(solution, paths),
         "distribution": lambda: run_figures.distribution(problem, paths),
     }
-    start = "" if budget.at is None else f" from the state {', '.join(f'{x:g}' for x in budget.at)}"
     return Page(
         title=_name(problem),
-        heading=value_heading(problem) + start,
+        heading=value_heading(problem) + _start(budget),
         answer=str(budget.value),
         details=[
             sample_line(budget.value, solution.settings.scheme, solution.iterations),
@@ -106,7 +105,7 @@ def _study_page(study: Study, budget: ErrorBudget | None) -> Page:
         heading="Fitted order of convergence, " + ("in L2" if counts else "against the finest grid"),
         answer=fitted_rates(study),
         details=[
-            f"{value_heading(last.problem)} of {study.rows[-1].run}: {budget.value}.",
+            f"{value_heading(last.problem)} of {study.rows[-1].run}{_start(budget)}: {budget.value}.",
             f"Each value in the table has {study._paths:,} fresh paths.{each_point}",
         ],
         exhibits=_merged(stock, _own(last.problem, "study_exhibits", study.solutions, notes)),
@@ -123,6 +122,10 @@ def fitted_rates(study: Study) -> str:
         f"{scheme}: {'too few errors stand out from the noise' if rate is None else f'{rate:.2f}'}"
         for scheme, rate in rates.items()
     )
+
+
+def _start(budget: ErrorBudget) -> str:
+    return "" if budget.at is None else f" from the state {', '.join(f'{x:g}' for x in budget.at)}"
 
 
 def _name(problem: Problem) -> str:

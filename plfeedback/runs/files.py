@@ -12,7 +12,7 @@ import yaml
 
 from plfeedback.errors import InputError
 
-MAX_CONFIG_BYTES = 2 << 20
+MAX_CONFIG_BYTES = 8 << 20
 MAX_DEPTH = 32
 
 

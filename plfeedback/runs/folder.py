@@ -2,23 +2,32 @@
 
 import json
 import warnings
+from collections.abc import Collection
 from dataclasses import asdict, fields
 from importlib.metadata import version
 from pathlib import Path
 from platform import python_version
 from typing import Any
 
+from plfeedback.analysis.estimate import Estimate
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
 from plfeedback.errors import InputError, PLFeedbackWarning
 from plfeedback.runs import sources
 from plfeedback.runs.files import read_checkpoint, read_config, to_yaml, write_atomically
-from plfeedback.runs.plain import encode
+from plfeedback.runs.plain import encode, encode_arguments, is_stored
 from plfeedback.runs.solution import Solution
 
 FORMAT = 1
 RUN_MARKER, STUDY_MARKER = "config.yaml", "study.yaml"
-_MAY_CHANGE_ON_RESUME = ("iterations", "engine", "trainer")
+_TRAINER_IN_RESULTS = {
+    "precision": "32-true",
+    "devices": 1,
+    "num_nodes": 1,
+    "accumulate_grad_batches": 1,
+    "gradient_clip_val": None,
+}
+"""The arguments of the trainer that change a result, with their defaults."""
 
 
 class RunFolder:
@@ -50,17 +59,18 @@ class RunFolder:
 
     def check_same(self, wanted: dict[str, Any]) -> None:
         stored = self.config()
-        for key, value in ({"start_from": None} | wanted).items():
-            if key not in _MAY_CHANGE_ON_RESUME and stored.get(key) != value:
-                change = f"{key} {stored.get(key)!r}, not {value!r}"
-                raise InputError(
-                    f"{self.path} was started with {change if len(change) < 200 else f'another {key}'}. "
-                    "Repeat its command to resume it, or name another --run_dir."
-                )
+        check_same(self.path, stored, wanted, ("iterations", *["engine"] * (wanted["engine"] == "auto")))
 
     def describe(self, problem: Problem, config: dict[str, Any]) -> None:
         """Write what is needed to open or repeat the run."""
         keep_source(problem, self.path)
+        if unstored := [name for name, value in config["problem"].items() if not is_stored(value)]:
+            warnings.warn(
+                f"A config cannot hold the problem's {', '.join(unstored)}, so this run will open only with "
+                "load(run_dir, problem=...).",
+                PLFeedbackWarning,
+                stacklevel=2,
+            )
         write_atomically(self._config, to_yaml(config))
         self._result.unlink(missing_ok=True)
 
@@ -84,8 +94,10 @@ class RunFolder:
 
     def result(self) -> dict[str, Any]:
         try:
-            return dict(json.loads(self._result.read_text()))
-        except (OSError, ValueError, TypeError) as error:
+            result = json.loads(self._result.read_text())
+            required = [*(field.name for field in fields(Estimate)), "iterations", "notes", "fingerprint"]
+            return result | {name: result[name] for name in required}
+        except (OSError, ValueError, TypeError, KeyError) as error:
             raise InputError(
                 f"{self._result} cannot be read: {error}. Remove it; the policy is kept elsewhere."
             ) from None
@@ -105,13 +117,30 @@ class RunFolder:
     def settings(self) -> Settings:
         config = self.config()
         try:
-            options = dict(config["policy"])
+            options, _ = dict(config["policy"]), config["problem"]["name"].strip()
             named: dict[str, Any] = config | {"policy": options.pop("name"), "policy_options": options}
             return Settings(**{field.name: named[field.name] for field in fields(Settings) if field.name in named})
-        except (KeyError, TypeError, ValueError) as error:
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(
                 f"{self._config} is damaged: {error} is missing or wrong. Restore it from a copy."
             ) from None
+
+
+def check_same(folder: Path, stored: dict[str, Any], wanted: dict[str, Any], may_change: Collection[str]) -> None:
+    """Refuse to resume under another config."""
+
+    def compared(config: dict[str, Any]) -> dict[str, Any]:
+        trainer = config.get("trainer") or {}
+        return config | {f"trainer.{key}": str(trainer.get(key, usual)) for key, usual in _TRAINER_IN_RESULTS.items()}
+
+    stored, wanted = compared(stored), compared(wanted)
+    for key in wanted | stored:
+        if key not in ("trainer", *may_change) and stored.get(key) != wanted.get(key):
+            change = f"{key} {stored.get(key)!r}, not {wanted.get(key)!r}"
+            raise InputError(
+                f"{folder} was started with {change if len(change) < 200 else f'another {key}'}. "
+                "Repeat its command to resume it, or name another --run_dir."
+            )
 
 
 def installed_versions() -> dict[str, str]:
@@ -147,12 +176,12 @@ def study_config(problem: Problem, given: dict[str, Any], trainer: dict[str, Any
 
 
 def _config(problem: Problem, values: dict[str, Any], trainer: dict[str, Any]) -> dict[str, Any]:
-    name, arguments = sources.identify(type(problem)).name, encode(problem.arguments())
+    name, arguments = sources.identify(type(problem)).name, encode_arguments(type(problem), problem.arguments())
     policy = {"name": values["policy"]} if "policy" in values else {}
-    values["policy"] = policy | encode(values.pop("policy_options", {}))
+    values["policy"] = policy | values.pop("policy_options", {})
     plain_trainer = {key: value for key, value in trainer.items() if isinstance(value, bool | int | float | str)}
     described = {"name": name, "arguments": arguments} if "name" in arguments else {"name": name, **arguments}
-    return {"format": FORMAT, **values, "trainer": plain_trainer, "problem": described}
+    return {"format": FORMAT, **encode(values), "trainer": plain_trainer, "problem": described}
 
 
 def problem_arguments(described: dict[str, Any]) -> dict[str, Any]:

@@ -8,14 +8,16 @@ import numpy as np
 
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.core.problem import Problem
-from plfeedback.errors import InputError, PLFeedbackWarning
+from plfeedback.errors import InputError, PLFeedbackWarning, unknown_name
 from plfeedback.runs import sources
 from plfeedback.runs.assembly import assemble
 from plfeedback.runs.files import read_checkpoint
 from plfeedback.runs.folder import RunFolder, problem_arguments
-from plfeedback.runs.plain import decode
+from plfeedback.runs.plain import decode_arguments
+from plfeedback.runs.scripts import stop_if_importing
 from plfeedback.runs.solution import Solution
-from plfeedback.simulation.probe import call_named, probed
+from plfeedback.simulation.methods import call_named
+from plfeedback.simulation.probe import probed
 from plfeedback.simulation.simulator import Simulator
 
 
@@ -27,14 +29,18 @@ def load(run_dir: str | Path, *, problem: Problem | str | None = None) -> Soluti
         problem: The run's problem, or its name as `file.py:Class`. It is needed only where the run's own code has
             not been used on this machine, or where the problem was built from more than plain data.
     """
-    sources.stop_if_importing()
+    stop_if_importing()
     folder = RunFolder(run_dir)
     settings, described = folder.settings(), folder.config()["problem"]
     if not isinstance(problem, Problem):
         cls = sources.stored(described["name"], folder.path) if problem is None else sources.named(problem)
         if problem is not None:
             sources.identify(cls)
-        problem = call_named(cls.__name__, cls, **decode(problem_arguments(described)))
+        problem = call_named(
+            cls.__name__, cls, **call_named(str(folder.path), decode_arguments, cls, problem_arguments(described))
+        )
+    if settings.preset is not None and settings.preset not in problem.presets():
+        raise unknown_name(f"preset in {folder.path}", settings.preset, problem.presets())
     placed, scheme, policy = assemble(probed(problem), settings)
     checkpoint = read_checkpoint(folder.latest_checkpoint() or folder.checkpoint)
     weights = checkpoint["plfeedback"]["best_policy"]

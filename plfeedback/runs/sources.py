@@ -4,7 +4,6 @@ import hashlib
 import importlib
 import sys
 from contextlib import suppress
-from contextvars import ContextVar
 from functools import reduce
 from pathlib import Path
 from types import ModuleType
@@ -15,16 +14,14 @@ from platformdirs import user_state_path
 from plfeedback import registry
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError, unknown_name
-from plfeedback.simulation.probe import call_named
+from plfeedback.runs.files import write_atomically
+from plfeedback.runs.scripts import import_file
+from plfeedback.simulation.methods import call_named
 
 COPY_NAME = "problem.py"
 
-_importing = ContextVar("importing", default=False)
+_code_in_use: dict[type[Problem], bytes] = {}
 _classes_in_use: dict[tuple[str, str], type[Problem]] = {}
-
-
-class _Defined(BaseException):
-    """Ends the import of a script at the point where it would start to train."""
 
 
 class Source(NamedTuple):
@@ -32,11 +29,6 @@ class Source(NamedTuple):
     """What a run's config calls the problem."""
     code: bytes | None
     """The file that the run keeps a copy of, if any."""
-
-
-def stop_if_importing() -> None:
-    if _importing.get():
-        raise _Defined
 
 
 def named(name: str) -> type[Problem]:
@@ -47,14 +39,8 @@ def named(name: str) -> type[Problem]:
     if not colon:
         return _problem_class(registry.load("problem", name), name)
     if place.endswith(".py"):
-        module = import_file(Path(place), Path(place).resolve().parent)
-    else:
-        module = call_named(f"Importing {place}", importlib.import_module, place)
-    try:
-        return _problem_class(reduce(getattr, attribute.split("."), module), name)
-    except AttributeError:
-        own = [key for key, value in vars(module).items() if _is_problem(value) and value.__module__ == module.__name__]
-        raise unknown_name(f"class in {place}", attribute, own) from None
+        return _attribute(import_file(Path(place), attribute, _neighbours(Path(place))), attribute, place)
+    return _attribute(call_named(f"Importing {place}", importlib.import_module, place), attribute, place)
 
 
 def identify(cls: type[Problem]) -> Source:
@@ -64,14 +50,15 @@ def identify(cls: type[Problem]) -> Source:
     module = sys.modules.get(cls.__module__)
     file = Path(getattr(module, "__file__", None) or "")
     if file.is_file() and file.suffix == ".py" and not getattr(module, "__package__", None):
-        source = Source(f"{COPY_NAME}:{cls.__qualname__}", file.read_bytes())
+        # As it was when it ran, or else when it was first used: the file may be edited during a long study.
+        code = _code_in_use.setdefault(cls, getattr(module, "__source__", None) or file.read_bytes())
+        source = Source(f"{COPY_NAME}:{cls.__qualname__}", code)
     else:
         source = Source(f"{cls.__module__}:{cls.__qualname__}", None)
     record = _record(source.code or cls.__module__.encode())
     _classes_in_use[record.name, cls.__qualname__] = cls
-    with suppress(OSError):  # Without the record, opening the run asks for the problem's name again.
-        record.parent.mkdir(parents=True, exist_ok=True)
-        record.write_text(str(file.resolve()))
+    with suppress(InputError):  # Without the record, opening the run asks for the problem's name again.
+        write_atomically(record, str(file.resolve()))
     return source
 
 
@@ -102,10 +89,10 @@ def stored(name: str, folder: Path) -> type[Problem]:
     if copy is None:
         return named(name)
     # The original is preferred while it is unchanged, since it may read files that lie beside it.
-    original = Path(record.read_text())
+    original = Path(record.read_text(encoding="utf-8"))
     if original.is_file() and original.read_bytes() == copy.read_bytes():
         return named(f"{original}:{attribute}")
-    return _problem_class(reduce(getattr, attribute.split("."), import_file(copy, original.parent)), name)
+    return _attribute(import_file(copy, attribute, _neighbours(original)), attribute, str(copy))
 
 
 def _record(content: bytes) -> Path:
@@ -122,23 +109,17 @@ def _problem_class(value: object, name: str) -> type[Problem]:
     return value
 
 
-def import_file(path: Path, neighbours: Path) -> ModuleType:
-    if not path.is_file():
-        raise InputError(f"There is no file {path}. Check the path before the colon.")
-    code = path.read_bytes()
-    name = f"plfeedback_problem_{hashlib.sha256(bytes(path.resolve()) + code).hexdigest()[:16]}"
-    if name not in sys.modules:
-        module = ModuleType(name)
-        module.__file__, sys.modules[name] = str(path.resolve()), module
-        if str(neighbours) not in sys.path:
-            sys.path.append(str(neighbours))
-        token = _importing.set(True)
-        try:
-            with suppress(_Defined):
-                call_named(f"Importing {path}", lambda: exec(compile(code, str(path), "exec"), vars(module)))
-        except InputError:
-            del sys.modules[name]
-            raise
-        finally:
-            _importing.reset(token)
-    return sys.modules[name]
+def _neighbours(file: Path) -> Path | None:
+    """The folder of a file, for its own imports. A run's folder may be a stranger's, so it is never searched."""
+    folder = file.resolve().parent
+    configs = [folder / name for name in ("config.yaml", "study.yaml")]
+    in_a_run = file.name == COPY_NAME and any(path.is_file() and b"format" in path.read_bytes() for path in configs)
+    return None if in_a_run else folder
+
+
+def _attribute(module: ModuleType, attribute: str, place: str) -> type[Problem]:
+    try:
+        return _problem_class(reduce(getattr, attribute.split("."), module), f"{place}:{attribute}")
+    except AttributeError:
+        own = [key for key, value in vars(module).items() if _is_problem(value) and value.__module__ == module.__name__]
+        raise unknown_name(f"class in {place}", attribute, own) from None

@@ -60,6 +60,11 @@ class Simulator:
             policy.problem = self.problem
         self.scheme, self.policy, self.grid = scheme, policy, grid_of(self.problem, time_steps)
         self._requested = engine
+        if torch.finfo(self.dtype).eps * max(abs(self.grid.start), abs(self.grid.end)) > 0.1 * self.grid.dt:
+            raise InputError(
+                f"Steps of {self.grid.dt:.3g} cannot be told apart at a time of {self.grid.end:.6g} in {self.dtype}. "
+                "Count time from the start, so that start_time is near 0."
+            )
 
     @cached_property
     def _fast(self) -> FastRollout | None:

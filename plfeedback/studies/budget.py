@@ -1,8 +1,10 @@
 """Where a run's error comes from, with no exact solution needed. Every part is an estimate, and none is a bound."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,10 +18,10 @@ from plfeedback.core.checks import Numbers, count, vector
 from plfeedback.core.initial import Fixed, InitialLaw
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import DiffusionProblem
-from plfeedback.errors import InputError
+from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning
 from plfeedback.runs.solution import Solution, simulator_of
 from plfeedback.simulation.held import Held
-from plfeedback.simulation.limits import MAX_PATHS, MAX_STEPS, within
+from plfeedback.simulation.limits import MAX_PATHS, within
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.studies.retraining import retrained
 
@@ -57,7 +59,7 @@ class ErrorBudget:
     @property
     def advice(self) -> str:
         """One sentence on what to increase."""
-        if self.outside > _OFTEN:
+        if self.at is not None and self.outside > _OFTEN:
             return (
                 f"Widen the initial law used in training: {self.outside:.0%} of these paths go where the policy was "
                 "not trained."
@@ -93,7 +95,7 @@ def error_budget(
     Args:
         solution: A trained policy.
         at: A starting state. By default, the initial law.
-        paths: Paths for each difference. By default, a few seconds' worth.
+        paths: Paths for the value, and for each difference. By default, a few seconds' worth.
         further_iterations: Train a copy of the policy for this many more, to measure the optimisation error.
         other_seeds: Train this many more policies from scratch, to the same end.
     """
@@ -114,10 +116,13 @@ def error_budget(
         return [Estimate(mean, stderr, used, steps, len(values)) for mean, stderr in zip(means, stderrs, strict=True)]
 
     biases: list[Estimate | None] = [None, None]
-    if isinstance(solution.problem, DiffusionProblem) and 4 * steps <= MAX_STEPS:
-        biases = [
-            *differences(_refined(solution), 1 << 21, lambda values: _biases(values, simulator.scheme.weak_order))
-        ]
+    if isinstance(solution.problem, DiffusionProblem):
+        try:
+            biases = [*differences(_refined(solution), 1 << 21, partial(_biases, order=simulator.scheme.weak_order))]
+        except PLFeedbackError as error:
+            warnings.warn(
+                f"The time-step bias is not measured. On a finer grid: {error}", PLFeedbackWarning, stacklevel=2
+            )
     rivals = [retrained(solution, seed=seed + 1 + n) for n in range(others)]
     rivals += [retrained(solution, seed=seed + 1 + others, further=further)] if further else []
     better = -sign(solution.problem)
@@ -127,7 +132,7 @@ def error_budget(
     return ErrorBudget(
         at=None if at is None else vector("at", at).tolist(),
         is_learned=is_learned,
-        value=solution.estimate if at is None and solution.estimate else solution.evaluate(at),
+        value=(at is None and paths is None and solution.estimate) or solution.evaluate(at, paths=paths),
         feedback_bias=biases[0],
         held_bias=biases[1],
         further_gain=gains[-1] if further else None,

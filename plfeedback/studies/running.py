@@ -9,8 +9,9 @@ from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError
 from plfeedback.runs import sources
 from plfeedback.runs.claims import claimed
-from plfeedback.runs.files import to_yaml, write_atomically
-from plfeedback.runs.folder import STUDY_MARKER, keep_source, study_config
+from plfeedback.runs.files import read_config, to_yaml, write_atomically
+from plfeedback.runs.folder import STUDY_MARKER, check_format, check_same, keep_source, study_config
+from plfeedback.runs.scripts import stop_if_importing
 from plfeedback.runs.solution import Solution
 from plfeedback.simulation.limits import MAX_PATHS, MAX_STEPS, within
 from plfeedback.studies.results import RESULTS, run_name
@@ -46,7 +47,7 @@ def study(
         trainer: Arguments of Lightning's `Trainer`.
         **settings: `preset`, or fields of `Recipe`, for every run.
     """
-    sources.stop_if_importing()
+    stop_if_importing()
     schemes, grids = _plan(problem, schemes, grids, seed, settings)
     paths = None if paths is None else within("paths", paths, MAX_PATHS, minimum=64)
     options = trainer or {}
@@ -56,6 +57,15 @@ def study(
     name = f"{sources.short_name(type(problem))}_study"
     with claimed(run_dir, name, options.get("default_root_dir"), resume=resume, marker=STUDY_MARKER) as folder:
         given = {"schemes": schemes, "grids": grids, "seed": seed, "paths": paths, **settings}
+        if (folder / STUDY_MARKER).exists():  # Its runs stay in the tables.
+            stored = read_config(folder / STUDY_MARKER)
+            check_format(stored, folder / STUDY_MARKER)
+            check_same(
+                folder, stored, study_config(problem, given, options), ("schemes", "grids", "paths", "iterations")
+            )
+            before = stored.get("schemes", []), stored.get("grids", [])
+            schemes, grids = _plan(problem, [*before[0], *schemes], [*before[1], *grids], seed, settings)
+            given |= {"schemes": schemes, "grids": grids}
         plan = to_yaml(study_config(problem, given, options))
         keep_source(problem, folder)
         if not (folder / STUDY_MARKER).exists():
@@ -91,7 +101,7 @@ def _plan(
             raise InputError(f"A study does not take {name}. Use {remedy}.")
     recipe = {name: value for name, value in settings.items() if name != "max_steps"}
     wanted: Sequence[str | None] = [schemes] if isinstance(schemes, str) else [*(schemes or [])] or [None]
-    if not grids:
+    if grids is None or len(grids) == 0:
         usual = PolicyModule(problem, scheme=wanted[0], seed=seed, **recipe).settings.time_steps
         grids = [max(usual >> halvings, 1) for halvings in range(4)]
     grids = sorted({within("Each of grids", steps, MAX_STEPS) for steps in grids})

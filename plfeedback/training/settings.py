@@ -5,6 +5,8 @@ import warnings
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
+
 from plfeedback import registry
 from plfeedback.core.checks import count, positive
 from plfeedback.core.objectives import ExpectedShortfall, parse_objective
@@ -131,4 +133,5 @@ def _policy_options(policy: str, given: dict[str, Any]) -> dict[str, Any]:
     for name in given:
         if name not in [option.name for option in options]:
             raise unknown_name(f"option of the policy {policy}", name, (option.name for option in options))
-    return {option.name: option.default for option in options if option.default is not option.empty} | given
+    plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in given.items()}
+    return {option.name: option.default for option in options if option.default is not option.empty} | plain

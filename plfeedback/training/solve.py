@@ -14,8 +14,10 @@ from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError, TrainingError
 from plfeedback.runs import sources
 from plfeedback.runs.claims import claimed
+from plfeedback.runs.files import read_checkpoint
 from plfeedback.runs.folder import RUN_MARKER, RunFolder, config_of
 from plfeedback.runs.loading import load
+from plfeedback.runs.scripts import stop_if_importing
 from plfeedback.runs.solution import Solution
 from plfeedback.simulation.threads import shared_among_ranks
 from plfeedback.training import warm_start
@@ -57,7 +59,7 @@ def solve(
         trainer: Arguments of Lightning's `Trainer`.
         **settings: `preset`, or fields of `Recipe` such as `iterations` and `batch_size`.
     """
-    sources.stop_if_importing()
+    stop_if_importing()
     options = dict(trainer or {})
     if "max_steps" in settings:
         options["max_steps"] = settings.pop("max_steps")
@@ -83,7 +85,10 @@ def solve(
             folder.check_same(saver.config)
             if folder.is_finished and folder.result()["iterations"] >= module.settings.iterations:
                 return load(path, problem=problem)
-            ckpt_path = folder.latest_checkpoint() or ckpt_path
+        if own := resume and folder.latest_checkpoint():
+            ckpt_path = own
+        elif ckpt_path and (done := read_checkpoint(Path(ckpt_path))["global_step"]) >= module.settings.iterations:
+            raise InputError(f"{ckpt_path} has already trained for {done:,} iterations. Ask for more --iterations.")
         if options.get("logger") in (None, True):
             lightning.logger = TensorBoardLogger(path, name="", version="", default_hp_metric=False)
         _fit(lightning, module, folder, ckpt_path)

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from plfeedback import Estimate, InputError, TrainingError
-from plfeedback.analysis.evaluation import evaluate, section_errors
+from plfeedback.analysis.evaluation import evaluate
 from plfeedback.analysis.moments import Moments
+from plfeedback.analysis.section import section_errors
 from plfeedback_benchmarks.radial import Radial
 from tests.support import idle, simulator, uncontrolled, variant
 

@@ -39,6 +39,8 @@ def test_runs_never_overwrite_one_another():
         quick(Regulator(), 1, run_dir=taken)
     with pytest.raises(InputError, match="started with time_steps 8, not 4"):
         quick(Regulator(), 1, run_dir=taken, resume=True, time_steps=4)
+    with pytest.raises(InputError, match=r"trainer\.precision '32-true', not '64-true'"):
+        quick(Regulator(), 1, run_dir=taken, resume=True, trainer={"precision": "64-true"})
 
 
 def test_a_checkpoint_continues_only_with_its_own_settings():
@@ -46,12 +48,15 @@ def test_a_checkpoint_continues_only_with_its_own_settings():
     assert quick(Regulator(), 130, ckpt_path=checkpoint).iterations == 130
     with pytest.raises(InputError, match="trained with scheme 'platen', but 'euler'"):
         quick(Regulator(), 130, ckpt_path=checkpoint, scheme="euler", run_dir="refused")
+    with pytest.raises(InputError, match="already trained for 100"):
+        quick(Regulator(), 100, ckpt_path=checkpoint, run_dir="refused")
     assert not Path("refused").exists()
 
 
 def test_a_problem_built_from_a_function_must_be_passed_again():
     problem = Weighted(torch.ones(1), shape=torch.abs)
-    solution = quick(problem, 2)
+    with pytest.warns(PLFeedbackWarning, match="cannot hold the problem's shape"):
+        solution = quick(problem, 2)
     with pytest.raises(InputError, match=r"load\(run_dir, problem=\.\.\.\)"):
         load(solution.run_dir)
     assert load(solution.run_dir, problem=problem).evaluate() == solution.estimate

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from plfeedback import Fixed, InputError, PolicyModule
+from plfeedback import Fixed, InputError, PolicyModule, TimeGrid
 from plfeedback.policies.per_step import PerStepNetwork
 from plfeedback.policies.time_state import TimeStateNetwork
 from plfeedback_benchmarks.hjb import HJB
@@ -99,3 +99,10 @@ def test_gradient_against_finite_differences(problem, cls, scheme):
 def test_an_impossible_grid_is_refused_by_name(problem, settings, named):
     with pytest.raises(InputError, match=named):
         PolicyModule(problem, **settings)
+
+
+def test_dates_far_from_zero_find_their_own_step_or_are_refused():
+    grid = TimeGrid(2027.0, 2028.0, 365)
+    assert [grid.lookup(torch.arange(365), t).item() for t in grid.times(torch.ones(1))[:-1]] == list(range(365))
+    with pytest.raises(InputError, match="Count time from the start"):
+        simulator(uncontrolled(start_time=1.7e9, horizon=1.7e9 + 600), "euler", idle, 10)

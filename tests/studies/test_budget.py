@@ -32,9 +32,9 @@ def cost_when_held(steps):
 @pytest.mark.parametrize("scheme", ["euler", "platen"])
 def test_time_step_biases_match_closed_forms(scheme):
     solution = with_rule(Regulator(NOISE), lambda t, x: -GAIN * x, scheme, 6)
-    budget = error_budget(solution, paths=1 << 15)
-    assert budget.feedback_bias.value == pytest.approx(budget.value.value - cost_as_feedback(), rel=0.06)
-    assert budget.held_bias.value == pytest.approx(budget.value.value - cost_when_held(6), rel=0.03)
+    budget, value = error_budget(solution, paths=1 << 15), solution.evaluate(paths=1 << 20).value
+    assert budget.feedback_bias.value == pytest.approx(value - cost_as_feedback(), rel=0.06)
+    assert budget.held_bias.value == pytest.approx(value - cost_when_held(6), rel=0.03)
     assert budget.advice.startswith("Increase time_steps")
 
 
@@ -68,6 +68,12 @@ def test_the_share_outside_is_that_of_the_paths_which_cross_the_edge():
     # The region is (-1, 1), widened by 5% of that range on each side.
     sim = simulator(uncontrolled(initial=UniformBox([-1.0], [1.0])), "euler", lambda t, x: x, 2)
     assert share_outside(sim, [UniformBox([0.0], [2.2])], seed=0) == pytest.approx(0.5, abs=0.02)
+
+
+def test_paths_from_the_training_law_are_inside_in_many_dimensions():
+    noise = {"noise_dim": 100, "diagonal_noise": True, "diffusion": lambda self, t, x, u: torch.ones_like(x)}
+    sim = simulator(uncontrolled(100, **noise), "euler", lambda t, x: x[:, :1], 16)
+    assert share_outside(sim, [sim.problem.initial], seed=0) < 0.01
 
 
 def test_a_maximised_value_has_its_bias_signed_as_it_is_reported():

@@ -53,7 +53,11 @@ def test_relative_errors_are_paired_and_finished_runs_are_kept(tmp_path):
     stamp = (tmp_path / "s/euler_2/checkpoints/last.ckpt").stat().st_mtime_ns
     with pytest.raises(InputError, match="already holds"):
         study(Regulator(), schemes=["euler"], grids=[2, 4], run_dir="s", **SHORT)
-    result = study(Regulator(), schemes=["euler"], grids=[2, 4, 6], run_dir="s", resume=True, paths=1 << 13, **SHORT)
+    with pytest.raises(InputError, match="started with problem"):
+        study(Regulator(0.1), schemes=["platen"], grids=[2, 4], run_dir="s", resume=True, **SHORT)
+    result = study(
+        Regulator(), schemes=["euler"], grids=np.array([6]), run_dir="s", resume=True, paths=1 << 13, **SHORT
+    )
     assert (tmp_path / "s/euler_2/checkpoints/last.ckpt").stat().st_mtime_ns == stamp
     assert result.solutions[1].estimate == first.solutions[1].estimate
     for row in result.rows[:2]:
