@@ -84,5 +84,5 @@ def _saved(exhibit: Exhibit, folder: Path) -> dict[str, Any]:
         write_atomically(folder / "tables" / f"{exhibit.name}.csv", to_csv(exhibit.table))
         write_atomically(folder / "tables" / f"{exhibit.name}.tex", to_latex(exhibit.table))
         view["columns"] = [(str(heading), is_numeric(column)) for heading, column in exhibit.table.items()]
-        view["rows"] = [list(map(shown, row)) for row in rows_of(exhibit.table)]
+        view["rows"] = rows_of(shown(exhibit.table))
     return view

@@ -21,17 +21,28 @@ def rows_of(columns: Columns) -> list[tuple[Any, ...]]:
 
 
 def is_numeric(column: Sequence[Any]) -> bool:
-    return all(cell is None or isinstance(cell, Real) or _PLAIN_NUMBER.fullmatch(str(cell)) for cell in column)
+    """Whether most of a column is numbers, so that it reads best aligned to the right."""
+    cells = [cell for cell in column if cell is not None]
+    return 2 * sum(isinstance(cell, Real) or bool(_PLAIN_NUMBER.fullmatch(str(cell))) for cell in cells) >= len(cells)
 
 
-def shown(cell: Any) -> str:
-    """A cell as a reader sees it."""
+def shown(columns: Columns) -> dict[str, list[str]]:
+    """The cells as a reader sees them. A column of large numbers has no decimals."""
+    texts = {}
+    for heading, column in columns.items():
+        sizes = [abs(float(cell)) for cell in column if isinstance(cell, Real) and cell]
+        whole = bool(sizes) and max(sizes) >= 1000 and min(sizes) >= 10
+        texts[str(heading)] = [_text(cell, 10 if whole else 1e4) for cell in column]
+    return texts
+
+
+def _text(cell: Any, whole_from: float) -> str:
     if cell is None or isinstance(cell, bool):
         return {None: "", True: "yes", False: "no"}[cell]
     if not isinstance(cell, Real):
         return str(cell)
     number = float(cell) + 0.0
-    if isinstance(cell, Integral) or 1e4 <= abs(number) < 1e15:
+    if isinstance(cell, Integral) or whole_from <= abs(number) < 1e15:
         return f"{number:,.0f}"
     return f"{number:.3e}" if 0 < abs(number) < 1e-2 else f"{number:,.6g}" if math.isfinite(number) else str(number)
 
@@ -58,8 +69,8 @@ def to_latex(columns: Columns) -> str:
     """A `tabular` for the booktabs package."""
 
     def line(cells: Sequence[Any]) -> str:
-        return " & ".join(shown(cell).translate(str.maketrans(_LATEX)) for cell in cells) + r" \\"
+        return " & ".join(str(cell).translate(str.maketrans(_LATEX)) for cell in cells) + r" \\"
 
     alignment = "".join("r" if is_numeric(column) else "l" for column in columns.values())
-    body = [r"\toprule", line(list(columns)), r"\midrule", *map(line, rows_of(columns)), r"\bottomrule"]
+    body = [r"\toprule", line(list(columns)), r"\midrule", *map(line, rows_of(shown(columns))), r"\bottomrule"]
     return "\n".join([rf"\begin{{tabular}}{{{alignment}}}", *body, r"\end{tabular}", ""])

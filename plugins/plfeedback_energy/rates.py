@@ -66,8 +66,10 @@ class Rate:
         return np.interp(inventories, self.edges, self.volumes)
 
     def __call__(self, inventory: Tensor) -> Tensor:
-        volume = torch.full_like(inventory, self.volumes[0])
-        for (low, before), (high, after) in pairwise(zip(self.edges, self.volumes, strict=True)):
+        # The float32 nearest to a rate may exceed it.
+        volumes = self.volumes if inventory.dtype == torch.float64 else list(map(float32_at_most, self.volumes))
+        volume = torch.full_like(inventory, volumes[0])
+        for (low, before), (high, after) in pairwise(zip(self.edges, volumes, strict=True)):
             if self.stepped:
                 # Rounding an edge up keeps "from this inventory, inclusive" exact in float32.
                 edge = high * (1 - SLACK) if inventory.dtype == torch.float64 else float32_at_least(high)

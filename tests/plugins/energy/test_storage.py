@@ -51,6 +51,15 @@ def test_a_contract_is_refused_or_every_path_of_any_policy_meets_it(contract, cl
             assert after == pytest.approx(level + move, abs=2e-5)
 
 
+def test_rounding_never_takes_a_move_past_its_rate():
+    terms = {"capacity": 1, "injection": 0.1, "withdrawal": 0.1, "final_inventory": 0}
+    problem = storage([10] * 20, limits=[{"date": day(10), "min": 1}], model=MODEL, **terms)
+    sim = simulator(problem, "exact", network(problem, 20, TargetLevels), 20)
+    paths = sim.paths(sim.sampler().batch(4, (0,)), record=True)
+    assert paths.controls.double().abs().max() <= 0.1
+    assert paths.states[[10, 20], :, 0].tolist() == [[1.0] * 4, [0.0] * 4]
+
+
 def test_viable_inventories_can_be_a_union():
     problem = storage(
         [10],
