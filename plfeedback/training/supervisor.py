@@ -129,7 +129,10 @@ class Supervisor(Callback):
         if module.policy.learns and (message := instability_along(module.simulator, self.pilot)):
             self._note(message)
         stuck, worse = self._stuck(module), self._pilot_cost(module) - self._state.first_cost
-        if worse > 0.25 * self._stake(module) or stuck > 1:
+        # As in `review`, one costly path among the pilot's is no failure.
+        costs = finite_costs(module.simulator, self.pilot)
+        noise = min(3 * costs.std(correction=0).item() / len(costs) ** 0.5, 10 * self._stake(module))
+        if worse > 0.25 * self._stake(module) + noise or stuck > 1:
             fault = "has collapsed onto the bounds of its controls" if stuck > 1 else "is worse than an untrained one"
             if trainer.global_step >= _LONG_ENOUGH:
                 raise TrainingError(f"Training failed: the best policy {fault}. Lower the learning_rate.")
