@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from plfeedback.analysis.replicates import paths_within
+from plfeedback.core.grid import spread_over
 from plfeedback.core.initial import InitialLaw
 from plfeedback.simulation.noise import Stream
 from plfeedback.simulation.simulator import Simulator
@@ -43,6 +44,6 @@ def share_outside(simulator: Simulator, starts: Sequence[InitialLaw], seed: int)
 def _states(simulator: Simulator, initial: InitialLaw, paths: int, key: tuple[int, ...]) -> Tensor:
     """`(dates, paths, state)` states at which decisions are made."""
     steps, sampler = simulator.grid.steps, simulator.sampler(sobol=False, initial=initial)
-    dates = torch.linspace(0, steps - 1, min(steps, _DATES)).round().long()
+    dates = spread_over(steps, _DATES)
     batches = sampler.scramble(paths if sampler.is_random else 1, _CHUNK, key)
     return torch.cat([simulator.paths(batch, record=True).states[dates].cpu().double() for batch in batches], dim=1)

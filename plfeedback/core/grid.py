@@ -35,3 +35,8 @@ class TimeGrid:
         rounding = min(max(1e-2, 2 * _FLOAT32_EPSILON * max(abs(self.start), abs(self.end)) / self.dt), 0.5)
         index = ((t - self.start) / self.dt + rounding).floor().clamp(0, len(table) - 1).long()
         return table.index_select(0, index.reshape(1)).squeeze(0)
+
+
+def spread_over(total: int, most: int) -> list[int]:
+    """At most `most` of `total` indices, evenly from the first to the last."""
+    return torch.linspace(0, total - 1, min(total, most)).round().long().tolist()

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
@@ -41,8 +40,3 @@ def steps_axis(axes: Axes, grids: Sequence[int]) -> None:
     axes.set_xscale("log")
     axes.set_xticks(sorted(set(grids)), map(str, sorted(set(grids))))
     axes.xaxis.set_minor_locator(NullLocator())
-
-
-def spread_over(count: int, most: int) -> list[int]:
-    """At most `most` indices, evenly from the first to the last."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()

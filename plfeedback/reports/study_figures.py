@@ -10,8 +10,9 @@ from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.replicates import REPLICATES
 from plfeedback.analysis.section import Profile, exact_along_section
 from plfeedback.core.exhibit import Exhibit
+from plfeedback.core.grid import spread_over
 from plfeedback.core.problem import Problem
-from plfeedback.reports.drawing import COLOURS, GREY, label, legend, panels, spread_over, steps_axis
+from plfeedback.reports.drawing import COLOURS, GREY, label, legend, panels, steps_axis
 from plfeedback.reports.run_figures import value_label
 from plfeedback.studies.results import Study, StudyRow
 

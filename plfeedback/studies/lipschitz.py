@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from plfeedback.analysis.replicates import paths_within
+from plfeedback.core.grid import spread_over
 from plfeedback.core.scheme import Feedback
 from plfeedback.runs.solution import Solution, simulator_of
 
@@ -22,8 +23,7 @@ def lipschitz_constant(solution: Solution) -> float:
     # Wide enough that float32 resolves the change in both the state and the control.
     steps = _STEP * states.std(0, correction=0).maximum(0.1 * states.abs().mean(0))
     steps = torch.where(steps > 0, steps, _STEP)
-    last = len(paths.controls) - 1
-    dates = torch.linspace(0, last, min(last + 1, _DATES)).round().long().tolist()
+    dates = spread_over(len(paths.controls), _DATES)
     return max(_steepest(simulator.policy, paths.times[n], paths.states[n], steps) for n in dates)
 
 

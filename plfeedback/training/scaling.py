@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from plfeedback.core.grid import spread_over
 from plfeedback.policies.network import NetworkPolicy
 from plfeedback.simulation.audit.stability import instability_along
 from plfeedback.simulation.noise import Batch
@@ -21,7 +22,7 @@ _SEARCH_FACTOR, _SEARCH_MOVES = 3.0, 30
 def along(paths: Paths, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     """`function(t, x)` at a spread of decision dates, as `(dates * batch, any)`."""
     steps = len(paths.controls)
-    chosen = torch.linspace(0, steps - 1, min(steps, _SAMPLED_TIMES)).round().long().tolist()
+    chosen = spread_over(steps, _SAMPLED_TIMES)
     with torch.no_grad():
         return torch.cat([function(paths.times[n], paths.states[n]) for n in chosen])
 

@@ -2,6 +2,7 @@
 
 import torch
 
+from plfeedback.core.grid import spread_over
 from plfeedback.simulation.methods import Arguments
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import Paths
@@ -21,7 +22,7 @@ def sites_along(paths: Paths, batch: Batch, noise_dim: int) -> list[Arguments]:
             "z": batch.noise[n, :, :noise_dim],
             "raw": torch.randn(paths.controls[n].shape, generator=generator),
         }
-        for n in torch.linspace(0, steps - 1, min(steps, _DATES)).round().long().tolist()
+        for n in spread_over(steps, _DATES)
     ]
 
 
