@@ -1,6 +1,6 @@
 """Values on several grids from the same Brownian paths, so that their differences are paired."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -17,6 +17,9 @@ from plfeedback.simulation.threads import spread
 
 _NUMBERS_IN_A_CHUNK = 1 << 20
 
+Recall = Callable[[str, Callable[[], list[float]]], list[float]]
+"""Given the key of a piece of work and a way to compute it, returns its result, perhaps from an earlier attempt."""
+
 
 def across_grids(
     simulators: Sequence[Simulator],
@@ -25,6 +28,7 @@ def across_grids(
     paths: int,
     seed: int,
     replicates: int = REPLICATES,
+    recall: Recall | None = None,
 ) -> Tensor:
     """`(starts, replicates, simulators)` independent estimates of the value, signed as it is reported.
 
@@ -40,16 +44,19 @@ def across_grids(
     chunk = 1 << (chunk if fast else 4 * chunk).bit_length() - 1
     scores = [[scoring(Case(each, start), paths=paths, seed=seed) for each in simulators] for start in starts]
 
-    def one(job: int) -> Tensor:
+    def simulate(job: int) -> list[float]:
         place, totals = job // replicates, torch.zeros(len(simulators), dtype=torch.float64)
         for batch in samplers[place].scramble(size, chunk, (seed, Stream.NESTED, job)):
             for n, simulator in enumerate(simulators):
                 own = samplers[place].on_grid(batch, fine[n][1], extras[n])
                 own = simulator.scheme.grouped(own) if isinstance(simulator.scheme, Held) else own
                 totals[n] += scores[place][n](finite_costs(simulator, own).cpu()).sum()
-        return totals / size
+        return (totals / size).tolist()
 
-    costs = torch.stack(spread(one, range(len(starts) * replicates), threaded=fast))
+    def one(job: int) -> list[float]:
+        return recall(f"{paths}/{job}", lambda: simulate(job)) if recall else simulate(job)
+
+    costs = torch.tensor(spread(one, range(len(starts) * replicates), threaded=fast), dtype=torch.float64)
     return sign(problem) * costs.view(len(starts), replicates, len(simulators))
 
 

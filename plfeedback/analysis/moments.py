@@ -18,6 +18,14 @@ class Moments(Metric):
         super().__init__(sync_on_compute=False)
         self.add_state("summary", torch.zeros(3, dtype=torch.float64), dist_reduce_fx=_pooled)
 
+    @classmethod
+    def of(cls, values: Tensor) -> tuple[float, float]:
+        """The mean and the standard error of these values alone."""
+        moments = cls()
+        moments.update(values)
+        mean, stderr = moments.compute()
+        return mean.item(), stderr.item()
+
     def update(self, values: Tensor) -> None:
         values = values.detach().to(self.summary.device, torch.float64).reshape(-1)
         if not values.isfinite().all():

@@ -44,10 +44,8 @@ class Replicates(NamedTuple):
 
     def estimate(self, weights: Mapping[int, float]) -> Estimate:
         """A weighted sum of cases, given by their positions."""
-        moments = Moments()
-        moments.update(torch.stack([weight * self.objectives[:, case] for case, weight in weights.items()]).sum(0))
-        mean, stderr = moments.compute()
-        return Estimate(mean.item(), stderr.item(), self.paths, self.time_steps, len(self.objectives))
+        values = torch.stack([weight * self.objectives[:, case] for case, weight in weights.items()]).sum(0)
+        return Estimate(*Moments.of(values), self.paths, self.time_steps, len(self.objectives))
 
 
 def paths_within(numbers: int, simulator: Simulator, low: int, high: int) -> int:

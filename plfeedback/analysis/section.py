@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from plfeedback.analysis.across_grids import across_grids, mean_and_stderr
+from plfeedback.analysis.across_grids import Recall, across_grids, mean_and_stderr
 from plfeedback.analysis.replicates import paths_within
 from plfeedback.core.checks import count
 from plfeedback.core.initial import Fixed
@@ -54,7 +54,9 @@ def exact_along_section(problem: Problem) -> Tensor | None:
     return None if exact is None else exact.cpu().double()
 
 
-def profiles(simulators: Sequence[Simulator], *, paths: int | None, seed: int) -> list[Profile]:
+def profiles(
+    simulators: Sequence[Simulator], *, paths: int | None, seed: int, recall: Recall | None = None
+) -> list[Profile]:
     """Values along the section, on nested noise.
 
     Without `paths`, each policy gets as many as bring its noise well under its error, up to a fixed budget.
@@ -67,7 +69,8 @@ def profiles(simulators: Sequence[Simulator], *, paths: int | None, seed: int) -
     found: dict[int, Profile] = {}
     wanted, size = list(range(len(simulators))), _FIRST_PATHS if paths is None else count("paths", paths, minimum=2)
     while wanted:
-        values = across_grids([simulators[n] for n in wanted], starts, paths=size, seed=seed, replicates=replicates)
+        chosen = [simulators[n] for n in wanted]
+        values = across_grids(chosen, starts, paths=size, seed=seed, replicates=replicates, recall=recall)
         means, stderrs = mean_and_stderr(values, axis=1)
         found |= {n: Profile(means[:, k].tolist(), stderrs[:, k].tolist(), size) for k, n in enumerate(wanted)}
         size *= _GROWTH

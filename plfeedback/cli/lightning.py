@@ -21,7 +21,7 @@ from plfeedback.simulation.methods import call_named
 from plfeedback.simulation.probe import probed
 from plfeedback.training.module import PolicyModule
 from plfeedback.training.settings import recommended
-from plfeedback.training.trainer import TRAINER_DEFAULTS
+from plfeedback.training.trainer import TRAINER_DEFAULTS, with_one_limit
 
 
 class TrainingCLI(LightningCLI):
@@ -47,10 +47,9 @@ class TrainingCLI(LightningCLI):
             sys.exit(0)
 
     def _full_config(self) -> dict[str, Any]:
-        given, trainer = self.solve_arguments, dict(self.solve_arguments["trainer"])
+        given = self.solve_arguments
         names = (*RECIPE, "scheme", "time_steps", "policy", "policy_options")
-        settings: dict[str, Any] = {name: given.get(name) for name in names}
-        settings["iterations"] = trainer.pop("max_steps", settings["iterations"])
+        settings, trainer = with_one_limit({name: given.get(name) for name in names}, given["trainer"])
         if self._command == "study":
             plan = {key: given[key] for key in OWN["study"]}
             config = study_config(self.problem, plan | settings, trainer)

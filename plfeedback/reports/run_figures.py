@@ -23,7 +23,7 @@ def value_label(problem: Problem) -> str:
     return ("gain" if problem.maximize else "cost") + (f", {problem.value_unit}" if problem.value_unit else "")
 
 
-def training(problem: Problem, history: Sequence[Sequence[float]]) -> Exhibit | None:
+def training(problem: Problem, history: Sequence[Sequence[float]], kept_at: int) -> Exhibit | None:
     if len(history) < 2:
         return None
     steps, batches, held_out, stderr = np.array(history).T
@@ -35,14 +35,15 @@ def training(problem: Problem, history: Sequence[Sequence[float]]) -> Exhibit | 
     legend(left)
     behind = held_out > held_out.min()
     right.plot(steps[behind], held_out[behind] - held_out.min(), ".-", color=BLUE)
-    right.axvline(steps[held_out.argmin()], color=ORANGE, linewidth=1, label="best")
+    right.axvline(kept_at, color=ORANGE, linewidth=1, label="kept")
     if behind.any():
         right.set_yscale("log")
-    label(right, "iteration", "held out, behind the best")
+    label(right, "iteration", "held out, behind the best check")
     legend(right)
     caption = (
         "The held-out paths are the same at every check, so their differences are far more precise than the band of "
-        "two standard errors. They choose the policy, and play no part in the reported value."
+        "two standard errors. The policy kept is the latest that is not clearly behind on them. They play no part in "
+        "the reported value."
     )
     return Exhibit(name="training", title="Training", caption=caption, figure=figure)
 

@@ -14,7 +14,6 @@ from plfeedback.reports import run_figures, study_figures
 from plfeedback.reports.budget_table import budget_table
 from plfeedback.reports.page import Page, check_exhibit
 from plfeedback.runs import sources
-from plfeedback.runs.files import read_checkpoint
 from plfeedback.runs.folder import RUN_MARKER, STUDY_MARKER, RunFolder, installed_versions
 from plfeedback.runs.loading import load
 from plfeedback.runs.solution import Solution, simulator_of
@@ -52,10 +51,10 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
         notes.append(f"This run did not finish. This is its best policy up to iteration {solution.iterations:,}.")
     size = paths_within(1 << 21, simulator, 256, 1 << 13) if simulator.sampler().is_random else 1
     paths = Paths(*(tensor.cpu() for tensor in solution.simulate(size, seed=solution.settings.seed)))
-    history = history_in(read_checkpoint(folder.latest_checkpoint() or folder.checkpoint))
+    _, checkpoint = folder.latest_checkpoint()
     stock: dict[str, Callable[[], Exhibit | None]] = {
         "budget": lambda: budget_table(solution, budget),
-        "training": lambda: run_figures.training(problem, history),
+        "training": lambda: run_figures.training(problem, *history_in(checkpoint)),
         "sections": lambda: _section(solution),
         "fans": lambda: run_figures.fans(problem, paths),
         "policy_map": lambda: run_figures.policy_map(solution, paths),

@@ -40,8 +40,9 @@ def claimed(run_dir: str | Path | None, name: str, root: str | None, *, resume: 
         if not (resume and (folder / marker).exists()) and any((folder / sign).exists() for sign in _SIGNS_OF_USE):
             remedy = "Add --resume to carry on, or name" if (folder / marker).exists() else "Name"
             raise InputError(f"{run_dir} already holds a run. {remedy} another --run_dir.")
-        for leftover in [*folder.glob(".*.partial"), *folder.glob("checkpoints/.*.partial")]:
-            leftover.unlink(missing_ok=True)
+        for part in (".", "checkpoints", "figures", "tables"):  # What a hard kill left half written.
+            for leftover in (folder / part).glob(".*.partial"):
+                leftover.unlink(missing_ok=True)
         yield folder
     except Exception:
         if is_new and not any((folder / sign).exists() for sign in _SIGNS_OF_USE):

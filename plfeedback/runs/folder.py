@@ -37,25 +37,26 @@ class RunFolder:
         self.previous_checkpoint = self.checkpoint.with_name("previous.ckpt")
         self._config, self._result = self.path / RUN_MARKER, self.path / "result.json"
 
-    def latest_checkpoint(self) -> Path | None:
-        """The last checkpoint or, with a warning, the one before it if that is the only whole one."""
-        if not self.previous_checkpoint.exists():
-            return self.checkpoint if self.checkpoint.exists() else None
+    @property
+    def has_checkpoint(self) -> bool:
+        return self.checkpoint.exists() or self.previous_checkpoint.exists()
+
+    def latest_checkpoint(self) -> tuple[Path, dict[str, Any]]:
+        """The last checkpoint and its content or, with a warning, the one before it if that is the only whole one."""
         try:
-            read_checkpoint(self.checkpoint)
+            return self.checkpoint, read_checkpoint(self.checkpoint)
         except InputError as error:
             try:
-                iteration = read_checkpoint(self.previous_checkpoint)["global_step"]
+                previous = read_checkpoint(self.previous_checkpoint)
             except InputError:
                 raise error from None
-            warnings.warn(
-                f"{self.checkpoint} is damaged or missing. "
-                f"Using {self.previous_checkpoint}, from iteration {iteration:,}.",
-                PLFeedbackWarning,
-                stacklevel=2,
-            )
-            return self.previous_checkpoint
-        return self.checkpoint
+        warnings.warn(
+            f"{self.checkpoint} is damaged or missing. "
+            f"Using {self.previous_checkpoint}, from iteration {previous['global_step']:,}.",
+            PLFeedbackWarning,
+            stacklevel=2,
+        )
+        return self.previous_checkpoint, previous
 
     def check_same(self, wanted: dict[str, Any]) -> None:
         stored = self.config()
@@ -114,12 +115,14 @@ class RunFolder:
         check_format(config, self._config)
         return config
 
-    def settings(self) -> Settings:
+    def described(self) -> tuple[Settings, dict[str, Any]]:
+        """The run's settings, and its problem's name and arguments."""
         config = self.config()
         try:
             options, _ = dict(config["policy"]), config["problem"]["name"].strip()
             named: dict[str, Any] = config | {"policy": options.pop("name"), "policy_options": options}
-            return Settings(**{field.name: named[field.name] for field in fields(Settings) if field.name in named})
+            values = {field.name: named[field.name] for field in fields(Settings) if field.name in named}
+            return Settings(**values), config["problem"]
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(
                 f"{self._config} is damaged: {error} is missing or wrong. Restore it from a copy."

@@ -11,7 +11,6 @@ from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError, PLFeedbackWarning, unknown_name
 from plfeedback.runs import sources
 from plfeedback.runs.assembly import assemble
-from plfeedback.runs.files import read_checkpoint
 from plfeedback.runs.folder import RunFolder, problem_arguments
 from plfeedback.runs.plain import decode_arguments
 from plfeedback.runs.scripts import stop_if_importing
@@ -31,7 +30,7 @@ def load(run_dir: str | Path, *, problem: Problem | str | None = None) -> Soluti
     """
     stop_if_importing()
     folder = RunFolder(run_dir)
-    settings, described = folder.settings(), folder.config()["problem"]
+    settings, described = folder.described()
     if not isinstance(problem, Problem):
         cls = sources.stored(described["name"], folder.path) if problem is None else sources.named(problem)
         if problem is not None:
@@ -42,7 +41,7 @@ def load(run_dir: str | Path, *, problem: Problem | str | None = None) -> Soluti
     if settings.preset is not None and settings.preset not in problem.presets():
         raise unknown_name(f"preset in {folder.path}", settings.preset, problem.presets())
     placed, scheme, policy = assemble(probed(problem), settings)
-    checkpoint = read_checkpoint(folder.latest_checkpoint() or folder.checkpoint)
+    _, checkpoint = folder.latest_checkpoint()
     weights = checkpoint["plfeedback"]["best_policy"]
     try:
         policy.to(next(w.dtype for w in weights.values() if w.is_floating_point())).load_state_dict(weights)

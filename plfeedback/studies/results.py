@@ -12,13 +12,15 @@ from plfeedback.analysis.section import Profile, exact_along_section, profiles
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError
 from plfeedback.runs.files import write_atomically
-from plfeedback.runs.folder import FORMAT, check_format
+from plfeedback.runs.folder import FORMAT, check_format, installed_versions
 from plfeedback.runs.loading import load
 from plfeedback.runs.solution import Solution, simulator_of
 from plfeedback.runs.tables import to_csv
+from plfeedback.studies.journal import Journal
 from plfeedback.studies.rates import fitted_rate, is_resolved, local_rates, relative_error
 
 RESULTS = "results.json"
+_JOURNAL = "measurements.json"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,11 +62,15 @@ class Study:
     def _measure(cls, folder: Path, solutions: list[Solution], paths: int | None, seed: int) -> Self:
         simulators, problem = [simulator_of(solution) for solution in solutions], solutions[0].problem
         exact = exact_along_section(problem)
-        along = [] if exact is None else profiles(simulators, paths=paths, seed=seed)
+        runs = [(repr(each.estimate), each.fingerprint(), simulator_of(each).engine) for each in solutions]
+        journal = Journal(folder / _JOURNAL, [installed_versions(), runs, paths])
+        with journal.stage("section") as recall:
+            along = [] if exact is None else profiles(simulators, paths=paths, seed=seed, recall=recall)
         if paths is None:
             finest = max(simulators, key=lambda simulator: simulator.grid.steps)
             paths = paths_within(1 << (28 if finest.engine == "fast" and not along else 24), finest, 1 << 12, 1 << 20)
-        (values,) = across_grids(simulators, [problem.initial], paths=paths, seed=seed)
+        with journal.stage("values") as recall:
+            (values,) = across_grids(simulators, [problem.initial], paths=paths, seed=seed, recall=recall)
 
         rows: list[StudyRow] = []
         for scheme in dict.fromkeys(solution.settings.scheme for solution in solutions):

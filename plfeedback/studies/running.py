@@ -18,6 +18,7 @@ from plfeedback.studies.results import RESULTS, run_name
 from plfeedback.studies.results import Study as Study
 from plfeedback.training.module import PolicyModule
 from plfeedback.training.solve import solve
+from plfeedback.training.trainer import with_one_limit
 
 log = logging.getLogger(__name__)
 
@@ -48,9 +49,9 @@ def study(
         **settings: `preset`, or fields of `Recipe`, for every run.
     """
     stop_if_importing()
+    settings, options = with_one_limit(settings, trainer)
     schemes, grids = _plan(problem, schemes, grids, seed, settings)
     paths = None if paths is None else within("paths", paths, MAX_PATHS, minimum=64)
-    options = trainer or {}
     if str(options.get("devices", 1)) != "1" or options.get("num_nodes", 1) != 1:
         raise InputError("A study runs in one process. Leave out trainer.devices, or run one study for each scheme.")
 
@@ -77,7 +78,7 @@ def study(
                 log.info("Run %d of %d: %s, %d steps", len(solutions) + 1, len(schemes) * len(grids), scheme, steps)
                 own: dict[str, Any] = {"scheme": scheme, "time_steps": steps, "start_from": coarser}
                 place = folder / run_name(scheme, steps)
-                coarser = solve(problem, **own, seed=seed, run_dir=place, resume=True, trainer=trainer, **settings)
+                coarser = solve(problem, **own, seed=seed, run_dir=place, resume=True, trainer=options, **settings)
                 solutions.append(coarser)
         log.info("Measuring the errors")
         result = Study._measure(folder, solutions, paths, seed)
@@ -99,14 +100,13 @@ def _plan(
     ):
         if settings.pop(name, None) is not None:
             raise InputError(f"A study does not take {name}. Use {remedy}.")
-    recipe = {name: value for name, value in settings.items() if name != "max_steps"}
     wanted: Sequence[str | None] = [schemes] if isinstance(schemes, str) else [*(schemes or [])] or [None]
     if grids is None or len(grids) == 0:
-        usual = PolicyModule(problem, scheme=wanted[0], seed=seed, **recipe).settings.time_steps
+        usual = PolicyModule(problem, scheme=wanted[0], seed=seed, **settings).settings.time_steps
         grids = [max(usual >> halvings, 1) for halvings in range(4)]
     grids = sorted({within("Each of grids", steps, MAX_STEPS) for steps in grids})
     names: list[str] = []
     for scheme in wanted:
-        modules = [PolicyModule(problem, scheme=scheme, time_steps=steps, seed=seed, **recipe) for steps in grids]
+        modules = [PolicyModule(problem, scheme=scheme, time_steps=steps, seed=seed, **settings) for steps in grids]
         names.append(modules[0].settings.scheme)
     return list(dict.fromkeys(names)), grids

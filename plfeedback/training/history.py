@@ -4,6 +4,8 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
+from plfeedback.training.supervisor import Supervisor
+
 
 class History(Callback):
     """At each validation: the iteration, the mean training cost since the last, and the held-out cost and its error."""
@@ -28,5 +30,7 @@ class History(Callback):
             self._costs = []
 
 
-def history_in(checkpoint: dict[str, Any]) -> list[list[float]]:
-    return checkpoint.get("callbacks", {}).get(History.__name__, {}).get("rows", [])
+def history_in(checkpoint: dict[str, Any]) -> tuple[list[list[float]], int]:
+    """The rows of `History`, and the iteration whose policy is kept."""
+    callbacks = checkpoint["callbacks"]
+    return callbacks[History.__name__]["rows"], callbacks[Supervisor.__name__]["kept_at"]

@@ -56,12 +56,12 @@ class PolicyModule(LightningModule):
         problem = probed(problem)
         self.settings = resolve(problem, Recipe(**{k: v for k, v in recipe.items() if v is not None}), preset, seed)
         self.problem, self.scheme, self.policy = assemble(problem, self.settings)
-        self.held_out = Moments()
         self.supervisor = Supervisor()
         self.loss_scale = 1.0
         self.typical_gradient = 0.0
         self._simulator: Simulator | None = None
         self._window: list[float] = []
+        self._held_out: list[Tensor] = []
         self._last_report = (0, time.perf_counter())
 
     @property
@@ -81,11 +81,11 @@ class PolicyModule(LightningModule):
         epochs = self.trainer.max_epochs
         return min(self.settings.iterations, EPOCH * epochs) if epochs and epochs > 0 else self.settings.iterations
 
-    def pilot(self) -> Batch:
+    def pilot(self, index: int = 0) -> Batch:
         """Paths for measuring scales, which neither training nor evaluation uses."""
         sampler = self.simulator.sampler()
         paths = paths_within(1 << 18, self.simulator, 128, 1024) if sampler.is_random else 1
-        return self.simulator.placed(sampler.batch(paths, (self.settings.seed, Stream.PILOT)))
+        return self.simulator.placed(sampler.batch(paths, (self.settings.seed, Stream.PILOT), index))
 
     def objective_on(self, batch: Batch) -> Tensor:
         """The objective of these paths alone: good for comparing policies, but optimistic about a risk."""
@@ -162,17 +162,17 @@ class PolicyModule(LightningModule):
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         # Each batch is one scramble, so their values are independent.
-        self.held_out.update(self.objective_on(batch))
+        self._held_out.append(self.objective_on(batch))
 
     def on_validation_epoch_end(self) -> None:
-        cost, stderr = (number.item() for number in self.held_out.compute())
-        self.held_out.reset()
+        scrambles, self._held_out = torch.stack(self._held_out), []
+        cost, stderr = Moments.of(scrambles)
         if self.trainer.sanity_checking:
             return
         metrics = {"held_out/value": sign(self.problem) * cost, "held_out/stderr": stderr, "held_out/cost": cost}
         self.log_dict(metrics, batch_size=1, sync_dist=True)
         if self.trainer.state.fn == "fit":
-            self.supervisor.review(self, cost, stderr)
+            self.supervisor.review(self, scrambles)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["plfeedback"] = {

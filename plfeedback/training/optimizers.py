@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
+from lightning.pytorch import Trainer
 from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
@@ -50,3 +51,13 @@ def forget_history(optimizer: Optimizer) -> None:
     optimizer.state.clear()
     for group in optimizer.param_groups:
         group.pop("step", None)
+
+
+def scale_rate(trainer: Trainer, factor: float) -> None:
+    """Multiply the learning rate, now and through the rest of its schedule."""
+    for optimizer in trainer.optimizers:
+        for group in optimizer.param_groups:
+            group["lr"] *= factor
+    for config in trainer.lr_scheduler_configs:
+        if hasattr(config.scheduler, "base_lrs"):
+            config.scheduler.base_lrs = [rate * factor for rate in config.scheduler.base_lrs]

@@ -25,7 +25,7 @@ from plfeedback.training.checkpoints import Interrupted, RunCheckpoint
 from plfeedback.training.data import TrajectoryDataModule
 from plfeedback.training.module import PolicyModule
 from plfeedback.training.settings import can_exploit
-from plfeedback.training.trainer import make_trainer, quiet_lightning
+from plfeedback.training.trainer import make_trainer, quiet_lightning, with_one_limit
 
 _FINER_GRID = 4
 
@@ -60,11 +60,7 @@ def solve(
         **settings: `preset`, or fields of `Recipe` such as `iterations` and `batch_size`.
     """
     stop_if_importing()
-    options = dict(trainer or {})
-    if "max_steps" in settings:
-        options["max_steps"] = settings.pop("max_steps")
-    if (max_steps := options.pop("max_steps", -1)) != -1:
-        settings["iterations"] = max_steps
+    settings, options = with_one_limit(settings, trainer)
     module = PolicyModule(problem, scheme=scheme, time_steps=time_steps, seed=seed, **settings)
     if start_from is not None:
         start_from = start_from if isinstance(start_from, Solution) else load(start_from)
@@ -85,8 +81,8 @@ def solve(
             folder.check_same(saver.config)
             if folder.is_finished and folder.result()["iterations"] >= module.settings.iterations:
                 return load(path, problem=problem)
-        if own := resume and folder.latest_checkpoint():
-            ckpt_path = own
+        if resume and folder.has_checkpoint:
+            ckpt_path, _ = folder.latest_checkpoint()
         elif ckpt_path and (done := read_checkpoint(Path(ckpt_path))["global_step"]) >= module.settings.iterations:
             raise InputError(f"{ckpt_path} has already trained for {done:,} iterations. Ask for more --iterations.")
         if options.get("logger") in (None, True):

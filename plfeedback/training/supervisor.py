@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
+from plfeedback.analysis.moments import Moments
 from plfeedback.analysis.replicates import finite_costs
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError, PLFeedbackWarning, TrainingError
@@ -18,7 +19,7 @@ from plfeedback.policies.network import NetworkPolicy
 from plfeedback.simulation.audit.constraints import Breach, first_breach
 from plfeedback.simulation.audit.stability import instability_along
 from plfeedback.simulation.noise import Batch
-from plfeedback.training.optimizers import forget_history
+from plfeedback.training.optimizers import forget_history, scale_rate
 from plfeedback.training.saturation import gain_from_release, saturated_share
 from plfeedback.training.scaling import Scaler, along
 from plfeedback.training.settings import can_exploit
@@ -32,14 +33,21 @@ _SATURATION_CHECKS = (0.25, 0.5)
 """Shares of the run at which stuck controls can still be mended."""
 _LONG_ENOUGH = 500
 """Iterations after which a poor policy is a failure, and not just unfinished."""
+_TAIL_CHECKS, _TAIL_PILOTS = (25, 200), 8
+_HEAVY_TAIL = 4.5
+"""How much further from the median the 99th percentile lies than the 90th: 1.8 for a normal, and 2.7 for its square."""
 
 
 @dataclass
 class _State:
     started: bool = False
     best_cost: float = math.inf
+    best_scrambles: list[float] = field(default_factory=list)
+    """The held-out costs whose mean is `best_cost`."""
     first_cost: float = 0.0
     reviewed_at: int = 0
+    kept_at: int = 0
+    slowed: bool = False
 
 
 class Supervisor(Callback):
@@ -92,13 +100,33 @@ class Supervisor(Callback):
         due = (step in _EARLY_RESCALES or (step > 0 and batch_idx == 0)) and step < 0.7 * module.iterations
         if due and self._scaler and self._scaler.refresh():
             self._restart_optimizer(module)
+        if step in _TAIL_CHECKS and module.settings.adaptive:
+            self._slow_down_for_heavy_tails(module)
 
-    def review(self, module: PolicyModule, cost: float, stderr: float = 0.0) -> None:
-        """Act on a held-out cost."""
+    def _slow_down_for_heavy_tails(self, module: PolicyModule) -> None:
+        """The optimiser damps the gradients of rare, costly paths, and so follows the typical ones.
+
+        Far from those, an unbounded control then drifts to sizes that are ruinous, at a speed that the rate sets.
+        """
+        can_drift = module.simulator.sampler().is_random and module.problem.controls.open_sides().any()
+        if self._state.slowed or not can_drift:
+            return
+        costs = torch.cat([finite_costs(module.simulator, module.pilot(index)) for index in range(_TAIL_PILOTS)])
+        median, high, rare = costs.quantile(costs.new_tensor([0.5, 0.9, 0.99])).tolist()
+        # The last term allows for rounding, where nothing varies.
+        if rare - median > _HEAVY_TAIL * (high - median) + 1e-4 * abs(median):
+            self._state.slowed = True
+            scale_rate(module.trainer, 0.125)
+
+    def review(self, module: PolicyModule, scrambles: Tensor) -> None:
+        """Act on the held-out costs, one for each scramble."""
+        cost, stderr = Moments.of(scrambles)
         state, step = self._state, module.global_step
         previous, state.reviewed_at = state.reviewed_at, step
         if cost < state.best_cost:
-            state.best_cost = cost
+            state.best_cost, state.best_scrambles = cost, scrambles.tolist()
+        if self._ties_with_best(module, scrambles):
+            state.kept_at = step
             self.best_weights = {name: value.detach().clone() for name, value in module.policy.state_dict().items()}
         if not module.settings.adaptive or step >= module.iterations:
             return
@@ -113,13 +141,22 @@ class Supervisor(Callback):
             self._note(f"Controls were stuck on their bounds at iteration {step:,}, and were released.")
             self._release(module)
 
+    def _ties_with_best(self, module: PolicyModule, scrambles: Tensor) -> bool:
+        """The lowest of many noisy costs is mostly luck, so a later policy wins unless it is clearly worse."""
+        best = scrambles.new_tensor(self._state.best_scrambles)
+        if len(best) != len(scrambles):  # The trainer's limit on validation has changed.
+            return scrambles.mean().item() <= self._state.best_cost
+        excess, stderr = Moments.of(scrambles - best)
+        # One ruinous path makes the error as large as the excess, and must not pass for noise.
+        return excess <= min(4 * stderr, 0.1 * self._stake(module))
+
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         if self._state.reviewed_at < trainer.global_step:  # The last weights have not been validated.
             self._validate(trainer, module)
 
     def _validate(self, trainer: Trainer, module: PolicyModule) -> None:
         batches = trainer.val_dataloaders or [self.pilot]
-        self.review(module, torch.stack([module.objective_on(batch) for batch in batches]).mean().item())
+        self.review(module, torch.stack([module.objective_on(batch) for batch in batches]))
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         if self.best_weights:
@@ -188,11 +225,7 @@ class Supervisor(Callback):
         self._scale_loss(module)
         for optimizer in module.trainer.optimizers:
             forget_history(optimizer)
-            for group in optimizer.param_groups:
-                group["lr"] *= rate_factor
-        for config in module.trainer.lr_scheduler_configs:
-            if hasattr(config.scheduler, "base_lrs"):
-                config.scheduler.base_lrs = [rate * rate_factor for rate in config.scheduler.base_lrs]
+        scale_rate(module.trainer, rate_factor)
 
     @torch.enable_grad()
     def _scale_loss(self, module: PolicyModule) -> float:
@@ -220,4 +253,7 @@ class Supervisor(Callback):
                     f"The cost of {name} depends on the controls but has no gradient, so nothing can be learned. "
                     "Smooth its comparisons and rounding (a steep sigmoid for an indicator), and remove any detach."
                 )
-        self._note(f"The cost of {name} has no gradient to the controls. The value is that of an untrained policy.")
+        self._note(
+            f"The cost of {name} has no gradient to the controls, and no other policy that was tried does better. "
+            "Unless the problem leaves no choice, the value is that of an untrained policy."
+        )

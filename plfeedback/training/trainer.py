@@ -34,6 +34,14 @@ _NOTICES = (
 )
 
 
+def with_one_limit(settings: dict[str, Any], trainer: dict[str, Any] | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Copies of a run's settings and its trainer's arguments, with Lightning's `max_steps` read as `iterations`."""
+    settings, trainer = dict(settings), dict(trainer or {})
+    if (limit := settings.pop("max_steps", trainer.pop("max_steps", -1))) != -1:
+        settings["iterations"] = limit
+    return settings, trainer
+
+
 def make_trainer(given: dict[str, Any], iterations: int, checkpoint: Callback) -> Trainer:
     """A trainer with the user's arguments. It has no logger unless they name one."""
     options: dict[str, Any] = TRAINER_DEFAULTS | given | {"max_steps": iterations}

@@ -66,6 +66,16 @@ def test_relative_errors_are_paired_and_finished_runs_are_kept(tmp_path):
     assert result.rows[1].relative_stderr < result.rows[1].stderr / result.rows[1].value
 
 
+def test_kept_measurements_are_used_only_for_the_same_policies(tmp_path):
+    same = {"schemes": ["euler"], "grids": [2], "paths": 256, "resume": True} | SHORT | {"iterations": 5}
+    first = study(Measured(), run_dir="s", **same).rows
+    (tmp_path / "s/measurements.json").write_text('{"subject": 1')
+    assert study(Measured(), run_dir="s", **same).rows == first
+    longer = study(Measured(), run_dir="s", **same | {"iterations": 60}).rows
+    (tmp_path / "s/measurements.json").unlink()
+    assert study(Measured(), run_dir="s", **same | {"iterations": 60}).rows == longer != first
+
+
 def test_an_error_within_the_noise_stays_out_of_the_fit():
     # Euler is exact here, on every grid.
     problem = variant(

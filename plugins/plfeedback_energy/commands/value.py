@@ -62,10 +62,8 @@ def value(args: list[str]) -> None:
         places = {"units": contract.units.model_dump(), "run": str(solution.run_dir), "report": str(page)}
         print(json.dumps(asdict(valuation) | places))
     else:
-        files = f"Run: {solution.run_dir}\nReport: {page}\nIntrinsic schedule: {schedule}"
-        # A terminal that cannot show the currency's sign should not cost the result.
-        encoding = sys.stdout.encoding or "utf-8"
-        print(f"{summary(valuation, contract)}\n\n{files}".encode(encoding, "replace").decode(encoding))
+        print(summary(valuation, contract))
+        print(f"\nRun: {solution.run_dir}\nReport: {page}\nIntrinsic schedule: {schedule}")
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -1,0 +1,54 @@
+"""Keeps the finished pieces of a long measurement on disk, so that a study that is stopped does not repeat them."""
+
+import json
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from plfeedback.analysis.across_grids import Recall
+from plfeedback.runs.files import write_atomically
+
+_SECONDS_BETWEEN_SAVES = 5.0
+
+
+class Journal:
+    """A cache: a file that is damaged, or that was written for another `subject`, is measured again.
+
+    Args:
+        subject: Plain data that tells apart everything the pieces depend on.
+    """
+
+    def __init__(self, path: Path, subject: Any) -> None:
+        self._path, self._subject = path, json.dumps(subject)
+        self._lock, self._saved_at = threading.Lock(), time.monotonic()
+        try:
+            stored = json.loads(path.read_bytes())
+            pieces = stored["pieces"] if stored["subject"] == self._subject else {}
+            self._pieces = {key: [float(number) for number in numbers] for key, numbers in pieces.items()}
+        except (OSError, ValueError, TypeError, KeyError, AttributeError):
+            self._pieces = {}
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[Recall]:
+        """A function that recalls a piece by its key, or else computes and keeps it. Threads may share it."""
+        try:
+            yield lambda key, compute: self._recall(f"{name}/{key}", compute)
+        finally:
+            with self._lock:
+                self._save()
+
+    def _recall(self, key: str, compute: Callable[[], list[float]]) -> list[float]:
+        if key not in self._pieces:
+            numbers = compute()
+            with self._lock:
+                self._pieces[key] = numbers
+                if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES:
+                    self._save()
+        return self._pieces[key]
+
+    def _save(self) -> None:
+        write_atomically(self._path, json.dumps({"subject": self._subject, "pieces": self._pieces}))
+        self._saved_at = time.monotonic()
