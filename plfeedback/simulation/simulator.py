@@ -115,7 +115,7 @@ class Simulator:
     def mean_cost(self, batch: Batch) -> Tensor:
         """The mean cost, differentiable with respect to the policy's parameters."""
         paths = len(batch.initial)
-        return self._weighted_cost(batch, torch.full((paths,), 1 / paths, dtype=torch.float64, device=self.device))
+        return self.weighted_cost(batch, torch.full((paths,), 1 / paths, dtype=torch.float64, device=self.device))
 
     def loss(self, batch: Batch) -> Tensor:
         """The problem's objective on this batch, differentiable with respect to the policy's parameters."""
@@ -126,7 +126,7 @@ class Simulator:
         if not torch.is_grad_enabled() or not costs.isfinite().all():
             return self.problem.objective(costs) + 0 * costs.sum()
         value = self.problem.objective(costs.requires_grad_())
-        weighted = self._weighted_cost(batch, torch.autograd.grad(value, costs)[0])
+        weighted = self.weighted_cost(batch, torch.autograd.grad(value, costs)[0])
         return value.detach() + (weighted - weighted.detach())
 
     @cached_property
@@ -150,7 +150,8 @@ class Simulator:
 
         return max(_BYTES_IN_A_GRAPH // max((kept_for(3) - kept_for(2)) * self.grid.steps, 1), 64)
 
-    def _weighted_cost(self, batch: Batch, weights: Tensor) -> Tensor:
+    def weighted_cost(self, batch: Batch, weights: Tensor) -> Tensor:
+        """The costs summed with `(batch,)` weights, differentiable with respect to the policy's parameters."""
         batch = self.placed(batch)
         if self._fast is not None:
             return self._fast.weighted_cost(batch, weights)

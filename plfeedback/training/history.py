@@ -33,4 +33,4 @@ class History(Callback):
 def history_in(checkpoint: dict[str, Any]) -> tuple[list[list[float]], int]:
     """The rows of `History`, and the iteration whose policy is kept."""
     callbacks = checkpoint["callbacks"]
-    return callbacks[History.__name__]["rows"], callbacks[Supervisor.__name__]["kept_at"]
+    return callbacks[History.__name__]["rows"], callbacks[Supervisor.__name__].get("kept_at", 0)

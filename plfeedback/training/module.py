@@ -27,6 +27,7 @@ from plfeedback.training.monitor import Monitor
 from plfeedback.training.restraint import restrain
 from plfeedback.training.settings import resolve
 from plfeedback.training.supervisor import Supervisor
+from plfeedback.training.tails import widened
 from plfeedback.training.threads import Threads
 
 EPOCH = 100
@@ -111,9 +112,18 @@ class PolicyModule(LightningModule):
             return [optimizer], [optimizers.plateau(optimizer, size)]
         return optimizer
 
+    def _loss(self, batch: Batch) -> tuple[Batch, Tensor]:
+        """The paths that were simulated for this batch, and their objective."""
+        if self.supervisor.has_heavy_tails:
+            wide, weights = widened(batch, self.problem.noise_dim)
+            if (cost := self.simulator.weighted_cost(wide, weights)).isfinite():
+                return wide, cost
+            # Stretched paths may overflow where no real one would.
+        return batch, self.simulator.loss(batch)
+
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        cost = self.simulator.loss(batch)
-        self._batch, self._cost = batch, cost.item()
+        self._batch, cost = self._loss(batch)
+        self._cost = cost.item()
         if not math.isfinite(self._cost):
             explain_non_finite(self.simulator, batch, gradients=False)
         if self.settings.scheduler == "plateau":

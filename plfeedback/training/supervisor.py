@@ -23,6 +23,7 @@ from plfeedback.training.optimizers import forget_history, scale_rate
 from plfeedback.training.saturation import gain_from_release, saturated_share
 from plfeedback.training.scaling import Scaler, along
 from plfeedback.training.settings import can_exploit
+from plfeedback.training.tails import are_heavy
 
 if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
@@ -34,8 +35,6 @@ _SATURATION_CHECKS = (0.25, 0.5)
 _LONG_ENOUGH = 500
 """Iterations after which a poor policy is a failure, and not just unfinished."""
 _TAIL_CHECKS, _TAIL_PILOTS = (25, 200), 8
-_HEAVY_TAIL = 4.5
-"""How much further from the median the 99th percentile lies than the 90th: 1.8 for a normal, and 2.7 for its square."""
 
 
 @dataclass
@@ -47,7 +46,7 @@ class _State:
     first_cost: float = 0.0
     reviewed_at: int = 0
     kept_at: int = 0
-    slowed: bool = False
+    heavy_tails: bool = False
 
 
 class Supervisor(Callback):
@@ -100,23 +99,17 @@ class Supervisor(Callback):
         due = (step in _EARLY_RESCALES or (step > 0 and batch_idx == 0)) and step < 0.7 * module.iterations
         if due and self._scaler and self._scaler.refresh():
             self._restart_optimizer(module)
-        if step in _TAIL_CHECKS and module.settings.adaptive:
-            self._slow_down_for_heavy_tails(module)
+        if step in _TAIL_CHECKS and module.settings.adaptive and not self._state.heavy_tails:
+            self._state.heavy_tails = self._finds_heavy_tails(module)
 
-    def _slow_down_for_heavy_tails(self, module: PolicyModule) -> None:
-        """The optimiser damps the gradients of rare, costly paths, and so follows the typical ones.
+    @property
+    def has_heavy_tails(self) -> bool:
+        return self._state.heavy_tails
 
-        Far from those, an unbounded control then drifts to sizes that are ruinous, at a speed that the rate sets.
-        """
-        can_drift = module.simulator.sampler().is_random and module.problem.controls.open_sides().any()
-        if self._state.slowed or not can_drift:
-            return
-        costs = torch.cat([finite_costs(module.simulator, module.pilot(index)) for index in range(_TAIL_PILOTS)])
-        median, high, rare = costs.quantile(costs.new_tensor([0.5, 0.9, 0.99])).tolist()
-        # The last term allows for rounding, where nothing varies.
-        if rare - median > _HEAVY_TAIL * (high - median) + 1e-4 * abs(median):
-            self._state.slowed = True
-            scale_rate(module.trainer, 0.125)
+    def _finds_heavy_tails(self, module: PolicyModule) -> bool:
+        if not (module.problem.noise_dim and module.problem.objective.is_mean):
+            return False
+        return are_heavy(torch.cat([finite_costs(module.simulator, module.pilot(n)) for n in range(_TAIL_PILOTS)]))
 
     def review(self, module: PolicyModule, scrambles: Tensor) -> None:
         """Act on the held-out costs, one for each scramble."""

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from plfeedback import PLFeedbackWarning, load
+from plfeedback import PLFeedbackWarning, load, report
 from plfeedback.cli.main import main
 
 RUNS = sorted(Path(__file__).parent.glob("format_*/*/config.yaml"))
@@ -26,6 +26,10 @@ def test_a_stored_run_opens_whole_and_has_the_same_value(stored):
     result = json.loads((run / "result.json").read_text())
     assert solution.iterations == result["iterations"]
     assert solution.evaluate(paths=result["paths"]).value == pytest.approx(result["value"], rel=1e-5)
+
+
+def test_a_stored_run_gets_its_report():
+    assert "Error budget" in report(shutil.copytree(Path(__file__).parent / "format_1/radial", "run")).read_text()
 
 
 def test_a_stored_run_trains_on(capsys):

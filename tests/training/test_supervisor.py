@@ -7,7 +7,7 @@ import pytest
 import torch
 from lightning.pytorch import Callback
 
-from plfeedback import Box, Fixed, PLFeedbackWarning, PolicyModule, TrainingError, Unbounded, load
+from plfeedback import Box, Fixed, PLFeedbackWarning, PolicyModule, TrainingError, load
 from plfeedback.training.scaling import Scaler
 from tests.support import QUIET, Regulator, network, quick, simulator, uncontrolled, variant
 
@@ -51,26 +51,6 @@ def test_a_later_policy_is_kept_unless_it_is_clearly_worse():
     assert kept_after(base, base + 0.1) == 0  # Far inside the spread of either, but not of their differences.
     assert kept_after(base, base + 1000 * (np.arange(8) == 3)) == 0
     assert kept_after(base, base + 0.3 + noise, base + 0.6 + noise) == 1  # Small losses do not add up.
-
-
-class Rate(Callback):
-    def on_train_batch_end(self, trainer, *_):
-        self.peak = trainer.lr_scheduler_configs[0].scheduler.base_lrs[0]
-
-
-@pytest.mark.parametrize(
-    ("controls", "cost", "rate"),
-    [
-        (Unbounded(1), lambda x: (2 * x).exp(), 1e-2 / 8),
-        (Unbounded(1), torch.square, 1e-2),
-        (Box(-1, 1), lambda x: (2 * x).exp(), 1e-2),
-    ],
-)
-def test_heavy_tails_slow_an_unbounded_control_down(controls, cost, rate):
-    weak = {"drift": lambda self, t, x, u: 0.01 * u, "terminal_cost": lambda self, x: 5 * cost(x[:, 0])}
-    problem, watch = variant(controls=controls, **weak), Rate()
-    quick(problem, 30, trainer=QUIET | {"callbacks": [watch]})
-    assert watch.peak == rate
 
 
 def test_divergence_is_mended_and_noted():
