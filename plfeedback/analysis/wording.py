@@ -19,5 +19,5 @@ def sample_line(estimate: Estimate, scheme: str, iterations: int) -> str:
     sample = f"Standard error {stderr}, from {estimate.paths:,} fresh paths"
     return (
         f"{sample if estimate.replicates > 1 else 'Nothing is random: one path'} of {estimate.time_steps} steps "
-        f"({scheme}), after {iterations:,} iterations."
+        f"({scheme}), after {iterations:,} iteration{'s' * (iterations != 1)}."
     )

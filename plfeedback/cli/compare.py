@@ -4,8 +4,9 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from plfeedback.analysis.wording import value_heading
 from plfeedback.cli.arguments import Parser
-from plfeedback.cli.output import chatter_to_stderr, numbers_of, value_heading
+from plfeedback.cli.output import chatter_to_stderr, numbers_of
 from plfeedback.errors import InputError
 
 if TYPE_CHECKING:

@@ -22,14 +22,11 @@ from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning
 def main(args: Sequence[str] | None = None) -> int:
     """Run a command. Exits 2 for a mistake in the input, and 1 for a run that failed."""
     args = list(sys.argv[1:] if args is None else args)
+    if not args:
+        print(_usage(), file=sys.stderr)
+        return 2
     if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal that lacks a character must not lose a result.
         sys.stdout.reconfigure(errors="backslashreplace")
-    if not args or args[0] in ("-h", "--help"):
-        print(_usage(), file=sys.stdout if args else sys.stderr)
-        return 0 if args else 2
-    if args[0] == "--version":
-        print(version("plfeedback"))
-        return 0
     # Importing torch makes a million objects and no garbage, and frequent collections would add seconds to it.
     gc.set_threshold(100_000)
     threading.excepthook = _show_thread_error
@@ -39,7 +36,10 @@ def main(args: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            registry.load("command", args[0])(args[1:])
+            try:
+                _dispatch(args)
+            finally:  # A closed pipe must show here, and not as Python exits.
+                sys.stdout.flush()
     except PLFeedbackError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -53,8 +53,17 @@ def main(args: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _dispatch(args: list[str]) -> None:
+    if args[0] in ("-h", "--help"):
+        print(_usage())
+    elif args[0] == "--version":
+        print(version("plfeedback"))
+    else:
+        registry.load("command", args[0])(args[1:])
+
+
 def _usage() -> str:
-    lines = [f"  {name:<10} {registry.summary('command', name)}" for name in registry.names("command")]
+    lines = [f"  {name:<14} {registry.summary('command', name)}" for name in registry.names("command")]
     return "\n".join(["usage: plfeedback COMMAND [options]", "", *lines, "", "Each command has its own --help."])
 
 

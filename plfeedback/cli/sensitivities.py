@@ -1,8 +1,9 @@
 import argparse
 import json
 
+from plfeedback.analysis.wording import value_heading
 from plfeedback.cli.arguments import Parser
-from plfeedback.cli.output import chatter_to_stderr, numbers_of, value_heading
+from plfeedback.cli.output import chatter_to_stderr, numbers_of
 
 
 def sensitivities(args: list[str]) -> None:

@@ -38,7 +38,7 @@ def training(problem: Problem, history: Sequence[Sequence[float]], kept_at: int)
     right.axvline(kept_at, color=ORANGE, linewidth=1, label="kept")
     if behind.any():
         right.set_yscale("log")
-    label(right, "iteration", "held out, behind the best check")
+    label(right, "iteration", "held out, behind the best")
     legend(right)
     caption = (
         "The held-out paths are the same at every check, so their differences are far more precise than the band of "

@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -197,6 +198,15 @@ for command in [[], *([name] for name in registry.names("command"))]:
     helped = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert helped.returncode == 0, helped.stderr
     assert "--grids" in helped.stdout
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["fit", "--help"]])
+def test_a_reader_that_leaves_early_causes_no_traceback(arguments):
+    reading, writing = os.pipe()
+    os.close(reading)
+    process = subprocess.run([sys.executable, "-m", "plfeedback", *arguments], stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    assert process.stderr == b""
 
 
 def test_a_study_then_its_report_and_its_config(run):

@@ -44,7 +44,7 @@ class Tables:
     """Evaluates shared tensors for all steps at once. What never changes is evaluated only once."""
 
     def __init__(self, wanted: Iterable[Shared], clock: Shared, times: Tensor) -> None:
-        self._wanted, self._steps = list(wanted), len(times)
+        self._wanted = list(wanted)
         self._fixed: dict[Shared, Tensor] = {clock: times}
 
     def evaluate(self) -> list[Table]:

@@ -42,7 +42,7 @@ def calibrate(args: list[str]) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="plfeedback calibrate", description=calibrate.__doc__)
+    parser = argparse.ArgumentParser(prog="plfeedback calibrate", description=calibrate.__doc__, allow_abbrev=False)
     parser.add_argument("file", type=Path, help="a CSV, TSV or xlsx file of curves by trade date, or of spot prices")
     parser.add_argument("--json", action="store_true", help="print JSON in place of the model block")
     parser.add_argument("--plot", type=_image, metavar="PATH", help="a png, svg or pdf file (default: ./NAME_fit.png)")

@@ -13,7 +13,7 @@ from plfeedback_energy.commands.file_flags import add_file_flags, file_options
 
 def curve(args: list[str]) -> None:
     """Print a forward curve as it was read, one row a day."""
-    parser = argparse.ArgumentParser(prog="plfeedback curve", description=curve.__doc__)
+    parser = argparse.ArgumentParser(prog="plfeedback curve", description=curve.__doc__, allow_abbrev=False)
     parser.add_argument("file", type=Path, help="a CSV, TSV or xlsx file of prices")
     add_file_flags(parser)
     parsed = parser.parse_args(args)

@@ -18,6 +18,7 @@ Decide = Callable[[int, Array, Array], Array]
 
 # Keeps these paths apart from those of training and evaluation, whatever the seed.
 _STREAM = 1000
+_DUST = 1e-13
 
 
 class Sample(NamedTuple):
@@ -58,7 +59,9 @@ def follow(deal: Deal, normals: Array, decide: Decide) -> Sample:
     for n in range(deal.steps):
         levels[n + 1] = levels[n] + decide(n, levels[n], factors[n])
         factors[n + 1] += factors[n] * (model.decay(deal.dt), 1.0)
-    return Sample(normals, factors, levels, np.diff(levels, axis=0))
+    moves = np.diff(levels, axis=0)
+    # What is left of a sum's rounding would show as a trade in a month that has none.
+    return Sample(normals, factors, levels, np.where(np.abs(moves) > _DUST * deal.contract.capacity, moves, 0.0))
 
 
 def learned(solution: "Solution") -> Decide:

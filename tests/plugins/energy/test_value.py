@@ -124,6 +124,13 @@ def test_with_certain_prices_the_run_is_exact_and_ordinary(tmp_path):
     assert torch.export.load("policy.pt2").module()(torch.arange(3) / 365, states)[:, 0].tolist() == [100, -50, -50]
 
 
+def test_a_month_without_trades_has_a_delta_of_exactly_zero(tmp_path):
+    terms = {"start": day(20), "end": day(92), "capacity": 1, "injection": 1 / 7, "withdrawal": 1 / 11}
+    curve = [[day(20), day(29), 20], [day(30), day(60), 21], [day(61), day(90), 25], [day(91), day(91), 22]]
+    deltas = json.loads(printed("value", *files(tmp_path, terms, curve), "--json"))["deltas"]
+    assert list(deltas.values()) == [pytest.approx(-1), 0, pytest.approx(1), 0]
+
+
 @pytest.mark.parametrize(
     ("terms", "curve", "message"),
     [
