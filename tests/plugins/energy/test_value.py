@@ -125,10 +125,12 @@ def test_with_certain_prices_the_run_is_exact_and_ordinary(tmp_path):
 
 
 def test_a_month_without_trades_has_a_delta_of_exactly_zero(tmp_path):
-    terms = {"start": day(20), "end": day(92), "capacity": 1, "injection": 1 / 7, "withdrawal": 1 / 11}
+    # The sums of these rates are rounded, which leaves a full store 2e-10 away from its capacity.
+    rates = {"injection": 109090.909090909, "withdrawal": 169491.52542373}
+    terms = {"start": day(20), "end": day(92), "capacity": 1e6, **rates}
     curve = [[day(20), day(29), 20], [day(30), day(60), 21], [day(61), day(90), 25], [day(91), day(91), 22]]
     deltas = json.loads(printed("value", *files(tmp_path, terms, curve), "--json"))["deltas"]
-    assert list(deltas.values()) == [pytest.approx(-1), 0, pytest.approx(1), 0]
+    assert list(deltas.values()) == [pytest.approx(-1e6), 0, pytest.approx(1e6), 0]
 
 
 @pytest.mark.parametrize(
