@@ -34,6 +34,7 @@ def value(args: list[str]) -> None:
     from plfeedback_energy.storage import Storage
     from plfeedback_energy.valuation.appraisal import appraise
     from plfeedback_energy.valuation.result import Valuation
+    from plfeedback_energy.valuation.stages import Stages
     from plfeedback_energy.valuation.wording import summary
 
     problem = Storage(parsed.contract, curve.rows())
@@ -49,8 +50,10 @@ def value(args: list[str]) -> None:
             trainer=None if problem.noise_dim else {"enable_progress_bar": False},
         )
         assert solution.run_dir is not None
-        valuation = Valuation.stored(solution) or appraise(solution, _tell)
+        stages = Stages(solution, _tell)
+        valuation = Valuation.stored(solution) or appraise(solution, stages)
         valuation.save(solution)
+        stages.discard()
         schedule = solution.run_dir / "intrinsic_schedule.csv"
         write_atomically(schedule, _as_csv(valuation.intrinsic_schedule, contract.initial_inventory, contract.capacity))
         _tell("Writing the report.")

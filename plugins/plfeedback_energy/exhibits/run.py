@@ -23,6 +23,7 @@ from plfeedback_energy.exhibits.drawing import (
     price_unit,
 )
 from plfeedback_energy.exhibits.triggers import triggers
+from plfeedback_energy.rates import Array
 from plfeedback_energy.valuation import risk
 from plfeedback_energy.valuation.appraisal import Mean, deal_of, fresh_sample, mean_of
 from plfeedback_energy.valuation.intrinsic import best_schedule
@@ -41,15 +42,18 @@ def run_exhibits(solution: "Solution") -> list[Exhibit]:
     if valuation:
         deltas = {month: Mean(delta, valuation.deltas_stderr[month]) for month, delta in valuation.deltas.items()}
         slopes = {name: Mean(s, valuation.sensitivities_stderr[name]) for name, s in valuation.sensitivities.items()}
+        intrinsic = valuation.intrinsic
+        levels = np.cumsum([deal.contract.initial_inventory, *valuation.intrinsic_schedule.values()])
     else:
         deltas = {month: mean_of(values) for month, values in risk.deltas(deal, sample).items()}
         slopes = {name: mean_of(values) for name, values in risk.sensitivities(deal, sample).items()}
+        intrinsic, levels, *_ = best_schedule(deal)
     return [
         *([_valuation(valuation, deal.contract)] if valuation else []),
         _curve(deal, sample),
-        _inventory(deal, sample),
+        _inventory(deal, sample, levels),
         volumes(deal, sample),
-        *([triggers(solution, sample), _profit(deal, sample)] if is_random else [_schedule(deal, sample)]),
+        *([triggers(solution, sample), _profit(deal, sample, intrinsic)] if is_random else [_schedule(deal, sample)]),
         _deltas(deltas, deal.contract),
         *([_sensitivities(slopes, deal.contract)] if slopes else []),
     ]
@@ -89,7 +93,7 @@ def _curve(deal: Deal, sample: Sample) -> Exhibit:
     )
 
 
-def _inventory(deal: Deal, sample: Sample) -> Exhibit:
+def _inventory(deal: Deal, sample: Sample, intrinsic_levels: Array) -> Exhibit:
     contract, days = deal.contract, dates(deal)
     figure, axes = panel(labelled("Inventory", contract.units.volume), height=3.9)
     if deal.model.noise_dim:
@@ -97,7 +101,7 @@ def _inventory(deal: Deal, sample: Sample) -> Exhibit:
             edges = np.percentile(sample.levels, [low, high], axis=1)
             axes.fill_between(days, *edges, color=BLUE, alpha=shade, linewidth=0, label=f"{low}% to {high}% of paths")
         axes.plot(days, np.median(sample.levels, axis=1), color=BLUE, label="Median")
-    axes.plot(days, best_schedule(deal).levels, color=ORANGE, label="Intrinsic schedule")
+    axes.plot(days, intrinsic_levels, color=ORANGE, label="Intrinsic schedule")
     ends = np.array([(union[0][0], union[-1][1]) for union in deal.feasible])
     axes.plot(days, ends, color=GREY, linestyle="--", linewidth=0.9, label=["Feasible range", "_"])
     label = "Dated limits"
@@ -150,14 +154,14 @@ def _schedule(deal: Deal, sample: Sample) -> Exhibit:
     return Exhibit(name="policy_map", title="Schedule", caption=caption, figure=figure)
 
 
-def _profit(deal: Deal, sample: Sample) -> Exhibit:
+def _profit(deal: Deal, sample: Sample, intrinsic: float) -> Exhibit:
     profits, label = sample.profits(deal), labelled("Discounted profit", deal.contract.units.currency)
     figure, axes = panel("Share of paths (%)")
     low, high = np.percentile(profits, [0.25, 99.5])
     weights = np.full(len(profits), 100 / len(profits))
     axes.hist(profits, bins=60, range=(low, high), weights=weights, color=BLUE, alpha=0.7)
     axes.axvline(profits.mean(), color="black", linewidth=1.2, label="Mean")
-    axes.axvline(best_schedule(deal).value, color=ORANGE, linewidth=1.2, label="Intrinsic")
+    axes.axvline(intrinsic, color=ORANGE, linewidth=1.2, label="Intrinsic")
     axes.set_xlabel(label, parse_math=False)
     axes.xaxis.set_major_formatter(GROUPED)
     axes.locator_params(axis="x", nbins=6)

@@ -2,8 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -13,10 +12,11 @@ from plfeedback_energy.flow import Flow
 from plfeedback_energy.rates import Array
 from plfeedback_energy.valuation import risk
 from plfeedback_energy.valuation.bound import relax
-from plfeedback_energy.valuation.intrinsic import best_schedule
+from plfeedback_energy.valuation.intrinsic import Intrinsic, best_schedule
 from plfeedback_energy.valuation.result import Valuation
 from plfeedback_energy.valuation.rolling import RollingIntrinsic
 from plfeedback_energy.valuation.sample import Sample, draw_normals, follow, learned
+from plfeedback_energy.valuation.stages import Stages
 
 if TYPE_CHECKING:
     from plfeedback import Solution
@@ -47,24 +47,19 @@ def fresh_sample(solution: "Solution", chunk: int = 0) -> Sample:
     return follow(deal, draw_normals(deal, paths, solution.settings.seed, chunk), learned(solution))
 
 
-def appraise(solution: "Solution", announce: Callable[[str], None] = lambda _: None) -> Valuation:
-    """The valuation of a finished run. `announce` is told of each stage as it starts."""
+def appraise(solution: "Solution", stages: Stages) -> Valuation:
+    """The valuation of a finished run."""
     deal, estimate = deal_of(solution), solution.estimate
     assert estimate is not None
-    announce("Solving the intrinsic schedule.")
-    intrinsic, sample = best_schedule(deal), fresh_sample(solution)
+    intrinsic, sample = _intrinsic(deal, stages), fresh_sample(solution)
     # The work of solving again grows with the square of the days.
     period = _WEEK * math.ceil((deal.steps / 1100) ** 2)
     paired = sample.first(min(128, max(32, 20_000_000 // deal.steps**2)))
     paths = paired.levels.shape[1]
     if deal.model.noise_dim:
-        announce("Rolling the intrinsic schedule.")
-        rolled = follow(deal, paired.normals, RollingIntrinsic(deal, period))
-        announce("Bounding the optimum.")
-        grid_value, bounds, (profits, rolled_profits) = relax(deal, [paired, rolled])
-        bound, gain = mean_of(bounds), mean_of(profits - rolled_profits)
+        grid_value, bound, gain = _bounded(deal, paired, _rolled(deal, paired, period, stages), stages)
         ceiling = bound.value + float(stdtrit(paths - 1, 0.975)) * bound.stderr
-        announce("Differentiating the simulation.")
+        stages.announce("Differentiating the simulation.")
     else:
         grid_value, ceiling = intrinsic.value, intrinsic.value + intrinsic.gap
         bound, gain = Mean(ceiling, 0.0), Mean(0.0, 0.0)
@@ -112,6 +107,37 @@ def appraise(solution: "Solution", announce: Callable[[str], None] = lambda _: N
         intrinsic_schedule=dict(zip(map(str, deal.days), _tidy(np.diff(intrinsic.levels), deal), strict=True)),
         notes=notes,
     )
+
+
+def _intrinsic(deal: Deal, stages: Stages) -> Intrinsic:
+    def solve() -> list[Any]:
+        best = best_schedule(deal)
+        return [best.value, best.levels.tolist(), best.method, best.gap]
+
+    value, levels, method, gap = stages.run("Solving the intrinsic schedule.", solve)
+    return Intrinsic(value, np.array(levels), method, gap)
+
+
+def _rolled(deal: Deal, paired: Sample, period: int, stages: Stages) -> Sample:
+    """Rolling intrinsic, under the prices of `paired`."""
+
+    def roll() -> list[Any]:
+        rolled = follow(deal, paired.normals, RollingIntrinsic(deal, period))
+        return [rolled.levels.tolist(), rolled.moves.tolist()]
+
+    levels, moves = stages.run("Rolling the intrinsic schedule.", roll)
+    return paired._replace(levels=np.array(levels), moves=np.array(moves))
+
+
+def _bounded(deal: Deal, paired: Sample, rolled: Sample, stages: Stages) -> tuple[float, Mean, Mean]:
+    """The grid's value, the upper bound, and the policy's gain over rolling intrinsic."""
+
+    def sweep() -> list[Any]:
+        grid_value, bounds, (profits, rolled_profits) = relax(deal, [paired, rolled])
+        return [grid_value, mean_of(bounds), mean_of(profits - rolled_profits)]
+
+    grid_value, bound, gain = stages.run("Bounding the optimum.", sweep)
+    return grid_value, Mean(*bound), Mean(*gain)
 
 
 def _risks(solution: "Solution", first: Sample) -> tuple[dict[str, Mean], dict[str, Mean], int]:

@@ -4,6 +4,7 @@ import io
 import json
 import shutil
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -81,6 +82,26 @@ def test_resuming_before_the_valuation_was_kept_gives_the_same_result(valued, mo
     Path("copy/valuation.json").write_text("{")
     monkeypatch.setattr("plfeedback.report", lambda solution: result["report"], raising=False)
     assert json.loads(printed(*command[:-1], "copy", "--resume")) == result | {"run": "copy"}
+
+
+@pytest.mark.parametrize(
+    ("change", "repeated"),
+    [(str, False), (lambda text: text[:-9], True), (lambda text: text.replace(", 400, ", ", 300, ", 1), True)],
+    ids=["whole", "damaged", "of an earlier policy"],
+)
+def test_resuming_skips_the_finished_stages(valued, monkeypatch, capsys, change, repeated):
+    command, result = [*valued[0][:-1], "copy", "--resume"], valued[1]
+    shutil.copytree(result["run"], "copy", ignore=shutil.ignore_patterns("valuation.json"))
+    with patch("plfeedback_energy.valuation.risk.deltas", side_effect=KeyboardInterrupt):
+        assert main([str(arg) for arg in command]) == 130
+    stages = Path("copy/valuation_stages.json")
+    stages.write_text(change(stages.read_text()))
+    capsys.readouterr()
+    monkeypatch.setattr("plfeedback.report", lambda solution: result["report"], raising=False)
+    assert json.loads(printed(*command)) == result | {"run": "copy"}
+    told = capsys.readouterr().err
+    assert [stage in told for stage in ("Solving", "Rolling", "Bounding")] == [repeated] * 3
+    assert not stages.exists()
 
 
 def test_a_valuation_of_an_earlier_policy_is_not_shown(valued):
