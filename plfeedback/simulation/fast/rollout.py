@@ -14,7 +14,7 @@ from plfeedback.simulation.fast.gradient import active_nodes, differentiate
 from plfeedback.simulation.fast.graph import ZERO, Unsupported
 from plfeedback.simulation.fast.native import NativeRollout
 from plfeedback.simulation.fast.program import Program, assemble
-from plfeedback.simulation.fast.tables import Shared, Tables
+from plfeedback.simulation.fast.tables import Shared, Table, Tables
 from plfeedback.simulation.fast.trace import Tracer
 from plfeedback.simulation.known_gradient import with_gradients
 from plfeedback.simulation.noise import Batch
@@ -47,16 +47,22 @@ class FastRollout:
             raise Unsupported("a step depends on the batch's size or order, or on state that is kept in Python")
 
     @torch.no_grad()
-    def paths(self, batch: Batch, *, record: bool) -> Paths:
+    def paths(self, batch: Batch, *, record: bool, first: int = 0) -> Paths:
+        """The batch's steps, taken from step `first` of the grid on, and then the terminal cost."""
         run = self._trace.recording if record else self._trace.forward
-        outcome = run(batch, self._trace.tables.evaluate())
-        return Paths(self._grid.times(batch.initial), outcome.states, outcome.controls, outcome.costs)
+        outcome = run(batch, self._tables_from(first))
+        times = self._grid.times(batch.initial)[first : first + len(batch.noise) + 1]
+        return Paths(times, outcome.states, outcome.controls, outcome.costs)
 
-    def weighted_cost(self, batch: Batch, weights: Tensor) -> Tensor:
+    def weighted_cost(self, batch: Batch, weights: Tensor, first: int = 0) -> Tensor:
         """The weighted sum of the paths' costs, differentiable once with respect to the policy's parameters."""
-        tables, trainable = self._trace.tables.evaluate(), self._trace.trainable
+        tables, trainable = self._tables_from(first), self._trace.trainable
         outcome = self._trace.training(batch, tables, weights.float().contiguous(), trainable)
         return with_gradients(outcome.costs @ weights, [tables[i].values for i in trainable], outcome.gradients)
+
+    def _tables_from(self, first: int) -> list[Table]:
+        tables = self._trace.tables.evaluate()
+        return [Table(table.values[first:], True) if first and table.timed else table for table in tables]
 
 
 class _Trace:
