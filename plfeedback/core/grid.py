@@ -27,7 +27,7 @@ class TimeGrid:
 
     def times(self, like: Tensor) -> Tensor:
         """The `steps + 1` dates, with the dtype and device of `like`. The last is exactly `end`."""
-        return torch.linspace(self.start, self.end, self.steps + 1, dtype=torch.float64).to(like)
+        return torch.linspace(self.start, self.end, self.steps + 1, dtype=torch.float64).to(like.dtype).to(like.device)
 
     def lookup(self, table: Tensor, t: Tensor) -> Tensor:
         """The row of `table` for the step that holds `t`. Earlier and later times get the first and last rows."""

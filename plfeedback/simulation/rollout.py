@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from plfeedback.core.grid import TimeGrid
+from plfeedback.core.precision import cost_dtype
 from plfeedback.core.problem import Problem
 from plfeedback.core.scheme import ClosedLoop, Feedback, Scheme
 from plfeedback.simulation.noise import Batch
@@ -26,24 +27,48 @@ def grid_of(problem: Problem, steps: int) -> TimeGrid:
     return TimeGrid(float(problem.start_time), float(problem.horizon), steps)
 
 
-def rollout(problem: Problem, scheme: Scheme, policy: Feedback, batch: Batch, *, record: bool = False) -> Paths:
+def rollout(
+    problem: Problem,
+    scheme: Scheme,
+    policy: Feedback,
+    batch: Batch,
+    *,
+    record: bool = False,
+    grid: TimeGrid | None = None,
+    first: int = 0,
+) -> Paths:
     """Simulate a batch. It draws no random numbers and keeps no state.
 
-    Without `record`, the states and controls of the result are empty.
+    Without `record`, the states and controls of the result are empty. With a `grid`, the batch may cover only some
+    of its steps, from step `first` on.
     """
-    x, grid = batch.initial, grid_of(problem, len(batch.noise))
-    times, dt, system = grid.times(x), x.new_tensor(grid.dt), ClosedLoop(problem, policy)
+    x, grid = batch.initial, grid or grid_of(problem, len(batch.noise))
+    times, dt = grid.times(x)[first : first + len(batch.noise) + 1], x.new_tensor(grid.dt)
+    system, total = ClosedLoop(problem, policy), _Total(x)
     states, controls = [x], []
-    # Summed in float64, so that thousands of small costs are not rounded away.
-    total = torch.zeros(len(x), dtype=torch.float64, device=x.device)
     for t, z in zip(times[:-1], batch.noise, strict=True):
         if record:
             controls.append(policy(t, x))
         x, cost = scheme.step(system, t, dt, x, z)
-        total = total + cost
+        total.add(cost)
         if record:
             states.append(x)
-    total = total + problem.terminal_cost(x)
+    total.add(problem.terminal_cost(x))
     if not record:
-        return Paths(times, x.new_empty(0), x.new_empty(0), total)
-    return Paths(times, torch.stack(states), torch.stack(controls), total)
+        return Paths(times, x.new_empty(0), x.new_empty(0), total.value)
+    return Paths(times, torch.stack(states), torch.stack(controls), total.value)
+
+
+class _Total:
+    """Adds up thousands of small costs without rounding them away: in float64, or else by Kahan's summation."""
+
+    def __init__(self, x: Tensor) -> None:
+        self.value = self._excess = x.new_zeros(len(x), dtype=cost_dtype(x.dtype, x.device))
+
+    def add(self, cost: Tensor) -> None:
+        if self.value.dtype == torch.float64:
+            self.value = self.value + cost
+        else:
+            before, corrected = self.value, cost - self._excess
+            self.value = before + corrected
+            self._excess = ((self.value - before) - corrected).detach()

@@ -4,6 +4,10 @@
 aside the work that all paths share (`tables`). `gradient` differentiates the graph, and `program` turns it into
 instructions. `kernel.cpp` runs them on tiles of paths, one path in each vector lane. The kernel knows no problem,
 so `build` compiles it once for a machine. Nothing outside this folder needs more than the two names below.
+
+What a trace cannot be shown to follow is declined: `memory` watches writes and aliases, `escapes` watches what
+reaches Python and autograd, and `consistency` runs the step again in other circumstances. `guards` leaves to the
+kernel the conditions that depend on the path.
 """
 
 from plfeedback.simulation.fast.graph import Unsupported

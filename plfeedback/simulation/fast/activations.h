@@ -18,7 +18,7 @@ struct PowersOfTwo {
     EACH series[k] = fraction[k] * 0.000154531629f + 0.00133908634f;
     UNROLLED for (float coefficient : {0.00961808256f, 0.0555035711f, 0.240226508f, 0.693147188f})
       EACH series[k] = series[k] * fraction[k] + coefficient;
-    EACH scale[k] = (Vec)((Ints)scale[k] << 23);
+    EACH scale[k] = (Vec)((Bits)scale[k] << 23);
   }
 };
 
@@ -42,6 +42,12 @@ static INLINE void tanhs(Vec* x) {
   PowersOfTwo<N> e(x, 2.885390081777927);
   EACH x[k] = (e.series[k] * e.fraction[k]) * e.scale[k] + (e.scale[k] - 1);
   EACH x[k] = x[k] / (x[k] + 2);
+}
+
+static INLINE Vec vector_tanh(Vec x) {
+  Vec y = x;
+  tanhs<1>(&y);
+  return absolute(x) < 1e-5f ? x : y;  // Exact for subnormal numbers, and for -0.0.
 }
 
 static INLINE Vec tanh_back(Vec gradient, Vec y) { return gradient * (1 - y * y); }

@@ -20,26 +20,28 @@ def truth(x: Scalar) -> Scalar:
     return 1 - x.equals(0)
 
 
-def truncated(x: Scalar) -> Scalar:
-    return x.op("sign") * x.op("abs").op("floor")
-
-
 def _clamp(x: Scalar, low: Any = None, high: Any = None) -> Scalar:
-    if low is not None:
-        x = x.op("at_least", low)
-    return x if high is None else x.op("at_most", high)
+    raised = x if low is None else x.op("at_least", low)
+    value = raised if high is None else raised.op("at_most", high)
+    # Bounds that are tensors share the gradient in a way of their own where they meet or cross.
+    return value.op("as_clamp", x, low, high) if isinstance(low, Scalar) and isinstance(high, Scalar) else value
 
 
-def _power(x: Any, exponent: Any) -> Scalar:
-    if not isinstance(x, Scalar):
-        x = exponent.constant(x)
+def _reciprocal(x: Scalar) -> Scalar:
+    return (1 / x).op("as_reciprocal", x)
+
+
+def _rsqrt(x: Scalar) -> Scalar:
+    return (1 / x.op("sqrt")).op("as_rsqrt", x)
+
+
+def _power(x: Scalar, exponent: Any) -> Scalar:
     if isinstance(exponent, Scalar):
         return x.op("pow", exponent)
-    if exponent < 0 and (2 * exponent) % 1 == 0 and exponent >= -8:
-        return 1 / _power(x, -exponent)
-    if exponent in range(9):
-        return reduce(Scalar.__mul__, [x] * int(exponent), x.constant(1))
-    return x.op("sqrt") if exponent == 0.5 else x.op("pow", exponent)
+    if exponent in range(-8, 9):
+        factor = _reciprocal(x) if exponent < 0 else x
+        return reduce(Scalar.__mul__, [factor] * abs(int(exponent)), x.constant(1))
+    return x.op("sqrt") if exponent == 0.5 else _rsqrt(x) if exponent == -0.5 else x.op("pow", exponent)
 
 
 def _divide(x: Scalar, y: Any, rounding_mode: str | None = None) -> Scalar:
@@ -50,16 +52,17 @@ def _divide(x: Scalar, y: Any, rounding_mode: str | None = None) -> Scalar:
 
 def _lerp(start: Scalar, end: Scalar, weight: Any) -> Scalar:
     weight = weight if isinstance(weight, Scalar) else start.constant(weight)
-    return (weight < 0.5).where(start + weight * (end - start), end - (end - start) * (1 - weight))
+    near, gap = weight.op("abs") < 0.5, end - start
+    return near.where(start + weight * gap, end - gap * (1 - weight)).op("as_lerp", start, end, weight)
 
 
 def _softplus(x: Scalar, beta: float = 1, threshold: float = 20) -> Scalar:
     scaled = x * beta
-    return (scaled > threshold).where(x, scaled.op("at_most", threshold).op("exp").op("log1p") / beta)
+    return (scaled > threshold).where(x, (scaled > threshold).where(0, scaled).op("exp").op("log1p") / beta)
 
 
 def _elu(x: Scalar, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Scalar:
-    return scale * (x > 0).where(x, alpha * (x.op("at_most", 0) * input_scale).op("expm1"))
+    return scale * (x > 0).where(x, alpha * ((x > 0).where(0, x) * input_scale).op("expm1"))
 
 
 def _gelu(x: Scalar, approximate: str = "none") -> Scalar:
@@ -69,7 +72,8 @@ def _gelu(x: Scalar, approximate: str = "none") -> Scalar:
 
 
 def total(terms: list[Scalar]) -> Scalar:
-    return reduce(Scalar.__add__, terms)
+    graph = terms[0].graph
+    return Scalar(graph, graph.sum([term.number for term in terms])) + 0  # Torch's sums start from 0.
 
 
 def _largest(terms: list[Scalar]) -> Scalar:
@@ -79,27 +83,30 @@ def _largest(terms: list[Scalar]) -> Scalar:
 def _shared_extreme(name: str) -> Callable[[list[Scalar]], Scalar]:
     def extreme(terms: list[Scalar]) -> Scalar:
         # As in torch, ties share the gradient evenly.
-        value = reduce(lambda a, b: a.op(name, b), terms).op("detach")
-        ties = [term.equals(value) for term in terms]
-        tied = total([tie.where(term, 0) for tie, term in zip(ties, terms, strict=True)])
-        return value.op("with_gradient_of", tied / total(ties))
+        value = reduce(lambda a, b: a.op(name, b), terms)
+        return value.op("as_extreme", total([term.equals(value) for term in terms]), *terms)
 
     return extreme
 
 
 def first_extreme(terms: list[Scalar], *, largest: bool) -> tuple[Scalar, Scalar]:
-    """The value and index of the first extreme term, which takes the whole gradient."""
+    """The value and index of the first extreme term, or the first NaN, which takes the whole gradient."""
     value, index = terms[0], terms[0].constant(0)
     for position, term in enumerate(terms[1:], start=1):
-        better = (term > value if largest else term < value).op("max", 1 - term.equals(term))
-        value, index = better.where(term, value), better.where(position, index)
+        kept = value.equals(value).where(term <= value if largest else term >= value, 1)
+        value, index = kept.where(value, term), kept.where(index, position)
     return value, index
 
 
 def _logsumexp(terms: list[Scalar]) -> Scalar:
-    shift = _largest(terms).op("detach")
+    shift = _largest(terms)
     shift = shift.op("abs").equals(math.inf).where(0, shift)
-    return total([(term - shift).op("exp") for term in terms]).op("log") + shift
+    return (total([(term - shift).op("exp") for term in terms]).op("log") + shift).op("as_logsumexp", *terms)
+
+
+def _logaddexp(x: Scalar, y: Scalar) -> Scalar:
+    gap = x.equals(y).where(0, (x - y).op("abs"))  # Equal infinities have no difference.
+    return (x.op("max", y) + (-gap).op("exp").op("log1p")).op("as_logaddexp", x, y)
 
 
 def _softmax(terms: list[Scalar]) -> list[Scalar]:
@@ -110,25 +117,49 @@ def _softmax(terms: list[Scalar]) -> list[Scalar]:
 
 
 def _log_softmax(terms: list[Scalar]) -> list[Scalar]:
-    whole = _logsumexp(terms)
-    return [term - whole for term in terms]
+    shift = _largest(terms).op("detach")
+    whole = total([(term - shift).op("exp") for term in terms]).op("log")
+    return [term - shift - whole for term in terms]
+
+
+def _length(terms: list[Scalar]) -> Scalar:
+    value = total([term * term for term in terms]).op("sqrt") if len(terms) > 1 else terms[0].op("abs")
+    return value.op("as_norm", *terms)
 
 
 def norm(terms: list[Scalar], order: float) -> Scalar:
     if order == 2:
-        return total([term * term for term in terms]).op("norm_root")
+        return _length(terms)
     if order in (1, math.inf):
         return (total if order == 1 else _shared_extreme("max"))([term.op("abs") for term in terms])
     raise Unsupported(f"it has no norm of order {order}")
 
 
+def _deviations(terms: list[Scalar], correction: float | None) -> list[Scalar]:
+    """Terms whose squares add up to the variance. They are exactly zero if the given terms are equal."""
+    count, first = len(terms), terms[0].op("detach")
+    freedom = count - (1 if correction is None else correction)
+    if freedom <= 0:
+        raise Unsupported("a variance has no degrees of freedom")
+    mean = total([term / count - first / count for term in terms])
+    return [(term - first - mean) / math.sqrt(freedom) for term in terms]
+
+
 def variance(terms: list[Scalar], correction: float | None) -> Scalar:
-    mean = total(terms) / len(terms)
-    return total([(t - mean) * (t - mean) for t in terms]) / (len(terms) - (1 if correction is None else correction))
+    return total([each * each for each in _deviations(terms, correction)])
+
+
+def standard_deviation(terms: list[Scalar], correction: float | None) -> Scalar:
+    # Torch computes it in float64, where the squares neither overflow nor vanish.
+    deviations = _deviations(terms, correction)
+    size = _largest([each.op("abs") for each in deviations])
+    scaled = [size.equals(0).where(0, each / size) for each in deviations]
+    return (size * _length(scaled)).op("as_norm", *deviations)
 
 
 _SAME_NAME = (
-    "add sub mul neg sqrt exp expm1 log log1p tanh sigmoid sin cos erf erfc atan2 abs sign floor round lt le eq"
+    "neg mul sqrt hypot exp expm1 log log2 log10 log1p tanh sigmoid sin cos tan sinh cosh erf erfc atan2 abs sign "
+    "floor round trunc lt le eq"
 )
 
 ELEMENTWISE: dict[str, Callable[..., Scalar]] = {name: _direct(name) for name in _SAME_NAME.split()} | {
@@ -136,30 +167,23 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {name: _direct(name) for name in
     "sub": lambda x, y, alpha=1: x - y * alpha,
     "rsub": lambda x, y, alpha=1: y - x * alpha,
     "div": _divide,
-    "reciprocal": lambda x: 1 / x,
-    "rsqrt": lambda x: 1 / x.op("sqrt"),
+    "reciprocal": _reciprocal,
+    "rsqrt": _rsqrt,
     "pow": _power,
-    "addcmul": lambda x, a, b, value=1: x + a * b * value,
-    "addcdiv": lambda x, a, b, value=1: x + a / b * value,
+    "addcmul": lambda x, a, b, value=1: x + a * value * b,
+    "addcdiv": lambda x, a, b, value=1: x + a * value / b,
     "lerp": _lerp,
-    "hypot": lambda x, y: (x * x + y * y).op("sqrt"),
-    "exp2": lambda x: (x * math.log(2)).op("exp"),
-    "log2": lambda x: x.op("log") / math.log(2),
-    "log10": lambda x: x.op("log") / math.log(10),
-    "logaddexp": lambda x, y: _logsumexp([x, y]),
-    "tan": lambda x: x.op("sin") / x.op("cos"),
-    "atan": lambda x: x.op("atan2", 1),
-    "sinh": lambda x: (x.op("expm1") - (-x).op("expm1")) / 2,
-    "cosh": lambda x: (x.op("exp") + (-x).op("exp")) / 2,
+    "exp2": lambda x: x.constant(2).op("pow", x),
+    "logaddexp": _logaddexp,
+    "atan": lambda x: x.op("atan2", 1).op("as_atan", x),
     "sgn": _direct("sign"),
     "ceil": lambda x: -(-x).op("floor"),
-    "trunc": truncated,
     "maximum": _direct("max"),
     "minimum": _direct("min"),
     "clamp": _clamp,
     "clamp_min": _clamp,
     "clamp_max": lambda x, high: _clamp(x, None, high),
-    "relu": lambda x: (x <= 0).where(0, x),
+    "relu": lambda x: x.op("relu", 0),
     "leaky_relu": lambda x, slope=0.01: (x > 0).where(x, x * slope),
     "silu": lambda x: x.op("silu", x.op("sigmoid")),
     "softplus": _softplus,
@@ -168,7 +192,7 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {name: _direct(name) for name in
     "where": Scalar.where,
     "masked_fill": lambda x, mask, value: mask.where(value, x),
     "gt": lambda x, y: x > y,
-    "ge": lambda x, y: (x.constant(0) + y) <= x,
+    "ge": lambda x, y: x >= y,
     "ne": lambda x, y: 1 - x.equals(y),
     "isnan": lambda x: 1 - x.equals(x),
     "isinf": lambda x: x.op("abs").equals(math.inf),
@@ -194,6 +218,6 @@ REDUCTIONS: dict[str, Callable[[list[Scalar]], Scalar]] = {
 ALONG_AN_AXIS: dict[str, Callable[[list[Scalar]], list[Scalar]]] = {
     "_softmax": _softmax,
     "_log_softmax": _log_softmax,
-    "cumsum": lambda terms: list(accumulate(terms, Scalar.__add__)),
+    "cumsum": lambda terms: list(accumulate(terms[1:], Scalar.__add__, initial=terms[0] + 0)),
     "cumprod": lambda terms: list(accumulate(terms, Scalar.__mul__)),
 }

@@ -41,6 +41,18 @@ struct Call {
 
 namespace {
 
+// Saturated units produce subnormal numbers, on which some processors are a hundred times slower.
+// Only a network's products flush them to zero: a problem's own arithmetic may rely on them, as in log(x + 1e-40).
+struct FlushSubnormals {
+#if defined(__SSE__)
+  const unsigned saved = _mm_getcsr();
+  explicit FlushSubnormals(bool wanted) { if (wanted) _mm_setcsr(saved | 0x8040); }
+  ~FlushSubnormals() { _mm_setcsr(saved); }
+#else
+  explicit FlushSubnormals(bool) {}
+#endif
+};
+
 class Worker {
  public:
   Worker(const Call& call, int64_t slice)
@@ -85,7 +97,7 @@ class Worker {
   std::vector<Row*> inputs;
   std::vector<Output> outputs;
   std::vector<float> shared, by_output;
-  int64_t first, count, step;
+  int64_t first = 0, count = 0, step = 0;
 
   // A step's results: the next state, then the cost, then the control.
   Row* state_at(int64_t n) { return history + n % kept_states * result_rows; }
@@ -163,6 +175,7 @@ class Worker {
       outputs[o].result = &at(address[0]);
       if (layer.finish > THEN_TANH) outputs[o].activation = &at(address[1]), outputs[o].sigmoid = &at(address[2]);
     }
+    [[maybe_unused]] FlushSubnormals flush(layer.learned);
     const bool biased = layer.bias_table >= 0;
     if (operation == DENSE) {
       const float* weights = values(layer.table);
@@ -196,12 +209,8 @@ class Worker {
         case ACCUMULATE: gradient_of(code[2])[code[3]] += at(code[1]).sum(); break;
         case DENSE:
         case OUTER: apply_layer(code[0], Layer(program.layers + code[2])); break;
-        case TANH:
-        case SIGMOID:
-          at(code[1]) = at(code[2]);
-          for (Vec* x = at(code[1]).v; x < at(code[1]).v + VECS; x += 4)
-            code[0] == TANH ? tanhs<4>(x) : sigmoids<4>(x);
-          break;
+        VECTOR(TANH, vector_tanh(a));
+        VECTOR(SIGMOID, 1 / (1 + vector_exp(-a)));
         VECTOR(COPY, a);
         VECTOR(ADD, a + b);
         VECTOR(SUB, a - b);
@@ -210,6 +219,7 @@ class Worker {
         VECTOR(NEG, -a);
         VECTOR(ABS, absolute(a));
         VECTOR(SIGN, indicator(a > 0) - indicator(a < 0));
+        VECTOR(INTEGER, a == 0 ? splat(0) : a);
         VECTOR(EXP, vector_exp(a));
         VECTOR(EXPM1, vector_expm1(a));
         VECTOR(LOG, vector_log(a));
@@ -227,6 +237,13 @@ class Worker {
         SCALAR(SQRT, std::sqrt(x));
         SCALAR(FLOOR, std::floor(x));
         SCALAR(ROUND, std::nearbyint(x));
+        SCALAR(TRUNC, std::trunc(x));
+        SCALAR(HYPOT, std::hypot(x, y));
+        SCALAR(LOG2, std::log2(x));
+        SCALAR(LOG10, std::log10(x));
+        SCALAR(TAN, std::tan(x));
+        SCALAR(SINH, std::sinh(x));
+        SCALAR(COSH, std::cosh(x));
         SCALAR(POW, std::pow(x, y));
         SCALAR(SIN, std::sin(x));
         SCALAR(COS, std::cos(x));
@@ -238,15 +255,6 @@ class Worker {
   }
 };
 
-// Saturated units produce subnormal numbers, on which some processors are a hundred times slower.
-struct FlushSubnormals {
-#if defined(__SSE__)
-  const unsigned saved = _mm_getcsr();
-  FlushSubnormals() { _mm_setcsr(saved | 0x8040); }
-  ~FlushSubnormals() { _mm_setcsr(saved); }
-#endif
-};
-
 }  // namespace
 
 // Returns 0, or 1 if memory ran out.
@@ -256,7 +264,6 @@ extern "C" int rollout(const Call* call) {
   std::atomic<int> failed{0};
   Pool::run(call->slices, call->threads, [&](int64_t slice) {
     try {
-      [[maybe_unused]] FlushSubnormals flush;
       Worker worker(*call, slice);
       for (int64_t tile = tiles * slice / call->slices; tile < tiles * (slice + 1) / call->slices; ++tile)
         worker.run_tile(tile);

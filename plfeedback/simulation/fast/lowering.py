@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from plfeedback.simulation.fast import formulas
 from plfeedback.simulation.fast.graph import OTHER, ZERO, Scalar, Unsupported
 
 if TYPE_CHECKING:
-    from plfeedback.simulation.fast.trace import Cells, Tracer
+    from plfeedback.simulation.fast.memory import Cells
+    from plfeedback.simulation.fast.trace import Tracer
 
 # These only move elements, so running them on tensors of node numbers says where each goes.
 # The value lists the positions of the arguments that hold elements; any other tensor is an index.
@@ -23,22 +24,61 @@ _MOVES = dict.fromkeys(
     "cat stack clone _unsafe_view repeat flip roll diag_embed tril triu index index_select gather".split(), (0,)
 ) | {"index_put": (0, 2), "scatter": (0, 3), "constant_pad_nd": (0,)}
 _LOGICAL = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "bitwise_not": "logical_not"}
+_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+_INTEGERS = (torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64)
 _MAX_LOOKUP = 256
 
 
 def lower(tracer: Tracer, func: Any, name: str, args: Any, kwargs: Any, outputs: list[Tensor]) -> list[Cells]:
     """The nodes of each output of `func`. `name` is that of its out-of-place form."""
-    if any(output.dtype in (torch.float64, torch.float16, torch.bfloat16) or output.is_complex() for output in outputs):
-        raise Unsupported(f"the problem or policy computes in {outputs[0].dtype}")
+    if not outputs:
+        raise Unsupported(f"it has no operation {name}")
+    for output in outputs:
+        if output.dtype not in (torch.float32, torch.bool, *_INTEGERS):
+            raise Unsupported(f"the problem or policy computes in {output.dtype}")
     named = {a.name: a.default_value for a in func._schema.arguments if a.has_default_value()}
     named |= dict(zip((a.name for a in func._schema.arguments), args, strict=False)) | kwargs
+    graph, dtype = tracer.graph, torch.result_type(*args[:2]) if name in _COMPARISONS else outputs[0].dtype
+    if name != "_to_copy" and named.get("dtype") not in (None, torch.float32):
+        widens = dtype == torch.int64 and not args[0].is_floating_point()
+        if dtype != args[0].dtype and not widens:
+            raise Unsupported(f"it has no {name} that converts to {dtype} first")
+    graph.steps = [] if dtype in _INTEGERS else None
     results = _nodes(tracer, func, name, args, kwargs, named, outputs[0])
+    steps, graph.steps = graph.steps, None
+    if steps is not None:
+        results = _as_integers(tracer, name, named, steps, results, dtype)
     return [np.reshape(r, o.shape) if r.size == o.numel() else r for r, o in zip(results, outputs, strict=True)]
+
+
+def _as_integers(
+    tracer: Tracer, name: str, named: Any, steps: list[tuple[str, int]], results: list[Cells], dtype: torch.dtype
+) -> list[Cells]:
+    """The results of an operation on integers, which the kernel runs in float32."""
+    for argument, value in named.items():
+        if argument in ("self", "other", "min", "max", "value") and isinstance(value, int | float):
+            tracer.guards.exact([tracer.graph.constant(value)], dtype)
+    for tensor in tree_leaves(named):
+        if isinstance(tensor, Tensor) and tensor.dtype in _INTEGERS:
+            numbers = tracer.nodes(tensor).reshape(-1).tolist()
+            tracer.guards.operands(numbers)
+            if tensor.dtype.itemsize >= dtype.itemsize and tensor.dtype != dtype and name not in _MOVES:
+                tracer.guards.exact(numbers, dtype)
+    tracer.guards.arithmetic(steps, dtype)
+    if name == "pow":  # A negative exponent gives a fraction.
+        results = [_map(tracer, lambda x: x.op("trunc"), result) for result in results]
+    if any(op in ("mul", "neg", "pow") for op, _ in steps):  # Integers have no -0.0.
+        return [_map(tracer, lambda x: x.op("integer"), result) for result in results]
+    return results
 
 
 def _nodes(tracer: Tracer, func: Any, name: str, args: Any, kwargs: Any, named: Any, output: Tensor) -> list[Cells]:
     if output.dtype == torch.bool:
         name = (_LOGICAL | {"add": "logical_or"}).get(name, name)
+    if name in _COMPARISONS and torch.result_type(*args) == torch.float64:
+        args = _narrowed(tracer, name, *args)
+    if name == "masked_fill":
+        args = (*args[:2], _converted(tracer, args[2], output.dtype))
     if name in formulas.ELEMENTWISE and "decimals" not in kwargs:
         return [_map(tracer, partial(formulas.ELEMENTWISE[name], **kwargs), *args)]
     if name in ("_to_copy", "copy", "fill"):
@@ -57,7 +97,30 @@ def _nodes(tracer: Tracer, func: Any, name: str, args: Any, kwargs: Any, named: 
         nodes = np.moveaxis(tracer.nodes(args[0]), named["dim"], -1)
         rows = [_numbers(formulas.ALONG_AN_AXIS[name](_scalars(tracer, r))) for r in nodes.reshape(-1, nodes.shape[-1])]
         return [np.moveaxis(np.array(rows).reshape(nodes.shape), -1, named["dim"])]
-    return [_reduce(tracer, rule, args[0], named.get("dim")) for rule in _reductions(name, named)]
+    rules = _reductions(name, named)
+    if not args[0].numel() and name != "sum":
+        raise Unsupported(f"it has no {name} of nothing")
+    # An empty list of axes means all of them, except to these two.
+    if name in ("any", "all") and named.get("dim") == []:
+        return [_map(tracer, formulas.truth, args[0])]
+    return [_reduce(tracer, rule, args[0], named.get("dim")) for rule in rules]
+
+
+def _narrowed(tracer: Tracer, name: str, left: Any, right: Any) -> tuple[Any, Any]:
+    """A comparison with float64 thresholds, as one with float32 thresholds that has the same outcome."""
+    if isinstance(left, Tensor) and left.dtype == torch.float64:
+        mirrored = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le"}.get(name, name)
+        return _narrowed(tracer, mirrored, right, left)[::-1]
+
+    def rounded(exact: Tensor) -> Tensor:
+        near = exact.detach().float()
+        if name in ("eq", "ne"):
+            return torch.where(near.double() == exact, near, torch.nan)
+        up = name in ("lt", "ge")
+        beyond = near.nextafter(torch.full_like(near, torch.inf if up else -torch.inf))
+        return torch.where(near.double() < exact if up else near.double() > exact, beyond, near)
+
+    return left, tracer.derive(rounded, right)
 
 
 def _reductions(name: str, named: Any) -> list[Callable[[list[Scalar]], Scalar]]:
@@ -68,7 +131,7 @@ def _reductions(name: str, named: Any) -> list[Callable[[list[Scalar]], Scalar]]
     if name == "var":
         return [partial(formulas.variance, correction=named["correction"])]
     if name == "std":
-        return [lambda terms: formulas.variance(terms, named["correction"]).op("norm_root")]
+        return [partial(formulas.standard_deviation, correction=named["correction"])]
     if name in ("max", "min") and "dim" in named:
         extreme = partial(formulas.first_extreme, largest=name == "max")
         return [lambda terms: extreme(terms)[0], lambda terms: extreme(terms)[1]]
@@ -86,22 +149,32 @@ def _numbers(scalars: list[Scalar]) -> list[int]:
 def _map(tracer: Tracer, rule: Callable[..., Scalar], *args: Any) -> Cells:
     places = [i for i, arg in enumerate(args) if isinstance(arg, Tensor | np.ndarray)]
     grids = np.broadcast_arrays(*(tracer.nodes(args[i]) if isinstance(args[i], Tensor) else args[i] for i in places))
-    results, filled = [], list(args)
+    results, filled, known = [], list(args), {}
     if not places or places[0] != 0:  # As in 2 ** x: the first argument is a number.
         filled[0] = Scalar(tracer.graph, tracer.graph.constant(args[0]))
     for numbers in zip(*(grid.reshape(-1).tolist() for grid in grids), strict=True):
-        for place, number in zip(places, numbers, strict=True):
-            filled[place] = Scalar(tracer.graph, number)
-        results.append(OTHER if OTHER in numbers else rule(*filled).number)
+        if numbers not in known:
+            for place, number in zip(places, numbers, strict=True):
+                filled[place] = Scalar(tracer.graph, number)
+            known[numbers] = OTHER if OTHER in numbers else rule(*filled).number
+        results.append(known[numbers])
     return np.array(results, dtype=np.int64).reshape(grids[0].shape)
 
 
 def _converted(tracer: Tracer, source: Any, dtype: torch.dtype) -> Cells:
-    source = torch.as_tensor(source)
+    if not isinstance(source, Tensor):
+        return tracer.nodes(torch.tensor(source, dtype=torch.float64).to(dtype))
+    if tracer.memory.is_constant(source) or source.dtype == torch.float64:
+        nodes = tracer.nodes(tracer.derive(lambda tensor: tensor.to(dtype, copy=True), source))
+        if dtype in _INTEGERS:
+            tracer.guards.operands(nodes.reshape(-1).tolist())
+        return nodes
     if dtype == torch.bool and source.dtype != torch.bool:
         return _map(tracer, formulas.truth, source)
     if source.is_floating_point() and not dtype.is_floating_point:
-        return _map(tracer, formulas.truncated, source)
+        whole = _map(tracer, lambda x: x.op("trunc"), source)
+        tracer.guards.cast(whole.reshape(-1).tolist(), dtype)
+        return _map(tracer, lambda x: x.op("integer"), whole)
     return tracer.nodes(source)
 
 
@@ -110,7 +183,8 @@ def _reduce(tracer: Tracer, rule: Callable[[list[Scalar]], Scalar], tensor: Tens
     axes = [dim] if isinstance(dim, int) else list(dim or range(nodes.ndim))
     nodes = np.moveaxis(nodes, axes, range(-len(axes), 0))
     rows = nodes.reshape(int(np.prod(nodes.shape[: nodes.ndim - len(axes)])), -1)
-    return np.array([rule(_scalars(tracer, row)).number if row.size else ZERO for row in rows], dtype=np.int64)
+    results = [OTHER if OTHER in row else rule(_scalars(tracer, row)).number if row.size else ZERO for row in rows]
+    return np.array(results, dtype=np.int64)
 
 
 def _matmul(tracer: Tracer, name: str, args: Any, named: Any) -> Cells:
@@ -121,17 +195,19 @@ def _matmul(tracer: Tracer, name: str, args: Any, named: Any) -> Cells:
         return _product(tracer, torch.atleast_2d(left), right if name == "mm" else right.unsqueeze(1))
     bias, beta, alpha = args[0], named["beta"], named["alpha"]
     fusable = beta == alpha == 1 and bias.shape == right.shape[1:]
-    if fusable and not tracer.is_symbolic(bias) and _is_dense(tracer, right):
+    if fusable and not tracer.memory.is_symbolic(bias) and _is_dense(tracer, right):
         matrix = tracer.matrix(right.T, bias)
         return np.array([tracer.graph.dense(matrix, row) for row in tracer.nodes(left).tolist()])
-    return _map(tracer, lambda b, p: b * beta + p * alpha, bias, _product(tracer, left, right))
+    return _map(tracer, lambda b, p: (b * beta if beta else 0) + p * alpha, bias, _product(tracer, left, right))
 
 
 def _is_dense(tracer: Tracer, weights: Tensor) -> bool:
-    """Whether the matrix kernel applies, and beats multiplying only the entries that are not zero."""
-    if tracer.is_constant(weights):
+    """Whether the matrix kernel applies, and beats a sum in which the rows share their zero terms."""
+    if not weights.is_floating_point():
+        return False
+    if tracer.memory.is_constant(weights):
         return int(weights.count_nonzero()) > max(4, weights.numel() // 8)
-    return not tracer.is_symbolic(weights) and weights.numel() > 0
+    return not tracer.memory.is_symbolic(weights) and weights.numel() > 0
 
 
 def _product(tracer: Tracer, left: Tensor, right: Tensor) -> Cells:
@@ -140,35 +216,52 @@ def _product(tracer: Tracer, left: Tensor, right: Tensor) -> Cells:
         matrix = tracer.matrix(right.T, None)
         return np.array([graph.dense(matrix, row) for row in tracer.nodes(left).tolist()])
     if _is_dense(tracer, left):
-        return _product(tracer, right.T, left.T).T
+        matrix = tracer.matrix(left, None)
+        return np.array([graph.dense(matrix, column) for column in tracer.nodes(right).T.tolist()]).T
 
-    def dot(row: Cells, column: Cells) -> int:
-        used = (row != ZERO) & (column != ZERO)
-        pairs = zip(row[used].tolist(), column[used].tolist(), strict=True)
-        return graph.sum([graph.apply("mul", a, b) for a, b in pairs])
+    @cache
+    def times(a: int, b: int) -> int:
+        return graph.apply("mul", a, b)
 
-    columns = tracer.nodes(right).T
-    return np.array([[dot(row, column) for column in columns] for row in tracer.nodes(left)], dtype=np.int64)
+    def dot(row: list[int], column: list[int]) -> int:
+        if OTHER in row or OTHER in column:
+            return OTHER
+        return graph.apply("add", graph.sum(list(map(times, row, column))), ZERO)
+
+    columns = tracer.nodes(right).T.tolist()
+    return np.array([[dot(row, column) for column in columns] for row in tracer.nodes(left).tolist()], dtype=np.int64)
 
 
 def _search(tracer: Tracer, named: Any) -> Cells:
-    edges = named.get("sorted_sequence", named.get("boundaries"))
+    edges, values = named.get("sorted_sequence", named.get("boundaries")), named["self"]
     if edges.ndim != 1 or len(edges) > _MAX_LOOKUP or named.get("sorter") is not None:
         raise Unsupported(f"it searches only one sorted list, of up to {_MAX_LOOKUP} entries")
-    op = "le" if named["right"] or named.get("side") == "right" else "lt"
+    op = "lt" if named["right"] or named.get("side") == "right" else "le"
+    if torch.result_type(values, edges) == torch.float64:
+        values, edges = _narrowed(tracer, op, values, edges)
     bounds = _scalars(tracer, tracer.nodes(edges))
-    return _map(tracer, lambda x: formulas.total([bound.op(op, x) for bound in bounds]), named["self"])
+
+    def bisect(x: Scalar, start: int, end: int) -> Scalar:
+        """Torch's own search, so that NaN and a list out of order give what they give there."""
+        if start == end:
+            return x.constant(start)
+        middle = (start + end) // 2
+        return x.op(op, bounds[middle]).where(bisect(x, start, middle), bisect(x, middle + 1, end))
+
+    return _map(tracer, lambda x: bisect(x, 0, len(bounds)), values)
 
 
 def _move(tracer: Tracer, func: Any, name: str, args: Any, kwargs: Any) -> Cells:
     data = _MOVES[name]
     indices = [a for i, arg in enumerate(args) if i not in data for a in tree_leaves(arg) if isinstance(a, Tensor)]
-    if not all(tracer.is_constant(index) for index in indices):
+    if not all(tracer.memory.is_constant(index) for index in indices):
         return _lookup(tracer, name, args, indices)
     padded = name == "constant_pad_nd" and any(args[2:])
     accumulates = name == "index_put" and any(args[3:])
     if padded or accumulates or (name == "scatter" and (kwargs or not isinstance(args[3], Tensor))):
         raise Unsupported(f"it lacks this form of {name}")
+    if name in ("index_put", "scatter"):
+        _check_distinct(name, args)
     numbered = [
         tree_map_only(Tensor, lambda tensor: torch.from_numpy(tracer.nodes(tensor)), arg) if i in data else arg
         for i, arg in enumerate(args)
@@ -176,22 +269,35 @@ def _move(tracer: Tracer, func: Any, name: str, args: Any, kwargs: Any) -> Cells
     return func(*numbered, **kwargs).numpy()
 
 
+def _check_distinct(name: str, args: Any) -> None:
+    """Of several values that are written to one place, torch keeps one but gives each the gradient."""
+    places = torch.arange(args[0].numel()).reshape(args[0].shape)
+    written = torch.ops.aten.index(places, args[1]) if name == "index_put" else places.gather(args[1], args[2])
+    if written.unique().numel() < written.numel():
+        raise Unsupported("an indexed write names one place twice")
+
+
 def _lookup(tracer: Tracer, name: str, args: Any, indices: list[Tensor]) -> Cells:
     """Indexing by values that are known only when the kernel runs: each candidate in turn, kept where it matches."""
     source, index = args[0], indices[0]
-    if name not in ("index", "index_select", "gather") or len(indices) > 1 or index.dtype == torch.bool:
+    if name not in ("index", "index_select", "gather") or len(indices) > 1 or index.dtype not in _INTEGERS[-2:]:
         raise Unsupported(f"it has no {name} by a mask or by several computed indices")
     axis = (len(args[1]) - 1 if name == "index" else args[1]) % source.ndim
     length = source.shape[axis]
     if length > _MAX_LOOKUP:
         raise Unsupported(f"a table of more than {_MAX_LOOKUP} rows is indexed by the state")
-    places = _map(tracer, lambda i: (i < 0).where(i + length, i), index)
+    places = tracer.nodes(index)
+    tracer.guards.index(places.reshape(-1).tolist(), -length if name == "index" else 0, length - 1)
+    if name == "index":  # The others refuse negative indices.
+        places = _map(tracer, lambda i: (i < 0).where(i + length, i), places)
     if name != "gather":
         places = places.reshape(*places.shape, *[1] * (source.ndim - axis - 1))
-    candidates, result = torch.from_numpy(tracer.nodes(source)), np.array(tracer.graph.constant(np.nan))
+    candidates, result = torch.from_numpy(tracer.nodes(source)), None
     for position in range(length):
         here = torch.full(index.shape, position)
         along: Any = (*[slice(None)] * axis, here)
-        picked = candidates.gather(axis, here) if name == "gather" else candidates[along]
-        result = _map(tracer, lambda i, a, b, k=position: i.equals(k).where(a, b), places, picked.numpy(), result)
+        picked = (candidates.gather(axis, here) if name == "gather" else candidates[along]).numpy()
+        others = picked if result is None else result
+        result = _map(tracer, lambda i, a, b, k=position: i.equals(k).where(a, b), places, picked, others)
+    assert result is not None
     return result

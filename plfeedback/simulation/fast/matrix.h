@@ -23,12 +23,13 @@ enum Finish { FINISHES };
 struct Layer {
   int outputs, inputs, shared_inputs, table, bias_table, finish;
   int adjacent_inputs, adjacent_shared;  // How many of each kind, from the first on, have adjacent columns.
+  bool learned;
   const int32_t *output_address, *row_offset, *bias_offset, *input_address, *column_offset;
 
   explicit Layer(const int32_t* record)
       : outputs(record[0]), inputs(record[1]), shared_inputs(record[2]), table(record[3]), bias_table(record[4]),
-        finish(record[5]), adjacent_inputs(record[6]), adjacent_shared(record[7]), output_address(record + 8),
-        row_offset(output_address + 3 * outputs), bias_offset(row_offset + outputs),
+        finish(record[5]), adjacent_inputs(record[6]), adjacent_shared(record[7]), learned(record[8]),
+        output_address(record + 9), row_offset(output_address + 3 * outputs), bias_offset(row_offset + outputs),
         input_address(bias_offset + outputs), column_offset(input_address + inputs + shared_inputs) {}
 };
 
@@ -44,7 +45,7 @@ static INLINE void finish(Vec* sums, const Output out, int base) {
     Vec gates[SPAN];
     UNROLLED for (int j = 0; j < SPAN; ++j) gates[j] = sums[j];
     sigmoids<SPAN>(gates);
-    UNROLLED for (int j = 0; j < SPAN; ++j) sums[j] *= out.sigmoid->v[base + j] = gates[j];
+    UNROLLED for (int j = 0; j < SPAN; ++j) sums[j] *= out.sigmoid->v[base + j] = sums[j] < -87 ? splat(0) : gates[j];
   }
   UNROLLED for (int j = 0; j < SPAN; ++j) {
     const int at = base + j;

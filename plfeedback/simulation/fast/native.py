@@ -1,6 +1,7 @@
 """Calls the kernel. The structures mirror those of `kernel.cpp`."""
 
 import ctypes
+import math
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -65,7 +66,7 @@ class NativeRollout:
         (paths, state_dim), (steps, normals, _) = initial.shape, noise.shape
         described, size = (_Table * len(tables))(), 0
         for index, (values, timed) in enumerate(tables):
-            described[index] = _Table(values.data_ptr(), values.numel() // len(values) if timed else 0, size)
+            described[index] = _Table(values.data_ptr(), math.prod(values.shape[1:]) if timed else 0, size)
             size += values.numel() if index in trainable else 0
         size += 32  # Keeps the slices' gradients on separate cache lines.
         # Several slices a thread even out the load, unless summing their gradients would cost more than that saves.

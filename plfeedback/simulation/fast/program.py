@@ -11,14 +11,15 @@ from plfeedback.simulation.fast.graph import Graph, Matrix
 
 # `build` passes these lists to the compiler, so the kernel's numbering cannot drift from them.
 OPERATIONS = (
-    "copy load accumulate dense outer add sub mul div neg abs sign floor round sqrt pow exp expm1 log log1p sin cos "
-    "atan2 erf erfc tanh sigmoid tanh_back silu_back max min at_least at_most lt le eq where"
+    "copy load accumulate dense outer add sub mul div neg abs sign floor round trunc integer sqrt pow hypot exp expm1 "
+    "log log2 log10 log1p sin cos tan sinh cosh atan2 erf erfc tanh sigmoid tanh_back silu_back max min at_least "
+    "at_most lt le eq where"
 ).split()
 BANKS = "scratch tape constant state noise result gradient_in gradient_out".split()
 FINISHES = "nothing tanh silu tanh_back silu_back".split()
 """What a layer can do to its outputs before it stores them."""
 
-_RUNS_AS = {"silu": "mul", "norm_root": "sqrt", "detach": "copy", "with_gradient_of": "copy"}
+_RUNS_AS = {"silu": "mul", "relu": "at_least", "detach": "copy"}
 _OPCODES = {name: code for code, name in enumerate(OPERATIONS)}
 
 
@@ -127,7 +128,7 @@ class _Assembler:
         if op == "accumulate":
             return [_OPCODES[op], self._addresses[args[0]], *data, 0]
         operands = [self._addresses[arg] for arg in args] + [0, 0]
-        return [_OPCODES[_RUNS_AS.get(op, op)], self._place(number), *operands[:3]]
+        return [_OPCODES["copy" if op.startswith("as_") else _RUNS_AS.get(op, op)], self._place(number), *operands[:3]]
 
     def _outputs(self, layer: int) -> tuple[str, list[list[int]]]:
         """A layer's finish, and the three addresses of each output."""
@@ -181,6 +182,7 @@ class _Assembler:
         start = len(self.layers)
         self.layers += [len(outputs), varying, sum(same), matrix.table, matrix.bias_table]
         self.layers += [FINISHES.index(finish), _adjacent(columns[:varying]), _adjacent(columns[varying:])]
+        self.layers.append(matrix.learned)
         self.layers += [address for three in outputs for address in three]
         self.layers += [*matrix.rows, *(matrix.bias or [0] * len(outputs))]
         self.layers += [self._addresses[inputs[i]] for i in order] + columns

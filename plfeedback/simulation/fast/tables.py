@@ -1,6 +1,6 @@
 """Work that all paths share. It stays in torch, outside the loop, and reaches the kernel as flat tables."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,8 +16,10 @@ class Shared:
     """A tensor that is the same for every path: a source, or the result of an operation on other shared tensors."""
 
     source: Tensor | None = None
-    call: tuple[Callable[..., Any], Any, Any, int] | None = None
-    """The operation, its arguments and keywords, and which of its results this is."""
+    call: tuple[Callable[..., Any], Any, Any, int | None] | None = None
+    """The operation, its arguments and keywords, and which of its results this is, if it has any."""
+    shape: tuple[int, ...] = ()
+    dtype: torch.dtype = torch.float32
     timed: bool = False
     """It differs from step to step."""
     mutable: bool = False
@@ -43,13 +45,56 @@ class Table(NamedTuple):
 class Tables:
     """Evaluates shared tensors for all steps at once. What never changes is evaluated only once."""
 
-    def __init__(self, wanted: Iterable[Shared], clock: Shared, times: Tensor) -> None:
-        self._wanted = list(wanted)
-        self._fixed: dict[Shared, Tensor] = {clock: times}
+    def __init__(self, times: Tensor) -> None:
+        self.clock = Shared(timed=True)
+        self.wanted: list[Shared] = []
+        """What the kernel reads, by number."""
+        self._numbers: dict[Shared, int] = {}
+        self._fixed: dict[Shared, Tensor] = {self.clock: times}
+        self._constants: dict[bytes, Shared] = {}
+        self._noted: list[Shared] = []
+        self._may_raise: list[Shared] = []
+
+    def number(self, shared: Shared) -> int:
+        if shared not in self._numbers:
+            self._numbers[shared] = len(self.wanted)
+            self.wanted.append(shared)
+        return self._numbers[shared]
+
+    def constant(self, tensor: Tensor) -> Shared:
+        values = tensor.detach().float().contiguous().clone()
+        return self._constants.setdefault(values.numpy().tobytes(), Shared(source=values))
+
+    def note(self, shared: Shared) -> None:
+        """An operation that eager PyTorch runs, whether or not anything reads its result."""
+        assert shared.call is not None
+        self._noted.append(shared)
+        indices = any(isinstance(a, View) and not a.shared.dtype.is_floating_point for a in tree_leaves(shared.call[1]))
+        if shared.mutable and (indices or shared.call[3] is None):
+            self._may_raise.append(shared)
+
+    def integer_range(self, number: int, offset: int) -> tuple[float, float] | None:
+        """The least and greatest value of an entry, if it is an integer that training does not change."""
+        shared = self.wanted[number]
+        if shared.dtype.is_floating_point or shared.mutable:
+            return None
+        values = self._value(shared, {})
+        values = values.reshape(len(values) if shared.timed else 1, -1)[:, offset]
+        return float(values.min()), float(values.max())
+
+    @torch.no_grad()
+    def rehearse(self) -> list[Table]:
+        """`evaluate`, which also raises the errors that any operation would raise at any step."""
+        return self._evaluate(self._noted)
 
     def evaluate(self) -> list[Table]:
+        return self._evaluate(self._may_raise)
+
+    def _evaluate(self, others: list[Shared]) -> list[Table]:
         current: dict[Shared, Tensor] = {}
-        return [Table(self._value(shared, current).float().contiguous(), shared.timed) for shared in self._wanted]
+        for shared in others:
+            self._value(shared, current)
+        return [Table(self._value(shared, current).float().contiguous(), shared.timed) for shared in self.wanted]
 
     def _value(self, shared: Shared, current: dict[Shared, Tensor]) -> Tensor:
         if shared.source is not None:
@@ -73,11 +118,12 @@ class Tables:
                     return arg
                 return by_shared[arg.shared] if arg.index is None else by_shared[arg.shared].reshape(-1)[arg.index]
 
-            return tree_leaves(function(*tree_map(resolve, args), **tree_map(resolve, kwargs)))[position]
+            result = function(*tree_map(resolve, args), **tree_map(resolve, kwargs))
+            return tensors[0] if position is None else tree_leaves(result)[position].to(shared.dtype)
 
         if not shared.timed:
             return once(*values)
-        try:
-            return torch.vmap(once, in_dims=tuple(0 if each.timed else None for each in inputs))(*values)
-        except RuntimeError as error:
-            raise Unsupported(f"{function} cannot be evaluated for all steps at once") from error
+        result = torch.vmap(once, in_dims=tuple(0 if each.timed else None for each in inputs))(*values)
+        if position is not None and result.shape[1:] != shared.shape:
+            raise Unsupported(f"the shape that {function} gives changes with time")
+        return result

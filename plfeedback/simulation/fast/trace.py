@@ -1,220 +1,248 @@
 """Runs torch code once, and records what it does to one path.
 
-Every tensor is constant, shared by all paths, or symbolic. A storage, not a tensor, holds that knowledge, with one
-cell for each element. Views and in-place writes then need no rules of their own. The batch axis is traced like any
-other, with the other paths marked `OTHER`, so code that mixes paths shows in its result.
+Every tensor is constant, shared by all paths, or symbolic. The batch axis is traced like any other, with the other
+paths marked `OTHER`, so code that mixes paths shows in its result.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_map_only
 
+from plfeedback.simulation.fast import formulas
+from plfeedback.simulation.fast.escapes import CUTS_GRADIENTS, INNER_GRADIENT, READS_A_VALUE, Escapes, tensors_in
 from plfeedback.simulation.fast.graph import OTHER, Graph, Matrix, Unsupported
+from plfeedback.simulation.fast.guards import Guards
 from plfeedback.simulation.fast.lowering import lower
-from plfeedback.simulation.fast.tables import Shared, View
-
-Cells = NDArray[np.int64]
+from plfeedback.simulation.fast.memory import Cells, Memory, capacity, key, through
+from plfeedback.simulation.fast.tables import Shared, Tables, View
 
 # These read only the shape of their tensor argument.
 _FACTORIES = {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
-_READS_A_VALUE = "the problem or policy reads a tensor's value in Python (an if, float(), math or numpy call)"
-
-
-class _Storage(NamedTuple):
-    owner: Tensor
-    cells: Cells
-    """Node numbers; or, for a shared storage, flat indices into `shared`."""
-    shared: Shared | None = None
-    read_only: bool = False
-
-
-def _key(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata
-
-
-def _through(cells: Cells, tensor: Tensor) -> Cells:
-    """The cells that `tensor` views."""
-    strides = [stride * cells.itemsize for stride in tensor.stride()]
-    return np.lib.stride_tricks.as_strided(cells[tensor.storage_offset() :], tuple(tensor.shape), strides)
-
-
-def _blank(tensor: Tensor) -> Cells:
-    return np.zeros(tensor.untyped_storage().nbytes() // tensor.element_size(), dtype=np.int64)
+# These pick elements by position, whatever the layout in memory, and pass gradients on.
+_VIEWS = set(
+    """alias view _unsafe_view _reshape_alias expand select slice split split_with_sizes unbind t transpose permute
+    squeeze unsqueeze diagonal unfold lift_fresh""".split()
+)
+_VIEWS_IN_PLACE = {"squeeze_", "unsqueeze_", "t_", "transpose_"}
+_MASKS = (torch.bool, torch.uint8)
 
 
 class Tracer(TorchDispatchMode):
     """Follows the path in row `lane` of a batch."""
 
-    def __init__(self, lane: int) -> None:
+    def __init__(self, lane: int, tables: Tables, memory: Memory) -> None:
         super().__init__()
-        self.graph, self.lane = Graph(), lane
-        self.tables: dict[Shared, int] = {}
-        self._storages: dict[int, _Storage] = {}
-        self._constant_tables: dict[bytes, Shared] = {}
+        self.graph, self.lane, self.tables, self.memory = Graph(), lane, tables, memory
+        self.guards = Guards(self.graph, tables)
+        self.dispatched: set[int] = set()
+        """The storages that operations have read since `Escapes` last cleared it."""
+        self._escapes = Escapes(self)
+        self._error: Exception | None = None
+        self._with_gradients = torch.is_grad_enabled()
 
     def run(self, function: Callable[..., Any], *args: Any) -> Any:
-        with _Escapes(self), self:
-            return function(*args)
+        try:
+            with self._escapes, self:
+                result = function(*args)
+        except Exception as error:
+            self.remember(error)
+        if self._error is not None:
+            raise self._error
+        return result
+
+    def remember(self, error: Exception) -> None:
+        """Makes `run` fail even if the traced code catches the error, and so takes a branch of its own."""
+        self._error = self._error or error
 
     def declare_shared(self, tensor: Tensor, shared: Shared) -> None:
-        cells = _blank(tensor)
-        _through(cells, tensor)[...] = np.arange(tensor.numel()).reshape(tensor.shape)
-        self._storages[_key(tensor)] = _Storage(tensor, cells, shared, read_only=shared.call is None)
+        """The time, or one of the policy's weights."""
+        self.memory.add_input(tensor, _positions(tensor), shared)
 
     def declare_input(self, tensor: Tensor, bank: str) -> None:
         """A `(batch, n)` tensor that the kernel supplies in `bank`."""
         nodes = np.full(tensor.shape, OTHER)
         nodes[self.lane] = [self.graph.node("input", data=(bank, i)) for i in range(tensor.shape[1])]
-        self._store(tensor, nodes, read_only=True)
+        self.memory.add_input(tensor, nodes)
 
-    def result(self, tensor: Tensor) -> list[int]:
+    def result(self, tensor: Tensor, shape: tuple[int, ...]) -> list[int]:
         """The nodes of the followed path in a `(batch, ...)` result."""
+        if not isinstance(tensor, Tensor) or tensor.shape != shape:
+            raise Unsupported("a state, control or cost does not have one row for each path")
+        self._escapes.check(tensor)
         nodes = self.nodes(tensor)[self.lane].reshape(-1).tolist()
         if OTHER in nodes:
             raise Unsupported("one path's result depends on other paths of the batch")
         return nodes
 
-    def is_constant(self, tensor: Tensor) -> bool:
-        return _key(tensor) not in self._storages
-
-    def is_symbolic(self, tensor: Tensor) -> bool:
-        return not self.is_constant(tensor) and self._storages[_key(tensor)].shared is None
-
     def nodes(self, tensor: Tensor) -> Cells:
         """The node of each element."""
-        if self.is_constant(tensor):
-            values, places = np.unique(tensor.detach().double().numpy(), return_inverse=True)
-            return np.array([self.graph.constant(v) for v in values], dtype=np.int64)[places].reshape(tensor.shape)
-        storage = self._storages[_key(tensor)]
-        cells = _through(storage.cells, tensor)
-        if storage.shared is None:
-            return cells.copy()
-        table = self._table(storage.shared)
-        loads = [self.graph.node("load", data=(table, offset)) for offset in cells.reshape(-1).tolist()]
-        return np.array(loads, dtype=np.int64).reshape(tensor.shape)
+        storage = self.memory.find(tensor)
+        if storage is None or storage.cells is None:
+            # By their bits, since -0.0 equals 0.0.
+            bits, places = np.unique(tensor.detach().float().clone().numpy().view(np.int32), return_inverse=True)
+            constants = [self.graph.constant(value) for value in bits.view(np.float32).tolist()]
+            return np.array(constants, dtype=np.int64)[places.reshape(-1)].reshape(tensor.shape)
+        cells = through(storage.cells, tensor)
+        return cells.copy() if storage.shared is None else self._loads(storage.shared, cells)
 
     def matrix(self, weights: Tensor, bias: Tensor | None) -> Matrix:
         """A matrix, and perhaps a bias, that all paths share."""
-        table, offsets = self._locate(weights)
+        shared, offsets = self._locate(weights)
         rows, columns = offsets[:, 0], offsets[0] - offsets[0, 0]
         if not np.array_equal(rows[:, None] + columns, offsets):
             raise Unsupported("a weight matrix is laid out irregularly")
-        matrix = Matrix(table, tuple(rows.tolist()), tuple(columns.tolist()))
+        matrix = Matrix(self.tables.number(shared), tuple(rows.tolist()), tuple(columns.tolist()), shared.trainable)
         if bias is None:
             return matrix
-        bias_table, bias_offsets = self._locate(bias)
-        return matrix._replace(bias_table=bias_table, bias=tuple(bias_offsets.tolist()))
+        shared, offsets = self._locate(bias)
+        return matrix._replace(bias_table=self.tables.number(shared), bias=tuple(offsets.tolist()))
 
-    def _locate(self, tensor: Tensor) -> tuple[int, Cells]:
-        if self.is_constant(tensor):
-            values = tensor.detach().float().contiguous().clone()
-            shared = self._constant_tables.setdefault(values.numpy().tobytes(), Shared(source=values))
-            return self._table(shared), np.arange(tensor.numel()).reshape(tensor.shape)
-        storage = self._storages[_key(tensor)]
+    def derive(self, function: Callable[..., Tensor], tensor: Tensor) -> Tensor:
+        """`function` of a constant or shared tensor, as if the traced code had called it."""
+        result = function(tensor)
+        if not self.memory.is_constant(tensor):
+            self._share(function, (tensor,), {}, [result], differentiable=True)
+        return result
+
+    def _loads(self, shared: Shared, offsets: Cells) -> Cells:
+        table = self.tables.number(shared)
+        loads = [self.graph.node("load", data=(table, offset)) for offset in offsets.reshape(-1).tolist()]
+        return np.array(loads, dtype=np.int64).reshape(offsets.shape)
+
+    def _locate(self, tensor: Tensor) -> tuple[Shared, Cells]:
+        storage = self.memory.find(tensor)
+        if storage is None or storage.cells is None:
+            return self.tables.constant(tensor), _positions(tensor)
         assert storage.shared is not None
-        return self._table(storage.shared), _through(storage.cells, tensor)
-
-    def _table(self, shared: Shared) -> int:
-        return self.tables.setdefault(shared, len(self.tables))
-
-    def _store(self, tensor: Tensor, nodes: Cells, read_only: bool = False) -> None:
-        cells = _blank(tensor)
-        _through(cells, tensor)[...] = nodes
-        self._storages[_key(tensor)] = _Storage(tensor, cells, read_only=read_only)
+        return storage.shared, through(storage.cells, tensor)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, func.overloadpacket.__name__
-        if torch.Tag.nondeterministic_seeded in func.tags:
-            raise Unsupported("the problem or policy draws random numbers itself")
-        traced = [a for a in tree_leaves((args, kwargs)) if isinstance(a, Tensor) and not self.is_constant(a)]
-        if not traced or name in _FACTORIES or (func.is_view and name != "detach"):
-            return func(*args, **kwargs)
-        if torch.Tag.data_dependent_output in func.tags:
-            raise Unsupported(_READS_A_VALUE)
-        if not torch.is_grad_enabled() and name != "detach" and any(a.requires_grad for a in traced):
-            raise Unsupported("the problem or policy uses no_grad or a custom autograd function")
+        try:
+            with torch._C.DisableTorchFunction():
+                name = "view(dtype)" if func is torch.ops.aten.view.dtype else func.overloadpacket.__name__
+                return self._dispatch(func, name, args, kwargs or {})
+        except Exception as error:
+            self.remember(error)
+            raise
+
+    def _dispatch(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
+        tensors = list(tensors_in((args, kwargs)))
+        self.dispatched.update(map(key, tensors))
+        for tensor in tensors:
+            self.memory.check_read(tensor)
+        traced = [] if name in _FACTORIES else [tensor for tensor in tensors if not self.memory.is_constant(tensor)]
+        self._check_operation(func, name, args, traced)
         if func._schema.is_mutable:
-            return self._write(func, name, args, kwargs)
+            return self._write(func, name, args, kwargs, traced)
+        if not traced or name in _VIEWS:
+            result = func(*args, **kwargs)
+            for output in tensors_in(result):
+                # lift_fresh presents a tensor that was just made from Python's numbers.
+                if all(key(output) != key(tensor) for tensor in tensors) or (name == "lift_fresh" and not traced):
+                    self.memory.add(output)
+                elif name in _VIEWS or name == "detach":
+                    self.memory.add_view(output)
+            return result
 
         # A detached tensor gets a storage of its own, because its cells differ.
         result = args[0].clone() if name == "detach" else func(*args, **kwargs)
-        outputs = [] if result is None else tree_leaves(result)
-        if any(self.is_symbolic(a) for a in traced):
+        outputs = list(tensors_in(result))
+        if result is not None and not outputs:
+            raise Unsupported(READS_A_VALUE)
+        if any(self.memory.find(output) is not None for output in outputs):
+            raise Unsupported(f"it cannot follow {name}, which shares memory in a way of its own")
+        if any(self.memory.is_symbolic(tensor) for tensor in traced):
             for output, nodes in zip(outputs, lower(self, func, name, args, kwargs, outputs), strict=True):
-                self._store(output, nodes)
-            return result
-        views = tree_map(self._view, (args, kwargs))
-        inputs = [a.shared for a in tree_leaves(views) if isinstance(a, View)]
-        for position, output in enumerate(outputs):
-            shared = Shared(
-                call=(func, views[0], views[1], position),
-                timed=any(each.timed for each in inputs),
-                mutable=any(each.mutable for each in inputs),
-                trainable=name != "detach" and output.is_floating_point() and any(each.trainable for each in inputs),
-            )
-            self.declare_shared(output, shared)
+                self.memory.add(output, nodes)
+        else:
+            self._share(func, args, kwargs, outputs, differentiable=name != "detach")
+        if name == "detach":
+            self.memory.add_alias(result, args[0])
         return result
 
-    def _view(self, arg: Any) -> Any:
-        if not isinstance(arg, Tensor):
-            return arg
-        if self.is_constant(arg):
-            return arg.detach().clone()
-        owner, cells, shared, _ = self._storages[_key(arg)]
-        assert shared is not None
-        index = _through(cells, arg)
-        whole = arg.shape == owner.shape and np.array_equal(index.reshape(-1), np.arange(owner.numel()))
+    def _check_operation(self, func: Any, name: str, args: Any, traced: list[Tensor]) -> None:
+        if torch.Tag.nondeterministic_seeded in func.tags or "sobol" in name:
+            raise Unsupported("the problem or policy draws random numbers itself; take them from z")
+        if torch._C._current_graph_task_id() != -1:
+            raise Unsupported(INNER_GRADIENT)
+        # Batch normalisation updates its running statistics, though its schema does not say so.
+        if func.namespace != "aten" or "batch_norm" in name:
+            raise Unsupported(f"it has no operation {name}")
+        if not traced:
+            return
+        if torch.Tag.data_dependent_output in func.tags:
+            raise Unsupported(READS_A_VALUE)
+        sizing = [index for index in tensors_in(args[1]) if index.dtype in _MASKS] if name == "index" else traced
+        if torch.Tag.dynamic_output_shape in func.tags and not all(map(self.memory.is_constant, sizing)):
+            raise Unsupported(f"a shape depends on values, through a mask or {name}; torch.where keeps shapes fixed")
+        cut = self._with_gradients and not torch.is_grad_enabled() and name != "detach"
+        if cut and any(tensor.requires_grad for tensor in traced):
+            raise Unsupported(CUTS_GRADIENTS)
+
+    def _share(self, func: Any, args: Any, kwargs: Any, outputs: list[Tensor], *, differentiable: bool) -> None:
+        views = tree_map_only(Tensor, self._view, (args, kwargs))
+        inputs = [s.shared for a in tensors_in((args, kwargs)) if (s := self.memory.find(a)) and s.shared]
+        timed, mutable = any(each.timed for each in inputs), any(each.mutable for each in inputs)
+        trainable = differentiable and any(each.trainable for each in inputs)
+        if not outputs:  # It is there to raise an error.
+            self.tables.note(Shared(call=(func, views[0], views[1], None), timed=timed, mutable=mutable))
+        for position, output in enumerate(outputs):
+            call, learns = (func, views[0], views[1], position), trainable and output.is_floating_point()
+            shared = Shared(None, call, tuple(output.shape), output.dtype, timed, mutable, learns)
+            self.memory.add(output, _positions(output), shared)
+            if differentiable:
+                self.tables.note(shared)
+
+    def _view(self, tensor: Tensor) -> View | Tensor:
+        if self.memory.is_constant(tensor):
+            return tensor.detach().clone()
+        shared, index = self._locate(tensor)
+        whole = tensor.shape == shared.shape and np.array_equal(index, _positions(tensor))
         return View(shared, None if whole else torch.from_numpy(index.copy()))
 
-    def _write(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
-        """An in-place operation. Whatever its target was, it is symbolic afterwards."""
-        if torch.Tag.inplace_view in func.tags and name != "detach_":
+    def _write(self, func: Any, name: str, args: Any, kwargs: Any, traced: list[Tensor]) -> Any:
+        """An in-place operation. If it involves anything traced, its target is symbolic afterwards."""
+        named = dict(zip((a.name for a in func._schema.arguments), args, strict=False)) | kwargs
+        written = [named.get(a.name) for a in func._schema.arguments if a.alias_info and a.alias_info.is_write]
+        if name in _VIEWS_IN_PLACE and self.memory.is_made(args[0]):
+            return func(*args, **kwargs)
+        for tensor in tensors_in(written):
+            self.memory.before_write(tensor)
+        if not traced and name != "set_":
             return func(*args, **kwargs)
         target = args[0]
-        storage = self._storages.get(_key(target))
-        if not name.endswith("_") or (storage is not None and storage.read_only):
-            raise Unsupported(f"{name} changes an input in place")
-        (nodes,) = lower(self, func, name.removesuffix("_"), args, kwargs, [target])
-        if storage is None or storage.shared is not None:
-            whole = storage.owner if storage else target.as_strided((len(_blank(target)),), (1,), 0)
-            self._store(whole, self.nodes(whole))
-        _through(self._storages[_key(target)].cells, target)[...] = nodes
+        if not name.endswith("_") or torch.Tag.inplace_view in func.tags or not isinstance(target, Tensor):
+            raise Unsupported(f"it has no {name} that writes into a given tensor; use the result instead")
+        if not self.memory.is_made(target):
+            raise Unsupported("a method writes through an alias that is no view; clone() it first")
+        name = name.removesuffix("_")
+        _check_overlap(target, list(tensors_in((args[1:], kwargs))), name == "copy" or name in formulas.ELEMENTWISE)
+        (nodes,) = lower(self, func, name, args, kwargs, [target])
+        storage = self.memory.find(target)
+        assert storage is not None
+        if storage.cells is None:
+            self.memory.forget_detached(target)
+            storage.cells = self.nodes(target.as_strided((capacity(target),), (1,), 0))
+        elif storage.shared is not None:
+            storage.cells, storage.shared = self._loads(storage.shared, storage.cells.clip(min=0)), None
+        through(storage.cells, target)[...] = nodes
         return func(*args, **kwargs)
 
 
-class _Escapes(TorchFunctionMode):
-    """Catches the ways of reading a value that never reach the dispatcher."""
+def _positions(tensor: Tensor) -> Cells:
+    return np.arange(tensor.numel()).reshape(tensor.shape)
 
-    def __init__(self, tracer: Tracer) -> None:
-        super().__init__()
-        self._tracer = tracer
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        if name in ("numpy", "tolist", "__array__", "__dlpack__") and not self._tracer.is_constant(args[0]):
-            raise Unsupported(_READS_A_VALUE)
-        if name in ("tensor", "as_tensor", "asarray", "new_tensor"):
-            listed = tree_leaves([arg for arg in args if isinstance(arg, list | tuple)])
-            if any(isinstance(item, Tensor) and not self._tracer.is_constant(item) for item in listed):
-                raise Unsupported("torch.tensor([...]) copies values out of tensors; torch.stack keeps them traced")
-        if name == "__getitem__":
-            args = self._without_scalar_indices(*args)
-        return func(*args, **(kwargs or {}))
-
-    def _without_scalar_indices(self, source: Tensor, index: Any) -> tuple[Tensor, Any]:
-        """Torch would read a 0-dimensional index, as in `table[step]`, as a Python number."""
-        parts = list(index) if isinstance(index, tuple) else [index]
-        for axis, part in enumerate(parts):
-            if isinstance(part, Tensor) and part.ndim == 0 and part.dtype in (torch.int32, torch.int64):
-                along: Any = (*[slice(None)] * axis, part.reshape(1))
-                source, parts[axis] = source[along], 0
-            elif not isinstance(part, int | slice):
-                break
-        return source, tuple(parts) if isinstance(index, tuple) else parts[0]
+def _check_overlap(target: Tensor, sources: list[Tensor], elementwise: bool) -> None:
+    """Eager PyTorch reads and writes in one pass, so what an overlap gives depends on the order of that pass."""
+    places = np.arange(capacity(target))
+    written = through(places, target)
+    read = [through(places, source) for source in sources if key(source) == key(target)]
+    shifted = [each for each in read if not (elementwise and np.array_equal(each, written))]
+    if np.unique(written).size < written.size or any(np.isin(each, written).any() for each in shifted):
+        raise Unsupported("a write overlaps its own source or itself; clone() the source first")

@@ -28,6 +28,7 @@ constexpr int LANES = 4, REGISTERS = 16;
 
 typedef float Vec __attribute__((vector_size(4 * LANES), may_alias));
 typedef int32_t Ints __attribute__((vector_size(4 * LANES)));
+typedef uint32_t Bits __attribute__((vector_size(4 * LANES)));  // A NaN's bits would overflow signed arithmetic.
 
 constexpr float INFINITE = std::numeric_limits<float>::infinity();
 constexpr float NOT_A_NUMBER = std::numeric_limits<float>::quiet_NaN();
@@ -107,10 +108,10 @@ static INLINE Exponential exponential(Vec x) {
   Vec r = (x - n * (45426.f / 65536)) - n * 1.42860682e-6f;
   Vec series = splat(1.f / 5040);
   UNROLLED for (float coefficient : {1.f / 720, 1.f / 120, 1.f / 24, 1.f / 6, 1.f / 2}) series = series * r + coefficient;
-  return {(Ints)shifted - (Ints)rounder, series * (r * r) + r};
+  return {(Ints)((Bits)shifted - (Bits)rounder), series * (r * r) + r};
 }
 
-static INLINE Vec two_to(Ints power) { return (Vec)((power + 127) << 23); }
+static INLINE Vec two_to(Ints power) { return (Vec)(((Bits)power + 127) << 23); }
 
 static INLINE Vec vector_exp(Vec x) {
   Exponential e = exponential(clamped(x, -104, 89));
@@ -121,15 +122,17 @@ static INLINE Vec vector_exp(Vec x) {
 static INLINE Vec vector_expm1(Vec x) {
   Exponential e = exponential(clamped(x, -20, 20));
   Vec scale = two_to(e.power);
-  return x > 20 ? vector_exp(x) : scale * e.excess + (scale - 1);
+  return x > 20 ? vector_exp(x) : x == 0 ? x : scale * e.excess + (scale - 1);
 }
 
 static INLINE Vec vector_log(Vec x) {
   // x = 2^power * m with m in [sqrt(1/2), sqrt(2)), and log(m) = 2 atanh((m - 1) / (m + 1)).
-  Ints power = ((Ints)x - (Ints)splat(0.70710678f)) >> 23;
-  Vec m = (Vec)((Ints)x - (power << 23)), s = (m - 1) / (m + 1), series = splat(2.f / 9);
+  const Ints subnormal = x < std::numeric_limits<float>::min();
+  const Bits bits = (Bits)(subnormal ? x * 0x1p23f : x);
+  Ints power = (Ints)(bits - (Bits)splat(0.70710678f)) >> 23;
+  Vec m = (Vec)(bits - ((Bits)power << 23)), s = (m - 1) / (m + 1), series = splat(2.f / 9);
   UNROLLED for (float coefficient : {2.f / 7, 2.f / 5, 2.f / 3, 2.f}) series = series * (s * s) + coefficient;
-  Vec result = __builtin_convertvector(power, Vec) * 0.69314718056f + series * s;
+  Vec result = __builtin_convertvector(power - (subnormal & 23), Vec) * 0.69314718056f + series * s;
   result = x > 0 ? result : (x == 0 ? splat(-INFINITE) : splat(NOT_A_NUMBER));
   return x == INFINITE ? x : result;
 }

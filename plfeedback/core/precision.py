@@ -1,0 +1,19 @@
+"""Sums and statistics need float64, which some devices lack. So it is only ever asked of the CPU."""
+
+import torch
+from torch import Tensor
+
+
+def precise(values: Tensor) -> Tensor:
+    """The values on the CPU, in float64."""
+    return values.cpu().double()
+
+
+def like(values: Tensor, other: Tensor) -> Tensor:
+    """The values with the dtype and the device of `other`. They are rounded before they move."""
+    return values.to(other.dtype).to(other.device)
+
+
+def cost_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The dtype of paths' total costs, and of their weights, where states have `dtype`."""
+    return torch.float64 if device.type == "cpu" else dtype
