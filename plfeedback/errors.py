@@ -1,6 +1,7 @@
 """Errors that the command line prints without a traceback."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -18,6 +19,13 @@ class TrainingError(PLFeedbackError, RuntimeError):
 
 class PLFeedbackWarning(UserWarning):
     """Something that a reader of the result should know."""
+
+
+def add_note(notes: list[str], message: str) -> None:
+    """Warn, and keep the warning with the result that it is about."""
+    if message not in notes:
+        notes.append(message)
+    warnings.warn(message, PLFeedbackWarning, stacklevel=3)
 
 
 def unknown_name(kind: str, name: object, choices: Iterable[str]) -> InputError:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from plfeedback.analysis.evaluation import sign
-from plfeedback.analysis.replicates import REPLICATES, Case, finite_costs, scoring
+from plfeedback.analysis.replicates import REPLICATES, Case, finite_costs, scoring, verify
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.scheme import Scheme
 from plfeedback.simulation.held import Held
@@ -35,6 +35,7 @@ def across_grids(
     Each start gets `paths` fresh paths of its own. Where nothing is random, there is one replicate.
     """
     problem = simulators[0].problem
+    verify([Case(simulator, starts[0]) for simulator in simulators])
     fine = [_finest(simulator) for simulator in simulators]
     extras = [scheme.extra_normals(problem) for scheme, _ in fine]
     samplers = [NestedSampler(start, {steps for _, steps in fine}, problem.noise_dim, max(extras)) for start in starts]
@@ -50,7 +51,7 @@ def across_grids(
             for n, simulator in enumerate(simulators):
                 own = samplers[place].on_grid(batch, fine[n][1], extras[n])
                 own = simulator.scheme.grouped(own) if isinstance(simulator.scheme, Held) else own
-                totals[n] += scores[place][n](finite_costs(simulator, own).cpu()).sum()
+                totals[n] += scores[place][n](finite_costs(simulator, own)).sum()
         return (totals / size).tolist()
 
     def one(job: int) -> list[float]:

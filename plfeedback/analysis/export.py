@@ -53,8 +53,7 @@ def exported(simulator: Simulator, suffix: str) -> bytes:
                 return buffer.getvalue()
             model = torch.onnx.export(program, input_names=["t", "x"], output_names=["u"], verbose=False)
             assert model is not None
-            model.rename_axes({str(model.model.graph.inputs[0].shape[0]): "batch"})  # type: ignore[index]
-            return model.model_proto.SerializeToString()
+            return _with_named_batch(model.model_proto).SerializeToString()
     except Exception as error:
         reason = (str(error).strip() or repr(error)).splitlines()[0]
         raise InputError(
@@ -63,6 +62,16 @@ def exported(simulator: Simulator, suffix: str) -> bytes:
         ) from error
     finally:
         logging.disable(quiet)
+
+
+def _with_named_batch(model: Any) -> Any:
+    graph = model.graph
+    traced = graph.input[0].type.tensor_type.shape.dim[0].dim_param
+    for value in (*graph.input, *graph.output, *graph.value_info):
+        for axis in value.type.tensor_type.shape.dim:
+            if axis.dim_param == traced:
+                axis.dim_param = "batch"
+    return model
 
 
 class _AnyBatch(nn.Module):

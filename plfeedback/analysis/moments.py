@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from plfeedback.core.precision import precise
 from plfeedback.errors import TrainingError
 
 
@@ -27,7 +28,7 @@ class Moments(Metric):
         return mean.item(), stderr.item()
 
     def update(self, values: Tensor) -> None:
-        values = values.detach().to(self.summary.device, torch.float64).reshape(-1)
+        values = precise(values.detach()).reshape(-1)
         if not values.isfinite().all():
             raise TrainingError("A statistic received a value that is not finite.")
         mean = values.mean()

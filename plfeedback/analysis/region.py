@@ -9,9 +9,11 @@ from plfeedback.analysis.replicates import paths_within
 from plfeedback.core.grid import spread_over
 from plfeedback.core.initial import InitialLaw
 from plfeedback.simulation.noise import Stream
+from plfeedback.simulation.rollout import rollout
 from plfeedback.simulation.simulator import Simulator
 
 _DATES, _MARGIN, _TAIL_POINTS, _CHUNK = 8, 0.05, 10, 512
+_FEW, _GROSS = 64, 3.0
 
 
 def share_outside(simulator: Simulator, starts: Sequence[InitialLaw], seed: int) -> float:
@@ -39,6 +41,32 @@ def share_outside(simulator: Simulator, starts: Sequence[InitialLaw], seed: int)
     outside_box = ((fresh < low - below) | (fresh > high + above)).any(2)
     outside_ellipsoid = (fresh_scaled @ whitening).norm(dim=2) > (1 + _MARGIN) * reach + 1
     return (outside_box | outside_ellipsoid).any(0).double().mean().item()
+
+
+class Extent:
+    """The box that the states of training fill over the whole horizon, widened until only a gross miss is outside."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        # Eagerly, so that a policy can be served where no kernel has been built.
+        batch = simulator.placed(simulator.sampler(sobol=False).batch(_FEW, (0, Stream.PILOT)))
+        with torch.no_grad():
+            paths = rollout(simulator.problem, simulator.scheme, simulator.policy, batch, record=True)
+        self._low, self._high = paths.states.flatten(0, 1).aminmax(dim=0)
+        self._margin = _GROSS * torch.maximum(self._high - self._low, self._high.abs().maximum(self._low.abs()))
+        self._names = simulator.problem.state_names
+
+    def missed_by(self, x: Tensor) -> str | None:
+        """What to tell a user who asks about these `(batch, state)` states."""
+        # A state that is always zero, such as an unused factor, gives no scale.
+        outside = ((x < self._low - self._margin) | (x > self._high + self._margin)) & (self._margin > 0)
+        if not outside.any():
+            return None
+        n = int(outside.any(0).nonzero()[0])
+        return (
+            f"The policy was trained where {self._names[n] if self._names else f'x[{n}]'} lies between about "
+            f"{self._low[n]:.3g} and {self._high[n]:.3g}, and is asked about states far outside that, where its "
+            "control may be poor. Check the units, or widen the initial law and train again."
+        )
 
 
 def _states(simulator: Simulator, initial: InitialLaw, paths: int, key: tuple[int, ...]) -> Tensor:

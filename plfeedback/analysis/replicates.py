@@ -6,7 +6,6 @@ enters the value only squared, and only as caution.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -15,12 +14,14 @@ from torch import Tensor
 
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.moments import Moments
+from plfeedback.analysis.tails import Tails, judged, pooled, skew_of, stretched, summary_of
 from plfeedback.core.checks import count
 from plfeedback.core.initial import InitialLaw
-from plfeedback.errors import PLFeedbackWarning, TrainingError
+from plfeedback.core.precision import precise
+from plfeedback.errors import TrainingError, add_note
 from plfeedback.simulation.diagnosis import explain_non_finite
 from plfeedback.simulation.limits import MAX_PATHS, within
-from plfeedback.simulation.noise import Batch, Stream
+from plfeedback.simulation.noise import Batch, Stream, derive_seed
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.threads import spread
 
@@ -28,7 +29,9 @@ REPLICATES = 32
 _NUMBERS_IN_A_CHUNK, _MOST_BY_DEFAULT = 1 << 22, 1 << 20
 _FEWEST_FOR_A_THRESHOLD, _MOST_FOR_THRESHOLDS = 1 << 14, 1 << 21
 _BLOCK, _MOST_BLOCKS = 128, 512
-_DOMINANT_SHARE = 0.25
+_MORE_PATHS, _MOST_GROWTH = 4, 16
+"""A doubtful default sample grows by the first factor at a time, up to the second in all."""
+_STRETCHED_NUMBERS, _JUDGED_CASES = 1 << 20, 2
 
 
 class Case(NamedTuple):
@@ -41,11 +44,18 @@ class Replicates(NamedTuple):
     """`(replicates, cases)` estimates, as costs."""
     paths: int
     time_steps: int
+    tails: Sequence[Tails] = ()
+    """Of the first cases."""
 
     def estimate(self, weights: Mapping[int, float]) -> Estimate:
         """A weighted sum of cases, given by their positions."""
         values = torch.stack([weight * self.objectives[:, case] for case, weight in weights.items()]).sum(0)
-        return Estimate(*Moments.of(values), self.paths, self.time_steps, len(self.objectives))
+        mean, stderr = Moments.of(values)
+        # Where the spread rests on k odd replicates, this counts k + 2, as the usual interval for a proportion does.
+        stderr *= math.sqrt(1 + 2 * skew_of(summary_of(values)) ** 2)
+        if len(weights) == 1 and (case := next(iter(weights))) < len(self.tails):
+            stderr = math.hypot(stderr, weights[case] * self.tails[case].allowance)
+        return Estimate(mean, stderr, self.paths, self.time_steps, len(self.objectives))
 
 
 def paths_within(numbers: int, simulator: Simulator, low: int, high: int) -> int:
@@ -56,10 +66,20 @@ def paths_within(numbers: int, simulator: Simulator, low: int, high: int) -> int
 
 
 def finite_costs(simulator: Simulator, batch: Batch) -> Tensor:
+    """On the CPU, in float64."""
     costs = simulator.paths(batch).costs
-    if not costs.isfinite().all():
+    if costs.isfinite().all():
+        return precise(costs)
+    if not simulator.fast_path_failed_on(batch):
         explain_non_finite(simulator, batch, gradients=False)
-    return costs
+    return finite_costs(simulator, batch)
+
+
+def verify(cases: Sequence[Case]) -> None:
+    """Check the fast path of each simulator before its values are used. The first gets the closest look."""
+    starts = dict(reversed(cases))
+    for simulator, initial in starts.items():
+        simulator.verify(initial, steps=None if simulator is cases[0].simulator else 1)
 
 
 def replicate(
@@ -67,36 +87,32 @@ def replicate(
 ) -> Replicates:
     """Simulate cases that share an objective, a grid, a scheme and the number of their noises.
 
+    Where an interval may not cover, a default number of paths is raised. If that is no cure, it is noted.
+
     Args:
         nearby: The cases differ so little that their differences will be magnified into derivatives.
     """
-    first, fast = cases[0].simulator, all(case.simulator.engine == "fast" for case in cases)
+    verify(cases)
+    first, shared = cases[0].simulator, _SharedPaths(cases, seed, chunk_size)
     if paths is None:
         # Eager PyTorch gets a smaller budget, and needs wide chunks to be worth its dispatch.
-        budget, fewest = 1 << (27 if fast else 26), 1 << (12 if len(cases) <= 8 else 10)
-        paths = paths_within(budget // len(cases), first, fewest, _MOST_BY_DEFAULT)
-    paths, shared = within("paths", paths, MAX_PATHS, minimum=2), _SharedPaths(cases, seed, chunk_size)
+        budget, fewest = (1 << (27 if shared.is_fast else 26)) // len(cases), 1 << (12 if len(cases) <= 8 else 10)
+        paths = paths_within(budget, first, fewest, _MOST_BY_DEFAULT)
+        most = paths_within(_MORE_PATHS * budget, first, paths, _MOST_GROWTH * paths)
+    else:
+        paths = most = within("paths", paths, MAX_PATHS, minimum=2)
     if not shared.is_random:
         return Replicates(
             torch.stack([shared.objectives[n](c) for n, c in shared.costs(1, 0)])[None], 1, first.grid.steps
         )
-    thresholds, replicates = shared.thresholds(paths, nearby), min(REPLICATES, paths)
-
-    def one(index: int) -> Tensor:
-        """For each case: the mean penalty, the sum of squared penalties, and the largest penalty."""
-        size, totals = (paths + index) // replicates, torch.zeros(3, len(cases), dtype=torch.float64)
-        for n, costs in shared.costs(size, index):
-            penalties = shared.objectives[n].penalty(costs - thresholds[n])
-            totals[0, n] += penalties.sum() / size
-            totals[1, n] += penalties.square().sum()
-            totals[2, n] = totals[2, n].maximum(penalties.max())
-        return totals
-
-    # Only the fast path is known to be safe on threads: the eager one runs the user's own code.
-    means, squares, largest = torch.stack(spread(one, range(replicates), threaded=fast)).unbind(1)
-    if not first.problem.objective.is_mean:
-        _check_tails(str(first.problem.objective), means.mean(0), squares.sum(0), largest.amax(0), paths)
-    return Replicates(means + means.new_tensor(thresholds), paths, first.grid.steps)
+    found = shared.replicates(paths, nearby)
+    while any(tails.doubt for tails in found.tails) and _MORE_PATHS * found.paths <= most:
+        found = shared.replicates(_MORE_PATHS * found.paths, nearby)
+    for name, (_, doubt) in zip(("value", "other policy's value"), found.tails, strict=False):
+        if doubt:
+            remedy = "Use more paths" + ("" if first.problem.objective.is_mean else ", or a milder objective")
+            add_note(first.notes, f"The {name} {doubt}, so its interval may be too narrow. {remedy}.")
+    return found
 
 
 def scoring(case: Case, *, paths: int, seed: int) -> Callable[[Tensor], Tensor]:
@@ -115,14 +131,53 @@ class _SharedPaths:
         chunk = paths_within(_NUMBERS_IN_A_CHUNK, first, 128, 1 << 15) if chunk_size is None else chunk_size
         self._cases, self._seed, self._chunk = cases, count("seed", seed, minimum=0), count("chunk_size", chunk)
         self._sampler = first.sampler(initial=_Normals(initial.noise_dim))
-        self.is_random = self._sampler.is_random
+        self.is_random, self.is_fast = self._sampler.is_random, all(case.simulator.engine == "fast" for case in cases)
         self.objectives = [case.simulator.problem.objective for case in cases]
 
     def costs(self, paths: int, scramble: int) -> Iterator[tuple[int, Tensor]]:
         """Chunk by chunk, each case's position and its costs."""
         for normals, noise in self._sampler.scramble(paths, self._chunk, (self._seed, Stream.EVALUATION, scramble)):
             for position, (simulator, initial) in enumerate(self._cases):
-                yield position, finite_costs(simulator, Batch(initial.transform(normals), noise)).cpu()
+                yield position, finite_costs(simulator, Batch(initial.transform(normals), noise))
+
+    def replicates(self, paths: int, nearby: bool) -> Replicates:
+        thresholds, replicates = self.thresholds(paths, nearby), min(REPLICATES, paths)
+
+        def one(index: int) -> Tensor:
+            """A summary of each case's penalties."""
+            summaries: dict[int, Tensor] = {}
+            for n, costs in self.costs((paths + index) // replicates, index):
+                new = summary_of(self.objectives[n].penalty(costs - thresholds[n]))
+                summaries[n] = pooled(torch.stack([summaries[n], new])) if n in summaries else new
+            return torch.stack([*summaries.values()])
+
+        # Only the fast path is known to be safe on threads: the eager one runs the user's own code.
+        summaries = torch.stack(spread(one, range(replicates), threaded=self.is_fast))
+        if not (self.objectives[0].is_mean or summaries[..., 2].isfinite().all()):
+            raise TrainingError(
+                f"The objective {self.objectives[0]} overflowed. Lower its aversion, which is per unit of cost."
+            )
+        means = summaries[..., 1]
+        tails = [
+            judged(pooled(summaries[:, n]), Moments.of(means[:, n])[1], thresholds[n], *self._far(n, thresholds[n]))
+            for n in range(1 if nearby else min(len(self._cases), _JUDGED_CASES))
+        ]
+        return Replicates(means + means.new_tensor(thresholds), paths, self._sampler.steps, tails)
+
+    def _far(self, position: int, threshold: float) -> tuple[Tensor, Tensor]:
+        """A case's penalties on stretched paths, and the probabilities that they stand for."""
+        (simulator, initial), sampler = self._cases[position], self._sampler
+        (normals, noise), probabilities = stretched(
+            paths_within(_STRETCHED_NUMBERS, simulator, 1 << 6, 1 << 12),
+            sampler.steps,
+            (initial.noise_dim, sampler.noise_dim, sampler.extra_normals),
+            derive_seed(self._seed, Stream.TAILS),
+        )
+        try:
+            costs = precise(simulator.paths(Batch(initial.transform(normals), noise)).costs)
+        except Exception:  # They go where no real path does, which a sound problem may refuse.
+            costs = torch.full_like(probabilities, math.nan)
+        return self.objectives[position].penalty(costs - threshold), probabilities
 
     def thresholds(self, paths: int, nearby: bool = False) -> list[float]:
         """From one more scramble than the replicates use."""
@@ -140,19 +195,6 @@ class _SharedPaths:
         rough = [torch.stack([*map(each.threshold, costs.tensor_split(blocks))]).mean() for each, costs in pilots]
         level = self.objectives[0].threshold(pilots[0][1])
         return [(level + (each - rough[0])).item() for each in rough]
-
-
-def _check_tails(objective: str, mean: Tensor, squares: Tensor, largest: Tensor, paths: int) -> None:
-    if not math.isfinite(squares.sum()):
-        raise TrainingError(f"The objective {objective} overflowed. Lower its aversion, which is per unit of cost.")
-    # Whether one path makes much of the variance. The last term allows for rounding, where nothing varies.
-    if ((largest - mean).square() > _DOMINANT_SHARE * (squares - paths * mean.square()) + 1e-12 * squares).any():
-        warnings.warn(
-            f"The objective {objective} rests on a handful of the {paths:,} paths, so its interval may be too "
-            "narrow. Use more paths, or a milder objective.",
-            PLFeedbackWarning,
-            stacklevel=2,
-        )
 
 
 class _Normals(InitialLaw):

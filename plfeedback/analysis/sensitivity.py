@@ -16,6 +16,7 @@ from plfeedback.analysis.evaluation import sign, starting_at
 from plfeedback.analysis.replicates import Case, replicate
 from plfeedback.core.checks import Numbers
 from plfeedback.core.initial import InitialLaw
+from plfeedback.core.precision import precise
 from plfeedback.errors import InputError
 from plfeedback.simulation.noise import Stream
 from plfeedback.simulation.simulator import Simulator
@@ -92,7 +93,7 @@ def sensitivities(
 def _state_steps(simulator: Simulator, initial: InitialLaw) -> list[float]:
     """Small against how far each state moves, large against its rounding, and a power of two, which adds exactly."""
     batch = simulator.sampler(initial=initial).batch(128, (0, Stream.PILOT))
-    states = simulator.paths(batch, record=True).states.flatten(0, 1).double().nan_to_num(0.0, 0.0, 0.0)
+    states = precise(simulator.paths(batch, record=True).states).flatten(0, 1).nan_to_num(0.0, 0.0, 0.0)
     spread, size = states.std(0), batch.initial.abs().mean(0).to(states)
     spread = torch.where(spread > 0, spread, torch.where(size > 0, size, 1.0))
     return torch.maximum(_SHARE_OF_SPREAD * spread, _SHARE_OF_SIZE * size).log2().round().exp2().tolist()

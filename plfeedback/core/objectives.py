@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from plfeedback.core.checks import positive
+from plfeedback.core.precision import like, precise
 from plfeedback.errors import InputError, unknown_name
 
 
@@ -31,10 +32,10 @@ class Objective(ABC):
 
     def __call__(self, costs: Tensor) -> Tensor:
         """The objective of `(paths,)` equally likely costs, with its gradient."""
-        precise = costs.double()
+        values = precise(costs)
         # Not detached: where costs tie with a quantile, the threshold carries their share of the gradient.
-        threshold = self.threshold(precise)
-        return (threshold + self.penalty(precise - threshold).mean()).to(costs.dtype)
+        threshold = self.threshold(values)
+        return like(threshold + self.penalty(values - threshold).mean(), costs)
 
     def __str__(self) -> str:
         return type(self).__name__

@@ -1,7 +1,7 @@
 """The base of trainable policies."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
@@ -24,6 +24,10 @@ class Policy(nn.Module, ABC):
     def __init__(self, problem: Problem, grid: TimeGrid) -> None:
         super().__init__()
         self.problem, self.grid = problem, grid
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A problem that is also a torch module must not become a part, or its parameters would be trained.
+        (object if isinstance(value, Problem) else nn.Module).__setattr__(self, name, value)
 
     def admissible(self, t: Tensor, x: Tensor) -> ControlSet:
         """The set that `forward` must map into."""

@@ -2,8 +2,9 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +25,8 @@ class NetworkPolicy(Policy):
 
     Override `features`, `output_dim` and `control` to give the outputs another meaning.
 
+    With `feature_limits`, the lowest and highest of each feature, the network does not extrapolate beyond them.
+
     A layer is one matrix with its bias as the last column, so that SOAP preconditions the two together. The first
     layer reads the features, then time. With `skip`, the last layer reads the features, then the last hidden layer.
     """
@@ -31,6 +34,7 @@ class NetworkPolicy(Policy):
     input_shift: Tensor
     input_gain: Tensor
     output_unit: Tensor
+    feature_limits: Tensor | None
 
     def __init__(
         self,
@@ -53,7 +57,9 @@ class NetworkPolicy(Policy):
         self.output_map = output_map or allowed.output_maps[0]
         if self.output_map not in allowed.output_maps:
             raise unknown_name(f"output map for a {type(allowed).__name__}", output_map, allowed.output_maps)
-        self.activation, self.skip, self.open_sides = ACTIVATIONS[activation], skip, allowed.open_sides()
+        self.activation, self.skip = ACTIVATIONS[activation], skip
+        # Outputs that are not one for each control have no bounds that are known here.
+        self.open_sides = allowed.open_sides() if self.output_dim == allowed.dim else torch.full((self.output_dim,), 2)
 
         features = self.features(t, x).shape[1]
         width = count("policy.width", min(max(32, 16 * math.ceil(features / 8)), 128) if width is None else width)
@@ -70,6 +76,7 @@ class NetworkPolicy(Policy):
         self.register_buffer("input_shift", torch.zeros(features))
         self.register_buffer("input_gain", torch.ones(features))
         self.register_buffer("output_unit", torch.ones(self.output_dim))
+        self.register_buffer("feature_limits", None)
 
     @property
     def output_dim(self) -> int:
@@ -88,7 +95,10 @@ class NetworkPolicy(Policy):
 
     def raw(self, t: Tensor, x: Tensor) -> Tensor:
         """The network's outputs, before they are mapped into the control set."""
-        inputs = (self.features(t, x) - self.input_shift) * self.input_gain
+        features = self.features(t, x)
+        if self.feature_limits is not None:
+            features = features.clamp(self.feature_limits[0], self.feature_limits[1])
+        inputs = (features - self.input_shift) * self.input_gain
         *hidden_layers, last = self._weights(t)
         hidden = self._with_time(t, inputs)
         for layer in hidden_layers:
@@ -112,11 +122,29 @@ class NetworkPolicy(Policy):
         self.layers[-1].mul_((self.output_unit / unit).unsqueeze(-1))
         self.output_unit.copy_(unit)
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        # Few policies have limits. One that has had them keeps the buffer, which a simulator may be reading.
+        name, features = f"{prefix}feature_limits", len(self.input_gain)
+        if name in state_dict and self.feature_limits is None:
+            self.feature_limits = self.input_gain.new_empty(2, features)
+        elif name not in state_dict and self.feature_limits is not None:
+            state_dict[name] = torch.tensor([[-math.inf], [math.inf]]).expand(2, features)
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
     @abstractmethod
     def _weights(self, t: Tensor) -> list[Tensor]: ...
 
     def _with_time(self, t: Tensor, inputs: Tensor) -> Tensor:
         return inputs
+
+
+def fits(policy: Policy, weights: Mapping[str, Tensor]) -> bool:
+    """Whether these weights can be loaded into the policy."""
+
+    def shapes(state: Mapping[str, Tensor]) -> dict[str, Any]:
+        return {name: getattr(value, "shape", None) for name, value in state.items() if name != "feature_limits"}
+
+    return shapes(policy.state_dict()) == shapes(weights)
 
 
 def _layer(inputs: int, outputs: int, copies: tuple[int, ...]) -> nn.Parameter:

@@ -12,7 +12,7 @@ from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
 from plfeedback.core.scheme import Scheme
-from plfeedback.simulation.noise import Stream, derive_seed
+from plfeedback.simulation.noise import Stream, seeded
 from plfeedback.simulation.rollout import grid_of
 
 
@@ -30,8 +30,7 @@ def as_trained(problem: Problem, settings: Settings) -> Problem:
 def assemble(problem: Problem, settings: Settings) -> tuple[Problem, Scheme, Policy]:
     """A probed problem as it is trained, the scheme, and an untrained policy."""
     problem = as_trained(problem, settings)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(derive_seed(settings.seed, Stream.WEIGHTS))
+    with seeded(settings.seed, Stream.WEIGHTS):
         policy = registry.load("policy", settings.policy)(
             converted(problem, torch.get_default_dtype(), torch.device("cpu")),
             grid_of(problem, settings.time_steps),

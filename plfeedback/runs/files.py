@@ -7,6 +7,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 import yaml
 
@@ -14,6 +15,11 @@ from plfeedback.errors import InputError
 
 MAX_CONFIG_BYTES = 8 << 20
 MAX_DEPTH = 32
+_NUMPY: list[Any] = [
+    *(np.dtype, np.ndarray, np.float64(0).__reduce__()[0], np.empty(0).__reduce__()[0]),
+    *{type(np.dtype(code)) for code in "?bBhHiIlLqQefdU"},
+]
+"""What rebuilds NumPy's numbers, text and arrays, which earlier releases let into checkpoints. None of it runs code."""
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
@@ -42,7 +48,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         with zipfile.ZipFile(path) as archive:  # Torch does not verify the checksums.
             if sum(entry.file_size for entry in archive.infolist()) > path.stat().st_size or archive.testzip():
                 raise zipfile.BadZipFile
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        with torch.serialization.safe_globals(_NUMPY):
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:
         raise InputError(
             f"{path} is damaged, or holds more than tensors and plain data ({type(error).__name__}). "

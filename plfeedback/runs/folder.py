@@ -9,17 +9,22 @@ from pathlib import Path
 from platform import python_version
 from typing import Any
 
+import numpy as np
+
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
 from plfeedback.errors import InputError, PLFeedbackWarning
 from plfeedback.runs import sources
 from plfeedback.runs.files import read_checkpoint, read_config, to_yaml, write_atomically
+from plfeedback.runs.identity import identity_from
 from plfeedback.runs.plain import encode, encode_arguments, is_stored
 from plfeedback.runs.solution import Solution
+from plfeedback.runs.upgrade import upgraded_arguments, upgraded_config, upgraded_result
 
 FORMAT = 1
 RUN_MARKER, STUDY_MARKER = "config.yaml", "study.yaml"
+_PLAIN = (bool, int, float, str, np.generic)
 _TRAINER_IN_RESULTS = {
     "precision": "32-true",
     "devices": 1,
@@ -58,9 +63,14 @@ class RunFolder:
         )
         return self.previous_checkpoint, previous
 
-    def check_same(self, wanted: dict[str, Any]) -> None:
-        stored = self.config()
-        check_same(self.path, stored, wanted, ("iterations", *["engine"] * (wanted["engine"] == "auto")))
+    def check_same(self, problem: Problem, wanted: dict[str, Any]) -> None:
+        may_change = ("iterations", *["engine"] * (wanted["engine"] == "auto"))
+        check_same(self.path, type(problem), self.config(), wanted, may_change)
+
+    def start_over(self) -> None:
+        """Drop a training whose result is not to be reported."""
+        for path in (self.previous_checkpoint, self.checkpoint, *self.path.glob("events.out.tfevents.*")):
+            path.unlink(missing_ok=True)
 
     def describe(self, problem: Problem, config: dict[str, Any]) -> None:
         """Write what is needed to open or repeat the run."""
@@ -72,14 +82,18 @@ class RunFolder:
                 PLFeedbackWarning,
                 stacklevel=2,
             )
-        write_atomically(self._config, to_yaml(config))
+        self.write_config(config)
         self._result.unlink(missing_ok=True)
+
+    def write_config(self, config: dict[str, Any]) -> None:
+        write_atomically(self._config, to_yaml(config))
 
     def finish(self, solution: Solution) -> None:
         assert solution.estimate is not None
         result = asdict(solution.estimate) | {
             "iterations": solution.iterations,
             "notes": solution.notes,
+            "grid_is_checked": True,
             "fingerprint": solution.fingerprint(),
             "versions": installed_versions(),
         }
@@ -95,7 +109,7 @@ class RunFolder:
 
     def result(self) -> dict[str, Any]:
         try:
-            result = json.loads(self._result.read_text())
+            result = upgraded_result(json.loads(self._result.read_text()))
             required = [*(field.name for field in fields(Estimate)), "iterations", "notes", "fingerprint"]
             return result | {name: result[name] for name in required}
         except (OSError, ValueError, TypeError, KeyError) as error:
@@ -113,7 +127,7 @@ class RunFolder:
             raise InputError(f"{self.path} is not a run: it has no config.yaml. Name a folder such as {hint}.")
         config = read_config(self._config)
         check_format(config, self._config)
-        return config
+        return upgraded_config(config)
 
     def described(self) -> tuple[Settings, dict[str, Any]]:
         """The run's settings, and its problem's name and arguments."""
@@ -129,11 +143,16 @@ class RunFolder:
             ) from None
 
 
-def check_same(folder: Path, stored: dict[str, Any], wanted: dict[str, Any], may_change: Collection[str]) -> None:
+def check_same(
+    folder: Path, cls: type[Problem], stored: dict[str, Any], wanted: dict[str, Any], may_change: Collection[str]
+) -> None:
     """Refuse to resume under another config."""
 
     def compared(config: dict[str, Any]) -> dict[str, Any]:
-        trainer = config.get("trainer") or {}
+        trainer, problem = config.get("trainer") or {}, config.get("problem")
+        if isinstance(problem, dict):
+            arguments = upgraded_arguments(cls, problem_arguments(problem))
+            config = config | {"problem": _described(problem.get("name"), arguments)}
         return config | {f"trainer.{key}": str(trainer.get(key, usual)) for key, usual in _TRAINER_IN_RESULTS.items()}
 
     stored, wanted = compared(stored), compared(wanted)
@@ -144,6 +163,14 @@ def check_same(folder: Path, stored: dict[str, Any], wanted: dict[str, Any], may
                 f"{folder} was started with {change if len(change) < 200 else f'another {key}'}. "
                 "Repeat its command to resume it, or name another --run_dir."
             )
+
+
+def identity_beside(checkpoint: Path) -> dict[str, Any] | None:
+    """Which problem a checkpoint is of, going by the config of the run that holds it."""
+    try:
+        return identity_from(problem_arguments(RunFolder(checkpoint.parent.parent).described()[1]))
+    except InputError:
+        return None
 
 
 def installed_versions() -> dict[str, str]:
@@ -182,9 +209,12 @@ def _config(problem: Problem, values: dict[str, Any], trainer: dict[str, Any]) -
     name, arguments = sources.identify(type(problem)).name, encode_arguments(type(problem), problem.arguments())
     policy = {"name": values["policy"]} if "policy" in values else {}
     values["policy"] = policy | values.pop("policy_options", {})
-    plain_trainer = {key: value for key, value in trainer.items() if isinstance(value, bool | int | float | str)}
-    described = {"name": name, "arguments": arguments} if "name" in arguments else {"name": name, **arguments}
-    return {"format": FORMAT, **encode(values), "trainer": plain_trainer, "problem": described}
+    plain_trainer = {key: encode(value) for key, value in trainer.items() if isinstance(value, _PLAIN)}
+    return {"format": FORMAT, **encode(values), "trainer": plain_trainer, "problem": _described(name, arguments)}
+
+
+def _described(name: object, arguments: dict[str, Any]) -> dict[str, Any]:
+    return {"name": name, "arguments": arguments} if "name" in arguments else {"name": name, **arguments}
 
 
 def problem_arguments(described: dict[str, Any]) -> dict[str, Any]:

@@ -8,13 +8,15 @@ import numpy as np
 
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.core.problem import Problem
-from plfeedback.errors import InputError, PLFeedbackWarning, unknown_name
+from plfeedback.errors import InputError, PLFeedbackWarning, add_note, unknown_name
 from plfeedback.runs import sources
 from plfeedback.runs.assembly import assemble
 from plfeedback.runs.folder import RunFolder, problem_arguments
+from plfeedback.runs.identity import repeat_changes
 from plfeedback.runs.plain import decode_arguments
 from plfeedback.runs.scripts import stop_if_importing
 from plfeedback.runs.solution import Solution
+from plfeedback.runs.upgrade import upgraded_checkpoint
 from plfeedback.simulation.methods import call_named
 from plfeedback.simulation.probe import probed
 from plfeedback.simulation.simulator import Simulator
@@ -42,7 +44,9 @@ def load(run_dir: str | Path, *, problem: Problem | str | None = None) -> Soluti
         raise unknown_name(f"preset in {folder.path}", settings.preset, problem.presets())
     placed, scheme, policy = assemble(probed(problem), settings)
     _, checkpoint = folder.latest_checkpoint()
-    weights = checkpoint["plfeedback"]["best_policy"]
+    saved = upgraded_checkpoint(checkpoint["plfeedback"])
+    weights = saved["best_policy"]
+    repeat_changes(placed, saved["changes"])
     try:
         policy.to(next(w.dtype for w in weights.values() if w.is_floating_point())).load_state_dict(weights)
     except RuntimeError:
@@ -53,21 +57,24 @@ def load(run_dir: str | Path, *, problem: Problem | str | None = None) -> Soluti
     simulator = Simulator(
         placed, scheme, policy, settings.time_steps, "eager" if settings.engine == "eager" else "auto"
     )
-    solution = Solution(
-        simulator, settings, iterations=checkpoint["global_step"], notes=checkpoint["plfeedback"]["notes"]
-    )
+    solution = Solution(simulator, settings, iterations=checkpoint["global_step"], notes=saved["notes"])
     solution.run_dir = folder.path
     if not folder.is_finished:
         _warn(f"{folder.path} did not finish. This is its best policy up to iteration {solution.iterations:,}.")
         return solution
     result = folder.result()
     solution.estimate = Estimate(**{field.name: result[field.name] for field in fields(Estimate)})
-    solution.notes, before = result["notes"], np.array(result["fingerprint"])
+    solution.notes, before = list(dict.fromkeys([*saved["notes"], *result["notes"]])), np.array(result["fingerprint"])
     if np.median(np.abs(solution.fingerprint() - before)) > 1e-3 * np.abs(before).max() + 1e-30:
-        _warn(
-            f"{type(problem).__name__} no longer gives the costs that it gave when {folder.path} was trained. If it "
-            "was changed after it was built, pass it to load(run_dir, problem=...)."
+        solution._estimated_at = None
+        add_note(
+            solution.notes,
+            f"{type(problem).__name__} no longer gives the costs that it gave when {folder.path} was trained, so the "
+            "policy and its stored estimate are those of another problem. If it was changed after it was built, pass "
+            "it to load(run_dir, problem=...).",
         )
+    elif result["grid_is_checked"]:
+        solution._grid_checked_at = simulator.revision
     return solution
 
 

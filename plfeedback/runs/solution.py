@@ -1,6 +1,8 @@
 """A trained policy, and what can be asked of it."""
 
+import warnings
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +12,20 @@ from torch import Tensor, nn
 from plfeedback.analysis.comparison import Comparison, check_rule, compare
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import evaluate, starting_at
+from plfeedback.analysis.refinement import Refinement, check_grid
+from plfeedback.analysis.region import Extent
 from plfeedback.analysis.section import SectionErrors, section_errors
 from plfeedback.analysis.sensitivity import Sensitivities, sensitivities
-from plfeedback.core.checks import Numbers, count
+from plfeedback.core.checks import Numbers, count, vector
+from plfeedback.core.policy import Policy
+from plfeedback.core.precision import like
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
 from plfeedback.core.scheme import Feedback
-from plfeedback.errors import InputError
+from plfeedback.errors import InputError, PLFeedbackWarning, add_note
 from plfeedback.runs.assembly import as_trained
 from plfeedback.runs.files import write_atomically
+from plfeedback.runs.identity import wave
 from plfeedback.runs.parameters import parameters_of
 from plfeedback.simulation.limits import check_batch
 from plfeedback.simulation.methods import call_named
@@ -32,7 +39,7 @@ class Solution:
     """What `solve` and `load` return.
 
     Attributes:
-        problem: The problem, on the grid of the run.
+        problem: A copy of the problem, on the grid of the run. Every method follows a change to it.
         settings: The settings of the run.
         iterations: How many iterations it trained for.
         notes: What a reader of the result should know.
@@ -41,14 +48,28 @@ class Solution:
     """
 
     def __init__(self, simulator: Simulator, settings: Settings, *, iterations: int, notes: list[str]) -> None:
-        self._simulator = simulator
-        self.problem, self.settings, self.iterations, self.notes = simulator.problem, settings, iterations, list(notes)
+        self._simulator = simulator.detached(list(notes))
+        self.problem, self.settings, self.iterations = self._simulator.problem, settings, iterations
         self.estimate: Estimate | None = None
         self.run_dir: Path | None = None
+        # The revisions of the simulator for which these hold.
+        self._estimated_at: int | None = self._simulator.revision
+        self._grid_checked_at: int | None = None
+
+    @property
+    def notes(self) -> list[str]:
+        return self._simulator.notes
+
+    @notes.setter
+    def notes(self, notes: list[str]) -> None:
+        self._simulator.notes = notes
 
     @torch.no_grad()
     def policy(self, t: float | Tensor, x: Tensor) -> Tensor:
-        """The `(batch, control)` controls at `(batch, state)` states, for one time or `(batch,)` times."""
+        """The `(batch, control)` controls at `(batch, state)` states, for one time or `(batch,)` times.
+
+        It warns of a time outside the horizon, and of states far from those of training.
+        """
         simulator = self._simulator
         t, x = (torch.as_tensor(value, dtype=simulator.dtype, device=simulator.device) for value in (t, x))
         if x.ndim != 2 or x.shape[1] != self.problem.state_dim or t.shape not in ((), (1,), (len(x),)):
@@ -56,6 +77,19 @@ class Solution:
                 f"policy takes one time or (batch,) times, and (batch, {self.problem.state_dim}) states, "
                 f"but got shapes {tuple(t.shape)} and {tuple(x.shape)}."
             )
+        grid = simulator.grid
+        if not (t.isfinite().all() and x.isfinite().all()):
+            warnings.warn("A time or a state is not finite, so its control means nothing.", PLFeedbackWarning, 3)
+        elif len(outside := t[(t < grid.start - 1e-2 * grid.dt) | (t > grid.end + 1e-2 * grid.dt)]):
+            warnings.warn(
+                f"The policy was trained for times from {grid.start:g} to {grid.end:g}, so its control at "
+                f"t = {outside[0]:g} may be poor. Give the time in the problem's own unit, not as a step's number, or "
+                "train on a longer horizon.",
+                PLFeedbackWarning,
+                stacklevel=3,
+            )
+        elif message := self._extent.missed_by(x):
+            warnings.warn(message, PLFeedbackWarning, stacklevel=3)
         controls = x.new_full((len(x), self.problem.controls.dim), torch.nan)
         t = t.expand(len(x))
         for time in t.unique():
@@ -81,7 +115,9 @@ class Solution:
             chunk_size: Paths simulated at once, which sets the memory used.
         """
         seed = self.settings.seed if seed is None else seed
-        return evaluate(self._on_grid(time_steps), at=at, paths=paths, seed=seed, chunk_size=chunk_size)
+        estimate = evaluate(self._on_grid(time_steps), at=at, paths=paths, seed=seed, chunk_size=chunk_size)
+        self._note_doubts(at, estimate)
+        return estimate
 
     def compare(
         self,
@@ -98,10 +134,11 @@ class Solution:
             other: A function of `(t, x)`, another solution, or the name of such a method of the problem.
         """
         learned, (label, rule) = self._on_grid(time_steps), self._rule(other, time_steps)
-        like = torch.empty(0, dtype=learned.dtype, device=learned.device)
-        rival = Simulator(learned.problem, learned.scheme, rule, learned.grid.steps, self._engine, like)
+        rival = learned.derived(policy=rule)
         check_rule(label, learned, rival, at)
-        return compare(learned, rival, at=at, paths=paths, seed=self.settings.seed if seed is None else seed)
+        result = compare(learned, rival, at=at, paths=paths, seed=self.settings.seed if seed is None else seed)
+        self._note_doubts(at, result.learned)
+        return result
 
     def sensitivities(
         self,
@@ -120,23 +157,23 @@ class Solution:
             state: Whether to differentiate by the initial state. An initial law is shifted as a whole.
             steps: How far to move a parameter. By default, 0.2% of its size.
         """
-        ours, problem = self._simulator, self.problem
+        ours, problem = self._on_grid(None), self.problem
 
-        def simulator_for(changed: Problem, engine: str = self._engine) -> Simulator:
-            return Simulator(
-                as_trained(probed(changed), self.settings), ours.scheme, ours.policy, ours.grid.steps, engine
-            )
+        def simulator_for(changed: Problem) -> Simulator:
+            return ours.derived(problem=as_trained(probed(changed), self.settings))
 
         chosen = parameters_of(problem, parameters, steps or {}, simulator_for)
         if chosen:
-            rebuilt = simulator_for(call_named(type(problem).__name__, type(problem), **problem.arguments()), "eager")
+            rebuilt = simulator_for(call_named(type(problem).__name__, type(problem), **problem.arguments()))
             if not np.allclose(_fingerprint(rebuilt), self.fingerprint(), rtol=1e-4, atol=0, equal_nan=True):
                 raise InputError(
                     f"{type(problem).__name__} was changed after it was built, so its constructor no longer gives "
                     "this problem. Pass every parameter to the constructor, or ask for parameters=[]."
                 )
         seed = self.settings.seed if seed is None else seed
-        return sensitivities(ours, chosen, state=state, at=at, paths=paths, seed=seed)
+        result = sensitivities(ours, chosen, state=state, at=at, paths=paths, seed=seed)
+        self._note_doubts(at, result.value)
+        return result
 
     def errors(self, *, paths: int | None = None) -> SectionErrors:
         """Norms of the error against the exact value along the problem's section.
@@ -144,7 +181,7 @@ class Solution:
         Args:
             paths: How many to simulate from each point. By default, as many as resolve the error.
         """
-        return section_errors(self._simulator, paths=paths, seed=self.settings.seed)
+        return section_errors(self._on_grid(None), paths=paths, seed=self.settings.seed)
 
     def simulate(self, paths: int, *, at: Numbers | None = None, time_steps: int | None = None, seed: int = 0) -> Paths:
         """Independent sample paths, with their `times`, `states`, `controls` and `costs`."""
@@ -153,6 +190,7 @@ class Solution:
         key, paths = (count("seed", seed, minimum=0), Stream.SAMPLES), count("paths", paths)
         width = self.problem.state_dim + self.problem.controls.dim + self.problem.noise_dim
         check_batch("paths", paths, simulator.grid.steps * width, ", and call again with other seeds")
+        simulator.verify(sampler.initial, steps=1)
         return simulator.paths(sampler.batch(paths, key), record=True)
 
     def export(self, path: str | Path) -> None:
@@ -165,9 +203,19 @@ class Solution:
         """The costs of a few fixed paths. They change if the problem does."""
         return _fingerprint(self._simulator)
 
-    @property
-    def _engine(self) -> str:
-        return "auto" if self._simulator.engine == "fast" else "eager"
+    @cached_property
+    def _extent(self) -> Extent:
+        return Extent(self._simulator)
+
+    def _note_doubts(self, at: Numbers | None, value: Estimate) -> None:
+        """What the policy or the grid gives reason to doubt about a value."""
+        ours = self._simulator
+        if at is not None and isinstance(ours.policy, Policy):
+            start = like(vector("at", at)[None], torch.empty(0, dtype=ours.dtype, device=ours.device))
+            if message := self._extent.missed_by(start):
+                add_note(self.notes, message)
+        if value.time_steps == ours.grid.steps and self._grid_checked_at != ours.revision:
+            checked_grid(self)
 
     def _rule(self, other: "Feedback | Solution | str", time_steps: int | None) -> tuple[str, Feedback]:
         """What to call another policy in messages, and its feedback."""
@@ -191,15 +239,27 @@ class Solution:
         return f"{name}.{other}", rule
 
     def _on_grid(self, time_steps: int | None) -> Simulator:
-        ours = self._simulator
+        ours = self._simulator.refresh()
         if time_steps is None or count("time_steps", time_steps) == ours.grid.steps:
             return ours
-        return Simulator(self.problem, ours.scheme, ours.policy, int(time_steps), self._engine)
+        return ours.derived(time_steps=int(time_steps))
 
 
 def simulator_of(solution: Solution, time_steps: int | None = None) -> Simulator:
     """For the layers above, and not part of the public API."""
     return solution._on_grid(time_steps)
+
+
+def checked_grid(solution: Solution) -> Refinement | None:
+    """Check the value on a finer grid, and note what that shows."""
+    simulator = simulator_of(solution)
+    solution._grid_checked_at = simulator.revision
+    return check_grid(simulator, solution.settings.seed)
+
+
+def current_estimate(solution: Solution) -> Estimate | None:
+    """The value found when training ended, unless the problem has changed since."""
+    return solution.estimate if solution._estimated_at == simulator_of(solution).revision else None
 
 
 class _Borrowed(nn.Module):
@@ -215,9 +275,5 @@ class _Borrowed(nn.Module):
 def _fingerprint(simulator: Simulator) -> list[float]:
     problem = simulator.problem
     normals = problem.noise_dim + simulator.scheme.extra_normals(problem)
-
-    def wave(*shape: int) -> Tensor:
-        return torch.arange(torch.Size(shape).numel(), dtype=torch.float64).square().sin().reshape(shape)
-
     batch = Batch(problem.initial.transform(wave(4, problem.initial.noise_dim)), wave(simulator.grid.steps, 4, normals))
     return rollout(problem, simulator.scheme, simulator.policy, simulator.placed(batch)).costs.tolist()

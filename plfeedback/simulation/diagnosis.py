@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from plfeedback.errors import TrainingError
+from plfeedback.simulation.methods import call_named
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import rollout
 from plfeedback.simulation.simulator import Simulator
@@ -68,7 +69,7 @@ def _watch(simulator: Simulator, label: str, function: Callable[..., Tensor]) ->
         for view in views:
             if view.requires_grad:
                 view.register_hook(lambda g: check(g, f"The gradient of {label} is not finite", _GRADIENT_REMEDY))
-        result = function(*views)
+        result = call_named(f"{label} {when}", function, *views)
         check(result, f"{label} gave a non-finite value", _VALUE_REMEDY)
         return result
 

@@ -1,6 +1,9 @@
 """The methods of a problem, and the mistakes that a few calls of one reveal."""
 
+import os
+import pickle
 import random
+import sys
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,6 +17,7 @@ from torch import Tensor
 from plfeedback.core.controls import ControlSet, unvalidated
 from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, Problem
 from plfeedback.errors import InputError
+from plfeedback.simulation.reachable import GENERATORS, reachable
 
 Arguments = dict[str, Tensor]
 """Values by name: the 0-dimensional `t` and `dt`, and `x`, `u`, `z` and `raw` with one row for each path."""
@@ -51,8 +55,8 @@ class Method(NamedTuple):
         arguments = {name: arguments[name].detach().clone() for name in self.reads}
         result = self._leaving_inputs_alone(arguments)
         self._check_result(result, arguments["x"])
-        before = _generators()
-        if not _agree(self(arguments), result, 1e-6) or _generators() != before:
+        again, is_random = _drawing(self.function, lambda: self(arguments))
+        if is_random or not _agree(again, result, 1e-6):
             raise InputError(
                 f"{self.label} draws random numbers, or remembers earlier calls. It must depend on its arguments "
                 "alone: raise noise_dim and use the noise that is passed in, and keep any memory in the state."
@@ -60,7 +64,10 @@ class Method(NamedTuple):
         if self._differs_in_smaller_batches(arguments, result) or self._has_gradient_across_paths(arguments):
             raise InputError(
                 f"{self.label} lets paths leak into one another: a path's result changes with the rest of the "
-                "batch. Give each norm, sum, mean or max its axis, as in x.norm(dim=-1), and index as x[:, 0]."
+                "batch. Each row is a separate scenario, so paths cannot interact. If that is a slip, reduce over the "
+                "last axis, as in x.norm(dim=-1), and index as x[:, 0]. If members of a population are meant to "
+                "interact, put the whole population in one state, with a coordinate and a noise for each member: "
+                "its mean is then x.mean(dim=1, keepdim=True)."
             )
 
     def _leaving_inputs_alone(self, arguments: Arguments) -> Any:
@@ -159,6 +166,27 @@ def _agree(first: Tensor, second: Tensor, tolerance: float) -> bool:
     return torch.allclose(first, second, rtol=0.0, atol=tolerance * size, equal_nan=True)
 
 
-def _generators() -> tuple[Any, ...]:
-    legacy: Any = np.random.get_state()
-    return torch.get_rng_state().numpy().tobytes(), legacy[1].tobytes(), legacy[2:], random.getstate()
+def _drawing(function: Callable[..., Any], call: Callable[[], Any]) -> tuple[Any, bool]:
+    """The result of a call of `function`, and whether it drew random numbers. A rare event leaves no other trace."""
+    generators = [torch.default_generator, np.random.mtrand._rand, random.random.__self__]  # type: ignore[attr-defined]
+    generators += [each for each in reachable(function) if isinstance(each, GENERATORS)]
+    before, entropy, profiler = [*map(_state, generators)], [], sys.getprofile()
+
+    def listen(frame: object, event: str, called: object) -> None:
+        if called is os.urandom:  # As a new generator does for its seed.
+            entropy.append(event)
+
+    if profiler is None:
+        sys.setprofile(listen)
+    try:
+        result = call()
+    finally:
+        if profiler is None:
+            sys.setprofile(None)
+    return result, bool(entropy) or [*map(_state, generators)] != before
+
+
+def _state(generator: Any) -> bytes:
+    if isinstance(generator, torch.Generator):
+        return generator.get_state().numpy().tobytes()
+    return b"" if isinstance(generator, random.SystemRandom) else pickle.dumps(generator)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
@@ -32,6 +33,9 @@ class Stream(IntEnum):
     EVALUATION = 4
     SAMPLES = 5
     NESTED = 6
+    VERIFICATION = 7
+    TAILS = 8
+    DROPOUT = 9
 
 
 class Batch(NamedTuple):
@@ -44,6 +48,14 @@ class Batch(NamedTuple):
 def derive_seed(*key: int) -> int:
     """A 32-bit seed from a key. Torch's CPU generator ignores higher bits."""
     return int(np.random.SeedSequence(key[0], spawn_key=key[1:]).generate_state(1)[0])
+
+
+@contextmanager
+def seeded(*key: int) -> Iterator[None]:
+    """Seed torch's CPU generator for a while. `torch.manual_seed` would reseed every GPU too, and for good."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(derive_seed(*key))
+        yield
 
 
 class PathSampler:

@@ -2,28 +2,37 @@
 
 import copy
 import logging
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
+from typing import Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from plfeedback.core.conversion import converted
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.policy import Policy
+from plfeedback.core.precision import cost_dtype
 from plfeedback.core.problem import Problem
-from plfeedback.core.scheme import ClosedLoop, Feedback, Scheme
-from plfeedback.errors import InputError, unknown_name
+from plfeedback.core.scheme import ClosedLoop, Feedback, Scheme, Step
+from plfeedback.errors import InputError, TrainingError, add_note, unknown_name
+from plfeedback.simulation.agreement import Agreement
 from plfeedback.simulation.fast import FastRollout, Unsupported
 from plfeedback.simulation.known_gradient import with_gradients
 from plfeedback.simulation.limits import MAX_STEPS, within
-from plfeedback.simulation.noise import Batch, PathSampler
+from plfeedback.simulation.modes import in_mode
+from plfeedback.simulation.noise import Batch, PathSampler, Stream
 from plfeedback.simulation.rollout import Paths, grid_of, rollout
 from plfeedback.simulation.threads import available, torch_threads
+from plfeedback.simulation.watch import Watch
 
 ENGINES = ("auto", "fast", "eager")
 _BYTES_IN_A_GRAPH = 400 << 20
 """A batch for which autograd would keep more is differentiated in parts."""
+_PATHS_IN_AN_UNMEASURED_GRAPH = 1024
+_VERIFIED_PATHS, _VERIFIED_NUMBERS = 64, 1 << 22
+_STEPS_VERIFIED_FIRST, _STEPS_VERIFIED_AGAIN = 512, 16
 
 log = logging.getLogger(__name__)
 
@@ -31,11 +40,14 @@ log = logging.getLogger(__name__)
 class Simulator:
     """Runs `rollout`, or the fast path in its place.
 
-    The choice follows a fixed rule and never a timing: float32 on the CPU, a compiler, and a step that traces.
+    The choice follows a fixed rule and never a timing: float32 on the CPU, a compiler, a step that traces, and
+    results that agree with `rollout` whenever they are verified.
 
     Args:
         engine: `auto` follows that rule, `fast` insists on the fast path, and `eager` never uses it.
         like: Sets the dtype and device where the policy has no weights to set them. By default, float32 on the CPU.
+        notes: The list in which to keep what a reader of its results should know.
+        training: The mode of a policy with dropout or batch normalisation.
     """
 
     def __init__(
@@ -46,25 +58,137 @@ class Simulator:
         time_steps: int,
         engine: str = "auto",
         like: Tensor | None = None,
+        *,
+        notes: list[str] | None = None,
+        training: bool = False,
     ) -> None:
         if engine not in ENGINES:
             raise unknown_name("engine", engine, ENGINES)
         weights = next(policy.parameters(), like) if isinstance(policy, Policy) else like
         self.dtype = torch.float32 if weights is None else weights.dtype
         self.device = torch.device("cpu") if weights is None else weights.device
-        self.problem = converted(problem.on_grid(within("time_steps", time_steps, MAX_STEPS)), self.dtype, self.device)
-        if not self.problem.objective.is_mean:  # It would keep the costs' mean, but not their law.
-            vars(self.problem)["control_variate"] = _no_control_variate
-        if isinstance(policy, Policy):
-            policy = copy.copy(policy)  # The same weights, with this grid's constraints.
-            policy.problem = self.problem
-        self.scheme, self.policy, self.grid = scheme, policy, grid_of(self.problem, time_steps)
-        self._requested = engine
+        self._take(problem.on_grid(within("time_steps", time_steps, MAX_STEPS)), policy, training)
+        self.scheme, self.grid = scheme, grid_of(self.problem, time_steps)
+        self.notes = [] if notes is None else notes
+        self.revision = 0
+        """How often the problem or the policy was found to be changed, other than in its weights."""
+        self.has_given_up = False
+        """Whether the fast path failed a verification."""
+        self._requested, self._verifications = engine, 0
         if torch.finfo(self.dtype).eps * max(abs(self.grid.start), abs(self.grid.end)) > 0.1 * self.grid.dt:
             raise InputError(
                 f"Steps of {self.grid.dt:.3g} cannot be told apart at a time of {self.grid.end:.6g} in {self.dtype}. "
                 "Count time from the start, so that start_time is near 0."
             )
+
+    def _take(self, problem: Problem, policy: Feedback, training: bool) -> None:
+        self.problem = converted(problem, self.dtype, self.device)
+        self._keep_the_law_of_costs()
+        self.policy = in_mode(policy, training) if isinstance(policy, nn.Module) else policy
+        if isinstance(self.policy, Policy):  # The same weights, with this grid's constraints.
+            self.policy.problem = self.problem
+
+    def _keep_the_law_of_costs(self) -> None:
+        """A control variate keeps only their mean, which is not enough for a risk objective."""
+        if not self.problem.objective.is_mean:
+            vars(self.problem)["control_variate"] = _no_control_variate
+
+    def derived(
+        self,
+        *,
+        problem: Problem | None = None,
+        scheme: Scheme | None = None,
+        policy: Feedback | None = None,
+        time_steps: int | None = None,
+    ) -> "Simulator":
+        """A simulator that differs in these, and shares this one's notes."""
+        return Simulator(
+            self.problem if problem is None else problem,
+            scheme or self.scheme,
+            self.policy if policy is None else policy,
+            time_steps or self.grid.steps,
+            "auto" if self.engine == "fast" else "eager",
+            torch.empty(0, dtype=self.dtype, device=self.device),
+            notes=self.notes,
+        )
+
+    def detached(self, notes: list[str]) -> Self:
+        """The same simulator with a problem and notes of its own. It needs no new trace."""
+        twin = copy.copy(self)
+        twin._take(self.problem, self.policy, training=False)
+        twin.notes, twin._verifications = notes, 0
+        twin._watch = twin.watching()
+        return twin
+
+    def watching(self, *others: object) -> Watch:
+        """A watch on all that this simulator reads but the policy's weights, and on `others`."""
+        policy = self.policy
+        weights = [*policy.parameters(), *policy.buffers()] if isinstance(policy, nn.Module) else []
+
+        @torch.no_grad()
+        def exercise() -> None:
+            self.problem.terminal_cost(self._one_step(2).state)
+
+        return Watch(*others, self.problem, policy, self.scheme, weights=weights, exercise=exercise)
+
+    @cached_property
+    def _watch(self) -> Watch:
+        return self.watching()
+
+    def refresh(self) -> Self:
+        """Follow what was changed in the problem or the policy since the last time."""
+        if self._watch.changed():
+            vars(self).pop("_fast", None)
+            self._keep_the_law_of_costs()
+            self.grid, self._verifications = grid_of(self.problem, self.grid.steps), 0
+            self._watch, self.revision = self.watching(), self.revision + 1
+        return self
+
+    def verify(self, initial: InitialLaw | None = None, *, steps: int | None = None, gradients: bool = False) -> None:
+        """Hold the fast path against the eager rollout on a few real paths, and give it up if they differ.
+
+        Args:
+            steps: On about how many to compare values. By default, on hundreds the first time, and then on a few.
+        """
+        if self._fast is None:
+            return
+        turn, sampler = self._verifications, self.sampler(sobol=False, initial=initial)
+        self._verifications += 1
+        steps = steps or (_STEPS_VERIFIED_AGAIN if turn else _STEPS_VERIFIED_FIRST)
+        width = self.problem.state_dim + self.problem.controls.dim + sampler.noise_dim + sampler.extra_normals
+        paths = max(min(_VERIFIED_NUMBERS // (self.grid.steps * width), _VERIFIED_PATHS), 4) if sampler.is_random else 1
+        self._hold_to(
+            sampler.batch(paths, (0, Stream.VERIFICATION), turn),
+            lambda paths: paths.of_values(steps, turn) or (paths.of_gradients(turn) if gradients else None),
+        )
+
+    def fast_path_failed_on(self, batch: Batch) -> bool:
+        """Whether it is to blame for a cost or gradient of this batch that is not finite. It is then given up."""
+        if self._fast is None:
+            return False
+        # The paths whose costs are not finite come first.
+        rows = self.paths(batch).costs.isfinite().int().argsort(stable=True)[:_PATHS_IN_AN_UNMEASURED_GRAPH]
+        self._hold_to(Batch(batch.initial[rows], batch.noise[:, rows]), Agreement.of_everything)
+        return self._fast is None
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def _hold_to(self, batch: Batch, find: Callable[[Agreement], str | None]) -> None:
+        if (fast := self._fast) is None:
+            return
+        with torch.autocast("cpu", enabled=False):
+            difference = find(Agreement(fast, self.problem, self.scheme, self.policy, self.grid, self.placed(batch)))
+        if difference is None:
+            return
+        fault = f"The fast path disagrees with eager PyTorch on {type(self.problem).__name__}: {difference}."
+        if self._requested == "fast":
+            raise TrainingError(f"{fault} Use the engine auto or eager.")
+        self._fast, self._requested, self.has_given_up = None, "eager", True
+        add_note(
+            self.notes,
+            f"{fault} Eager PyTorch took over from there. If training had already begun, it followed another problem "
+            "until then: train again with --engine eager.",
+        )
 
     @cached_property
     def _fast(self) -> FastRollout | None:
@@ -90,9 +214,7 @@ class Simulator:
         """This simulator without the problem's control variate, which keeps the costs' mean but not their law."""
         problem = copy.copy(self.problem)
         vars(problem)["control_variate"] = _no_control_variate
-        return Simulator(
-            problem, self.scheme, self.policy, self.grid.steps, "auto" if self.engine == "fast" else "eager"
-        )
+        return self.derived(problem=problem)
 
     def threads(self) -> AbstractContextManager[None]:
         """A context in which torch has the threads that suit this engine."""
@@ -103,8 +225,11 @@ class Simulator:
         return PathSampler(initial or self.problem.initial, self.grid.steps, self.problem.noise_dim, extra, sobol)
 
     def placed(self, batch: Batch) -> Batch:
-        return Batch(*(tensor.to(self.device, self.dtype) for tensor in batch))
+        # A problem may take gradients of its own, which tensors that were made in inference mode do not allow.
+        with torch.inference_mode(False):
+            return Batch(*(each.to(self.dtype, copy=each.is_inference()).to(self.device) for each in batch))
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def paths(self, batch: Batch, *, record: bool = False) -> Paths:
         """Costs, and with `record` states and controls, without gradients."""
@@ -115,7 +240,7 @@ class Simulator:
     def mean_cost(self, batch: Batch) -> Tensor:
         """The mean cost, differentiable with respect to the policy's parameters."""
         paths = len(batch.initial)
-        return self.weighted_cost(batch, torch.full((paths,), 1 / paths, dtype=torch.float64, device=self.device))
+        return self.weighted_cost(batch, torch.full((paths,), 1 / paths, dtype=torch.float64))
 
     def loss(self, batch: Batch) -> Tensor:
         """The problem's objective on this batch, differentiable with respect to the policy's parameters."""
@@ -140,19 +265,26 @@ class Simulator:
                 storages.append(tensor.untyped_storage())
                 return tensor.detach()
 
-            x = self.problem.initial.transform(torch.ones(paths, self.problem.initial.noise_dim))
-            noise = torch.ones(1, paths, self.problem.noise_dim + self.scheme.extra_normals(self.problem))
-            x, noise = self.placed(Batch(x, noise))
-            t, dt = x.new_tensor(self.grid.start), x.new_tensor(self.grid.dt)
             with torch.autograd.graph.saved_tensors_hooks(keep, lambda kept: kept):
-                self.scheme.step(ClosedLoop(self.problem, self.policy), t, dt, x.clone().requires_grad_(), noise[0])
+                self._one_step(paths)
             return sum(storage.nbytes() for storage in {storage._cdata: storage for storage in storages}.values())
 
-        return max(_BYTES_IN_A_GRAPH // max((kept_for(3) - kept_for(2)) * self.grid.steps, 1), 64)
+        try:
+            return max(_BYTES_IN_A_GRAPH // max((kept_for(3) - kept_for(2)) * self.grid.steps, 1), 64)
+        except RuntimeError:  # torch.func refuses these hooks. Any other error comes again in the rollout.
+            return _PATHS_IN_AN_UNMEASURED_GRAPH
+
+    def _one_step(self, paths: int) -> Step:
+        x = self.problem.initial.transform(torch.ones(paths, self.problem.initial.noise_dim))
+        noise = torch.ones(1, paths, self.problem.noise_dim + self.scheme.extra_normals(self.problem))
+        x, noise = self.placed(Batch(x, noise))
+        t, dt = x.new_tensor(self.grid.start), x.new_tensor(self.grid.dt)
+        x = x.clone().requires_grad_(torch.is_grad_enabled())
+        return self.scheme.step(ClosedLoop(self.problem, self.policy), t, dt, x, noise[0])
 
     def weighted_cost(self, batch: Batch, weights: Tensor) -> Tensor:
         """The costs summed with `(batch,)` weights, differentiable with respect to the policy's parameters."""
-        batch = self.placed(batch)
+        batch, weights = self.placed(batch), weights.to(cost_dtype(self.dtype, self.device)).to(self.device)
         if self._fast is not None:
             return self._fast.weighted_cost(batch, weights)
         trained = [p for p in self.policy.parameters() if p.requires_grad] if isinstance(self.policy, Policy) else []

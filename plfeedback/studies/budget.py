@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import torch
@@ -19,15 +19,14 @@ from plfeedback.core.initial import Fixed, InitialLaw
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import DiffusionProblem
 from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning
-from plfeedback.runs.solution import Solution, simulator_of
+from plfeedback.runs.solution import Solution, current_estimate, simulator_of
 from plfeedback.simulation.held import Held
 from plfeedback.simulation.limits import MAX_PATHS, within
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.studies.retraining import retrained
 
 _OFTEN = 0.01
-_SLIGHT = 1e-3
-"""A share of the value, under which the optimiser's error is likely to be the larger one."""
+_LOCAL = " The distance to a better local optimum is unmeasured."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,10 +54,11 @@ class ErrorBudget:
     seed_gains: list[Estimate]
     outside: float
     outside_from_section: float | None
+    _lacks_bias: bool = field(default=False, repr=False)
 
     @property
     def advice(self) -> str:
-        """One sentence on what to increase."""
+        """What to increase. A part that was not measured is named as that, and never ranked."""
         if self.at is not None and self.outside > _OFTEN:
             return (
                 f"Widen the initial law used in training: {self.outside:.0%} of these paths go where the policy was "
@@ -73,13 +73,19 @@ class ErrorBudget:
         largest = max(sizes, key=sizes.__getitem__)
         if not self.is_learned and not sizes[largest]:
             return "There is nothing to increase: the policy was not trained, and no error was found."
-        if self.is_learned and not gains and sizes[largest] <= _SLIGHT * abs(self.value.value):
-            return (
-                f"Increase iterations, if anything: the measured errors are under {_SLIGHT:.1%} of the value, and "
-                "further training would show what the optimiser has left."
-            )
         cause = {"paths": "Monte Carlo error", "time_steps": "time-step bias", "iterations": "optimisation error"}
-        return f"Increase {largest}: {cause[largest]}, about {sizes[largest]:.2g}, is the largest part measured."
+        measured = f"{cause[largest]}, about {sizes[largest]:.2g}, is the largest part measured"
+        unmeasured = " The time-step bias is unmeasured, and may be larger." * self._lacks_bias
+        if self.is_learned and not gains:
+            found = f"Of the rest, {measured}; more {largest} would lower it." if sizes[largest] else ""
+            return (
+                "The optimisation error is unmeasured, and may be the largest. To measure it, use report with "
+                f"--further_iterations or --other_seeds. {found}".strip()
+                + unmeasured
+            )
+        if not sizes[largest]:
+            return f"No error was found.{unmeasured}" + _LOCAL * self.is_learned
+        return f"Increase {largest}: {measured}.{unmeasured}" + _LOCAL * (self.is_learned and largest != "iterations")
 
 
 def error_budget(
@@ -132,21 +138,21 @@ def error_budget(
     return ErrorBudget(
         at=None if at is None else vector("at", at).tolist(),
         is_learned=is_learned,
-        value=(at is None and paths is None and solution.estimate) or solution.evaluate(at, paths=paths),
+        value=(at is None and paths is None and current_estimate(solution)) or solution.evaluate(at, paths=paths),
         feedback_bias=biases[0],
         held_bias=biases[1],
         further_gain=gains[-1] if further else None,
         seed_gains=gains[:others],
         outside=share_outside(simulator, [start], seed),
         outside_from_section=share_outside(simulator, along, seed) if along else None,
+        _lacks_bias=isinstance(solution.problem, DiffusionProblem) and biases[0] is None,
     )
 
 
 def _refined(solution: Solution) -> list[Simulator]:
     """Two and four times finer as feedback, then the same with the control held."""
     own = simulator_of(solution)
-    engine, steps = "auto" if own.engine == "fast" else "eager", own.grid.steps
-    held = [Simulator(own.problem, Held(own, parts), own.policy, steps, engine) for parts in (2, 4)]
+    steps, held = own.grid.steps, [own.derived(scheme=Held(own, parts)) for parts in (2, 4)]
     return [simulator_of(solution, 2 * steps), simulator_of(solution, 4 * steps), *held]
 
 

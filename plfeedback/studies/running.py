@@ -61,9 +61,8 @@ def study(
         if (folder / STUDY_MARKER).exists():  # Its runs stay in the tables.
             stored = read_config(folder / STUDY_MARKER)
             check_format(stored, folder / STUDY_MARKER)
-            check_same(
-                folder, stored, study_config(problem, given, options), ("schemes", "grids", "paths", "iterations")
-            )
+            may_change = ("schemes", "grids", "paths", "iterations")
+            check_same(folder, type(problem), stored, study_config(problem, given, options), may_change)
             before = stored.get("schemes", []), stored.get("grids", [])
             schemes, grids = _plan(problem, [*before[0], *schemes], [*before[1], *grids], seed, settings)
             given |= {"schemes": schemes, "grids": grids}

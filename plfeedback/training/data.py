@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import cast
+from typing import TypeVar, cast
 
 import torch
 from lightning.pytorch import LightningDataModule
@@ -11,6 +11,8 @@ from plfeedback.analysis.replicates import paths_within
 from plfeedback.simulation.noise import Batch, Stream
 from plfeedback.simulation.threads import one_ahead
 from plfeedback.training.module import EPOCH, PolicyModule
+
+T = TypeVar("T")
 
 VALIDATION_SCRAMBLES = 8
 
@@ -32,32 +34,50 @@ class TrajectoryDataModule(LightningDataModule):
     def train_dataloader(self) -> "_Stream":
         module = self._module()
         settings, trainer = module.settings, module.trainer
-        sampler = module.simulator.sampler(sobol=settings.noise == "sobol")
-        # Without randomness every path is the same one.
-        size = settings.batch_size if sampler.is_random else 1
-
-        draw = partial(sampler.batch, size, (settings.seed, Stream.TRAINING, trainer.global_rank))
-        # Drawing ahead uses a core that the optimiser's step leaves idle. Small batches gain nothing from it.
-        numbers = size * sampler.steps * (sampler.noise_dim + sampler.extra_normals)
-        ahead = module.simulator.engine == "fast" and 1 << 16 < numbers <= 1 << 24
 
         def batches() -> Iterator[Batch]:
+            sampler = samplers()
+            # Without randomness every path is the same one.
+            size = settings.batch_size if sampler.is_random else 1
+            draw = partial(sampler.batch, size, (settings.seed, Stream.TRAINING, trainer.global_rank))
+            # Drawing ahead uses a core that the optimiser's step leaves idle. Small batches gain nothing from it.
+            numbers = size * sampler.steps * (sampler.noise_dim + sampler.extra_normals)
+            ahead = module.simulator.engine == "fast" and 1 << 16 < numbers <= 1 << 24
             first = trainer.global_step * trainer.accumulate_grad_batches
             return (one_ahead if ahead else map)(draw, range(first, first + EPOCH))
 
+        samplers = self._for_the_initial_law(lambda: module.simulator.sampler(sobol=settings.noise == "sobol"))
         return _Stream(batches, EPOCH)
 
     def val_dataloader(self) -> "_Stream":
         module = self._module()
-        sampler = module.simulator.sampler()
         budget = 1 << (19 if module.simulator.engine == "fast" else 18)
-        size = paths_within(budget, module.simulator, 128, 1024) if sampler.is_random else 1
         keys = [(module.settings.seed, Stream.VALIDATION, index) for index in range(VALIDATION_SCRAMBLES)]
-        # Drawn once if they are small, and otherwise each time.
-        if paths_within(4 * budget, module.simulator, 1, size) == size:
-            kept = [next(sampler.scramble(size, size, key)) for key in keys]
-            return _Stream(lambda: iter(kept), len(keys))
-        return _Stream(lambda: (sampler.batch(size, key) for key in keys), len(keys))
+
+        def source() -> Callable[[], Iterator[Batch]]:
+            sampler = module.simulator.sampler()
+            size = paths_within(budget, module.simulator, 128, 1024) if sampler.is_random else 1
+            # Drawn once if they are small, and otherwise each time.
+            if paths_within(4 * budget, module.simulator, 1, size) == size:
+                return [next(sampler.scramble(size, size, key)) for key in keys].__iter__
+            return lambda: (sampler.batch(size, key) for key in keys)
+
+        sources = self._for_the_initial_law(source)
+        return _Stream(lambda: sources()(), len(keys))
+
+    def _for_the_initial_law(self, make: Callable[[], T]) -> Callable[[], T]:
+        """Keeps what `make` gives, until a callback replaces the problem's initial law."""
+        module = self._module()
+        law, made = module.simulator.problem.initial, make()
+
+        def current() -> T:
+            nonlocal law, made
+            module.follow_changes(quickly=True)
+            if law is not module.simulator.problem.initial:
+                law, made = module.simulator.problem.initial, make()
+            return made
+
+        return current
 
 
 class _Stream:

@@ -18,21 +18,16 @@ from plfeedback.policies.network import NetworkPolicy
 from plfeedback.policies.time_state import TimeStateNetwork
 from plfeedback.simulation.audit.constraints import first_breach
 from plfeedback.simulation.audit.extras import check_zero_mean, exact_methods, tied_to_the_cpu
+from plfeedback.simulation.audit.jumps import PATHS, jumps_between, off_centre
 from plfeedback.simulation.audit.sites import finite_rows, rows_of, sites_along
-from plfeedback.simulation.audit.smoothness import flaw_between
 from plfeedback.simulation.audit.stability import instability
 from plfeedback.simulation.diagnosis import explain_non_finite
-from plfeedback.simulation.methods import Arguments, Method, call_named, methods_of, unlike_any_axis
-from plfeedback.simulation.noise import Stream
+from plfeedback.simulation.methods import Arguments, call_named, methods_of, unlike_any_axis
+from plfeedback.simulation.noise import Stream, seeded
 from plfeedback.simulation.rollout import Paths, rollout
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.training.module import PolicyModule
 from plfeedback.training.scaling import Scaler
-
-_PATHS = 128
-_COSTS = ("running_cost", "stage_cost", "terminal_cost")
-_DYNAMICS = ("drift", "diffusion", "step")
-_SMOOTH_IT = "Smooth its comparisons and rounding (a steep sigmoid for an indicator), and remove any detach or numpy."
 
 
 @dataclass
@@ -54,11 +49,11 @@ class Findings:
 def examine(problem: Problem, **settings: Any) -> Findings:
     """Everything that can be found without training. `settings` are those of `PolicyModule`."""
     findings = Findings()
-    with findings.collecting(), torch.inference_mode(False), torch.random.fork_rng(devices=[]):
+    with findings.collecting(), torch.inference_mode(False):
         module = PolicyModule(problem, **settings)
         findings.settings = module.settings
-        torch.manual_seed(module.settings.seed)
-        _Examination(module, findings).run()
+        with seeded(module.settings.seed):
+            _Examination(module, findings).run()
     return findings
 
 
@@ -70,7 +65,7 @@ class _Examination:
             policy = TimeStateNetwork(converted(module.problem, torch.float32, torch.device("cpu")), policy.grid)
         self._eager = eager = Simulator(module.problem, module.scheme, policy.float(), steps, "eager")
         self._problem = eager.problem
-        self._batch = eager.placed(eager.sampler().batch(_PATHS, (module.settings.seed, Stream.PILOT)))
+        self._batch = eager.placed(eager.sampler().batch(PATHS, (module.settings.seed, Stream.PILOT)))
 
     def run(self) -> None:
         findings = self._findings
@@ -95,11 +90,7 @@ class _Examination:
             )
 
     def _network(self, spread: float) -> Feedback:
-        """The control set's centre, or with `spread`, controls that are off it by another amount on each path."""
-        policy = self._eager.policy
-        assert isinstance(policy, NetworkPolicy)
-        offsets = spread * torch.randn(_PATHS, policy.output_dim) * policy.output_unit
-        return lambda t, x: policy.control(t, x, offsets[torch.arange(len(x)) % _PATHS])
+        return off_centre(self._problem, self._eager.policy, spread)
 
     @torch.no_grad()
     def _paths(self, policy: Feedback) -> Paths:
@@ -134,6 +125,12 @@ class _Examination:
             self._findings.notes.append(f"It trains in slower, eager PyTorch. The fast path does not apply: {reason}.")
         if settings.adaptive:
             call_named(f"Differentiating {self._name}", Scaler(simulator, self._batch).calibrate)
+        try:
+            simulator.verify(gradients=True)
+        except TrainingError as error:
+            if settings.engine == "fast":
+                raise
+            self._findings.notes.append(f"It trains in slower, eager PyTorch. {error}")
 
     def _check_finite(self) -> None:
         """Values and gradients as training would meet them; then gradients at the centre, where roots have none."""
@@ -163,20 +160,6 @@ class _Examination:
                 f"The cost of {self._name} has no gradient to the policy: it is the same under every control that "
                 "was tried. Let u enter the dynamics or a cost, and make sure that no clamp or comparison hides it."
             )
-        pairs = [pair for paths in references for pair in zip(self._sites(paths), self._sites(disturbed), strict=True)]
-        ends = [({"x": paths.states[-1]}, {"x": disturbed.states[-1]}) for paths in references]
-        for name, method in methods_of(self._problem, pairs[0][0]).items():
-            if name in _COSTS + _DYNAMICS:
-                with findings.collecting():
-                    self._check_smooth(method, ends if name == "terminal_cost" else pairs, is_cost=name in _COSTS)
-
-    def _check_smooth(self, method: Method, pairs: list[tuple[Arguments, Arguments]], *, is_cost: bool) -> None:
-        for moving, what in (("u", "the control"), ("x", "a state that the control moves")):
-            flaws = {flaw_between(method, first, second, moving) for first, second in pairs} - {None}
-            if not flaws:
-                continue
-            fault = "jumps as a function of" if "jump" in flaws else "has no gradient to, but changes with,"
-            message = f"{method.label} {fault} {what}, and training cannot see that change. {_SMOOTH_IT}"
-            if is_cost or (moving == "u" and "jump" not in flaws):
-                raise TrainingError(message)
-            self._findings.notes.append(message)
+        with findings.collecting():
+            for message, is_mistake in jumps_between(self._problem, self._batch, references, disturbed):
+                (findings.mistakes if is_mistake else findings.notes).append(message)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from plfeedback.core.grid import spread_over
+from plfeedback.core.precision import like, precise
 from plfeedback.policies.network import NetworkPolicy
 from plfeedback.simulation.audit.stability import instability_along
 from plfeedback.simulation.noise import Batch
@@ -16,6 +17,7 @@ from plfeedback.simulation.simulator import Simulator
 _SAMPLED_TIMES = 32
 _MISMATCH = 3.0
 """A scale is changed during training only when it is wrong by more than this factor."""
+_MANY = 0.05
 _SEARCH_FACTOR, _SEARCH_MOVES = 3.0, 30
 
 
@@ -51,6 +53,8 @@ class Scaler:
     def refresh(self) -> bool:
         """Correct scales that training has left far behind, without changing the policy. Says whether any was."""
         policy = self._policy
+        if policy.feature_limits is not None:  # They follow the states that training reaches.
+            self.stop_extrapolating(policy.feature_limits)
         paths = self._simulator.paths(self._pilot, record=True)
         mean, spread = self._feature_scale(paths)
         inputs_off = _far_from_one(spread * policy.input_gain) | (
@@ -65,6 +69,19 @@ class Scaler:
         policy.set_output_unit(torch.where(outputs_off, unit, policy.output_unit))
         return True
 
+    def feature_range(self) -> Tensor:
+        """The least and the greatest of each feature on the pilot's paths."""
+        features = along(self._simulator.paths(self._pilot, record=True), self._policy.features)
+        return torch.stack(features.nan_to_num(0.0).aminmax(dim=0))
+
+    def stop_extrapolating(self, limits: Tensor) -> None:
+        """Hold the features within these limits, except those of which many lie beyond. A few would be the runaway."""
+        policy = self._policy
+        features = along(self._simulator.paths(self._pilot, record=True), policy.features)
+        beyond = ((features < limits[0]) | (features > limits[1])).float().mean(0)
+        limits = torch.where(beyond > _MANY, self.feature_range(), limits)
+        policy.feature_limits = limits if policy.feature_limits is None else policy.feature_limits.copy_(limits)
+
     def _unit_for(self, size: Tensor) -> Tensor:
         """A bounded set has its own unit, unless the useful controls are a speck in it."""
         bounded = self._policy.open_sides.to(size.device) == 0
@@ -76,15 +93,15 @@ class Scaler:
         return cost if math.isfinite(cost) else math.inf
 
     def _feature_scale(self, paths: Paths | None = None) -> tuple[Tensor, Tensor]:
-        features = along(paths or self._simulator.paths(self._pilot, record=True), self._policy.features).double()
+        features = precise(along(paths or self._simulator.paths(self._pilot, record=True), self._policy.features))
         features = features[features.isfinite().all(1)]
         if len(features) == 0:
             return self._policy.input_shift.clone(), 1 / self._policy.input_gain
         mean, spread = features.mean(0), features.std(0, correction=0)
         # A feature that has not moved is measured by its size, and failing that keeps its scale.
-        fallback = torch.where(mean != 0, mean.abs(), 1 / self._policy.input_gain)
+        fallback = torch.where(mean != 0, mean.abs(), 1 / self._policy.input_gain.cpu())
         spread = torch.where(spread > 1e-6 * mean.abs() + 1e-30, spread, fallback)
-        return mean.to(self._last), spread.to(self._last)
+        return like(mean, self._last), like(spread, self._last)
 
     def _find_level(self, index: int) -> None:
         """On a half-line the unit sets the control's level too. Take the largest that costs about the least."""
@@ -112,7 +129,7 @@ class Scaler:
         steepest = _by_output(gradient.abs()).amax(1, keepdim=True)
         last.data.copy_(torch.where(steepest > 0, -gradient / steepest, drawn))
         direction = last.detach() / _rms(along(paths, policy.raw)).clamp(min=1e-30).unsqueeze(1)
-        slopes = _by_output(gradient.double() * direction).sum(1).abs().tolist()
+        slopes = _by_output(precise(gradient) * direction.cpu()).sum(1).abs().tolist()
         last.data.zero_()
 
         stake = (paths.costs.mean().abs() + paths.costs.std(correction=0)).item()
@@ -164,7 +181,7 @@ def _by_output(layer: Tensor) -> Tensor:
 
 
 def _rms(values: Tensor) -> Tensor:
-    return values.double().nan_to_num(0.0, 0.0, 0.0).square().mean(0).sqrt().to(values)
+    return like(precise(values).nan_to_num(0.0, 0.0, 0.0).square().mean(0).sqrt(), values)
 
 
 def _far_from_one(ratio: Tensor) -> Tensor:

@@ -38,13 +38,16 @@ _CHOICES = {
 }
 
 
+def own_recipe(problem: Problem, preset: str | None) -> Recipe:
+    """The problem's recipe, or one of its presets."""
+    if preset is not None and preset not in problem.presets():
+        raise unknown_name(f"preset of {type(problem).__name__}", preset, problem.presets())
+    return problem.recipe() if preset is None else problem.presets()[preset]
+
+
 def recommended(problem: Problem, preset: str | None) -> Recipe:
     """The problem's own recipe or one of its presets, over the general defaults."""
-    if preset is None:
-        return problem.recipe().over(_GENERAL)
-    if preset not in problem.presets():
-        raise unknown_name(f"preset of {type(problem).__name__}", preset, problem.presets())
-    return problem.presets()[preset].over(_GENERAL)
+    return own_recipe(problem, preset).over(_GENERAL)
 
 
 def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> Settings:
@@ -52,8 +55,8 @@ def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> S
     if given.time_steps is not None:  # A recipe may depend on the grid.
         problem = problem.on_grid(within("time_steps", given.time_steps, MAX_STEPS))
     recipe = given.over(recommended(problem, preset))
-    values = {f.name: getattr(recipe, f.name) for f in fields(recipe) if f.name != "initial"}
-    values["scheme"] = recipe.scheme or _default_scheme(problem)
+    values = {f.name: _plain(getattr(recipe, f.name)) for f in fields(recipe) if f.name != "initial"}
+    values["scheme"] = values["scheme"] or _default_scheme(problem)
     _check_scheme(problem, values["scheme"])
     if recipe.time_steps is None:
         values["time_steps"] = _default_steps(problem, values["scheme"])
@@ -73,7 +76,7 @@ def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> S
     values["objective"] = None if recipe.objective is None else str(objective)
     if isinstance(objective, ExpectedShortfall) and problem.noise_dim + problem.initial.noise_dim:
         _check_tail(objective, values["batch_size"])
-    return Settings(**values, preset=preset, seed=count("seed", seed, minimum=0))
+    return Settings(**values, preset=_plain(preset), seed=count("seed", seed, minimum=0))
 
 
 def _check_tail(objective: ExpectedShortfall, batch_size: int) -> None:
@@ -84,11 +87,6 @@ def _check_tail(objective: ExpectedShortfall, batch_size: int) -> None:
             PLFeedbackWarning,
             stacklevel=2,
         )
-
-
-def can_exploit(problem: Problem, scheme: str) -> bool:
-    """Whether training can gain from seeing a step's noise in advance."""
-    return registry.load("scheme", scheme).anticipates and noise_dependence(problem) == "control"
 
 
 def _default_scheme(problem: Problem) -> str:
@@ -133,5 +131,15 @@ def _policy_options(policy: str, given: dict[str, Any]) -> dict[str, Any]:
     for name in given:
         if name not in [option.name for option in options]:
             raise unknown_name(f"option of the policy {policy}", name, (option.name for option in options))
-    plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in given.items()}
-    return {option.name: option.default for option in options if option.default is not option.empty} | plain
+    return {option.name: option.default for option in options if option.default is not option.empty} | _plain(given)
+
+
+def _plain(value: Any) -> Any:
+    """With Python's own numbers and text in place of NumPy's or an enum's, which a checkpoint cannot hold."""
+    if isinstance(value, dict):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
+    if isinstance(value, np.generic):
+        return value.item()
+    return str.__str__(value) if isinstance(value, str) else value

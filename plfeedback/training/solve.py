@@ -3,7 +3,9 @@
 import logging
 import os
 import signal
+import warnings
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,23 +13,23 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from plfeedback.core.problem import Problem
-from plfeedback.errors import InputError, TrainingError
+from plfeedback.errors import InputError, PLFeedbackWarning, TrainingError, add_note
 from plfeedback.runs import sources
 from plfeedback.runs.claims import claimed
-from plfeedback.runs.files import read_checkpoint
+from plfeedback.runs.files import read_checkpoint, read_config
 from plfeedback.runs.folder import RUN_MARKER, RunFolder, config_of
+from plfeedback.runs.identity import difference
 from plfeedback.runs.loading import load
 from plfeedback.runs.scripts import stop_if_importing
-from plfeedback.runs.solution import Solution
+from plfeedback.runs.solution import Solution, checked_grid, current_estimate, simulator_of
+from plfeedback.runs.upgrade import later_settings, upgraded_checkpoint
 from plfeedback.simulation.threads import shared_among_ranks
 from plfeedback.training import warm_start
 from plfeedback.training.checkpoints import Interrupted, RunCheckpoint
 from plfeedback.training.data import TrajectoryDataModule
+from plfeedback.training.mending import Mending
 from plfeedback.training.module import PolicyModule
-from plfeedback.training.settings import can_exploit
 from plfeedback.training.trainer import make_trainer, quiet_lightning, with_one_limit
-
-_FINER_GRID = 4
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +49,8 @@ def solve(
 ) -> Solution:
     """Learn a policy, and value it on fresh paths.
 
+    If training exploits the error of a scheme and a grid that nobody chose, it is repeated on safer ones.
+
     Args:
         problem: What to solve.
         scheme: Time-stepping scheme, by name.
@@ -61,10 +65,26 @@ def solve(
     """
     stop_if_importing()
     settings, options = with_one_limit(settings, trainer)
-    module = PolicyModule(problem, scheme=scheme, time_steps=time_steps, seed=seed, **settings)
-    if start_from is not None:
-        start_from = start_from if isinstance(start_from, Solution) else load(start_from)
-        warm_start.start_from(module, start_from)
+    earlier = _earlier_settings(run_dir if resume else None, ckpt_path)
+    # A run goes on as it began, whatever the defaults of newer settings are now.
+    settings |= {
+        name: value for name, value in later_settings(earlier).items() if earlier and settings.get(name) is None
+    }
+    settings |= {"scheme": scheme, "time_steps": time_steps}
+    warm = start_from if start_from is None or isinstance(start_from, Solution) else load(start_from)
+
+    def built(safer: dict[str, Any]) -> PolicyModule:
+        module = PolicyModule(problem, seed=seed, **settings | safer)
+        if safer:
+            module.supervisor.note(mending.note(module.settings))
+        if warm is not None:
+            warm_start.start_from(module, warm)
+        return module
+
+    module = built({})
+    mending = Mending(problem, settings, module.settings)
+    if safer := mending.reached_by(earlier):
+        module = built(safer)
 
     with quiet_lightning(), ExitStack() as claim:
         saver = _Describe()
@@ -73,27 +93,72 @@ def solve(
         if lightning.is_global_zero:
             name, root = sources.short_name(type(problem)), options.get("default_root_dir")
             path = claim.enter_context(claimed(run_dir, name, root, resume=resume, marker=RUN_MARKER))
-        folder = saver.folder = RunFolder(path)
-        saver.problem, saver.config = problem, config_of(problem, module.settings, options)
-        if start_from is not None and start_from.run_dir is not None:
-            saver.config["start_from"] = Path(os.path.relpath(start_from.run_dir, path)).as_posix()
+        folder, config = RunFolder(path), partial(_config, problem, options, warm, path)
         if resume and folder.is_started:
-            folder.check_same(saver.config)
+            folder.check_same(problem, config(module))
             if folder.is_finished and folder.result()["iterations"] >= module.settings.iterations:
-                return load(path, problem=problem)
+                return _finished(folder, problem, module)
         if resume and folder.has_checkpoint:
             ckpt_path, _ = folder.latest_checkpoint()
         elif ckpt_path and (done := read_checkpoint(Path(ckpt_path))["global_step"]) >= module.settings.iterations:
             raise InputError(f"{ckpt_path} has already trained for {done:,} iterations. Ask for more --iterations.")
-        if options.get("logger") in (None, True):
-            lightning.logger = TensorBoardLogger(path, name="", version="", default_hp_metric=False)
-        _fit(lightning, module, folder, ckpt_path)
-        solution = _valued(module)
+        while True:
+            saver.folder, saver.problem, saver.config = folder, problem, config(module)
+            if options.get("logger") in (None, True):
+                lightning.logger = TensorBoardLogger(path, name="", version="", default_hp_metric=False)
+            _fit(lightning, module, folder, ckpt_path)
+            solution = module.solution()
+            with shared_among_ranks(lightning.world_size > 1):
+                with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):
+                    known, safer = len(solution.notes), mending.after(checked_grid(solution))
+                if safer is None:
+                    for note in solution.notes[known:]:
+                        add_note(solution.notes, note)
+                    solution.estimate = solution.evaluate()
+                    break
+            module = built(safer)
+            if lightning.is_global_zero:
+                folder.start_over()
+            ckpt_path, saver = None, _Describe()
+            lightning = make_trainer(options, module.settings.iterations, saver)
         solution.run_dir = lightning.strategy.broadcast(path)
         if lightning.is_global_zero:
+            if simulator_of(solution).has_given_up:
+                folder.write_config(saver.config | {"engine": "eager"})
             folder.finish(solution)
         lightning.strategy.barrier()
     return solution
+
+
+def _earlier_settings(run_dir: str | Path | None, ckpt_path: str | Path | None) -> dict[str, Any]:
+    """As the run or the checkpoint to carry on from records them. Empty for a new training."""
+    if run_dir is not None and RunFolder(run_dir).is_started:
+        return read_config(Path(run_dir) / RUN_MARKER)
+    return read_checkpoint(Path(ckpt_path))["plfeedback"]["settings"] if ckpt_path else {}
+
+
+def _config(
+    problem: Problem, trainer: dict[str, Any], start_from: Solution | None, path: Path, module: PolicyModule
+) -> dict[str, Any]:
+    config = config_of(problem, module.settings, trainer)
+    if start_from is not None and start_from.run_dir is not None:
+        config["start_from"] = Path(os.path.relpath(start_from.run_dir, path)).as_posix()
+    return config
+
+
+def _finished(folder: RunFolder, problem: Problem, module: PolicyModule) -> Solution:
+    """A run with nothing left to do, unless the same config now stands for another problem."""
+    identity = upgraded_checkpoint(folder.latest_checkpoint()[1]["plfeedback"])["identity"]
+    if not (other := identity and difference(identity, module.identity)):
+        solution = load(folder.path, problem=problem)
+        if current_estimate(solution) is not None:
+            if not folder.result()["grid_is_checked"]:
+                checked_grid(solution)
+            return solution
+    raise InputError(
+        f"{folder.path} is a run of another problem: it was trained with {other or 'other dynamics or costs'}. "
+        "Repeat its problem, or name another --run_dir."
+    )
 
 
 def _fit(lightning: Trainer, module: PolicyModule, folder: RunFolder, ckpt_path: str | Path | None) -> None:
@@ -125,16 +190,6 @@ def _fit(lightning: Trainer, module: PolicyModule, folder: RunFolder, ckpt_path:
         ) from error
 
 
-def _valued(module: PolicyModule) -> Solution:
-    solution = module.solution()
-    with shared_among_ranks(module.trainer.world_size > 1):
-        solution.estimate = solution.evaluate()
-        if can_exploit(module.problem, module.settings.scheme):
-            finer = solution.evaluate(time_steps=_FINER_GRID * module.settings.time_steps)
-            solution.notes.append(f"On a finer grid of {finer.time_steps} steps, the same policy's value is {finer}.")
-    return solution
-
-
 class _Describe(RunCheckpoint):
     """Writes the config just before the first checkpoint, when the engine is known."""
 
@@ -143,5 +198,5 @@ class _Describe(RunCheckpoint):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         if trainer.is_global_zero:
-            self.folder.describe(self.problem, self.config | {"engine": module.simulator.engine})
+            self.folder.describe(self.problem, self.config | {"engine": module.training_simulator.engine})
         super().on_train_start(trainer, module)

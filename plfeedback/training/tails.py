@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from plfeedback.core.precision import precise
 from plfeedback.simulation.noise import Batch
 
 _HEAVY = 3.5
@@ -32,5 +33,5 @@ def widened(batch: Batch, noise_dim: int) -> tuple[Batch, Tensor]:
     noise = batch.noise.clone()
     means = noise[..., :noise_dim].mean(0)
     noise[..., :noise_dim] += (stretch - 1) * means
-    squared_ends = len(noise) * means.double().square().sum(1)
+    squared_ends = len(noise) * precise(means).square().sum(1)
     return Batch(batch.initial, noise), torch.softmax(-(stretch**2 - 1) / 2 * squared_ends, dim=0)

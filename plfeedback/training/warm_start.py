@@ -8,6 +8,7 @@ from torch import Tensor
 from plfeedback.core.policy import Policy
 from plfeedback.core.scheme import Feedback
 from plfeedback.errors import PLFeedbackWarning
+from plfeedback.policies.network import fits
 from plfeedback.policies.per_step import PerStepNetwork
 from plfeedback.runs.solution import Solution, simulator_of
 from plfeedback.training.module import PolicyModule
@@ -32,5 +33,4 @@ def weights_for(policy: Policy, trained: Feedback) -> dict[str, Tensor] | None:
         dates = policy.grid.times(torch.empty(0, dtype=torch.float64))
         for name, _ in trained.named_parameters():
             weights[name] = torch.stack([trained.grid.lookup(weights[name], t) for t in dates])
-    wanted = {name: value.shape for name, value in policy.state_dict().items()}
-    return weights if wanted == {name: value.shape for name, value in weights.items()} else None
+    return weights if fits(policy, weights) else None

@@ -50,7 +50,9 @@ class Hedging(DiscreteProblem):
     def terminal_cost(self, x: Tensor) -> Tensor:
         return (x[:, 0] - self.strike).relu() - x[:, 2]
 
-    def black_scholes(self, t: Tensor, x: Tensor) -> Tensor:
+    def black_scholes(self, t: Tensor | float, x: Tensor) -> Tensor:
         """The Black-Scholes delta: a rule to compare with, which training never sees."""
-        spread = self.volatility * (self.horizon - t).sqrt()
-        return ndtr(torch.log(x[:, :1] / self.strike) / spread + spread / 2)
+        left = (self.horizon - torch.as_tensor(t, dtype=x.dtype, device=x.device)).clamp(min=0)
+        spread, moneyness = self.volatility * left.sqrt(), torch.log(x[:, :1] / self.strike)
+        # At expiry, only a call that is in the money is exercised.
+        return torch.where(spread > 0, ndtr(moneyness / spread + spread / 2), (moneyness > 0).to(x))

@@ -5,13 +5,15 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import norm
 
-from plfeedback import Estimate, InputError, TrainingError
+from plfeedback import DiscreteProblem, Estimate, Fixed, InputError, PLFeedbackWarning, TrainingError, Unbounded, load
 from plfeedback.analysis.evaluation import evaluate
 from plfeedback.analysis.moments import Moments
 from plfeedback.analysis.section import section_errors
+from plfeedback.analysis.tails import stretched
 from plfeedback_benchmarks.radial import Radial
-from tests.support import idle, simulator, uncontrolled, variant
+from tests.support import idle, quick, simulator, uncontrolled, variant
 
 
 def brownian(terminal_cost, steps=4, engine="fast", **members):
@@ -81,3 +83,66 @@ def test_moments_against_numpy(batches, offset):
 )
 def test_an_estimate_prints_the_digits_that_it_has(value, stderr, text):
     assert str(Estimate(value, stderr, 1024, 1, 32)) == text
+
+
+def covered_or_noted(sim, truth, paths, seeds=100):
+    """The shares of evaluations that cover or carry a note, and that carry one."""
+    outcomes = []
+    for seed in range(seeds):
+        sim.notes.clear()
+        low, high = evaluate(sim, paths=paths, seed=seed).interval()
+        outcomes.append((low <= truth <= high or bool(sim.notes), bool(sim.notes)))
+    return np.mean(outcomes, axis=0)
+
+
+@pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
+@pytest.mark.parametrize(
+    ("cost", "truth", "most_notes"),
+    [
+        (lambda z: (3 * z - 4.5).exp(), 1.0, 1.0),
+        (lambda z: (z - 3.7).relu(), norm.pdf(3.7) - 3.7 * norm.sf(3.7), 1.0),
+        (lambda z: z + 100 * (z > 3.7), 100 * norm.sf(3.7), 1.0),
+        (lambda z: (z > 2.4).float(), norm.sf(2.4), 0.02),
+        (lambda z: (0.6 * z).exp(), math.exp(0.18), 0.02),
+    ],
+    ids=["heavy", "rare", "rare among common", "lumpy", "light"],
+)
+def test_an_interval_covers_or_says_why_not(cost, truth, most_notes):
+    covered, noted = covered_or_noted(brownian(cost, steps=1), truth, 4096)
+    assert covered >= 0.92
+    assert noted <= most_notes
+
+
+def test_an_event_on_one_date_of_many_is_found_although_no_path_met_it():
+    class Outage(DiscreteProblem):
+        state_dim, noise_dim, horizon, time_steps = 1, 2, 1.0, 50
+        controls, initial = Unbounded(1), Fixed([0.0])
+
+        def step(self, t, dt, x, u, z):
+            return x + 0.01 * z[:, :1] + 1e4 * (z[:, 1:] > 5.5)
+
+        def terminal_cost(self, x):
+            return x[:, 0]
+
+    with pytest.warns(PLFeedbackWarning, match="events too rare for 4,096 paths"):
+        assert abs(evaluate(simulator(Outage(), "exact", idle, 50), paths=4096).value) < 1e-3
+
+
+def test_stretched_paths_stand_for_the_probabilities_of_real_ones():
+    (starts, noise), probabilities = stretched(1 << 16, 6, (1, 2, 1), seed=0)
+    events = [noise[2, :, 0] > 4, noise[..., 1].sum(0) < -4 * 6**0.5, starts[:, 0] > 4]
+    assert [probabilities[event].sum().item() for event in events] == pytest.approx([norm.sf(4)] * 3, rel=0.25)
+
+
+def test_more_paths_are_used_where_that_is_the_cure():
+    sim, truth = brownian(lambda z: (z > 3.9).float(), steps=1), norm.sf(3.9)
+    estimate = evaluate(sim)
+    assert (estimate.paths, sim.notes) == (1 << 19, [])
+    assert estimate.value == pytest.approx(truth, abs=3 * estimate.stderr)
+
+
+def test_a_doubt_that_more_paths_do_not_cure_is_kept_with_the_run():
+    problem = variant(terminal_cost=lambda self, x: (4 * x[:, 0]).exp(), drift=lambda self, t, x, u: 0 * u)
+    with pytest.warns(PLFeedbackWarning, match="interval may be too narrow"):
+        solution = quick(problem, 1, time_steps=1, scheme="euler", adaptive=False)
+    assert any("interval may be too narrow" in note for note in load(solution.run_dir).notes)

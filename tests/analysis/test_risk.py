@@ -64,7 +64,7 @@ def test_intervals_cover_with_small_replicates_and_have_no_bias(members, truth):
 
 
 def test_a_value_that_rests_on_a_few_paths_says_so():
-    with pytest.warns(PLFeedbackWarning, match="handful of the 4,096 paths"):
+    with pytest.warns(PLFeedbackWarning, match=r"4,096 paths.*interval may be too narrow.*milder objective"):
         evaluate(simulator(variant(Bet, objective=Entropic(3.0)), "exact", idle, 1), paths=4096)
 
 

@@ -63,7 +63,8 @@ def test_a_study_survives_kills_and_repeats_little():
     attempts, undisturbed = survives([*command, "--paths", "256"], kills)
     # Only the report, whose budget is quick, is made again.
     assert attempts[-1] < undisturbed / 2
-    assert sum(attempts[:-1]) <= undisturbed + 4 * len(kills)
+    # The kill in a run's final evaluation repeats its check of the grid: 32 replicates on two grids.
+    assert sum(attempts[:-1]) <= undisturbed + 64 + 4 * len(kills)
 
 
 def test_a_valuation_survives_kills():

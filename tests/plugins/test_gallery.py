@@ -1,5 +1,7 @@
 """The gallery's exact solutions against published values and simulation, and a short training of the hard ones."""
 
+import math
+
 import pytest
 import torch
 from hypothesis import given
@@ -115,3 +117,12 @@ def test_knots_let_linear_feedback_change_with_time():
 def test_a_wrong_parameter_is_refused_by_name(cls, arguments, message):
     with pytest.raises(InputError, match=message):
         probed(cls(**arguments))
+
+
+@pytest.mark.parametrize("as_time", [float, torch.tensor])
+def test_the_black_scholes_delta_at_expiry(as_time):
+    problem = Hedging()
+    x = torch.tensor([[99.0, 0, 0], [100.0, 0, 0], [101.0, 0, 0]])
+    assert problem.black_scholes(as_time(problem.horizon), x).flatten().tolist() == [0, 0, 1]
+    spread = 0.2 * problem.horizon**0.5
+    assert problem.black_scholes(as_time(0.0), x)[1].item() == pytest.approx((1 + math.erf(spread / 8**0.5)) / 2)

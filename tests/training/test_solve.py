@@ -13,8 +13,11 @@ from plfeedback import (
     PLFeedbackWarning,
     PolicyModule,
     Simplex,
+    TimeStateNetwork,
     TrajectoryDataModule,
+    Unbounded,
     load,
+    registry,
 )
 from tests.support import QUIET, Regulator, quick, uncontrolled, variant
 
@@ -151,3 +154,23 @@ def test_platen_with_controlled_noise_is_opt_in_and_is_checked_on_a_finer_grid()
 def test_a_wrong_setting_lists_the_choices(settings, message):
     with pytest.raises(InputError, match=message):
         quick(Regulator(), **settings)
+
+
+@pytest.mark.parametrize(
+    ("controls", "outputs"), [(Box(-9, 9), 2), (Unbounded(1), 3), (Box([-9, 0], [9, math.inf]), 1)]
+)
+def test_a_policy_with_its_own_number_of_outputs_trains(controls, outputs, monkeypatch):
+    class Summed(TimeStateNetwork):
+        output_dim = outputs
+
+        def control(self, t, x, raw):
+            return torch.cat([raw.sum(1, keepdim=True).clamp(-9, 9), torch.ones_like(x)], dim=1)[:, : controls.dim]
+
+    real = registry.load
+    monkeypatch.setattr(registry, "load", lambda kind, name: Summed if name == "summed" else real(kind, name))
+    problem = variant(
+        controls=controls,
+        drift=lambda self, t, x, u: u[:, :1],
+        running_cost=lambda self, t, x, u: u[:, 0] ** 2 + x[:, 0] ** 2,
+    )
+    assert quick(problem, policy="summed").estimate.value == pytest.approx(Regulator().optimum(), rel=0.01)

@@ -36,7 +36,10 @@ def flaw_between(method: Method, first: Arguments, second: Arguments, moving: st
     if not (change > _ROUNDING * low.value.abs()).any():
         return None
     flat = not (low.gradient.any() or high.gradient.any())
+    least_jump = 0.02 * change.median() + 1e-3 * change.max()
     for _ in range(_HALVINGS):
+        if not flat and ((high.value - low.value).abs() <= least_jump / 2).all():
+            return None
         middle = segment.at((low.place + high.place) / 2)
         flat = flat and not middle.gradient.any()
         in_lower_half = _unexplained(low, middle) > _unexplained(middle, high)
@@ -45,11 +48,7 @@ def flaw_between(method: Method, first: Arguments, second: Arguments, moving: st
         return "no gradient"
     slope = torch.maximum(low.gradient.abs(), high.gradient.abs())
     explained = 8 * (slope * (high.place - low.place).abs()).sum(1) + _ROUNDING * low.value.abs()
-    return (
-        "jump"
-        if ((high.value - low.value).abs() > explained + 0.02 * change.median() + 1e-3 * change.max()).any()
-        else None
-    )
+    return "jump" if ((high.value - low.value).abs() > explained + least_jump).any() else None
 
 
 class _Point:

@@ -7,6 +7,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from plfeedback.core.precision import precise
 from plfeedback.core.problem import DiffusionProblem
 from plfeedback.core.scheme import ClosedLoop
 from plfeedback.simulation.audit.sites import finite_rows, rows_of, sites_along
@@ -84,8 +85,7 @@ def _eigenvalues(function: Callable[[Tensor, Tensor], Tensor], site: Arguments) 
     # One copy of a path for each row of its Jacobian, so that a single backward pass finds them all.
     x, u = (site[name].repeat_interleave(dim, 0) for name in "xu")
     result = function(x.requires_grad_(), u) + 0 * x
-    jacobians = (
-        torch.autograd.grad(result, x, torch.eye(dim).to(result).repeat(paths, 1))[0].reshape(paths, dim, dim).double()
-    )
+    (rows,) = torch.autograd.grad(result, x, torch.eye(dim).to(result).repeat(paths, 1))
+    jacobians = precise(rows).reshape(paths, dim, dim)
     finite = jacobians.isfinite().all(2).all(1, keepdim=True)
     return torch.where(finite, torch.linalg.eigvals(jacobians.nan_to_num(0.0, 0.0, 0.0)), math.nan)

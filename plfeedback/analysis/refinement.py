@@ -1,0 +1,99 @@
+"""A diffusion's value against that of the same policy on a finer grid.
+
+Training lowers the cost that the scheme reports, and that includes the scheme's own error. Where it has exploited
+that error, the value is one that no real policy has, and the policy does worse on a finer grid.
+"""
+
+from typing import NamedTuple
+
+from plfeedback.analysis.across_grids import across_grids, mean_and_stderr
+from plfeedback.analysis.estimate import Estimate
+from plfeedback.analysis.evaluation import sign
+from plfeedback.analysis.replicates import paths_within
+from plfeedback.core.problem import DiffusionProblem
+from plfeedback.core.scheme import noise_dependence
+from plfeedback.errors import add_note
+from plfeedback.simulation.limits import MAX_STEPS
+from plfeedback.simulation.noise import Stream
+from plfeedback.simulation.simulator import Simulator
+
+FINER = 4
+_WORTH_MENDING, _FLATTERING, _PESSIMISTIC = 0.005, 0.015, 0.05
+"""Shares of the value: a loss on the finer grid that is mended, one that is noted, and a gain that is noted."""
+_STANDARD_ERRORS = 3.0
+_NUMBERS, _MORE = 1 << 21, 8
+
+
+class Refinement(NamedTuple):
+    own: Estimate
+    finer: Estimate
+    loss: float
+    """How much worse the policy is on the finer grid, as a share of the value. Zero if noise could explain it."""
+
+    @property
+    def is_worth_mending(self) -> bool:
+        return self.loss > _WORTH_MENDING
+
+    def __str__(self) -> str:
+        return (
+            f"On a finer grid of {self.finer.time_steps:,} steps, the same policy's value is {self.finer.value:.6g}, "
+            f"against {self.own.value:.6g} for the same paths on {self.own.time_steps:,} steps."
+        )
+
+
+def can_exploit(simulator: Simulator) -> bool:
+    """Whether the scheme lets the control see the noise that it scales."""
+    return simulator.scheme.anticipates and noise_dependence(simulator.problem) == "control"
+
+
+def check_grid(simulator: Simulator, seed: int) -> Refinement | None:
+    """Note a value that a finer grid does not bear out. A discrete problem has no such error."""
+    if not isinstance(simulator.problem, DiffusionProblem) or FINER * simulator.grid.steps > MAX_STEPS:
+        return None
+    try:
+        found = refined(simulator, seed)
+    except Exception as error:  # The problem may hold a table for its own grid.
+        reason = (str(error).strip() or type(error).__name__).splitlines()[0]
+        add_note(simulator.notes, f"The scheme's error is not measured, since a finer grid fails: {reason}")
+        return None
+    if found.loss > _FLATTERING:
+        remedy = "Use more time_steps" + (
+            ", and if that is no cure, the scheme euler." if simulator.scheme.anticipates else "."
+        )
+        add_note(
+            simulator.notes,
+            f"The scheme's error flatters this value, and no real policy may reach it. {found} {remedy}",
+        )
+    elif found.loss < -_PESSIMISTIC:
+        add_note(
+            simulator.notes,
+            f"The grid is coarse, and the policy is better than this value. {found} Use more time_steps.",
+        )
+    elif can_exploit(simulator):
+        add_note(simulator.notes, str(found))
+    return found
+
+
+def refined(simulator: Simulator, seed: int) -> Refinement:
+    """Both grids on the same Brownian paths: on few, and on more where those leave the verdict open."""
+    both, problem = [simulator, simulator.derived(time_steps=FINER * simulator.grid.steps)], simulator.problem
+    first = paths_within(_NUMBERS, both[1], 1 << 9, 1 << 12)
+    for paths in (first, _MORE * first):
+        (values,) = across_grids(both, [problem.initial], paths=paths, seed=seed)
+        means, stderrs = (numbers.tolist() for numbers in mean_and_stderr(values))
+        loss, stderr = (number.item() for number in mean_and_stderr(sign(problem) * (values[:, 1] - values[:, 0])))
+        # A value near zero, as where gains and costs cancel, is no measure of what matters.
+        size, noise = max(abs(means[0]), 0.1 * _spread(simulator), 1e-30), _STANDARD_ERRORS * stderr
+        if loss + noise < _WORTH_MENDING * size or loss - noise > _FLATTERING * size:
+            break
+    own, finer = (
+        Estimate(mean, error, paths, each.grid.steps, len(values))
+        for mean, error, each in zip(means, stderrs, both, strict=True)
+    )
+    return Refinement(own, finer, loss / size if abs(loss) > noise else 0.0)
+
+
+def _spread(simulator: Simulator) -> float:
+    """The typical distance of a path's cost from the median."""
+    costs = simulator.paths(simulator.sampler(sobol=False).batch(64, (0, Stream.PILOT))).costs
+    return (costs - costs.median()).abs().median().item()

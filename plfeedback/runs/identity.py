@@ -1,0 +1,92 @@
+"""Which problem a checkpoint was trained on, and how training changed it."""
+
+import hashlib
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from plfeedback.core.conversion import attributes_of, converted
+from plfeedback.core.grid import spread_over
+from plfeedback.core.problem import Problem
+from plfeedback.core.scheme import ClosedLoop, Scheme
+from plfeedback.runs.plain import decode, encode, encode_arguments, is_stored
+from plfeedback.simulation.methods import control_from
+from plfeedback.simulation.rollout import grid_of
+
+_DATES, _PATHS, _COORDINATES = 4, 4, 16
+_LONGEST_ARGUMENT, _LARGEST_TABLE = 200, 4096
+
+
+def wave(*shape: int) -> Tensor:
+    """Numbers between -1 and 1 that stand in for noise, and depend on no generator's version."""
+    return torch.arange(torch.Size(shape).numel(), dtype=torch.float64).square().sin().reshape(shape)
+
+
+def identity_of(problem: Problem, scheme: Scheme, steps: int) -> dict[str, Any]:
+    """Its constructor's arguments, and what it does at a few fixed points, which also shows an edit of its code."""
+    arguments = {}
+    with suppress(TypeError):  # A problem that was not built by its constructor.
+        arguments = encode_arguments(type(problem), problem.arguments())
+    return identity_from(arguments) | {"behaviour": _behaviour(problem, scheme, steps)}
+
+
+def identity_from(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The same, from encoded arguments alone."""
+    return {"arguments": {name: _short(value) for name, value in arguments.items()}}
+
+
+def difference(saved: dict[str, Any], now: dict[str, Any]) -> str | None:
+    """How the problem of a checkpoint differs from this one, if it does."""
+    for name, value in saved["arguments"].items():
+        if (wanted := now["arguments"].get(name, value)) != value:
+            is_long = str(value).startswith("sha256:") or str(wanted).startswith("sha256:")
+            return f"another {name}" if is_long else f"{name} {value!r}, not {wanted!r}"
+    for before, after in zip(saved.get("behaviour", ()), now["behaviour"], strict=False):
+        size = np.abs(np.nan_to_num(before, posinf=0.0, neginf=0.0)).max()
+        if len(before) != len(after) or not np.allclose(after, before, rtol=1e-4, atol=1e-5 * size, equal_nan=True):
+            return "other dynamics, costs, constraints or starts"
+    return None
+
+
+def numbers_of(problem: Problem) -> dict[str, Any]:
+    """The attributes that are numbers or small tables of them, as plain data."""
+    found = {}
+    for name, value in attributes_of(problem).items():
+        is_table = isinstance(value, Tensor | np.ndarray) and np.prod(value.shape) <= _LARGEST_TABLE
+        is_list = isinstance(value, list | dict) and len(value) <= _LARGEST_TABLE
+        if (is_table or is_list or isinstance(value, int | float | np.number)) and not name.startswith("_"):
+            found[name] = encode(value)
+    return {name: value for name, value in found.items() if is_stored(value)}
+
+
+def repeat_changes(problem: Problem, changes: dict[str, list[Any]]) -> None:
+    """Repeat what was done to a problem during training, given each attribute's value before and after."""
+    now = numbers_of(problem) if changes else {}
+    vars(problem).update(
+        {name: decode(new) for name, (old, new) in changes.items() if name in now and now[name] == old}
+    )
+
+
+def _short(value: Any) -> Any:
+    text = repr(value)
+    return value if len(text) <= _LONGEST_ARGUMENT else f"sha256:{hashlib.sha256(text.encode()).hexdigest()}"
+
+
+@torch.no_grad()
+def _behaviour(problem: Problem, scheme: Scheme, steps: int) -> list[list[float]]:
+    problem, grid = converted(problem, torch.float32, torch.device("cpu")), grid_of(problem, steps)
+    raw = wave(_PATHS, problem.controls.dim).float()
+    noise = wave(2, _PATHS, problem.noise_dim + scheme.extra_normals(problem)).float()
+    system = ClosedLoop(problem, lambda t, x: control_from(problem, t, x, raw))
+    start, seen = problem.initial.transform(wave(_PATHS, problem.initial.noise_dim)).float(), []
+    with suppress(Exception):  # These are not the states of real paths, so a sound problem may refuse them.
+        for t in grid.times(start)[spread_over(steps, _DATES)]:
+            x = start
+            for z in noise:  # A first state of zero hides what it multiplies.
+                x, cost = scheme.step(system, t, start.new_tensor(grid.dt), x, z)
+            seen += [x[:, :_COORDINATES], cost]
+        seen.append(problem.terminal_cost(x))
+    return [each.flatten().tolist() for each in seen]

@@ -1,0 +1,28 @@
+"""A policy in training or in evaluation mode, whatever mode its owner has left it in."""
+
+import inspect
+from typing import TypeVar
+
+import torch
+from torch import nn
+
+from plfeedback.simulation.reachable import names_in
+
+M = TypeVar("M", bound=nn.Module)
+
+
+def has_modes(module: nn.Module) -> bool:
+    """Whether any part reads `training`, as dropout and batch normalisation do."""
+    classes = {cls for part in module.modules() for cls in type(part).__mro__} - {nn.Module}
+    members = [inspect.unwrap(getattr(item, "fget", item)) for cls in classes for item in vars(cls).values()]
+    return any("training" in names_in(member.__code__) for member in members if inspect.isfunction(member))
+
+
+def in_mode(module: M, training: bool) -> M:
+    """A copy that shares the module's weights, but not its mode."""
+    if isinstance(module, torch.jit.ScriptModule):  # Its mode is kept outside Python.
+        return module.train(training)
+    view = object.__new__(type(module))
+    parts = {name: None if part is None else in_mode(part, training) for name, part in module._modules.items()}
+    vars(view).update(vars(module), training=training, _modules=parts)
+    return view

@@ -1,0 +1,146 @@
+"""Notes the signs that training has not found the best policy. It changes nothing."""
+
+from __future__ import annotations
+
+import statistics
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+
+from plfeedback.analysis.moments import Moments
+from plfeedback.errors import InputError
+from plfeedback.simulation.audit.jumps import PATHS, jumps_between, off_centre
+from plfeedback.simulation.noise import Batch
+from plfeedback.simulation.rollout import Paths, rollout
+
+if TYPE_CHECKING:
+    from plfeedback.training.module import PolicyModule
+
+_WINDOW, _SPIKY_WINDOWS = 100, 3
+"""Gradients explode if this many windows have a spike, or half of them."""
+_SPIKE, _NEIGHBOURS, _NEGLIGIBLE = 30.0, 10, 1e-2
+"""A spike is this multiple of the median norm before it and after it, and at least this share of the first norm."""
+_STILL_FALLING = 0.02
+"""The share of the cost that the second half of a run may gain without a note."""
+_SLOWLY_FALLING, _UNSLOWED = 0.001, 0.15
+"""The same, where training has hardly slowed: where that half made this share of all its progress."""
+_BLOCKS = 8
+
+
+@dataclass
+class _State:
+    norms: list[float] = field(default_factory=list)
+    """Of the gradients in the current window."""
+    first_norm: float = 0.0
+    spikes: list[list[float]] = field(default_factory=list)
+    """The least and the largest norm of each window with a spike."""
+    costs: dict[int, list[float]] = field(default_factory=dict)
+    """By iteration: the objective of each block of the pilot's paths."""
+
+
+class Symptoms(Callback):
+    """Looks for jumps that the gradient does not see, gradients that explode, and a cost that is still falling."""
+
+    def __init__(self) -> None:
+        self._state, self._revision = _State(), 0
+        self.jumps: list[str] = []
+
+    def state_dict(self) -> dict[str, Any]:
+        return asdict(self._state)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._state = _State(**state_dict)
+
+    def look_for_jumps(self, module: PolicyModule, *, trained: bool) -> None:
+        """Where `check` does, or between the untrained policy's paths and the present one's."""
+        simulator, pilot = module.simulator, module.supervisor.pilot
+        if not module.policy.learns or (trained and self.jumps):
+            return
+        rows = torch.arange(PATHS) % len(pilot.initial)
+        batch = Batch(pilot.initial[rows], pilot.noise[:, rows])
+
+        @torch.no_grad()
+        def paths(spread: float) -> Paths:
+            policy = off_centre(simulator.problem, simulator.policy, spread)
+            return rollout(simulator.problem, simulator.scheme, policy, batch, record=True)
+
+        # Other policies than training's own may reach states that the problem refuses.
+        with suppress(InputError, RuntimeError, LookupError, ValueError):
+            now = simulator.paths(batch, record=True)
+            if trained:
+                with module.supervisor.untrained(module):
+                    references, other = [simulator.paths(batch, record=True)], now
+            else:
+                references, other = [now, paths(0.0)], paths(1.0)
+            self.jumps = [jump.message for jump in jumps_between(simulator.problem, batch, references, other)]
+        for message in self.jumps:
+            module.supervisor.note(f"The policy may be far from optimal: {message}")
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        step, costs = trainer.global_step, self._state.costs
+        if module.revision != self._revision:  # Costs of two problems do not compare.
+            self._revision = module.revision
+            costs.clear()
+        # A run may be stopped early, so its half is not known for sure.
+        is_due = (step.bit_count() <= 1 or step == module.iterations // 2) and step not in costs
+        if is_due and (blocks := _blocks(module)):
+            costs[step] = blocks
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        norms = self._state.norms
+        if module.gradient_norm is not None:
+            norms.append(module.gradient_norm)
+            self._state.first_norm = self._state.first_norm or module.gradient_norm
+        if len(norms) == _WINDOW:
+            # The first window spans the fall from an untrained policy.
+            if trainer.global_step > _WINDOW and _has_a_spike(norms, _NEGLIGIBLE * self._state.first_norm):
+                self._state.spikes.append([min(norms), max(norms)])
+            norms.clear()
+
+    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        spikes = self._state.spikes
+        if spikes and len(spikes) >= min(_SPIKY_WINDOWS, (trainer.global_step // _WINDOW - 1) / 2):
+            module.supervisor.note(
+                f"Gradients exploded: their norm swung from {min(map(min, spikes)):.2g} to "
+                f"{max(map(max, spikes)):.2g}, so the policy may be far from optimal. That happens where the dynamics "
+                "are unstable over a long horizon, or a few paths are very costly. Try a shorter horizon with a "
+                "terminal cost, and compare other seeds."
+            )
+        if module.policy.learns and module.revision == self._revision and not self.jumps:
+            self._note_a_falling_cost(module)
+
+    def _note_a_falling_cost(self, module: PolicyModule) -> None:
+        costs, step = self._state.costs, module.global_step
+        half = max((each for each in costs if each <= step // 2), default=None)
+        if half is None or len(now := _blocks(module)) != len(costs[half]):
+            return
+        gain, stderr = Moments.of(
+            torch.tensor(costs[half], dtype=torch.float64) - torch.tensor(now, dtype=torch.float64)
+        )
+        cost = statistics.fmean(now)
+        progress = statistics.fmean(costs[min(costs)]) - cost
+        size = max(abs(cost), 1e-3 * progress)  # A cost that tends to zero falls by a large share for ever.
+        if gain > max((_SLOWLY_FALLING if gain > _UNSLOWED * progress else _STILL_FALLING) * size, 3 * stderr):
+            module.supervisor.note(
+                f"The cost was still falling: it gained {gain:.2g}, or {gain / (size or gain):.1%}, from iteration "
+                f"{half:,} to {step:,}. The policy may not be optimal yet. Train for more iterations."
+            )
+
+
+def _has_a_spike(norms: list[float], floor: float) -> bool:
+    """A steady fall has none, and nor has a step to a new level, as when the problem is changed."""
+    for n in range(_NEIGHBOURS, len(norms) - _NEIGHBOURS):
+        sides = norms[n - _NEIGHBOURS : n], norms[n + 1 : n + 1 + _NEIGHBOURS]
+        if norms[n] > max(floor, _SPIKE * max(map(statistics.median, sides))):
+            return True
+    return False
+
+
+def _blocks(module: PolicyModule) -> list[float]:
+    costs = module.simulator.paths(module.supervisor.pilot).costs
+    if not costs.isfinite().all():
+        return []
+    return [module.problem.objective(block).item() for block in costs.tensor_split(min(_BLOCKS, len(costs)))]
