@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from operator import getitem, is_
+from operator import attrgetter, getitem, is_
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,11 @@ from torch import Tensor
 from plfeedback.core.conversion import SCALARS
 from plfeedback.simulation.reachable import Holder, reachable
 
-_NEAR_PLACES, _NEAR_ARRAYS, _SMALL = 512, 32, 1024
-"""A quick look covers this many of the nearest places and arrays, and the contents of arrays up to this size."""
+_NEAR_PLACES, _NEAR_HOLDERS, _NEAR_ARRAYS, _SMALL = 192, 32, 8, 256
+"""A quick look covers this many of the nearest places, holders and arrays, and the contents of arrays up to this size."""
 _WHOLE = object()
 """The key that stands for the length of a holder, or the contents of an array."""
+_IS_TRAINED = attrgetter("requires_grad")
 
 Place = tuple[int, Any]
 
@@ -56,9 +57,13 @@ class Watch:
 
         near = [(each.entries, key, each.entries[key]) for each in self._holders for key in each.keys][:_NEAR_PLACES]
         self._near = [[place[n] for place in near] for n in range(3)]
-        self._sized = [holder.entries for holder in self._holders if holder.is_whole][:_NEAR_PLACES]
+        self._sized = [holder.entries for holder in self._holders if holder.is_whole][:_NEAR_HOLDERS]
         self._sizes = [*map(len, self._sized)]
-        self._near_arrays = [pair for pair in self._arrays if np.prod(pair[0].shape) <= _SMALL][:_NEAR_ARRAYS]
+        small = [a for a, _ in self._arrays if np.prod(a.shape) <= _SMALL and id(a) not in self._weights]
+        self._views = [view for view in map(_as_numpy, small[:_NEAR_ARRAYS]) if view is not None]
+        self._near_weights = [a for a, _ in self._arrays if id(a) in self._weights][:_NEAR_ARRAYS]
+        self._trained = [*map(_IS_TRAINED, self._near_weights)]
+        self._contents = [*map(np.ndarray.tobytes, self._views)]
 
     def _looks_the_same(self) -> bool:
         entries, keys, values = self._near
@@ -66,7 +71,8 @@ class Watch:
             return (
                 [*map(len, self._sized)] == self._sizes
                 and all(map(is_, map(getitem, entries, keys), values))
-                and all(self._reading(array) == reading for array, reading in self._near_arrays)
+                and [*map(np.ndarray.tobytes, self._views)] == self._contents
+                and [*map(_IS_TRAINED, self._near_weights)] == self._trained
             )
         except LookupError:
             return False
@@ -89,14 +95,19 @@ class Watch:
         yield from ((id(array), _WHOLE) for array, reading in self._arrays if self._reading(array) != reading)
 
     def _reading(self, array: Tensor | np.ndarray) -> object:
-        if isinstance(array, np.ndarray):
-            return zlib.crc32(array.tobytes())
-        if id(array) in self._weights:
+        if isinstance(array, Tensor) and id(array) in self._weights:
             return array.requires_grad
         # A write through `.data` or numpy leaves the version as it was.
-        if array.device.type == "cpu" and array.layout == torch.strided and array.dtype != torch.bfloat16:
-            return zlib.crc32(array.numpy(force=True).tobytes())
-        return None if array.is_inference() else array._version
+        if (view := _as_numpy(array)) is not None:
+            return zlib.crc32(view.tobytes())
+        return array._version if isinstance(array, Tensor) and not array.is_inference() else None
+
+
+def _as_numpy(array: Tensor | np.ndarray) -> np.ndarray | None:
+    if isinstance(array, np.ndarray):
+        return array
+    is_plain = array.device.type == "cpu" and array.layout == torch.strided and array.dtype != torch.bfloat16
+    return array.numpy(force=True) if is_plain else None
 
 
 def _is_number(value: object) -> bool:

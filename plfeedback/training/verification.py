@@ -4,8 +4,8 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-_EVERY = 500
-_STEPS_AT_THE_START, _STEPS_LATER = 64, 1
+_EVERY = 1000
+_STEPS_AT_THE_START, _STEPS_LATER = 32, 1
 
 
 class Verification(Callback):
