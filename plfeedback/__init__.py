@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from plfeedback.analysis.comparison import Comparison
     from plfeedback.analysis.estimate import Estimate
     from plfeedback.analysis.sensitivity import Sensitivities
+    from plfeedback.analysis.solution import Solution
     from plfeedback.core.controls import Ball, Box, ControlSet, Simplex, Unbounded
     from plfeedback.core.exhibit import Exhibit
+    from plfeedback.core.files import write_atomically
     from plfeedback.core.grid import TimeGrid
     from plfeedback.core.initial import Fixed, InitialLaw, Normal, UniformBall, UniformBox, UniformRadius
     from plfeedback.core.objectives import Entropic, ExpectedShortfall, Mean, MeanVariance, Objective
@@ -22,15 +24,14 @@ if TYPE_CHECKING:
     from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning, TrainingError
     from plfeedback.policies.time_state import TimeStateNetwork
     from plfeedback.reports.writing import report
-    from plfeedback.runs.files import write_atomically
     from plfeedback.runs.loading import load
-    from plfeedback.runs.solution import Solution
     from plfeedback.studies.budget import ErrorBudget, error_budget
     from plfeedback.studies.lipschitz import lipschitz_constant
     from plfeedback.studies.running import Study, study
     from plfeedback.training.data import TrajectoryDataModule
     from plfeedback.training.module import PolicyModule
     from plfeedback.training.solve import solve
+    from plfeedback.training.writer import RunWriter
 
 _MODULES = {
     "analysis.comparison": ["Comparison"],
@@ -48,24 +49,26 @@ _MODULES = {
     "errors": ["InputError", "PLFeedbackError", "PLFeedbackWarning", "TrainingError"],
     "policies.time_state": ["TimeStateNetwork"],
     "reports.writing": ["report"],
-    "runs.files": ["write_atomically"],
+    "core.files": ["write_atomically"],
     "runs.loading": ["load"],
-    "runs.solution": ["Solution"],
+    "analysis.solution": ["Solution"],
     "studies.budget": ["ErrorBudget", "error_budget"],
     "studies.lipschitz": ["lipschitz_constant"],
     "studies.running": ["Study", "study"],
     "training.data": ["TrajectoryDataModule"],
     "training.module": ["PolicyModule"],
     "training.solve": ["solve"],
+    "training.writer": ["RunWriter"],
 }
 
 __all__ = [
     "Ball", "Box", "ClosedLoop", "Comparison", "ControlSet", "DiffusionProblem", "DiscreteProblem", "Entropic",
     "ErrorBudget", "Estimate", "Exhibit", "ExpectedShortfall", "Fixed", "InitialLaw", "InputError", "Mean",
     "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning", "Policy", "PolicyModule",
-    "Problem", "Recipe", "Scheme", "Section", "Sensitivities", "Simplex", "Solution", "Step", "Study", "TimeGrid",
-    "TimeStateNetwork", "TrainingError", "TrajectoryDataModule", "Unbounded", "UniformBall", "UniformBox",
-    "UniformRadius", "error_budget", "lipschitz_constant", "load", "report", "solve", "study", "write_atomically",
+    "Problem", "Recipe", "RunWriter", "Scheme", "Section", "Sensitivities", "Simplex", "Solution", "Step", "Study",
+    "TimeGrid", "TimeStateNetwork", "TrainingError", "TrajectoryDataModule", "Unbounded", "UniformBall",
+    "UniformBox", "UniformRadius", "error_budget", "lipschitz_constant", "load", "report", "solve", "study",
+    "write_atomically",
 ]  # fmt: skip
 
 

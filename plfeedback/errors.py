@@ -1,8 +1,11 @@
 """Errors that the command line prints without a traceback."""
 
 import difflib
+import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
 
 
 class PLFeedbackError(Exception):
@@ -26,6 +29,19 @@ def add_note(notes: list[str], message: str) -> None:
     if message not in notes:
         notes.append(message)
     warnings.warn(message, PLFeedbackWarning, stacklevel=3)
+
+
+def call_named(label: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Call a user's function, and turn what it raises into an error that names it and the line."""
+    try:
+        return function(*args, **kwargs)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from error
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)[1:]
+        own = [frame for frame in frames if "site-packages" not in frame.filename and "<" not in frame.filename]
+        where = f" at {Path(own[-1].filename).name}:{own[-1].lineno}" if own else ""
+        raise InputError(f"{label} raised {type(error).__name__}{where}: {error}") from error
 
 
 def unknown_name(kind: str, name: object, choices: Iterable[str]) -> InputError:

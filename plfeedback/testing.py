@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any, get_args
 
+from plfeedback.checks.examination import examine
+from plfeedback.checks.weak_order import NoiseKind, measured_order
 from plfeedback.core.problem import DiffusionProblem, Problem
 from plfeedback.core.scheme import Scheme
 from plfeedback.errors import InputError, unknown_name
-from plfeedback.simulation.weak_order import NoiseKind, measured_order
-from plfeedback.training.examination import examine
 
 __all__ = ["assert_sound", "assert_weak_order"]
 
@@ -20,7 +20,8 @@ def assert_sound(problem: Problem, *, fast: bool = False, **settings: Any) -> No
         fast: Also assert that it runs on the fast path, which needs a C++ compiler.
         **settings: `preset`, or fields of `Recipe` such as `scheme` and `time_steps`.
     """
-    findings = examine(problem, **settings | ({"engine": "fast"} if fast else {}))
+    settings |= {"engine": "fast"} if fast else {}
+    findings = examine(problem, **settings)
     if findings.mistakes:
         raise AssertionError("\n".join(findings.mistakes))
 

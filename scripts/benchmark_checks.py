@@ -20,7 +20,7 @@ from measuring import hardware, header, in_fresh_process, row
 from scipy.stats import norm
 
 from plfeedback import DiscreteProblem, Fixed, PLFeedbackWarning, PolicyModule, Unbounded, registry, solve
-from plfeedback.runs.solution import simulator_of
+from plfeedback.analysis.solution import simulator_of
 from plfeedback.training.verification import Verification
 
 LEAST_COVERED, MOST_WARNED, MOST_OVERHEAD = 0.92, 0.02, 0.03

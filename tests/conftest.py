@@ -17,6 +17,8 @@ def _isolated(tmp_path, monkeypatch):
     """Runs, and the record of trusted code, stay out of the checkout and the home folder."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    monkeypatch.setenv("PL_GLOBAL_SEED", "0")  # Set first, so that what a test seeds is undone.
+    monkeypatch.delenv("PL_GLOBAL_SEED")
 
 
 @pytest.fixture(autouse=True)

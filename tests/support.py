@@ -1,6 +1,7 @@
 """Small problems and shortcuts for the tests."""
 
 import torch
+from lightning.pytorch import Trainer
 
 from plfeedback import (
     DiffusionProblem,
@@ -9,11 +10,12 @@ from plfeedback import (
     PolicyModule,
     Solution,
     TimeStateNetwork,
+    TrajectoryDataModule,
     Unbounded,
     registry,
     solve,
 )
-from plfeedback.simulation.probe import probed
+from plfeedback.checks.probe import validated
 from plfeedback.simulation.rollout import grid_of
 from plfeedback.simulation.simulator import Simulator
 
@@ -70,7 +72,7 @@ def network(problem, steps, cls=TimeStateNetwork, seed=0, **options):
 
 
 def simulator(problem, scheme, policy, steps, engine="auto"):
-    return Simulator(probed(problem), registry.load("scheme", scheme)(), policy, steps, engine)
+    return Simulator(validated(problem), registry.load("scheme", scheme)(), policy, steps, engine)
 
 
 def quick(problem, iterations=200, **settings):
@@ -81,3 +83,23 @@ def quick(problem, iterations=200, **settings):
 def with_rule(problem, rule, scheme, steps):
     settings = PolicyModule(problem, scheme=scheme, time_steps=steps).settings
     return Solution(simulator(problem, scheme, rule, steps), settings, iterations=0, notes=[])
+
+
+def own_trainer(steps=None, **options):
+    options = {"accelerator": "cpu", "enable_checkpointing": False, "enable_model_summary": False} | QUIET | options
+    return Trainer(**({"max_steps": steps} if steps else {}), **options)
+
+
+def small_module(cls=PolicyModule, problem=None, **settings):
+    return cls(problem or Regulator(), **{"time_steps": 4, "batch_size": 64} | settings)
+
+
+def fitted(steps=20, module=None, data=None, **options):
+    module = module or small_module()
+    own_trainer(steps, **options).fit(module, data or TrajectoryDataModule())
+    return module
+
+
+def same_weights(first, second):
+    first, second = (each.policy.state_dict() for each in (first, second))
+    return first.keys() == second.keys() and all(torch.equal(first[name], second[name]) for name in first)

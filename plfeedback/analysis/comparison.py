@@ -5,11 +5,11 @@ from typing import NamedTuple
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign, starting_at
 from plfeedback.analysis.replicates import Case, replicate
-from plfeedback.core.checks import Numbers
+from plfeedback.checks.constraints import first_breach
+from plfeedback.checks.methods import Method, unlike_any_axis
+from plfeedback.checks.points import finite_rows, points_along, rows_of
+from plfeedback.core.validators import Numbers
 from plfeedback.errors import InputError
-from plfeedback.simulation.audit.constraints import first_breach
-from plfeedback.simulation.audit.sites import finite_rows, rows_of, sites_along
-from plfeedback.simulation.methods import Method, unlike_any_axis
 from plfeedback.simulation.noise import Stream
 from plfeedback.simulation.simulator import Simulator
 
@@ -35,9 +35,9 @@ def compare(
 def check_rule(label: str, learned: Simulator, other: Simulator, at: Numbers | None) -> None:
     """Refuse a rule that is no feedback, or that could win by breaking the constraints."""
     problem = learned.problem
-    batch = learned.placed(learned.sampler(initial=starting_at(problem, at)).batch(_PILOT_PATHS, (0, Stream.PILOT)))
+    batch = learned.on_device(learned.sampler(initial=starting_at(problem, at)).batch(_PILOT_PATHS, (0, Stream.PILOT)))
     rule = Method(label, other.policy, ("t", "x"), {"control": problem.controls.dim})
-    for site in sites_along(learned.paths(batch, record=True), batch, problem.noise_dim):
+    for site in points_along(learned.paths(batch, record=True), batch, problem.noise_dim):
         rule.check(rows_of(finite_rows(site), slice(unlike_any_axis(problem))))
     if breach := first_breach(problem, other.paths(batch, record=True)):
         raise InputError(

@@ -1,10 +1,14 @@
 """The value of a fixed policy, on paths that training never saw."""
 
+from collections.abc import Sequence
+
+from torch import Tensor
+
 from plfeedback.analysis.estimate import Estimate
-from plfeedback.analysis.replicates import Case, replicate
-from plfeedback.core.checks import Numbers, vector
+from plfeedback.analysis.replicates import Case, replicate, replicates_of
 from plfeedback.core.initial import Fixed, InitialLaw
 from plfeedback.core.problem import Problem
+from plfeedback.core.validators import Numbers, vector
 from plfeedback.errors import InputError
 from plfeedback.simulation.simulator import Simulator
 
@@ -28,6 +32,13 @@ def evaluate(
     """
     case = Case(simulator, starting_at(simulator.problem, at))
     return replicate([case], paths=paths, seed=seed, chunk_size=chunk_size).estimate({0: sign(simulator.problem)})
+
+
+def estimate_from(simulator: Simulator, scrambles: Sequence[Tensor], seed: int) -> Estimate:
+    """The same, from the `(paths,)` costs of independent scrambles over the initial law."""
+    return replicates_of(Case(simulator, simulator.problem.initial), scrambles, seed).estimate(
+        {0: sign(simulator.problem)}
+    )
 
 
 def starting_at(problem: Problem, at: Numbers | None) -> InitialLaw:

@@ -48,7 +48,7 @@ class Extent:
 
     def __init__(self, simulator: Simulator) -> None:
         # Eagerly, so that a policy can be served where no kernel has been built.
-        batch = simulator.placed(simulator.sampler(sobol=False).batch(_FEW, (0, Stream.PILOT)))
+        batch = simulator.on_device(simulator.sampler(sobol=False).batch(_FEW, (0, Stream.PILOT)))
         with torch.no_grad():
             paths = rollout(simulator.problem, simulator.scheme, simulator.policy, batch, record=True)
         self._low, self._high = paths.states.flatten(0, 1).aminmax(dim=0)

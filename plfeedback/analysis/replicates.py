@@ -15,11 +15,11 @@ from torch import Tensor
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.moments import Moments
 from plfeedback.analysis.tails import Tails, judged, pooled, skew_of, stretched, summary_of
-from plfeedback.core.checks import count
+from plfeedback.checks.diagnosis import explain_non_finite
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.precision import precise
+from plfeedback.core.validators import count
 from plfeedback.errors import TrainingError, add_note
-from plfeedback.simulation.diagnosis import explain_non_finite
 from plfeedback.simulation.limits import MAX_PATHS, within
 from plfeedback.simulation.noise import Batch, Stream, derive_seed
 from plfeedback.simulation.simulator import Simulator
@@ -62,7 +62,7 @@ def paths_within(numbers: int, simulator: Simulator, low: int, high: int) -> int
     """The largest power of two from `low` to `high` of paths that hold no more than this many numbers."""
     problem = simulator.problem
     per_path = simulator.grid.steps * max(1, problem.noise_dim + simulator.scheme.extra_normals(problem))
-    return min(max(1 << max(numbers // (per_path + problem.state_dim), 1).bit_length() - 1, low), high)
+    return min(max(1 << max(numbers // int(per_path + problem.state_dim), 1).bit_length() - 1, low), high)
 
 
 def finite_costs(simulator: Simulator, batch: Batch) -> Tensor:
@@ -108,10 +108,24 @@ def replicate(
     found = shared.replicates(paths, nearby)
     while any(tails.doubt for tails in found.tails) and _MORE_PATHS * found.paths <= most:
         found = shared.replicates(_MORE_PATHS * found.paths, nearby)
+    return _noted(found, first)
+
+
+def replicates_of(case: Case, scrambles: Sequence[Tensor], seed: int) -> Replicates:
+    """The same, from costs that were simulated elsewhere."""
+    shared, paths = _SharedPaths([case], seed, None), sum(map(len, scrambles))
+    if not shared.is_random:
+        return Replicates(shared.objectives[0](scrambles[0]).reshape(1, 1), 1, case.simulator.grid.steps)
+    thresholds = shared.thresholds(paths)
+    summaries = torch.stack([summary_of(shared.objectives[0].penalty(costs - thresholds[0])) for costs in scrambles])
+    return _noted(shared.judged(summaries[:, None], thresholds, paths, 1), case.simulator)
+
+
+def _noted(found: Replicates, simulator: Simulator) -> Replicates:
     for name, (_, doubt) in zip(("value", "other policy's value"), found.tails, strict=False):
         if doubt:
-            remedy = "Use more paths" + ("" if first.problem.objective.is_mean else ", or a milder objective")
-            add_note(first.notes, f"The {name} {doubt}, so its interval may be too narrow. {remedy}.")
+            remedy = "Use more paths" + ("" if simulator.problem.objective.is_mean else ", or a milder objective")
+            add_note(simulator.notes, f"The {name} {doubt}, so its interval may be too narrow. {remedy}.")
     return found
 
 
@@ -153,6 +167,10 @@ class _SharedPaths:
 
         # Only the fast path is known to be safe on threads: the eager one runs the user's own code.
         summaries = torch.stack(spread(one, range(replicates), threaded=self.is_fast))
+        return self.judged(summaries, thresholds, paths, 1 if nearby else min(len(self._cases), _JUDGED_CASES))
+
+    def judged(self, summaries: Tensor, thresholds: list[float], paths: int, cases: int) -> Replicates:
+        """From a summary for each replicate and case, with a verdict on the tails of the first `cases`."""
         if not (self.objectives[0].is_mean or summaries[..., 2].isfinite().all()):
             raise TrainingError(
                 f"The objective {self.objectives[0]} overflowed. Lower its aversion, which is per unit of cost."
@@ -160,7 +178,7 @@ class _SharedPaths:
         means = summaries[..., 1]
         tails = [
             judged(pooled(summaries[:, n]), Moments.of(means[:, n])[1], thresholds[n], *self._far(n, thresholds[n]))
-            for n in range(1 if nearby else min(len(self._cases), _JUDGED_CASES))
+            for n in range(cases)
         ]
         return Replicates(means + means.new_tensor(thresholds), paths, self._sampler.steps, tails)
 

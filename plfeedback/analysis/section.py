@@ -8,9 +8,9 @@ from torch import Tensor
 
 from plfeedback.analysis.across_grids import Recall, across_grids, mean_and_stderr
 from plfeedback.analysis.replicates import paths_within
-from plfeedback.core.checks import count
 from plfeedback.core.initial import Fixed
 from plfeedback.core.problem import Problem
+from plfeedback.core.validators import count
 from plfeedback.errors import InputError
 from plfeedback.simulation.simulator import Simulator
 

@@ -14,9 +14,9 @@ from torch import Tensor
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign, starting_at
 from plfeedback.analysis.replicates import Case, replicate
-from plfeedback.core.checks import Numbers
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.precision import precise
+from plfeedback.core.validators import Numbers
 from plfeedback.errors import InputError
 from plfeedback.simulation.noise import Stream
 from plfeedback.simulation.simulator import Simulator

@@ -18,6 +18,7 @@ class Parser(argparse.ArgumentParser):
     def add_run(self) -> None:
         self.add_argument("run", help="the run's folder")
         self.add_argument("--problem", help="file.py:Class, to trust a run whose code you have not used here before")
+        self.add_argument("--policy", help="the same, for a run's own policy class")
 
     def add_start(self) -> None:
         self.add_argument("--at", type=point, help="a starting state, such as 2,0 (default: the initial law)")

@@ -28,7 +28,7 @@ def compare(args: list[str]) -> None:
     from plfeedback.runs.loading import load
 
     with chatter_to_stderr():
-        solution = load(options.run, problem=options.problem)
+        solution = load(options.run, problem=options.problem, policy=options.policy)
         rule = options.against if hasattr(solution.problem, options.against) else _rule(options.against)
         result = solution.compare(
             rule, at=options.at, paths=options.paths, time_steps=options.time_steps, seed=options.seed
@@ -45,7 +45,8 @@ def compare(args: list[str]) -> None:
 
 
 def _rule(name: str) -> Any:
-    from plfeedback.runs import loading, scripts
+    from plfeedback.assembly import scripts
+    from plfeedback.runs import loading
 
     file, _, function = name.rpartition(":")
     if file.endswith(".py"):

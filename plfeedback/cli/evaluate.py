@@ -12,6 +12,6 @@ def evaluate(args: list[str]) -> None:
     from plfeedback.runs.loading import load
 
     with chatter_to_stderr():
-        solution = load(options.run, problem=options.problem)
+        solution = load(options.run, problem=options.problem, policy=options.policy)
         estimate = solution.evaluate(options.at, paths=options.paths, time_steps=options.time_steps, seed=options.seed)
     print_estimate(solution, estimate, as_json=options.json)

@@ -10,7 +10,7 @@ def export(args: list[str]) -> None:
 
     from plfeedback.runs.loading import load
 
-    solution = load(options.run, problem=options.problem)
+    solution = load(options.run, problem=options.problem, policy=options.policy)
     solution.export(options.file)
     states, controls = solution.problem.state_dim, solution.problem.controls.dim
     print(f"Wrote {options.file}: float32 t (batch,) and x (batch, {states}) give u (batch, {controls}).")

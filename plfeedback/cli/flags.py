@@ -1,37 +1,40 @@
-"""The flags of the commands that train. They need no torch, so that plain help comes at once."""
+"""The flags of the commands that run a trainer. They need no torch, so that plain help comes at once."""
 
+import re
+from dataclasses import fields
 from typing import Any
 
 from plfeedback.cli.arguments import Parser, whole_number
+from plfeedback.core.recipe import DECLARED, Recipe
 
 Flags = dict[str, dict[str, Any]]
 
+_TYPES = {"int": whole_number, "float": float, "bool": bool, "str": str, "list[str]": str}
+_HELP = dict(re.findall(r"^ +(\w+): (.+)$", Recipe.__doc__ or "", flags=re.MULTILINE))
+_DECLARED: Flags = {
+    each.name: {"type": _TYPES[kind], "help": _HELP.get(each.name)} | ({"nargs": "*"} if "list" in kind else {})
+    for each in fields(Recipe)
+    if each.name in DECLARED and each.name != "policy" and (kind := str(each.type).partition(" |")[0]) in _TYPES
+}
+GRID: Flags = {name: _DECLARED[name] for name in ("scheme", "time_steps")}
 RECIPE: Flags = {
     "preset": {"type": str, "help": "One of the problem's other recipes, such as paper."},
-    "objective": {"type": str, "help": "mean, expected_shortfall:LEVEL, entropic:AVERSION or mean_variance:AVERSION."},
-    "iterations": {"type": whole_number, "help": "Optimiser steps. The same as --trainer.max_steps."},
-    "batch_size": {"type": whole_number, "help": "Paths in one iteration."},
-    "optimizer": {"type": str, "help": "soap or adam."},
-    "learning_rate": {"type": float, "help": "The peak learning rate."},
-    "scheduler": {"type": str, "help": "decay, plateau or constant."},
-    "noise": {"type": str, "help": "sobol or independent."},
-    "adaptive": {"type": bool, "help": "Scale from pilot paths, clip gradients, and mend a run that goes wrong."},
-    "engine": {"type": str, "help": "auto, fast or eager."},
-    "seed": {"type": whole_number, "default": 0, "help": "Seeds the whole run."},
+    **{name: options for name, options in _DECLARED.items() if name not in GRID},
+    "seed": {"type": whole_number, "help": "Seeds the whole run; 0 by default."},
 }
 PLACE: Flags = {
     "run_dir": {"type": str, "help": "The folder to write; by default under lightning_logs."},
     "resume": {"action": "store_true", "help": "Carry on with what --run_dir holds."},
 }
-OUTPUT: Flags = {
-    "report": {"type": bool, "default": True, "help": "Write report.html at the end: true or false."},
+_REPORT: Flags = {"report": {"type": bool, "default": True, "help": "Write report.html at the end: true or false."}}
+_OUTPUT: Flags = {
     "json": {"action": "store_true", "help": "Print JSON alone."},
     "print_config": {"action": "store_true", "help": "Print the full config, and stop."},
 }
+_TRAINED: Flags = GRID | {"ckpt_path": {"type": str, "help": "The checkpoint to use, in place of a RUN."}}
 OWN: dict[str, Flags] = {
-    "fit": {
-        "scheme": {"type": str, "help": "The time-stepping scheme: euler, platen, exact, or a plug-in."},
-        "time_steps": {"type": whole_number, "help": "The number of decisions."},
+    "fit": GRID
+    | {
         "ckpt_path": {"type": str, "help": "Carry on from this checkpoint, in a new run."},
         "start_from": {"type": str, "help": "Start a new training from this run's policy, perhaps on another grid."},
     },
@@ -43,13 +46,22 @@ OWN: dict[str, Flags] = {
             "help": "Fresh paths for each value; by default, enough to resolve the errors.",
         },
     },
+    "check": GRID,
+    "validate": _TRAINED,
+    "test": _TRAINED,
+    "predict": _TRAINED | {"output": {"type": str, "help": "A .npz file for the times, states, controls and costs."}},
 }
-OWN["check"] = {name: OWN["fit"][name] for name in ("scheme", "time_steps")}
-USAGE = "%(prog)s --problem NAME|FILE.py:CLASS [--policy NAME] [options]"
+LISTS = ("--schemes", "--grids", "--skip_rules")
+USES_A_POLICY = ("validate", "test", "predict")
+
+
+def usage_of(command: str) -> str:
+    subject = "RUN | --ckpt_path FILE" if command in USES_A_POLICY else "--problem NAME|FILE.py:CLASS [--policy NAME]"
+    return f"%(prog)s {subject} [options]"
 
 
 def flags_of(command: str) -> Flags:
-    return OWN[command] | RECIPE | PLACE | OUTPUT
+    return OWN[command] | RECIPE | ({} if command in USES_A_POLICY else PLACE | _REPORT) | _OUTPUT
 
 
 def answer_plain_help(command: str, description: str | None, args: list[str]) -> None:
@@ -57,14 +69,17 @@ def answer_plain_help(command: str, description: str | None, args: list[str]) ->
     if args not in (["--help"], ["-h"]):
         return
     parser = Parser(command, description)
-    parser.usage = USAGE
-    parser.epilog = "With --problem NAME, --help also lists that problem's flags and every --trainer flag."
-    parser.add_argument("--problem", help="A plug-in, or file.py:Class. Its arguments are --problem.NAME.")
-    parser.add_argument(
-        "--policy", help="time_state, per_step, lipschitz, or a plug-in. Its options are --policy.NAME."
+    parser.usage = usage_of(command)
+    parser.epilog = (
+        "Lightning's spellings work too: --model.NAME, --data.batch_size, --data.noise, --optimizer.lr, --lr_scheduler "
+        "and --seed_everything. With --problem NAME, --help also lists that problem's flags and every --trainer flag."
     )
+    parser.add_argument("--problem", help="A plug-in, or file.py:Class. Its arguments are --problem.NAME.")
+    parser.add_argument("--policy", help=f"{_HELP.get('policy')} Its options are --policy.NAME.")
     parser.add_argument("--config", help="A YAML file of these settings. Later flags override it.")
     for name, options in flags_of(command).items():
         parser.add_argument(f"--{name}", **options)
+    parser.add_argument("--optimizer.NAME", metavar="VALUE", help=_HELP.get("optimizer_options"))
+    parser.add_argument("--lr_scheduler.NAME", metavar="VALUE", help=_HELP.get("scheduler_options"))
     parser.add_argument("--trainer.NAME", metavar="VALUE", help="Any argument of Lightning's Trainer.")
     parser.parse_args(args)

@@ -1,26 +1,28 @@
 """The flags of the commands that train, on Lightning's CLI."""
 
 import argparse
+import inspect
 import sys
 import warnings
 from typing import Any, NoReturn
 
-from jsonargparse import ArgumentError
+import yaml
+from jsonargparse import ArgumentError, Namespace
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from plfeedback import registry
-from plfeedback.cli.flags import OWN, PLACE, RECIPE, USAGE, flags_of
+from plfeedback.assembly import sources
+from plfeedback.assembly.settings import recommended
+from plfeedback.checks.probe import validated
+from plfeedback.cli.flags import GRID, OWN, PLACE, RECIPE, flags_of, usage_of
 from plfeedback.cli.output import chatter_to_stderr
 from plfeedback.cli.overrides import Overrides
 from plfeedback.core.problem import Problem
-from plfeedback.errors import InputError
+from plfeedback.errors import InputError, call_named
 from plfeedback.runs.files import to_yaml
 from plfeedback.runs.folder import config_of, study_config
 from plfeedback.runs.plain import decode_arguments
-from plfeedback.simulation.methods import call_named
-from plfeedback.simulation.probe import probed
 from plfeedback.training.module import PolicyModule
-from plfeedback.training.settings import recommended
 from plfeedback.training.trainer import TRAINER_DEFAULTS, with_one_limit
 
 
@@ -31,16 +33,16 @@ class TrainingCLI(LightningCLI):
     the trainer are built by `solve`, which keeps the command line and Python on one path.
     """
 
-    def __init__(self, command: str, description: str | None, args: list[str]) -> None:
-        self._overrides = overrides = Overrides(args)
+    def __init__(self, command: str, description: str | None, args: list[str], stored: Any = None) -> None:
+        self._overrides = overrides = Overrides(args, stored)
         with chatter_to_stderr():
             self._problem_class = overrides.problem_class()
-        self._policy_name = overrides.policy
+            self._policy_name: Any = overrides.policy
         self._command, self._description = command, description
         if self._problem_class and not self._policy_name and overrides.mentions_policy_options:
             # The default policy is the problem's choice, and the problem needs its own flags first.
             self._parse(overrides.without_policy_options())
-            self._policy_name = recommended(probed(self.problem), self.config.preset).policy
+            self._policy_name = recommended(validated(self.problem), self.config.preset).policy
         self._parse(overrides.arguments())
         if self.config.print_config:
             print(to_yaml(self._full_config()), end="")
@@ -48,21 +50,22 @@ class TrainingCLI(LightningCLI):
 
     def _full_config(self) -> dict[str, Any]:
         given = self.solve_arguments
-        names = (*RECIPE, "scheme", "time_steps", "policy", "policy_options")
-        settings, trainer = with_one_limit({name: given.get(name) for name in names}, given["trainer"])
+        settings, trainer = with_one_limit(self.settings, given["trainer"])
         if self._command == "study":
             plan = {key: given[key] for key in OWN["study"]}
             config = study_config(self.problem, plan | settings, trainer)
         else:
             config = config_of(self.problem, PolicyModule(self.problem, **settings).settings, trainer)
         config["problem"]["name"] = self._overrides.problem
+        if ":" in str(self._policy_name):
+            config["policy"]["name"] = self._policy_name
         del config["format"]
         return config
 
     def _parse(self, args: list[str]) -> None:
         options = {
             "prog": f"plfeedback {self._command}",
-            "usage": USAGE,
+            "usage": usage_of(self._command),
             "description": f"{self._description} With --problem or --policy, --help lists their own flags too.",
             "print_config": None,
         }
@@ -86,13 +89,16 @@ class TrainingCLI(LightningCLI):
 
     def add_default_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         for name, options in flags_of(self._command).items():
-            parser.add_argument(f"--{name}", *(["--seed_everything"] if name == "seed" else []), **options)
+            parser.add_argument(f"--{name}", **options)
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         if self._problem_class:
             _add_constructor(parser, self._problem_class, "problem", skip=set(self._overrides.stored_arguments))
         if self._policy_name:
-            _add_constructor(parser, registry.load("policy", self._policy_name), "policy", skip={"problem", "grid"})
+            with chatter_to_stderr():
+                name = self._policy_name
+                cls = sources.named(name, "policy") if isinstance(name, str) else name
+            _add_constructor(parser, cls, "policy", skip={*list(inspect.signature(cls).parameters)[:2]})
         parser.add_lightning_class_args(self.trainer_class, "trainer")
         parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
 
@@ -105,19 +111,28 @@ class TrainingCLI(LightningCLI):
                 f"Say which problem to solve, with --problem NAME or --problem file.py:Class. "
                 f"The installed ones are: {', '.join(registry.names('problem'))}."
             )
-        built = self.parser.instantiate(self.config)
+        built = self.parser.instantiate(Namespace(**{k: v for k, v in vars(self.config).items() if k != "trainer"}))
+        # Callbacks stay as they were written, so that the run's config can repeat them.
+        written = self.parser.dump(Namespace(trainer=self.config.trainer), skip_validation=True)
+        groups = {name: vars(built.get(name) or Namespace()) for name in ("problem", "policy")} | yaml.safe_load(
+            written
+        )
 
         def given(group: str) -> dict[str, Any]:
             # Only what the user set: a constructor's default must not override the problem's recipe.
-            values = vars(built[group]) if built.get(group) else {}
-            return {key: value for key, value in values.items() if self._overrides.sets(f"{group}.{key}")}
+            return {key: value for key, value in groups[group].items() if self._overrides.sets(f"{group}.{key}")}
 
         arguments = decode_arguments(self._problem_class, self._overrides.stored_arguments) | given("problem")
         with chatter_to_stderr():
             self.problem: Problem = call_named(self._problem_class.__name__, self._problem_class, **arguments)
-        named = {name: self.config[name] for name in (*OWN[self._command], *RECIPE, *PLACE)}
-        groups = {"policy": self._policy_name, "policy_options": given("policy"), "trainer": given("trainer")}
-        self.solve_arguments: dict[str, Any] = named | groups
+        self.settings: dict[str, Any] = {name: self.config.get(name) for name in (*GRID, *RECIPE)} | {
+            "policy": self._policy_name,
+            "policy_options": given("policy"),
+            **{f"{kind}_options": options or None for kind, options in self._overrides.options.items()},
+        }
+        """The arguments of `PolicyModule`."""
+        own = {name: self.config.get(name) for name in (*OWN[self._command], *PLACE)}
+        self.solve_arguments: dict[str, Any] = self.settings | own | {"trainer": given("trainer")}
 
 
 def _add_constructor(parser: LightningArgumentParser, cls: type, group: str, skip: set[str]) -> None:

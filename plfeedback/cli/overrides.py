@@ -3,43 +3,63 @@
 import difflib
 import json
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from plfeedback.assembly import sources
+from plfeedback.cli.flags import LISTS
+from plfeedback.cli.spellings import GROUPS, shortened, unfolded
 from plfeedback.core.problem import Problem
-from plfeedback.errors import InputError
-from plfeedback.runs import sources
-from plfeedback.runs.files import read_config
-from plfeedback.runs.folder import check_format, problem_arguments
+from plfeedback.core.recipe import CHOICES_WITH_OPTIONS
+from plfeedback.errors import InputError, PLFeedbackWarning
+from plfeedback.runs.files import parse_value, read_config
+from plfeedback.runs.folder import UNREPEATED, check_format
 
 _GROUPS = ("problem", "policy", "trainer")
-_LISTS = ("--schemes", "--grids")
 _EXPONENT = re.compile(r"\d+(\.\d*)?[eE]\+?\d\d?")
 
 
 class Overrides:
-    """A command line with its configs unfolded into flags. Later settings win over earlier ones."""
+    """A command line with its configs unfolded into flags. Later settings win over earlier ones.
 
-    def __init__(self, args: list[str]) -> None:
+    Args:
+        stored: The settings of a checkpoint, and its run's folder if it has one. They come before all others.
+    """
+
+    def __init__(self, args: list[str], stored: tuple[dict[str, Any], Path | None] | None = None) -> None:
         self.problem: str | None = None
-        self.policy: str | None = None
         self.stored_arguments: dict[str, Any] = {}
         """Arguments of the problem that are not flags, such as tensors from a run's config."""
-        self._run: Path | None = None
+        self.options: dict[str, dict[str, Any]] = {"optimizer": {}, "scheduler": {}}
+        self._choices: dict[str, str | None] = {}
+        self._runs: dict[str, Path | None] = {}
+        """Where the problem's or the policy's name comes from a stored run, whose code must be trusted."""
         self._flags: list[tuple[str, str | None]] = []
-        for flag, value in _pairs(args):
+        self._trains, self._config_sets_iterations = stored is None, False
+        if stored is not None:
+            self._take(*stored, from_a_run=True)
+        for flag, value in pairs(args):
             if flag in ("--config", "-c", "--problem", "--policy") and value is None:
                 raise InputError(f"{flag} needs a value.")
             if flag in ("--config", "-c"):
                 self._read(Path(str(value)))
+            elif GROUPS.fullmatch(flag[2:]) and (value or "").lstrip().startswith("{"):
+                self._take({flag[2:]: parse_value(flag, str(value))}, None)
             else:
-                self._add(flag, value)
+                self._add(f"--{shortened(flag[2:])}" if flag.startswith("--") else flag, value)
 
     def problem_class(self) -> type[Problem] | None:
         if self.problem is None:
             return None
-        return sources.stored(self.problem, self._run) if self._run else sources.named(self.problem)
+        is_stored = "problem" in self._runs
+        return sources.stored(self.problem, self._runs["problem"]) if is_stored else sources.named(self.problem)
+
+    @property
+    def policy(self) -> str | None:
+        name = self._choices.get("policy")
+        return sources.stored_policy(name, self._runs["policy"]) if name and "policy" in self._runs else name
 
     @property
     def mentions_policy_options(self) -> bool:
@@ -51,7 +71,7 @@ class Overrides:
     def arguments(self) -> list[str]:
         arguments = []
         for flag, value in self._flags:
-            if flag in _LISTS:
+            if flag in LISTS:
                 arguments += [flag, *re.findall(r"[^\s,\[\]\"]+", value or "")]
             else:
                 arguments.append(flag if value is None else f"{flag}={value}")
@@ -75,52 +95,80 @@ class Overrides:
         return f"{message.strip()}\n{remedy}"
 
     def _add(self, flag: str, value: str | None) -> None:
+        group, _, option = flag[2:].partition(".")
         if flag in ("--problem", "--problem.name") and (flag == "--problem" or self.problem is None):
-            self.problem, self._run = value, None
-        elif flag == "--policy":
-            if self.policy not in (None, value):  # The options so far were another policy's.
-                self._flags = [pair for pair in self._flags if not pair[0].startswith("--policy.")]
-            self.policy = value
-        elif value is not None and flag.startswith(("--trainer.", "--policy.")) and _is_count(value):
+            self.problem = value
+            self._runs.pop("problem", None)
+        elif group in CHOICES_WITH_OPTIONS and not option:
+            self._choose(group, value)
+        elif group in self.options:
+            if value is None:
+                raise InputError(f"{flag} needs a value.")
+            self.options[group][option] = parse_value(flag, str(int(float(value))) if _is_count(value) else value)
+        elif value is not None and group in ("trainer", "policy") and _is_count(value):
             self._flags.append((flag, str(int(float(value)))))
         else:
+            if flag == "--trainer.max_epochs" and self._config_sets_iterations:
+                self._flags = [pair for pair in self._flags if pair[0] != "--iterations"]
+            self._config_sets_iterations &= flag != "--iterations"
             self._flags.append((flag, value))
+
+    def _choose(self, kind: str, name: str | None) -> None:
+        def short(name: str | None) -> str:
+            return re.split("[.:]", name or "")[-1]
+
+        if short(self._choices.get(kind, name)) != short(name):  # The options so far were another class's.
+            self._flags = [pair for pair in self._flags if not pair[0].startswith(f"--{kind}.")]
+            self.options.get(kind, {}).clear()
+        self._choices[kind] = name
+        self._runs.pop(kind, None)
+        if kind != "policy":
+            self._flags.append((f"--{kind}", name))
 
     def _read(self, path: Path) -> None:
         config = read_config(path)
-        from_a_run = "format" in config
-        if from_a_run:
+        if from_a_run := "format" in config:
             check_format(config, path)
             del config["format"]
-        for key, value in config.items():
-            if key in _GROUPS and isinstance(value, dict):
-                if key != "trainer" and "name" in value:
-                    self._add(f"--{key}", str(value["name"]))
-                for name, item in (value if key == "trainer" else problem_arguments(value)).items():
-                    self._add_from_config(f"{key}.{name}", item)
-            elif key == "start_from" and from_a_run:
-                self._add("--start_from", str(path.parent / str(value)))
-            elif value is not None:
-                self._add_from_config(str(key), value)
-        if from_a_run:
-            self._run = path.parent
+            if (start := config.pop("start_from", None)) and self._trains:
+                config["start_from"] = str(path.parent / str(start))
+        if (objects := config.pop(UNREPEATED, None)) and self._trains:
+            warnings.warn(
+                f"The run of {path} also used {', '.join(map(str, objects))}, which a config cannot rebuild. Without "
+                "that, the result may differ. A callback can be added with --trainer.callbacks.",
+                PLFeedbackWarning,
+                stacklevel=2,
+            )
+        self._take(config, path.parent, from_a_run=from_a_run)
+        self._config_sets_iterations |= config.get("iterations") is not None
+
+    def _take(self, config: dict[str, Any], folder: Path | None, *, from_a_run: bool = False) -> None:
+        for key, value in (pair for entry in config.items() for pair in unfolded(str(entry[0]), entry[1])):
+            key = shortened(key) if value is not None or key not in ("model", "data") else ""
+            if (value is not None or "." in key) and not (key == "seed" and isinstance(value, bool)):
+                self._add_from_config(key, value)
+                if from_a_run and key in ("problem", "policy"):
+                    self._runs[key] = folder
 
     def _add_from_config(self, key: str, value: Any) -> None:
         if key.startswith("problem.") and "'$" in repr(value) and isinstance(value, dict | list):
             self.stored_arguments[key.removeprefix("problem.")] = value
+        elif key.partition(".")[0] in self.options and "." in key:
+            self.options[key.partition(".")[0]][key.partition(".")[2]] = value
         elif key in ("resume", "json"):
             self._flags += [(f"--{key}", None)] * bool(value)
         else:
             whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
-            text = value if isinstance(value, str) else json.dumps(int(value) if whole else value, default=str)
-            self._add(f"--{key}", text)
+            is_a_share = key.startswith("trainer.") and key.endswith(("_batches", "_interval"))  # 1.0 is all, 1 is one.
+            number = int(value) if whole and not is_a_share else value
+            self._add(f"--{key}", value if isinstance(value, str) else json.dumps(number, default=str))
 
 
 def _is_count(text: str) -> bool:
     return bool(_EXPONENT.fullmatch(text)) and float(text).is_integer()
 
 
-def _pairs(args: list[str]) -> Iterator[tuple[str, str | None]]:
+def pairs(args: list[str]) -> Iterator[tuple[str, str | None]]:
     pending = list(args)
     while pending:
         flag, equals, value = pending.pop(0).partition("=")
@@ -130,7 +178,7 @@ def _pairs(args: list[str]) -> Iterator[tuple[str, str | None]]:
             yield flag, value
         elif pending and not re.match(r"--|-[hc]$", pending[0]):
             values = [pending.pop(0)]
-            while flag in _LISTS and pending and not re.match(r"--|-[hc]$", pending[0]):
+            while flag in LISTS and pending and not re.match(r"--|-[hc]$", pending[0]):
                 values.append(pending.pop(0))
             yield flag, " ".join(values)
         else:

@@ -19,7 +19,7 @@ def report(args: list[str]) -> None:
     from plfeedback.studies.results import Study
 
     with chatter_to_stderr():
-        source = writing.opened(options.pop("run"), options.pop("problem"))
+        source = writing.opened(options.pop("run"), options.pop("problem"), options.pop("policy"))
         solution = source.solutions[-1] if isinstance(source, Study) else source
         budget = error_budget(solution, **options)
         page = writing.report(source, budget=budget)

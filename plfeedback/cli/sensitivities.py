@@ -19,7 +19,7 @@ def sensitivities(args: list[str]) -> None:
     from plfeedback.runs.loading import load
 
     with chatter_to_stderr():
-        solution = load(options.run, problem=options.problem)
+        solution = load(options.run, problem=options.problem, policy=options.policy)
         result = solution.sensitivities(
             options.parameters,
             state=not options.no_state,

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from plfeedback.core.checks import Numbers, count, ordered, paired, positive, vector
+from plfeedback.core.validators import Numbers, count, ordered, paired, positive, vector
 
 _EDGE = 1e-3
 _validating = ContextVar("validating", default=True)

@@ -19,7 +19,9 @@ from plfeedback.core.problem import Problem
 T = TypeVar("T")
 
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes})
-_FRAMEWORKS = ("lightning", "matplotlib", "plfeedback.runs", "plfeedback.simulation", "plfeedback.training")
+_FRAMEWORKS = (
+    "lightning", "matplotlib", "plfeedback.analysis", "plfeedback.runs", "plfeedback.simulation", "plfeedback.training"
+)  # fmt: skip
 _DEFINED_IN_PYTHON = 1 << 9
 
 
@@ -63,7 +65,7 @@ class _Conversion:
         self._open: set[int] = set()
 
     def copy_of(self, owner: T) -> T:
-        return _with(owner, self._changes(owner))
+        return copy_with(owner, self._changes(owner))
 
     def _changes(self, owner: object) -> dict[str, Any]:
         pairs = ((name, value, self._convert(value)) for name, value in attributes_of(owner).items())
@@ -108,10 +110,10 @@ class _Conversion:
                     value[key] = item
             return value
         changes = self._changes(value)
-        return value if self._moved == before else _with(value, changes)
+        return value if self._moved == before else copy_with(value, changes)
 
 
-def _with(owner: T, changes: dict[str, Any]) -> T:
+def copy_with(owner: T, changes: dict[str, Any]) -> T:
     """A shallow copy with other attributes, even of a frozen class or one with slots."""
     result = copy.copy(owner)
     for name, value in changes.items():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from plfeedback.core.checks import count
+from plfeedback.core.validators import count
 
 _FLOAT32_EPSILON = 2.0**-23
 

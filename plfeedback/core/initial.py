@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 from torch.special import ndtr
 
-from plfeedback.core.checks import Numbers, count, ordered, paired, positive, vector
+from plfeedback.core.validators import Numbers, count, ordered, paired, positive, vector
 from plfeedback.errors import InputError
 
 

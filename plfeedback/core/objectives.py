@@ -9,8 +9,8 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from plfeedback.core.checks import positive
 from plfeedback.core.precision import like, precise
+from plfeedback.core.validators import positive
 from plfeedback.errors import InputError, unknown_name
 
 

@@ -1,8 +1,10 @@
 """The base of trainable policies."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from plfeedback.core.controls import ControlSet, unvalidated
@@ -37,3 +39,21 @@ class Policy(nn.Module, ABC):
     @abstractmethod
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         """`(batch, control)` controls at the 0-dimensional time `t` and `(batch, state)` states."""
+
+    def control_near_centre(self, t: Tensor, x: Tensor, spread: float = 0.0) -> Tensor:
+        """`(batch, control)` controls at the centre of their set, or with `spread`, off it by a fixed draw a path."""
+        allowed = self.admissible(t, x)
+        return allowed.constrain(offsets(spread, x, allowed.dim), allowed.output_maps[0], x.new_ones(allowed.dim))
+
+    def saturation_penalty(self, t: Tensor, x: Tensor) -> Tensor | None:
+        """A number that falls as the outputs leave the range in which their map has no gradient, or `None`."""
+        return None
+
+    def release_saturation(self, points: Sequence[tuple[Tensor, Tensor]]) -> bool:
+        """Change the weights so that the controls at these `(t, x)` leave their bounds. Says whether it could."""
+        return False
+
+
+def offsets(spread: float, x: Tensor, width: int) -> Tensor:
+    """`(batch, width)` normals that are the same in every call."""
+    return spread * torch.randn(len(x), width, generator=torch.Generator().manual_seed(0)).to(x)

@@ -1,5 +1,8 @@
 """Sums and statistics need float64, which some devices lack. So it is only ever asked of the CPU."""
 
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -17,3 +20,9 @@ def like(values: Tensor, other: Tensor) -> Tensor:
 def cost_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """The dtype of paths' total costs, and of their weights, where states have `dtype`."""
     return torch.float64 if device.type == "cpu" else dtype
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """A context without mixed precision."""
+    is_mixed = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if is_mixed else nullcontext()

@@ -16,7 +16,7 @@ from plfeedback.core.recipe import Recipe
 from plfeedback.errors import InputError
 
 if TYPE_CHECKING:
-    from plfeedback.runs.solution import Solution
+    from plfeedback.analysis.solution import Solution
 
 NoiseDependence = Literal["time", "state", "control"]
 

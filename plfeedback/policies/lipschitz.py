@@ -5,11 +5,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from plfeedback.core.checks import count, positive
 from plfeedback.core.controls import Ball, Box, ControlSet, Simplex, Unbounded
 from plfeedback.core.grid import TimeGrid
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
+from plfeedback.core.validators import count, positive
 from plfeedback.errors import InputError
 
 _COSINES, _MAX_WIDTH, _MAX_DEPTH = 4, 1024, 20

@@ -3,9 +3,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from plfeedback.core.checks import count
 from plfeedback.core.grid import TimeGrid
 from plfeedback.core.problem import Problem
+from plfeedback.core.validators import count
 from plfeedback.errors import InputError
 from plfeedback.policies.network import NetworkPolicy
 

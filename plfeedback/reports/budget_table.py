@@ -1,8 +1,8 @@
 """An error budget in words and numbers."""
 
 from plfeedback.analysis.estimate import Estimate
+from plfeedback.analysis.solution import Solution
 from plfeedback.core.exhibit import Exhibit
-from plfeedback.runs.solution import Solution
 from plfeedback.studies.budget import ErrorBudget
 
 

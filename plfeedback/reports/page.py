@@ -13,8 +13,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib import rc_context
 
 from plfeedback.core.exhibit import Exhibit
+from plfeedback.core.files import write_atomically
 from plfeedback.errors import InputError, PLFeedbackWarning
-from plfeedback.runs.files import write_atomically
 from plfeedback.runs.tables import is_numeric, rows_of, shown, to_csv, to_latex
 
 _DOTS_AN_INCH = 150

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.figures import names_of
+from plfeedback.analysis.solution import Solution
 from plfeedback.core.exhibit import Exhibit
 from plfeedback.core.grid import spread_over
 from plfeedback.core.problem import Problem
 from plfeedback.reports.drawing import BLUE, GREY, ORANGE, PLAIN_NUMBERS, label, legend, panels
-from plfeedback.runs.solution import Solution
 from plfeedback.simulation.rollout import Paths
 
 _SHOWN_STATES, _SHOWN_CONTROLS, _MAP_POINTS = 4, 2, 48

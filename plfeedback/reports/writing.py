@@ -6,18 +6,17 @@ from pathlib import Path
 
 from plfeedback.analysis.replicates import paths_within
 from plfeedback.analysis.section import exact_along_section, profiles
+from plfeedback.analysis.solution import Solution, simulator_of
 from plfeedback.analysis.wording import sample_line, value_heading
+from plfeedback.assembly import sources
 from plfeedback.core.exhibit import Exhibit
 from plfeedback.core.problem import Problem
-from plfeedback.errors import InputError, PLFeedbackWarning
+from plfeedback.errors import InputError, PLFeedbackWarning, call_named
 from plfeedback.reports import run_figures, study_figures
 from plfeedback.reports.budget_table import budget_table
 from plfeedback.reports.page import Page, check_exhibit
-from plfeedback.runs import sources
 from plfeedback.runs.folder import RUN_MARKER, STUDY_MARKER, RunFolder, installed_versions
 from plfeedback.runs.loading import load
-from plfeedback.runs.solution import Solution, simulator_of
-from plfeedback.simulation.methods import call_named
 from plfeedback.simulation.rollout import Paths
 from plfeedback.studies.budget import ErrorBudget, error_budget
 from plfeedback.studies.lipschitz import lipschitz_constant
@@ -40,9 +39,11 @@ def report(source: Solution | Study | str | Path, *, budget: ErrorBudget | None 
     return _run_page(source, RunFolder(source.run_dir), budget or error_budget(source)).write(source.run_dir)
 
 
-def opened(folder: str | Path, problem: str | None = None) -> Solution | Study:
+def opened(folder: str | Path, problem: str | None = None, policy: str | None = None) -> Solution | Study:
+    if policy is not None:  # Naming it is what trusts it, for every run of a study too.
+        sources.stored_policy("", None, policy)
     is_study = (Path(folder) / STUDY_MARKER).is_file()
-    return Study._open(Path(folder), problem) if is_study else load(folder, problem=problem)
+    return Study._open(Path(folder), problem) if is_study else load(folder, problem=problem, policy=policy)
 
 
 def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Page:

@@ -1,8 +1,7 @@
 """Reading and writing a run's files."""
 
-import os
+import io
 import re
-import uuid
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import torch
 import yaml
 
 from plfeedback.errors import InputError
+from plfeedback.runs.upgrade import upgraded_checkpoint
 
 MAX_CONFIG_BYTES = 8 << 20
 MAX_DEPTH = 32
@@ -22,34 +22,19 @@ _NUMPY: list[Any] = [
 """What rebuilds NumPy's numbers, text and arrays, which earlier releases let into checkpoints. None of it runs code."""
 
 
-def write_atomically(path: Path, content: bytes | str) -> None:
-    """Write beside the target and rename, so that the file is always whole."""
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with partial.open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be written: {error.strerror}. Free some space, or choose another place."
-        ) from error
-
-
 def read_checkpoint(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise InputError(f"There is no checkpoint at {path}. A run keeps its own as checkpoints/last.ckpt.")
+    return checkpoint_in(path.read_bytes(), str(path))
+
+
+def checkpoint_in(content: bytes, path: str) -> dict[str, Any]:
     try:
-        with zipfile.ZipFile(path) as archive:  # Torch does not verify the checksums.
-            if sum(entry.file_size for entry in archive.infolist()) > path.stat().st_size or archive.testzip():
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:  # Torch does not verify the checksums.
+            if sum(entry.file_size for entry in archive.infolist()) > len(content) or archive.testzip():
                 raise zipfile.BadZipFile
         with torch.serialization.safe_globals(_NUMPY):
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+            checkpoint = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
     except Exception as error:
         raise InputError(
             f"{path} is damaged, or holds more than tensors and plain data ({type(error).__name__}). "
@@ -57,7 +42,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         ) from error
     if not isinstance(checkpoint, dict) or "plfeedback" not in checkpoint:
         raise InputError(f"{path} was not written by plfeedback. Pass one from a run's checkpoints folder.")
-    return checkpoint
+    return upgraded_checkpoint(checkpoint)
 
 
 class _Loader(yaml.SafeLoader):
@@ -90,6 +75,14 @@ _Dumper.add_implicit_resolver("tag:yaml.org,2002:float", _EXPONENT, list("-+0123
 def to_yaml(data: dict[str, Any]) -> str:
     lists_inline = yaml.dump(data, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True)
     return str(lists_inline)
+
+
+def parse_value(name: str, text: str) -> Any:
+    """A flag's value, read as it would be in a config."""
+    try:
+        return yaml.load(text, Loader=_Loader)
+    except (yaml.YAMLError, ValueError, RecursionError):
+        raise InputError(f"{name} has the value {text!r}, which cannot be read. Write a list as [0.9, 0.99].") from None
 
 
 def read_config(path: Path) -> dict[str, Any]:

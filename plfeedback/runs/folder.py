@@ -12,19 +12,22 @@ from typing import Any
 import numpy as np
 
 from plfeedback.analysis.estimate import Estimate
+from plfeedback.analysis.solution import Solution
+from plfeedback.assembly import sources
+from plfeedback.assembly.settings import is_plain
+from plfeedback.core.files import write_atomically
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
 from plfeedback.errors import InputError, PLFeedbackWarning
-from plfeedback.runs import sources
-from plfeedback.runs.files import read_checkpoint, read_config, to_yaml, write_atomically
-from plfeedback.runs.identity import identity_from
-from plfeedback.runs.plain import encode, encode_arguments, is_stored
-from plfeedback.runs.solution import Solution
-from plfeedback.runs.upgrade import upgraded_arguments, upgraded_config, upgraded_result
+from plfeedback.runs.files import read_checkpoint, read_config, to_yaml
+from plfeedback.runs.plain import encode, is_stored
+from plfeedback.runs.problems import described, description_of, problem_arguments
+from plfeedback.runs.upgrade import later_settings, upgraded_arguments, upgraded_config, upgraded_result
 
 FORMAT = 1
 RUN_MARKER, STUDY_MARKER = "config.yaml", "study.yaml"
-_PLAIN = (bool, int, float, str, np.generic)
+UNREPEATED = "unrepeated"
+"""The key under which a config lists the objects that took part in a run, but that it cannot rebuild."""
 _TRAINER_IN_RESULTS = {
     "precision": "32-true",
     "devices": 1,
@@ -74,7 +77,7 @@ class RunFolder:
 
     def describe(self, problem: Problem, config: dict[str, Any]) -> None:
         """Write what is needed to open or repeat the run."""
-        keep_source(problem, self.path)
+        keep_sources(problem, config["policy"]["name"], self.path)
         if unstored := [name for name, value in config["problem"].items() if not is_stored(value)]:
             warnings.warn(
                 f"A config cannot hold the problem's {', '.join(unstored)}, so this run will open only with "
@@ -124,7 +127,10 @@ class RunFolder:
         if not self._config.is_file():
             inside = sorted(self.path.glob("version_*/config.yaml"), key=lambda path: path.stat().st_mtime)
             hint = inside[-1].parent if inside else "lightning_logs/radial/version_0"
-            raise InputError(f"{self.path} is not a run: it has no config.yaml. Name a folder such as {hint}.")
+            raise InputError(
+                f"{self.path} is not a run: it has no config.yaml. Name a folder such as {hint}. "
+                "A Trainer of your own writes one if it has the callback plfeedback.RunWriter()."
+            )
         config = read_config(self._config)
         check_format(config, self._config)
         return upgraded_config(config)
@@ -152,12 +158,14 @@ def check_same(
         trainer, problem = config.get("trainer") or {}, config.get("problem")
         if isinstance(problem, dict):
             arguments = upgraded_arguments(cls, problem_arguments(problem))
-            config = config | {"problem": _described(problem.get("name"), arguments)}
+            config = config | {"problem": description_of(problem.get("name"), arguments)}
         return config | {f"trainer.{key}": str(trainer.get(key, usual)) for key, usual in _TRAINER_IN_RESULTS.items()}
 
-    stored, wanted = compared(stored), compared(wanted)
+    stored, wanted = compared(later_settings([*stored, "policy_options"]) | stored), compared(wanted)
+    if "schemes" in wanted:  # A study records only what it was given.
+        wanted = later_settings([*wanted, "policy_options"]) | wanted
     for key in wanted | stored:
-        if key not in ("trainer", *may_change) and stored.get(key) != wanted.get(key):
+        if key not in ("trainer", UNREPEATED, *may_change) and stored.get(key) != wanted.get(key):
             change = f"{key} {stored.get(key)!r}, not {wanted.get(key)!r}"
             raise InputError(
                 f"{folder} was started with {change if len(change) < 200 else f'another {key}'}. "
@@ -165,10 +173,10 @@ def check_same(
             )
 
 
-def identity_beside(checkpoint: Path) -> dict[str, Any] | None:
+def described_beside(checkpoint: Path) -> dict[str, Any] | None:
     """Which problem a checkpoint is of, going by the config of the run that holds it."""
     try:
-        return identity_from(problem_arguments(RunFolder(checkpoint.parent.parent).described()[1]))
+        return RunFolder(checkpoint.parent.parent).described()[1]
     except InputError:
         return None
 
@@ -177,13 +185,14 @@ def installed_versions() -> dict[str, str]:
     return {"python": python_version()} | {name: version(name) for name in ("plfeedback", "torch", "lightning")}
 
 
-def keep_source(problem: Problem, folder: Path) -> None:
-    """Copy a user's own file into the folder whose config names it."""
-    if (code := sources.identify(type(problem)).code) is not None:
-        copy = folder / sources.COPY_NAME
-        if copy.exists() and copy.read_bytes() != code:
-            raise InputError(f"{copy} differs from the problem's file, and is not overwritten. Name another --run_dir.")
-        write_atomically(copy, code)
+def keep_sources(problem: Problem, policy: str | None, folder: Path) -> None:
+    """Copy a user's own files into the folder whose config names them."""
+    files = {"problem": sources.identify(type(problem)).code, "policy": sources.code_of(policy or "", "policy")}
+    for kind, code in files.items():
+        if code is not None:
+            if (copy := folder / f"{kind}.py").exists() and copy.read_bytes() != code:
+                raise InputError(f"{copy} differs from the {kind}'s file, and is kept. Name another --run_dir.")
+            write_atomically(copy, code)
 
 
 def check_format(config: dict[str, Any], path: Path) -> None:
@@ -206,20 +215,23 @@ def study_config(problem: Problem, given: dict[str, Any], trainer: dict[str, Any
 
 
 def _config(problem: Problem, values: dict[str, Any], trainer: dict[str, Any]) -> dict[str, Any]:
-    name, arguments = sources.identify(type(problem)).name, encode_arguments(type(problem), problem.arguments())
     policy = {"name": values["policy"]} if "policy" in values else {}
     values["policy"] = policy | values.pop("policy_options", {})
-    plain_trainer = {key: encode(value) for key, value in trainer.items() if isinstance(value, _PLAIN)}
-    return {"format": FORMAT, **encode(values), "trainer": plain_trainer, "problem": _described(name, arguments)}
+    options, objects = _plain_options(trainer)
+    description = described(problem, sources.identify(type(problem)).name)
+    config = {"format": FORMAT, **encode(values), "trainer": options, "problem": description}
+    return config | ({UNREPEATED: objects} if objects else {})
 
 
-def _described(name: object, arguments: dict[str, Any]) -> dict[str, Any]:
-    return {"name": name, "arguments": arguments} if "name" in arguments else {"name": name, **arguments}
-
-
-def problem_arguments(described: dict[str, Any]) -> dict[str, Any]:
-    """The constructor's arguments in a config. They are nested only where one is itself called `name`."""
-    nested = described.get("arguments")
-    if isinstance(nested, dict) and "name" in nested:
-        return nested
-    return {key: value for key, value in described.items() if key != "name"}
+def _plain_options(trainer: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """The trainer's arguments that a config can hold, and the classes of the objects that it cannot."""
+    options, objects = {}, []
+    for name, value in trainer.items():
+        is_list = isinstance(value, list | tuple)
+        items = [str(each) if isinstance(each, Path) else each for each in (value if is_list else [value])]
+        kept = [encode(each) for each in items if isinstance(each, np.generic) or is_plain(each)]
+        if kept and value is not None:
+            options[name] = kept if is_list else kept[0]
+        if name in ("callbacks", "plugins"):
+            objects += [type(each).__name__ for each in items if not is_plain(each)]
+    return options, objects

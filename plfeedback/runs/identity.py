@@ -8,21 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from plfeedback.checks.methods import control_from
 from plfeedback.core.conversion import attributes_of, converted
 from plfeedback.core.grid import spread_over
 from plfeedback.core.problem import Problem
 from plfeedback.core.scheme import ClosedLoop, Scheme
 from plfeedback.runs.plain import decode, encode, encode_arguments, is_stored
-from plfeedback.simulation.methods import control_from
+from plfeedback.simulation.noise import wave
 from plfeedback.simulation.rollout import grid_of
 
 _DATES, _PATHS, _COORDINATES = 4, 4, 16
 _LONGEST_ARGUMENT, _LARGEST_TABLE = 200, 4096
-
-
-def wave(*shape: int) -> Tensor:
-    """Numbers between -1 and 1 that stand in for noise, and depend on no generator's version."""
-    return torch.arange(torch.Size(shape).numel(), dtype=torch.float64).square().sin().reshape(shape)
 
 
 def identity_of(problem: Problem, scheme: Scheme, steps: int) -> dict[str, Any]:

@@ -1,61 +1,63 @@
 """Opens a run."""
 
 import warnings
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
 
 from plfeedback.analysis.estimate import Estimate
+from plfeedback.analysis.solution import Solution
+from plfeedback.assembly import sources
+from plfeedback.assembly.parts import assemble
+from plfeedback.assembly.scripts import stop_if_importing
+from plfeedback.checks.probe import validated
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError, PLFeedbackWarning, add_note, unknown_name
-from plfeedback.runs import sources
-from plfeedback.runs.assembly import assemble
-from plfeedback.runs.folder import RunFolder, problem_arguments
+from plfeedback.runs.folder import RunFolder
 from plfeedback.runs.identity import repeat_changes
-from plfeedback.runs.plain import decode_arguments
-from plfeedback.runs.scripts import stop_if_importing
-from plfeedback.runs.solution import Solution
-from plfeedback.runs.upgrade import upgraded_checkpoint
-from plfeedback.simulation.methods import call_named
-from plfeedback.simulation.probe import probed
+from plfeedback.runs.problems import rebuilt
 from plfeedback.simulation.simulator import Simulator
 
 
-def load(run_dir: str | Path, *, problem: Problem | str | None = None) -> Solution:
+def load(run_dir: str | Path, *, problem: Problem | str | None = None, policy: type | str | None = None) -> Solution:
     """The best policy of a run.
 
     Args:
         run_dir: The run's folder.
         problem: The run's problem, or its name as `file.py:Class`. It is needed only where the run's own code has
             not been used on this machine, or where the problem was built from more than plain data.
+        policy: The same, for a policy class of the user's own.
+
+    Example:
+        >>> from plfeedback import load, solve
+        >>> from plfeedback_finance.merton import Merton
+        >>> solved = solve(Merton(), time_steps=2, iterations=100, run_dir="merton")
+        >>> load("merton").estimate == solved.estimate
+        True
     """
     stop_if_importing()
     folder = RunFolder(run_dir)
     settings, described = folder.described()
     if not isinstance(problem, Problem):
-        cls = sources.stored(described["name"], folder.path) if problem is None else sources.named(problem)
-        if problem is not None:
-            sources.identify(cls)
-        problem = call_named(
-            cls.__name__, cls, **call_named(str(folder.path), decode_arguments, cls, problem_arguments(described))
-        )
+        problem = rebuilt(described, folder.path, problem)
+    settings = replace(settings, policy=sources.stored_policy(settings.policy, folder.path, policy))
     if settings.preset is not None and settings.preset not in problem.presets():
         raise unknown_name(f"preset in {folder.path}", settings.preset, problem.presets())
-    placed, scheme, policy = assemble(probed(problem), settings)
+    trained, scheme, network = assemble(validated(problem), settings)
     _, checkpoint = folder.latest_checkpoint()
-    saved = upgraded_checkpoint(checkpoint["plfeedback"])
+    saved = checkpoint["plfeedback"]
     weights = saved["best_policy"]
-    repeat_changes(placed, saved["changes"])
+    repeat_changes(trained, saved["changes"])
     try:
-        policy.to(next(w.dtype for w in weights.values() if w.is_floating_point())).load_state_dict(weights)
+        network.to(next(w.dtype for w in weights.values() if w.is_floating_point())).load_state_dict(weights)
     except RuntimeError:
         raise InputError(
             f"The network in {folder.checkpoint} does not fit {type(problem).__name__}. Open the run with the problem "
             "and the config that it was trained with."
         ) from None
     simulator = Simulator(
-        placed, scheme, policy, settings.time_steps, "eager" if settings.engine == "eager" else "auto"
+        trained, scheme, network, settings.time_steps, "eager" if settings.engine == "eager" else "auto"
     )
     solution = Solution(simulator, settings, iterations=checkpoint["global_step"], notes=saved["notes"])
     solution.run_dir = folder.path

@@ -1,19 +1,19 @@
 """Brings what an earlier release stored up to date. Every reader of a config or a checkpoint goes through here.
 
 A setting, a policy's option or a problem's argument that a run does not record did not exist when it was trained.
-It takes its default in `Settings` or in the constructor, so that default must be what earlier releases did.
+A setting takes its `formerly` in `Recipe`, and the others their defaults, which must be what earlier releases did.
 """
 
 import inspect
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import MISSING, fields
 from typing import Any
 
 from plfeedback import registry
-from plfeedback.core.recipe import Settings
+from plfeedback.assembly.settings import is_plain
+from plfeedback.core.recipe import declared
 from plfeedback.errors import InputError
-from plfeedback.runs.plain import encode_arguments
+from plfeedback.runs.plain import encode, encode_arguments
 
 _TRAINED_THE_PROBLEM = (
     "An earlier release trained this problem's own parameters with the policy, so its stored value is that of another "
@@ -23,7 +23,7 @@ _TRAINED_THE_PROBLEM = (
 
 def later_settings(recorded: Collection[str]) -> dict[str, Any]:
     """The settings that a run does not record, as it was trained."""
-    return {f.name: f.default for f in fields(Settings) if f.name not in recorded and f.default is not MISSING}
+    return {name: value for name, value in declared("formerly").items() if name not in recorded}
 
 
 def defaults_of(cls: type) -> dict[str, Any]:
@@ -45,13 +45,42 @@ def upgraded_arguments(cls: type, arguments: dict[str, Any]) -> dict[str, Any]:
     return encode_arguments(cls, defaults_of(cls)) | arguments
 
 
-def upgraded_checkpoint(saved: dict[str, Any]) -> dict[str, Any]:
-    """The part of a checkpoint that is kept under `plfeedback`."""
+def upgraded_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint as this release would have written it."""
+    if "scales" in checkpoint["plfeedback"]:
+        checkpoint = _with_rules(checkpoint)
+    saved = checkpoint["plfeedback"]
     settings = later_settings(saved["settings"]) | saved["settings"]
     settings["policy_options"] = _options(settings["policy"], encoded=False) | settings["policy_options"]
-    weights = {name: value for name, value in saved["best_policy"].items() if not name.startswith("problem.")}
-    notes = saved["notes"] + [_TRAINED_THE_PROBLEM] * (len(weights) < len(saved["best_policy"]))
-    return {"identity": None, "changes": {}} | saved | {"settings": settings, "best_policy": weights, "notes": notes}
+    return checkpoint | {"plfeedback": saved | {"settings": settings}}
+
+
+def _with_rules(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """The first release kept the state of all rules in one callback, and in the module."""
+    saved, callbacks = dict(checkpoint["plfeedback"]), dict(checkpoint.get("callbacks", {}))
+    old, (loss_scale, typical) = callbacks.pop("Supervisor", {}), saved.pop("scales")
+    best = {name: value for name, value in saved["best_policy"].items() if not name.startswith("problem.")}
+    if old:
+        reviewed, lowest = {"reviewed_at": old["reviewed_at"]}, {"weights": best, "cost": old["best_cost"]}
+        kept = {"scrambles": old.get("best_scrambles", []), "kept_at": old.get("kept_at", 0)}
+        callbacks |= {"Supervisor": reviewed, "BestPolicy": lowest | kept}
+        if saved["settings"]["adaptive"]:
+            callbacks |= {"Divergence": lowest, "GradientScale": {"typical": loss_scale * typical}}
+            callbacks |= {"Saturation": reviewed, "Tails": {"are_heavy": old.get("heavy_tails", False)}}
+    if window := saved.pop("window", None):
+        callbacks["WindowCost"] = {"costs": window}
+    baseline = {"weights": {}, "cost": old.get("first_cost"), "spread": 0.0, "lowest": old.get("best_cost")}
+    saved |= {
+        "best_policy": best,
+        "opens_on_best": "History" in callbacks,
+        "baseline": baseline if old.get("started") else None,
+        "notes": saved["notes"] + [_TRAINED_THE_PROBLEM] * (len(best) < len(saved["best_policy"])),
+        "closing_notes": [],
+        "argument_names": None,
+        "identity": None,
+        "changes": {},
+    }
+    return checkpoint | {"plfeedback": saved, "callbacks": callbacks}
 
 
 def upgraded_result(result: dict[str, Any]) -> dict[str, Any]:
@@ -61,5 +90,6 @@ def upgraded_result(result: dict[str, Any]) -> dict[str, Any]:
 def _options(policy: str, *, encoded: bool) -> dict[str, Any]:
     with suppress(InputError):  # Building the policy reports that it is missing.
         cls = registry.load("policy", policy)
-        return upgraded_arguments(cls, {}) if encoded else defaults_of(cls)
+        plain = {name: value for name, value in defaults_of(cls).items() if is_plain(value)}
+        return encode(plain) if encoded else plain
     return {}

@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from plfeedback.core.grid import TimeGrid
 from plfeedback.core.problem import Problem
 from plfeedback.core.scheme import ClosedLoop, Feedback, Scheme, Step
+from plfeedback.errors import call_named
 from plfeedback.simulation.fast import FastRollout
-from plfeedback.simulation.methods import call_named
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import rollout
 

@@ -1,6 +1,6 @@
 """Sizes past which a request is refused at once, where it would otherwise exhaust the memory or never end."""
 
-from plfeedback.core.checks import count
+from plfeedback.core.validators import count
 from plfeedback.errors import InputError
 
 MAX_STEPS = 100_000

@@ -1,6 +1,7 @@
 """Initial states and noise. A batch is a pure function of the seed, the stream and its index."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
@@ -13,8 +14,6 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from plfeedback.core.initial import InitialLaw
-
-NOISE_KINDS = ("sobol", "independent")
 
 # Later components carry too little variance to gain from Sobol points, and a cap keeps the cost linear in steps.
 MAX_COMPONENTS = 64
@@ -36,6 +35,7 @@ class Stream(IntEnum):
     VERIFICATION = 7
     TAILS = 8
     DROPOUT = 9
+    TEST = 10
 
 
 class Batch(NamedTuple):
@@ -44,10 +44,21 @@ class Batch(NamedTuple):
     noise: Tensor
     """`(steps, batch, normals)` standard normals."""
 
+    def first(self, paths: int) -> "Batch":
+        return self.rows(slice(paths))
+
+    def rows(self, rows: Tensor | slice) -> "Batch":
+        return Batch(self.initial[rows], self.noise[:, rows])
+
 
 def derive_seed(*key: int) -> int:
     """A 32-bit seed from a key. Torch's CPU generator ignores higher bits."""
     return int(np.random.SeedSequence(key[0], spawn_key=key[1:]).generate_state(1)[0])
+
+
+def wave(*shape: int) -> Tensor:
+    """Numbers between -1 and 1 that stand in for noise, and depend on no generator's version."""
+    return torch.arange(torch.Size(shape).numel(), dtype=torch.float64).square().sin().reshape(shape)
 
 
 @contextmanager
@@ -58,7 +69,31 @@ def seeded(*key: int) -> Iterator[None]:
         yield
 
 
-class PathSampler:
+class Sampler(ABC):
+    """A source of starting points and noise. `Simulator.sampler` chooses one, and nothing else draws a problem's noise.
+
+    A key is the seed, then a `Stream`, then any further numbers. Different keys give independent paths.
+    """
+
+    initial: InitialLaw
+    steps: int
+    noise_dim: int
+    extra_normals: int
+
+    @property
+    def is_random(self) -> bool:
+        return self.initial.noise_dim + self.noise_dim > 0
+
+    @abstractmethod
+    def batch(self, paths: int, key: tuple[int, ...], index: int = 0) -> Batch:
+        """Batch `index` of the stream `key`."""
+
+    @abstractmethod
+    def scramble(self, paths: int, chunk: int, key: tuple[int, ...]) -> Iterator[Batch]:
+        """One sample whose mean is unbiased, `chunk` paths at a time."""
+
+
+class PathSampler(Sampler):
     """Draws batches. Sobol points set each Brownian path's end, then the leading principal components of its bridge.
 
     Final costs depend most on the end. Setting it first gave hjb 25 times less variance than the path's own components.
@@ -79,12 +114,8 @@ class PathSampler:
         self._dimensions = self._leading + self._components * noise_dim
         self._nets: dict[tuple[int, ...], Tensor] = {}
 
-    @property
-    def is_random(self) -> bool:
-        return self.initial.noise_dim + self.noise_dim > 0
-
     def batch(self, paths: int, key: tuple[int, ...], index: int = 0) -> Batch:
-        """Batch `index` of the stream `key`: one scrambled net, under a fresh digital shift for each index."""
+        """One scrambled net, under a fresh digital shift for each index."""
         if (paths, *key) not in self._nets:
             self._nets[paths, *key] = self._digits(self._engine(key), paths)
         net = self._nets[paths, *key]

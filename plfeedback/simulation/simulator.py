@@ -1,20 +1,20 @@
 """A problem, a scheme and a policy on one grid, run by whichever engine applies."""
 
-import copy
 import logging
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from plfeedback.core.conversion import converted
+from plfeedback.core.conversion import converted, copy_with
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.policy import Policy
-from plfeedback.core.precision import cost_dtype
+from plfeedback.core.precision import cost_dtype, full_precision
 from plfeedback.core.problem import Problem
+from plfeedback.core.recipe import DECLARED
 from plfeedback.core.scheme import ClosedLoop, Feedback, Scheme, Step
 from plfeedback.errors import InputError, TrainingError, add_note, unknown_name
 from plfeedback.simulation.agreement import Agreement
@@ -22,12 +22,12 @@ from plfeedback.simulation.fast import FastRollout, Unsupported
 from plfeedback.simulation.known_gradient import with_gradients
 from plfeedback.simulation.limits import MAX_STEPS, within
 from plfeedback.simulation.modes import in_mode
-from plfeedback.simulation.noise import Batch, PathSampler, Stream
+from plfeedback.simulation.noise import Batch, PathSampler, Sampler, Stream
 from plfeedback.simulation.rollout import Paths, grid_of, rollout
 from plfeedback.simulation.threads import available, torch_threads
 from plfeedback.simulation.watch import Watch
 
-ENGINES = ("auto", "fast", "eager")
+_ENGINES = DECLARED["engine"]["choices"]
 _BYTES_IN_A_GRAPH = 400 << 20
 """A batch for which autograd would keep more is differentiated in parts."""
 _PATHS_IN_AN_UNMEASURED_GRAPH = 1024
@@ -62,8 +62,8 @@ class Simulator:
         notes: list[str] | None = None,
         training: bool = False,
     ) -> None:
-        if engine not in ENGINES:
-            raise unknown_name("engine", engine, ENGINES)
+        if engine not in _ENGINES:
+            raise unknown_name("engine", engine, _ENGINES)
         weights = next(policy.parameters(), like) if isinstance(policy, Policy) else like
         self.dtype = torch.float32 if weights is None else weights.dtype
         self.device = torch.device("cpu") if weights is None else weights.device
@@ -114,11 +114,21 @@ class Simulator:
 
     def detached(self, notes: list[str]) -> Self:
         """The same simulator with a problem and notes of its own. It needs no new trace."""
-        twin = copy.copy(self)
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
         twin._take(self.problem, self.policy, training=False)
         twin.notes, twin._verifications = notes, 0
         twin._watch = twin.watching()
         return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy traces and watches again, since both hold on to the very objects that they saw."""
+        if "_watch" in vars(self):
+            self.refresh()
+        return {name: value for name, value in vars(self).items() if name not in ("_fast", "_watch")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _verifications=0)
 
     def watching(self, *others: object) -> Watch:
         """A watch on all that this simulator reads but the policy's weights, and on `others`."""
@@ -168,7 +178,7 @@ class Simulator:
             return False
         # The paths whose costs are not finite come first.
         rows = self.paths(batch).costs.isfinite().int().argsort(stable=True)[:_PATHS_IN_AN_UNMEASURED_GRAPH]
-        self._hold_to(Batch(batch.initial[rows], batch.noise[:, rows]), Agreement.of_everything)
+        self._hold_to(batch.rows(rows), Agreement.of_everything)
         return self._fast is None
 
     @torch.inference_mode(False)
@@ -176,8 +186,8 @@ class Simulator:
     def _hold_to(self, batch: Batch, find: Callable[[Agreement], str | None]) -> None:
         if (fast := self._fast) is None:
             return
-        with torch.autocast("cpu", enabled=False):
-            difference = find(Agreement(fast, self.problem, self.scheme, self.policy, self.grid, self.placed(batch)))
+        with full_precision(self.device):
+            difference = find(Agreement(fast, self.problem, self.scheme, self.policy, self.grid, self.on_device(batch)))
         if difference is None:
             return
         fault = f"The fast path disagrees with eager PyTorch on {type(self.problem).__name__}: {difference}."
@@ -212,19 +222,17 @@ class Simulator:
 
     def with_true_costs(self) -> "Simulator":
         """This simulator without the problem's control variate, which keeps the costs' mean but not their law."""
-        problem = copy.copy(self.problem)
-        vars(problem)["control_variate"] = _no_control_variate
-        return self.derived(problem=problem)
+        return self.derived(problem=copy_with(self.problem, {"control_variate": _no_control_variate}))
 
     def threads(self) -> AbstractContextManager[None]:
         """A context in which torch has the threads that suit this engine."""
         return torch_threads(1 if self.engine == "fast" else available())
 
-    def sampler(self, *, sobol: bool = True, initial: InitialLaw | None = None) -> PathSampler:
+    def sampler(self, *, sobol: bool = True, initial: InitialLaw | None = None) -> Sampler:
         extra = self.scheme.extra_normals(self.problem)
         return PathSampler(initial or self.problem.initial, self.grid.steps, self.problem.noise_dim, extra, sobol)
 
-    def placed(self, batch: Batch) -> Batch:
+    def on_device(self, batch: Batch) -> Batch:
         # A problem may take gradients of its own, which tensors that were made in inference mode do not allow.
         with torch.inference_mode(False):
             return Batch(*(each.to(self.dtype, copy=each.is_inference()).to(self.device) for each in batch))
@@ -234,8 +242,9 @@ class Simulator:
     def paths(self, batch: Batch, *, record: bool = False) -> Paths:
         """Costs, and with `record` states and controls, without gradients."""
         if self._fast is None:
-            return rollout(self.problem, self.scheme, self.policy, self.placed(batch), record=record)
-        return self._fast.paths(self.placed(batch), record=record)
+            with full_precision(self.device):  # Mixed precision is for training's steps, and never for a value.
+                return rollout(self.problem, self.scheme, self.policy, self.on_device(batch), record=record)
+        return self._fast.paths(self.on_device(batch), record=record)
 
     def mean_cost(self, batch: Batch) -> Tensor:
         """The mean cost, differentiable with respect to the policy's parameters."""
@@ -277,14 +286,14 @@ class Simulator:
     def _one_step(self, paths: int) -> Step:
         x = self.problem.initial.transform(torch.ones(paths, self.problem.initial.noise_dim))
         noise = torch.ones(1, paths, self.problem.noise_dim + self.scheme.extra_normals(self.problem))
-        x, noise = self.placed(Batch(x, noise))
+        x, noise = self.on_device(Batch(x, noise))
         t, dt = x.new_tensor(self.grid.start), x.new_tensor(self.grid.dt)
         x = x.clone().requires_grad_(torch.is_grad_enabled())
         return self.scheme.step(ClosedLoop(self.problem, self.policy), t, dt, x, noise[0])
 
     def weighted_cost(self, batch: Batch, weights: Tensor) -> Tensor:
         """The costs summed with `(batch,)` weights, differentiable with respect to the policy's parameters."""
-        batch, weights = self.placed(batch), weights.to(cost_dtype(self.dtype, self.device)).to(self.device)
+        batch, weights = self.on_device(batch), weights.to(cost_dtype(self.dtype, self.device)).to(self.device)
         if self._fast is not None:
             return self._fast.weighted_cost(batch, weights)
         trained = [p for p in self.policy.parameters() if p.requires_grad] if isinstance(self.policy, Policy) else []

@@ -14,7 +14,7 @@ from plfeedback.core.conversion import SCALARS
 from plfeedback.simulation.reachable import Holder, reachable
 
 _NEAR_PLACES, _NEAR_HOLDERS, _NEAR_ARRAYS, _SMALL = 192, 32, 8, 256
-"""A quick look covers this many of the nearest places, holders and arrays, and the contents of arrays up to this size."""
+"""A quick look covers this many of the nearest places, holders and arrays, and only arrays up to this size."""
 _WHOLE = object()
 """The key that stands for the length of a holder, or the contents of an array."""
 _IS_TRAINED = attrgetter("requires_grad")

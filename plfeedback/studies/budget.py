@@ -14,12 +14,12 @@ from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign, starting_at
 from plfeedback.analysis.region import share_outside
 from plfeedback.analysis.replicates import paths_within
-from plfeedback.core.checks import Numbers, count, vector
+from plfeedback.analysis.solution import Solution, current_estimate, simulator_of
 from plfeedback.core.initial import Fixed, InitialLaw
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import DiffusionProblem
+from plfeedback.core.validators import Numbers, count, vector
 from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning
-from plfeedback.runs.solution import Solution, current_estimate, simulator_of
 from plfeedback.simulation.held import Held
 from plfeedback.simulation.limits import MAX_PATHS, within
 from plfeedback.simulation.simulator import Simulator

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from plfeedback.analysis.across_grids import Recall
-from plfeedback.runs.files import write_atomically
+from plfeedback.core.files import write_atomically
 
 _SECONDS_BETWEEN_SAVES = 5.0
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from plfeedback.analysis.replicates import paths_within
+from plfeedback.analysis.solution import Solution, simulator_of
 from plfeedback.core.grid import spread_over
 from plfeedback.core.scheme import Feedback
-from plfeedback.runs.solution import Solution, simulator_of
 
 _DATES, _STEP = 12, 1e-2
 

@@ -9,12 +9,12 @@ from typing import Any, Self
 from plfeedback.analysis.across_grids import across_grids, mean_and_stderr
 from plfeedback.analysis.replicates import REPLICATES, paths_within
 from plfeedback.analysis.section import Profile, exact_along_section, profiles
+from plfeedback.analysis.solution import Solution, simulator_of
+from plfeedback.core.files import write_atomically
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError
-from plfeedback.runs.files import write_atomically
 from plfeedback.runs.folder import FORMAT, check_format, installed_versions
 from plfeedback.runs.loading import load
-from plfeedback.runs.solution import Solution, simulator_of
 from plfeedback.runs.tables import to_csv
 from plfeedback.studies.journal import Journal
 from plfeedback.studies.rates import fitted_rate, is_resolved, local_rates, relative_error

@@ -5,7 +5,8 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from plfeedback.runs.solution import Solution, simulator_of
+from plfeedback.analysis.solution import Solution, simulator_of
+from plfeedback.assembly.optimizers import check_trusted
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.training.data import TrajectoryDataModule
 from plfeedback.training.module import PolicyModule
@@ -16,6 +17,7 @@ from plfeedback.training.warm_start import start_from
 
 def retrained(solution: Solution, *, seed: int, further: int = 0) -> Simulator:
     """The same settings under another seed: from scratch, or for `further` iterations from the run's policy."""
+    check_trusted(asdict(solution.settings))
     iterations = further or solution.settings.iterations
     settings: dict[str, Any] = asdict(solution.settings) | {"seed": seed, "iterations": iterations}
     module = PolicyModule(solution.problem, **settings).to(simulator_of(solution).dtype)

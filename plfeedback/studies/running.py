@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from plfeedback.analysis.solution import Solution
+from plfeedback.assembly import sources
+from plfeedback.assembly.optimizers import checked_name
+from plfeedback.assembly.scripts import stop_if_importing
+from plfeedback.assembly.settings import chosen_seed
+from plfeedback.core.files import write_atomically
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError
-from plfeedback.runs import sources
 from plfeedback.runs.claims import claimed
-from plfeedback.runs.files import read_config, to_yaml, write_atomically
-from plfeedback.runs.folder import STUDY_MARKER, check_format, check_same, keep_source, study_config
-from plfeedback.runs.scripts import stop_if_importing
-from plfeedback.runs.solution import Solution
+from plfeedback.runs.files import read_config, to_yaml
+from plfeedback.runs.folder import STUDY_MARKER, check_format, check_same, keep_sources, study_config
 from plfeedback.simulation.limits import MAX_PATHS, MAX_STEPS, within
 from plfeedback.studies.results import RESULTS, run_name
 from plfeedback.studies.results import Study as Study
@@ -28,7 +31,7 @@ def study(
     *,
     schemes: Sequence[str] | None = None,
     grids: Sequence[int] | None = None,
-    seed: int = 0,
+    seed: int | None = None,
     run_dir: str | Path | None = None,
     resume: bool = False,
     paths: int | None = None,
@@ -41,7 +44,7 @@ def study(
         problem: What to solve.
         schemes: Schemes, by name. By default, the problem's usual one.
         grids: Numbers of steps. By default, the problem's usual number and three halvings of it.
-        seed: The same seed gives the same result.
+        seed: The same seed gives the same result. By default that of `seed_everything`, or else 0.
         run_dir: Where the study is kept. By default, `lightning_logs/<problem>_study/version_K`.
         resume: Carry on with the study in `run_dir`, and keep its finished runs.
         paths: Fresh paths for each value. By default, enough to resolve each error, up to a fixed budget.
@@ -50,6 +53,12 @@ def study(
     """
     stop_if_importing()
     settings, options = with_one_limit(settings, trainer)
+    seed = chosen_seed(seed)
+    if isinstance(policy := settings.get("policy"), type) or ":" in (policy or ""):
+        settings["policy"] = sources.stored_policy("", None, policy)
+    for kind in ("optimizer", "scheduler"):
+        if isinstance(settings.get(kind), type):
+            settings[kind] = checked_name(kind, settings[kind], settings.get(f"{kind}_options") or {})
     schemes, grids = _plan(problem, schemes, grids, seed, settings)
     paths = None if paths is None else within("paths", paths, MAX_PATHS, minimum=64)
     if str(options.get("devices", 1)) != "1" or options.get("num_nodes", 1) != 1:
@@ -67,7 +76,7 @@ def study(
             schemes, grids = _plan(problem, [*before[0], *schemes], [*before[1], *grids], seed, settings)
             given |= {"schemes": schemes, "grids": grids}
         plan = to_yaml(study_config(problem, given, options))
-        keep_source(problem, folder)
+        keep_sources(problem, None, folder)
         if not (folder / STUDY_MARKER).exists():
             write_atomically(folder / STUDY_MARKER, plan)
         solutions: list[Solution] = []

@@ -12,26 +12,27 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from plfeedback.runs.files import read_checkpoint, write_atomically
+from plfeedback.core.files import write_atomically
+from plfeedback.runs.files import read_checkpoint
 from plfeedback.runs.folder import RunFolder
-from plfeedback.training.optimizers import PLATEAU_WINDOW
 
 _SECONDS_BETWEEN_SAVES = 5.0
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
-class Interrupted(Exception):
+class Interrupted(SystemExit):
     """Training has saved itself and stopped, on the signal `number`."""
 
     def __init__(self, number: int) -> None:
-        super().__init__(signal.Signals(number).name)
+        super().__init__(128 + number)
         self.number = number
 
 
 class RunCheckpoint(Checkpoint):
     """Saves at the start, every few seconds, on Ctrl-C or SIGTERM, and at the end. It keeps the save before, too."""
 
-    folder: RunFolder
+    folder: RunFolder | None = None
+    is_saving = False
 
     def __init__(self) -> None:
         self._saved_at, self._signal, self._has_saved = time.monotonic(), 0, False
@@ -41,6 +42,7 @@ class RunCheckpoint(Checkpoint):
         # Lightning's own handler of SIGTERM would exit with 0, and save nothing.
         if threading.current_thread() is threading.main_thread():
             self._handlers = {number: signal.signal(number, self._on_signal) for number in _SIGNALS}
+        self._signal, self._has_saved = 0, False
         if trainer.global_step == 0:
             self._save(trainer)
 
@@ -54,15 +56,14 @@ class RunCheckpoint(Checkpoint):
         done = batch_idx + 1
         if done % trainer.accumulate_grad_batches or done == trainer.num_training_batches:
             return
-        if trainer.global_step >= module.iterations or (
-            done % PLATEAU_WINDOW == 0 and module.settings.scheduler == "plateau"
-        ):
+        plateaus = _plateau_frequencies(trainer, "step")
+        if trainer.global_step >= module.iterations or any(done % frequency == 0 for frequency in plateaus):
             return
         if not trainer.val_check_batch or done % trainer.val_check_batch:
             self._save_if(trainer, time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        if trainer.global_step < module.iterations:
+        if trainer.global_step < module.iterations and not _plateau_frequencies(trainer, "epoch"):
             self._save_if(trainer, time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
@@ -91,11 +92,22 @@ class RunCheckpoint(Checkpoint):
             raise Interrupted(number)
 
     def _save(self, trainer: Trainer) -> None:
+        assert self.folder is not None
         # A checkpoint that this run did not write may be the damaged one that it has just passed over.
         if trainer.is_global_zero and self._has_saved:
             write_atomically(self.folder.previous_checkpoint, self.folder.checkpoint.read_bytes())
-        trainer.save_checkpoint(self.folder.checkpoint, weights_only=False)
+        usual, trainer.strategy.checkpoint_io = trainer.strategy.checkpoint_io, AtomicCheckpointIO()
+        self.is_saving = True
+        try:
+            trainer.save_checkpoint(self.folder.checkpoint, weights_only=False)
+        finally:
+            trainer.strategy.checkpoint_io, self.is_saving = usual, False
         self._saved_at, self._has_saved = time.monotonic(), True
+
+
+def _plateau_frequencies(trainer: Trainer, interval: str) -> list[int]:
+    configs = trainer.lr_scheduler_configs
+    return [each.frequency for each in configs if each.reduce_on_plateau and each.interval == interval]
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

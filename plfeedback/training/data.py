@@ -1,93 +1,161 @@
-"""The stream of initial states and noise."""
+"""The streams of initial states and noise."""
 
+from __future__ import annotations
+
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
-import torch
 from lightning.pytorch import LightningDataModule
 
-from plfeedback.analysis.replicates import paths_within
+from plfeedback.analysis.replicates import REPLICATES, paths_within
+from plfeedback.core.recipe import DECLARED
+from plfeedback.core.validators import count
+from plfeedback.errors import PLFeedbackWarning, unknown_name
 from plfeedback.simulation.noise import Batch, Stream
 from plfeedback.simulation.threads import one_ahead
-from plfeedback.training.module import EPOCH, PolicyModule
+from plfeedback.training.limits import EPOCH
+
+if TYPE_CHECKING:
+    from plfeedback.training.module import PolicyModule
 
 T = TypeVar("T")
 
 VALIDATION_SCRAMBLES = 8
+_NUMBERS_HELD_OUT = {"fast": 1 << 19, "eager": 1 << 18}
+_NUMBERS_TESTED = {"fast": 1 << 22, "eager": 1 << 20}
+"""In each scramble."""
+_WORTH_DRAWING_AHEAD = range(1 << 16, 1 << 24)
+"""Numbers in a batch. A smaller one gains nothing, and a larger one takes too much memory."""
 
 
 class TrajectoryDataModule(LightningDataModule):
-    """Streams batches for the `PolicyModule` that it is trained with, whose settings it follows.
+    """Streams paths for the `PolicyModule` that it is used with.
 
-    A training batch is a pure function of the seed, the rank and the iteration, so ranks never share paths and a
-    resumed run never repeats them. Validation uses the same held-out paths each time, so policies compare in pairs.
+    A batch holds `(batch, state)` starts as `initial`, and `(steps, batch, normals)` draws as `noise`. A training batch
+    is a pure function of the seed, the rank and the iteration, so ranks never share paths and a resumed run never
+    repeats them. Validation uses the same held-out paths each time, and a test uses paths that neither has seen.
+
+    Args:
+        batch_size: Paths in one iteration, and in a prediction. By default, the recipe's.
+        noise: sobol or independent, for training. By default, the recipe's.
+
+    Example:
+        >>> from plfeedback import TrajectoryDataModule
+        >>> TrajectoryDataModule(batch_size=256).hparams.batch_size
+        256
     """
 
+    def __init__(self, batch_size: int | None = None, noise: str | None = None) -> None:
+        super().__init__()
+        if noise is not None and noise not in DECLARED["noise"]["choices"]:
+            raise unknown_name("noise", noise, DECLARED["noise"]["choices"])
+        self.batch_size, self.noise = None if batch_size is None else count("batch_size", batch_size), noise
+        self.hparams.update(batch_size=self.batch_size, noise=noise)
+
+    @property
     def _module(self) -> PolicyModule:
-        assert self.trainer is not None
-        return cast(PolicyModule, self.trainer.lightning_module)
+        assert self.trainer is not None, "A TrajectoryDataModule follows the module of the Trainer that it is given to."
+        return cast("PolicyModule", self.trainer.lightning_module)
 
-    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
-        return self._module().simulator.placed(batch)
+    def setup(self, stage: str) -> None:
+        if stage == "fit":
+            self._tell_the_module()
 
-    def train_dataloader(self) -> "_Stream":
-        module = self._module()
-        settings, trainer = module.settings, module.trainer
+    def _tell_the_module(self) -> None:
+        """Its settings are what loggers, checkpoints and a run's config record."""
+        module = self._module
+        for name in ("batch_size", "noise"):
+            if (ours := getattr(self, name)) not in (None, theirs := getattr(module.settings, name)):
+                if name in module.given_settings:
+                    message = f"{name} is {theirs} for the module and {ours} for the data module, whose value is used."
+                    warnings.warn(message, PLFeedbackWarning, stacklevel=2)
+                module.change_settings(**{name: ours})
 
-        def batches() -> Iterator[Batch]:
-            sampler = samplers()
-            # Without randomness every path is the same one.
-            size = settings.batch_size if sampler.is_random else 1
-            draw = partial(sampler.batch, size, (settings.seed, Stream.TRAINING, trainer.global_rank))
-            # Drawing ahead uses a core that the optimiser's step leaves idle. Small batches gain nothing from it.
-            numbers = size * sampler.steps * (sampler.noise_dim + sampler.extra_normals)
-            ahead = module.simulator.engine == "fast" and 1 << 16 < numbers <= 1 << 24
-            first = trainer.global_step * trainer.accumulate_grad_batches
-            return (one_ahead if ahead else map)(draw, range(first, first + EPOCH))
+    def train_dataloader(self) -> Batches:
+        self._tell_the_module()
+        return training(self._module)
 
-        samplers = self._for_the_initial_law(lambda: module.simulator.sampler(sobol=settings.noise == "sobol"))
-        return _Stream(batches, EPOCH)
+    def val_dataloader(self) -> Batches:
+        return held_out(self._module)
 
-    def val_dataloader(self) -> "_Stream":
-        module = self._module()
-        budget = 1 << (19 if module.simulator.engine == "fast" else 18)
-        keys = [(module.settings.seed, Stream.VALIDATION, index) for index in range(VALIDATION_SCRAMBLES)]
+    def test_dataloader(self) -> Batches:
+        return fresh(self._module)
 
-        def source() -> Callable[[], Iterator[Batch]]:
-            sampler = module.simulator.sampler()
-            size = paths_within(budget, module.simulator, 128, 1024) if sampler.is_random else 1
-            # Drawn once if they are small, and otherwise each time.
-            if paths_within(4 * budget, module.simulator, 1, size) == size:
-                return [next(sampler.scramble(size, size, key)) for key in keys].__iter__
-            return lambda: (sampler.batch(size, key) for key in keys)
-
-        sources = self._for_the_initial_law(source)
-        return _Stream(lambda: sources()(), len(keys))
-
-    def _for_the_initial_law(self, make: Callable[[], T]) -> Callable[[], T]:
-        """Keeps what `make` gives, until a callback replaces the problem's initial law."""
-        module = self._module()
-        law, made = module.simulator.problem.initial, make()
-
-        def current() -> T:
-            nonlocal law, made
-            module.follow_changes(quickly=True)
-            if law is not module.simulator.problem.initial:
-                law, made = module.simulator.problem.initial, make()
-            return made
-
-        return current
+    def predict_dataloader(self) -> Batches:
+        return samples(self._module, self.batch_size or self._module.settings.batch_size)
 
 
-class _Stream:
+class Batches:
     """An iterable with a length, which keeps Lightning from fetching ahead."""
 
-    def __init__(self, batches: Callable[[], Iterator[Batch]], length: int) -> None:
-        self._batches, self._length = batches, length
+    def __init__(self, module: PolicyModule, batches: Callable[[], Iterator[Batch]], length: int) -> None:
+        self._module, self._batches, self._length = module, batches, length
 
     def __iter__(self) -> Iterator[Batch]:
-        return self._batches()
+        # Converted here, since starts are drawn in float64, which not every device has.
+        return (self._module.simulator.on_device(batch) for batch in self._batches())
 
     def __len__(self) -> int:
         return self._length
+
+
+def training(module: PolicyModule) -> Batches:
+    settings, trainer = module.settings, module.trainer
+
+    def batches() -> Iterator[Batch]:
+        sampler = samplers()
+        size = settings.batch_size if sampler.is_random else 1  # Without randomness every path is the same one.
+        draw = partial(sampler.batch, size, (settings.seed, Stream.TRAINING, trainer.global_rank))
+        # Drawing ahead uses a core that the optimiser's step leaves idle.
+        numbers = size * sampler.steps * (sampler.noise_dim + sampler.extra_normals)
+        ahead = module.simulator.engine == "fast" and numbers - 1 in _WORTH_DRAWING_AHEAD
+        first = 0 if trainer.overfit_batches else trainer.global_step * trainer.accumulate_grad_batches
+        return (one_ahead if ahead else map)(draw, range(first, first + EPOCH))
+
+    samplers = _for_the_initial_law(module, lambda: module.simulator.sampler(sobol=settings.noise == "sobol"))
+    return Batches(module, batches, EPOCH)
+
+
+def held_out(module: PolicyModule) -> Batches:
+    budget = _NUMBERS_HELD_OUT[module.simulator.engine]
+    keys = [(module.settings.seed, Stream.VALIDATION, index) for index in range(VALIDATION_SCRAMBLES)]
+
+    def source() -> Callable[[], Iterator[Batch]]:
+        sampler = module.simulator.sampler()
+        size = paths_within(budget, module.simulator, 128, 1024) if sampler.is_random else 1
+        # Drawn once if they are small, and otherwise each time.
+        if paths_within(4 * budget, module.simulator, 1, size) == size:
+            return [next(sampler.scramble(size, size, key)) for key in keys].__iter__
+        return lambda: (sampler.batch(size, key) for key in keys)
+
+    sources = _for_the_initial_law(module, source)
+    return Batches(module, lambda: sources()(), len(keys))
+
+
+def fresh(module: PolicyModule) -> Batches:
+    simulator, sampler = module.simulator, module.simulator.sampler()
+    size = paths_within(_NUMBERS_TESTED[simulator.engine], simulator, 128, 8192) if sampler.is_random else 1
+    keys = [(module.settings.seed, Stream.TEST, index) for index in range(REPLICATES if sampler.is_random else 1)]
+    return Batches(module, lambda: (next(sampler.scramble(size, size, key)) for key in keys), len(keys))
+
+
+def samples(module: PolicyModule, paths: int) -> Batches:
+    """One batch of independent paths for each process."""
+    key = (module.settings.seed, Stream.SAMPLES, module.global_rank)
+    return Batches(module, lambda: iter([module.simulator.sampler(sobol=False).batch(paths, key)]), 1)
+
+
+def _for_the_initial_law(module: PolicyModule, make: Callable[[], T]) -> Callable[[], T]:
+    """Keeps what `make` gives, until a callback replaces the problem's initial law."""
+    law, made = module.simulator.problem.initial, make()
+
+    def current() -> T:
+        nonlocal law, made
+        module.simulators.follow_changes(quickly=True)
+        if law is not module.simulator.problem.initial:
+            law, made = module.simulator.problem.initial, make()
+        return made
+
+    return current

@@ -4,7 +4,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-from plfeedback.training.supervisor import Supervisor
+from plfeedback.training.optimizers import loss_in
 
 
 class History(Callback):
@@ -20,11 +20,11 @@ class History(Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._rows, self._costs = state_dict["rows"], state_dict["costs"]
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        self._costs.append(module._cost)
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *_: Any) -> None:
+        self._costs += loss_in(outputs, trainer)
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        if self._costs and "held_out/cost" in trainer.callback_metrics:
+        if self._costs and trainer.state.fn == "fit" and "held_out/cost" in trainer.callback_metrics:
             held_out = (trainer.callback_metrics[f"held_out/{name}"].item() for name in ("cost", "stderr"))
             self._rows.append([trainer.global_step, sum(self._costs) / len(self._costs), *held_out])
             self._costs = []
@@ -33,4 +33,5 @@ class History(Callback):
 def history_in(checkpoint: dict[str, Any]) -> tuple[list[list[float]], int]:
     """The rows of `History`, and the iteration whose policy is kept."""
     callbacks = checkpoint["callbacks"]
-    return callbacks[History.__name__]["rows"], callbacks[Supervisor.__name__].get("kept_at", 0)
+    kept_at = callbacks.get("BestPolicy", {}).get("kept_at", checkpoint["global_step"])
+    return callbacks[History.__name__]["rows"], kept_at

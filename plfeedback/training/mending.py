@@ -3,9 +3,9 @@
 from typing import Any
 
 from plfeedback.analysis.refinement import FINER, Refinement
+from plfeedback.assembly.settings import own_recipe
 from plfeedback.core.problem import DiffusionProblem, Problem
 from plfeedback.core.recipe import Settings
-from plfeedback.training.settings import own_recipe
 
 _MILD = 0.05
 """Up to this loss on a finer grid, the next grid is likely to be fine enough."""

@@ -1,325 +1,247 @@
 """The simulated cost of a policy, as a Lightning module."""
 
+import inspect
 import math
-import time
 from contextlib import nullcontext
-from dataclasses import asdict, fields
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.fabric.utilities.data import AttributeDict
+from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 from torch.optim import Optimizer
 
-from plfeedback.analysis.evaluation import sign
+from plfeedback.analysis.evaluation import estimate_from, sign
 from plfeedback.analysis.moments import Moments
-from plfeedback.analysis.replicates import finite_costs, paths_within
-from plfeedback.core.precision import precise
+from plfeedback.analysis.replicates import finite_costs
+from plfeedback.analysis.solution import Solution
+from plfeedback.assembly.parts import assemble
+from plfeedback.assembly.settings import checked, chosen_seed, refuse_unknown, resolve
+from plfeedback.checks.probe import validated
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Recipe
-from plfeedback.errors import InputError, unknown_name
-from plfeedback.policies.network import fits
-from plfeedback.runs.assembly import assemble
-from plfeedback.runs.folder import identity_beside
-from plfeedback.runs.identity import difference, identity_of, repeat_changes
-from plfeedback.runs.solution import Solution
-from plfeedback.runs.storable import restored, storable
-from plfeedback.runs.upgrade import upgraded_checkpoint
-from plfeedback.simulation.modes import has_modes
+from plfeedback.errors import TrainingError
+from plfeedback.runs.identity import identity_of
+from plfeedback.runs.problems import problem_from
+from plfeedback.simulation.estimators import Estimator, Pathwise
 from plfeedback.simulation.noise import Batch, Stream, seeded
-from plfeedback.simulation.probe import probed
+from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
-from plfeedback.training import optimizers
-from plfeedback.training.changes import Changes
-from plfeedback.training.monitor import Monitor
-from plfeedback.training.restraint import restrain
-from plfeedback.training.settings import resolve
-from plfeedback.training.supervisor import Supervisor
-from plfeedback.training.symptoms import Symptoms
-from plfeedback.training.tails import widened
-from plfeedback.training.threads import Threads
-from plfeedback.training.verification import Verification
-
-EPOCH = 100
-"""Iterations between two validations."""
-
-# A gradient is clipped to this multiple of the recent ones' size. Tighter clipping hides rare, costly paths.
-_CLIP = 20.0
-_MAY_CHANGE_ON_RESUME = ("iterations", "batch_size", "engine", "noise")
-_BORROWED = "These weights come from another problem"
-_WORTH_A_TRACE = 10
-"""A problem that changes more often than once in this many iterations runs faster in eager PyTorch."""
+from plfeedback.training import callbacks, data, limits, optimizers, saving
+from plfeedback.training.baseline import Baseline, prepare, weights_of
+from plfeedback.training.rules import stock_rules
+from plfeedback.training.rules.base import adjust_gradients, recovered
+from plfeedback.training.simulators import Simulators
 
 
 class PolicyModule(LightningModule):
     """A policy and its simulated cost. Train it with a `TrajectoryDataModule`; it ends on its best held-out weights.
 
-    Args:
-        problem: What to solve.
-        preset: One of the problem's presets, in place of its own recipe.
-        seed: Seeds the weights and every stream of paths.
-        **recipe: Fields of `Recipe`, such as `scheme` and `time_steps`. They override the problem's own.
+        Args:
+            problem: What to solve: a problem, its name or `file.py:Class`, or a dictionary of its `name` and arguments.
+            preset: One of the problem's presets, in place of its own recipe.
+            seed: Seeds the weights and every stream of paths. By default that of `seed_everything`, or else 0.
+            **recipe: Fields of `Recipe`, such as `scheme` and `time_steps`. They override the problem's own.
+
+        Example:
+            >>> from lightning.fabric.utilities.data import AttributeDict
+    from lightning.pytorch import Trainer
+            >>> from plfeedback import PolicyModule, TrajectoryDataModule
+            >>> module = PolicyModule("merton", time_steps=4)
+            >>> trainer = Trainer(max_steps=100, logger=False, enable_checkpointing=False, enable_progress_bar=False)
+            >>> trainer.fit(module, TrajectoryDataModule(batch_size=256))  # doctest: +ELLIPSIS
+            >>> sorted(trainer.test(module, TrajectoryDataModule(), verbose=False)[0])
+            ['test/stderr', 'test/value']
     """
 
     problem: Problem
 
-    def __init__(self, problem: Problem, *, preset: str | None = None, seed: int = 0, **recipe: Any) -> None:
+    def __init__(
+        self,
+        problem: Problem | str | dict[str, Any],
+        *,
+        preset: str | None = None,
+        seed: int | None = None,
+        **recipe: Any,
+    ) -> None:
         super().__init__()
-        known = [field.name for field in fields(Recipe) if field.name != "initial"]
-        for name in recipe:
-            if name not in known:
-                raise unknown_name("setting", name, known)
-        given, problem = problem, probed(problem)
-        self.settings = resolve(problem, Recipe(**{k: v for k, v in recipe.items() if v is not None}), preset, seed)
+        given = problem_from(problem)
+        refuse_unknown(recipe)
+        problem = validated(given)
+        self.settings = resolve(problem, Recipe(**recipe), preset, chosen_seed(seed))
         problem, self.scheme, self.policy = assemble(problem, self.settings)
         vars(self)["problem"] = problem  # Never as a part, even if it is a torch module: only the policy is trained.
         self.identity = identity_of(problem, self.scheme, self.settings.time_steps)
-        self.supervisor, self.symptoms = Supervisor(self.policy), Symptoms()
-        self.loss_scale = 1.0
-        self.typical_gradient = 0.0
+        self.given_settings = {name for name, value in {"seed": seed, **recipe}.items() if value is not None}
+        self.constructor_call = saving.record_arguments(self, given, inspect.currentframe())
+        self.notes: list[str] = []
+        self.closing_notes: list[str] = []
+        """What is doubtful about the weights as they stand. Another fit replaces these."""
+        self.simulators = Simulators(self, given)
+        self.gradient_estimator: Estimator = Pathwise()
         self.gradient_norm: float | None = None
-        self.revision = 0
-        """How often the problem or the policy has been changed, other than in its weights."""
-        self._changes, self._changed_at, self._is_restless = Changes(given, problem), -math.inf, False
-        self._is_fitting = False
-        self._simulators: list[Simulator] = []
-        self._failed: Batch | None = None
-        self._cost = 0.0
-        self._window: list[float] = []
-        self._held_out: list[Tensor] = []
-        self._last_report = (0, time.perf_counter())
+        self.drawn_weights = weights_of(self.policy)
+        self.untrained: Baseline | None = None
+        self.iterations_loaded = 0
+        self._statistics = {"held_out": Moments()}  # Not a part either: it stays on the CPU, in float64.
+        self._test_costs: list[Tensor] = []
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        """`(batch, control)` controls at the 0-dimensional time `t` and `(batch, state)` states."""
+        self.simulators.follow_changes(quickly=True)
+        return (self.simulators.training if self.training else self.simulator).policy(t, x)
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        """The problem's objective on this batch, as a cost in its own units."""
+        loss = self._loss(batch, batch_idx)
+        self.log("train/loss", loss, prog_bar=True)
+        return loss
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        """The objective on one scramble of the held-out paths. Scrambles are independent of one another."""
+        cost = self.held_out_objective(batch)
+        self._statistics["held_out"].update(cost)
+        return cost
+
+    def on_validation_epoch_end(self) -> None:
+        if self._statistics["held_out"].update_called:
+            cost, stderr = (each.item() for each in self._statistics["held_out"].compute())
+            self._statistics["held_out"].reset()
+            metrics = {"held_out/value": sign(self.problem) * cost, "held_out/stderr": stderr, "held_out/cost": cost}
+            self.log_dict(metrics, batch_size=1, sync_dist=True)
+
+    def test_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        """The `(batch,)` costs of fresh paths."""
+        self._test_costs[batch_idx:] = [finite_costs(self.simulator, batch)]
+        return self._test_costs[-1]
+
+    def on_test_epoch_end(self) -> None:
+        if self._test_costs:
+            estimate, self._test_costs = estimate_from(self.simulator, self._test_costs, self.settings.seed), []
+            self.log_dict({"test/value": estimate.value, "test/stderr": estimate.stderr}, batch_size=1, sync_dist=True)
+
+    def predict_step(self, batch: Batch, batch_idx: int) -> Paths:
+        """Simulated paths, as `Solution.simulate` gives them."""
+        simulator = self.simulator.with_true_costs()
+        simulator.verify(steps=1)
+        return simulator.paths(batch, record=True)
+
+    def configure_optimizers(self) -> Any:
+        self.change_settings(learning_rate=self.learning_rate)
+        return optimizers.configured(self)
+
+    def configure_gradient_clipping(
+        self, optimizer: Optimizer, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
+    ) -> None:
+        """Clip the true gradient as the trainer asks, and then let the rules rescale it."""
+        super().configure_gradient_clipping(optimizer, gradient_clip_val, gradient_clip_algorithm)
+        adjust_gradients(self, optimizer, was_clipped=bool(gradient_clip_val))
+
+    def configure_callbacks(self) -> list[Callback]:
+        """The rules and the checks. One of these that the trainer already has, or a subclass of it, is kept."""
+        return callbacks.missing(self)
+
+    def solution(self) -> Solution:
+        """The policy as it is now, ready to evaluate or export."""
+        self.simulators.follow_changes()
+        notes, steps = list(dict.fromkeys(self.notes + self.closing_notes)), self.global_step
+        return Solution(self.simulator, self.settings, iterations=steps or self.iterations_loaded, notes=notes)
+
+    # What the callbacks ask of the module.
 
     @property
     def simulator(self) -> Simulator:
         """The policy's simulator, in evaluation mode, on the device and in the precision that the weights now have."""
-        weights = next(self.policy.parameters())
-        if not self._simulators or (self._simulators[0].dtype, self._simulators[0].device) != (
-            weights.dtype,
-            weights.device,
-        ):
-            self._build_simulators()
-        return self._simulators[0]
-
-    @property
-    def training_simulator(self) -> Simulator:
-        """The same, in training mode if the policy has one."""
-        return self.simulator and self._simulators[-1]
-
-    def _build_simulators(self) -> None:
-        settings, before = self.settings, self._simulators
-        has_given_up = any(each.has_given_up for each in before)
-        engine = "eager" if has_given_up or self._is_restless else settings.engine
-        common = (self.problem, self.scheme, self.policy, settings.time_steps, engine)
-        modes = (False, True) if has_modes(self.policy) else (False,)
-        self._simulators = [Simulator(*common, notes=self.supervisor.notes, training=mode) for mode in modes]
-        self._simulators[0].has_given_up = has_given_up
-        self._watch()
-
-    def _watch(self) -> None:
-        self._changes.watch(self.problem, self.policy, self.simulator, fitting=self._is_fitting)
-
-    def follow_changes(self, *, quickly: bool = False) -> None:
-        """Simulate the problem and the policy as they are now."""
-        has_settled = self.global_step - self._changed_at >= _WORTH_A_TRACE or not self._is_fitting
-        if self._changes.gather(self.problem, self.policy, quickly=quickly):
-            self._is_restless = not has_settled and self.settings.engine == "auto"
-            self._changed_at, self.revision = self.global_step, self.revision + 1
-            self._build_simulators()
-            self.policy.problem = self.simulator.problem
-            self._watch()
-        elif self._is_restless and has_settled:
-            self._is_restless = False
-            self._build_simulators()
+        return self.simulators.evaluation
 
     @property
     def iterations(self) -> int:
         """How long this training lasts. The trainer's limits override the recipe's."""
-        if self.trainer.max_steps >= 0:
-            return self.trainer.max_steps
-        epochs = self.trainer.max_epochs
-        return min(self.settings.iterations, EPOCH * epochs) if epochs and epochs > 0 else self.settings.iterations
+        return limits.iterations_of(self.trainer) or self.settings.iterations
 
-    def pilot(self, index: int = 0) -> Batch:
-        """Paths for measuring scales, which neither training nor evaluation uses."""
-        sampler = self.simulator.sampler()
-        paths = paths_within(1 << 18, self.simulator, 128, 1024) if sampler.is_random else 1
-        return self.simulator.placed(sampler.batch(paths, (self.settings.seed, Stream.PILOT), index))
+    @property
+    def learning_rate(self) -> float:
+        """The peak rate. Lightning's `Tuner` sets it."""
+        return float(self.hparams.get("learning_rate") or self.settings.learning_rate)
+
+    @learning_rate.setter
+    def learning_rate(self, rate: float) -> None:
+        self.hparams["learning_rate"] = rate
+
+    def change_settings(self, **changes: Any) -> None:
+        if any(getattr(self.settings, name) != value for name, value in changes.items()):
+            self.settings = checked(self.problem, replace(self.settings, **changes))
+            self.hparams.update(changes)
 
     def objective_on(self, batch: Batch) -> Tensor:
         """The objective of these paths alone: good for comparing policies, but optimistic about a risk."""
         return self.problem.objective(finite_costs(self.simulator, batch))
 
-    def solution(self) -> Solution:
-        """The policy as it is now, ready to evaluate or export."""
-        self.follow_changes()
-        return Solution(self.simulator, self.settings, iterations=self.global_step, notes=self.supervisor.notes)
+    def held_out_objective(self, batch: Batch) -> Tensor:
+        """The same. If the paths run away, it is that of the policy which training goes back to."""
+        try:
+            return self.objective_on(batch)
+        except TrainingError:
+            if not recovered(self, batch):
+                raise
+        return self.objective_on(batch)
 
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        self.follow_changes(quickly=True)
-        return (self.training_simulator if self.training else self.simulator).policy(t, x)
+    def _loss(self, batch: Batch, batch_idx: int) -> Tensor:
+        self.simulators.follow_changes(quickly=batch_idx > 0)
+        simulator, key = self.simulators.training, (self.settings.seed, Stream.DROPOUT, self.global_rank)
+        with nullcontext() if simulator is self.simulator else seeded(*key, self.global_step, batch_idx):
+            loss = self.gradient_estimator.loss(simulator, batch)
+        if not (is_finite := math.isfinite(loss.item())) or not loss.requires_grad:
+            # Every process sees the gradient, so that is where they all learn of a cost that is not finite.
+            weights = torch.stack([parameter.sum() for parameter in self.policy.parameters()]).sum()
+            return loss.detach() + (0.0 if is_finite else math.nan) * weights
+        return loss
 
-    def configure_callbacks(self) -> list[Callback]:
-        return [Threads(), Verification(), self.supervisor, self.symptoms, Monitor()]
+    # Lightning's other hooks.
+
+    @LightningModule.trainer.setter  # type: ignore[attr-defined]
+    def trainer(self, trainer: Trainer | None) -> None:
+        if trainer is not None:
+            limits.complete(trainer, self.settings.iterations)
+        LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
+
+    @property
+    def hparams_initial(self) -> AttributeDict:
+        """What loggers show: the settings in use, as plain data."""
+        return AttributeDict(saving.plain_arguments(self))
 
     def setup(self, stage: str) -> None:
-        self.follow_changes()
-        self._is_fitting, self._simulators = stage == "fit", []
-        if self._is_fitting:
-            self.supervisor.notes[:] = [note for note in self.supervisor.notes if not note.startswith(_BORROWED)]
-
-    def teardown(self, stage: str) -> None:
-        self.follow_changes()
-        if self._is_fitting and self.revision:
-            self._note_changes()
-        self._is_fitting = False
-        self._watch()
-
-    def _note_changes(self) -> None:
-        names = ", ".join(self._changes.of_numbers(self.problem))
-        if names or difference(self.identity, identity_of(self.problem, self.scheme, self.settings.time_steps)):
-            self.supervisor.note(
-                f"{type(self.problem).__name__} was changed after it was built{f' ({names})' * bool(names)}. Its "
-                "values are those of the problem as it was when training ended."
-            )
-
-    def configure_optimizers(self) -> Any:
-        settings = self.settings
-        optimizer = optimizers.make_optimizer(settings.optimizer, self.policy.parameters(), settings.learning_rate)
-        if settings.scheduler == "decay":
-            return [optimizer], [optimizers.decay(optimizer, max(self.iterations, 1))]
-        if settings.scheduler == "plateau":
-            size = self.simulator.paths(self.pilot()).costs.abs().mean().nan_to_num(1.0, 1.0).item()
-            return [optimizer], [optimizers.plateau(optimizer, size)]
-        return optimizer
-
-    def _loss(self, batch: Batch) -> tuple[Batch, Tensor]:
-        """The paths that were simulated for this batch, and their objective."""
-        simulator = self.training_simulator
-        if self.supervisor.has_heavy_tails:
-            wide, weights = widened(batch, self.problem.noise_dim)
-            if (cost := simulator.weighted_cost(wide, weights)).isfinite():
-                return wide, cost
-            # Stretched paths may overflow where no real one would.
-        return batch, simulator.loss(batch)
-
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        self.follow_changes(quickly=batch_idx > 0)
-        self.gradient_norm, key = None, (self.settings.seed, Stream.DROPOUT, self.global_rank, self.global_step)
-        with seeded(*key, batch_idx) if len(self._simulators) > 1 else nullcontext():
-            self._batch, cost = self._loss(batch)
-        if not math.isfinite(value := cost.item()):
-            # Every process sees the gradient, so that is where they all deal with this.
-            self._failed, value = batch, self._cost
-            cost = math.nan * torch.stack([parameter.sum() for parameter in self.policy.parameters()]).sum()
-        self._cost = value
-        if self.settings.scheduler == "plateau":
-            self._window = [*self._window[1 - optimizers.PLATEAU_WINDOW :], self._cost]
-            if (batch_idx + 1) % optimizers.PLATEAU_WINDOW == 0:
-                mean = sum(self._window) / len(self._window)
-                self.log(optimizers.PLATEAU_METRIC, mean, sync_dist=True, logger=False, batch_size=1)
-        if not cost.requires_grad:  # The controls have no effect, which the supervisor has reported.
-            cost = cost + sum(0 * parameter.sum() for parameter in self.policy.parameters())
-        return cost / self.loss_scale
-
-    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
-        gradients = [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
-        norm = precise(torch.cat([gradient.reshape(-1) for gradient in gradients])).norm().item()
-        if not math.isfinite(norm):
-            failed, self._failed = self._failed, None
-            self.supervisor.recover(self, failed or self._batch, gradients=failed is None)
-            optimizer.zero_grad()
-            return
-        self.gradient_norm = norm * self.loss_scale
-        if self.settings.adaptive and norm > 1e-30:
-            # In units of the recent gradients, so that a cost that falls a millionfold does not stall the optimiser.
-            typical = self.typical_gradient or norm
-            torch._foreach_mul_(gradients, min(1 / typical, _CLIP / norm))
-            self.typical_gradient = 0.9 * typical + 0.1 * min(norm, _CLIP * typical)
-            restrain(self.simulator, self.supervisor.pilot, self.global_step, self.iterations)
-        every = max(getattr(self.trainer, "log_every_n_steps", 1), 1)
-        if self.global_step == 0 or (self.global_step + 1) % every == 0:
-            self._report(norm, optimizer.param_groups[0]["lr"])
-
-    def _report(self, gradient_norm: float, learning_rate: float) -> None:
-        (step, then), now = self._last_report, time.perf_counter()
-        self._last_report = (self.global_step + 1, now)
-        paths = (self.global_step + 1 - step) * len(self._batch.initial) * self.trainer.world_size
-        metrics = {
-            "train/loss": self._cost,
-            "train/learning_rate": learning_rate,
-            "train/gradient_norm": gradient_norm * self.loss_scale,
-            "train/paths_per_second": paths / (now - then),
-        }
-        for logger in self.loggers:
-            logger.log_metrics(metrics, step=self.global_step)
+        callbacks.restore_checks(self, stage)
 
     def on_train_start(self) -> None:
-        self._last_report = (self.global_step, time.perf_counter())
+        prepare(self, stock_rules(self.settings))  # Already done, unless `Tuner` has set the callbacks aside.
 
-    def on_train_batch_end(self, *_: Any) -> None:
-        if self.global_step >= self.iterations:
-            self.trainer.should_stop = True
+    def train_dataloader(self) -> data.Batches:
+        return data.training(self)
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        if batch_idx == 0:
-            self.follow_changes()
-        # Each batch is one scramble, so their values are independent.
-        is_fitting = self.trainer.state.fn == "fit"
-        self._held_out.append(self.supervisor.objective_on(self, batch) if is_fitting else self.objective_on(batch))
+    def val_dataloader(self) -> data.Batches:
+        return data.held_out(self)
 
-    def on_validation_epoch_end(self) -> None:
-        scrambles, self._held_out = torch.stack(self._held_out), []
-        cost, stderr = Moments.of(scrambles)
-        if self.trainer.sanity_checking:
-            return
-        metrics = {"held_out/value": sign(self.problem) * cost, "held_out/stderr": stderr, "held_out/cost": cost}
-        self.log_dict(metrics, batch_size=1, sync_dist=True)
-        if self.trainer.state.fn == "fit":
-            self.supervisor.review(self, scrambles)
+    def test_dataloader(self) -> data.Batches:
+        return data.fresh(self)
+
+    def predict_dataloader(self) -> data.Batches:
+        return data.samples(self, self.settings.batch_size)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["plfeedback"] = {
-            "problem": type(self.problem).__name__,
-            "settings": asdict(self.settings),
-            "scales": [self.loss_scale, self.typical_gradient],
-            "window": self._window,
-            "best_policy": self.supervisor.best_weights or self.policy.state_dict(),
-            "notes": self.supervisor.notes,
-            "identity": self.identity,
-            "changes": self._changes.of_numbers(self.problem) if self.revision else {},
-        }
-        for name, state in checkpoint.get("callbacks", {}).items():
-            checkpoint["callbacks"][name] = storable(state, name)
+        saving.save(self, checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = upgraded_checkpoint(checkpoint["plfeedback"])
-        before = {"problem": saved["problem"], **saved["settings"]}
-        for name, now in {"problem": type(self.problem).__name__, **asdict(self.settings)}.items():
-            if name not in _MAY_CHANGE_ON_RESUME and before.get(name) != now:
-                raise InputError(
-                    f"The checkpoint was trained with {name} {before.get(name)!r}, but {now!r} is asked for. "
-                    "Repeat its settings, as --config RUN/config.yaml does, or start a new run."
-                )
-        weights = {name.removeprefix("policy."): value for name, value in checkpoint["state_dict"].items()}
-        own = {name.removeprefix("policy.") for name in self.state_dict() if not name.startswith("policy.")}
-        if not fits(self.policy, {name: value for name, value in weights.items() if name not in own}):
-            raise InputError("The checkpoint's network has another shape. Repeat its problem's arguments.")
-        path = self._trainer and self._trainer.ckpt_path
-        identity = saved["identity"] or (identity_beside(Path(path)) if path else None)
-        if other := identity and difference(identity, self.identity):
-            if self._trainer is not None:
-                raise InputError(
-                    f"The checkpoint is of another problem: it was trained with {other}. Repeat its problem, or "
-                    "start a new training from its policy with --start_from RUN."
-                )
-            self.supervisor.note(f"{_BORROWED}, which had {other}.")
-            return
-        self.follow_changes()
-        repeat_changes(self.problem, saved["changes"])
-        # Held-out costs that may be another problem's are measured again.
-        self.revision += identity is None
-        checkpoint["callbacks"] = restored(checkpoint.get("callbacks", {}))
-        (self.loss_scale, self.typical_gradient), self._window = saved["scales"], saved["window"]
-        self.supervisor.best_weights = saved["best_policy"]
-        self.supervisor.notes[:] = dict.fromkeys([*saved["notes"], *self.supervisor.notes])
+        saving.restore(self, checkpoint)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
+        """As in Lightning. A checkpoint of a run, or of a finished training, gives its best policy, as `load` does.
+
+        `problem=` and `policy=` are needed only where `load` needs them.
+        """
+        file, kwargs = saving.opened(cls, checkpoint_path, kwargs)
+        module = super().load_from_checkpoint(file, *args, **kwargs)
+        module.given_settings.clear()
+        return module

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import statistics
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +10,9 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from plfeedback.analysis.moments import Moments
-from plfeedback.errors import InputError
-from plfeedback.simulation.audit.jumps import PATHS, jumps_between, off_centre
-from plfeedback.simulation.noise import Batch
-from plfeedback.simulation.rollout import Paths, rollout
+from plfeedback.analysis.refinement import check_grid
+from plfeedback.errors import add_note
+from plfeedback.training.verdict import judge
 
 if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
@@ -42,11 +40,10 @@ class _State:
 
 
 class Symptoms(Callback):
-    """Looks for jumps that the gradient does not see, gradients that explode, and a cost that is still falling."""
+    """Looks for gradients that explode and a cost that is still falling, and judges the policy that a fit ends on."""
 
     def __init__(self) -> None:
         self._state, self._revision = _State(), 0
-        self.jumps: list[str] = []
 
     def state_dict(self) -> dict[str, Any]:
         return asdict(self._state)
@@ -54,35 +51,14 @@ class Symptoms(Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._state = _State(**state_dict)
 
-    def look_for_jumps(self, module: PolicyModule, *, trained: bool) -> None:
-        """Where `check` does, or between the untrained policy's paths and the present one's."""
-        simulator, pilot = module.simulator, module.supervisor.pilot
-        if not module.policy.learns or (trained and self.jumps):
-            return
-        rows = torch.arange(PATHS) % len(pilot.initial)
-        batch = Batch(pilot.initial[rows], pilot.noise[:, rows])
-
-        @torch.no_grad()
-        def paths(spread: float) -> Paths:
-            policy = off_centre(simulator.problem, simulator.policy, spread)
-            return rollout(simulator.problem, simulator.scheme, policy, batch, record=True)
-
-        # Other policies than training's own may reach states that the problem refuses.
-        with suppress(InputError, RuntimeError, LookupError, ValueError):
-            now = simulator.paths(batch, record=True)
-            if trained:
-                with module.supervisor.untrained(module):
-                    references, other = [simulator.paths(batch, record=True)], now
-            else:
-                references, other = [now, paths(0.0)], paths(1.0)
-            self.jumps = [jump.message for jump in jumps_between(simulator.problem, batch, references, other)]
-        for message in self.jumps:
-            module.supervisor.note(f"The policy may be far from optimal: {message}")
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        if stage == "fit":
+            self._revision = module.simulators.revision
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
         step, costs = trainer.global_step, self._state.costs
-        if module.revision != self._revision:  # Costs of two problems do not compare.
-            self._revision = module.revision
+        if module.simulators.revision != self._revision:  # Costs of two problems do not compare.
+            self._revision = module.simulators.revision
             costs.clear()
         # A run may be stopped early, so its half is not known for sure.
         is_due = (step.bit_count() <= 1 or step == module.iterations // 2) and step not in costs
@@ -101,16 +77,21 @@ class Symptoms(Callback):
             norms.clear()
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        has_jumps = judge(module)
         spikes = self._state.spikes
         if spikes and len(spikes) >= min(_SPIKY_WINDOWS, (trainer.global_step // _WINDOW - 1) / 2):
-            module.supervisor.note(
+            add_note(
+                module.closing_notes,
                 f"Gradients exploded: their norm swung from {min(map(min, spikes)):.2g} to "
                 f"{max(map(max, spikes)):.2g}, so the policy may be far from optimal. That happens where the dynamics "
                 "are unstable over a long horizon, or a few paths are very costly. Try a shorter horizon with a "
-                "terminal cost, and compare other seeds."
+                "terminal cost, and compare other seeds.",
             )
-        if module.policy.learns and module.revision == self._revision and not self.jumps:
+        if module.policy.learns and module.simulators.revision == self._revision and not has_jumps:
             self._note_a_falling_cost(module)
+
+    def on_test_end(self, trainer: Trainer, module: Any) -> None:
+        check_grid(module.simulator, module.settings.seed)
 
     def _note_a_falling_cost(self, module: PolicyModule) -> None:
         costs, step = self._state.costs, module.global_step
@@ -124,9 +105,10 @@ class Symptoms(Callback):
         progress = statistics.fmean(costs[min(costs)]) - cost
         size = max(abs(cost), 1e-3 * progress)  # A cost that tends to zero falls by a large share for ever.
         if gain > max((_SLOWLY_FALLING if gain > _UNSLOWED * progress else _STILL_FALLING) * size, 3 * stderr):
-            module.supervisor.note(
+            add_note(
+                module.closing_notes,
                 f"The cost was still falling: it gained {gain:.2g}, or {gain / (size or gain):.1%}, from iteration "
-                f"{half:,} to {step:,}. The policy may not be optimal yet. Train for more iterations."
+                f"{half:,} to {step:,}. The policy may not be optimal yet. Train for more iterations.",
             )
 
 
@@ -140,7 +122,7 @@ def _has_a_spike(norms: list[float], floor: float) -> bool:
 
 
 def _blocks(module: PolicyModule) -> list[float]:
-    costs = module.simulator.paths(module.supervisor.pilot).costs
+    costs = module.simulator.paths(module.simulators.pilot).costs
     if not costs.isfinite().all():
         return []
     return [module.problem.objective(block).item() for block in costs.tensor_split(min(_BLOCKS, len(costs)))]

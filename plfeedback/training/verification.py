@@ -24,13 +24,20 @@ class Verification(Callback):
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         self._verify(module, _STEPS_LATER)
 
+    def on_test_start(self, trainer: Trainer, module: Any) -> None:
+        module.simulator.verify()
+
+    def on_validation_start(self, trainer: Trainer, module: Any) -> None:
+        if trainer.state.fn == "validate":
+            module.simulator.verify()
+
     @staticmethod
     def _verify(module: Any, steps: int) -> None:
-        module.follow_changes()
-        trained, valued = module.training_simulator, module.simulator
+        module.simulators.follow_changes()
+        trained, valued = module.simulators.training, module.simulator
         engines = trained.engine, valued.engine
         trained.verify(steps=steps, gradients=True)
         if valued is not trained:
             valued.verify(steps=steps)
         if engines != (trained.engine, valued.engine):  # The costs so far were those of another problem.
-            module.revision += 1
+            module.simulators.revision += 1

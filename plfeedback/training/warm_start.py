@@ -5,18 +5,19 @@ import warnings
 import torch
 from torch import Tensor
 
+from plfeedback.analysis.solution import Solution, simulator_of
 from plfeedback.core.policy import Policy
 from plfeedback.core.scheme import Feedback
 from plfeedback.errors import PLFeedbackWarning
-from plfeedback.policies.network import fits
 from plfeedback.policies.per_step import PerStepNetwork
-from plfeedback.runs.solution import Solution, simulator_of
+from plfeedback.policies.scaled import fits
 from plfeedback.training.module import PolicyModule
 
 
 def start_from(module: PolicyModule, solution: Solution) -> None:
-    module.supervisor.start_weights = weights_for(module.policy, simulator_of(solution).policy)
-    if module.supervisor.start_weights is None and module.policy.learns:
+    if (weights := weights_for(module.policy, simulator_of(solution).policy)) is not None:
+        module.policy.load_state_dict(weights)
+    elif module.policy.learns:
         warnings.warn(
             f"The policy of {solution.run_dir or 'start_from'} has another kind or shape, so training starts afresh.",
             PLFeedbackWarning,

@@ -74,7 +74,7 @@ def test_the_gradient_is_autograds_on_every_engine(objective, monkeypatch):
     problem = variant(objective=objective)
     policy = network(problem, 3)
     fast, eager = (simulator(problem, "euler", policy, 3, engine) for engine in ("fast", "eager"))
-    batch = eager.placed(eager.sampler().batch(150, (0,)))
+    batch = eager.on_device(eager.sampler().batch(150, (0,)))
     truth = objective(simulators.rollout(eager.problem, eager.scheme, policy, batch).costs)
     expected = torch.autograd.grad(truth, list(policy.parameters()))
     for loss in (fast.loss(batch), eager.loss(batch)):

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 import yaml
 
+from plfeedback.assembly import sources
 from plfeedback.cli.main import main
-from plfeedback.runs import sources
 
 SHORT = ["--trainer.max_steps", "3", "--batch_size", "64", "--time_steps", "2", "--report", "false"]
 OWN_PROBLEM = """

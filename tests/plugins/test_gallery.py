@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from plfeedback import InputError, PolicyModule
 from plfeedback.analysis import replicates
 from plfeedback.analysis.evaluation import evaluate
-from plfeedback.simulation.probe import probed
+from plfeedback.checks.probe import validated
 from plfeedback_benchmarks.linear_quadratic import LinearQuadratic
 from plfeedback_finance.execution import Execution
 from plfeedback_finance.hedging import Hedging
@@ -116,7 +116,7 @@ def test_knots_let_linear_feedback_change_with_time():
 )
 def test_a_wrong_parameter_is_refused_by_name(cls, arguments, message):
     with pytest.raises(InputError, match=message):
-        probed(cls(**arguments))
+        validated(cls(**arguments))
 
 
 @pytest.mark.parametrize("as_time", [float, torch.tensor])

@@ -2,7 +2,7 @@
 
 import shutil
 from collections import deque
-from dataclasses import field, make_dataclass
+from dataclasses import make_dataclass
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +11,10 @@ import torch
 from lightning.pytorch import Callback
 
 from plfeedback import InputError, PLFeedbackWarning, Recipe, load, solve
+from plfeedback.core import recipe as declarations
 from plfeedback.core.recipe import Settings
 from plfeedback.runs import upgrade
 from plfeedback.runs.files import read_config
-from plfeedback.training import settings as training_settings
 from plfeedback_benchmarks.radial import Radial
 from plfeedback_benchmarks.with_radius import WithRadius
 from tests.support import QUIET, Regulator, quick
@@ -40,13 +40,14 @@ def test_every_setting_since_the_first_release_has_a_default():
 @pytest.fixture
 def with_a_new_setting(monkeypatch):
     """As a later release would add it: `old` is what earlier ones did, and new runs get `new`."""
-    later = make_dataclass("Settings", [("manner", str, field(default="old"))], bases=(Settings,), frozen=True)
-    recipe = make_dataclass("Recipe", [("manner", str, field(default=None))], bases=(Recipe,), frozen=True)
-    for module in ("runs.upgrade", "runs.folder", "training.settings"):
+    later = make_dataclass("Settings", ["manner"], bases=(Settings,), frozen=True, kw_only=True)
+    manner = declarations._setting("new", formerly="old")
+    recipe = make_dataclass("Recipe", [("manner", str, manner)], bases=(Recipe,), frozen=True, kw_only=True)
+    monkeypatch.setitem(declarations.DECLARED, "manner", manner.metadata)
+    for module in ("runs.folder", "assembly.settings"):
         monkeypatch.setattr(f"plfeedback.{module}.Settings", later)
-    for module in ("plfeedback.training.module", "plfeedback_benchmarks.radial"):
+    for module in ("plfeedback.training.module", "plfeedback.assembly.settings", "plfeedback_benchmarks.radial"):
         monkeypatch.setattr(f"{module}.Recipe", recipe)
-    monkeypatch.setattr(training_settings, "_GENERAL", recipe(**vars(training_settings._GENERAL), manner="new"))
 
 
 @pytest.mark.usefixtures("with_a_new_setting")

@@ -9,7 +9,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 from plfeedback import ClosedLoop, DiffusionProblem, Fixed, Unbounded, registry
-from plfeedback.simulation.probe import probed
+from plfeedback.checks.probe import validated
 
 GRIDS = [32, 64, 128]
 A = torch.tensor([[-0.4, 0.7], [-0.3, 0.2]], dtype=torch.float64)
@@ -118,7 +118,7 @@ def scheme_cost(problem, scheme, steps):
     [(Linear, "control"), (IgnoresControl, "state"), (OneNoise, "control"), (Diagonal, "control"), (Additive, "time")],
 )
 def test_fitted_weak_order(cls, dependence, name, order):
-    problem, scheme = probed(cls()), registry.load("scheme", name)()
+    problem, scheme = validated(cls()), registry.load("scheme", name)()
     assert problem.noise_depends_on == dependence
     truth = exact_cost(problem)
     errors = [abs(scheme_cost(problem, scheme, steps) - truth) for steps in GRIDS]
@@ -133,7 +133,7 @@ def test_the_test_noise_does_not_commute():
 
 @pytest.mark.parametrize(("cls", "calls"), [(Additive, 2), (IgnoresControl, 2), (OneNoise, 4), (Linear, 10)])
 def test_platen_calls_the_policy_no_more_than_it_must(cls, calls):
-    problem, scheme, seen = probed(cls()), registry.load("scheme", "platen")(), []
+    problem, scheme, seen = validated(cls()), registry.load("scheme", "platen")(), []
     system = ClosedLoop(problem, lambda t, x: seen.append(t) or policy(t, x))
     z = torch.ones(3, problem.noise_dim + scheme.extra_normals(problem), dtype=torch.float64)
     scheme.step(system, torch.tensor(0.0), torch.tensor(math.pi / 10), POINTS, z)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from plfeedback import Box, DiscreteProblem, Fixed, InputError, Unbounded
-from plfeedback.simulation.probe import probed
+from plfeedback.checks.probe import validated
 from tests.support import Regulator, uncontrolled, variant
 
 
@@ -42,7 +42,7 @@ class Walk(DiscreteProblem):
 )
 def test_a_mistake_is_named(problem, message):
     with pytest.raises(InputError, match=message):
-        probed(problem)
+        validated(problem)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def test_a_mistake_is_named(problem, message):
     ],
 )
 def test_what_the_noise_reads_is_found(diffusion, found):
-    assert probed(variant(diffusion=lambda self, *args: diffusion(*args)[..., None])).noise_depends_on == found
+    assert validated(variant(diffusion=lambda self, *args: diffusion(*args)[..., None])).noise_depends_on == found
 
 
 def test_float64_constants_and_a_half_line_that_moves_are_accepted():
@@ -64,4 +64,4 @@ def test_float64_constants_and_a_half_line_that_moves_are_accepted():
         drift=lambda self, t, x, u: u @ self.gain,
         admissible=lambda self, t, x: Box(-x.abs(), math.inf),
     )
-    assert probed(problem).noise_depends_on == "time"
+    assert validated(problem).noise_depends_on == "time"

@@ -23,8 +23,8 @@ from plfeedback import (
     load,
 )
 from plfeedback.analysis.evaluation import evaluate
+from plfeedback.checks.probe import validated
 from plfeedback.simulation.fast import FastRollout
-from plfeedback.simulation.probe import probed
 from tests.support import QUIET, Regulator, network, quick, simulator, variant
 
 SURCHARGE = 0.0
@@ -229,7 +229,7 @@ def test_a_rare_jump_from_another_generator_is_refused(draw):
         drift=lambda self, t, x, u: u + torch.as_tensor(self.draw(len(x)) < 1e-6)[:, None],
     )
     with pytest.raises(InputError, match="drift draws random numbers"):
-        probed(problem)
+        validated(problem)
 
 
 @pytest.mark.parametrize("inner", ["func", "autograd"])

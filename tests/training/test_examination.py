@@ -9,9 +9,9 @@ import torch
 
 from plfeedback import Ball, Box, DiscreteProblem, Fixed, InputError, Normal, PLFeedbackWarning, Unbounded, registry
 from plfeedback.analysis import replicates
+from plfeedback.checks.examination import examine
 from plfeedback.cli.main import main
 from plfeedback.testing import assert_sound
-from plfeedback.training.examination import examine
 from tests.support import Regulator, quick, variant
 
 _spec = importlib.util.spec_from_file_location("unfamiliar", Path(__file__).parents[2] / "scripts" / "unfamiliar.py")

@@ -3,8 +3,8 @@
 import pytest
 
 from plfeedback import PLFeedbackWarning, TrainingError, error_budget, registry, solve
+from plfeedback.checks.probe import validated
 from plfeedback.errors import InputError
-from plfeedback.simulation.probe import probed
 from tests.problems import Payout, Pendulum, Quoting, Savings
 from tests.support import QUIET, variant
 
@@ -57,4 +57,4 @@ def test_savings_trains_untuned_although_its_paths_run_away(seed):
 
 def test_a_mean_over_paths_is_told_how_to_state_a_population():
     with pytest.raises(InputError, match=r"paths cannot interact.*whole population in one state"):
-        probed(variant(drift=lambda self, t, x, u: u + x.mean(dim=0) - x))
+        validated(variant(drift=lambda self, t, x, u: u + x.mean(dim=0) - x))

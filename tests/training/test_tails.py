@@ -6,8 +6,9 @@ import pytest
 import torch
 
 from plfeedback import Fixed, Normal
+from plfeedback.simulation.estimators import stretched_ends
 from plfeedback.simulation.noise import PathSampler
-from plfeedback.training.tails import are_heavy, widened
+from plfeedback.training.rules.tails import are_heavy
 from tests.support import quick, uncontrolled
 
 
@@ -20,7 +21,7 @@ def test_a_lognormal_is_heavy_but_a_square_and_rounding_are_not():
 @pytest.mark.parametrize("noises", [1, 2, 5, 40])
 def test_the_weights_undo_the_stretch(noises):
     plain = PathSampler(Fixed([0.0]), 8, noises, 1, sobol=True).batch(1 << 15, (0,))
-    batch, weights = widened(plain, noises)
+    batch, weights = stretched_ends(plain, noises)
     halfway, end = (batch.noise[:steps, :, noises - 1].sum(0).double() / 8**0.5 for steps in (4, 8))
     assert end.std() > 1.1
     assert [weights @ end**2, weights @ halfway**2, weights @ end.exp()] == pytest.approx(

@@ -1,0 +1,277 @@
+"""A trained policy, and what can be asked of it."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from plfeedback.analysis.comparison import Comparison, check_rule, compare
+from plfeedback.analysis.estimate import Estimate
+from plfeedback.analysis.evaluation import evaluate, starting_at
+from plfeedback.analysis.parameters import parameters_of
+from plfeedback.analysis.refinement import Refinement, check_grid
+from plfeedback.analysis.region import Extent
+from plfeedback.analysis.section import SectionErrors, section_errors
+from plfeedback.analysis.sensitivity import Sensitivities, sensitivities
+from plfeedback.assembly.parts import as_trained
+from plfeedback.checks.probe import validated
+from plfeedback.core.files import write_atomically
+from plfeedback.core.policy import Policy
+from plfeedback.core.precision import like
+from plfeedback.core.problem import Problem
+from plfeedback.core.recipe import Settings
+from plfeedback.core.scheme import Feedback
+from plfeedback.core.validators import Numbers, count, vector
+from plfeedback.errors import InputError, PLFeedbackWarning, add_note, call_named
+from plfeedback.simulation.limits import check_batch
+from plfeedback.simulation.noise import Batch, Stream, wave
+from plfeedback.simulation.rollout import Paths, rollout
+from plfeedback.simulation.simulator import Simulator
+
+
+class Solution:
+    """What `solve` and `load` return.
+
+    Attributes:
+        problem: A copy of the problem, on the grid of the run. Every method follows a change to it.
+        settings: The settings of the run.
+        iterations: How many iterations it trained for.
+        notes: What a reader of the result should know.
+        estimate: The value found when training ended, if it did.
+        run_dir: The run's folder, if it has one.
+    """
+
+    def __init__(self, simulator: Simulator, settings: Settings, *, iterations: int, notes: list[str]) -> None:
+        self._simulator = simulator.detached(list(notes))
+        self.problem, self.settings, self.iterations = self._simulator.problem, settings, iterations
+        self.estimate: Estimate | None = None
+        self.run_dir: Path | None = None
+        # The revisions of the simulator for which these hold.
+        self._estimated_at: int | None = self._simulator.revision
+        self._grid_checked_at: int | None = None
+
+    @property
+    def notes(self) -> list[str]:
+        return self._simulator.notes
+
+    @notes.setter
+    def notes(self, notes: list[str]) -> None:
+        self._simulator.notes = notes
+
+    @torch.no_grad()
+    def policy(self, t: float | Tensor, x: Tensor) -> Tensor:
+        """The `(batch, control)` controls at `(batch, state)` states, for one time or `(batch,)` times.
+
+        It warns of a time outside the horizon, and of states far from those of training.
+        """
+        simulator = self._simulator
+        t, x = (torch.as_tensor(value, dtype=simulator.dtype, device=simulator.device) for value in (t, x))
+        if x.ndim != 2 or x.shape[1] != self.problem.state_dim or t.shape not in ((), (1,), (len(x),)):
+            raise InputError(
+                f"policy takes one time or (batch,) times, and (batch, {self.problem.state_dim}) states, "
+                f"but got shapes {tuple(t.shape)} and {tuple(x.shape)}."
+            )
+        grid = simulator.grid
+        if not (t.isfinite().all() and x.isfinite().all()):
+            warnings.warn("A time or a state is not finite, so its control means nothing.", PLFeedbackWarning, 3)
+        elif len(outside := t[(t < grid.start - 1e-2 * grid.dt) | (t > grid.end + 1e-2 * grid.dt)]):
+            warnings.warn(
+                f"The policy was trained for times from {grid.start:g} to {grid.end:g}, so its control at "
+                f"t = {outside[0]:g} may be poor. Give the time in the problem's own unit, not as a step's number, or "
+                "train on a longer horizon.",
+                PLFeedbackWarning,
+                stacklevel=3,
+            )
+        elif message := self._extent.missed_by(x):
+            warnings.warn(message, PLFeedbackWarning, stacklevel=3)
+        controls = x.new_full((len(x), self.problem.controls.dim), torch.nan)
+        t = t.expand(len(x))
+        for time in t.unique():
+            controls[t == time] = simulator.policy(time, x[t == time])
+        return controls
+
+    def evaluate(
+        self,
+        at: Numbers | None = None,
+        *,
+        paths: int | None = None,
+        time_steps: int | None = None,
+        seed: int | None = None,
+        chunk_size: int | None = None,
+    ) -> Estimate:
+        """The problem's objective on fresh paths, from the point `at` or over the initial law.
+
+        Args:
+            at: A starting state.
+            paths: How many to simulate. By default, a few seconds' worth.
+            time_steps: Another grid than the run's.
+            seed: Another sample than the run's.
+            chunk_size: Paths simulated at once, which sets the memory used.
+        """
+        seed = self.settings.seed if seed is None else seed
+        estimate = evaluate(self._on_grid(time_steps), at=at, paths=paths, seed=seed, chunk_size=chunk_size)
+        self._note_doubts(at, estimate)
+        return estimate
+
+    def compare(
+        self,
+        other: "Feedback | Solution | str" = "exact_control",
+        *,
+        at: Numbers | None = None,
+        paths: int | None = None,
+        time_steps: int | None = None,
+        seed: int | None = None,
+    ) -> Comparison:
+        """This policy against another, on this problem and on the same fresh paths.
+
+        Args:
+            other: A function of `(t, x)`, another solution, or the name of such a method of the problem.
+        """
+        learned, (label, rule) = self._on_grid(time_steps), self._rule(other, time_steps)
+        rival = learned.derived(policy=rule)
+        check_rule(label, learned, rival, at)
+        result = compare(learned, rival, at=at, paths=paths, seed=self.settings.seed if seed is None else seed)
+        self._note_doubts(at, result.learned)
+        return result
+
+    def sensitivities(
+        self,
+        parameters: Sequence[str] | None = None,
+        *,
+        state: bool = True,
+        steps: Mapping[str, float] | None = None,
+        at: Numbers | None = None,
+        paths: int | None = None,
+        seed: int | None = None,
+    ) -> Sensitivities:
+        """Derivatives of the value with the policy's weights held fixed. At an optimum they are the optimum's own.
+
+        Args:
+            parameters: Arguments of the problem's constructor. By default, all that hold real numbers.
+            state: Whether to differentiate by the initial state. An initial law is shifted as a whole.
+            steps: How far to move a parameter. By default, 0.2% of its size.
+        """
+        ours, problem = self._on_grid(None), self.problem
+
+        def simulator_for(changed: Problem) -> Simulator:
+            return ours.derived(problem=as_trained(validated(changed), self.settings))
+
+        chosen = parameters_of(problem, parameters, steps or {}, simulator_for)
+        if chosen:
+            rebuilt = simulator_for(call_named(type(problem).__name__, type(problem), **problem.arguments()))
+            if not np.allclose(_fingerprint(rebuilt), self.fingerprint(), rtol=1e-4, atol=0, equal_nan=True):
+                raise InputError(
+                    f"{type(problem).__name__} was changed after it was built, so its constructor no longer gives "
+                    "this problem. Pass every parameter to the constructor, or ask for parameters=[]."
+                )
+        seed = self.settings.seed if seed is None else seed
+        result = sensitivities(ours, chosen, state=state, at=at, paths=paths, seed=seed)
+        self._note_doubts(at, result.value)
+        return result
+
+    def errors(self, *, paths: int | None = None) -> SectionErrors:
+        """Norms of the error against the exact value along the problem's section.
+
+        Args:
+            paths: How many to simulate from each point. By default, as many as resolve the error.
+        """
+        return section_errors(self._on_grid(None), paths=paths, seed=self.settings.seed)
+
+    def simulate(self, paths: int, *, at: Numbers | None = None, time_steps: int | None = None, seed: int = 0) -> Paths:
+        """Independent sample paths, with their `times`, `states`, `controls` and `costs`."""
+        simulator = self._on_grid(time_steps).with_true_costs()
+        sampler = simulator.sampler(sobol=False, initial=starting_at(self.problem, at))
+        key, paths = (count("seed", seed, minimum=0), Stream.SAMPLES), count("paths", paths)
+        width = self.problem.state_dim + self.problem.controls.dim + self.problem.noise_dim
+        check_batch("paths", paths, simulator.grid.steps * width, ", and call again with other seeds")
+        simulator.verify(sampler.initial, steps=1)
+        return simulator.paths(sampler.batch(paths, key), record=True)
+
+    def export(self, path: str | Path) -> None:
+        """Write the whole feedback, from `t` and `x` to `u`, as `.onnx`, or as `.pt2` for `torch.export`."""
+        from plfeedback.analysis.export import exported  # Slow to import.
+
+        write_atomically(Path(path), exported(self._simulator, Path(path).suffix))
+
+    def fingerprint(self) -> list[float]:
+        """The costs of a few fixed paths. They change if the problem does."""
+        return _fingerprint(self._simulator)
+
+    @cached_property
+    def _extent(self) -> Extent:
+        return Extent(self._simulator)
+
+    def _note_doubts(self, at: Numbers | None, value: Estimate) -> None:
+        """What the policy or the grid gives reason to doubt about a value."""
+        ours = self._simulator
+        if at is not None and isinstance(ours.policy, Policy):
+            start = like(vector("at", at)[None], torch.empty(0, dtype=ours.dtype, device=ours.device))
+            if message := self._extent.missed_by(start):
+                add_note(self.notes, message)
+        if value.time_steps == ours.grid.steps and self._grid_checked_at != ours.revision:
+            checked_grid(self)
+
+    def _rule(self, other: "Feedback | Solution | str", time_steps: int | None) -> tuple[str, Feedback]:
+        """What to call another policy in messages, and its feedback."""
+        learned, name = self._on_grid(time_steps), type(self.problem).__name__
+        if isinstance(other, Solution):
+            theirs = other._on_grid(learned.grid.steps)
+            if (theirs.problem.state_dim, theirs.dtype) != (self.problem.state_dim, learned.dtype):
+                raise InputError(f"The other run has other states or another precision. Compare two runs of {name}.")
+            # Wrapped, so that it keeps reading its own problem's features.
+            return "The other run's policy", _Borrowed(theirs.policy)
+        if not isinstance(other, str):
+            if not callable(other):
+                raise InputError(f"{other!r} is not a policy. Pass a function of (t, x) that gives (batch, control).")
+            return f"The rule {getattr(other, '__name__', type(other).__name__)}", other
+        rule = getattr(learned.problem, other, None)
+        if not callable(rule) or getattr(rule, "__func__", None) is Problem.exact_control:
+            raise InputError(
+                f"{name} has no method {other} to compare with. Name one of its methods of (t, x), or give a "
+                "function or another run: --against file.py:function, or --against RUN."
+            )
+        return f"{name}.{other}", rule
+
+    def _on_grid(self, time_steps: int | None) -> Simulator:
+        ours = self._simulator.refresh()
+        if time_steps is None or count("time_steps", time_steps) == ours.grid.steps:
+            return ours
+        return ours.derived(time_steps=int(time_steps))
+
+
+def simulator_of(solution: Solution, time_steps: int | None = None) -> Simulator:
+    """For the layers above, and not part of the public API."""
+    return solution._on_grid(time_steps)
+
+
+def checked_grid(solution: Solution) -> Refinement | None:
+    """Check the value on a finer grid, and note what that shows."""
+    simulator = simulator_of(solution)
+    solution._grid_checked_at = simulator.revision
+    return check_grid(simulator, solution.settings.seed)
+
+
+def current_estimate(solution: Solution) -> Estimate | None:
+    """The value found when training ended, unless the problem has changed since."""
+    return solution.estimate if solution._estimated_at == simulator_of(solution).revision else None
+
+
+class _Borrowed(nn.Module):
+    def __init__(self, policy: Feedback) -> None:
+        super().__init__()
+        self.policy = policy
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.policy(t, x)
+
+
+@torch.no_grad()
+def _fingerprint(simulator: Simulator) -> list[float]:
+    problem = simulator.problem
+    normals = problem.noise_dim + simulator.scheme.extra_normals(problem)
+    batch = Batch(problem.initial.transform(wave(4, problem.initial.noise_dim)), wave(simulator.grid.steps, 4, normals))
+    return rollout(problem, simulator.scheme, simulator.policy, simulator.on_device(batch)).costs.tolist()

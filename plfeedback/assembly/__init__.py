@@ -1,0 +1,1 @@
+"""From a recipe to settings, and from settings to a scaled policy."""

@@ -1,0 +1,184 @@
+"""Completes a recipe: what the user gave, over the problem's own, over the general defaults."""
+
+import inspect
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+
+from plfeedback import registry
+from plfeedback.assembly import sources
+from plfeedback.assembly.optimizers import checked_name
+from plfeedback.core.objectives import ExpectedShortfall, parse_objective
+from plfeedback.core.policy import Policy
+from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, Problem
+from plfeedback.core.recipe import DECLARED, Recipe, Settings, declared
+from plfeedback.core.scheme import noise_dependence
+from plfeedback.core.validators import count, positive
+from plfeedback.errors import InputError, PLFeedbackWarning, unknown_name
+from plfeedback.simulation.limits import MAX_STEPS, check_batch, within
+
+_FEWEST_IN_A_TAIL = 5
+RULES = ("best_policy", "divergence", "scaling", "tails", "gradient_scale", "saturation")
+
+
+def refuse_unknown(given: dict[str, Any]) -> None:
+    for name, value in given.items():
+        if name not in DECLARED and (name, value) != ("initial", None):  # A parser passes on every field of `Recipe`.
+            raise unknown_name("setting", name, DECLARED)
+
+
+def chosen_seed(seed: int | None) -> int:
+    """The one that was given, or else that of Lightning's `seed_everything`."""
+    return int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed
+
+
+def own_recipe(problem: Problem, preset: str | None) -> Recipe:
+    """The problem's recipe, or one of its presets."""
+    if preset is not None and preset not in problem.presets():
+        raise unknown_name(f"preset of {type(problem).__name__}", preset, problem.presets())
+    return problem.recipe() if preset is None else problem.presets()[preset]
+
+
+def recommended(problem: Problem, preset: str | None) -> Recipe:
+    """The problem's own recipe or one of its presets, over the general defaults."""
+    return own_recipe(problem, preset).over(Recipe(**declared("default")))
+
+
+def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> Settings:
+    """The settings for a validated problem."""
+    if given.time_steps is not None:  # A recipe may depend on the grid.
+        problem = problem.on_grid(within("time_steps", given.time_steps, MAX_STEPS))
+    recipe = given.over(recommended(problem, preset))
+    values = {name: _plain(getattr(recipe, name)) for name in DECLARED}
+    values["scheme"] = values["scheme"] or _default_scheme(problem)
+    _check_scheme(problem, values["scheme"])
+    if recipe.time_steps is None:
+        values["time_steps"] = _default_steps(problem, values["scheme"])
+    for name in ("time_steps", "iterations", "batch_size"):
+        values[name] = count(name, values[name])
+    within("time_steps", values["time_steps"], MAX_STEPS)
+    if "lr" in values["optimizer_options"] and given.learning_rate is not None:
+        raise InputError("The learning rate is given twice, as learning_rate and as the optimiser's lr. Keep one.")
+    values["learning_rate"] = positive("learning_rate", values["optimizer_options"].pop("lr", recipe.learning_rate))
+    for kind in ("optimizer", "scheduler"):
+        if not is_plain(values[f"{kind}_options"]):
+            raise InputError(
+                f"{kind}_options can hold only numbers, text and lists, which a run can store. For anything else, "
+                "subclass PolicyModule and override configure_optimizers."
+            )
+        values[kind] = checked_name(kind, values[kind], values[f"{kind}_options"])
+    values["skip_rules"] = _rules(values["skip_rules"])
+    values["policy"], values["policy_options"] = _policy(values["policy"], recipe.policy_options)
+    values["objective"] = None if recipe.objective is None else str(parse_objective(recipe.objective))
+    return checked(problem, Settings(**values, preset=_plain(preset), seed=count("seed", seed, minimum=0)))
+
+
+def checked(problem: Problem, settings: Settings) -> Settings:
+    """The same settings, if each is one of its choices and the batch suits the problem."""
+    for name, each in DECLARED.items():
+        if each["choices"] and getattr(settings, name) not in each["choices"]:
+            raise unknown_name(name, getattr(settings, name), each["choices"])
+    positive("learning_rate", settings.learning_rate)
+    if problem.noise_dim + problem.initial.noise_dim:
+        normals = problem.noise_dim + registry.load("scheme", settings.scheme)().extra_normals(problem)
+        remedy = ", and add up several batches with --trainer.accumulate_grad_batches"
+        check_batch("batch_size", settings.batch_size, settings.time_steps * normals + problem.state_dim, remedy)
+        objective = problem.objective if settings.objective is None else parse_objective(settings.objective)
+        if isinstance(objective, ExpectedShortfall):
+            _check_tail(objective, settings.batch_size)
+    return settings
+
+
+def _rules(names: Any) -> list[str]:
+    names = [names] if isinstance(names, str) else list(names)
+    for name in names:
+        if name not in RULES:
+            raise unknown_name("rule", name, RULES)
+    return sorted(set(names))
+
+
+def _check_tail(objective: ExpectedShortfall, batch_size: int) -> None:
+    if batch_size < (enough := round(_FEWEST_IN_A_TAIL / (1 - objective.level))):
+        warnings.warn(
+            f"A batch of {batch_size:,} paths has too few beyond the level of {objective}, so training aims at a "
+            f"milder one. Raise batch_size to {enough:,} or more.",
+            PLFeedbackWarning,
+            stacklevel=2,
+        )
+
+
+def _default_scheme(problem: Problem) -> str:
+    if isinstance(problem, DiscreteProblem):
+        return "exact"
+    noise = noise_dependence(problem)
+    # Platen's work grows with the square of the noises, and it averages controls from two states' own sets.
+    cheap = noise == "time" or (noise == "state" and problem.noise_dim <= 4)
+    return "platen" if cheap and type(problem).admissible is Problem.admissible else "euler"
+
+
+def _check_scheme(problem: Problem, name: str) -> None:
+    if not isinstance(problem, registry.load("scheme", name).solves):
+        kind = "DiffusionProblem" if isinstance(problem, DiffusionProblem) else "DiscreteProblem"
+        raise InputError(
+            f"The scheme {name!r} cannot simulate {type(problem).__name__}, which is a {kind}. "
+            f"Use {_default_scheme(problem)!r}."
+        )
+
+
+def _default_steps(problem: Problem, scheme: str) -> int:
+    if problem.time_steps is not None:
+        return problem.time_steps
+    if isinstance(problem, DiffusionProblem):
+        if registry.load("scheme", scheme).weak_order < 2:
+            return 128
+        return 32 if problem.noise_dim else 64
+    span = float(problem.horizon - problem.start_time)
+    steps = int(span) if span.is_integer() and 1 < span <= 1000 else 32
+    warnings.warn(
+        f"{type(problem).__name__} does not say how many decisions it has, so {steps} are used. "
+        "Set time_steps on the class, or pass it.",
+        PLFeedbackWarning,
+        stacklevel=2,
+    )
+    return steps
+
+
+def _policy(choice: str | type, given: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Its name and every option, so that a stored run does not depend on a later release's defaults."""
+    if not isinstance(choice, str | type):
+        raise InputError(
+            f"policy is an instance of {type(choice).__name__}. Pass its class, and its arguments as policy_options."
+        )
+    cls = sources.named(choice, "policy") if isinstance(choice, str) else choice
+    name = choice if choice in registry.names("policy") else sources.identify(cls, "policy").reference
+    parameters = list(inspect.signature(cls).parameters.values())
+    options = [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+    if len(options) < 2 and len(options) == len(parameters):
+        first = "problem, grid" if issubclass(cls, Policy) else "inputs, outputs"
+        raise InputError(f"The constructor of the policy {cls.__name__} must begin with ({first}). Add those.")
+    known = [option.name for option in options[2:]]
+    for key in given:
+        if key not in known and parameters[-1].kind != inspect.Parameter.VAR_KEYWORD:
+            raise unknown_name(f"option of the policy {sources.without_hash(str(name))}", key, known)
+    defaults = {option.name: option.default for option in options[2:] if is_plain(option.default)}
+    return str(name), defaults | _plain(given)
+
+
+def is_plain(value: Any) -> bool:
+    """Whether a config and a checkpoint can both hold it as it is."""
+    if type(value) in (list, tuple, dict):
+        return all(map(is_plain, [*value, *value.values()] if isinstance(value, dict) else value))
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def _plain(value: Any) -> Any:
+    """With Python's own numbers and text in place of NumPy's or an enum's, which a checkpoint cannot hold."""
+    if isinstance(value, dict):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
+    if isinstance(value, np.generic):
+        return value.item()
+    return str.__str__(value) if isinstance(value, str) else value

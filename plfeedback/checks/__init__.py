@@ -1,0 +1,1 @@
+"""All checking of a problem. Nothing here trains, or imports Lightning."""

@@ -1,0 +1,60 @@
+"""Finds controls that lie outside their set, which the validation of sets is too slow to do while simulating."""
+
+from typing import NamedTuple
+
+import torch
+
+from plfeedback.checks.diagnosis import short
+from plfeedback.checks.methods import control_from
+from plfeedback.core.controls import unvalidated
+from plfeedback.core.problem import Problem
+from plfeedback.policies.scaled import ScaledPolicy
+from plfeedback.simulation.noise import Batch
+from plfeedback.simulation.rollout import Paths
+from plfeedback.simulation.simulator import Simulator
+
+_ROUNDING = 1e-4
+_PATHS = 128
+
+
+class Breach(NamedTuple):
+    where: str
+    """The first time, state and control."""
+    unavoidable: bool
+    """Whether, at some date, every path is in breach."""
+    empty: bool
+    """Whether the set's own centre is outside it too. Otherwise the policy is at fault."""
+
+    def explained(self, problem: Problem) -> str:
+        name = type(problem).__name__
+        if not self.empty:
+            return f"The policy leaves the control set of {name} {self.where}. Map its controls into the set."
+        return (
+            f"{name}.admissible gives an empty control set {self.where}: low exceeds high, or the radius is "
+            "negative. Clamp the bounds, or narrow earlier sets so that this state cannot be reached."
+        )
+
+
+def breach_along(simulator: Simulator, batch: Batch) -> Breach | None:
+    """Where the policy leaves its set. A scaled one can only if the set moves, and so may become empty."""
+    if type(simulator.problem).admissible is Problem.admissible and isinstance(simulator.policy, ScaledPolicy):
+        return None
+    return first_breach(simulator.problem, simulator.paths(batch.first(_PATHS), record=True))
+
+
+@torch.no_grad()
+def first_breach(problem: Problem, paths: Paths) -> Breach | None:
+    """Where recorded controls leave their set by more than rounding."""
+    with unvalidated():
+        steps = zip(paths.times, paths.states, paths.controls, strict=False)
+        distances = torch.stack([problem.admissible(t, x).distance(u) for t, x, u in steps])
+    sizes = paths.controls.nan_to_num(0.0, 0.0, 0.0).abs().amax((0, 2))
+    outside = distances > _ROUNDING * sizes
+    if not outside.any():
+        return None
+    n, path = outside.nonzero()[0].tolist()
+    t, x, u = paths.times[n], paths.states[n], paths.controls[n]
+    with unvalidated():
+        empty = problem.admissible(t, x).distance(control_from(problem, t, x, torch.zeros_like(u)))[path] > 0
+    where = f"at t = {t:.6g}, for x = {short(x[path])} and u = {short(u[path])}"
+    return Breach(where, bool(outside.all(1).any()), bool(empty))

@@ -1,0 +1,79 @@
+"""Replays a batch that went non-finite, to say in which method and at which step it happened."""
+
+import copy
+from collections.abc import Callable
+from typing import NoReturn
+
+import torch
+from torch import Tensor
+
+from plfeedback.errors import TrainingError, call_named
+from plfeedback.simulation.noise import Batch
+from plfeedback.simulation.rollout import rollout
+from plfeedback.simulation.simulator import Simulator
+
+_METHODS = ("drift", "diffusion", "running_cost", "step", "stage_cost", "control_variate", "terminal_cost")
+_CHUNK = 2048
+
+_VALUE_REMEDY = (
+    "Look for a division by zero, or a log or root of a negative number, and clamp its argument. "
+    "If the state has exploded, use more time steps."
+)
+_GRADIENT_REMEDY = (
+    "A root or fractional power has no derivative at zero, even in a branch that `where` leaves out. "
+    "Add a small constant under it, or use torch.linalg.norm."
+)
+
+
+def explain_non_finite(simulator: Simulator, batch: Batch, *, gradients: bool) -> NoReturn:
+    """Raise an error that names the first non-finite value or, with `gradients`, the first non-finite gradient."""
+    batch = simulator.on_device(batch)
+    name = type(simulator.problem).__name__
+    watched = copy.copy(simulator.problem)
+    for method in _METHODS:
+        if hasattr(watched, method):
+            vars(watched)[method] = _watch(simulator, f"{name}.{method}", getattr(simulator.problem, method))
+    policy = _watch(simulator, f"the policy (with {name}.features and .admissible)", simulator.policy)
+    for start in range(0, len(batch.initial), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        with torch.inference_mode(False), torch.set_grad_enabled(gradients):
+            initial = batch.initial[part].clone().requires_grad_(gradients)
+            costs = rollout(watched, simulator.scheme, policy, Batch(initial, batch.noise[:, part].clone())).costs
+            if costs.requires_grad:
+                torch.autograd.grad(costs.mean(), initial, allow_unused=True)
+    raise TrainingError(
+        f"A cost or gradient of {name} overflowed, although each method stayed finite. "
+        "Use more time steps, smaller units, or --trainer.precision 64-true."
+    )
+
+
+def _watch(simulator: Simulator, label: str, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    grid = simulator.grid
+
+    def call(*args: Tensor) -> Tensor:
+        t = args[0].item() if args[0].ndim == 0 else grid.end
+        when = f"at t = {t:.6g} (step {round((t - grid.start) / grid.dt)} of {grid.steps})"
+        batched = [arg for arg in args if arg.ndim == 2]
+
+        def check(values: Tensor | None, what: str, remedy: str) -> None:
+            if values is not None and not values.isfinite().all():
+                path = int((~values.isfinite()).nonzero()[0, 0])
+                names = zip("xu", batched, strict=False)
+                inputs = " and ".join(f"{name} = {short(value[path])}" for name, value in names)
+                raise TrainingError(f"{what} {when}, for {inputs}. {remedy}")
+
+        check(batched[0], f"The state overflowed before {label}", "Use more time steps, or bound the controls.")
+        # Each argument passes through a view of its own, whose gradient is then this call's alone.
+        views = [arg.view_as(arg) for arg in args]
+        for view in views:
+            if view.requires_grad:
+                view.register_hook(lambda g: check(g, f"The gradient of {label} is not finite", _GRADIENT_REMEDY))
+        result = call_named(f"{label} {when}", function, *views)
+        check(result, f"{label} gave a non-finite value", _VALUE_REMEDY)
+        return result
+
+    return call
+
+
+def short(values: Tensor) -> str:
+    return "(" + ", ".join(f"{value:.4g}" for value in values[:6].tolist()) + (", ...)" if len(values) > 6 else ")")

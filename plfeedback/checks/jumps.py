@@ -1,0 +1,90 @@
+"""Names the methods of a problem whose changes training cannot see."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import torch
+
+from plfeedback.checks.methods import Arguments, methods_of
+from plfeedback.checks.points import points_along
+from plfeedback.checks.smoothness import flaw_between
+from plfeedback.core.conversion import converted
+from plfeedback.core.policy import Policy
+from plfeedback.core.problem import Problem
+from plfeedback.errors import InputError
+from plfeedback.simulation.noise import Batch
+from plfeedback.simulation.rollout import Paths, rollout
+from plfeedback.simulation.simulator import Simulator
+
+PATHS = 128
+_COSTS = ("running_cost", "stage_cost", "terminal_cost")
+_DYNAMICS = ("drift", "diffusion", "step")
+_REFUSALS = (InputError, RuntimeError, LookupError, ValueError)
+"""Other policies than training's own may reach states that the problem refuses."""
+_SMOOTH_IT = "Smooth its comparisons and rounding (a steep sigmoid for an indicator), and remove any detach or numpy."
+
+
+class Jump(NamedTuple):
+    message: str
+    is_mistake: bool
+    """Otherwise it may be harmless, as where an angle wraps around."""
+
+
+def jumps_near(simulator: Simulator, pilot: Batch) -> list[str]:
+    """Where `check` looks: between the policy's paths, and those of controls at and off the centre of their set."""
+    policy, batch = simulator.policy, pilot.rows(torch.arange(PATHS) % len(pilot.initial))
+    assert isinstance(policy, Policy)
+
+    @torch.no_grad()
+    def paths(spread: float) -> Paths:
+        near = partial(policy.control_near_centre, spread=spread)
+        return rollout(simulator.problem, simulator.scheme, near, batch, record=True)
+
+    with suppress(*_REFUSALS):
+        references = [simulator.paths(batch, record=True), paths(0.0)]
+        return [jump.message for jump in jumps_between(simulator.problem, batch, references, paths(1.0))]
+    return []
+
+
+def jumps_since(simulator: Simulator, sample: Batch, earlier: Callable[[Batch], Paths]) -> list[str]:
+    """Between an earlier policy's paths and this one's: ordinary ones, and then those whose cost changed the most."""
+    with suppress(*_REFUSALS):
+        change = simulator.paths(sample).costs - earlier(sample).costs
+        rare = (change - change.nanmedian()).abs().nan_to_num(0.0, 0.0).argsort(descending=True, stable=True).cpu()
+        for rows in (torch.arange(PATHS) % len(change), rare[:PATHS])[: 1 + (len(change) > PATHS)]:
+            batch = sample.rows(rows)
+            before, now = earlier(batch), simulator.paths(batch, record=True)
+            if found := [jump.message for jump in jumps_between(simulator.problem, batch, [before], now)]:
+                return found
+    return []
+
+
+def jumps_between(problem: Problem, batch: Batch, references: Sequence[Paths], other: Paths) -> Iterator[Jump]:
+    """Look between the paths that one batch takes under each reference policy, and those under another."""
+    problem = converted(problem, other.states.dtype, torch.device("cpu"))
+
+    def stacked(group: Sequence[Paths]) -> list[Arguments]:
+        """The arguments at each date, and then at the horizon, with the paths of the whole group in one batch."""
+        each = [[*points_along(paths, batch, problem.noise_dim), {"x": paths.states[-1]}] for paths in group]
+        return [
+            {
+                name: (torch.cat([s[name] for s in points]) if first.ndim else first).cpu()
+                for name, first in points[0].items()
+            }
+            for points in zip(*each, strict=True)
+        ]
+
+    *pairs, ends = zip(stacked(references), stacked([other] * len(references)), strict=True)
+    for name, method in methods_of(problem, pairs[0][0]).items():
+        for moving, what in (("u", "the control"), ("x", "a state that the control moves")):
+            between = [ends] if name == "terminal_cost" else pairs if name in _COSTS + _DYNAMICS else []
+            if flaws := {flaw_between(method, first, second, moving) for first, second in between} - {None}:
+                fault = "jumps as a function of" if "jump" in flaws else "has no gradient to, but changes with,"
+                is_mistake = name in _COSTS or (moving == "u" and "jump" not in flaws)
+                yield Jump(
+                    f"{method.label} {fault} {what}, and training cannot see that change. {_SMOOTH_IT}", is_mistake
+                )
+                if is_mistake:
+                    break

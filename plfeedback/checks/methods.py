@@ -1,0 +1,177 @@
+"""The methods of a problem, and the mistakes that a few calls of one reveal."""
+
+import os
+import pickle
+import random
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from plfeedback.core.controls import ControlSet, unvalidated
+from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, Problem
+from plfeedback.errors import InputError, call_named
+from plfeedback.simulation.reachable import GENERATORS, reachable
+
+Arguments = dict[str, Tensor]
+"""Values by name: the 0-dimensional `t` and `dt`, and `x`, `u`, `z` and `raw` with one row for each path."""
+
+
+class Method(NamedTuple):
+    """A user's function of a batch, and what it must return."""
+
+    label: str
+    function: Callable[..., Any]
+    reads: tuple[str, ...]
+    axes: dict[str, int | None]
+    """The sizes of the result's axes after the batch. `None` allows any."""
+    hint: str = "Return one row for each path, and keep or drop axes to match."
+
+    def __call__(self, arguments: Arguments) -> Any:
+        return call_named(self.label, self.function, *(arguments[name].clone() for name in self.reads))
+
+    @torch.inference_mode(False)
+    def check(self, arguments: Arguments) -> None:
+        """Raise an error for the first mistake. Paths can be seen to leak only if their rows differ."""
+        arguments = {name: arguments[name].detach().clone() for name in self.reads}
+        result = self._leaving_inputs_alone(arguments)
+        self._check_result(result, arguments["x"])
+        again, is_random = _drawing(self.function, lambda: self(arguments))
+        if is_random or not _agree(again, result, 1e-6):
+            raise InputError(
+                f"{self.label} draws random numbers, or remembers earlier calls. It must depend on its arguments "
+                "alone: raise noise_dim and use the noise that is passed in, and keep any memory in the state."
+            )
+        if self._differs_in_smaller_batches(arguments, result) or self._has_gradient_across_paths(arguments):
+            raise InputError(
+                f"{self.label} lets paths leak into one another: a path's result changes with the rest of the "
+                "batch. Each row is a separate scenario, so paths cannot interact. If that is a slip, reduce over the "
+                "last axis, as in x.norm(dim=-1), and index as x[:, 0]. If members of a population are meant to "
+                "interact, put the whole population in one state, with a coordinate and a noise for each member: "
+                "its mean is then x.mean(dim=1, keepdim=True)."
+            )
+
+    def _leaving_inputs_alone(self, arguments: Arguments) -> Any:
+        copies = [arguments[name].clone() for name in self.reads]
+        result = call_named(self.label, self.function, *copies)
+        for name, copy in zip(self.reads, copies, strict=True):
+            if copy._version or not _agree(copy, arguments[name], 0.0):
+                raise InputError(
+                    f"{self.label} changes its input {name} in place, which corrupts the path. Write {name} = {name} "
+                    f"+ ... for {name} += ..., or work on {name}.clone()."
+                )
+        return result
+
+    def _check_result(self, result: Any, x: Tensor) -> None:
+        sizes = (len(x), *self.axes.values())
+        expected = f"({', '.join(['batch', *self.axes])}{'' if self.axes else ','}) = {sizes}".replace("None", "any")
+        if not isinstance(result, Tensor):
+            raise InputError(
+                f"{self.label} returned a {type(result).__name__}, but a tensor of shape {expected} is expected."
+            )
+        if result.ndim != len(sizes) or any(n not in (None, m) for n, m in zip(sizes, result.shape, strict=True)):
+            raise InputError(
+                f"{self.label} returned shape {tuple(result.shape)}, but {expected} is expected. {self.hint}"
+            )
+        for ours, theirs in ((x.dtype, result.dtype), (f"on {x.device}", f"on {result.device}")):
+            if ours != theirs:
+                raise InputError(
+                    f"{self.label} returned {theirs} values, but the state is {ours}. "
+                    "Keep constants as attributes of the problem, which are converted for you, or end with .to(x)."
+                )
+
+    def _differs_in_smaller_batches(self, arguments: Arguments, result: Tensor) -> bool:
+        for rows in torch.arange(len(result)).flip(0).tensor_split(2):
+            part = self({name: value[rows] if value.ndim else value for name, value in arguments.items()})
+            # Loose, because a batch of another size is rounded differently.
+            if part.shape != result[rows].shape or not _agree(part, result[rows], 1e-3):
+                return True
+        return False
+
+    @torch.enable_grad()
+    def _has_gradient_across_paths(self, arguments: Arguments) -> bool:
+        """Finds a leak that is too small to tell from rounding."""
+        tracked = {name: value.clone().requires_grad_() for name, value in arguments.items() if name in ("x", "u")}
+        # Code that autograd cannot follow is harmless where training needs no gradient through it.
+        with suppress(InputError, RuntimeError):
+            first_path = self(arguments | tracked)[0].sum()
+            gradients = torch.autograd.grad(first_path, list(tracked.values()), materialize_grads=True)
+            return any(gradient[1:].nan_to_num(0.0, 0.0, 0.0).any() for gradient in gradients)
+        return False
+
+
+def methods_of(problem: Problem, arguments: Arguments) -> dict[str, Method]:
+    """The methods that a simulation of this problem calls, by name. `arguments` shows which optional ones exist."""
+    methods: dict[str, Method] = {}
+
+    def add(name: str, reads: str, hint: str = Method._field_defaults["hint"], **axes: int | None) -> None:
+        label = f"{type(problem).__name__}.{name}"
+        methods[name] = Method(label, getattr(problem, name), tuple(reads.split()), axes, hint)
+
+    add("admissible", "t x raw", control=problem.controls.dim)
+    methods["admissible"] = methods["admissible"]._replace(function=lambda *args: control_from(problem, *args))
+    add("features", "t x", features=None)
+    if isinstance(problem, DiffusionProblem):
+        add("drift", "t x u", state=problem.state_dim)
+        if problem.diagonal_noise:
+            add("diffusion", "t x u", "With diagonal_noise, return only the diagonal.", state=problem.state_dim)
+        elif problem.noise_dim:
+            hint = "Add the noise axis, or set diagonal_noise = True if each state has its own noise."
+            add("diffusion", "t x u", hint, state=problem.state_dim, noise=problem.noise_dim)
+        add("running_cost", "t x u")
+    elif isinstance(problem, DiscreteProblem):
+        add("step", "t dt x u z", state=problem.state_dim)
+        add("stage_cost", "t dt x u")
+        add("control_variate", "t dt x u z")
+        with suppress(InputError):  # Its own check reports the error.
+            if methods["control_variate"](arguments) is None:
+                del methods["control_variate"]
+    add("terminal_cost", "x")
+    return methods
+
+
+def control_from(problem: Problem, t: Tensor, x: Tensor, raw: Tensor) -> Tensor:
+    """The admissible controls that a network's raw outputs stand for."""
+    with unvalidated():
+        allowed: ControlSet = problem.admissible(t, x)
+    return allowed.constrain(raw, allowed.output_maps[0], raw.new_ones(raw.shape[1]))
+
+
+def unlike_any_axis(problem: Problem) -> int:
+    """A batch size that equals no other dimension, so that swapped axes cannot pass."""
+    return next(n for n in (7, 11, 13, 17) if n not in (problem.state_dim, problem.noise_dim, problem.controls.dim))
+
+
+def _agree(first: Tensor, second: Tensor, tolerance: float) -> bool:
+    size = second.detach().nan_to_num(0.0, 0.0, 0.0).abs().max().item() if second.numel() else 0.0
+    return torch.allclose(first, second, rtol=0.0, atol=tolerance * size, equal_nan=True)
+
+
+def _drawing(function: Callable[..., Any], call: Callable[[], Any]) -> tuple[Any, bool]:
+    """The result of a call of `function`, and whether it drew random numbers. A rare event leaves no other trace."""
+    generators = [torch.default_generator, np.random.mtrand._rand, random.random.__self__]  # type: ignore[attr-defined]
+    generators += [each for each in reachable(function) if isinstance(each, GENERATORS)]
+    before, entropy, profiler = [*map(_state, generators)], [], sys.getprofile()
+
+    def listen(frame: object, event: str, called: object) -> None:
+        if called is os.urandom:  # As a new generator does for its seed.
+            entropy.append(event)
+
+    if profiler is None:
+        sys.setprofile(listen)
+    try:
+        result = call()
+    finally:
+        if profiler is None:
+            sys.setprofile(None)
+    return result, bool(entropy) or [*map(_state, generators)] != before
+
+
+def _state(generator: Any) -> bytes:
+    if isinstance(generator, torch.Generator):
+        return generator.get_state().numpy().tobytes()
+    return b"" if isinstance(generator, random.SystemRandom) else pickle.dumps(generator)

@@ -1,0 +1,142 @@
+"""Policies whose inputs and outputs are scaled from pilot paths."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from plfeedback.core.grid import TimeGrid
+from plfeedback.core.policy import Policy, offsets
+from plfeedback.core.problem import Problem
+from plfeedback.errors import unknown_name
+
+_FREE_RANGE = 2.0
+"""Up to this size, the input of a sigmoid or a softmax passes a good gradient."""
+
+
+class ScaledPolicy(Policy):
+    """Standardises the features, applies a network, and maps its outputs into the control set.
+
+    Override `features`, `output_dim` and `control` to give the outputs another meaning.
+
+    With `feature_limits`, the lowest and highest of each feature, the network does not extrapolate beyond them.
+
+    A layer is one matrix with its bias as the last column, so that SOAP preconditions the two together. The first
+    layer reads the features, then time. With `skip`, the last layer reads the features too, in its first columns.
+    """
+
+    layers: nn.ParameterList
+    input_shift: Tensor
+    input_gain: Tensor
+    output_unit: Tensor
+    feature_limits: Tensor | None
+
+    def __init__(self, problem: Problem, grid: TimeGrid, output_map: str | None, skip: bool) -> None:
+        super().__init__(problem, grid)
+        t, x = torch.tensor(grid.start), problem.initial.transform(torch.ones(2, problem.initial.noise_dim))
+        allowed = self.admissible(t, x)
+        self.output_map = output_map or allowed.output_maps[0]
+        if self.output_map not in allowed.output_maps:
+            raise unknown_name(f"output map for a {type(allowed).__name__}", output_map, allowed.output_maps)
+        self.skip = skip
+        # Outputs that are not one for each control have no bounds that are known here.
+        self.open_sides = allowed.open_sides() if self.output_dim == allowed.dim else torch.full((self.output_dim,), 2)
+
+        features = self.features(t, x).shape[1]
+        self.register_buffer("input_shift", torch.zeros(features))
+        self.register_buffer("input_gain", torch.ones(features))
+        self.register_buffer("output_unit", torch.ones(self.output_dim))
+        self.register_buffer("feature_limits", None)
+
+    @property
+    def output_dim(self) -> int:
+        return self.problem.controls.dim
+
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
+        """`(batch, any)` inputs, before scaling."""
+        return self.problem.features(t, x)
+
+    def control(self, t: Tensor, x: Tensor, raw: Tensor) -> Tensor:
+        """Admissible controls from `(batch, output_dim)` raw outputs."""
+        return self.admissible(t, x).constrain(raw, self.output_map, self.output_unit)
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.control(t, x, self.raw(t, x))
+
+    def raw(self, t: Tensor, x: Tensor) -> Tensor:
+        """The network's outputs, before they are mapped into the control set."""
+        features = self.features(t, x)
+        if self.feature_limits is not None:
+            features = features.clamp(self.feature_limits[0], self.feature_limits[1])
+        return self._network(t, (features - self.input_shift) * self.input_gain) * self.output_unit
+
+    @abstractmethod
+    def _network(self, t: Tensor, inputs: Tensor) -> Tensor:
+        """`(batch, output_dim)` outputs of about unit size, from standardised features. It ends in `output_layer`."""
+
+    @property
+    def output_layer(self) -> nn.Parameter:
+        return self.layers[-1]
+
+    def control_near_centre(self, t: Tensor, x: Tensor, spread: float = 0.0) -> Tensor:
+        return self.control(t, x, offsets(spread, x, self.output_dim) * self.output_unit)
+
+    def saturation_penalty(self, t: Tensor, x: Tensor) -> Tensor | None:
+        # A policy that gives its outputs another meaning is left alone.
+        is_smooth = type(self).control is ScaledPolicy.control and self.output_map in ("sigmoid", "softmax")
+        if not (is_smooth and (bounded := self.open_sides == 0).any()):
+            return None
+        raw = self.raw(t, x)
+        if self.output_map == "softmax":
+            raw = raw - raw.mean(-1, keepdim=True)
+        return ((raw.abs() - _FREE_RANGE).relu() * bounded.to(raw)).square().mean()
+
+    @torch.no_grad()
+    def release_saturation(self, points: Sequence[tuple[Tensor, Tensor]]) -> bool:
+        size = torch.cat([self.raw(t, x) for t, x in points]).abs().amax(0)
+        shrink = torch.where(self.open_sides.to(size.device) == 2, 1.0, (self.output_unit / size).clamp(max=1.0))
+        self.output_layer.mul_(shrink.unsqueeze(-1))
+        return True
+
+    @torch.no_grad()
+    def set_input_scale(self, mean: Tensor, spread: Tensor, *, keep_function: bool) -> None:
+        """Standardise the features. With `keep_function`, the weights absorb the change."""
+        if keep_function:
+            for layer in [self.layers[0], self.output_layer] if self.skip else [self.layers[0]]:
+                reading = layer[..., : len(mean)]
+                layer[..., -1] += reading @ ((mean - self.input_shift) * self.input_gain)
+                reading *= spread * self.input_gain
+        self.input_shift.copy_(mean)
+        self.input_gain.copy_(1 / spread)
+
+    @torch.no_grad()
+    def set_output_unit(self, unit: Tensor) -> None:
+        """Change the size of a unit output. The weights absorb the change."""
+        self.output_layer.mul_((self.output_unit / unit).unsqueeze(-1))
+        self.output_unit.copy_(unit)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        # Few policies have limits. One that has had them keeps the buffer, which a simulator may be reading.
+        name, features = f"{prefix}feature_limits", len(self.input_gain)
+        if name in state_dict and self.feature_limits is None:
+            self.feature_limits = self.input_gain.new_empty(2, features)
+        elif name not in state_dict and self.feature_limits is not None:
+            state_dict[name] = torch.tensor([[-math.inf], [math.inf]]).expand(2, features)
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
+
+def fits(policy: Policy, weights: Mapping[str, Tensor]) -> bool:
+    """Whether these weights can be loaded into the policy."""
+
+    def shapes(state: Mapping[str, Tensor]) -> dict[str, Any]:
+        return {name: getattr(value, "shape", None) for name, value in state.items() if name != "feature_limits"}
+
+    return shapes(policy.state_dict()) == shapes(weights)
+
+
+def affine(layer: Tensor, inputs: Tensor) -> Tensor:
+    return functional.linear(inputs, layer[:, :-1], layer[:, -1])

@@ -1,0 +1,145 @@
+"""The untrained policy: scaled, checked and measured once, so that training can be judged against it."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from plfeedback.analysis.refinement import can_exploit
+from plfeedback.analysis.replicates import finite_costs
+from plfeedback.checks.constraints import breach_along
+from plfeedback.checks.jumps import jumps_near
+from plfeedback.core.policy import Policy
+from plfeedback.core.precision import precise
+from plfeedback.errors import InputError, TrainingError, add_note
+from plfeedback.policies.scaled import fits
+
+if TYPE_CHECKING:
+    from plfeedback.training.module import PolicyModule
+    from plfeedback.training.rules.base import Rule
+
+Weights = dict[str, Tensor]
+
+
+@dataclass
+class Baseline:
+    weights: Weights
+    cost: float
+    """On the pilot's paths."""
+    spread: float
+    """How far the costliest of those paths lay from that cost."""
+    lowest: float = math.inf
+    """The lowest held-out cost since."""
+    jumps: list[str] = field(default_factory=list)
+
+    @property
+    def material_change(self) -> float:
+        """A change in cost that matters: what training has gained, and a share of the cost itself."""
+        best = min(self.lowest, self.cost)
+        return self.cost - best + 0.1 * abs(best) + 1e-30
+
+
+def baseline_of(module: PolicyModule) -> Baseline:
+    assert module.untrained is not None
+    return module.untrained
+
+
+def weights_of(policy: Policy) -> Weights:
+    return copy.deepcopy(dict(policy.state_dict()))
+
+
+@contextmanager
+def holding(policy: Policy, weights: Weights) -> Iterator[None]:
+    """A context in which the policy has these weights, if there are any."""
+    kept = weights_of(policy)
+    policy.load_state_dict(weights or kept)
+    try:
+        yield
+    finally:
+        policy.load_state_dict(kept)
+
+
+def is_as_drawn(module: PolicyModule) -> bool:
+    """Whether the weights are those that the policy was built with, and not trained or loaded ones."""
+    now, drawn = module.policy.state_dict(), module.drawn_weights
+    return not fits(module.policy, drawn) or all(
+        torch.equal(now[name].cpu(), each.to(now[name].dtype)) for name, each in drawn.items() if torch.is_tensor(each)
+    )
+
+
+def prepare(module: PolicyModule, rules: Sequence[Rule]) -> None:
+    """Set `module.untrained`, unless it is set. Weights that were loaded are kept."""
+    if module.untrained is not None:
+        return
+    loaded = {} if is_as_drawn(module) else weights_of(module.policy)
+    if loaded:  # Progress is still measured from an untrained policy.
+        module.policy.load_state_dict(module.drawn_weights)
+    if can_exploit(module.simulator):
+        add_note(
+            module.notes,
+            f"The noise depends on the control, and the scheme {module.settings.scheme} reads the policy at points "
+            "that depend on the step's own noise. Training can exploit that, and report a value that no real "
+            "policy reaches. Compare with a finer grid, or train with euler.",
+        )
+    try:
+        for rule in rules:
+            rule.on_untrained(module)
+        module.untrained = _measured(module)
+    finally:
+        if loaded:
+            module.policy.load_state_dict(loaded)
+            module.simulators.follow_changes()
+
+
+def _measured(module: PolicyModule) -> Baseline:
+    simulator, pilot = module.simulator, module.simulators.pilot
+    # A set that only some paths of an untrained policy find empty is judged again at the end.
+    if (breach := breach_along(simulator, pilot)) and breach.unavoidable:
+        raise InputError(breach.explained(module.problem))
+    cost = module.objective_on(pilot).item()
+    baseline = Baseline(weights_of(module.policy), cost, simulator.paths(pilot).costs.max().item() - cost)
+    if module.policy.learns:
+        baseline.jumps = jumps_near(simulator, pilot)
+        for message in baseline.jumps:
+            add_note(module.notes, f"The policy may be far from optimal: {message}")
+        if not _has_a_gradient(module):
+            _explain_zero_gradient(module, baseline)
+    return baseline
+
+
+@torch.enable_grad()
+def _has_a_gradient(module: PolicyModule) -> bool:
+    cost = module.simulator.loss(module.simulators.pilot)
+    trained = [parameter for parameter in module.policy.parameters() if parameter.requires_grad]
+    gradients = torch.autograd.grad(cost, trained, allow_unused=True) if cost.requires_grad else ()
+    return any(gradient is not None and gradient.any() for gradient in gradients)
+
+
+def _explain_zero_gradient(module: PolicyModule, baseline: Baseline) -> None:
+    """Without a gradient nothing is learned. That is an error if some other policy does better."""
+    name, generator, pilot = type(module.problem).__name__, torch.Generator().manual_seed(0), module.simulators.pilot
+    base = finite_costs(module.simulator, pilot)
+    for size in (0.1, 0.1, 0.3, 0.3, 1.0, 1.0, 3.0, 3.0):
+        with holding(module.policy, {}):
+            for parameter in module.policy.parameters():
+                parameter.data.add_(torch.randn(parameter.shape, generator=generator).to(parameter), alpha=size)
+            gain = base - precise(module.simulator.paths(pilot).costs)
+        if gain.mean() > 5 * gain.std(correction=0) / len(gain) ** 0.5:
+            cause = " ".join(baseline.jumps) or (
+                "Smooth its comparisons and rounding (a steep sigmoid for an indicator), and remove any detach."
+            )
+            raise TrainingError(
+                f"The cost of {name} depends on the controls but has no gradient, so nothing can be learned. {cause}"
+            )
+    add_note(
+        module.notes,
+        f"The cost of {name} has no gradient to the controls, and no other policy that was tried does better. "
+        "Unless the problem leaves no choice, the value is that of an untrained policy.",
+    )

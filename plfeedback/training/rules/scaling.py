@@ -1,0 +1,38 @@
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
+
+from plfeedback.assembly.scaling import scaler_of
+from plfeedback.checks.stability import instability_along
+from plfeedback.training.rules.base import Rule, recovered, restart
+
+if TYPE_CHECKING:
+    from plfeedback.training.module import PolicyModule
+
+_EARLY = (25, 50)
+"""Later, scales are checked at the start of each epoch."""
+_UNTIL = 0.7
+
+
+class Scaling(Rule):
+    """Sets a network's input and output scales from pilot paths, and corrects them as training moves the paths."""
+
+    def on_untrained(self, module: PolicyModule) -> None:
+        if scaler := scaler_of(module.simulator, module.simulators.pilot):
+            scaler.calibrate(instability_along)
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, batch_idx: int) -> None:
+        step = trainer.global_step
+        if step in _EARLY:
+            recovered(module, module.simulators.pilot)  # Scales must not be taken from paths that have run away.
+        elif step == 0 or batch_idx > 0:
+            return
+        # Weights in two different scales cannot be averaged.
+        averages = any(isinstance(each, WeightAveraging | StochasticWeightAveraging) for each in trainer.callbacks)  # type: ignore[attr-defined]
+        if step < _UNTIL * module.iterations and not averages:
+            scaler = scaler_of(module.simulator, module.simulators.pilot)
+            if scaler and scaler.refresh():
+                restart(module)

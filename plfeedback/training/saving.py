@@ -1,0 +1,169 @@
+"""What a `PolicyModule` keeps in a checkpoint: tensors and plain data, so that loading one runs no code."""
+
+from __future__ import annotations
+
+import io
+from dataclasses import asdict
+from pathlib import Path
+from types import FrameType
+from typing import TYPE_CHECKING, Any
+
+import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
+from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities.parsing import collect_init_args
+
+from plfeedback.assembly import sources
+from plfeedback.assembly.optimizers import check_trusted
+from plfeedback.assembly.settings import is_plain
+from plfeedback.core.problem import Problem
+from plfeedback.core.recipe import DECLARED
+from plfeedback.errors import InputError, add_note
+from plfeedback.policies.scaled import fits
+from plfeedback.runs.files import checkpoint_in, read_checkpoint
+from plfeedback.runs.folder import described_beside
+from plfeedback.runs.identity import difference, identity_from, repeat_changes
+from plfeedback.runs.plain import encode
+from plfeedback.runs.problems import described, problem_arguments, rebuilt
+from plfeedback.runs.storable import restored, storable
+from plfeedback.runs.upgrade import upgraded_checkpoint
+from plfeedback.training.baseline import Baseline
+
+if TYPE_CHECKING:
+    from plfeedback.training.module import PolicyModule
+
+_MAY_CHANGE_ON_RESUME = ("iterations", "batch_size", "engine", "noise")
+_SHAPE_THE_WEIGHTS = ("policy", "policy_options")
+_ARGUMENTS = LightningModule.CHECKPOINT_HYPER_PARAMS_KEY
+
+
+def record_arguments(module: PolicyModule, problem: Problem, frame: FrameType | None) -> dict[str, Any]:
+    """Fill `hparams`. Returns the problem's description, and the names that the outermost constructor was given."""
+    calls = collect_init_args(frame, [], classes=(LightningModule,)) if frame else []
+    own = {name: value for call in calls[1:] for name, value in call.items() if is_plain(value)}
+    description = described(problem, sources.identify(type(problem)).reference)
+    module.hparams.update(own | asdict(module.settings) | {"problem": description})
+    module._log_hyperparams = True
+    return {"problem": description, "names": [*calls[-1]] if len(calls) > 1 else None}
+
+
+def plain_arguments(module: PolicyModule) -> dict[str, Any]:
+    """A subclass's `save_hyperparameters` may have put the problem itself, or a class, into `hparams`."""
+    own = {name: value for name, value in module.hparams.items() if not name.startswith("_")}
+    return own | asdict(module.settings) | {"problem": module.constructor_call["problem"]}
+
+
+def save(module: PolicyModule, checkpoint: dict[str, Any]) -> None:
+    trainer = module._trainer
+    record = {
+        "problem": type(module.problem).__name__,
+        "settings": asdict(module.settings),
+        "argument_names": module.constructor_call["names"],
+        "best_policy": module.policy.state_dict(),
+        "opens_on_best": trainer is not None and (trainer.should_stop or trainer.global_step >= module.iterations),
+        "baseline": module.untrained and vars(module.untrained),
+        "notes": module.notes,
+        "closing_notes": module.closing_notes,
+        "identity": module.identity,
+        "changes": module.simulators.changes(),
+    }
+    checkpoint["plfeedback"] = storable(record | checkpoint.get("plfeedback", {}), "the module")
+    checkpoint[_ARGUMENTS] = storable(plain_arguments(module), "hparams")
+    checkpoint.pop(LightningModule.CHECKPOINT_HYPER_PARAMS_NAME, None)
+    for name, state in checkpoint.get("callbacks", {}).items():
+        checkpoint["callbacks"][name] = storable(state, name)
+
+
+def restore(module: PolicyModule, checkpoint: dict[str, Any]) -> None:
+    """Check that a checkpoint belongs to this module, and take up its state. Lightning then loads the weights."""
+    if "plfeedback" not in checkpoint:
+        raise InputError("The checkpoint was not written by a PolicyModule. Pass one that was.")
+    checkpoint.update(upgraded_checkpoint(checkpoint))
+    saved, trainer = restored(checkpoint["plfeedback"]), module._trainer
+    resumes = trainer is not None and trainer.state.fn == "fit"
+    if resumes and "seed" not in module.given_settings:
+        module.change_settings(seed=saved["settings"]["seed"])
+    _check_fit(module, checkpoint, saved, resumes=resumes)
+    if not resumes and saved["opens_on_best"]:
+        checkpoint["state_dict"] = _with_policy(checkpoint["state_dict"], saved["best_policy"])
+    module.iterations_loaded = checkpoint.get("global_step", 0)
+    beside = described_beside(Path(trainer.ckpt_path)) if trainer and trainer.ckpt_path else None
+    identity = saved["identity"] or (beside and identity_from(problem_arguments(beside)))
+    if other := identity and difference(identity, module.identity):
+        if resumes:
+            raise InputError(
+                f"The checkpoint is of another problem: it was trained with {other}. Repeat its problem, or "
+                "start a new training from its policy with --start_from RUN."
+            )
+        add_note(module.closing_notes, f"These weights come from another problem, which had {other}.")
+        return
+    module.simulators.follow_changes()
+    repeat_changes(module.problem, saved["changes"])
+    module.simulators.revision += resumes and not identity  # Costs that may be another problem's are measured again.
+    checkpoint["callbacks"] = restored(checkpoint.get("callbacks", {}))
+    module.untrained = Baseline(**saved["baseline"]) if resumes and saved["baseline"] else None
+    module.notes[:] = dict.fromkeys([*saved["notes"], *module.notes])
+    module.closing_notes[:] = saved["closing_notes"]
+
+
+def _check_fit(module: PolicyModule, checkpoint: dict[str, Any], saved: dict[str, Any], *, resumes: bool) -> None:
+    before = {"problem": saved["problem"], **saved["settings"]}
+    for name, now in {"problem": type(module.problem).__name__, **asdict(module.settings)}.items():
+        matters = name not in _MAY_CHANGE_ON_RESUME if resumes else name in _SHAPE_THE_WEIGHTS
+        if matters and _comparable(before.get(name)) != _comparable(now):
+            raise InputError(
+                f"The checkpoint was trained with {name} {before.get(name)!r}, but {now!r} is asked for. "
+                "Repeat its settings, as --config RUN/config.yaml does, or start a new run."
+            )
+    weights = {name.removeprefix("policy."): w for name, w in checkpoint["state_dict"].items() if _is_policys(name)}
+    if not fits(module.policy, weights):
+        raise InputError("The checkpoint's network has another shape. Repeat its problem's arguments.")
+
+
+def _comparable(setting: Any) -> Any:
+    """A policy from the user's own file is the same one after that file is edited, if its weights still fit."""
+    return sources.without_hash(setting) if isinstance(setting, str) else encode(setting)
+
+
+def _is_policys(name: str) -> bool:
+    return name.startswith("policy.")
+
+
+def _with_policy(state: dict[str, Any], weights: dict[str, Any]) -> dict[str, Any]:
+    others = {name: value for name, value in state.items() if not _is_policys(name)}
+    return {f"policy.{name}": value for name, value in weights.items()} | others
+
+
+def opened(cls: type, file: Any, given: dict[str, Any]) -> tuple[io.BytesIO, dict[str, Any]]:
+    """A checkpoint for Lightning to load, and arguments in which only code that this user has trusted is named."""
+    folder, beside = None, None
+    if hasattr(file, "read"):
+        checkpoint = checkpoint_in(file.read(), "The checkpoint")
+    elif "://" in str(file):
+        checkpoint = checkpoint_in(get_filesystem(file).cat_file(str(file)), str(file))
+    else:
+        checkpoint, beside = read_checkpoint(Path(file)), described_beside(Path(file))
+        folder = Path(file).parent.parent if beside else None
+    saved, stored = checkpoint["plfeedback"], restored(checkpoint.get(_ARGUMENTS) or {})
+    arguments = {name: value for name, value in stored.items() if not name.startswith("_")}
+    arguments |= restored(saved["settings"]) | {"problem": stored.get("problem") or beside}
+    if (names := saved["argument_names"]) is not None or not stored:
+        arguments = _for_a_subclass(cls, arguments, names)
+    if "problem" in arguments and not isinstance(given.get("problem"), Problem | dict):
+        if arguments["problem"] is None:
+            raise InputError(f"{file} does not record its problem, as earlier releases did not. Pass problem=.")
+        given = given | {"problem": rebuilt(arguments["problem"], folder, given.get("problem"))}
+    if "policy" in arguments and "policy" not in given:
+        given = given | {"policy": sources.stored_policy(arguments["policy"], folder)}
+    check_trusted({name: value for name, value in arguments.items() if name not in given})
+    checkpoint = {name: value for name, value in checkpoint.items() if not name.startswith("hparams")}
+    torch.save(storable(checkpoint | {_ARGUMENTS: arguments}, "the checkpoint"), buffer := io.BytesIO())
+    buffer.seek(0)
+    return buffer, given
+
+
+def _for_a_subclass(cls: type, arguments: dict[str, Any], names: list[str] | None) -> dict[str, Any]:
+    """A subclass may itself pass some arguments on, so it gets only those that it was first given."""
+    if cls.__init__.__qualname__ == "PolicyModule.__init__":  # type: ignore[misc]
+        return {name: value for name, value in arguments.items() if name in ("problem", "preset", "seed", *DECLARED)}
+    return {name: value for name, value in arguments.items() if name in (names or ())}

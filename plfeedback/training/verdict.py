@@ -1,0 +1,107 @@
+"""Judges the policy that a fit ends on. A failure is an error, and a doubt is one of the module's closing notes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import torch
+from lightning.pytorch.callbacks import EarlyStopping, Timer
+
+from plfeedback.analysis.replicates import finite_costs
+from plfeedback.checks.constraints import breach_along
+from plfeedback.checks.jumps import jumps_since
+from plfeedback.checks.saturation import gain_from_release
+from plfeedback.checks.stability import instability_along, runaway_along
+from plfeedback.errors import TrainingError, add_note
+from plfeedback.runs.identity import difference, identity_of
+from plfeedback.simulation.noise import Batch
+from plfeedback.simulation.rollout import Paths
+from plfeedback.training.baseline import baseline_of, holding
+
+if TYPE_CHECKING:
+    from plfeedback.training.module import PolicyModule
+
+_LONG_ENOUGH = 500
+"""Iterations after which a poor policy is a failure, and not just unfinished."""
+_PILOTS_FOR_JUMPS = 8
+
+
+def judge(module: PolicyModule) -> bool:
+    """Says whether the problem has jumps, which make other signs unreliable."""
+    simulator, pilot, known = module.simulator, module.simulators.pilot, baseline_of(module).jumps
+    jumps = known or (_jumps_met(module) if module.policy.learns else [])
+    breach = breach_along(simulator, pilot)
+    doubts = [
+        *(f"The policy may be far from optimal: {message}" for message in jumps if message not in known),
+        breach and breach.explained(module.problem),
+        module.policy.learns and (instability_along(simulator, pilot) or runaway_along(simulator, pilot)),
+        _shortfall(module, " ".join(jumps)),
+        _early_end(module),
+        _changes(module),
+    ]
+    for doubt in doubts:
+        if doubt and doubt not in module.notes:
+            add_note(module.closing_notes, doubt)
+    return bool(jumps)
+
+
+def _jumps_met(module: PolicyModule) -> list[str]:
+    def untrained(batch: Batch) -> Paths:
+        with holding(module.policy, baseline_of(module).weights):
+            return module.simulator.paths(batch, record=len(batch.initial) <= len(pilots[0].initial))
+
+    several = module.simulator.engine == "fast" and module.simulator.sampler().is_random
+    pilots = [module.simulators.another_pilot(index) for index in range(_PILOTS_FOR_JUMPS if several else 2)]
+    sample = Batch(torch.cat([each.initial for each in pilots]), torch.cat([each.noise for each in pilots], dim=1))
+    return jumps_since(module.simulator, sample, untrained)
+
+
+def _shortfall(module: PolicyModule, jumps: str) -> str | None:
+    baseline, pilot, step = baseline_of(module), module.simulators.pilot, module.global_step
+    material, costs = baseline.material_change, finite_costs(module.simulator, pilot)
+    stuck = gain_from_release(module.simulator, pilot) / material
+    # One costly path among the pilot's is no failure.
+    noise = min(3 * costs.std(correction=0).item() / len(costs) ** 0.5, 10 * material)
+    if module.problem.objective(costs).item() - baseline.cost > 0.25 * material + noise or stuck > 1:
+        fault = "has collapsed onto the bounds of its controls" if stuck > 1 else "is worse than an untrained one"
+        # A subclass's own loss may aim at something other than the lowest cost.
+        if step >= _LONG_ENOUGH and type(module).training_step.__qualname__ == "PolicyModule.training_step":
+            raise TrainingError(f"Training failed: the best policy {fault}. {jumps or 'Lower the learning_rate.'}")
+        if step >= _LONG_ENOUGH:
+            return f"The policy {fault}. Check what training_step adds to the cost, or lower the learning_rate."
+        remedy = "The likely cause is the jump." if jumps else "Train longer."
+        return f"After only {step:,} iterations, the policy is far from optimal. {remedy}"
+    if stuck > 0.1 and not jumps:  # A jump makes the gradient a poor guide to that, and is already noted.
+        return (
+            "Some controls sit on a bound although moving off it would lower the cost, so the policy is not "
+            "optimal. Train longer, or lower the learning_rate."
+        )
+    return None
+
+
+def _early_end(module: PolicyModule) -> str | None:
+    if module.global_step >= module.iterations:
+        return None
+    callbacks = module.trainer.callbacks
+    cause, remedy = "A callback", "Resume the run"
+    if any(isinstance(each, Timer) and (each.time_remaining() or 0) < 0 for each in callbacks):
+        cause, remedy = "The trainer's max_time", "Resume the run with a longer max_time"
+    elif any(isinstance(each, EarlyStopping) and each.wait_count >= each.patience for each in callbacks):
+        cause, remedy = "EarlyStopping", "Raise its patience"
+    return (
+        f"{cause} stopped training at iteration {module.global_step:,} of {module.iterations:,}, so the policy may "
+        f"not be optimal yet. {remedy}, or plan fewer iterations so that the learning rate has time to fall."
+    )
+
+
+def _changes(module: PolicyModule) -> str | None:
+    module.simulators.follow_changes()
+    if not module.simulators.revision:
+        return None
+    names, now = ", ".join(module.simulators.changes()), module.problem
+    if not (names or difference(module.identity, identity_of(now, module.scheme, module.settings.time_steps))):
+        return None
+    return (
+        f"{type(now).__name__} was changed after it was built{f' ({names})' * bool(names)}. Its values are those of "
+        "the problem as it was when training ended."
+    )

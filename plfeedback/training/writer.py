@@ -1,0 +1,118 @@
+"""Writes a run's folder, for `solve` or for the user's own `Trainer`."""
+
+from __future__ import annotations
+
+import logging
+import signal
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lightning.pytorch import Callback, Trainer
+
+from plfeedback.analysis.solution import Solution, simulator_of
+from plfeedback.assembly import sources
+from plfeedback.runs.claims import claimed
+from plfeedback.runs.folder import RUN_MARKER, RunFolder, config_of
+from plfeedback.simulation.threads import shared_among_ranks
+from plfeedback.training.checkpoints import Interrupted, RunCheckpoint
+from plfeedback.training.trainer import options_of
+
+if TYPE_CHECKING:
+    from plfeedback.training.module import PolicyModule
+
+log = logging.getLogger(__name__)
+
+
+class RunWriter(Callback):
+    """Makes a fit with your own `Trainer` a run, which `load`, `report` and the commands can open.
+
+    It saves as `solve` does, and values the policy on fresh paths when the fit ends. To carry on with a run, name its
+    folder here and its `checkpoints/last.ckpt` as the fit's `ckpt_path`.
+
+    Args:
+        run_dir: The folder. By default, `lightning_logs/<problem>/version_K`.
+
+    Attributes:
+        solution: The result, once a fit has ended.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from plfeedback import PolicyModule, RunWriter, load
+        >>> trainer = Trainer(max_steps=50, callbacks=[RunWriter("mine")], logger=False, enable_progress_bar=False)
+        >>> trainer.fit(PolicyModule("merton", time_steps=2))
+        >>> load("mine").iterations
+        50
+    """
+
+    folder: RunFolder
+
+    def __init__(self, run_dir: str | Path | None = None) -> None:
+        self.run_dir = run_dir
+        self.solution: Solution | None = None
+        self._saver, self._claim = RunCheckpoint(), ExitStack()
+        self._config: dict[str, Any] = {}
+
+    def setup(self, trainer: Any, module: Any, stage: str) -> None:
+        # Lightning runs a `Checkpoint` after all other callbacks, but refuses one under `enable_checkpointing=False`.
+        if stage == "fit" and self._saver not in trainer.callbacks:
+            trainer.callbacks = [*trainer.callbacks, self._saver]
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self._open(trainer, module)
+        self._saver.folder, self._config = self.folder, self._config_of(module)
+        self._config["engine"] = module.simulators.training.engine
+        if trainer.is_global_zero:
+            self.folder.describe(module.problem, self._config)
+
+    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        if self._saver.is_saving:
+            checkpoint.setdefault("plfeedback", {})["opens_on_best"] = True
+
+    def teardown(self, trainer: Any, module: Any, stage: str) -> None:
+        trainer.callbacks = [each for each in trainer.callbacks if each is not self._saver]
+        with self._claim:
+            if stage == "fit" and self._saver.folder is not None:
+                self._saver.folder = None
+                self._close(trainer, module)
+
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        self._saver.folder = None
+        self._claim.__exit__(type(exception), exception, None)
+        if isinstance(exception, Interrupted) and trainer.is_global_zero:
+            name, step = signal.Signals(exception.number).name, trainer.global_step
+            log.warning("Saved iteration %d, and stopped on %s. To carry on, %s.", step, name, self._remedy())
+
+    def _config_of(self, module: PolicyModule) -> dict[str, Any]:
+        settings = replace(module.settings, iterations=module.iterations)
+        return config_of(module.problem, settings, options_of(module.trainer, module))
+
+    def _finish(self, trainer: Trainer, solution: Solution) -> None:
+        """Value the policy on fresh paths, and mark the run as finished."""
+        with shared_among_ranks(trainer.world_size > 1):
+            solution.estimate = solution.evaluate()
+        solution.run_dir, self.solution = trainer.strategy.broadcast(self.folder.path), solution
+        if trainer.is_global_zero:
+            if self._config and simulator_of(solution).has_given_up:
+                self.folder.write_config(self._config | {"engine": "eager"})
+            self.folder.finish(solution)
+        trainer.strategy.barrier()
+
+    def _open(self, trainer: Trainer, module: PolicyModule) -> None:
+        goes_on = self.solution is not None and trainer.global_step > 0  # The same trainer, with a higher limit.
+        path = self.folder.path if goes_on else self.run_dir
+        if trainer.is_global_zero:
+            holds_the_checkpoint = (
+                path and Path(path).resolve() == Path(trainer.ckpt_path or "/").resolve().parent.parent
+            )
+            name, root = sources.short_name(type(module.problem)), trainer.default_root_dir
+            resume = goes_on or bool(holds_the_checkpoint)
+            path = self._claim.enter_context(claimed(path, name, root, resume=resume, marker=RUN_MARKER))
+        self.folder = RunFolder(trainer.strategy.broadcast(path) or ".")
+
+    def _close(self, trainer: Trainer, module: PolicyModule) -> None:
+        self._finish(trainer, module.solution())
+
+    def _remedy(self) -> str:
+        return f"fit with RunWriter({str(self.folder.path)!r}) and ckpt_path={str(self.folder.checkpoint)!r}"
