@@ -28,8 +28,8 @@ class Estimate:
     def __str__(self) -> str:
         low, high = self.interval()
         # Two digits of the error, or what float32 can resolve.
-        resolution = max(self.stderr, 1e-5 * abs(self.value)) or 1.0
+        resolution = max(self.stderr, 1e-6 * abs(self.value) if self.stderr else 1e-5 * abs(self.value)) or 1.0
         decimals = max(0, 1 - math.floor(math.log10(resolution)))
-        digits = max(0, decimals + math.floor(math.log10(abs(self.value) or resolution)))
-        spec = f",.{decimals}f" if decimals <= 9 else f".{digits}e"
+        digits = max(0, 1 + math.floor(math.log10(abs(self.value) or resolution)) - math.floor(math.log10(resolution)))
+        spec = f",.{decimals}f" if decimals <= 9 and abs(self.value) < 1e15 else f".{digits}e"
         return f"{self.value:{spec}} (95% interval {low:{spec}} to {high:{spec}})"

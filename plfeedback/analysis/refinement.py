@@ -4,24 +4,32 @@ Training lowers the cost that the scheme reports, and that includes the scheme's
 that error, the value is one that no real policy has, and the policy does worse on a finer grid.
 """
 
+import math
+from contextlib import suppress
 from typing import NamedTuple
+
+import torch
 
 from plfeedback.analysis.across_grids import across_grids, mean_and_stderr
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.replicates import paths_within
+from plfeedback.core.policy import Policy
 from plfeedback.core.problem import DiffusionProblem
 from plfeedback.core.scheme import noise_dependence
 from plfeedback.errors import add_note
 from plfeedback.simulation.limits import MAX_STEPS
 from plfeedback.simulation.noise import Stream
+from plfeedback.simulation.rollout import rollout
 from plfeedback.simulation.simulator import Simulator
 
 FINER = 4
 _WORTH_MENDING, _FLATTERING, _PESSIMISTIC = 0.005, 0.015, 0.05
 """Shares of the value: a loss on the finer grid that is mended, one that is noted, and a gain that is noted."""
 _STANDARD_ERRORS = 3.0
-_NUMBERS, _MORE = 1 << 21, 8
+_NUMBERS, _FEWEST_PATHS, _MOST_PATHS, _MORE = 1 << 21, 1 << 9, 1 << 12, 8
+_DWARFING, _ROUNDING = 10.0, 3e-7
+"""A value over this multiple of what the controls and the noise change in it is mostly a constant."""
 
 
 class Refinement(NamedTuple):
@@ -36,8 +44,8 @@ class Refinement(NamedTuple):
 
     def __str__(self) -> str:
         return (
-            f"On a finer grid of {self.finer.time_steps:,} steps, the same policy's value is {self.finer.value:.6g}, "
-            f"against {self.own.value:.6g} for the same paths on {self.own.time_steps:,} steps."
+            f"On a finer grid of {self.finer.time_steps:,} steps, the same policy's value is {self.finer.value:.7g}, "
+            f"against {self.own.value:.7g} for the same paths on {self.own.time_steps:,} steps."
         )
 
 
@@ -77,13 +85,13 @@ def check_grid(simulator: Simulator, seed: int) -> Refinement | None:
 def refined(simulator: Simulator, seed: int) -> Refinement:
     """Both grids on the same Brownian paths: on few, and on more where those leave the verdict open."""
     both, problem = [simulator, simulator.derived(time_steps=FINER * simulator.grid.steps)], simulator.problem
-    first = paths_within(_NUMBERS, both[1], 1 << 9, 1 << 12)
+    first, size = paths_within(_NUMBERS, both[1], _FEWEST_PATHS, _MOST_PATHS), 0.0
     for paths in (first, _MORE * first):
         (values,) = across_grids(both, [problem.initial], paths=paths, seed=seed)
         means, stderrs = (numbers.tolist() for numbers in mean_and_stderr(values))
         loss, stderr = (number.item() for number in mean_and_stderr(sign(problem) * (values[:, 1] - values[:, 0])))
-        # A value near zero, as where gains and costs cancel, is no measure of what matters.
-        size, noise = max(abs(means[0]), 0.1 * _spread(simulator), 1e-30), _STANDARD_ERRORS * stderr
+        # The rounding of a large constant must not pass for the scheme's error.
+        size, noise = size or _size_of(simulator, means[0]), _STANDARD_ERRORS * stderr + _ROUNDING * abs(means[0])
         if loss + noise < _WORTH_MENDING * size or loss - noise > _FLATTERING * size:
             break
     own, finer = (
@@ -93,7 +101,19 @@ def refined(simulator: Simulator, seed: int) -> Refinement:
     return Refinement(own, finer, loss / size if abs(loss) > noise else 0.0)
 
 
-def _spread(simulator: Simulator) -> float:
-    """The typical distance of a path's cost from the median."""
-    costs = simulator.paths(simulator.sampler(sobol=False).batch(64, (0, Stream.PILOT))).costs
-    return (costs - costs.median()).abs().median().item()
+def _size_of(simulator: Simulator, value: float) -> float:
+    """What errors are a share of: the value, unless gains and costs cancel in it, or a constant dwarfs them."""
+    problem, policy = simulator.problem, simulator.policy
+    batch = simulator.on_device(simulator.sampler(sobol=False).batch(64, (0, Stream.PILOT)))
+    paths = simulator.paths(batch, record=True)
+    typical, gain = paths.costs.median().item(), math.inf
+    spread = (paths.costs - typical).abs().median().item()
+    with torch.no_grad():
+        final = problem.terminal_cost(paths.states[-1]).median().item()
+        if isinstance(policy, Policy) and policy.learns and abs(value) > _DWARFING * spread:
+            with suppress(Exception):  # A sound problem may refuse the states that doing nothing leads to.
+                idle = rollout(problem, simulator.scheme, policy.control_near_centre, batch).costs
+                gain = (idle - paths.costs).abs().nan_to_num(math.inf, math.inf).median().item() or math.inf
+    if abs(value) > _DWARFING * (gain + spread):
+        return max(0.5 * _DWARFING * spread, 0.1 * gain)
+    return max(abs(value), 0.1 * spread, 0.1 * min(abs(final), abs(typical - final)), 1e-30)

@@ -23,6 +23,7 @@ _COSTS = ("running_cost", "stage_cost", "terminal_cost")
 _DYNAMICS = ("drift", "diffusion", "step")
 _REFUSALS = (InputError, RuntimeError, LookupError, ValueError)
 """Other policies than training's own may reach states that the problem refuses."""
+_USE_Z = "It must depend on its arguments alone: take all randomness from the problem's noise."
 _SMOOTH_IT = "Smooth its comparisons and rounding (a steep sigmoid for an indicator), and remove any detach or numpy."
 
 
@@ -44,7 +45,7 @@ def jumps_near(simulator: Simulator, pilot: Batch) -> list[str]:
 
     with suppress(*_REFUSALS):
         references = [simulator.paths(batch, record=True), paths(0.0)]
-        return [jump.message for jump in jumps_between(simulator.problem, batch, references, paths(1.0))]
+        return _one_a_method(jumps_between(simulator.problem, batch, references, paths(1.0)))
     return []
 
 
@@ -56,9 +57,16 @@ def jumps_since(simulator: Simulator, sample: Batch, earlier: Callable[[Batch], 
         for rows in (torch.arange(PATHS) % len(change), rare[:PATHS])[: 1 + (len(change) > PATHS)]:
             batch = sample.rows(rows)
             before, now = earlier(batch), simulator.paths(batch, record=True)
-            if found := [jump.message for jump in jumps_between(simulator.problem, batch, [before], now)]:
+            if found := _one_a_method(jumps_between(simulator.problem, batch, [before], now)):
                 return found
     return []
+
+
+def _one_a_method(jumps: Iterator[Jump]) -> list[str]:
+    first: dict[str, str] = {}
+    for jump in jumps:
+        first.setdefault(jump.message.partition(" ")[0], jump.message)
+    return [*first.values()]
 
 
 def jumps_between(problem: Problem, batch: Batch, references: Sequence[Paths], other: Paths) -> Iterator[Jump]:
@@ -81,6 +89,9 @@ def jumps_between(problem: Problem, batch: Batch, references: Sequence[Paths], o
         for moving, what in (("u", "the control"), ("x", "a state that the control moves")):
             between = [ends] if name == "terminal_cost" else pairs if name in _COSTS + _DYNAMICS else []
             if flaws := {flaw_between(method, first, second, moving) for first, second in between} - {None}:
+                if not all(torch.allclose(method(at), method(at), equal_nan=True) for pair in between for at in pair):
+                    yield Jump(f"{method.label} draws random numbers, or remembers earlier calls. {_USE_Z}", True)
+                    break
                 fault = "jumps as a function of" if "jump" in flaws else "has no gradient to, but changes with,"
                 is_mistake = name in _COSTS or (moving == "u" and "jump" not in flaws)
                 yield Jump(

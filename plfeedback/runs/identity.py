@@ -11,8 +11,10 @@ from torch import Tensor
 from plfeedback.checks.methods import control_from
 from plfeedback.core.conversion import attributes_of, converted
 from plfeedback.core.grid import spread_over
+from plfeedback.core.objectives import parse_objective
 from plfeedback.core.problem import Problem
 from plfeedback.core.scheme import ClosedLoop, Scheme
+from plfeedback.errors import InputError
 from plfeedback.runs.plain import decode, encode, encode_arguments, is_stored
 from plfeedback.simulation.noise import wave
 from plfeedback.simulation.rollout import grid_of
@@ -48,8 +50,8 @@ def difference(saved: dict[str, Any], now: dict[str, Any]) -> str | None:
 
 
 def numbers_of(problem: Problem) -> dict[str, Any]:
-    """The attributes that are numbers or small tables of them, as plain data."""
-    found = {}
+    """The objective, and the attributes that are numbers or small tables of them, as plain data."""
+    found = {"objective": str(problem.objective)}
     for name, value in attributes_of(problem).items():
         is_table = isinstance(value, Tensor | np.ndarray) and np.prod(value.shape) <= _LARGEST_TABLE
         is_list = isinstance(value, list | dict) and len(value) <= _LARGEST_TABLE
@@ -61,9 +63,10 @@ def numbers_of(problem: Problem) -> dict[str, Any]:
 def repeat_changes(problem: Problem, changes: dict[str, list[Any]]) -> None:
     """Repeat what was done to a problem during training, given each attribute's value before and after."""
     now = numbers_of(problem) if changes else {}
-    vars(problem).update(
-        {name: decode(new) for name, (old, new) in changes.items() if name in now and now[name] == old}
-    )
+    for name, (old, new) in changes.items():
+        if name in now and now[name] == old:
+            with suppress(InputError):  # An objective of the user's own has no name to rebuild it by.
+                vars(problem)[name] = parse_objective(new) if name == "objective" else decode(new)
 
 
 def _short(value: Any) -> Any:

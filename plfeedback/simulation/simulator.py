@@ -233,6 +233,8 @@ class Simulator:
         return PathSampler(initial or self.problem.initial, self.grid.steps, self.problem.noise_dim, extra, sobol)
 
     def on_device(self, batch: Batch) -> Batch:
+        if all(each.dtype == self.dtype and each.device == self.device and not each.is_inference() for each in batch):
+            return batch
         # A problem may take gradients of its own, which tensors that were made in inference mode do not allow.
         with torch.inference_mode(False):
             return Batch(*(each.to(self.dtype, copy=each.is_inference()).to(self.device) for each in batch))

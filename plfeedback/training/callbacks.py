@@ -12,16 +12,16 @@ from plfeedback.training.guard import FiniteGuard
 from plfeedback.training.history import History
 from plfeedback.training.monitor import Monitor
 from plfeedback.training.optimizers import WindowCost
+from plfeedback.training.overhead import Shortcuts, Threads
 from plfeedback.training.rules import stock_rules
 from plfeedback.training.supervisor import Supervisor
 from plfeedback.training.symptoms import Symptoms
-from plfeedback.training.threads import Threads
 from plfeedback.training.verification import Verification
 
 if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
 
-_BEFORE_THE_RULES: tuple[type[Callback], ...] = (Threads, Verification, Supervisor, FiniteGuard)
+_BEFORE_THE_RULES: tuple[type[Callback], ...] = (Threads, Shortcuts, Verification, Supervisor, FiniteGuard)
 _AFTER_THE_RULES: tuple[type[Callback], ...] = (WindowCost, History, Monitor, Symptoms)
 
 

@@ -52,6 +52,8 @@ class RunCheckpoint(Checkpoint):
         self._signal = number
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if _plateau_frequencies(trainer, "epoch"):  # Lightning would skip its step in the epoch that a run resumes in.
+            trainer.fit_loop._restarting = False
         # Lightning does not replay what it does after this hook: validation, and the step of a plateau scheduler.
         done = batch_idx + 1
         if done % trainer.accumulate_grad_batches or done == trainer.num_training_batches:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar, cast
 
+import torch
 from lightning.pytorch import LightningDataModule
 
 from plfeedback.analysis.replicates import REPLICATES, paths_within
@@ -72,6 +73,9 @@ class TrajectoryDataModule(LightningDataModule):
                     message = f"{name} is {theirs} for the module and {ours} for the data module, whose value is used."
                     warnings.warn(message, PLFeedbackWarning, stacklevel=2)
                 module.change_settings(**{name: ours})
+
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
+        return self._module.simulator.on_device(batch)
 
     def train_dataloader(self) -> Batches:
         self._tell_the_module()

@@ -95,7 +95,7 @@ class PolicyModule(LightningModule):
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         """The problem's objective on this batch, as a cost in its own units."""
         loss = self._loss(batch, batch_idx)
-        self.log("train/loss", loss, prog_bar=True)
+        self.log("train/loss", loss, prog_bar=True, batch_size=1)
         return loss
 
     def validation_step(self, batch: Batch, batch_idx: int) -> Tensor:
@@ -210,6 +210,10 @@ class PolicyModule(LightningModule):
     def hparams_initial(self) -> AttributeDict:
         """What loggers show: the settings in use, as plain data."""
         return AttributeDict(saving.plain_arguments(self))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this one fifty times an iteration, and torch's checks of each would take 3% of a short one.
+        (object if name == "_current_fx_name" else LightningModule).__setattr__(self, name, value)
 
     def setup(self, stage: str) -> None:
         callbacks.restore_checks(self, stage)

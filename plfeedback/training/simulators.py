@@ -37,6 +37,7 @@ class Simulators:
         self._changed_at, self._is_restless, self._must_be_eager = -math.inf, False, False
         self._is_fitting, self._has_given_up = False, False
         self._built: list[Simulator] = []
+        self._weights = next(module.policy.parameters())
         self._pilot: tuple[Simulator, Batch] | None = None
         self._others: list[tuple[Problem, dict[str, Any]]] = []
         self._watch: tuple[Watch, Problem, object] | None = None
@@ -49,8 +50,8 @@ class Simulators:
 
     @property
     def evaluation(self) -> Simulator:
-        weights = next(self._module.policy.parameters())
-        if not self._built or (self._built[0].dtype, self._built[0].device) != (weights.dtype, weights.device):
+        built, weights = self._built, self._weights
+        if not built or (built[0].dtype, built[0].device) != (weights.dtype, weights.device):
             self._build()
         return self._built[0]
 
@@ -108,7 +109,7 @@ class Simulators:
         return {name: [old, now[name]] for name, old in before.items() if repr(now.get(name, old)) != repr(old)}
 
     def _build(self) -> None:
-        module = self._module
+        module, self._weights = self._module, next(self._module.policy.parameters())
         self._has_given_up |= any(each.has_given_up for each in self._built)
         engine = "eager" if self._has_given_up or self._is_restless or self._must_be_eager else module.settings.engine
         common = (module.problem, module.scheme, module.policy, module.settings.time_steps, engine)

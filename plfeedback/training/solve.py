@@ -8,19 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Trainer
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from plfeedback.analysis.solution import Solution, checked_grid, current_estimate
 from plfeedback.assembly import sources
 from plfeedback.assembly.scripts import stop_if_importing
 from plfeedback.core.problem import Problem
+from plfeedback.core.recipe import declared
 from plfeedback.errors import InputError, PLFeedbackWarning, TrainingError, add_note
 from plfeedback.runs.claims import claimed
 from plfeedback.runs.files import read_checkpoint, read_config
 from plfeedback.runs.folder import RUN_MARKER, RunFolder, config_of
 from plfeedback.runs.identity import difference
 from plfeedback.runs.loading import load
-from plfeedback.runs.upgrade import later_settings
 from plfeedback.simulation.threads import shared_among_ranks
 from plfeedback.training import warm_start
 from plfeedback.training.checkpoints import Interrupted
@@ -28,7 +27,7 @@ from plfeedback.training.data import TrajectoryDataModule
 from plfeedback.training.logger import RunLogger
 from plfeedback.training.mending import Mending
 from plfeedback.training.module import PolicyModule
-from plfeedback.training.trainer import make_trainer, quiet_lightning, with_one_limit
+from plfeedback.training.trainer import lightnings_refusals, make_trainer, quiet_lightning, with_one_limit
 from plfeedback.training.writer import RunWriter
 
 
@@ -73,9 +72,9 @@ def solve(
     settings, options = with_one_limit(settings, trainer)
     earlier = _earlier_settings(run_dir if resume else None, ckpt_path)
     # A run goes on as it began, whatever the defaults of newer settings are now.
-    settings |= {
-        name: value for name, value in later_settings(earlier).items() if earlier and settings.get(name) is None
-    }
+    for name, value in declared("formerly").items() if earlier else ():
+        if settings.get(name) is None and earlier.get(name, value) == value:
+            settings[name] = value
     settings |= {"scheme": scheme, "time_steps": time_steps}
     warm = start_from if start_from is None or isinstance(start_from, Solution) else load(start_from)
 
@@ -180,11 +179,10 @@ def _finished(folder: RunFolder, problem: Problem, module: PolicyModule) -> Solu
 
 def _fit(lightning: Trainer, module: PolicyModule, folder: RunFolder, ckpt_path: str | Path | None) -> None:
     try:
-        lightning.fit(module, TrajectoryDataModule(), ckpt_path=ckpt_path)
+        with lightnings_refusals():
+            lightning.fit(module, TrajectoryDataModule(), ckpt_path=ckpt_path)
     except Interrupted as stop:
         raise (KeyboardInterrupt if stop.number == signal.SIGINT else SystemExit(stop.code)) from None
-    except MisconfigurationException as error:
-        raise InputError(f"Lightning refused the trainer's arguments: {error}") from error
     except TrainingError as error:
         if not folder.checkpoint.exists():
             raise

@@ -59,7 +59,8 @@ class Supervisor(Callback):
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         # Taken now, since a callback that averages weights swaps them back when validation ends.
-        self._validated = weights_of(module.policy) if trainer.state.fn == "fit" else {}
+        is_last = trainer.state.fn == "fit" and batch_idx + 1 >= min(trainer.num_val_batches, default=0)
+        self._validated = weights_of(module.policy) if is_last else {}
         if type(module).validation_step.__qualname__ == "PolicyModule.validation_step":
             self._costs.append(outputs)
 

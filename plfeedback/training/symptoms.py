@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
 
 _WINDOW, _SPIKY_WINDOWS = 100, 3
-"""Gradients explode if this many windows have a spike, or half of them."""
-_SPIKE, _NEIGHBOURS, _NEGLIGIBLE = 30.0, 10, 1e-2
+"""Gradients explode if this many windows have a spike, or half of them, or if most have a mild one."""
+_SPIKE, _MILD_SPIKE, _NEIGHBOURS, _NEGLIGIBLE = 30.0, 8.0, 10, 1e-2
 """A spike is this multiple of the median norm before it and after it, and at least this share of the first norm."""
 _STILL_FALLING = 0.02
 """The share of the cost that the second half of a run may gain without a note."""
@@ -34,7 +34,7 @@ class _State:
     """Of the gradients in the current window."""
     first_norm: float = 0.0
     spikes: list[list[float]] = field(default_factory=list)
-    """The least and the largest norm of each window with a spike."""
+    """For each window with a spike: its least and largest norm, and the spike's height."""
     costs: dict[int, list[float]] = field(default_factory=dict)
     """By iteration: the objective of each block of the pilot's paths."""
 
@@ -72,20 +72,22 @@ class Symptoms(Callback):
             self._state.first_norm = self._state.first_norm or module.gradient_norm
         if len(norms) == _WINDOW:
             # The first window spans the fall from an untrained policy.
-            if trainer.global_step > _WINDOW and _has_a_spike(norms, _NEGLIGIBLE * self._state.first_norm):
-                self._state.spikes.append([min(norms), max(norms)])
+            height = _highest_spike(norms, _NEGLIGIBLE * self._state.first_norm)
+            if trainer.global_step > _WINDOW and height > _MILD_SPIKE:
+                self._state.spikes.append([min(norms), max(norms), height])
             norms.clear()
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         has_jumps = judge(module)
-        spikes = self._state.spikes
-        if spikes and len(spikes) >= min(_SPIKY_WINDOWS, (trainer.global_step // _WINDOW - 1) / 2):
+        spikes, windows = self._state.spikes, trainer.global_step // _WINDOW - 1
+        high = sum(height > _SPIKE for *_, height in spikes)
+        if high >= max(min(_SPIKY_WINDOWS, windows / 2), 1) or len(spikes) >= max(0.75 * windows, 2):
+            least, largest = min(each[0] for each in spikes), max(each[1] for each in spikes)
             add_note(
                 module.closing_notes,
-                f"Gradients exploded: their norm swung from {min(map(min, spikes)):.2g} to "
-                f"{max(map(max, spikes)):.2g}, so the policy may be far from optimal. That happens where the dynamics "
-                "are unstable over a long horizon, or a few paths are very costly. Try a shorter horizon with a "
-                "terminal cost, and compare other seeds.",
+                f"Gradients exploded: their norm swung from {least:.2g} to {largest:.2g}, so the policy may be far "
+                "from optimal. That happens where the dynamics are unstable over a long horizon, or a few paths are "
+                "very costly. Try a shorter horizon with a terminal cost, and compare other seeds.",
             )
         if module.policy.learns and module.simulators.revision == self._revision and not has_jumps:
             self._note_a_falling_cost(module)
@@ -112,13 +114,14 @@ class Symptoms(Callback):
             )
 
 
-def _has_a_spike(norms: list[float], floor: float) -> bool:
-    """A steady fall has none, and nor has a step to a new level, as when the problem is changed."""
+def _highest_spike(norms: list[float], floor: float) -> float:
+    """As a multiple of its neighbours. A steady fall has none, and nor has a step to a new level."""
+    highest = 0.0
     for n in range(_NEIGHBOURS, len(norms) - _NEIGHBOURS):
-        sides = norms[n - _NEIGHBOURS : n], norms[n + 1 : n + 1 + _NEIGHBOURS]
-        if norms[n] > max(floor, _SPIKE * max(map(statistics.median, sides))):
-            return True
-    return False
+        if norms[n] > floor:
+            sides = norms[n - _NEIGHBOURS : n], norms[n + 1 : n + 1 + _NEIGHBOURS]
+            highest = max(highest, norms[n] / (max(map(statistics.median, sides)) or floor or 1.0))
+    return highest
 
 
 def _blocks(module: PolicyModule) -> list[float]:

@@ -1,6 +1,7 @@
 """Lightning's `Trainer`, set up for a run."""
 
 import logging
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -135,6 +136,18 @@ def is_first_process() -> bool:
 
 def _listed(value: Any) -> list[Any]:
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+@contextmanager
+def lightnings_refusals() -> Iterator[None]:
+    """Report what Lightning itself raises about a trainer's arguments, such as an unknown metric, as an input error."""
+    try:
+        yield
+    except (MisconfigurationException, RuntimeError, ValueError) as error:
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        if error.__cause__ or not frame.f_globals.get("__name__", "").startswith("lightning."):
+            raise
+        raise InputError(f"Lightning refused the trainer's arguments: {str(error).strip()}") from error
 
 
 @contextmanager

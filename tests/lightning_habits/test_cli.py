@@ -97,7 +97,7 @@ def test_max_epochs_overrides_a_configs_iterations(run):
         ("--lr_scheduler ReduceLROnPlateau --lr_scheduler.monitor val_loss", "val_loss"),
         ("--trainer.callbacks EarlyStopping --trainer.callbacks.monitor val_loss", "val_loss"),
         ("--data.time_steps 3", "Unknown setting of --data"),
-        ("--model.time_step 3", "Did you mean --time_steps"),
+        ("--model.tim_steps 3", "Did you mean --time_steps"),
         ("--model Mine", "LightningCLI"),
         ("--skip_rules tail", "Did you mean 'tails'"),
     ],
@@ -134,6 +134,8 @@ def test_lightnings_own_cli():
     assert same_weights(first, cli("fit --config lightning_logs/version_0/config.yaml --trainer.callbacks []").model)
     checkpoint = next(Path("lightning_logs/version_0").rglob("*.ckpt"))
     assert same_weights(first, PolicyModule.load_from_checkpoint(checkpoint))
-    assert same_weights(first, cli(f"test --ckpt_path {checkpoint}").model)
+    assert same_weights(
+        first, cli(f"test --config lightning_logs/version_0/config.yaml --ckpt_path {checkpoint}").model
+    )
     other = cli(f"fit --model.problem merton --model.time_steps 2 {trainer} --optimizer AdamW --optimizer.lr 0.03")
     assert type(other.trainer.optimizers[0]) is torch.optim.AdamW

@@ -56,8 +56,8 @@ def test_no_data_module_is_needed_and_neither_way_warns():
 
 
 def test_seed_everything_seeds_a_module_that_has_no_seed():
-    def drawn(seed, **settings):
-        seed_everything(seed, verbose=False)
+    def drawn(everything, **settings):
+        seed_everything(everything, verbose=False)
         return small_module(**settings)
 
     assert same_weights(drawn(1), drawn(1))

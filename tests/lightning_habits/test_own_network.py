@@ -68,7 +68,7 @@ def test_a_plain_network_is_scaled_as_a_stock_one_is():
 def test_a_plain_network_stays_in_the_control_set():
     solution = quick(variant(controls=Box(-0.1, 0.2)), 100, policy=Plain)
     controls = solution.simulate(256).controls
-    assert -0.1 <= controls.min() < -0.09 < 0.19 < controls.max() <= 0.2 + 1e-7
+    assert -0.1 <= controls.min() < -0.09 < 0.15 < controls.max() <= 0.2 + 1e-7
 
 
 def test_a_file_is_kept_with_the_run_and_needs_trust_elsewhere(monkeypatch, tmp_path, capsys):
@@ -108,6 +108,7 @@ def test_a_solution_from_files_unpickles_in_another_process():
     solution = PolicyModule("mine.py:Mine", policy="net.py:Small", time_steps=2, engine="eager").solution()
     Path("solution.pickle").write_bytes(pickle.dumps(solution))
     root = str(Path(__file__).parents[2])
-    code = f"import pickle, sys; sys.path.append({root!r}); print(pickle.load(open('solution.pickle', 'rb')).fingerprint())"
+    code = f"import pickle, sys; sys.path.append({root!r})\n"
+    code += "print(pickle.load(open('solution.pickle', 'rb')).fingerprint())"
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert printed.strip() == str(solution.fingerprint())

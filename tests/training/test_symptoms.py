@@ -1,12 +1,27 @@
 """A run that may be far from optimal says so, and names the cause."""
 
+import numpy as np
 import pytest
+import torch
+from lightning.pytorch import Callback
 
-from plfeedback import PLFeedbackWarning, TrainingError, error_budget, registry, solve
+from plfeedback import (
+    DiffusionProblem,
+    DiscreteProblem,
+    ExpectedShortfall,
+    Fixed,
+    PLFeedbackWarning,
+    TrainingError,
+    Unbounded,
+    error_budget,
+    load,
+    registry,
+    solve,
+)
 from plfeedback.checks.probe import validated
 from plfeedback.errors import InputError
-from tests.problems import Payout, Pendulum, Quoting, Savings
-from tests.support import QUIET, variant
+from tests.problems import Payout, Pendulum, Pinned, Quoting, Savings
+from tests.support import QUIET, Regulator, quick, variant
 
 pytestmark = pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
 
@@ -40,6 +55,65 @@ def test_exploding_gradients_are_noted_and_the_advice_ranks_nothing_unmeasured()
     assert solution.estimate.value > 2 * 138.2
     assert any(note.startswith("Gradients exploded") for note in solution.notes)
     assert error_budget(solution).advice.startswith("The optimisation error is unmeasured")
+
+
+class Unstable(DiscreteProblem):
+    state_dim, noise_dim, horizon, time_steps = 1, 1, 60.0, 60
+    controls, initial = Unbounded(1), Fixed([1.0])
+
+    def step(self, t, dt, x, u, z):
+        return 1.5 * x + u + 0.1 * z
+
+    def stage_cost(self, t, dt, x, u):
+        return (x**2 + u**2)[:, 0]
+
+
+def test_a_state_that_the_policy_fails_to_hold_is_noted():
+    assert "x[0] grows exponentially" in said_about(Unstable(), 30)
+
+
+def test_a_jump_that_few_paths_meet_is_named():
+    problem = variant(terminal_cost=lambda self, x: 50.0 * (x[:, 0].abs() > 2.6))
+    assert "Variant.terminal_cost" in said_about(problem, 200, time_steps=8)
+
+
+def test_randomness_that_only_later_dates_draw_is_not_called_a_jump():
+    problem = variant(running_cost=lambda self, t, x, u: (u**2 + x**2 + (torch.rand_like(x) if t > 0.9 else 0))[:, 0])
+    assert "Variant.running_cost draws random numbers" in said_about(problem, 5, time_steps=16, scheme="euler")
+
+
+def test_a_constant_in_the_cost_hides_no_error_of_the_scheme():
+    problem = variant(Pinned, terminal_cost=lambda self, x: 1000 * x[:, 0] ** 2 + 1e4)
+    assert "The scheme's error flatters" in said_about(problem, 400, time_steps=16)
+
+
+def test_a_value_near_zero_raises_no_alarm():
+    problem = variant(
+        noise_dim=0,
+        diffusion=DiffusionProblem.diffusion,
+        initial=Fixed([1.0]),
+        terminal_cost=lambda self, x: 0 * x[:, 0] - 0.7616,
+    )
+    assert "scheme" not in said_about(problem, 300, time_steps=16)
+
+
+def test_a_table_for_the_problems_own_grid_and_numpy_sizes_train():
+    def step(self, t, dt, x, u, z):
+        return x + u + z + [0.0, 1.0, 2.0][round(float(t / dt))]
+
+    problem = variant(Unstable, state_dim=np.int64(1), horizon=3.0, time_steps=3, step=step)
+    assert solve(problem, iterations=2, batch_size=16, trainer=QUIET).iterations == 2
+
+
+def test_an_objective_that_changes_in_training_is_noted_and_kept():
+    class Averse(Callback):
+        def on_train_batch_start(self, trainer, module, *_):
+            if trainer.global_step == 5:
+                module.problem.objective = ExpectedShortfall(0.9)
+
+    solution = quick(Regulator(), 10, run_dir="run", trainer=QUIET | {"callbacks": [Averse()]})
+    assert "was changed after it was built (objective)" in " ".join(solution.notes)
+    assert load("run").evaluate() == solution.estimate
 
 
 def test_a_cost_that_is_still_falling_is_noted():

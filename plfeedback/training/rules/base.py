@@ -41,7 +41,12 @@ class Rule(Callback):
     """
 
     saved: ClassVar[tuple[str, ...]] = ()
-    _module_id = 0
+    _module_id, _key = 0, "Rule"
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if Rule in cls.__bases__:
+            cls._key = cls.__qualname__
 
     def on_untrained(self, module: PolicyModule) -> None:
         """Before the untrained policy is measured, once in a module's life."""
@@ -66,7 +71,7 @@ class Rule(Callback):
     @property
     def state_key(self) -> str:
         """That of the rule which this one replaces, if any."""
-        return next((cls for cls in type(self).__mro__ if Rule in cls.__bases__), Rule).__qualname__
+        return self._key
 
     def state_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.saved}
