@@ -9,19 +9,47 @@ from typing import Any
 
 
 class PLFeedbackError(Exception):
-    """Base of every error that names its own cause and remedy."""
+    """Base of every error that names its own cause and remedy.
+
+    Example:
+        >>> from plfeedback import PLFeedbackError, load
+        >>> try:
+        ...     load("nowhere")
+        ... except PLFeedbackError as error:
+        ...     print(str(error).partition(":")[0])
+        nowhere is not a run
+    """
 
 
 class InputError(PLFeedbackError, ValueError):
-    """A mistake in a problem, a setting or a file."""
+    """A mistake in a problem, a setting or a file.
+
+    Example:
+        >>> from plfeedback import Box
+        >>> Box(1, 0)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        plfeedback.errors.InputError: Box: low must not exceed high...
+    """
 
 
 class TrainingError(PLFeedbackError, RuntimeError):
-    """A simulation or a training run that cannot give a trustworthy result."""
+    """A simulation or a training run that cannot give a trustworthy result.
+
+    Example:
+        >>> from plfeedback import PLFeedbackError, TrainingError
+        >>> issubclass(TrainingError, PLFeedbackError), issubclass(TrainingError, RuntimeError)
+        (True, True)
+    """
 
 
 class PLFeedbackWarning(UserWarning):
-    """Something that a reader of the result should know."""
+    """Something that a reader of the result should know.
+
+    Example:
+        >>> import warnings
+        >>> from plfeedback import PLFeedbackWarning
+        >>> warnings.simplefilter("error", PLFeedbackWarning)  # Stop at the first doubt.
+    """
 
 
 def add_note(notes: list[str], message: str) -> None:

@@ -19,6 +19,11 @@ def assert_sound(problem: Problem, *, fast: bool = False, **settings: Any) -> No
         problem: What to check.
         fast: Also assert that it runs on the fast path, which needs a C++ compiler.
         **settings: `preset`, or fields of `Recipe` such as `scheme` and `time_steps`.
+
+    Example:
+        >>> from plfeedback.testing import assert_sound
+        >>> from plfeedback_finance.merton import Merton
+        >>> assert_sound(Merton(), time_steps=4)
     """
     settings |= {"engine": "fast"} if fast else {}
     findings = examine(problem, **settings)
@@ -35,6 +40,11 @@ def assert_weak_order(
         scheme: A scheme for a `DiffusionProblem`.
         noises: The kinds of noise for which it claims that order.
         tolerance: How far a fitted order may be from the stated one.
+
+    Example:
+        >>> from plfeedback.schemes.euler import Euler
+        >>> from plfeedback.testing import assert_weak_order
+        >>> assert_weak_order(Euler(), noises=["none"])
     """
     if not isinstance(scheme, Scheme) or not issubclass(DiffusionProblem, scheme.solves):
         raise InputError(f"{scheme!r} has no order to measure. Pass an instance of a scheme for a DiffusionProblem.")

@@ -21,6 +21,7 @@ from scipy.stats import norm
 
 from plfeedback import DiscreteProblem, Fixed, PLFeedbackWarning, PolicyModule, Unbounded, registry, solve
 from plfeedback.analysis.solution import simulator_of
+from plfeedback.training.simulators import Simulators
 from plfeedback.training.verification import Verification
 
 LEAST_COVERED, MOST_WARNED, MOST_OVERHEAD = 0.92, 0.02, 0.03
@@ -114,7 +115,7 @@ def measure(name, seeds):
         timed(Agreement, method, checks)
     for hook in ("on_train_batch_start", "on_train_end"):
         timed(Verification, hook, checks)
-    timed(PolicyModule, "follow_changes", checks)
+    timed(Simulators, "follow_changes", checks)
     timed(Trainer, "fit", training)
     fit = Trainer.fit
 

@@ -65,8 +65,3 @@ def _finest(simulator: Simulator) -> tuple[Scheme, int]:
     """The scheme that uses the normals, and its number of steps."""
     scheme, steps = simulator.scheme, simulator.grid.steps
     return (scheme.inner, steps * scheme.parts) if isinstance(scheme, Held) else (scheme, steps)
-
-
-def mean_and_stderr(replicates: Tensor, axis: int = 0) -> tuple[Tensor, Tensor]:
-    count = replicates.shape[axis]
-    return replicates.mean(axis), replicates.std(axis, correction=int(count > 1)) / count**0.5

@@ -17,6 +17,16 @@ _PILOT_PATHS = 256
 
 
 class Comparison(NamedTuple):
+    """Two policies' values on common random numbers, and their difference.
+
+    Example:
+        >>> from plfeedback import solve
+        >>> from plfeedback_finance.merton import Merton
+        >>> solution = solve(Merton(), time_steps=2, iterations=20)
+        >>> solution.compare(solution, paths=1024).advantage.value == 0
+        True
+    """
+
     learned: Estimate
     other: Estimate
     advantage: Estimate
@@ -37,8 +47,8 @@ def check_rule(label: str, learned: Simulator, other: Simulator, at: Numbers | N
     problem = learned.problem
     batch = learned.on_device(learned.sampler(initial=starting_at(problem, at)).batch(_PILOT_PATHS, (0, Stream.PILOT)))
     rule = Method(label, other.policy, ("t", "x"), {"control": problem.controls.dim})
-    for site in points_along(learned.paths(batch, record=True), batch, problem.noise_dim):
-        rule.check(rows_of(finite_rows(site), slice(unlike_any_axis(problem))))
+    for point in points_along(learned.paths(batch, record=True), batch, problem.noise_dim):
+        rule.check(rows_of(finite_rows(point), slice(unlike_any_axis(problem))))
     if breach := first_breach(problem, other.paths(batch, record=True)):
         raise InputError(
             f"{label} leaves the control set of {type(problem).__name__} {breach.where}, so the comparison would "

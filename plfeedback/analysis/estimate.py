@@ -10,7 +10,13 @@ from plfeedback.errors import InputError
 
 @dataclass(frozen=True)
 class Estimate:
-    """The mean of `replicates` independent estimates, which used `paths` paths between them."""
+    """The mean of `replicates` independent estimates, which used `paths` paths between them.
+
+    Example:
+        >>> from plfeedback import Estimate
+        >>> print(Estimate(value=2.5, stderr=0.01, paths=4096, time_steps=8, replicates=32))
+        2.500 (95% interval 2.480 to 2.520)
+    """
 
     value: float
     stderr: float

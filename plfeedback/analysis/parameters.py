@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 from plfeedback.analysis.sensitivity import Parameter
+from plfeedback.core.numbers import positive
 from plfeedback.core.problem import Problem
-from plfeedback.core.validators import positive
 from plfeedback.errors import InputError, PLFeedbackWarning, call_named, unknown_name
 from plfeedback.simulation.simulator import Simulator
 

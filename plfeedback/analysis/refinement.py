@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import torch
 
-from plfeedback.analysis.across_grids import across_grids, mean_and_stderr
+from plfeedback.analysis.across_grids import across_grids
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.replicates import paths_within
+from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import DiffusionProblem
 from plfeedback.core.scheme import noise_dependence

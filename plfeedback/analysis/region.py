@@ -14,6 +14,7 @@ from plfeedback.simulation.simulator import Simulator
 
 _DATES, _MARGIN, _TAIL_POINTS, _CHUNK = 8, 0.05, 10, 512
 _FEW, _GROSS = 64, 3.0
+_NUMBERS_SAMPLED, _FEWEST_PATHS, _MOST_PATHS = 1 << 21, 1 << 10, 1 << 14
 
 
 def share_outside(simulator: Simulator, starts: Sequence[InitialLaw], seed: int) -> float:
@@ -22,7 +23,7 @@ def share_outside(simulator: Simulator, starts: Sequence[InitialLaw], seed: int)
     On each date the region is where the policy's paths from the training law go: the box and the ellipsoid that
     hold a sample of them, a little widened.
     """
-    paths = paths_within(1 << 21, simulator, 1 << 10, 1 << 14)
+    paths = paths_within(_NUMBERS_SAMPLED, simulator, _FEWEST_PATHS, _MOST_PATHS)
     seen = _states(simulator, simulator.problem.initial, paths, (seed, Stream.TRAINING))
     size = max(paths // 2 // len(starts), 64)
     fresh = torch.cat([_states(simulator, law, size, (seed, Stream.SAMPLES, n)) for n, law in enumerate(starts)], dim=1)

@@ -32,6 +32,9 @@ _BLOCK, _MOST_BLOCKS = 128, 512
 _MORE_PATHS, _MOST_GROWTH = 4, 16
 """A doubtful default sample grows by the first factor at a time, up to the second in all."""
 _STRETCHED_NUMBERS, _JUDGED_CASES = 1 << 20, 2
+_LARGEST_CHUNK, _FEWEST_STRETCHED, _MOST_STRETCHED = 1 << 15, 1 << 6, 1 << 12
+_NUMBERS_FAST, _NUMBERS_EAGER, _FEWEST_BY_DEFAULT = 1 << 27, 1 << 26, 1 << 12
+"""Budgets for a value. Eager PyTorch is slower."""
 
 
 class Case(NamedTuple):
@@ -95,8 +98,8 @@ def replicate(
     verify(cases)
     first, shared = cases[0].simulator, _SharedPaths(cases, seed, chunk_size)
     if paths is None:
-        # Eager PyTorch gets a smaller budget, and needs wide chunks to be worth its dispatch.
-        budget, fewest = (1 << (27 if shared.is_fast else 26)) // len(cases), 1 << (12 if len(cases) <= 8 else 10)
+        budget = (_NUMBERS_FAST if shared.is_fast else _NUMBERS_EAGER) // len(cases)
+        fewest = _FEWEST_BY_DEFAULT // (1 if len(cases) <= 8 else 4)
         paths = paths_within(budget, first, fewest, _MOST_BY_DEFAULT)
         most = paths_within(_MORE_PATHS * budget, first, paths, _MOST_GROWTH * paths)
     else:
@@ -142,7 +145,7 @@ def scoring(case: Case, *, paths: int, seed: int) -> Callable[[Tensor], Tensor]:
 class _SharedPaths:
     def __init__(self, cases: Sequence[Case], seed: int, chunk_size: int | None) -> None:
         first, initial = cases[0]
-        chunk = paths_within(_NUMBERS_IN_A_CHUNK, first, 128, 1 << 15) if chunk_size is None else chunk_size
+        chunk = paths_within(_NUMBERS_IN_A_CHUNK, first, 128, _LARGEST_CHUNK) if chunk_size is None else chunk_size
         self._cases, self._seed, self._chunk = cases, count("seed", seed, minimum=0), count("chunk_size", chunk)
         self._sampler = first.sampler(initial=_Normals(initial.noise_dim))
         self.is_random, self.is_fast = self._sampler.is_random, all(case.simulator.engine == "fast" for case in cases)
@@ -186,7 +189,7 @@ class _SharedPaths:
         """A case's penalties on stretched paths, and the probabilities that they stand for."""
         (simulator, initial), sampler = self._cases[position], self._sampler
         (normals, noise), probabilities = stretched(
-            paths_within(_STRETCHED_NUMBERS, simulator, 1 << 6, 1 << 12),
+            paths_within(_STRETCHED_NUMBERS, simulator, _FEWEST_STRETCHED, _MOST_STRETCHED),
             sampler.steps,
             (initial.noise_dim, sampler.noise_dim, sampler.extra_normals),
             derive_seed(self._seed, Stream.TAILS),

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from plfeedback.analysis.across_grids import Recall, across_grids, mean_and_stderr
+from plfeedback.analysis.across_grids import Recall, across_grids
 from plfeedback.analysis.replicates import paths_within
 from plfeedback.core.initial import Fixed
+from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.problem import Problem
 from plfeedback.core.validators import count
 from plfeedback.errors import InputError

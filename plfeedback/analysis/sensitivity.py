@@ -29,6 +29,17 @@ _SHARE_OF_SPREAD, _SHARE_OF_SIZE = 2.0**-7, 2.0**-13
 
 
 class Sensitivities(NamedTuple):
+    """A value, and its derivatives with the policy's weights held fixed.
+
+    Example:
+        >>> from plfeedback import solve
+        >>> from plfeedback_finance.merton import Merton
+        >>> solution = solve(Merton(), time_steps=2, iterations=20)
+        >>> (by_wealth,) = solution.sensitivities([], paths=1024).state
+        >>> by_wealth.value > 0
+        True
+    """
+
     value: Estimate
     state: list[Estimate]
     """The value's derivative by each coordinate of the initial state."""

@@ -43,6 +43,14 @@ class Solution:
         notes: What a reader of the result should know.
         estimate: The value found when training ended, if it did.
         run_dir: The run's folder, if it has one.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import solve
+        >>> from plfeedback_finance.merton import Merton
+        >>> solution = solve(Merton(), time_steps=2, iterations=20)
+        >>> solution.policy(0.0, torch.ones(5, 1)).shape[0], solution.simulate(5).states.shape
+        (5, torch.Size([3, 5, 1]))
     """
 
     def __init__(self, simulator: Simulator, settings: Settings, *, iterations: int, notes: list[str]) -> None:

@@ -10,12 +10,13 @@ import numpy as np
 from plfeedback import registry
 from plfeedback.assembly import sources
 from plfeedback.assembly.optimizers import checked_name
+from plfeedback.core.numbers import positive
 from plfeedback.core.objectives import ExpectedShortfall, parse_objective
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, Problem
 from plfeedback.core.recipe import DECLARED, Recipe, Settings, declared
 from plfeedback.core.scheme import noise_dependence
-from plfeedback.core.validators import count, positive
+from plfeedback.core.validators import count
 from plfeedback.errors import InputError, PLFeedbackWarning, unknown_name
 from plfeedback.simulation.limits import MAX_STEPS, check_batch, within
 

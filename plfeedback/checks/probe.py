@@ -13,9 +13,10 @@ from plfeedback.checks.methods import Arguments, Method, methods_of, unlike_any_
 from plfeedback.core.controls import Ball, Box, ControlSet, unvalidated
 from plfeedback.core.conversion import converted, copy_with
 from plfeedback.core.initial import InitialLaw
+from plfeedback.core.numbers import positive
 from plfeedback.core.objectives import Objective
 from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, NoiseDependence, Problem
-from plfeedback.core.validators import count, positive
+from plfeedback.core.validators import count
 from plfeedback.errors import InputError, call_named
 
 _PROBED_TIMES = 33

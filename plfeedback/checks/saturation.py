@@ -5,6 +5,7 @@ from torch import Tensor
 
 from plfeedback.assembly.scaling import along
 from plfeedback.core.controls import unvalidated
+from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import Paths, rollout
@@ -50,5 +51,5 @@ def gain_from_release(simulator: Simulator, batch: Batch) -> float:
     total = len(costs) * simulator.problem.objective(costs)
     if not total.requires_grad or (slopes := torch.autograd.grad(total, shares, allow_unused=True)[0]) is None:
         return 0.0
-    mean, stderr = slopes.mean(2), slopes.std(2, correction=0) / len(batch.initial) ** 0.5
+    mean, stderr = mean_and_stderr(slopes, 2)
     return -mean[mean < -_STANDARD_ERRORS * stderr].sum().item()

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from plfeedback.core.validators import Numbers, count, ordered, paired, positive, vector
+from plfeedback.core.numbers import positive
+from plfeedback.core.validators import Numbers, count, ordered, paired, vector
 
 _EDGE = 1e-3
 _validating = ContextVar("validating", default=True)
@@ -27,7 +28,22 @@ def unvalidated() -> Iterator[None]:
 
 
 class ControlSet(ABC):
-    """A set of controls. Subclass it for a shape that the stock sets do not cover."""
+    """A set of controls. Subclass it for a shape that the stock sets do not cover.
+
+    `constrain` maps `(batch, dim)` raw outputs into the set. `saturated` flags `(batch, dim)` controls on its boundary.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import ControlSet
+        >>> class Circle(ControlSet):
+        ...     dim, output_maps = 2, ("normalise",)
+        ...     def constrain(self, raw, output_map, unit):
+        ...         return raw / raw.norm(dim=1, keepdim=True)
+        ...     def saturated(self, u):
+        ...         return torch.zeros_like(u, dtype=torch.bool)
+        >>> Circle().constrain(torch.tensor([[3.0, 4.0]]), "normalise", torch.ones(2))
+        tensor([[0.6000, 0.8000]])
+    """
 
     dim: int
     output_maps: tuple[str, ...]
@@ -51,7 +67,17 @@ class ControlSet(ABC):
 
 
 class Unbounded(ControlSet):
-    """All of R^dim."""
+    """All of R^dim.
+
+    `constrain` maps `(batch, dim)` raw outputs into the set.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import Unbounded
+        >>> free = Unbounded(1)
+        >>> free.constrain(torch.tensor([[-7.0]]), free.output_maps[0], torch.ones(1))
+        tensor([[-7.]])
+    """
 
     output_maps = ("identity",)
 
@@ -72,6 +98,14 @@ class Ball(ControlSet):
     """Controls with |u| <= radius. From `admissible`, the radius may be a `(batch,)` tensor.
 
     `project` is z / max(1, |z|). `sine` is z / |z| * sin(pi min(1, |z|) / 2)^4.
+
+    `constrain` maps `(batch, dim)` raw outputs into the set.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import Ball
+        >>> Ball(2, radius=10.0).constrain(torch.tensor([[3.0, 4.0]]), "project", torch.ones(2))
+        tensor([[6., 8.]])
     """
 
     output_maps = ("project", "sine")
@@ -102,6 +136,14 @@ class Box(ControlSet):
 
     Bounds given as numbers may be infinite. From `admissible`, they may be finite `(batch, dim)` tensors.
     `sigmoid` spans the interval smoothly; `project` clips, and so reaches the bounds exactly.
+
+    `constrain` maps `(batch, dim)` raw outputs into the set.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import Box
+        >>> Box([0, -1], [4, 1]).constrain(torch.zeros(1, 2), "sigmoid", torch.ones(2))
+        tensor([[2., 0.]])
     """
 
     output_maps = ("sigmoid", "project")
@@ -136,7 +178,16 @@ class Box(ControlSet):
 
 
 class Simplex(ControlSet):
-    """Weights that are at least zero and sum to one."""
+    """Weights that are at least zero and sum to one.
+
+    `constrain` maps `(batch, dim)` raw outputs into the set.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import Simplex
+        >>> Simplex(2).constrain(torch.zeros(1, 2), "softmax", torch.ones(2))
+        tensor([[0.5000, 0.5000]])
+    """
 
     output_maps = ("softmax",)
 

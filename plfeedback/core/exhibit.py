@@ -21,6 +21,11 @@ class Exhibit:
         figure: A matplotlib figure.
         table: Columns of equal length, by heading. Cells are numbers, text or `None`.
         leads: Show it with the answer, before the error budget.
+
+    Example:
+        >>> from plfeedback import Exhibit
+        >>> Exhibit(name="fees", title="Fees by year", table={"Year": [1, 2], "Fee": [0.5, 0.7]}).name
+        'fees'
     """
 
     name: str

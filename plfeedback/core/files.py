@@ -8,7 +8,15 @@ from plfeedback.errors import InputError
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
-    """Write beside the target and rename, so that the file is always whole."""
+    """Write beside the target and rename, so that the file is always whole.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from plfeedback import write_atomically
+        >>> write_atomically(Path("note.txt"), "whole")
+        >>> Path("note.txt").read_text()
+        'whole'
+    """
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

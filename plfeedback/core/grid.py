@@ -12,7 +12,15 @@ _FLOAT32_EPSILON = 2.0**-23
 
 @dataclass(frozen=True)
 class TimeGrid:
-    """`steps` equal steps from `start` to `end`."""
+    """`steps` equal steps from `start` to `end`.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import TimeGrid
+        >>> grid = TimeGrid(0.0, 1.0, 4)
+        >>> grid.dt, grid.lookup(torch.tensor([10, 20, 30, 40]), torch.tensor(0.5)).item()
+        (0.25, 30)
+    """
 
     start: float
     end: float

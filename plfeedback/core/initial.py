@@ -6,12 +6,26 @@ from torch import Tensor
 from torch.nn.functional import normalize
 from torch.special import ndtr
 
-from plfeedback.core.validators import Numbers, count, ordered, paired, positive, vector
+from plfeedback.core.numbers import positive
+from plfeedback.core.validators import Numbers, count, ordered, paired, vector
 from plfeedback.errors import InputError
 
 
 class InitialLaw(ABC):
-    """A law on `dim` coordinates, drawn from `noise_dim` independent standard normals."""
+    """A law on `dim` coordinates, drawn from `noise_dim` independent standard normals.
+
+    `transform` maps `(batch, noise_dim)` standard normals to `(batch, dim)` states.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import InitialLaw
+        >>> class LogNormal(InitialLaw):
+        ...     dim = noise_dim = 1
+        ...     def transform(self, z):
+        ...         return z.exp()
+        >>> LogNormal().transform(torch.zeros(1, 1))
+        tensor([[1.]])
+    """
 
     dim: int
     noise_dim: int
@@ -22,7 +36,16 @@ class InitialLaw(ABC):
 
 
 class Fixed(InitialLaw):
-    """Every path starts at `point`."""
+    """Every path starts at `point`.
+
+    `transform` maps `(batch, noise_dim)` standard normals to `(batch, dim)` states.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import Fixed
+        >>> Fixed([1.0, 2.0]).transform(torch.empty(1, 0)).tolist()
+        [[1.0, 2.0]]
+    """
 
     noise_dim = 0
 
@@ -35,7 +58,17 @@ class Fixed(InitialLaw):
 
 
 class UniformRadius(InitialLaw):
-    """A uniform direction at a uniform distance from the origin. It visits the centre more than `UniformBall`."""
+    """A uniform direction at a uniform distance from the origin. It visits the centre more than `UniformBall`.
+
+    `transform` maps `(batch, noise_dim)` standard normals to `(batch, dim)` states.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import UniformRadius
+        >>> law = UniformRadius(3)
+        >>> law.transform(torch.randn(100, law.noise_dim)).shape
+        torch.Size([100, 3])
+    """
 
     def __init__(self, dim: int, radius: float = 1.0) -> None:
         self.dim = count(f"{type(self).__name__}: dim", dim)
@@ -50,14 +83,33 @@ class UniformRadius(InitialLaw):
 
 
 class UniformBall(UniformRadius):
-    """Uniform, by volume, on the ball around the origin."""
+    """Uniform, by volume, on the ball around the origin.
+
+    `transform` maps `(batch, noise_dim)` standard normals to `(batch, dim)` states.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import UniformBall
+        >>> law = UniformBall(3, radius=2.0)
+        >>> bool(law.transform(torch.randn(100, law.noise_dim)).norm(dim=1).max() < 2.001)
+        True
+    """
 
     def _distance(self, quantile: Tensor) -> Tensor:
         return self.radius * quantile ** (1 / self.dim)
 
 
 class UniformBox(InitialLaw):
-    """Independent coordinates, each uniform between `low` and `high`."""
+    """Independent coordinates, each uniform between `low` and `high`.
+
+    `transform` maps `(batch, noise_dim)` standard normals to `(batch, dim)` states.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import UniformBox
+        >>> UniformBox([0.0], [4.0]).transform(torch.zeros(1, 1)).tolist()
+        [[2.0]]
+    """
 
     def __init__(self, low: Numbers, high: Numbers) -> None:
         self.low, self.high = paired(
@@ -71,7 +123,16 @@ class UniformBox(InitialLaw):
 
 
 class Normal(InitialLaw):
-    """Independent normal coordinates. A zero in `std` fixes that coordinate."""
+    """Independent normal coordinates. A zero in `std` fixes that coordinate.
+
+    `transform` maps `(batch, noise_dim)` standard normals to `(batch, dim)` states.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import Normal
+        >>> Normal([1.0], [2.0]).transform(torch.ones(1, 1)).tolist()
+        [[3.0]]
+    """
 
     def __init__(self, mean: Numbers, std: Numbers) -> None:
         self.mean, self.std = paired("Normal", mean=vector("Normal: mean", mean), std=vector("Normal: std", std))

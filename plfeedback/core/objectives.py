@@ -9,8 +9,8 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+from plfeedback.core.numbers import positive
 from plfeedback.core.precision import like, precise
-from plfeedback.core.validators import positive
 from plfeedback.errors import InputError, unknown_name
 
 
@@ -18,6 +18,19 @@ class Objective(ABC):
     """A risk measure of the form: the least, over thresholds v, of v + E[penalty(cost - v)].
 
     With the threshold fixed this is a plain mean, which is what gives every objective a right interval.
+
+    Call it on `(paths,)` equally likely costs.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import Objective
+        >>> class Absolute(Objective):
+        ...     def threshold(self, costs):
+        ...         return costs.median()
+        ...     def penalty(self, excess):
+        ...         return excess + excess.abs()
+        >>> Absolute()(torch.tensor([1.0, 2.0, 3.0, 6.0])).item()
+        4.5
     """
 
     is_mean = False
@@ -43,7 +56,16 @@ class Objective(ABC):
 
 @dataclass(frozen=True)
 class Mean(Objective):
-    """E[cost]."""
+    """E[cost].
+
+    Call it on `(paths,)` equally likely costs.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import Mean
+        >>> round(Mean()(torch.tensor([1.0, 2.0, 3.0, 6.0])).item(), 3)
+        3.0
+    """
 
     is_mean = True
 
@@ -59,7 +81,16 @@ class Mean(Objective):
 
 @dataclass(frozen=True)
 class ExpectedShortfall(Objective):
-    """The mean of the costs beyond their `level` quantile, also called CVaR. At 0.95 these are the worst 5%."""
+    """The mean of the costs beyond their `level` quantile, also called CVaR. At 0.95 these are the worst 5%.
+
+    Call it on `(paths,)` equally likely costs.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import ExpectedShortfall
+        >>> round(ExpectedShortfall(0.5)(torch.tensor([1.0, 2.0, 3.0, 6.0])).item(), 3)
+        4.5
+    """
 
     level: float
 
@@ -82,7 +113,16 @@ class ExpectedShortfall(Objective):
 
 @dataclass(frozen=True)
 class Entropic(Objective):
-    """log E[exp(aversion * cost)] / aversion. The aversion is per unit of cost."""
+    """log E[exp(aversion * cost)] / aversion. The aversion is per unit of cost.
+
+    Call it on `(paths,)` equally likely costs.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import Entropic
+        >>> round(Entropic(1.0)(torch.tensor([1.0, 2.0, 3.0, 6.0])).item(), 3)
+        4.686
+    """
 
     aversion: float
 
@@ -102,7 +142,16 @@ class Entropic(Objective):
 
 @dataclass(frozen=True)
 class MeanVariance(Objective):
-    """E[cost] + aversion * Var[cost], as judged at the start. The aversion is per unit of cost."""
+    """E[cost] + aversion * Var[cost], as judged at the start. The aversion is per unit of cost.
+
+    Call it on `(paths,)` equally likely costs.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import MeanVariance
+        >>> round(MeanVariance(1.0)(torch.tensor([1.0, 2.0, 3.0, 6.0])).item(), 3)
+        6.5
+    """
 
     aversion: float
 

@@ -18,6 +18,18 @@ class Policy(nn.Module, ABC):
     Args:
         problem: The problem to control. It is replaced when the policy moves to another grid or device.
         grid: The grid that the policy is trained on.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import Policy, PolicyModule
+        >>> class Gain(Policy):
+        ...     def __init__(self, problem, grid):
+        ...         super().__init__(problem, grid)
+        ...         self.gain = torch.nn.Parameter(torch.tensor(-0.25))
+        ...     def forward(self, t, x):  # A 0-dimensional time and (batch, state) states give (batch, control).
+        ...         return self.admissible(t, x).constrain(self.gain * x, "project", torch.ones(2))
+        >>> PolicyModule("radial", policy=Gain).solution().policy(0.0, torch.ones(1, 2))
+        tensor([[-0.2500, -0.2500]])
     """
 
     learns: ClassVar[bool] = True

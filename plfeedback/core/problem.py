@@ -22,7 +22,17 @@ NoiseDependence = Literal["time", "state", "control"]
 
 
 class Section(NamedTuple):
-    """Starting points along which errors are measured, as the nodes of a quadrature rule."""
+    """Starting points along which errors are measured, as the nodes of a quadrature rule.
+
+    The shapes are `(n,)`, `(n, state)` and `(n,)`.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import Section
+        >>> line = torch.linspace(0, 1, 5)
+        >>> Section(line, torch.stack([line, 0 * line], dim=1), torch.full((5,), 0.2)).states.shape
+        torch.Size([5, 2])
+    """
 
     positions: Tensor
     """`(n,)` coordinates along the section."""
@@ -36,6 +46,13 @@ class Problem(ABC):
     """What all problems share. Subclass `DiffusionProblem` or `DiscreteProblem`.
 
     In every method `t` is a 0-dimensional tensor, `x` is `(batch, state)` and `u` is `(batch, control)`.
+
+    Example:
+        >>> from plfeedback import Problem
+        >>> from plfeedback_benchmarks.hjb import HJB
+        >>> problem = HJB(dim=3)
+        >>> isinstance(problem, Problem), problem.state_dim
+        (True, 3)
     """
 
     state_dim: int
@@ -111,9 +128,9 @@ class Problem(ABC):
         """This problem with `time_steps` decisions. Override it to tabulate what each step needs."""
         if self.time_steps in (None, time_steps):
             return self
-        placed = copy.copy(self)
-        vars(placed)["time_steps"] = time_steps
-        return placed
+        copied = copy.copy(self)
+        vars(copied)["time_steps"] = time_steps
+        return copied
 
     def arguments(self) -> dict[str, Any]:
         """Constructor arguments that rebuild this problem. Override it to store a file's contents, not its path."""
@@ -132,7 +149,24 @@ class Problem(ABC):
 
 
 class DiffusionProblem(Problem):
-    """Minimise E[integral of running_cost dt + terminal_cost], where dX = drift dt + diffusion dW."""
+    """Minimise E[integral of running_cost dt + terminal_cost], where dX = drift dt + diffusion dW.
+
+    `drift` gives `(batch, state)`, `diffusion` gives `(batch, state, noise)`, and each cost gives `(batch,)`.
+
+    Example:
+        >>> from plfeedback import DiffusionProblem, Fixed, Unbounded, solve
+        >>> class Reach(DiffusionProblem):
+        ...     state_dim, noise_dim, horizon = 1, 0, 1.0
+        ...     controls, initial = Unbounded(1), Fixed([1.0])
+        ...     def drift(self, t, x, u):
+        ...         return u
+        ...     def running_cost(self, t, x, u):
+        ...         return u[:, 0] ** 2
+        ...     def terminal_cost(self, x):
+        ...         return x[:, 0] ** 2
+        >>> round(solve(Reach(), time_steps=4, iterations=100).estimate.value, 2)
+        0.5
+    """
 
     diagonal_noise: bool = False
     """Each state has its own Brownian motion, and `diffusion` returns `(batch, state)`."""
@@ -156,7 +190,22 @@ class DiffusionProblem(Problem):
 
 
 class DiscreteProblem(Problem):
-    """Minimise E[sum of stage_cost + terminal_cost], where each state comes from `step`."""
+    """Minimise E[sum of stage_cost + terminal_cost], where each state comes from `step`.
+
+    `step` takes `(batch, noise)` standard normals `z` and gives `(batch, state)`. Each cost gives `(batch,)`.
+
+    Example:
+        >>> from plfeedback import Box, DiscreteProblem, Fixed, solve
+        >>> class Aim(DiscreteProblem):
+        ...     state_dim, noise_dim, horizon, time_steps = 1, 1, 1.0, 1
+        ...     controls, initial = Box(-2, 2), Fixed([1.0])
+        ...     def step(self, t, dt, x, u, z):
+        ...         return x + u + 0.5 * z
+        ...     def terminal_cost(self, x):
+        ...         return x[:, 0] ** 2
+        >>> round(solve(Aim(), iterations=100).estimate.value, 2)
+        0.25
+    """
 
     @abstractmethod
     def step(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor:

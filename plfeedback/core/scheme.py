@@ -14,6 +14,15 @@ Feedback = Callable[[Tensor, Tensor], Tensor]
 
 
 class Step(NamedTuple):
+    """What a scheme returns: `(batch, state)` states and `(batch,)` costs.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import Step
+        >>> Step(state=torch.zeros(4, 2), cost=torch.ones(4)).cost.shape
+        torch.Size([4])
+    """
+
     state: Tensor
     """`(batch, state)` at the end of the step."""
     cost: Tensor
@@ -47,7 +56,17 @@ class Coefficients(NamedTuple):
 
 
 class ClosedLoop:
-    """A problem with a policy plugged in: its coefficients depend on time and state alone."""
+    """A problem with a policy plugged in: its coefficients depend on time and state alone.
+
+    Call it with a 0-dimensional time and `(batch, state)` states.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import ClosedLoop
+        >>> from plfeedback_benchmarks.radial import Radial
+        >>> ClosedLoop(Radial(), lambda t, x: -x)(torch.tensor(0.0), torch.tensor([[0.5, 0.25]])).drift
+        tensor([[-0.5000, -0.2500]])
+    """
 
     def __init__(self, problem: Problem, policy: Feedback) -> None:
         self._problem, self._policy = problem, policy
@@ -77,7 +96,20 @@ class ClosedLoop:
 
 
 class Scheme(ABC):
-    """One step of a simulation, as a pure function of standard normals."""
+    """One step of a simulation, as a pure function of standard normals.
+
+    `step` takes `(batch, state)` states and `(batch, normals)` draws, and gives a `Step`.
+
+    Example:
+        >>> from plfeedback import Scheme, Step
+        >>> from plfeedback.testing import assert_weak_order
+        >>> class Euler(Scheme):
+        ...     weak_order = 1
+        ...     def step(self, system, t, dt, x, z):
+        ...         at = system(t, x)
+        ...         return Step(x + at.drift * dt + at.diffuse(z * dt.sqrt()), at.cost_rate * dt)
+        >>> assert_weak_order(Euler(), noises=["additive"])
+    """
 
     weak_order: float
     solves: type[Problem] = DiffusionProblem

@@ -20,14 +20,6 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return int(math.floor(value))  # noqa: RUF046 (a Real floors to any Integral)
 
 
-def positive(name: str, value: Any) -> float:
-    if isinstance(value, Tensor) and value.numel() == 1:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a positive, finite number, but it is {value!r}.")
-    return float(value)
-
-
 def vector(name: str, value: Numbers, *, finite: bool = True) -> Tensor:
     """A number or a flat list of them, as a float64 vector."""
     try:

@@ -7,9 +7,10 @@ from torch.nn import functional
 
 from plfeedback.core.controls import Ball, Box, ControlSet, Simplex, Unbounded
 from plfeedback.core.grid import TimeGrid
+from plfeedback.core.numbers import positive
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
-from plfeedback.core.validators import count, positive
+from plfeedback.core.validators import count
 from plfeedback.errors import InputError
 
 _COSINES, _MAX_WIDTH, _MAX_DEPTH = 4, 1024, 20

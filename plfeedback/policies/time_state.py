@@ -25,6 +25,14 @@ class TimeStateNetwork(NetworkPolicy):
         knots: Copies of the last layer, spread evenly over time and interpolated. A few let linear feedback on many
             states change with time, which a narrow network cannot otherwise do. By default 3 for unbounded controls
             on eight or more features, and otherwise 1.
+
+    Example:
+        >>> import torch
+        >>> from plfeedback import TimeGrid, TimeStateNetwork
+        >>> from plfeedback_benchmarks.radial import Radial
+        >>> network = TimeStateNetwork(Radial(), TimeGrid(0.0, 0.5, 4), width=8)
+        >>> network(torch.tensor(0.0), torch.ones(5, 2)).shape  # (batch, state) to (batch, control)
+        torch.Size([5, 2])
     """
 
     def __init__(

@@ -23,6 +23,9 @@ from plfeedback.studies.lipschitz import lipschitz_constant
 from plfeedback.studies.results import Study
 from plfeedback.training.history import history_in
 
+_NUMBERS_DRAWN, _MOST_PATHS_DRAWN = 1 << 21, 1 << 13
+_NUMBERS_IN_A_SECTION, _MOST_PATHS_A_POINT = {"fast": 1 << 25, "eager": 1 << 22}, 1 << 14
+
 
 def report(source: Solution | Study | str | Path, *, budget: ErrorBudget | None = None) -> Path:
     """Write `report.html` into the folder of a run or a study, with its figures and tables beside it.
@@ -30,6 +33,14 @@ def report(source: Solution | Study | str | Path, *, budget: ErrorBudget | None 
     Args:
         source: A solution, a study, or the folder of either.
         budget: The run's error budget, if it has been measured already or in more depth. For a study, its last run's.
+
+    Example:
+        >>> from plfeedback import solve
+        >>> from plfeedback_finance.merton import Merton
+        >>> solution = solve(Merton(), time_steps=2, iterations=20)
+        >>> from plfeedback import report
+        >>> report(solution).name
+        'report.html'
     """
     source = opened(source) if isinstance(source, str | Path) else source
     if isinstance(source, Study):
@@ -50,7 +61,7 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
     problem, simulator, notes = solution.problem, simulator_of(solution), list(solution.notes)
     if not folder.is_finished:
         notes.append(f"This run did not finish. This is its best policy up to iteration {solution.iterations:,}.")
-    size = paths_within(1 << 21, simulator, 256, 1 << 13) if simulator.sampler().is_random else 1
+    size = paths_within(_NUMBERS_DRAWN, simulator, 256, _MOST_PATHS_DRAWN) if simulator.sampler().is_random else 1
     paths = Paths(*(tensor.cpu() for tensor in solution.simulate(size, seed=solution.settings.seed)))
     _, checkpoint = folder.latest_checkpoint()
     stock: dict[str, Callable[[], Exhibit | None]] = {
@@ -81,7 +92,7 @@ def _section(solution: Solution) -> Exhibit | None:
     simulator, exact = simulator_of(solution), exact_along_section(solution.problem)
     if exact is None:
         return None
-    paths = paths_within((1 << (25 if simulator.engine == "fast" else 22)) // len(exact), simulator, 256, 1 << 14)
+    paths = paths_within(_NUMBERS_IN_A_SECTION[simulator.engine] // len(exact), simulator, 256, _MOST_PATHS_A_POINT)
     (profile,) = profiles([simulator], paths=paths, seed=solution.settings.seed)
     return study_figures.sections(solution.problem, [[("", profile)]])
 

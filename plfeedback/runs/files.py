@@ -10,11 +10,11 @@ import numpy as np
 import torch
 import yaml
 
+from plfeedback.core.yaml_text import check_yaml
 from plfeedback.errors import InputError
 from plfeedback.runs.upgrade import upgraded_checkpoint
 
 MAX_CONFIG_BYTES = 8 << 20
-MAX_DEPTH = 32
 _NUMPY: list[Any] = [
     *(np.dtype, np.ndarray, np.float64(0).__reduce__()[0], np.empty(0).__reduce__()[0]),
     *{type(np.dtype(code)) for code in "?bBhHiIlLqQefdU"},
@@ -46,20 +46,12 @@ def checkpoint_in(content: bytes, path: str) -> dict[str, Any]:
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads 1e-3 as a number and dates as text, and refuses a key that is given twice."""
+    """Reads 1e-3 as a number and dates as text."""
 
     yaml_implicit_resolvers = {
         first: [(tag, pattern) for tag, pattern in resolvers if not tag.endswith(":timestamp")]
         for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
-
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        seen = set()
-        for key, _ in node.value:
-            if str(key.value) in seen:
-                raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
-            seen.add(str(key.value))
-        return super().construct_mapping(node, deep)
 
 
 class _Dumper(yaml.SafeDumper):
@@ -79,6 +71,7 @@ def to_yaml(data: dict[str, Any]) -> str:
 
 def parse_value(name: str, text: str) -> Any:
     """A flag's value, read as it would be in a config."""
+    check_yaml(text, name)
     try:
         return yaml.load(text, Loader=_Loader)
     except (yaml.YAMLError, ValueError, RecursionError):
@@ -90,20 +83,17 @@ def read_config(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > MAX_CONFIG_BYTES:
             raise InputError(f"{path} is over {MAX_CONFIG_BYTES >> 20} MB, too large for a config. Check the path.")
-        content, depth = path.read_bytes(), 0
-        for event in yaml.parse(content, Loader=_Loader):
-            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            if depth > MAX_DEPTH or isinstance(event, yaml.AliasEvent):
-                raise InputError(
-                    f"{path} uses YAML aliases or nests over {MAX_DEPTH} deep. Write its values out plainly."
-                )
+        check_yaml(content := path.read_bytes(), path)
         config = yaml.load(content, Loader=_Loader)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
-    except yaml.YAMLError as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "save it as UTF-8 text"
-        raise InputError(f"{path}{f', line {mark.line + 1}' if mark else ''} is not valid YAML: {problem}.") from None
-    except (ValueError, LookupError, AttributeError, TypeError) as error:  # From a tag, as in `!!int x`.
+    except (
+        yaml.YAMLError,
+        ValueError,
+        LookupError,
+        AttributeError,
+        TypeError,
+    ) as error:  # From a tag, as in `!!int x`.
         if isinstance(error, InputError):
             raise
         raise InputError(f"{path} holds a value that cannot be read: {error}. Write its values out plainly.") from None

@@ -9,13 +9,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from plfeedback.analysis.across_grids import across_grids, mean_and_stderr
+from plfeedback.analysis.across_grids import across_grids
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign, starting_at
 from plfeedback.analysis.region import share_outside
 from plfeedback.analysis.replicates import paths_within
 from plfeedback.analysis.solution import Solution, current_estimate, simulator_of
 from plfeedback.core.initial import Fixed, InitialLaw
+from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import DiffusionProblem
 from plfeedback.core.validators import Numbers, count, vector
@@ -27,6 +28,7 @@ from plfeedback.studies.retraining import retrained
 
 _OFTEN = 0.01
 _LOCAL = " The distance to a better local optimum is unmeasured."
+_NUMBERS_FOR_BIASES, _NUMBERS_FOR_GAINS, _FEWEST_PATHS, _MOST_PATHS = 1 << 21, 1 << 26, 1 << 10, 1 << 17
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +45,14 @@ class ErrorBudget:
         seed_gains: How much better the policy of each other seed is. A loss is negative.
         outside: The share of paths that leave the region seen in training.
         outside_from_section: The same, for paths that start on the problem's section.
+
+    Example:
+        >>> from plfeedback import solve
+        >>> from plfeedback_finance.merton import Merton
+        >>> solution = solve(Merton(), time_steps=2, iterations=20)
+        >>> from plfeedback import error_budget
+        >>> error_budget(solution, paths=1024).further_gain is None
+        True
     """
 
     at: list[float] | None
@@ -104,6 +114,14 @@ def error_budget(
         paths: Paths for the value, and for each difference. By default, a few seconds' worth.
         further_iterations: Train a copy of the policy for this many more, to measure the optimisation error.
         other_seeds: Train this many more policies from scratch, to the same end.
+
+    Example:
+        >>> from plfeedback import solve
+        >>> from plfeedback_finance.merton import Merton
+        >>> solution = solve(Merton(), time_steps=2, iterations=20)
+        >>> from plfeedback import error_budget
+        >>> error_budget(solution, paths=1024).value.paths
+        1024
     """
     simulator, seed = simulator_of(solution), solution.settings.seed
     start, steps = starting_at(solution.problem, at), simulator.grid.steps
@@ -115,7 +133,9 @@ def error_budget(
         raise InputError("This policy was not trained, so it cannot be trained again. Leave out that request.")
 
     def differences(simulators: list[Simulator], budget: int, combine: Callable[[Tensor], Tensor]) -> list[Estimate]:
-        size = paths or paths_within(budget >> (0 if simulator.engine == "fast" else 2), simulator, 1 << 10, 1 << 17)
+        size = paths or paths_within(
+            budget >> (0 if simulator.engine == "fast" else 2), simulator, _FEWEST_PATHS, _MOST_PATHS
+        )
         (values,) = across_grids([simulator, *simulators], [start], paths=size, seed=seed)
         means, stderrs = (numbers.tolist() for numbers in mean_and_stderr(combine(values)))
         used = size if len(values) > 1 else 1
@@ -124,7 +144,11 @@ def error_budget(
     biases: list[Estimate | None] = [None, None]
     if isinstance(solution.problem, DiffusionProblem):
         try:
-            biases = [*differences(_refined(solution), 1 << 21, partial(_biases, order=simulator.scheme.weak_order))]
+            biases = [
+                *differences(
+                    _refined(solution), _NUMBERS_FOR_BIASES, partial(_biases, order=simulator.scheme.weak_order)
+                )
+            ]
         except PLFeedbackError as error:
             warnings.warn(
                 f"The time-step bias is not measured. On a finer grid: {error}", PLFeedbackWarning, stacklevel=2
@@ -132,7 +156,11 @@ def error_budget(
     rivals = [retrained(solution, seed=seed + 1 + n) for n in range(others)]
     rivals += [retrained(solution, seed=seed + 1 + others, further=further)] if further else []
     better = -sign(solution.problem)
-    gains = differences(rivals, 1 << 26, lambda values: better * (values[:, 1:] - values[:, :1])) if rivals else []
+    gains = (
+        differences(rivals, _NUMBERS_FOR_GAINS, lambda values: better * (values[:, 1:] - values[:, :1]))
+        if rivals
+        else []
+    )
     section = solution.problem.section()
     along: list[InitialLaw] = [] if section is None else [Fixed(point) for point in section.states]
     return ErrorBudget(

@@ -9,6 +9,7 @@ from plfeedback.core.grid import spread_over
 from plfeedback.core.scheme import Feedback
 
 _DATES, _STEP = 12, 1e-2
+_NUMBERS_VISITED = 1 << 18
 
 
 @torch.no_grad()
@@ -16,9 +17,17 @@ def lipschitz_constant(solution: Solution) -> float:
     """The largest |u(t, y) - u(t, x)| / |y - x| found near the states that the policy visits.
 
     Norms are Euclidean, in the problem's own units. The true constant is at least this.
+
+    Example:
+        >>> from plfeedback import solve
+        >>> from plfeedback_finance.merton import Merton
+        >>> solution = solve(Merton(), time_steps=2, iterations=20)
+        >>> from plfeedback import lipschitz_constant
+        >>> lipschitz_constant(solution) > 0
+        True
     """
     simulator = simulator_of(solution)
-    paths = solution.simulate(paths_within(1 << 18, simulator, 64, 1024), seed=solution.settings.seed)
+    paths = solution.simulate(paths_within(_NUMBERS_VISITED, simulator, 64, 1024), seed=solution.settings.seed)
     states = paths.states.flatten(0, 1)
     # Wide enough that float32 resolves the change in both the state and the control.
     steps = _STEP * states.std(0, correction=0).maximum(0.1 * states.abs().mean(0))

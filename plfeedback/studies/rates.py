@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from torch import Tensor
 
-from plfeedback.analysis.across_grids import mean_and_stderr
+from plfeedback.core.numbers import mean_and_stderr
 
 _STANDARD_ERRORS = 3
 _ROUNDING = 1e-6

@@ -6,21 +6,24 @@ from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
-from plfeedback.analysis.across_grids import across_grids, mean_and_stderr
+from plfeedback.analysis.across_grids import across_grids
 from plfeedback.analysis.replicates import REPLICATES, paths_within
 from plfeedback.analysis.section import Profile, exact_along_section, profiles
 from plfeedback.analysis.solution import Solution, simulator_of
 from plfeedback.core.files import write_atomically
+from plfeedback.core.journal import Journal
+from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError
 from plfeedback.runs.folder import FORMAT, check_format, installed_versions
 from plfeedback.runs.loading import load
 from plfeedback.runs.tables import to_csv
-from plfeedback.studies.journal import Journal
 from plfeedback.studies.rates import fitted_rate, is_resolved, local_rates, relative_error
 
 RESULTS = "results.json"
 _JOURNAL = "measurements.json"
+_NUMBERS_FAST, _NUMBERS_OTHERWISE, _FEWEST_PATHS, _MOST_PATHS = 1 << 28, 1 << 24, 1 << 12, 1 << 20
+"""Budgets for the value of each run."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +53,15 @@ class StudyRow:
 
 @dataclass(frozen=True)
 class Study:
-    """What `study` returns. `rows` and `solutions` are in the same order: by scheme, then from coarse to fine."""
+    """What `study` returns. `rows` and `solutions` are in the same order: by scheme, then from coarse to fine.
+
+    Example:
+        >>> from plfeedback import study
+        >>> from plfeedback_finance.merton import Merton
+        >>> result = study(Merton(), grids=[2], iterations=5, paths=256)
+        >>> result.solutions[0].settings.time_steps
+        2
+    """
 
     folder: Path
     rows: list[StudyRow]
@@ -68,7 +79,8 @@ class Study:
             along = [] if exact is None else profiles(simulators, paths=paths, seed=seed, recall=recall)
         if paths is None:
             finest = max(simulators, key=lambda simulator: simulator.grid.steps)
-            paths = paths_within(1 << (28 if finest.engine == "fast" and not along else 24), finest, 1 << 12, 1 << 20)
+            numbers = _NUMBERS_FAST if finest.engine == "fast" and not along else _NUMBERS_OTHERWISE
+            paths = paths_within(numbers, finest, _FEWEST_PATHS, _MOST_PATHS)
         with journal.stage("values") as recall:
             (values,) = across_grids(simulators, [problem.initial], paths=paths, seed=seed, recall=recall)
 

@@ -50,6 +50,12 @@ def study(
         paths: Fresh paths for each value. By default, enough to resolve each error, up to a fixed budget.
         trainer: Arguments of Lightning's `Trainer`.
         **settings: `preset`, or fields of `Recipe`, for every run.
+
+    Example:
+        >>> from plfeedback import study
+        >>> from plfeedback_finance.merton import Merton
+        >>> len(study(Merton(), grids=[1, 2], iterations=5, paths=256).rows)
+        2
     """
     stop_if_importing()
     settings, options = with_one_limit(settings, trainer)

@@ -16,6 +16,7 @@ from plfeedback.analysis.refinement import can_exploit
 from plfeedback.analysis.replicates import finite_costs
 from plfeedback.checks.constraints import breach_along
 from plfeedback.checks.jumps import jumps_near
+from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
 from plfeedback.core.precision import precise
 from plfeedback.errors import InputError, TrainingError, add_note
@@ -130,8 +131,8 @@ def _explain_zero_gradient(module: PolicyModule, baseline: Baseline) -> None:
         with holding(module.policy, {}):
             for parameter in module.policy.parameters():
                 parameter.data.add_(torch.randn(parameter.shape, generator=generator).to(parameter), alpha=size)
-            gain = base - precise(module.simulator.paths(pilot).costs)
-        if gain.mean() > 5 * gain.std(correction=0) / len(gain) ** 0.5:
+            gain, stderr = mean_and_stderr(base - precise(module.simulator.paths(pilot).costs))
+        if gain > 5 * stderr:
             cause = " ".join(baseline.jumps) or (
                 "Smooth its comparisons and rounding (a steep sigmoid for an indicator), and remove any detach."
             )

@@ -49,8 +49,8 @@ class PolicyModule(LightningModule):
     from lightning.pytorch import Trainer
             >>> from plfeedback import PolicyModule, TrajectoryDataModule
             >>> module = PolicyModule("merton", time_steps=4)
-            >>> trainer = Trainer(max_steps=100, logger=False, enable_checkpointing=False, enable_progress_bar=False)
-            >>> trainer.fit(module, TrajectoryDataModule(batch_size=256))  # doctest: +ELLIPSIS
+            >>> trainer = Trainer(max_steps=100, logger=False, enable_model_summary=False, enable_progress_bar=False)
+            >>> trainer.fit(module, TrajectoryDataModule(batch_size=256))
             >>> sorted(trainer.test(module, TrajectoryDataModule(), verbose=False)[0])
             ['test/stderr', 'test/value']
     """

@@ -12,6 +12,7 @@ from plfeedback.checks.constraints import breach_along
 from plfeedback.checks.jumps import jumps_since
 from plfeedback.checks.saturation import gain_from_release
 from plfeedback.checks.stability import instability_along, runaway_along
+from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.errors import TrainingError, add_note
 from plfeedback.runs.identity import difference, identity_of
 from plfeedback.simulation.noise import Batch
@@ -61,7 +62,7 @@ def _shortfall(module: PolicyModule, jumps: str) -> str | None:
     material, costs = baseline.material_change, finite_costs(module.simulator, pilot)
     stuck = gain_from_release(module.simulator, pilot) / material
     # One costly path among the pilot's is no failure.
-    noise = min(3 * costs.std(correction=0).item() / len(costs) ** 0.5, 10 * material)
+    noise = min(3 * mean_and_stderr(costs)[1].item(), 10 * material)
     if module.problem.objective(costs).item() - baseline.cost > 0.25 * material + noise or stuck > 1:
         fault = "has collapsed onto the bounds of its controls" if stuck > 1 else "is worse than an untrained one"
         # A subclass's own loss may aim at something other than the lowest cost.

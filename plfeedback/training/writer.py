@@ -40,7 +40,8 @@ class RunWriter(Callback):
     Example:
         >>> from lightning.pytorch import Trainer
         >>> from plfeedback import PolicyModule, RunWriter, load
-        >>> trainer = Trainer(max_steps=50, callbacks=[RunWriter("mine")], logger=False, enable_progress_bar=False)
+        >>> quiet = {"logger": False, "enable_model_summary": False, "enable_progress_bar": False}
+        >>> trainer = Trainer(max_steps=50, callbacks=[RunWriter("mine")], **quiet)
         >>> trainer.fit(PolicyModule("merton", time_steps=2))
         >>> load("mine").iterations
         50

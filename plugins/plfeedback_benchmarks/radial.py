@@ -53,9 +53,9 @@ class Radial(DiffusionProblem):
         return self.exhibits(solutions[-1])
 
     def on_grid(self, time_steps: int) -> Self:
-        placed = copy.copy(self)
-        placed.time_steps = time_steps
-        return placed
+        copied = copy.copy(self)
+        copied.time_steps = time_steps
+        return copied
 
     def recipe(self) -> Recipe:
         # The scheme's error falls fourfold with each halving of the step, and training has to keep under it.

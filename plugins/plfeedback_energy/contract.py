@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from plfeedback_energy.prices import PriceModel
+from plfeedback_energy.models.prices import PriceModel
 from plfeedback_energy.terms import Day, Terms
 
 MAX_DAYS = 3660

@@ -10,7 +10,8 @@ from torch import Tensor
 from plfeedback import InputError
 from plfeedback_energy.contract import Contract
 from plfeedback_energy.feasibility import Reach
-from plfeedback_energy.prices import CERTAIN_PRICES, DAYS_A_YEAR
+from plfeedback_energy.models.factors import DAYS_A_YEAR
+from plfeedback_energy.models.prices import CERTAIN_PRICES
 from plfeedback_energy.rates import Array
 
 

@@ -72,9 +72,9 @@ class Flow(DiscreteProblem):
     def on_grid(self, time_steps: int) -> Self:
         if time_steps == self.grid.steps:
             return self
-        placed = copy.copy(self)
-        placed._place(time_steps)
-        return placed
+        copied = copy.copy(self)
+        copied._place(time_steps)
+        return copied
 
     def useful_levels(self) -> Tensor:
         """`(steps, 2)`: the range of volumes that are worth aiming at in each step."""

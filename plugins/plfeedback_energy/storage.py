@@ -12,7 +12,7 @@ from plfeedback import Exhibit, PLFeedbackWarning, Recipe
 from plfeedback_energy.contract import Contract
 from plfeedback_energy.curves import ForwardCurve, read_curve
 from plfeedback_energy.flow import Flow
-from plfeedback_energy.prices import DAYS_A_YEAR
+from plfeedback_energy.models.factors import DAYS_A_YEAR
 from plfeedback_energy.terms import parse_terms, read_terms
 
 if TYPE_CHECKING:

@@ -11,10 +11,10 @@ import yaml
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from plfeedback import InputError, PLFeedbackWarning
+from plfeedback.toolkit import check_yaml
 from plfeedback_energy.curves import decode_text
 
 MAX_CHARACTERS = 1_000_000
-MAX_DEPTH = 16
 
 
 def _iso_date(value: Any) -> Any:
@@ -41,23 +41,10 @@ def read_terms(model: type[T], path: Path) -> T:
     text = re.sub("[\u00a0\u2007\u2009\u202f]", " ", decode_text(path))
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{path} has over {MAX_CHARACTERS:,} characters, too many for a contract. Check the path.")
-    try:
-        _check_structure(text, path)
-        # Every scalar stays text for pydantic to read: YAML 1.1 would take 1e6 for a word and 010 for eight.
-        root = yaml.compose(text, Loader=yaml.SafeLoader)
-        data = _plain(root, path)
-    except yaml.reader.ReaderError as error:
-        line = text.count("\n", 0, error.position) + 1
-        raise InputError(
-            f"{path}, line {line} holds the unprintable character U+{error.character:04X}. Retype that line."
-        ) from None
-    except yaml.YAMLError as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
-        where = f", line {mark.line + 1}" if mark else ""
-        raise InputError(
-            f"{path}{where} is not valid YAML: {problem}. Write `key: value` lines, and indent with spaces."
-        ) from None
-    terms = parse_terms(model, data, str(path))
+    check_yaml(text, path)
+    # Every scalar stays text for pydantic to read: YAML 1.1 would take 1e6 for a word and 010 for eight.
+    root = yaml.compose(text, Loader=yaml.SafeLoader)
+    terms = parse_terms(model, _plain(root), str(path))
     for key, value in root.value if root else ():
         if value.tag.endswith(":null") and not value.value:
             where = f"{path}, line {key.start_mark.line + 1}"
@@ -76,28 +63,12 @@ def parse_terms(model: type[T], data: Any, source: str) -> T:
         raise InputError("\n".join(f"{source}: {_worded(model, each)}" for each in error.errors()[:10])) from None
 
 
-def _check_structure(text: str, path: Path) -> None:
-    depth = 0
-    for event in yaml.parse(text, Loader=yaml.SafeLoader):
-        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-        if depth > MAX_DEPTH:
-            raise InputError(f"{path} is nested more than {MAX_DEPTH} deep. No term needs that; check its brackets.")
-        if isinstance(event, yaml.AliasEvent):
-            raise InputError(f"{path} uses the YAML alias *{event.anchor}. Write the value out in full.")
-
-
-def _plain(node: Any, path: Path) -> Any:
+def _plain(node: Any) -> Any:
     if isinstance(node, yaml.SequenceNode):
-        return [_plain(item, path) for item in node.value]
-    if not isinstance(node, yaml.MappingNode):
-        return None if node is None or node.tag.endswith(":null") else node.value.strip()
-    terms = {}
-    for key, value in node.value:
-        name = str(_plain(key, path))
-        if name in terms:
-            raise InputError(f"{path}, line {key.start_mark.line + 1}: {name} is given twice. Keep one.")
-        terms[name] = _plain(value, path)
-    return terms
+        return [_plain(item) for item in node.value]
+    if isinstance(node, yaml.MappingNode):
+        return {str(_plain(key)): _plain(value) for key, value in node.value}
+    return None if node is None or node.tag.endswith(":null") else node.value.strip()
 
 
 def _worded(model: type[Terms], error: Any) -> str:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from plfeedback import Box, DiscreteProblem, Fixed
-from plfeedback_finance.parameters import require_at_least_zero, require_positive
+from plfeedback.toolkit import require_at_least_zero, require_positive
 
 
 class Execution(DiscreteProblem):

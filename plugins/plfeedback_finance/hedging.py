@@ -3,7 +3,7 @@ from torch import Tensor
 from torch.special import ndtr
 
 from plfeedback import DiscreteProblem, Entropic, Fixed, Unbounded
-from plfeedback_finance.parameters import require_at_least_zero, require_positive
+from plfeedback.toolkit import require_at_least_zero, require_positive
 
 
 class Hedging(DiscreteProblem):

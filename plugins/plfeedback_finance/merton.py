@@ -2,7 +2,7 @@ import torch
 from torch import Tensor
 
 from plfeedback import DiffusionProblem, Fixed, Recipe, Unbounded
-from plfeedback_finance.parameters import require_positive
+from plfeedback.toolkit import require_positive
 
 
 class Merton(DiffusionProblem):

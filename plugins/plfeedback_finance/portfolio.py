@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from plfeedback import DiffusionProblem, Fixed, InputError, Recipe, Simplex
-from plfeedback_finance.parameters import require_positive
+from plfeedback.toolkit import require_positive
 
 
 class MertonPortfolio(DiffusionProblem):

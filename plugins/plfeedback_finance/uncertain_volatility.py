@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from plfeedback import Box, DiscreteProblem, Fixed, Recipe
-from plfeedback_finance.parameters import require_positive
+from plfeedback.toolkit import require_positive
 
 
 class UncertainVolatility(DiscreteProblem):

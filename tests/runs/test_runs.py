@@ -120,7 +120,11 @@ def test_any_text_gives_a_config_or_a_clear_error(pieces):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("a: " + "[" * 10**5, "nests"), ("a: &x [1]\nb: [*x, *x]", "aliases"), ("a: " + "1" * 2**23, "too large")],
+    [
+        ("a: " + "[" * 10**5, "nested more than"),
+        ("a: &x [1]\nb: [*x, *x]", "YAML alias"),
+        ("a: " + "1" * 2**23, "too large"),
+    ],
     ids=["deep", "aliases", "large"],
 )
 def test_a_config_past_a_limit_is_refused(text, message):

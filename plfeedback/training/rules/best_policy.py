@@ -18,6 +18,15 @@ class BestPolicy(Rule):
     """Ends training on the best held-out policy.
 
     The lowest of many noisy costs is mostly luck, so a later policy wins unless it is clearly worse.
+
+    Example:
+        >>> from plfeedback import solve
+        >>> from plfeedback.rules import BestPolicy
+        >>> from plfeedback_finance.merton import Merton
+        >>> rule = BestPolicy()
+        >>> solution = solve(Merton(), time_steps=2, iterations=30, trainer={"callbacks": [rule]})
+        >>> rule.kept_at
+        30
     """
 
     saved = ("weights", "cost", "scrambles", "kept_at")

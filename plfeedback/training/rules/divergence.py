@@ -20,7 +20,17 @@ _RUNAWAY, _MOST_RUNAWAYS = 1e4, 3
 
 
 class Divergence(Rule):
-    """Goes back to the policy with the lowest held-out cost, at half the rate, if the cost climbs or paths run away."""
+    """Goes back to the policy with the lowest held-out cost, at half the rate, if the cost climbs or paths run away.
+
+    Example:
+        >>> from plfeedback import solve
+        >>> from plfeedback.rules import Divergence
+        >>> from plfeedback_finance.merton import Merton
+        >>> rule = Divergence()
+        >>> solution = solve(Merton(), time_steps=2, iterations=30, trainer={"callbacks": [rule]})
+        >>> rule.runaways
+        0
+    """
 
     saved = ("weights", "cost", "runaways")
     weights: Weights = {}

@@ -15,7 +15,17 @@ _CLIP = 20.0
 
 
 class GradientScale(Rule):
-    """Divides each gradient by the recent ones' norm, so that the cost's units do not matter to the optimiser."""
+    """Divides each gradient by the recent ones' norm, so that the cost's units do not matter to the optimiser.
+
+    Example:
+        >>> from plfeedback import solve
+        >>> from plfeedback.rules import GradientScale
+        >>> from plfeedback_finance.merton import Merton
+        >>> rule = GradientScale()
+        >>> solution = solve(Merton(), time_steps=2, iterations=30, trainer={"callbacks": [rule]})
+        >>> rule.typical > 0
+        True
+    """
 
     saved = ("typical",)
     typical = 0.0

@@ -31,6 +31,11 @@ class Saturation(Rule):
     Early in training it pulls the outputs towards the centre of the set. Otherwise a region of the states can saturate
     at the bound that suited the first few iterations, and the run ends in a poor policy that looks converged. Later it
     releases controls that sit on a bound although moving inwards would help.
+
+    Example:
+        >>> from plfeedback import PolicyModule
+        >>> PolicyModule("radial", skip_rules=["saturation"]).hparams.skip_rules
+        ['saturation']
     """
 
     saved = ("reviewed_at",)

@@ -18,7 +18,14 @@ _UNTIL = 0.7
 
 
 class Scaling(Rule):
-    """Sets a network's input and output scales from pilot paths, and corrects them as training moves the paths."""
+    """Sets a network's input and output scales from pilot paths, and corrects them as training moves the paths.
+
+    Example:
+        >>> from plfeedback import PolicyModule
+        >>> module = PolicyModule("radial", skip_rules=["scaling"])
+        >>> "Scaling" in [type(each).__name__ for each in module.configure_callbacks()]
+        False
+    """
 
     def on_untrained(self, module: PolicyModule) -> None:
         if scaler := scaler_of(module.simulator, module.simulators.pilot):

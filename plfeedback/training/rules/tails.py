@@ -18,6 +18,15 @@ class Tails(Rule):
 
     An optimiser damps a gradient that is rare and large, and so follows the typical paths. Far from those, the control
     then drifts to sizes that are ruinous. Drawn more often and weighted down, the rare paths become ordinary ones.
+
+    Example:
+        >>> from plfeedback import solve
+        >>> from plfeedback.rules import Tails
+        >>> from plfeedback_finance.merton import Merton
+        >>> rule = Tails()
+        >>> solution = solve(Merton(), time_steps=2, iterations=30, trainer={"callbacks": [rule]})
+        >>> rule.are_heavy
+        False
     """
 
     saved = ("are_heavy",)

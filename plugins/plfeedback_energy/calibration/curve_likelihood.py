@@ -7,8 +7,9 @@ negligible over a step, and is left out. The covariance is a diagonal plus rank 
 
 import numpy as np
 
-from plfeedback_energy.calibration.factors import Array, Factors
 from plfeedback_energy.calibration.history import CurveHistory
+from plfeedback_energy.calibration.steps import Array
+from plfeedback_energy.models.factors import Factors
 
 
 def curve_terms(history: CurveHistory, factors: Factors, weekend_weight: float, noise: float) -> Array:

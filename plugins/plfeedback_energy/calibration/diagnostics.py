@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from plfeedback_energy.calibration.curve_likelihood import factor_variance
-from plfeedback_energy.calibration.factors import DAYS_A_YEAR, Array, mean_decay
 from plfeedback_energy.calibration.fitting import Fit
 from plfeedback_energy.calibration.history import CurveHistory, History, SpotHistory
 from plfeedback_energy.calibration.spot_likelihood import filter_spot
+from plfeedback_energy.calibration.steps import Array
+from plfeedback_energy.models.factors import DAYS_A_YEAR, mean_decay
 
 _MIN_RETURNS = 10
 _MISFIT = 0.15

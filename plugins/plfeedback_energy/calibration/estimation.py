@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from plfeedback_energy.calibration.factors import Array
+from plfeedback_energy.calibration.steps import Array
 
 Values = dict[str, float]
 Terms = Callable[[Values], Array]

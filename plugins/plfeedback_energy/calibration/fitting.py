@@ -8,9 +8,10 @@ import numpy as np
 
 from plfeedback_energy.calibration.curve_likelihood import curve_terms
 from plfeedback_energy.calibration.estimation import Maximum, Range, Terms, Values, maximise, standard_errors
-from plfeedback_energy.calibration.factors import DAYS_A_YEAR, Array, Factors
 from plfeedback_energy.calibration.history import CurveHistory, History, SpotHistory
 from plfeedback_energy.calibration.spot_likelihood import filter_spot
+from plfeedback_energy.calibration.steps import Array
+from plfeedback_energy.models.factors import DAYS_A_YEAR, Factors
 
 _RANGES = {
     "mean_reversion": Range(0.1, 365),

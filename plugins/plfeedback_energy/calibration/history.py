@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plfeedback import InputError
-from plfeedback_energy.calibration.factors import DAYS_A_YEAR, Array, Steps, years_between
+from plfeedback_energy.calibration.steps import Array, Steps, years_between
 from plfeedback_energy.curves.labels import Period, months_from
 from plfeedback_energy.curves.limits import check_span
 from plfeedback_energy.curves.quotes import Hints, Quote
 from plfeedback_energy.curves.reading import read_quotes
 from plfeedback_energy.curves.spacing import check_agrees, price_by_period
 from plfeedback_energy.curves.table import Table
+from plfeedback_energy.models.factors import DAYS_A_YEAR
 
 _MIN_STEPS = 20
 _SEASONAL_YEARS = 2  # With less, an annual shape cannot be told from the factors.

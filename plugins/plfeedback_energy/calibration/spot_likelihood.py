@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_banded
 
-from plfeedback_energy.calibration.factors import Array, Factors
 from plfeedback_energy.calibration.history import SpotHistory
+from plfeedback_energy.calibration.steps import Array
+from plfeedback_energy.models.factors import Factors
 
 
 class Filtered(NamedTuple):

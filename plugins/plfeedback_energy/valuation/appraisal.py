@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from plfeedback.toolkit import mean_and_stderr
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.flow import Flow
 from plfeedback_energy.rates import Array
@@ -32,7 +33,7 @@ class Mean(NamedTuple):
 
 
 def mean_of(values: Array) -> Mean:
-    return Mean(float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(values)) if len(values) > 1 else 0.0)
+    return Mean(*map(float, mean_and_stderr(values)))
 
 
 def deal_of(solution: "Solution") -> Deal:

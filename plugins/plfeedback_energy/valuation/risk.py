@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from plfeedback_energy.deal import Deal
+from plfeedback_energy.models.factors import Factors
 from plfeedback_energy.rates import Array
 from plfeedback_energy.valuation.sample import Sample
 
@@ -43,46 +44,33 @@ def sensitivities(deal: Deal, sample: Sample, *, hedged: bool = True) -> dict[st
     # A copy of the parameters for each path gives the paths' own derivatives in one backward pass.
     parameters = torch.tensor(list(given.values()), dtype=torch.float64).repeat(bought.shape[1], 1).requires_grad_()
     reversion, short_vol, long_vol = parameters.T
-    factors = _Factors(reversion, short_vol, long_vol, model.correlation if model.short_vol else 0.0)
+    factors = Factors(reversion, short_vol, long_vol, model.correlation if model.short_vol else 0.0)
     normals = torch.nn.functional.pad(torch.from_numpy(sample.normals), (0, 2 - model.noise_dim))
     forwards = torch.from_numpy(deal.forward_values[:, None])
     receipts, held = torch.from_numpy(sold - bought) * forwards, torch.from_numpy(sample.levels[1:] * hedged)
     hedges = torch.stack([deal.exposed(held) * forwards, held * forwards], dim=1)
 
-    decay, loadings = torch.exp(-reversion * deal.dt), factors.loadings(deal.dt)
-    short, long = (factors.loadings(deal.times[0]) * normals[0]).sum(2)
+    decay, loadings = torch.exp(-reversion * deal.dt), _loadings(factors, deal.dt)
+    short, long = (_loadings(factors, deal.times[0]) * normals[0]).sum(2)
     profit = torch.zeros(())
     for time, receipt, hedge, noise in zip(deal.times[:-1], receipts, hedges, normals[1:], strict=True):
         shocks = loadings[..., 0] * noise[:, 0] + loadings[..., 1] * noise[:, 1]
-        profit = profit + (receipt - (hedge * shocks).sum(0)) @ torch.exp(short + long - factors.variance(time) / 2)
+        profit = profit + (receipt - (hedge * shocks).sum(0)) @ torch.exp(short + long - _variance(factors, time) / 2)
         short, long = decay * short + shocks[0], long + shocks[1]
     in_play = [model.short_vol, model.short_vol, model.long_vol]
     slopes = torch.autograd.grad(profit, parameters)[0].T.numpy()
     return {name: slope for name, slope, used in zip(given, slopes, in_play, strict=True) if used}
 
 
-class _Factors:
-    """The formulas of `PriceModel`, differentiable in `(paths,)` parameters."""
+def _variance(factors: Factors, years: float) -> Tensor:
+    short, cross, long = factors.step_covariance(years)
+    return torch.as_tensor(short + 2 * cross + long)
 
-    def __init__(self, reversion: Tensor, short_vol: Tensor, long_vol: Tensor, correlation: float) -> None:
-        self._reversion, self._short_vol, self._long_vol, self._correlation = (
-            reversion,
-            short_vol,
-            long_vol,
-            correlation,
-        )
 
-    def _decayed(self, power: int, years: float) -> Tensor:
-        return -torch.expm1(-power * years * self._reversion) / (power * self._reversion)
-
-    def variance(self, years: float) -> Tensor:
-        cross = self._correlation * self._short_vol * self._long_vol * self._decayed(1, years)
-        return self._short_vol**2 * self._decayed(2, years) + 2 * cross + self._long_vol**2 * years
-
-    def loadings(self, years: float) -> Tensor:
-        """`(factor, paths, noise)`."""
-        short = self._decayed(2, years).clamp(min=1e-30).sqrt()
-        shared = self._correlation * self._decayed(1, years) / short
-        own = (years - shared**2).clamp(min=1e-30).sqrt()
-        rows = [self._short_vol * torch.stack([short, 0 * short]), self._long_vol * torch.stack([shared, own])]
-        return torch.stack(rows).transpose(1, 2)
+def _loadings(factors: Factors, years: float) -> Tensor:
+    """`(factor, paths, noise)`. They are linear in the vols, and so have a derivative where one is zero."""
+    variance, cross, _ = factors._replace(short_vol=1.0, long_vol=1.0).step_covariance(years)
+    short = variance.clamp(min=1e-30).sqrt()
+    own = (years - (cross / short) ** 2).clamp(min=1e-30).sqrt()
+    rows = [factors.short_vol * torch.stack([short, 0 * short]), factors.long_vol * torch.stack([cross / short, own])]
+    return torch.stack(rows).transpose(1, 2)

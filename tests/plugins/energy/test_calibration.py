@@ -15,9 +15,9 @@ from plfeedback import InputError, PLFeedbackWarning
 from plfeedback_energy.calibration import fit_history, read_history
 from plfeedback_energy.calibration.curve_likelihood import curve_terms
 from plfeedback_energy.calibration.diagnostics import remarks, term_structure
-from plfeedback_energy.calibration.factors import Factors
 from plfeedback_energy.calibration.spot_likelihood import filter_spot
 from plfeedback_energy.commands.calibrate import calibrate
+from plfeedback_energy.models.factors import Factors
 
 PRICES = Path(__file__).parents[4] / "shared" / "prices"
 TRUTH = Factors(mean_reversion=4.0, short_vol=0.7, long_vol=0.25, correlation=-0.3)

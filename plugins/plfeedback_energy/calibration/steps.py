@@ -1,42 +1,12 @@
-"""The two factors of the log price: dX = -a X dt + short_vol dW1 and dY = long_vol dW2."""
-
-from typing import NamedTuple
+"""The intervals between observations, and the variance that the factors gain over them."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from plfeedback_energy.models.factors import DAYS_A_YEAR, Factors
+
 Array = NDArray[np.float64]
 Days = NDArray[np.datetime64]
-
-DAYS_A_YEAR = 365
-
-
-class Factors(NamedTuple):
-    """Per year, under the names of a contract's `model`."""
-
-    mean_reversion: float
-    short_vol: float
-    long_vol: float
-    correlation: float
-
-    def step_covariance(self, years: Array) -> tuple[Array, Array, Array]:
-        """Var X, Cov(X, Y) and Var Y after exact steps of these lengths."""
-        a, short, long, correlation = self
-        return (
-            short**2 * years * mean_decay(2 * a * years),
-            correlation * short * long * years * mean_decay(a * years),
-            long**2 * years,
-        )
-
-    def loading(self, years_ahead: Array, years_long: Array) -> Array:
-        """How much of a move in X reaches a forward: exp(-a s), averaged over its delivery period."""
-        return np.exp(-self.mean_reversion * years_ahead) * mean_decay(self.mean_reversion * years_long)
-
-
-def mean_decay(x: Array) -> Array:
-    """The mean of exp(-s) over [0, x]."""
-    x = np.maximum(x, 1e-300)
-    return -np.expm1(-x) / x
 
 
 def years_between(start: Days, end: Days) -> Array:

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from plfeedback_energy.models.factors import Factors
 from plfeedback_energy.terms import Terms
-
-DAYS_A_YEAR = 365
 
 
 class PriceModel(Terms):
@@ -32,13 +31,9 @@ class PriceModel(Terms):
 
     def covariance(self, years: float) -> NDArray[np.float64]:
         """The covariance that (X, Y) gain over this time."""
-
-        def decayed(rate: float) -> float:
-            return -math.expm1(-rate * years) / rate if rate else years
-
-        cross = self.correlation * self.short_vol * self.long_vol * decayed(self.mean_reversion)
-        short = self.short_vol**2 * decayed(2 * self.mean_reversion)
-        return np.array([[short, cross], [cross, self.long_vol**2 * years]])
+        factors = Factors(self.mean_reversion, self.short_vol, self.long_vol, self.correlation)
+        short, cross, long = factors.step_covariance(years)
+        return np.array([[short, cross], [cross, long]])
 
     def loadings(self, years: float) -> NDArray[np.float64]:
         """`(2, noise_dim)` loadings of that gain on standard normals. Unlike Cholesky's, they may be singular."""

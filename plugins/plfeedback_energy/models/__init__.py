@@ -1,0 +1,1 @@
+"""The factor model of prices, which simulation, risk and calibration share."""

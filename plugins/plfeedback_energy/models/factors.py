@@ -1,0 +1,54 @@
+"""The two factors of the log price: dX = -a X dt + short_vol dW1 and dY = long_vol dW2.
+
+The formulas take numbers, arrays, or tensors whose gradients are wanted.
+"""
+
+from datetime import date
+from typing import Any, NamedTuple
+
+import numpy as np
+
+DAYS_A_YEAR = 365
+_PEAK, _SEASON = date(2021, 2, 1), 365.25
+
+
+class Factors(NamedTuple):
+    """Per year, under the names of a contract's `model`."""
+
+    mean_reversion: Any
+    short_vol: Any
+    long_vol: Any
+    correlation: Any
+
+    def step_covariance(self, years: Any) -> tuple[Any, Any, Any]:
+        """Var X, Cov(X, Y) and Var Y after exact steps of these lengths."""
+        a, short, long, correlation = self
+        return (
+            short**2 * years * mean_decay(2 * a * years),
+            correlation * short * long * years * mean_decay(a * years),
+            long**2 * years,
+        )
+
+    def loading(self, years_ahead: Any, years_long: Any) -> Any:
+        """How much of a move in X reaches a forward: exp(-a s), averaged over its delivery period."""
+        return np.exp(-self.mean_reversion * years_ahead) * mean_decay(self.mean_reversion * years_long)
+
+
+def mean_decay(x: Any) -> Any:
+    """The mean of exp(-s) over [0, x]."""
+    if hasattr(x, "expm1"):  # A tensor. Calibration runs without torch.
+        return -(-(x := x.clamp(min=1e-100))).expm1() / x
+    return -np.expm1(-(x := np.maximum(x, 1e-300))) / x
+
+
+def seasonal_shape(day: Any, days_long: Any = 1) -> Any:
+    """How much of the seasonal factor reaches the log price of a delivery period, for a `seasonal_vol` of one.
+
+    It is 1/2 on 1 February and -1/2 in early August, so the factor moves their ratio with a vol of `seasonal_vol`.
+
+    Args:
+        day: The first day of each period, as an ordinal: `date.toordinal()`.
+        days_long: The days in it, over which the shape is averaged.
+    """
+    middle = day + (days_long - 1) / 2 - _PEAK.toordinal()
+    return np.cos(2 * np.pi * middle / _SEASON) * np.sinc(days_long / _SEASON) / np.sinc(1 / _SEASON) / 2

@@ -1,0 +1,22 @@
+"""Every public name has an example in its docstring, and the example runs."""
+
+import doctest
+
+import pytest
+
+import plfeedback
+from plfeedback import rules, testing, toolkit
+
+PUBLIC = [(module, name) for module in (plfeedback, rules, toolkit) for name in module.__all__]
+PUBLIC += [(testing, name) for name in vars(testing) if name.startswith("assert_")]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("module", "name"), PUBLIC, ids=[name for _, name in PUBLIC])
+def test_the_example_runs(module, name, monkeypatch):
+    monkeypatch.setattr("plfeedback.analysis.replicates._MOST_BY_DEFAULT", 1 << 13)
+    example = doctest.DocTestParser().get_doctest(getattr(module, name).__doc__, {}, name, None, 0)
+    failures = []
+    result = doctest.DocTestRunner().run(example, out=failures.append)
+    assert result.attempted
+    assert not failures, "".join(failures)
