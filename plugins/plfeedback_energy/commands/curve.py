@@ -23,6 +23,12 @@ def curve(args: list[str]) -> None:
     forward = read_curve(parsed.file, **file_options(parsed))
     days = sorted(forward.daily)
     print(f"Read {len(days):,} days, from {days[0]} to {days[-1]}.", *forward.notes, sep="\n", file=sys.stderr)
+    if forward.unit:
+        print(
+            f"Prices are in {forward.unit}, which the output does not say. If you pass it to another command, head "
+            f"its second column 'price ({forward.unit})', or nothing will be converted to a contract's units.",
+            file=sys.stderr,
+        )
     if holes := [earlier + timedelta(1) for earlier, later in pairwise(days) if (later - earlier).days > 1]:
         missing = (days[-1] - days[0]).days + 1 - len(days)
         warnings.warn(

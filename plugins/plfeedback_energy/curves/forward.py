@@ -1,12 +1,13 @@
 """A forward curve with one price a day."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from typing import Any
 
 from plfeedback import InputError
 from plfeedback_energy.curves.limits import MAX_PRICE, YEARS, check_span
+from plfeedback_energy.curves.units import Unit, currency_ratio, volume_ratio
 
 _DAY = timedelta(1)
 
@@ -20,11 +21,14 @@ class ForwardCurve:
     [27.5, 27.5]
 
     `source` names the curve in messages. `notes` say what the reader decided, for a command to print.
+    `trade_date` is the day of the quotes, or None. `unit` is the one that the file states, such as `EUR/MWh`, or empty.
     """
 
     daily: Mapping[date, float] = field(repr=False)
     source: str = field(default="The curve", compare=False)
     notes: tuple[str, ...] = field(default=(), compare=False)
+    trade_date: date | None = field(default=None, compare=False)
+    unit: str = field(default="", compare=False)
 
     def prices(self, start: date, end: date) -> list[float]:
         """One price a day from `start` up to, but not including, `end`."""
@@ -37,6 +41,31 @@ class ForwardCurve:
                 f"{self.source} has no price for {day}: it {extent}. "
                 f"Add quotes so that every day from {start} to {end - _DAY} has one."
             ) from None
+
+    def in_units(self, currency: str, volume: str) -> "ForwardCurve":
+        """The curve in a contract's units, with a note if prices change. An empty name on either side converts nothing.
+
+        >>> ForwardCurve({date(2025, 4, 1): 30.0}, unit="EUR/MWh").in_units("EUR", "GWh").rows()
+        [['2025-04-01', '2025-04-01', 30000.0]]
+        """
+        old = Unit.parse(self.unit)
+        money, size = currency_ratio(old.currency, currency), volume_ratio(old.volume, volume)
+        if money is None:
+            raise InputError(
+                f"{self.source} has prices in {old}, but the contract's currency is {currency}, and no fixed rate "
+                f"converts them. Give a curve in {currency}, or state the contract in {old.currency}."
+            )
+        if size is None:
+            raise InputError(
+                f"{self.source} has prices per {old.volume}, but the contract's volume is in {volume}, and no fixed "
+                f"factor converts them. Give a curve per {volume}, or state the contract's volumes in {old.volume}."
+            )
+        if (factor := money / size) == 1:
+            return self
+        new = Unit(old.currency and (currency or old.currency), old.volume and (volume or old.volume))
+        note = f"Prices were converted from {old} to the contract's {new}: multiplied by {factor:,.10g}."
+        daily = {day: float(f"{price * factor:.14g}") for day, price in self.daily.items()}
+        return replace(self, daily=daily, notes=(*self.notes, note), unit=str(new))
 
     def rows(self) -> list[list[Any]]:
         """Plain data: `[first day, last day, price]` for each run of days at one price."""

@@ -14,6 +14,7 @@ from plfeedback_energy.curves.labels import Period, parse_label
 from plfeedback_energy.curves.numbers import is_blank, is_number, read_prices
 from plfeedback_energy.curves.quotes import Hints, Quote
 from plfeedback_energy.curves.table import Row, Table
+from plfeedback_energy.curves.units import Unit, find_unit, read_unit
 
 _SUMMARY = re.compile(
     r"(grand )?(total|average|avg|mean|min|max|count|sum|summe|gesamt|mittelwert|totaal|gemiddelde|moyenne)"
@@ -24,12 +25,13 @@ Times = list[date | Period]
 
 
 def read_long(table: Table, hints: Hints) -> list[Quote]:
-    table = _join_date_parts(table)
+    original, table = table, _join_date_parts(table)
     columns = find_columns(table, hints.column)
     rows = [row for row in columns.body if is_quoted(table, row, columns.labels, [columns.price])]
     if not rows:
         raise NoPricesError(table.source)
     prices = read_prices(table, [(row.number, row.at(columns.price)) for row in rows], hints.decimal)
+    original.unit = stated_unit(table, columns.header, rows, columns.price)
     unquoted = [
         row
         for row in columns.body
@@ -67,6 +69,15 @@ def is_quoted(table: Table, row: Row, labels: list[int], prices: list[int]) -> b
         table.notes.append(f"The summary in {table.row_word} {row.number} was left out.")
         return False
     return True
+
+
+def stated_unit(table: Table, header: Row, rows: list[Row], price: int) -> str:
+    above = [row for row in table.rows if row.number < rows[0].number]
+    named = [i for i, heading in enumerate(header.cells) if words(heading) in ("unit", "units", "currency", "uom")]
+    units = [find_unit(str(row.at(price))) for row in (rows[0], *reversed(above))]
+    units += [read_unit(str(rows[0].at(index))) for index in named]
+    units += [find_unit(str(cell)) for row in above if row.number < header.number for cell in row.cells]
+    return str(Unit(*(next(filter(None, part), "") for part in zip(*units, strict=True))))
 
 
 def span(time: date | Period) -> Period:

@@ -38,11 +38,12 @@ def read_curve(
         sheet: The name of a workbook's sheet.
     """
     table, quotes = read_quotes(path, Hints(date_order, decimal, column, sheet))
-    periods = price_by_period(table, _traded_on(table, quotes, as_of))
+    quotes = _traded_on(table, quotes, as_of)
+    periods = price_by_period(table, quotes)
     daily = daily_prices({period: quote.price for period, quote in periods.items()}, table.source)
     if any(isinstance(quote.delivery, date) and period.days > 1 for period, quote in periods.items()):
         table.notes.append("Rows dated a month apart each cover their month.")
-    return ForwardCurve(daily, table.source, tuple(table.notes))
+    return ForwardCurve(daily, table.source, tuple(table.notes), quotes[0].traded or as_of, table.unit)
 
 
 def read_quotes(path: Path, hints: Hints) -> tuple[Table, list[Quote]]:
@@ -90,7 +91,7 @@ def _traded_on(table: Table, quotes: list[Quote], as_of: date | None) -> list[Qu
     days = sorted({quote.traded for quote in quotes if quote.traded})
     if not days:
         if as_of:
-            table.notes.append("The file has no trade dates, so --as_of has no effect.")
+            table.notes.append("The file has no trade dates, so --as_of only dates the curve.")
         return quotes
     if as_of is None and len(days) > 1:
         raise InputError(

@@ -32,6 +32,7 @@ class Table:
     separator: str | None = None
     row_word: str = "line"
     notes: list[str] = field(default_factory=list)
+    unit: str = ""
 
     def where(self, number: int) -> str:
         return f"{self.source}, {self.row_word} {number}"

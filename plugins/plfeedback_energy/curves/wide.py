@@ -10,7 +10,7 @@ from plfeedback_energy.curves.dates import read_labels
 from plfeedback_energy.curves.headings import date_role, words
 from plfeedback_energy.curves.labels import Period, months_from, parse_label
 from plfeedback_energy.curves.limits import check_size
-from plfeedback_energy.curves.long import is_quoted, read_long, span
+from plfeedback_energy.curves.long import is_quoted, read_long, span, stated_unit
 from plfeedback_energy.curves.numbers import is_blank, is_number, read_prices
 from plfeedback_energy.curves.quotes import Hints, Quote
 from plfeedback_energy.curves.table import Cell, Row, Table, show
@@ -78,6 +78,7 @@ def _read_rows(table: Table, header: Row, columns: list[int], hints: Hints) -> l
                 "Separate cells with semicolons, or quote the prices."
             )
     check_size(table.source, cells=len(rows) * len(columns))
+    table.unit = stated_unit(table, header, rows, columns[0])
     cells = [(row, index) for row in rows for index in columns if not is_blank(row.at(index))]
     prices = read_prices(table, [(row.number, row.at(index)) for row, index in cells], hints.decimal)
     days = {cell: span(time).start for cell, time in read_labels(table, rows, [traded], hints.date_order).items()}
