@@ -6,17 +6,21 @@ from datetime import date, timedelta
 from itertools import pairwise
 from math import log
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from plfeedback import InputError
 from plfeedback_energy.calibration.steps import Array, Steps, years_between
+from plfeedback_energy.curves.filters import check_agrees
+from plfeedback_energy.curves.frame import Frame
+from plfeedback_energy.curves.hints import Hints
 from plfeedback_energy.curves.labels import Period, months_from
 from plfeedback_energy.curves.limits import check_span
-from plfeedback_energy.curves.quotes import Hints, Quote
+from plfeedback_energy.curves.quotes import Quote
 from plfeedback_energy.curves.reading import read_quotes
-from plfeedback_energy.curves.spacing import check_agrees, price_by_period
+from plfeedback_energy.curves.spacing import price_by_period
 from plfeedback_energy.curves.table import Table
 from plfeedback_energy.models.factors import DAYS_A_YEAR
 
@@ -51,31 +55,33 @@ class SpotHistory:
 History = CurveHistory | SpotHistory
 
 
-def read_history(path: Path, *, since: date | None = None, as_of: date | None = None, **hints: str | None) -> History:
+def read_history(path: Path, *, since: date | None = None, as_of: date | None = None, **hints: Any) -> History:
     """The prices from `since` to `as_of`, both included. `hints` are the other settings of `read_curve`."""
-    table, quotes = read_quotes(path, Hints(**hints))
+    frame, quotes = read_quotes(path, Hints(**hints))
+    table = frame.table
     by_day: dict[date, list[Quote]] = defaultdict(list)
     for quote in quotes:
-        day = quote.traded or _observed_on(table, quote)
+        day = quote.traded or _observed_on(frame, quote)
         if (since or date.min) <= day <= (as_of or date.max):
             if quote.price <= 0:
                 raise InputError(
-                    f"{table.where(quote.line)}: the price {quote.price:g} on {day} is not positive, which a lognormal "
-                    "model cannot produce. Leave it blank, or choose other dates with --since and --as_of."
+                    f"{frame.where(quote.row)}: the price {quote.price:g} on {day} is not positive, which a lognormal "
+                    "model cannot produce. Leave it blank, as --zeros blank does for a 0, or choose other dates with "
+                    "--since and --as_of."
                 )
             by_day[day].append(quote)
     _check_length(table, len(by_day) - 1)
     check_span(table.source, min(by_day), max(by_day))
     by_day = dict(sorted(by_day.items()))
-    return _curve_history(table, by_day) if quotes[0].traded else _spot_history(table, by_day)
+    return _curve_history(frame, by_day) if quotes[0].traded else _spot_history(frame, by_day)
 
 
-def _observed_on(table: Table, quote: Quote) -> date:
+def _observed_on(frame: Frame, quote: Quote) -> date:
     if isinstance(quote.delivery, date):
         return quote.delivery
     if quote.delivery.days > months_from(quote.delivery.start).days:
         raise InputError(
-            f"{table.where(quote.line)} quotes {quote.delivery} with no trade date, so this is one curve, not a "
+            f"{frame.where(quote.row)} quotes {quote.delivery} with no trade date, so this is one curve, not a "
             "history. Give spot prices by date, or curves with a column of trade dates."
         )
     return quote.delivery.start
@@ -89,11 +95,12 @@ def _check_length(table: Table, steps: int) -> None:
         )
 
 
-def _spot_history(table: Table, by_day: dict[date, list[Quote]]) -> SpotHistory:
+def _spot_history(frame: Frame, by_day: dict[date, list[Quote]]) -> SpotHistory:
+    table = frame.table
     prices: dict[date, float] = {}
     for day, quotes in by_day.items():
         for quote in quotes:
-            check_agrees(table, day, quotes[0], quote)
+            check_agrees(frame, day, (quotes[0].row, quotes[0].price), (quote.row, quote.price))
         prices[day] = quotes[0].price
     filled = {day for day, price in prices.items() if day.weekday() > 4 and prices.get(day - timedelta(1)) == price}
     if filled:
@@ -112,12 +119,13 @@ def _spot_history(table: Table, by_day: dict[date, list[Quote]]) -> SpotHistory:
     return SpotHistory(table.source, table.notes, Steps(days[:-1], days[1:]), returns, np.diff(shapes).T)
 
 
-def _curve_history(table: Table, by_day: dict[date, list[Quote]]) -> CurveHistory:
+def _curve_history(frame: Frame, by_day: dict[date, list[Quote]]) -> CurveHistory:
+    table = frame.table
     left_out: Counter[str] = Counter()
     curves: dict[date, dict[Period, float]] = {}
     previous: list[float] = []
     for day, quotes in by_day.items():
-        curve = {period: quote.price for period, quote in sorted(price_by_period(table, quotes).items())}
+        curve = {period: quote.price for period, quote in sorted(price_by_period(frame, quotes).items())}
         if list(curve.values()) == previous:
             left_out["Curves that repeat the one before"] += 1
             continue

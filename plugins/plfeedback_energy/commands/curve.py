@@ -14,7 +14,7 @@ from plfeedback_energy.commands.file_flags import add_file_flags, file_options
 def curve(args: list[str]) -> None:
     """Print a forward curve as it was read, one row a day."""
     parser = argparse.ArgumentParser(prog="plfeedback curve", description=curve.__doc__, allow_abbrev=False)
-    parser.add_argument("file", type=Path, help="a CSV, TSV or xlsx file of prices")
+    parser.add_argument("file", type=Path, help="a CSV, TSV, xlsx or xls file of prices")
     add_file_flags(parser)
     parsed = parser.parse_args(args)
 
@@ -22,7 +22,8 @@ def curve(args: list[str]) -> None:
 
     forward = read_curve(parsed.file, **file_options(parsed))
     days = sorted(forward.daily)
-    print(f"Read {len(days):,} days, from {days[0]} to {days[-1]}.", *forward.notes, sep="\n", file=sys.stderr)
+    extent, roles = f"Read {len(days):,} days, from {days[0]} to {days[-1]}.", [f"  {role}" for role in forward.roles]
+    print(extent, "Columns:", *roles, *forward.notes, sep="\n", file=sys.stderr)
     if forward.unit:
         print(
             f"Prices are in {forward.unit}, which the output does not say. If you pass it to another command, head "

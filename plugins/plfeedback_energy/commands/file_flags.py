@@ -4,7 +4,7 @@ import argparse
 from datetime import date
 from typing import Any
 
-_NAMES = ("as_of", "date_order", "decimal", "column", "sheet")
+_NAMES = "as_of date_order decimal column sheet where role roll timezone day_start ends zeros".split()
 
 
 def add_file_flags(parser: argparse.ArgumentParser, as_of: str = "the trade date to take from a history") -> None:
@@ -14,6 +14,23 @@ def add_file_flags(parser: argparse.ArgumentParser, as_of: str = "the trade date
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument("--column", metavar="NAME", help="the column of prices, by name or by number from 1")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    group.add_argument("--where", action="append", metavar="COLUMN=VALUE", help="read only these rows; may be repeated")
+    group.add_argument(
+        "--role",
+        action="append",
+        metavar="COLUMN=ROLE",
+        help="a column's role: delivery, start, end, trade_date, expiry, price, bid, ask or ignore; may be repeated",
+    )
+    group.add_argument(
+        "--roll",
+        type=str.lower,
+        metavar="RULE",
+        help="when M1 becomes the next month: month, nymex, ice, or the working days from its last trade to delivery",
+    )
+    group.add_argument("--timezone", metavar="ZONE", help="the market's zone, such as Europe/Berlin, for times in UTC")
+    group.add_argument("--day_start", metavar="HH:MM", help="when a day of hourly prices starts: 06:00 for a gas day")
+    group.add_argument("--ends", choices=["inclusive", "exclusive"], help="whether an end date is a day of delivery")
+    group.add_argument("--zeros", choices=["price", "blank"], help="whether 0 is a price, or means no quote")
 
 
 def file_options(parsed: argparse.Namespace) -> dict[str, Any]:

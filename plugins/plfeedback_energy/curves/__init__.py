@@ -1,6 +1,7 @@
 """Forward curves and price histories, read from files as people save them.
 
-A file becomes a `Table` of cells, the table becomes quotes, and the quotes of one trade date become a `ForwardCurve`.
+A file becomes a `Table` of cells, and any layout of it a `Frame` with one quote a row. Each column is given a role,
+the roles give quotes, and the quotes of one trade date become a `ForwardCurve`.
 """
 
 from plfeedback_energy.curves.forward import ForwardCurve

@@ -1,52 +1,96 @@
 """Reads columns of dates and products, settling day, month and year from the whole of them."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from datetime import date
 from itertools import pairwise
 
-from plfeedback import InputError, PLFeedbackWarning
-from plfeedback_energy.curves.labels import Label, OpenDate, Period, parse_label, parse_numeric_label
-from plfeedback_energy.curves.table import Cell, Row, Table, show
+from plfeedback import InputError
+from plfeedback_energy.curves.frame import Column, Frame, Role
+from plfeedback_energy.curves.headings import date_role
+from plfeedback_energy.curves.hints import ORDERS
+from plfeedback_energy.curves.labels import Label, OpenDate, Period, epoch_time, parse_label, parse_numeric_label
+from plfeedback_energy.curves.markets import MONTH_CODES, parse_ticker
+from plfeedback_energy.curves.table import Cell, Table, as_text, show
+from plfeedback_energy.curves.tenors import Tenor, parse_time
 
-ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-_LATE_UTC = re.compile(r"2[23]:00(:00(\.0+)?)? ?(Z|UTC|\+00(:?00)?)$")
 _LONGEST_HOLIDAY = 5
 
-
-def read_labels(
-    table: Table, rows: Sequence[Row], columns: Sequence[int], order: str | None
-) -> dict[Cell, date | Period]:
-    """The meaning of each distinct cell in these columns."""
-    lines: dict[Cell, int] = {}
-    for row in rows:
-        for column in columns:
-            lines.setdefault(row.at(column), row.number)
-    labels = {cell: _label(table, cell, line) for cell, line in lines.items()}
-    if any(isinstance(label, date) and not parse_label(cell) for cell, label in labels.items()):
-        message = f"{table.source} has plain numbers for dates. They were read as Excel's day counts, from 1900."
-        warnings.warn(message, PLFeedbackWarning, stacklevel=2)
-    settled = {cell: label for cell, label in labels.items() if not isinstance(label, OpenDate)}
-    if open_dates := {cell: label for cell, label in labels.items() if isinstance(label, OpenDate)}:
-        days = [label for label in settled.values() if isinstance(label, date)]
-        settled.update(_settle(table, open_dates, days, lines, order))
-    return settled
+Time = date | Period | Tenor
 
 
-def _label(table: Table, cell: Cell, line: int) -> Label:
-    label = parse_label(cell) or parse_numeric_label(cell)
-    if label is None:
+def read_times(frame: Frame, columns: Sequence[Column], order: str | None) -> dict[Column, list[Time | None]]:
+    """The meaning of each cell, or None. The columns of trade and delivery share one order of day and month."""
+    aside = [
+        column for column in columns if not column.role and date_role(column.heading) in (Role.EXPIRY, Role.IGNORED)
+    ]
+    times = _read_together(frame, [column for column in columns if column not in aside], order)
+    for column in aside:
+        try:
+            times |= _read_together(frame, [column], order, quietly=bool(times))
+        except InputError:
+            if len(aside) == len(columns):
+                raise
+            times[column] = [None] * len(frame.lines)
+    return {column: times[column] for column in columns}
+
+
+def require_times(frame: Frame, column: Column, times: list[Time | None]) -> list[Time]:
+    """The times of a column that is used, in which every cell must have one."""
+    if None in times:
+        cell = column.cells[row := times.index(None)]
         found = "the date is missing" if cell == "" else f"{show(cell)} is not a date or a product"
         raise InputError(
-            f"{table.where(line)}: {found}. Write it as 2025-04-01, Apr-25, Q2 25, Sum-25 or Cal 26, or remove the row."
+            f"{frame.where(row)}: {found}. Write it as 2025-04-01, Apr-25, Q2 25, Sum-25 or Cal 26, or remove the row."
         )
-    if _LATE_UTC.search(str(cell)):
-        raise InputError(
-            f"{table.where(line)}: {show(cell)} is midnight of the next day in Europe, so either day may be meant. "
-            "Write local dates, without a time."
-        )
-    return label
+    if any(isinstance(parse_numeric_label(cell), date) and not epoch_time(cell) for cell in set(column.cells)):
+        frame.table.warn("it has plain numbers for dates. They were read as Excel's day counts, from 1900.")
+    return [time for time in times if time is not None]
+
+
+def title_date(frame: Frame, order: str | None) -> date | None:
+    """The trade date in a title such as `As of 2025-02-27`."""
+    found: set[date] = set()
+    for row in frame.titles[:20]:
+        pieces = re.split(r"[\s:;]+", " ".join(map(as_text, row.cells))[:200])
+        for start in range(1, len(pieces)):
+            if date_role(" ".join(pieces[max(start - 3, 0) : start])) != Role.TRADED:
+                continue
+            for label in (parse_label(" ".join(pieces[start : start + n]).strip("(),.")) for n in (1, 3)):
+                if isinstance(label, OpenDate):
+                    orders = [order] if order else ["dmy"] if label.separator == "." else ["dmy", "mdy"]
+                    found.update(filter(None, map(label.read, orders)))
+                elif isinstance(label, date):
+                    found.add(label)
+    if len(found) > 1:
+        frame.table.notes.append(f"The titles leave the trade date open: {min(found)} or {max(found)}.")
+    return found.pop() if len(found) == 1 else None
+
+
+def _read_together(
+    frame: Frame, columns: Sequence[Column], order: str | None, quietly: bool = False
+) -> dict[Column, list[Time | None]]:
+    lines: dict[Cell, int] = {}
+    for column in columns:
+        for cell, line in zip(column.cells, frame.lines, strict=True):
+            lines.setdefault(cell, line)
+    # Among codes such as J27 and K27, M27 and Q27 are June and August.
+    coded = any((ticker := parse_ticker(cell)) and ticker.month for cell in lines)
+    labels = {cell: _label(cell, coded) for cell in lines}
+    settled: dict[Cell, Time | None] = {
+        cell: label for cell, label in labels.items() if not isinstance(label, OpenDate)
+    }
+    if open_dates := {cell: label for cell, label in labels.items() if isinstance(label, OpenDate)}:
+        days = [label for label in settled.values() if isinstance(label, date)]
+        table = Table(frame.table.source, []) if quietly else frame.table
+        settled.update(_settle(table, open_dates, days, lines, order))
+    return {column: [settled[cell] for cell in column.cells] for column in columns}
+
+
+def _label(cell: Cell, coded: bool) -> Label | Tenor | None:
+    if coded and (match := re.fullmatch(r"(?:[A-Z]+[ _-]?)??([MQ])(\d\d|20\d\d)", as_text(cell))):
+        return parse_label(f"M{MONTH_CODES.index(match[1]) + 1} {match[2]}")
+    return parse_time(cell) or parse_numeric_label(cell)
 
 
 def _settle(

@@ -7,20 +7,30 @@ from collections.abc import Iterator
 from itertools import islice
 
 from plfeedback import InputError
-from plfeedback_energy.curves.labels import parse_label
+from plfeedback_energy.curves.labels import parse_label, split_range
 from plfeedback_energy.curves.limits import check_size
 from plfeedback_energy.curves.numbers import is_number
 from plfeedback_energy.curves.table import Row, Table, clean
+from plfeedback_energy.curves.tenors import parse_time
 
 # In order of preference: a comma also occurs inside numbers and dates, and a space inside product names.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
+_WHOLE_ROW = re.compile(r'^"((?:[^"\n]|"")*+)"[,;\t ]*$', re.MULTILINE)
 _SAMPLE_CHARACTERS = 50_000
 
 
 def split_text(text: str, source: str) -> Table:
     check_size(source, rows=text.count("\n") // 2)  # Some exports put an empty line after every row.
     hint = re.match(r'"?sep=([,;|\t])"?\n', text)
-    separator = hint[1] if hint else max(_SEPARATORS, key=lambda mark: _score(text[:_SAMPLE_CHARACTERS], mark, source))
+    scores = {
+        (mark, unwrapped): _score(sample, mark, source)
+        for unwrapped, sample in enumerate(
+            dict.fromkeys([text[:_SAMPLE_CHARACTERS], _unwrap(text[:_SAMPLE_CHARACTERS])])
+        )
+        for mark in ([hint[1]] if hint else _SEPARATORS)
+    }
+    separator, unwrapped = max(scores, key=scores.__getitem__)
+    text = _unwrap(text) if unwrapped else text
     check_size(source, cells=text.count(separator) if separator != " " else 0)
     rows, cells = [], 0
     for row in _rows(text, separator, source):
@@ -30,12 +40,17 @@ def split_text(text: str, source: str) -> Table:
     return Table(source, rows, separator)
 
 
+def _unwrap(text: str) -> str:
+    """Undo a spreadsheet that took each row for one cell, and saved it in quotation marks."""
+    return _WHOLE_ROW.sub(lambda match: match[1].replace('""', '"'), text)
+
+
 def _score(sample: str, separator: str, source: str) -> tuple[int, int]:
     labels = numbers = 0
     try:
         for row in islice(_rows(sample, separator, source), 300):
             if len(row.cells) > 1:
-                labels += any(parse_label(cell) for cell in row.cells)
+                labels += any(parse_time(cell) or split_range(cell) for cell in row.cells)
                 numbers += any(map(is_number, row.cells))
     except InputError:
         # The full read reports a stray quotation mark, which must not hand the win to a wrong separator.
@@ -78,4 +93,4 @@ def _spaced(text: str) -> Iterator[tuple[int, list[str]]]:
         if len(aligned) > 1:
             yield number, aligned
         else:
-            yield number, name_and_price if name_and_price and parse_label(clean(name_and_price[0])) else line.split()
+            yield number, name_and_price if name_and_price and parse_time(clean(name_and_price[0])) else line.split()

@@ -20,7 +20,7 @@ class ForwardCurve:
     >>> curve.prices(date(2025, 4, 29), date(2025, 5, 1))
     [27.5, 27.5]
 
-    `source` names the curve in messages. `notes` say what the reader decided, for a command to print.
+    `source` names the curve in messages. `notes` say what the reader decided, and `roles` what it took each column for.
     `trade_date` is the day of the quotes, or None. `unit` is the one that the file states, such as `EUR/MWh`, or empty.
     """
 
@@ -29,6 +29,7 @@ class ForwardCurve:
     notes: tuple[str, ...] = field(default=(), compare=False)
     trade_date: date | None = field(default=None, compare=False)
     unit: str = field(default="", compare=False)
+    roles: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
     def prices(self, start: date, end: date) -> list[float]:
         """One price a day from `start` up to, but not including, `end`."""

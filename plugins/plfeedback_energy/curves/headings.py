@@ -1,44 +1,75 @@
 """What a column's heading says about its contents, in English, German, Dutch and French."""
 
 import re
+from functools import lru_cache
 
-from plfeedback_energy.curves.table import Cell, fold
+from plfeedback_energy.curves.frame import Role
+from plfeedback_energy.curves.table import Cell, words
 
-# The first role that fits wins: "last trading day" is an expiry, and "price change" is no price.
-_ROLES = {
-    role: re.compile(rf"\b({pattern})\b")
-    for role, pattern in {
-        "ignored": r"expir\w*|last trad(e|ing) (day|date)|verfall\w*|payment|updated?|modified|created|exported",
-        "traded": r"(trade|trading|quote|curve|valuation|settlement|business|price|pricing) ?(date|day)|traded|as ?of"
-        r"|snapshot|observ\w+|handels(tag|datum|dag)|stichtag|cotation",
-        "start": r"start\w*|\w*beginn?\w*|from|first day|von|ab|van|vanaf|debut|du",
-        "end": r"end|end(date|datum)|(liefer)?ende|to|until|through|last day|bis|tot|eind\w*|fin|au",
-        "delivery": r"delivery|contract|product|maturity|period|strip|tenor|gas ?day|liefer\w+|levering\w*|livraison",
-    }.items()
-}
-_PRICE = re.compile(r"price|preis|prijs|prix|settle|\b(close|last|mid|forward|fwd|kurs|koers|cours|dernier|zuletzt)\b")
-_NOT_PRICE = re.compile(
-    r"\b(vol|volume|volumen|volatility|open|high|low|change|chg|prev|previous|prior|interest|oi|id|nr|no|row|unnamed"
-    r"|year|month|day|days|hours|week|quarter|count|qty|quantity|lots|jahr|monat|jaar|maand|annee|mois)\b"
+
+def _patterns(roles: dict[str, str]) -> dict[str, re.Pattern[str]]:
+    return {role: re.compile(rf"\b({pattern})\b") for role, pattern in roles.items()}
+
+
+# In each, the first that fits wins: "last trading day" is an expiry, and "price change" is no price.
+_DATES = _patterns(
+    {
+        Role.EXPIRY: r"expir\w*|exp|ltd|(last|final) trad\w+( (day|date|dt))?|verfall\w*|letzter handelstag|afloop\w*",
+        Role.IGNORED: r"payment|updated?|modified|created|exported|notice|first trad\w+|listing|final settlement",
+        Role.TRADED: r"(trade|trading|quote|curve|valuation|settlement|business|price|pricing) ?(date|day)|traded"
+        r"|as ?of|snapshot|observ\w+|handels(tag|datum|dag)|stichtag|cotation",
+        Role.START: r"start\w*|\w*beginn?\w*|from|first (day|delivery)|von|ab|van|vanaf|debut|du",
+        Role.END: r"end|ending|end(date|datum)|(liefer)?ende|to|until|through|last (day|delivery)|bis|tot"
+        r"|eind\w*|fin|au",
+        Role.DELIVERY: r"delivery|contract|product|maturity|period|strip|tenor|gas ?day|liefer\w+|levering\w*"
+        r"|livraison",
+    }
+)
+_NUMBERS = _patterns(
+    {
+        "volume": r"vol|volume|volumen|qty|quantity|lots|size|interest|oi|count|trades|umsatz",
+        "other": r"volatility|open|high|low|change|chg|prev|previous|prior|adj|id|nr|no|row|unnamed|spread"
+        r"|year|month|day|days|hours?|week|quarter|jahr|monat|jaar|maand|annee|mois",
+        "bid": r"bid|geld(kurs)?|bied(prijs|koers)?",
+        "ask": r"ask|offer|brief(kurs)?|laat(prijs|koers)?",
+        "settlement": r"\w*settle\w*|sett|abrechnungspreis",
+        "traded": r"close|last|mid|dernier|zuletzt",
+        "named": r"\w*(price|preis|prijs|prix)\w*|forward|fwd|kurs|koers|cours",
+    }
+)
+_TEXTS = _patterns(
+    {
+        "unit": r"units?|uom|currency|ccy|einheit|wahrung|eenheid|valuta|unite|devise",
+        "market": r"hub|profile?|profiel|load|area|zone|location|point|commodity|scenario|region|country|node"
+        r"|marktgebiet",
+        "remark": r"comments?|notes?|remarks?|weekday|day|id|kommentar|bemerkung|opmerking|commentaire",
+    }
 )
 _BARE_PRICE = {"price", "preis", "prijs", "prix"}
 
 
-def words(heading: Cell) -> str:
-    """`lastPrice (EUR)` as `last price eur`."""
-    return " ".join(re.findall(r"[a-z]+|\d+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(heading)[:200]))))
+def date_role(heading: Cell) -> Role | None:
+    return Role(kind) if (kind := _first(_DATES, words(heading))) else None
 
 
-def date_role(heading: Cell) -> str | None:
-    text = words(heading)
-    return next((role for role, pattern in _ROLES.items() if pattern.search(text)), None)
+@lru_cache(maxsize=4096)
+def number_kind(heading: Cell) -> str:
+    """`price` for that word alone, a key of `_NUMBERS`, or `unknown`."""
+    text = re.sub(r"(day|month) ahead|front month", "", words(heading))
+    return "price" if text in _BARE_PRICE else _first(_NUMBERS, text) or "unknown"
 
 
-def price_rank(heading: Cell) -> int:
-    """3 for `price` itself, 2 for a name such as `settlement`, 1 for an unknown name, 0 for one such as `volume`."""
-    text = words(heading)
-    if text in _BARE_PRICE:
-        return 3
-    if _NOT_PRICE.search(re.sub(r"(day|month) ahead|front month", "", text)):
-        return 0
-    return 2 if _PRICE.search(text) else 1
+def subject(heading: Cell) -> str:
+    """What a price is of: `ttf` for both `TTF settlement price` and `TTF last (EUR/MWh)`."""
+    text = words(re.sub(r"[(\[].*", "", str(heading)))
+    for pattern in (*_NUMBERS.values(), re.compile(r"\b(px|trade|traded|daily|official|best)\b")):
+        text = pattern.sub("", text)
+    return " ".join(text.split())
+
+
+def text_kind(heading: Cell) -> str | None:
+    return _first(_TEXTS, words(heading))
+
+
+def _first(patterns: dict[str, re.Pattern[str]], text: str) -> str | None:
+    return next((kind for kind, pattern in patterns.items() if pattern.search(text)), None)

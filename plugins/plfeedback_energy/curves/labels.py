@@ -2,12 +2,13 @@
 
 import re
 from calendar import monthrange
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
 from plfeedback_energy.curves.limits import YEARS
-from plfeedback_energy.curves.table import Cell, fold
+from plfeedback_energy.curves.markets import parse_ticker, without_market
+from plfeedback_energy.curves.table import Cell, as_text, fold
 
 
 class Period(NamedTuple):
@@ -44,7 +45,7 @@ _MONTH_NAMES = (
     "april avril",
     "may mai mei",
     "june juni juin",
-    "july juli juillet",
+    "july juli juillet jly",
     "august augustus aout",
     "september septembre",
     "october oktober octobre",
@@ -78,11 +79,15 @@ _WEEKDAYS = (
     "maandag dinsdag woensdag donderdag vrijdag zaterdag zondag ma wo vr za zo "
     "lundi mardi mercredi jeudi vendredi samedi dimanche lun mer jeu ven sam dim"
 )
-_HUBS = "ttf nbp peg psv ztp cegh hh ng"
-_PREFIX = re.compile(rf"(?:{'|'.join(f'{_WEEKDAYS} {_HUBS}'.split())})[.,_ -]+")
-_TIME = re.compile(
-    r"(?:t|,? +)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|utc|gmt|ces?t)?(?:[+-]\d\d:?(?:\d\d)?)?$"
+_PREFIX = re.compile(rf"(?:{'|'.join(_WEEKDAYS.split())})[.,_ -]+")
+# Hours ahead of UTC. CET and its like are often written all year round, so they count as local time.
+ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1}
+CLOCK = (
+    r"(?P<hour>[01]?\d|2[0-4]):(?P<minute>[0-5]\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)? ?(?P<half>[ap]m)? ?"
+    r"\(?(?P<zone>z|utc|gmt|bst|ces?t|cet/cest|mes?z|[ecmp][sd]?t)?"
+    r"(?:(?P<sign>[+-])(?P<hours>0\d|1[0-4]):?(?P<minutes>[0-5]\d)?)?\)?"
 )
+TIME = re.compile(rf"(?:t|,? +){CLOCK}$", re.ASCII)
 _NUMERIC_DATE = re.compile(r"(\d{1,4}) ?([-/. ]) ?(\d\d?) ?\2 ?(\d{1,4})", re.ASCII)
 _SERIAL_ZERO = date(1899, 12, 30)
 _SERIALS = range(25_569, 73_051)  # 1970 to 2099.
@@ -94,9 +99,13 @@ def parse_label(cell: Cell) -> Label | None:
     text = _text(cell)
     if len(text) > 60:
         return None
+    if (ticker := parse_ticker(cell)) and ticker.month and len(ticker.number) > 1:
+        return _months(ticker.number, ticker.month, 1)
     if prefix := _PREFIX.match(text):
         text = text[prefix.end() :]
-    text = _TIME.sub("", text)
+    text = TIME.sub("", text)
+    if re.search("[a-z]", text):
+        text = without_market(text)
     if match := _NUMERIC_DATE.fullmatch(text):
         first, separator, second, third = match.groups()
         return _day(first, second, third) if len(first) == 4 else OpenDate((first, second, third), separator)
@@ -122,7 +131,34 @@ def parse_numeric_label(cell: Cell) -> date | Period | None:
         return _months(text, 1, 12)
     if (match := re.fullmatch(r"(\d{5})([.,]0+|[.,]25)?", text)) and int(match[1]) in _SERIALS:
         return _SERIAL_ZERO + timedelta(int(match[1]))
-    return None
+    return datetime.fromtimestamp(seconds, UTC).date() if (seconds := epoch_time(cell)) else None
+
+
+def epoch_time(cell: Cell) -> int | None:
+    """The seconds of a Unix time, which may be written in milliseconds."""
+    match = re.fullmatch(r"([1-3]\d{8}0)(000)?", _text(cell), re.ASCII)
+    return int(match[1]) if match else None
+
+
+@lru_cache(maxsize=65_536)
+def split_range(cell: Cell) -> tuple[str, str] | None:
+    """The two ends of `2025-04-01 - 2025-04-30`."""
+    if not isinstance(cell, str) or not 10 < len(cell) < 100:
+        return None
+    ends = re.split(r" (?:-|to|bis|tot|au) |(?<=[\dZ])/(?=\d{4}-)|(?<=\.\d{4})-", cell)
+    return (ends[0], ends[1]) if len(ends) == 2 and all(map(parse_label, ends)) else None
+
+
+def without_time(text: str) -> str:
+    return TIME.sub("", fold(text))
+
+
+def is_month_name(text: str) -> bool:
+    return fold(text).rstrip(".") in _MONTHS
+
+
+def span(time: date | Period) -> Period:
+    return time if isinstance(time, Period) else Period(time, time)
 
 
 def months_from(day: date, ahead: int = 0, length: int = 1) -> Period:
@@ -134,7 +170,7 @@ def months_from(day: date, ahead: int = 0, length: int = 1) -> Period:
 
 
 def _text(cell: Cell) -> str:
-    return fold(cell) if isinstance(cell, str) else f"{cell:.12g}"
+    return fold(as_text(cell))
 
 
 def _named(tokens: list[str]) -> date | Period | None:

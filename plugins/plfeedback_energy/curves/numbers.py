@@ -10,6 +10,7 @@ from plfeedback_energy.curves.limits import MAX_PRICE
 from plfeedback_energy.curves.table import Cell, Table, show
 
 _NO_QUOTE = {"", "-", "--", "---", ".", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "#n/b", "nan", "null", "none", "\\n"}
+_NO_QUOTE |= {"#n/a n/a", "n/e"}  # As Bloomberg and ENTSO-E write it.
 _CURRENCY = r"[€$£¥]|eur|euro|usd|gbp|gbx|chf|p|ct"
 _NUMBER = re.compile(
     rf"(?P<sign>[-+(]?) ?(?P<before>{_CURRENCY})? ?(?P<inner_sign>-?)"
@@ -21,7 +22,6 @@ _DIGITS = {
     ".": re.compile(r"(\d*|[1-9]\d{0,2}([,' ]\d{3})+)(\.\d*)?"),
     ",": re.compile(r"(\d*|[1-9]\d{0,2}([.' ]\d{3})+)(,\d*)?"),
 }
-_CURRENCY_CODES = {"€": "eur", "euro": "eur", "$": "usd", "£": "gbp"}
 _PLAIN = re.compile(r"-?\d{1,12}\.(\d{1,2}|\d{4,20})", re.ASCII)
 
 
@@ -43,7 +43,6 @@ def read_prices(table: Table, cells: Sequence[tuple[int, Cell]], decimal: str | 
                 f"{table.where(lines[text])}: {show(text)} is not a price. "
                 "Correct it, or leave it blank if there is no quote."
             )
-    _check_one_currency(table, list(texts), lines)
     mark = decimal or _decimal_mark(table, texts, lines)
     prices: dict[Cell, float] = {}
     for cell, line in lines.items():
@@ -117,15 +116,3 @@ def _check_thousands(
                 f"{table.where(lines[largest])}: {show(largest)} reads as {prices[largest]:g} among prices near "
                 f"{median(others):g}. Use one decimal mark throughout, or pass --decimal to confirm it."
             )
-
-
-def _check_one_currency(table: Table, texts: list[str], lines: dict[Cell, int]) -> None:
-    examples: dict[str, str] = {}
-    for text in texts:
-        if (match := _NUMBER.fullmatch(text.lower())) and (currency := match["before"] or match["after"]):
-            examples.setdefault(_CURRENCY_CODES.get(currency, currency), text)
-    if len(examples) > 1:
-        first, second, *_ = examples.values()
-        raise InputError(
-            f"{table.where(lines[second])}: {show(second)} and {show(first)} are in different currencies. Use one."
-        )

@@ -1,22 +1,36 @@
 """From a file to its quotes, and from the quotes of one trade date to a curve."""
 
+import re
 from datetime import date
 from pathlib import Path
 
 from plfeedback import InputError
-from plfeedback_energy.curves.columns import NoPricesError
 from plfeedback_energy.curves.delimited import split_text
 from plfeedback_energy.curves.forward import ForwardCurve
-from plfeedback_energy.curves.long import read_long
+from plfeedback_energy.curves.frame import Frame, NoPricesError, Role, shortened
+from plfeedback_energy.curves.hints import Hints, Pairs
+from plfeedback_energy.curves.labels import Period
+from plfeedback_energy.curves.layout import to_frame
 from plfeedback_energy.curves.overlaps import daily_prices
-from plfeedback_energy.curves.quotes import Hints, Quote
-from plfeedback_energy.curves.spacing import price_by_period
-from plfeedback_energy.curves.table import Table
+from plfeedback_energy.curves.prices import check_zeros
+from plfeedback_energy.curves.quotes import Quote, build_quotes
+from plfeedback_energy.curves.roles import describe_roles, role_flag
+from plfeedback_energy.curves.spacing import look_like_expiries, price_by_period
+from plfeedback_energy.curves.table import Table, as_text, words
 from plfeedback_energy.curves.text import decode, read_bytes
-from plfeedback_energy.curves.wide import read_wide
-from plfeedback_energy.curves.workbook import read_sheets
+from plfeedback_energy.curves.workbook import is_workbook, read_sheets
 
-_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_COVER = re.compile(r"contents|cover|notes?|info|about|read ?me|inhalt")
+# What a file lacks, if a flag has nothing to settle.
+_IDLE = {
+    "roll": "no nearby contracts",
+    "timezone": "no times in UTC or with an offset",
+    "day_start": "no hourly prices",
+    "ends": "no end dates that are in doubt",
+    "zeros": "no price of 0",
+}
+
+Reading = tuple[Frame, list[Quote]]
 
 
 def read_curve(
@@ -27,49 +41,76 @@ def read_curve(
     decimal: str | None = None,
     column: str | None = None,
     sheet: str | None = None,
+    where: Pairs | None = None,
+    role: Pairs | None = None,
+    roll: str | int | None = None,
+    timezone: str | None = None,
+    day_start: str | None = None,
+    ends: str | None = None,
+    zeros: str | None = None,
 ) -> ForwardCurve:
-    """Read a forward curve from a CSV, TSV or xlsx file. An ambiguous file raises `InputError` naming the setting.
+    """Read a forward curve from a CSV, TSV, xlsx or xls file. An ambiguous file raises `InputError` naming the setting.
 
     Args:
-        as_of: The trade date to take from a history of curves.
+        as_of: The trade date: the one to take from a history of curves, or that of a file which states none.
         date_order: `dmy`, `mdy` or `ymd`, for dates such as 01/04/2025.
         decimal: `.` or `,`, for prices such as 1,234.
         column: The name or number, from 1, of the column of prices.
         sheet: The name of a workbook's sheet.
+        where: The rows to read, as `{"hub": "TTF"}` or `["hub=TTF"]`.
+        role: The roles of columns, as `{"date": "trade_date"}` or `["date=trade_date"]`.
+        roll: When nearby contracts roll: `month`, `nymex`, `ice`, or the working days from last trade to delivery.
+        timezone: The market's time zone, such as `Europe/Berlin`, for times in UTC or with an offset.
+        day_start: The time at which a day of hourly prices starts, such as `06:00`.
+        ends: `inclusive` if an end date is a day of delivery, else `exclusive`.
+        zeros: `price` if 0 is a price, or `blank` if it means no quote.
     """
-    table, quotes = read_quotes(path, Hints(date_order, decimal, column, sheet))
-    quotes = _traded_on(table, quotes, as_of)
-    periods = price_by_period(table, quotes)
+    hints = Hints(date_order, decimal, column, sheet, where, role, roll, timezone, day_start, ends, zeros, as_of)
+    frame, quotes = read_quotes(path, hints)
+    table = frame.table
+    traded, quotes = _traded_on(frame, quotes, as_of)
+    if zeros is None and not frame.intraday and min(quote.price for quote in quotes) == 0:
+        check_zeros(frame, [quote.row for quote in quotes if quote.price == 0])
+    periods = price_by_period(frame, quotes)
     daily = daily_prices({period: quote.price for period, quote in periods.items()}, table.source)
-    if any(isinstance(quote.delivery, date) and period.days > 1 for period, quote in periods.items()):
-        table.notes.append("Rows dated a month apart each cover their month.")
-    return ForwardCurve(daily, table.source, tuple(table.notes), quotes[0].traded or as_of, table.unit)
+    _explain_months(frame, periods, hints)
+    _explain_tenors(frame, periods)
+    if len(daily) < sum(period.days for period in periods):
+        for note in frame.mixed:
+            table.notes.remove(note)
+            table.warn(f"its quotes overlap. {note}")
+    table.issue_warnings()
+    return ForwardCurve(daily, table.source, tuple(table.notes), traded, frame.unit, describe_roles(frame))
 
 
-def read_quotes(path: Path, hints: Hints) -> tuple[Table, list[Quote]]:
-    """Every quote in a file, with the table that they came from. The content decides the format, not the name."""
+def read_quotes(path: Path, hints: Hints) -> Reading:
+    """Every quote in a file, with the frame that they came from. The content decides the format, not the name."""
     data, source = read_bytes(path), str(path)
-    if data.startswith(_ZIP):
-        return _read_workbook(read_sheets(data, source, hints.sheet), source, hints)
-    if data.startswith(_OLD_OFFICE):
-        raise InputError(f"{source} is an old xls workbook, or has a password. Save it as plain xlsx or CSV.")
-    if hints.sheet is not None:
+    if is_workbook(data):
+        frame, quotes = _read_workbook(read_sheets(data, source, hints.sheet), source, hints)
+    elif hints.sheet is not None:
         raise InputError(f"{source} is not a workbook, so it has no sheet {hints.sheet!r}. Leave out --sheet.")
-    table = split_text(decode(data, source), source)
-    return table, _quotes(table, hints)
+    else:
+        frame, quotes = _read_table(split_text(decode(data, source), source), hints)
+    table = frame.table
+    for flag, lack in _IDLE.items():
+        if getattr(hints, flag) is not None and flag not in table.used:
+            table.notes.append(f"The file has {lack}, so --{flag} has no effect.")
+    table.notes[:] = dict.fromkeys(table.notes)
+    table.issue_warnings()
+    return frame, quotes
 
 
-def _quotes(table: Table, hints: Hints) -> list[Quote]:
-    if not table.rows:
-        raise NoPricesError(table.source, "is empty")
-    return read_wide(table, hints) or read_long(table, hints)
+def _read_table(table: Table, hints: Hints) -> Reading:
+    frame = to_frame(table, hints)
+    return frame, build_quotes(frame, hints)
 
 
-def _read_workbook(sheets: dict[str, Table], source: str, hints: Hints) -> tuple[Table, list[Quote]]:
-    outcomes: dict[str, list[Quote] | InputError] = {}
+def _read_workbook(sheets: dict[str, Table], source: str, hints: Hints) -> Reading:
+    outcomes: dict[str, Reading | InputError] = {}
     for name, table in sheets.items():
         try:
-            outcomes[name] = _quotes(table, hints)
+            outcomes[name] = _read_table(table, hints)
         except NoPricesError:
             continue
         except InputError as error:  # A sheet with a mistake in it may still be the one that is meant.
@@ -79,20 +120,27 @@ def _read_workbook(sheets: dict[str, Table], source: str, hints: Hints) -> tuple
             f"{NoPricesError(source)} Formulas count once a spreadsheet has saved their values, "
             "and a hidden sheet once --sheet names it."
         )
-    if len(outcomes) > 1:
-        raise InputError(f"{source} has prices on the sheets {', '.join(map(repr, outcomes))}. Pass --sheet with one.")
-    name, outcome = outcomes.popitem()
-    if isinstance(outcome, InputError):
+    # A table of contents may have a date and a number in one row.
+    names = [name for name in outcomes if not _COVER.fullmatch(words(name))] or list(outcomes)
+    if len(names) > 1:
+        raise InputError(f"{source} has prices on the sheets {', '.join(map(repr, names))}. Pass --sheet with one.")
+    if isinstance(outcome := outcomes[names[0]], InputError):
         raise outcome
-    return sheets[name], outcome
+    if len(outcomes) > 1:
+        outcome[0].table.notes.append(f"Prices are from the sheet {names[0]!r}. --sheet chooses another.")
+    return outcome
 
 
-def _traded_on(table: Table, quotes: list[Quote], as_of: date | None) -> list[Quote]:
-    days = sorted({quote.traded for quote in quotes if quote.traded})
+def _traded_on(frame: Frame, quotes: list[Quote], as_of: date | None) -> tuple[date | None, list[Quote]]:
+    table, days = frame.table, sorted({quote.traded for quote in quotes if quote.traded})
     if not days:
-        if as_of:
+        if frame.trade_date and as_of not in (None, frame.trade_date):
+            table.warn(f"its title dates it {frame.trade_date}, but it was read as traded on {as_of}. Check --as_of.")
+        elif frame.trade_date:
+            table.notes.append(f"This is the curve traded on {frame.trade_date}, by its title.")
+        elif as_of and not frame.tenors:
             table.notes.append("The file has no trade dates, so --as_of only dates the curve.")
-        return quotes
+        return as_of or frame.trade_date, quotes
     if as_of is None and len(days) > 1:
         raise InputError(
             f"{table.source} holds {len(days):,} curves, traded from {days[0]} to {days[-1]}. "
@@ -106,4 +154,30 @@ def _traded_on(table: Table, quotes: list[Quote], as_of: date | None) -> list[Qu
             f"Pass --as_of with a date that it has, such as {' or '.join(map(str, nearest))}."
         )
     table.notes.append(f"This is the curve traded on {chosen}.")
-    return [quote for quote in quotes if quote.traded == chosen]
+    return chosen, [quote for quote in quotes if quote.traded == chosen]
+
+
+def _explain_months(frame: Frame, periods: dict[Period, Quote], hints: Hints) -> None:
+    days = [quote.delivery for period, quote in periods.items() if isinstance(quote.delivery, date) and period.days > 1]
+    if days:
+        frame.table.notes.append("Rows dated a month apart each cover their month.")
+    if look_like_expiries(days) and (column := frame.first(Role.DELIVERY)) and "delivery" not in hints.roles.values():
+        frame.table.warn(
+            f"the dates in column {column.name} look like expiries, but each was read as within its month of delivery. "
+            f"If each delivers in the next month, pass {role_flag(column, Role.EXPIRY)} and --roll."
+        )
+
+
+def _explain_tenors(frame: Frame, periods: dict[Period, Quote]) -> None:
+    """Say which days the nearest product of each kind was taken for."""
+    column, nearest = frame.first(Role.DELIVERY, Role.START), {}
+    for period, quote in sorted(periods.items()):
+        if column and (kind := frame.tenors.get(quote.row)) and kind not in nearest:
+            nearest[kind] = f"{as_text(column.cells[quote.row])} is {period}"
+            if kind == "day ahead" and period.start.weekday() == 5:
+                frame.table.warn(
+                    f"{nearest[kind]}, a Saturday, since the file quotes no weekend. On a Friday, gas markets mean "
+                    "Monday by it. If so, write the date."
+                )
+    if nearest:
+        frame.table.notes.append(f"Counted from the trade date, {shortened(list(nearest.values()))}.")

@@ -2,33 +2,41 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from datetime import date
+from datetime import date, timedelta
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
-from plfeedback import InputError
+from plfeedback_energy.curves.filters import check_agrees
+from plfeedback_energy.curves.frame import Frame
 from plfeedback_energy.curves.labels import Period, months_from
-from plfeedback_energy.curves.quotes import Quote
-from plfeedback_energy.curves.table import Table
+
+if TYPE_CHECKING:
+    from plfeedback_energy.curves.quotes import Quote
 
 _BUSINESS_DAY_SLACK = 6
 
 
-def price_by_period(table: Table, quotes: Sequence[Quote]) -> dict[Period, Quote]:
+def price_by_period(frame: Frame, quotes: Sequence["Quote"]) -> dict[Period, "Quote"]:
     """The quotes of one trade date by delivery period. A repeated row changes nothing, and a conflict is refused."""
     periods = _periods(sorted({quote.delivery for quote in quotes if isinstance(quote.delivery, date)}))
     found: dict[Period, Quote] = {}
     for quote in quotes:
         period = periods[quote.delivery] if isinstance(quote.delivery, date) else quote.delivery
-        check_agrees(table, period, found.setdefault(period, quote), quote)
+        first = found.setdefault(period, quote)
+        check_agrees(frame, period, (first.row, first.price), (quote.row, quote.price))
     return found
 
 
-def check_agrees(table: Table, period: Period | date, first: Quote, second: Quote) -> None:
-    if first.price != second.price:
-        raise InputError(
-            f"{table.where(second.line)}: {period} has the price {second.price:.10g} here and {first.price:.10g} "
-            f"in {table.row_word} {first.line}. Keep one of them."
-        )
+def look_like_expiries(days: Sequence[date]) -> bool:
+    """Whether dates fall one to a month, a few days short of its end."""
+
+    def ends_month(day: date) -> bool:
+        later = (day + timedelta(offset) for offset in range(1, (months_from(day).end - day).days + 1))
+        return not any(other.weekday() < 5 for other in later)
+
+    monthly = len({months_from(day) for day in days}) == len(days) > 0 and all(day.day > 20 for day in days)
+    same_day = len({day.day for day in days}) == 1 and len(days) > 3
+    return monthly and not same_day and 2 * sum(map(ends_month, days)) < len(days)
 
 
 def _periods(days: list[date]) -> dict[date, Period]:

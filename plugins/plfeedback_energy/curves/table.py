@@ -2,11 +2,16 @@
 
 import re
 import unicodedata
+import warnings
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
+
+from plfeedback import PLFeedbackWarning
 
 Cell = str | float
 
+_SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A|NV|#{2,})")
 _INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\u00ad]")
 _PLAIN = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-") | {"\u2019": "'"})
 
@@ -20,7 +25,9 @@ class Row(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        return str(self.at(0)).startswith(("#", "//"))
+        return str(self.at(0)).startswith(("#", "//")) and not (
+            _SPREADSHEET_ERROR.fullmatch(str(self.at(0))) and len(self.cells) > 1
+        )
 
 
 @dataclass
@@ -32,10 +39,20 @@ class Table:
     separator: str | None = None
     row_word: str = "line"
     notes: list[str] = field(default_factory=list)
-    unit: str = ""
+    warnings: list[str] = field(default_factory=list)
+    used: set[str] = field(default_factory=set)  # The flags that had something to settle.
 
     def where(self, number: int) -> str:
         return f"{self.source}, {self.row_word} {number}"
+
+    def warn(self, message: str) -> None:
+        """Keep a warning until the table is known to be the one that is read."""
+        self.warnings.append(f"{self.source}: {message}")
+
+    def issue_warnings(self) -> None:
+        for message in dict.fromkeys(self.warnings):
+            warnings.warn(message, PLFeedbackWarning, stacklevel=3)
+        self.warnings.clear()
 
 
 def clean(text: str) -> str:
@@ -55,7 +72,17 @@ def fold(text: str) -> str:
     return text.lower()
 
 
+@lru_cache(maxsize=4096)
+def words(heading: Cell) -> str:
+    """`lastPrice (EUR)` as `last price eur`."""
+    return " ".join(re.findall(r"[a-z]+|\d+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(heading)[:200]))))
+
+
+def as_text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.13g}"
+
+
 def show(cell: Cell) -> str:
     """A cell as a message quotes it."""
-    text = cell if isinstance(cell, str) else f"{cell:.12g}"
+    text = as_text(cell)
     return repr(text if len(text) <= 40 else text[:37] + "...")

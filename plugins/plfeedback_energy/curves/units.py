@@ -73,6 +73,10 @@ class Unit(NamedTuple):
     def __str__(self) -> str:
         return f"{self.currency}/{self.volume}" if self.volume else self.currency
 
+    @property
+    def is_complete(self) -> bool:
+        return bool(self.currency and self.volume)
+
     @classmethod
     def parse(cls, text: str) -> "Unit":
         currency, _, volume = text.partition("/")
@@ -98,10 +102,17 @@ def find_unit(text: str) -> Unit:
     )
 
 
+@lru_cache(maxsize=4096)
 def read_unit(text: str) -> Unit:
     """The unit in text that holds nothing else, where a bare `p` or `MWh` counts too."""
     bare = Unit(_name(text, _CURRENCIES), _name(text, _VOLUMES))
     return bare if any(bare) else find_unit(text)
+
+
+def unit_of_price(cell: str) -> Unit:
+    """The unit in a cell such as `€ 27,64` or `85p/th`."""
+    text = re.sub(r"(?<=\d)[eE](?=[-+\d])|[-+()\d.,' ]", "", cell)
+    return read_unit(text) if text and text != cell else Unit()
 
 
 def currency_ratio(old: str, new: str) -> float | None:

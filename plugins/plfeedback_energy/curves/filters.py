@@ -1,0 +1,134 @@
+"""Keeps the rows of one market, and refuses to mix those of several."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from plfeedback import InputError
+from plfeedback_energy.curves.frame import Column, Frame, Role, flag_for, shortened
+from plfeedback_energy.curves.headings import text_kind
+from plfeedback_energy.curves.markets import PART_OF_DAY, markets_in, parse_ticker
+from plfeedback_energy.curves.numbers import is_blank, is_number
+from plfeedback_energy.curves.table import Cell, as_text, fold, show, words
+from plfeedback_energy.curves.tenors import parse_time
+from plfeedback_energy.curves.units import read_unit
+
+# Values that describe a row's delivery, and so do not set it apart from the others.
+_DESCRIPTIVE = re.compile(
+    r"[dwmqsy]|(day|dai|week|month|quarter|season|year|annu|cal|prompt|spot|future|forward|summer|winter|sum|win"
+    r"|mon|tue|wed|thu|fri|sat|sun|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+)
+
+
+def select_rows(frame: Frame, filters: Mapping[str, Sequence[str]]) -> None:
+    for name, values in filters.items():
+        column, kept = frame.named(name, "where"), set()
+        for value in values:
+            cells = {cell for cell in set(column.cells) if fold(as_text(cell)) == fold(value)}
+            if not (cells := cells or {cell for cell in set(column.cells) if _names(cell, value)}):
+                raise InputError(
+                    f"{frame.table.source} has no row with {value!r} in column {column.name}. "
+                    f"Pass --where with one of: {shortened([show(cell) for cell in _values(column)])}."
+                )
+            kept |= cells
+        rows = [cell in kept for cell in column.cells]
+        for row, cell in enumerate(column.cells):
+            if cell == "" and not rows[row] and any(is_number(other.cells[row]) for other in frame.columns):
+                frame.table.warn(
+                    f"rows with nothing in column {column.name} were left out, the first in {frame.table.row_word} "
+                    f"{frame.lines[row]}. If they belong to the row above, fill the column down."
+                )
+                break
+        chosen = " or ".join(map(repr, values))
+        frame.table.notes.append(
+            f"Rows with {chosen} in column {column.name} were read: {sum(rows):,} of {len(rows):,}."
+        )
+        frame.keep(rows)
+        frame.selected.add(column.number)
+
+
+def check_one_market(frame: Frame, intraday: bool) -> None:
+    """Refuse rows of several hubs, profiles or units, and name any other column that may set rows apart."""
+    for column in frame.having(None, Role.DELIVERY, Role.START, Role.UNIT):
+        kind, values = text_kind(column.heading), _values(column)
+        if column.number in frame.selected or (
+            column.role is None and len(values) == 1 and not column.share(is_number)
+        ):
+            column.role = column.role or Role.FILTER
+            continue
+        if kind == "remark" and column.role is None:
+            continue
+        markets = _markets(column, values, intraday)
+        if column.role == Role.UNIT:
+            markets = list({read_unit(as_text(cell)): cell for cell in values}.values())
+        elif column.role is None and kind == "market" and _names_markets(column, values):
+            markets = markets if intraday and any(map(markets_in, values)) else values
+        if len(markets) > 1:
+            raise InputError(
+                f"{frame.table.source} mixes {shortened([show(cell) for cell in markets])} in column {column.name}. "
+                f"Pick the rows of one, as with {flag_for('where', column, markets[0] or markets[1])}."
+            )
+        if (
+            column.role is None
+            and len(values) > 1
+            and column.share(is_number) < 0.5
+            and not all(map(_is_descriptive, values))
+        ):
+            frame.table.notes.append(
+                f"Rows that differ in column {column.name} were read together. If they are of several markets, pick "
+                f"one, as with {flag_for('where', column, values[0])}."
+            )
+            frame.mixed.append(frame.table.notes[-1])
+
+
+def check_agrees(frame: Frame, time: object, first: tuple[int, float], second: tuple[int, float]) -> None:
+    """Refuse two prices for one time, each given with its row."""
+    (one, price), (other, rival) = first, second
+    if price == rival:
+        return
+    differing = [c for c in frame.having(None, Role.EXPIRY) if c.number and c.cells[one] != c.cells[other]]
+    remedy = "Keep one of them."
+    if column := min(differing, key=lambda column: column.share(is_number), default=None):
+        flag = flag_for("where", column, column.cells[one])
+        remedy = f"The rows differ in column {column.name}: pick one kind, as with {flag}, or keep one of them."
+    raise InputError(
+        f"{frame.where(other)}: {time} has the price {rival:.10g} here and {price:.10g} "
+        f"in {frame.table.row_word} {frame.lines[one]}. {remedy}"
+    )
+
+
+def _values(column: Column) -> list[Cell]:
+    return list({fold(as_text(cell)): cell for cell in dict.fromkeys(column.cells) if not is_blank(cell)}.values())
+
+
+def _names(cell: Cell, market: str) -> bool:
+    """Whether a product such as `TTF Apr-25` or `NGV27` is of a market."""
+    if ticker := parse_ticker(cell):
+        return ticker.root == market.upper()
+    return bool(wanted := markets_in(market)) and set(wanted) <= set(markets_in(cell))
+
+
+def _markets(column: Column, values: list[Cell], intraday: bool) -> list[Cell]:
+    """The markets that a column's cells name. One that names none is taken for the base load of the others' hub."""
+    found: dict[str, None] = {}
+    plain = "" in column.cells
+    for cell in values:
+        ticker = parse_ticker(cell) if column.role else None
+        names = [ticker.root] if ticker and ticker.root else markets_in(cell)
+        if intraday:  # Hours are often tagged as peak or not.
+            names = [name for name in names if name not in ("base", *PART_OF_DAY)]
+        plain |= not names
+        found[" ".join(names).upper()] = None
+    named: list[Cell] = [name for name in found if name]
+    return [*named, ""] if plain and len(named) == 1 and PART_OF_DAY & set(markets_in(named[0])) else named
+
+
+def _names_markets(column: Column, values: list[Cell]) -> bool:
+    """Whether a column headed like `hub` or `load` holds names or codes, and not measurements."""
+    numbers = [as_text(cell) for cell in values if is_number(cell)]
+    return not numbers or (all(map(str.isdigit, numbers)) and 2 * len(numbers) <= len(column.cells))
+
+
+def _is_descriptive(cell: Cell) -> bool:
+    return bool(
+        is_number(cell) or parse_time(cell) or _DESCRIPTIVE.fullmatch(words(cell)) or re.search(r"\d", str(cell))
+    )

@@ -1,0 +1,118 @@
+"""Delivery periods from a start and an end, or from a start and a length."""
+
+import re
+from collections.abc import Sequence
+from datetime import date, timedelta
+
+from plfeedback import InputError
+from plfeedback_energy.curves.clock import DAY, HOUR, Stamp
+from plfeedback_energy.curves.frame import Frame, Role
+from plfeedback_energy.curves.hints import Hints
+from plfeedback_energy.curves.labels import Period, months_from, span
+from plfeedback_energy.curves.table import Cell, words
+from plfeedback_energy.curves.tenors import STRIPS
+
+_LENGTHS = {
+    "day": "d|day|daily|tag",
+    "weekend": "weekend",
+    "week": "w|week|weekly|woche",
+    "month": "m|month|monthly|monat|maand|mois",
+    "quarter": "q|quarter|quarterly|quartal|kwartaal|trimestre",
+    "season": "s|season|seasonal|saison|seizoen|summer|winter",
+    "year": "y|year|yearly|annual|cal|calendar|calendar year|jahr|jaar|annee",
+    "gas year": "gy|gas year",
+}
+_NOON = 12 * HOUR
+
+Bound = tuple[date | Period, Stamp | None]
+
+
+def between(frame: Frame, rows: dict[int, tuple[Bound, Bound]], hints: Hints) -> dict[int, Period]:
+    """The days of each row, from its start and its end."""
+    written, doubtful = {}, {}
+    for row, ((start, opens), (end, closes)) in rows.items():
+        written[row] = period = Period(span(start).start, span(end).end)
+        if period.days < 1:
+            raise InputError(
+                f"{frame.where(row)}: the period ends on {period.end}, before it starts on {period.start}. "
+                "Correct the dates."
+            )
+        if opens and closes and HOUR < (closes.clock - opens.clock) % DAY < DAY - HOUR and closes.clock < 23 * HOUR:
+            raise InputError(
+                f"{frame.where(row)}: delivery from {opens.local:%H:%M} to {closes.local:%H:%M} is not for whole days, "
+                "as with a peak product. Remove the row, or pick the others with --where."
+            )
+        # An end in the evening, and one that is a product, leave no doubt.
+        if isinstance(end, date) and not (closes and closes.clock > _NOON and not (opens and opens.clock > _NOON)):
+            doubtful[row] = closes
+    if not doubtful:
+        return written
+    frame.table.used.add("ends")
+    stamps = [stamp for stamp in doubtful.values() if stamp]
+    ends = hints.ends or _infer_ends(frame, {written[row]: row for row in doubtful}, stamps)
+    for row in doubtful if ends == "exclusive" else ():
+        if written[row].days == 1:
+            raise InputError(
+                f"{frame.where(row)}: the period ends as it starts, on {written[row]}. "
+                "Correct it, or pass --ends inclusive."
+            )
+        written[row] = Period(written[row].start, written[row].end - DAY)
+    return written
+
+
+def _infer_ends(frame: Frame, periods: dict[Period, int], stamps: list[Stamp]) -> str:
+    table, starts = frame.table, {period.start for period in periods}
+    closed = [p for p in periods if p.days == 1 or (p.start.day == 1 and p.end == months_from(p.end).end)]
+    if morning := next((stamp for stamp in stamps if stamp.clock), None):
+        if len(closed) == len(periods):
+            table.warn(f"each end at {morning.local:%H:%M} was read as naming the last gas day. --ends overrides this.")
+            return "inclusive"
+        table.notes.append(f"Delivery stops at {morning.local:%H:%M} on each end date, so that day is not included.")
+        return "exclusive"
+    opened = [p for p in periods if p.days > 1 and p.start.day == p.end.day == 1]
+    if not closed and not opened:
+        closed = [p for p in periods if p.end + DAY in starts and p.end not in starts]
+        opened = [p for p in periods if p.end in starts]
+    if closed and opened:
+        raise InputError(
+            f"{frame.where(periods[opened[0]])}: {opened[0]} seems to stop before its end date, but {closed[0]} in "
+            f"{table.row_word} {frame.lines[periods[closed[0]]]} to include it. "
+            "Pass --ends inclusive or --ends exclusive."
+        )
+    if opened or (stamps and not closed):
+        cause = "periods end on a day that starts another" if opened else "periods end at midnight"
+        table.warn(
+            f"{cause}, so each end was read as the day after the last. --ends exclusive or inclusive settles it."
+        )
+        return "exclusive"
+    return "inclusive"
+
+
+def by_length(frame: Frame, starts: Sequence[date]) -> list[Period] | None:
+    """The periods, if a column gives each row's kind of product and every date is the first day of one."""
+    for column in frame.having(None):
+        if column.share(_kind) < 1 or "" in column.cells:
+            continue
+        periods = [_starting(start, _kind(cell) or "") for start, cell in zip(starts, column.cells, strict=True)]
+        if all(periods):
+            column.role = Role.LENGTH
+            return [period for period in periods if period]
+        if len(set(starts)) == len(starts) and 2 * sum(bool(p and p.days > 31) for p in periods) > periods.count(None):
+            row = periods.index(None)
+            frame.table.warn(
+                f"column {column.name} was left out, since {starts[row]} in {frame.table.row_word} {frame.lines[row]} "
+                f"starts no {_kind(column.cells[row])}. If the rows are such products, add a column of end dates."
+            )
+    return None
+
+
+def _kind(cell: Cell) -> str | None:
+    return next((kind for kind, names in _LENGTHS.items() if re.fullmatch(f"({names})s?", words(cell))), None)
+
+
+def _starting(day: date, kind: str) -> Period | None:
+    if kind in STRIPS:
+        length, month = STRIPS[kind]
+        return months_from(day, length=length) if day.day == 1 and (day.month - month) % length == 0 else None
+    weekday, days = {"week": (0, 7), "weekend": (5, 2)}.get(kind, (day.weekday(), 1))
+    return Period(day, day + timedelta(days - 1)) if day.weekday() == weekday else None

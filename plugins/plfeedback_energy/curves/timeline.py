@@ -1,0 +1,219 @@
+"""Decides which column of dates is the trade date, and which give the delivery."""
+
+from collections.abc import Callable, Sequence
+from datetime import date, timedelta
+
+from plfeedback import InputError
+from plfeedback_energy.curves.clock import has_clock, says_utc
+from plfeedback_energy.curves.dates import Time
+from plfeedback_energy.curves.frame import Column, Frame, Role, listing
+from plfeedback_energy.curves.headings import date_role
+from plfeedback_energy.curves.labels import Period, months_from, parse_label, span
+from plfeedback_energy.curves.roles import role_flag
+from plfeedback_energy.curves.spacing import look_like_expiries
+from plfeedback_energy.curves.table import words
+from plfeedback_energy.curves.tenors import Tenor
+
+_DELIVERS = (Role.DELIVERY, Role.START, Role.END)
+_FIXED = (date, Period)
+
+
+class Timeline:
+    """The columns of times, with the tests that tell them apart. An unreadable cell is None, and counts for nothing."""
+
+    def __init__(self, frame: Frame, times: dict[Column, list[Time | None]]) -> None:
+        self.frame, self.times = frame, times
+
+    def assign(self) -> None:
+        self._set_aside()
+        for role in (Role.TRADED, Role.START, Role.END):
+            headed = [column for column in self.free if date_role(column.heading) == role]
+            if headed and not self.frame.first(role) and (len(self.free) > 1 or self.frame.first(*_DELIVERS)):
+                headed[0].role = role
+                for column in headed[1:] if role == Role.TRADED else []:
+                    self._leave_out(column)
+        self._drop_tags()
+        if axis := next((column for column in self.free if not column.number), None):
+            self._place_headings(axis)
+        if not self.frame.first(Role.DELIVERY) and len(self.frame.having(Role.START, Role.END)) < 2:
+            self._place_delivery()
+        self._place_trade_date()
+
+    @property
+    def free(self) -> list[Column]:
+        return [column for column in self.times if column.role is None]
+
+    def _leave_out(self, column: Column, named: bool = True) -> None:
+        if named:
+            self.frame.table.notes.append(f"The dates in column {column.name} were left out. --role gives them a use.")
+        del self.times[column]
+
+    def _set_aside(self) -> None:
+        """Expiries, stamps of an export, and the UTC twin of a local time."""
+        for column in self.free:
+            role, days = date_role(column.heading), self._all(column, date)
+            matures = "maturity" in words(column.heading) and days
+            if role == Role.EXPIRY or (matures and look_like_expiries(self._days(column))):
+                # Brokers head a column of contract months "expiry".
+                others = [other for other in self.free if other is not column and not self._all(other, date)]
+                if days or others or any(date_role(other.heading) in _DELIVERS for other in self.free):
+                    column.role = Role.EXPIRY
+                else:
+                    self.frame.table.notes.append(
+                        f"The products in column {column.name} were read as delivery periods."
+                    )
+            elif len(self.free) > 1 and (role == Role.IGNORED or self._has_local_twin(column)):
+                self._leave_out(column, named=False)
+
+    def _has_local_twin(self, column: Column) -> bool:
+        return says_utc(column) and any(
+            not says_utc(other)
+            and date_role(other.heading) == date_role(column.heading)
+            and other.share(has_clock) > 0.5
+            and self._holds(other, column, lambda a, b: abs(a.start - b.start) <= timedelta(1))
+            for other in self.free
+        )
+
+    def _drop_tags(self) -> None:
+        """Columns that only say again, or more coarsely, what another says."""
+        for column in reversed(self.free):
+            others = [other for other in self.times if other is not column and other.role != Role.EXPIRY]
+            headed = date_role(column.heading) == Role.DELIVERY
+            if not column.number or not others:
+                continue
+            if self._all(column, Tenor):
+                is_tag = len(others) > 1 or not self._counts_from(column, others[0])
+            else:
+                is_tag = any(self._is_tag(column, other, headed, alone=len(others) == 1) for other in others)
+            if is_tag:
+                self._leave_out(column, named=False)
+
+    def _counts_from(self, tenors: Column, days: Column) -> bool:
+        """Whether tenors are the delivery, which they can be only beside a trade date."""
+        if days.role == Role.TRADED or not self._all(days, date):
+            return days.role == Role.TRADED
+        shared = len(set(days.cells)) < len(days.cells) and len(set(self.times[tenors])) > 1
+        return shared and days.role is None and date_role(days.heading) not in _DELIVERS
+
+    def _is_tag(self, column: Column, other: Column, headed: bool, alone: bool) -> bool:
+        if other.role == Role.TRADED and (headed or self._all(column, date)):
+            return False
+        if self.times[column] == self.times[other]:
+            return other.role != Role.END and (other.role is not None or not headed or bool(date_role(other.heading)))
+        if not self._all(column, Period) or any(isinstance(time, Tenor) for time in self.times[other]):
+            return False
+        if not self._holds(other, column, lambda inner, outer: outer.start <= inner.start and inner.end <= outer.end):
+            return False
+        if other.role == Role.TRADED:
+            return not alone or " with " in column.name or not column.share(parse_label)
+        # Either each day is tagged with its month, or each product with its first day.
+        finer = len(set(self.times[other])) > len(set(self.times[column]))
+        return other.role != Role.END and (finer or self._all(other, Period) or not column.share(parse_label))
+
+    def _place_headings(self, axis: Column) -> None:
+        """The headings of a wide table are deliveries, unless its rows are."""
+        rows = [column for column in self.times if column is not axis and column.role != Role.EXPIRY]
+        if not rows:
+            axis.role = Role.DELIVERY
+            return
+        first = self.frame.first(Role.TRADED) or rows[0]
+        later = self._all(first, Tenor) or self._holds(axis, first, lambda day, time: day.start < time.start, 0.6)
+        if self._all(axis, date) and first.role != Role.TRADED and (later or date_role(first.heading) in _DELIVERS):
+            axis.role = Role.TRADED
+            return
+        axis.role, first.role = Role.DELIVERY, Role.TRADED
+        for column in self.free:
+            if words(column.heading) == words(first.heading):
+                raise self._unclear()  # Each series has dates of its own.
+
+    def _place_delivery(self) -> None:
+        left = [column for column in self.times if column.role in (None, Role.START, Role.END)]
+        start, end, traded = map(self.frame.first, (Role.START, Role.END, Role.TRADED))
+        days = [column for column in left if self._all(column, date)]
+        products = [column for column in left if column not in days]
+        if not left:
+            if traded and not self.frame.first(Role.EXPIRY):
+                raise self._unclear()
+            return
+        for column in left:
+            column.role = None
+        if len(left) == 1:
+            expiry = self.frame.first(Role.EXPIRY)
+            if expiry and days and not traded and self._precedes_expiry(left[0], expiry):
+                left[0].role = Role.TRADED
+                return
+            left[0].role = Role.DELIVERY
+            if date_role(left[0].heading) == Role.TRADED:
+                self.frame.table.notes.append(f"Column {left[0].name} has the only dates, so they date the delivery.")
+        elif len(products) == 1 and (len(days) == 1 or not self._bound_periods(*days[:2])):
+            products[0].role = Role.DELIVERY
+        elif len(pair := days if len(days) > 1 else products) == 2:
+            self._place_pair(pair[0], pair[1], start, end)
+        else:
+            raise self._unclear()
+
+    def _precedes_expiry(self, column: Column, expiry: Column) -> bool:
+        """Whether the only days beside the expiries are trade dates."""
+        if role := date_role(column.heading):
+            return role == Role.TRADED
+        return self._holds(column, expiry, lambda day, last: day.start <= last.start) and self._repeats(column)
+
+    def _bound_periods(self, first: Column, second: Column) -> bool:
+        return self._holds(first, second, lambda a, b: a.start <= b.start) and not self._repeats(first)
+
+    def _place_pair(self, first: Column, second: Column, start: Column | None, end: Column | None) -> None:
+        def before(one: Column, other: Column, share: float = 1) -> bool:
+            return self._holds(one, other, lambda a, b: a.start <= b.start, share)
+
+        whole_months = self._holds(first, second, lambda a, b: a.start.day == 1 and b.end == months_from(b.end).end)
+        if not self.frame.first(Role.TRADED) and not (whole_months and not date_role(second.heading)):
+            for one, other in ((first, second), (second, first)):
+                delivers = other is start or date_role(other.heading) == Role.DELIVERY
+                constant = len(set(self.times[one])) == 1 < len(set(self.times[other]))
+                early = before(one, other, 0.5) and (self._repeats(one) or delivers)
+                if end is None and one is not start and (early or (one is second and constant)):
+                    one.role, other.role = Role.TRADED, Role.DELIVERY
+                    return
+        if not before(first, second) and second is not end:
+            raise self._unclear()
+        first.role, second.role = Role.START, Role.END
+
+    def _place_trade_date(self) -> None:
+        """A column of days that is left over holds trade dates if it, or the delivery, repeats."""
+        delivery = self.frame.first(Role.END) or self.frame.first(Role.DELIVERY)
+        for column in self.free:
+            if delivery and not self.frame.first(Role.TRADED) and self._all(column, date):
+                repeats = self._repeats(column) or self._repeats(delivery) or len(set(self.times[column])) == 1
+                # A contract still trades while it is in delivery.
+                in_time = self._holds(column, delivery, lambda day, time: day.start <= time.end, 0.5)
+                starts = self._holds(column, self.frame.first(Role.START) or delivery, lambda a, b: a.start == b.start)
+                relative = self._all(delivery, Tenor)
+                if repeats and (relative or (in_time and not starts)) and date_role(column.heading) not in _DELIVERS:
+                    column.role = Role.TRADED
+                    continue
+            agrees = delivery is not None and self._holds(
+                column, self.frame.first(Role.START) or delivery, lambda a, b: a.start <= b.end and b.start <= a.end
+            )
+            self._leave_out(column, named=not agrees)
+
+    def _all(self, column: Column, kind: type) -> bool:
+        return all(isinstance(time, kind) for time in set(self.times[column]) - {None})
+
+    def _days(self, column: Column) -> list[date]:
+        return sorted(time for time in set(self.times[column]) if isinstance(time, date))
+
+    def _repeats(self, column: Column) -> bool:
+        return 2 * len(set(self.times[column])) <= len(column.cells)
+
+    def _holds(self, one: Column, other: Column, test: Callable[[Period, Period], bool], share: float = 1) -> bool:
+        """Whether a test holds for at least a share of the distinct rows that have both dates."""
+        pairs = set(zip(self.times[one], self.times[other], strict=True))
+        results = [test(span(a), span(b)) for a, b in pairs if isinstance(a, _FIXED) and isinstance(b, _FIXED)]
+        return bool(results) and sum(results) >= share * len(results)
+
+    def _unclear(self) -> InputError:
+        columns: Sequence[Column] = [column for column in self.times if column.number] or list(self.times)
+        return InputError(
+            f"{self.frame.table.source} has dates in columns {listing(columns)}, and their roles are unclear. Name "
+            f"each as trade_date, delivery, start, end or ignore, as with {role_flag(columns[0], Role.TRADED)}."
+        )
