@@ -50,8 +50,9 @@ def _score(sample: str, separator: str, source: str) -> tuple[int, int]:
     try:
         for row in islice(_rows(sample, separator, source), 300):
             if len(row.cells) > 1:
-                labels += any(parse_time(cell) or split_range(cell) for cell in row.cells)
-                numbers += any(map(is_number, row.cells))
+                priced = any(map(is_number, row.cells))
+                labels += any(parse_label(c) or split_range(c) or (priced and parse_time(c)) for c in row.cells)
+                numbers += priced
     except InputError:
         # The full read reports a stray quotation mark, which must not hand the win to a wrong separator.
         if '"' in sample:

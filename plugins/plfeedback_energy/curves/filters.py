@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 from plfeedback import InputError
 from plfeedback_energy.curves.frame import Column, Frame, Role, flag_for, shortened
 from plfeedback_energy.curves.headings import text_kind
+from plfeedback_energy.curves.labels import CLOCK
 from plfeedback_energy.curves.markets import PART_OF_DAY, markets_in, parse_ticker
 from plfeedback_energy.curves.numbers import is_blank, is_number
 from plfeedback_energy.curves.table import Cell, as_text, fold, show, words
-from plfeedback_energy.curves.tenors import parse_time
 from plfeedback_energy.curves.units import read_unit
+from plfeedback_energy.curves.wide import split_heading
 
-# Values that describe a row's delivery, and so do not set it apart from the others.
-_DESCRIPTIVE = re.compile(
+_CALENDAR = re.compile(
     r"[dwmqsy]|(day|dai|week|month|quarter|season|year|annu|cal|prompt|spot|future|forward|summer|winter|sum|win"
     r"|mon|tue|wed|thu|fri|sat|sun|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 )
@@ -43,16 +43,16 @@ def select_rows(frame: Frame, filters: Mapping[str, Sequence[str]]) -> None:
             f"Rows with {chosen} in column {column.name} were read: {sum(rows):,} of {len(rows):,}."
         )
         frame.keep(rows)
-        frame.selected.add(column.number)
+        # Picking a profile from the names of products may still leave several hubs.
+        if len(values) > 1 or len({fold(as_text(cell)) for cell in kept}) == 1:
+            frame.selected.add(column.number)
 
 
 def check_one_market(frame: Frame, intraday: bool) -> None:
     """Refuse rows of several hubs, profiles or units, and name any other column that may set rows apart."""
     for column in frame.having(None, Role.DELIVERY, Role.START, Role.UNIT):
         kind, values = text_kind(column.heading), _values(column)
-        if column.number in frame.selected or (
-            column.role is None and len(values) == 1 and not column.share(is_number)
-        ):
+        if column.number in frame.selected:
             column.role = column.role or Role.FILTER
             continue
         if kind == "remark" and column.role is None:
@@ -65,7 +65,7 @@ def check_one_market(frame: Frame, intraday: bool) -> None:
         if len(markets) > 1:
             raise InputError(
                 f"{frame.table.source} mixes {shortened([show(cell) for cell in markets])} in column {column.name}. "
-                f"Pick the rows of one, as with {flag_for('where', column, markets[0] or markets[1])}."
+                f"Pick the rows of one, as with {flag_for('where', column, markets[0])}."
             )
         if (
             column.role is None
@@ -104,7 +104,8 @@ def _names(cell: Cell, market: str) -> bool:
     """Whether a product such as `TTF Apr-25` or `NGV27` is of a market."""
     if ticker := parse_ticker(cell):
         return ticker.root == market.upper()
-    return bool(wanted := markets_in(market)) and set(wanted) <= set(markets_in(cell))
+    wanted, named = set(markets_in(market)), set(markets_in(cell))
+    return bool(wanted) and wanted <= named | (set() if named & PART_OF_DAY else {"base"})
 
 
 def _markets(column: Column, values: list[Cell], intraday: bool) -> list[Cell]:
@@ -119,7 +120,7 @@ def _markets(column: Column, values: list[Cell], intraday: bool) -> list[Cell]:
         plain |= not names
         found[" ".join(names).upper()] = None
     named: list[Cell] = [name for name in found if name]
-    return [*named, ""] if plain and len(named) == 1 and PART_OF_DAY & set(markets_in(named[0])) else named
+    return ["BASE", *named] if plain and len(named) == 1 and PART_OF_DAY & set(markets_in(named[0])) else named
 
 
 def _names_markets(column: Column, values: list[Cell]) -> bool:
@@ -129,6 +130,6 @@ def _names_markets(column: Column, values: list[Cell]) -> bool:
 
 
 def _is_descriptive(cell: Cell) -> bool:
-    return bool(
-        is_number(cell) or parse_time(cell) or _DESCRIPTIVE.fullmatch(words(cell)) or re.search(r"\d", str(cell))
-    )
+    """Whether a value says something of a row's time, and so does not set it apart from the others."""
+    text = as_text(cell)
+    return bool(is_number(cell) or _CALENDAR.fullmatch(words(cell)) or re.search(CLOCK, text) or split_heading(text))

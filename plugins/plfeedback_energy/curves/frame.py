@@ -45,6 +45,7 @@ class Column:
     cells: list[Cell]
     role: Role | None = None
     subheading: str = ""
+    joined: bool = False
 
     def share(self, test: Callable[[Cell], object]) -> float:
         """The share of the distinct cells, blanks aside, that pass a test."""

@@ -28,8 +28,8 @@ _DATES = _patterns(
 _NUMBERS = _patterns(
     {
         "volume": r"vol|volume|volumen|qty|quantity|lots|size|interest|oi|count|trades|umsatz",
-        "other": r"volatility|open|high|low|change|chg|prev|previous|prior|adj|id|nr|no|row|unnamed|spread"
-        r"|year|month|day|days|hours?|week|quarter|jahr|monat|jaar|maand|annee|mois",
+        "other": r"volatility|open|high|low|change|chg|prev|previous|prior|adj|id|nr|no|row|unnamed|spread",
+        "calendar": r"year|month|day|days|hours?|week|quarter|jahr|monat|jaar|maand|annee|mois",
         "bid": r"bid|geld(kurs)?|bied(prijs|koers)?",
         "ask": r"ask|offer|brief(kurs)?|laat(prijs|koers)?",
         "settlement": r"\w*settle\w*|sett|abrechnungspreis",
@@ -54,9 +54,12 @@ def date_role(heading: Cell) -> Role | None:
 
 @lru_cache(maxsize=4096)
 def number_kind(heading: Cell) -> str:
-    """`price` for that word alone, a key of `_NUMBERS`, or `unknown`."""
+    """`price` for that word alone, else a key of `_NUMBERS`, or `unknown`."""
     text = re.sub(r"(day|month) ahead|front month", "", words(heading))
-    return "price" if text in _BARE_PRICE else _first(_NUMBERS, text) or "unknown"
+    kind = "price" if text in _BARE_PRICE else _first(_NUMBERS, text) or "unknown"
+    if kind == "calendar":  # "Month" holds no price, but "month price" may.
+        return "unknown" if _first(_NUMBERS, _NUMBERS[kind].sub("", text)) else "other"
+    return kind
 
 
 def subject(heading: Cell) -> str:

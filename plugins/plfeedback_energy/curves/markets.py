@@ -9,8 +9,9 @@ from plfeedback_energy.curves.table import Cell, fold
 _HUBS = "ttf nbp peg psv ztp cegh hh ng ncg gpl gaspool pvb zee jkm aeco waha"
 _PROFILES = "base peak offpeak"
 _SYNONYMS = {"henry hub": "hh", "henry": "hh", "ng": "hh", "off peak": "offpeak", "off-peak": "offpeak"}
+_SYNONYMS |= {"7x24": "base", "5x16": "peak", "6x16": "peak", "2x16": "offpeak", "7x8": "offpeak"}
 _MARKET = re.compile(
-    rf"(?<![a-z])(henry hub|henry|off[ -]peak|{'|'.join(f'{_HUBS} {_PROFILES}'.split())}|^the(?![ _-]+[a-z]{{10}}))"
+    rf"(?<![a-z])({'|'.join([*_SYNONYMS, *_HUBS.split(), *_PROFILES.split()])}|^the)"
     r"(?:[ _-]?load)?(?![a-z])"
 )
 _FILLER = re.compile(r"(?<![a-z])(natural gas|dutch|futures?|ice|eex|nymex|comdty)(?![a-z])")

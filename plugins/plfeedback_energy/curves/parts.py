@@ -47,6 +47,11 @@ def _is_count(cell: Cell) -> bool:
     return bool(re.fullmatch(r"\d{1,3}", _whole(cell), re.ASCII))
 
 
+def _counts(cell: Cell) -> bool:
+    """Whether a cell is a bare number, or M1, which is no January."""
+    return _is_count(as_text(cell).lstrip("Mm+"))
+
+
 def _whole(cell: Cell) -> str:
     return re.sub(r"[.,]0+$", "", as_text(cell))
 
@@ -65,7 +70,7 @@ def _split(frame: Frame, column: Column) -> None:
 
 def _absorb(frame: Frame, column: Column, others: list[Column], cells: list[Cell]) -> None:
     column.cells, column.name = cells, " with ".join(part.name for part in (column, *others))
-    frame.columns = [other for other in frame.columns if other not in others]
+    column.joined, frame.columns = True, [other for other in frame.columns if other not in others]
 
 
 def _join_year(frame: Frame) -> None:
@@ -78,7 +83,7 @@ def _join_year(frame: Frame) -> None:
 
     headed = {letters: _headed(frame, names, lambda c: _is_count(c) or is_part(c)) for names, letters in _PARTS.items()}
     parts = {column: letters for letters, column in headed.items() if column}
-    named = (c for c in frame.having(None) if c not in parts and c.share(is_part) > 0.5 and not c.share(_is_count))
+    named = (c for c in frame.having(None) if c not in parts and c.share(is_part) > 0.5 and not c.share(_counts))
     parts |= dict.fromkeys(named, "")
     day = _headed(frame, _DAY, _is_count) if headed["M"] else None
     dated = any(column.share(parse_label) > 0.5 for column in frame.columns)
@@ -126,6 +131,8 @@ def _join_clock(frame: Frame, column: Column) -> None:
     before = [other for other in days if frame.columns.index(other) < frame.columns.index(column)]
     if not (day := next(iter(before[::-1] or days), None)) or day.share(_has_clock):
         return
+    if date_role(day.heading) == Role.END != date_role(column.heading) and not any(other.joined for other in days):
+        return  # The time of the quote, which merely follows the end date.
     cells: list[Cell] = [
         f"{without_time(as_text(cell))} {clocks[hour]}" if hour in clocks and parse_label(cell) else cell
         for cell, hour in zip(day.cells, column.cells, strict=True)

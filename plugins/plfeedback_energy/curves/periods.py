@@ -18,7 +18,7 @@ _LENGTHS = {
     "week": "w|week|weekly|woche",
     "month": "m|month|monthly|monat|maand|mois",
     "quarter": "q|quarter|quarterly|quartal|kwartaal|trimestre",
-    "season": "s|season|seasonal|saison|seizoen|summer|winter",
+    "season": "s|season|seasonal|saison|seizoen",
     "year": "y|year|yearly|annual|cal|calendar|calendar year|jahr|jaar|annee",
     "gas year": "gy|gas year",
 }
@@ -79,6 +79,9 @@ def _infer_ends(frame: Frame, periods: dict[Period, int], stamps: list[Stamp]) -
             f"{table.row_word} {frame.lines[periods[closed[0]]]} to include it. "
             "Pass --ends inclusive or --ends exclusive."
         )
+    if opened and stamps:
+        table.notes.append("Delivery stops at 00:00 on each end date, so that day is not included.")
+        return "exclusive"
     if opened or (stamps and not closed):
         cause = "periods end on a day that starts another" if opened else "periods end at midnight"
         table.warn(

@@ -52,7 +52,7 @@ def build_quotes(frame: Frame, hints: Hints) -> list[Quote]:
         raise NoPricesError(frame.table.source)
     times = {column: [time for time, kept in zip(ts, priced, strict=True) if kept] for column, ts in times.items()}
     Timeline(frame, times).assign()
-    frame.unit, frame.trade_date = stated_unit(frame), title_date(frame, hints.date_order)
+    frame.trade_date = title_date(frame, hints.date_order)
 
     def dated(*roles: Role) -> _Dated | None:
         if len(found := frame.having(*roles)) > 1:
@@ -67,6 +67,7 @@ def build_quotes(frame: Frame, hints: Hints) -> list[Quote]:
     start, end = dated(Role.DELIVERY, Role.START), dated(Role.END)
     start = start or _after_expiry(frame, dated(Role.EXPIRY), hints)
     quotes = _quotes(frame, traded, start, end, [price for price in prices if price is not None], kinds, hints)
+    frame.unit = stated_unit(frame)
     expired = sum(q.traded > q.delivery.end for q in quotes if q.traded and isinstance(q.delivery, Period))
     if 2 * expired > len(quotes):
         frame.table.warn(
@@ -85,7 +86,7 @@ def _trade_dates(frame: Frame, dated: _Dated | None, hints: Hints) -> Sequence[d
 def _fixed(frame: Frame, dated: _Dated) -> list[date | Period]:
     for row, time in enumerate(dated.times):
         if isinstance(time, Tenor):
-            raise InputError(f"{frame.where(row)}: {show(dated.column.cells[row])} is no date. Write it as 2025-04-01.")
+            raise InputError(f"{frame.where(row)}: {show(dated.column.cells[row])} is no date. Write 2025-04-01.")
     return [time for time in dated.times if not isinstance(time, Tenor)]
 
 

@@ -48,7 +48,7 @@ def time_columns(frame: Frame) -> list[Column]:
         column
         for column in plain
         if (date_role(column.heading) or re.search(r"\b(date|datum|month|year|time\w*)\b", words(column.heading)))
-        and not re.search("price|volume|size|value|interest", words(column.heading))
+        and not re.search("price|volume|size|value|interest|hours|ahead|last", words(column.heading))
         and column.share(parse_numeric_label) > 0.8
     ]
     only_tags = all(column.number and column.share(parse_tenor) == 1 for column in found)

@@ -55,8 +55,7 @@ class Timeline:
             matures = "maturity" in words(column.heading) and days
             if role == Role.EXPIRY or (matures and look_like_expiries(self._days(column))):
                 # Brokers head a column of contract months "expiry".
-                others = [other for other in self.free if other is not column and not self._all(other, date)]
-                if days or others or any(date_role(other.heading) in _DELIVERS for other in self.free):
+                if days or any(self._may_deliver(other) for other in self.times if other is not column):
                     column.role = Role.EXPIRY
                 else:
                     self.frame.table.notes.append(
@@ -64,6 +63,10 @@ class Timeline:
                     )
             elif len(self.free) > 1 and (role == Role.IGNORED or self._has_local_twin(column)):
                 self._leave_out(column, named=False)
+
+    def _may_deliver(self, column: Column) -> bool:
+        named = self._all(column, Period) and column.share(parse_label) > 0
+        return not self._all(column, Tenor) and (named or (column.role or date_role(column.heading)) in _DELIVERS)
 
     def _has_local_twin(self, column: Column) -> bool:
         return says_utc(column) and any(
@@ -89,26 +92,31 @@ class Timeline:
                 self._leave_out(column, named=False)
 
     def _counts_from(self, tenors: Column, days: Column) -> bool:
-        """Whether tenors are the delivery, which they can be only beside a trade date."""
-        if days.role == Role.TRADED or not self._all(days, date):
-            return days.role == Role.TRADED
-        shared = len(set(days.cells)) < len(days.cells) and len(set(self.times[tenors])) > 1
-        return shared and days.role is None and date_role(days.heading) not in _DELIVERS
+        """Whether tenors are the delivery, which they can be only beside a trade date. One alone names a series."""
+        several = len(set(self.times[tenors]) - {None}) > 1
+        if days.role == Role.TRADED:
+            return several or (len(set(self.times[days])) == 1 and Tenor("spot") not in self.times[tenors])
+        shared = len(set(days.cells)) < len(days.cells) and self._all(days, date)
+        return several and shared and days.role is None and date_role(days.heading) not in _DELIVERS
 
     def _is_tag(self, column: Column, other: Column, headed: bool, alone: bool) -> bool:
-        if other.role == Role.TRADED and (headed or self._all(column, date)):
+        if other.role == Role.END or (other.role == Role.TRADED and (headed or self._all(column, date))):
             return False
         if self.times[column] == self.times[other]:
-            return other.role != Role.END and (other.role is not None or not headed or bool(date_role(other.heading)))
+            return other.role is not None or not headed or bool(date_role(other.heading))
         if not self._all(column, Period) or any(isinstance(time, Tenor) for time in self.times[other]):
             return False
+        # Columns of years and months often stand beside the dates that they were worked out from.
+        derived = column.joined or not column.share(parse_label)
+        if derived and not headed and len(set(other.cells)) == len(other.cells) > 2:
+            return True
         if not self._holds(other, column, lambda inner, outer: outer.start <= inner.start and inner.end <= outer.end):
             return False
         if other.role == Role.TRADED:
-            return not alone or " with " in column.name or not column.share(parse_label)
+            return derived or not alone
         # Either each day is tagged with its month, or each product with its first day.
         finer = len(set(self.times[other])) > len(set(self.times[column]))
-        return other.role != Role.END and (finer or self._all(other, Period) or not column.share(parse_label))
+        return finer or self._all(other, Period) or not column.share(parse_label)
 
     def _place_headings(self, axis: Column) -> None:
         """The headings of a wide table are deliveries, unless its rows are."""
@@ -133,18 +141,12 @@ class Timeline:
         products = [column for column in left if column not in days]
         if not left:
             if traded and not self.frame.first(Role.EXPIRY):
-                raise self._unclear()
+                self._place_only(traded)
             return
         for column in left:
             column.role = None
         if len(left) == 1:
-            expiry = self.frame.first(Role.EXPIRY)
-            if expiry and days and not traded and self._precedes_expiry(left[0], expiry):
-                left[0].role = Role.TRADED
-                return
-            left[0].role = Role.DELIVERY
-            if date_role(left[0].heading) == Role.TRADED:
-                self.frame.table.notes.append(f"Column {left[0].name} has the only dates, so they date the delivery.")
+            self._place_only(left[0])
         elif len(products) == 1 and (len(days) == 1 or not self._bound_periods(*days[:2])):
             products[0].role = Role.DELIVERY
         elif len(pair := days if len(days) > 1 else products) == 2:
@@ -152,11 +154,21 @@ class Timeline:
         else:
             raise self._unclear()
 
-    def _precedes_expiry(self, column: Column, expiry: Column) -> bool:
-        """Whether the only days beside the expiries are trade dates."""
-        if role := date_role(column.heading):
-            return role == Role.TRADED
-        return self._holds(column, expiry, lambda day, last: day.start <= last.start) and self._repeats(column)
+    def _place_only(self, column: Column) -> None:
+        """The one column left gives the delivery, unless it holds the trade dates that go with the expiries."""
+        table, expiry, role = self.frame.table, self.frame.first(Role.EXPIRY), date_role(column.heading)
+        column.role = Role.DELIVERY
+        if expiry and self._all(column, date) and role not in _DELIVERS and not self.frame.first(Role.TRADED):
+            early = self._holds(column, expiry, lambda day, last: day.start <= last.start)
+            if (early or role == Role.TRADED) and (self._repeats(column) or len(set(column.cells)) == 1):
+                column.role = Role.TRADED
+            elif early and any(day.day > 1 for day in self._days(column)):
+                table.warn(
+                    f"the dates in column {column.name} were read as days of delivery, though they come before the "
+                    f"expiries. If they are trade dates, pass {role_flag(column, Role.TRADED)} and --roll."
+                )
+        elif role == Role.TRADED:
+            table.notes.append(f"Column {column.name} has the only dates, so each was read as a day of delivery.")
 
     def _bound_periods(self, first: Column, second: Column) -> bool:
         return self._holds(first, second, lambda a, b: a.start <= b.start) and not self._repeats(first)
@@ -177,6 +189,10 @@ class Timeline:
         if not before(first, second) and second is not end:
             raise self._unclear()
         first.role, second.role = Role.START, Role.END
+        if first.heading and start is None and end is None:
+            self.frame.table.notes.append(
+                f"Columns {listing([first, second])} were read as the start and the end of delivery. See --role."
+            )
 
     def _place_trade_date(self) -> None:
         """A column of days that is left over holds trade dates if it, or the delivery, repeats."""
@@ -215,5 +231,5 @@ class Timeline:
         columns: Sequence[Column] = [column for column in self.times if column.number] or list(self.times)
         return InputError(
             f"{self.frame.table.source} has dates in columns {listing(columns)}, and their roles are unclear. Name "
-            f"each as trade_date, delivery, start, end or ignore, as with {role_flag(columns[0], Role.TRADED)}."
+            f"each as trade_date, delivery, start, end or ignore, as with --role {columns[0].number}=trade_date."
         )

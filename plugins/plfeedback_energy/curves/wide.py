@@ -121,6 +121,7 @@ def transpose(frame: Frame, header: WideHeader) -> Frame:
     if unread := [column.name for column in names if column.number > 1 and column.share(is_number)]:
         frame.table.notes.append(f"Columns whose headings name no delivery were left out: {', '.join(unread)}.")
     frame.table.row_word = "column"
+    frame.selected.clear()
     return replace(frame, lines=[column.number for column in timed], columns=columns)
 
 
