@@ -1,4 +1,4 @@
-"""Runs `plfeedback value` with its defaults on published and hard contracts, and `swing`. Exits 1 on a missed target.
+"""Runs `plfeedback value` with its defaults on published and hard contracts. Exits 1 on a missed target.
 
 Usage: python scripts/benchmark_storage.py [--curve_d FILE] [--seed N] [CASE ...]
 """
@@ -13,11 +13,14 @@ import time
 from pathlib import Path
 
 from measuring import hardware, header, in_fresh_process, peak_megabytes, row
-from storage_cases import HARD, INTRINSIC, OPTIMUM, PUBLISHED
+from storage_cases import HARD, INTRINSIC, OPTIMUM, PUBLISHED, SWING
 from storage_reference import optimum
 
 SECONDS, MEGABYTES = 180, 2000
 INTRINSIC_ERROR = 1e-5
+# Case E's values come from a coarse grid.
+COARSE_ERROR, WIDEST_RANGE = 1e-3, 0.01
+CASES = PUBLISHED | HARD | {"swing": SWING}
 CURVE_D = Path(__file__).parents[2] / "shared" / "prices" / "curve_daily_ddmmyyyy.csv"
 
 
@@ -38,11 +41,10 @@ def run(name, options):
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         shared = ("--seed", options.seed, "--run_dir", folder / "run")
-        if name == "swing":
-            return in_fresh_process(command, "fit", "--problem", "swing", *shared)
-        (terms, rows), curve = (PUBLISHED | HARD)[name], options.curve_d
+        terms, rows = CASES[name]
+        curve = rows or options.curve_d
         (folder / "contract.yaml").write_text(json.dumps(terms, indent=1))
-        if rows:
+        if isinstance(rows, list):
             curve = folder / "curve.csv"
             curve.write_text("start,end,price\n" + "".join(f"{first},{last},{price}\n" for first, last, price in rows))
         return in_fresh_process(command, "value", folder / "contract.yaml", curve, *shared)
@@ -50,15 +52,21 @@ def run(name, options):
 
 def misses(name, result, best):
     """The targets that a result misses."""
-    under, over = (0.01, 0.02) if name in HARD else (0.005, None) if name == "swing" else (0.003, 0.01)
+    under, over = 0.002 if name.startswith("F") else 0.003, 0.02 if name in HARD else 0.01
     met = {"time": result["seconds"] <= SECONDS, "memory": result["megabytes"] <= MEGABYTES}
     if name in INTRINSIC:
-        met["intrinsic"] = abs(result["intrinsic"] / INTRINSIC[name] - 1) <= INTRINSIC_ERROR
-    if "rolling_intrinsic" in result and not result["stderr"]:
+        error = COARSE_ERROR if name == "E" else INTRINSIC_ERROR
+        met["intrinsic"] = abs(result["intrinsic"] / INTRINSIC[name] - 1) <= error
+    if not result["stderr"]:
         met["value"] = abs(result["value"] / best - 1) <= INTRINSIC_ERROR
         return [target for target, is_met in met.items() if not is_met]
-    met["value"] = abs(result["value"] / best - 1) <= under
-    if over:
+    if name == "E":
+        low, high = result["optimum_between"]
+        met["range"] = (
+            high - low <= WIDEST_RANGE * best and low - COARSE_ERROR * best <= best <= high + COARSE_ERROR * best
+        )
+    else:
+        met["value"] = abs(result["value"] / best - 1) <= under
         # A's optimum is known to 1,000, and the others to about the same share.
         doubt = 3 * result["upper_bound_stderr"] + 1e-4 * abs(best)
         met["upper bound"] = -doubt <= result["upper_bound"] - best <= over * abs(best)
@@ -68,14 +76,12 @@ def misses(name, result, best):
 
 
 def against(best, result, key, error=None):
-    if key not in result:
-        return ""
     spread = f" ± {result[error] / abs(best):.3%}" if error and result[error] else ""
     return f"{round((result[key] - best) / abs(best), 5) + 0.0:+.3%}{spread}"
 
 
 def main():
-    names = [*PUBLISHED, *HARD, "swing"]
+    names = list(CASES)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of: {', '.join(names)} (default: all)")
     parser.add_argument("--curve_d", type=Path, default=CURVE_D, help="the daily curve of case D, which is not shipped")
@@ -85,7 +91,8 @@ def main():
         parser.error(f"unknown cases: {', '.join(unknown)}")
 
     print(hardware())
-    header("Case", "Optimum", "Value", "Upper bound", "Grid value", "Intrinsic", "Rolling", "Seconds", "MB", "Missed")
+    values = "Value", "Policy", "Network", "Upper bound", "Grid value", "Intrinsic", "Rolling"
+    header("Case", "Optimum", *values, "Seconds", "MB", "Missed")
     missed = False
     for name in options.cases or names:
         if name == "D" and not options.curve_d.is_file():
@@ -95,15 +102,18 @@ def main():
         result = run(name, options)
         failures = misses(name, result, best)
         missed |= bool(failures)
-        rolls = result["stderr"] and "rolling_intrinsic" in result
         row(
             name,
             f"{best:,.7g}" if abs(best) < 1e6 else f"{best:,.0f}",
             against(best, result, "value", "stderr"),
+            result["policy"] if result["stderr"] else "",
+            against(best, result, "network_value") if result["stderr"] else "",
             against(best, result, "upper_bound", "upper_bound_stderr"),
             against(best, result, "grid_value"),
-            f"{result['intrinsic']:,.2f}" if "intrinsic" in result else "",
-            f"{result['rolling_intrinsic']:,.0f} ± {result['rolling_intrinsic_stderr']:,.0f}" if rolls else "",
+            f"{result['intrinsic']:,.2f}",
+            f"{result['rolling_intrinsic']:,.0f} ± {result['rolling_intrinsic_stderr']:,.0f}"
+            if result["stderr"]
+            else "",
             f"{result['seconds']:.0f}",
             f"{result['megabytes']:,.0f}",
             ", ".join(failures) or "none",

@@ -2,6 +2,7 @@
 
 import math
 from datetime import date, timedelta
+from pathlib import Path
 
 
 def monthly(first, prices):
@@ -14,6 +15,13 @@ INVERTED = monthly(date(2027, 4, 1), [41, 41.5, 42, 42, 41.5, 41, 40, 38.5, 37.5
 YEAR = {"start": "2027-04-01", "end": "2028-04-01", "capacity": 1e6, "final_inventory": 0}
 COSTS = {"injection_cost": 0.2, "withdrawal_cost": 0.1, "interest_rate": 0.03}
 TWO_FACTORS = {"mean_reversion": 4, "short_vol": 0.7, "long_vol": 0.25, "correlation": -0.2}
+EXAMPLE_CURVE = Path(__file__).parents[1] / "plugins" / "plfeedback_energy" / "data" / "ttf_2024-03-27.csv"
+OPEN_ALL_YEAR = {"start": "2024-04-01", "end": "2025-04-01", "capacity": 1e6, "injection": 1e6 / 110}
+OPEN_ALL_YEAR |= {"withdrawal": 1e6 / 55, "model": {"mean_reversion": 1.9641, "short_vol": 0.7877}}
+OUTAGES = [
+    {"from": first, "to": last, "injection": 0, "withdrawal": 0}
+    for first, last in (("2024-04-15", "2024-04-28"), ("2024-10-01", "2024-10-14"))
+]
 
 PUBLISHED = {
     # Chakour-Yasser/gas-storage-valuation
@@ -75,9 +83,43 @@ PUBLISHED = {
         },
         None,
     ),
+    # cmdty/storage, the three-factor example
+    "E": (
+        {
+            "valuation_date": "2021-04-25",
+            "start": "2021-04-01",
+            "end": "2022-04-01",
+            "capacity": 7000,
+            "initial_inventory": 1500,
+            "final_inventory": 0,
+            "injection": [[0, 250], [2000, 175], [5000, 155], [7000, 132]],
+            "withdrawal": [[0, 150], [2000, 200], [5000, 260], [7000, 275]],
+            "injection_cost": 0.01,
+            "withdrawal_cost": 0.025,
+            "settlement_day": 20,
+            "interest_rate": [
+                ["2021-04-25", 0.005],
+                ["2021-06-01", 0.006],
+                ["2021-08-01", 0.0072],
+                ["2021-12-01", 0.0087],
+                ["2022-04-01", 0.0101],
+                ["2022-12-01", 0.0115],
+            ],
+            "model": {"mean_reversion": 91, "short_vol": 0.85, "long_vol": 0.3, "seasonal_vol": 0.19},
+        },
+        monthly(date(2021, 4, 1), [16.61, 15.68, 15.42, 15.31, 15.27, 15.13, 15.96, 17.22, 17.32, 17.66, 17.59, 16.81]),
+    ),
+    "F": (OPEN_ALL_YEAR, EXAMPLE_CURVE),
+    "F with outages": (OPEN_ALL_YEAR | {"periods": OUTAGES}, EXAMPLE_CURVE),
 }
-INTRINSIC = {"A": 7_826_174.76, "B": 1_705_608.67, "C": 10_827.21, "D": 807_624.67}
-OPTIMUM = {"A": 9_997_000, "B": 1_779_355, "swing": 65.324}
+INTRINSIC = {"A": 7_826_174.76, "B": 1_705_608.67, "C": 10_827.21, "D": 807_624.67, "E": 40_990}
+OPTIMUM = {"A": 9_997_000, "B": 1_779_355, "E": 78_300, "F": 8_868_000, "F with outages": 8_617_000, "swing": 65.324}
+# ChristianYeo/swing_parametric_strategies
+SWING = (
+    {"kind": "swing", "valuation_date": "2026-12-31", "start": "2027-01-01", "end": "2027-02-01", "strike": 20}
+    | {"daily_max": 6, "total_min": 140, "total_max": 200, "model": {"mean_reversion": 4, "short_vol": 0.7}},
+    [["2027-01-01", "2027-01-31", 20]],
+)
 
 # `storage_reference.py` solves these.
 HARD = {

@@ -50,4 +50,5 @@ def mean_and_stderr(values: Any, axis: int = 0) -> tuple[Any, Any]:
         [2.0, 1.0]
     """
     count = values.shape[axis]
-    return values.mean(axis), values.std(axis, correction=int(count > 1)) / math.sqrt(count)
+    squares = ((values - values.mean(axis, keepdims=True)) ** 2).sum(axis)
+    return values.mean(axis), (squares / max(count - 1, 1) / count) ** 0.5

@@ -5,8 +5,10 @@ from datetime import date, timedelta
 from typing import NamedTuple
 
 from plfeedback import InputError
-from plfeedback_energy.contract import Contract, span
-from plfeedback_energy.rates import MARGIN, SLACK, Rate, bands
+from plfeedback_energy.contracts.base import Contract
+from plfeedback_energy.contracts.storage import span
+from plfeedback_energy.rates import MARGIN, SLACK
+from plfeedback_energy.steps import on_steps
 
 Intervals = list[tuple[float, float]]
 
@@ -20,33 +22,22 @@ class Reach:
     """A contract's limits and rates on a grid of `steps` decisions."""
 
     def __init__(self, contract: Contract, steps: int) -> None:
-        self.contract, self.steps = contract, steps
-        days, ratchets = contract.days / steps, contract.ratchets
-        self.injection = Rate(contract.injection, ratchets.injection == "step", days)
-        self.withdrawal = Rate(contract.withdrawal, ratchets.withdrawal == "step", days)
-        self._bands = bands(contract.capacity, self.injection, self.withdrawal)
-        self._slack = SLACK * contract.capacity
+        self.contract, self.steps, self.terms = contract, steps, contract.flow()
+        self.at, self.slack = on_steps(self.terms, steps), SLACK * self.terms.capacity
         self.floors, self.ceilings = self._bounds()
 
     def day(self, step: int) -> date:
         """The day on which a decision falls."""
-        return self.contract.start + timedelta(step * self.contract.days // self.steps)
+        return self.contract.first_day + timedelta(step * self.contract.days // self.steps)
 
     def _bounds(self) -> tuple[list[Bound], list[Bound]]:
-        contract, last_step = self.contract, self.steps
+        days, last_step = self.contract.days, self.steps
         floors = [Bound(0.0, "an empty store")] * (last_step + 1)
-        ceilings = [Bound(contract.capacity, "capacity")] * (last_step + 1)
-        terms: list[tuple[str, Iterable[int], float | None, float | None]] = [
-            ("initial_inventory", [0], contract.initial_inventory, contract.initial_inventory),
-            ("final_inventory", [last_step], contract.final_inventory, contract.final_inventory),
-        ]
-        for index, limit in enumerate(contract.limits):
-            first, last = ((day - contract.start).days * last_step for day in span(limit))
+        ceilings = [Bound(self.terms.capacity, "capacity")] * (last_step + 1)
+        for term, since, until, low, high in self.terms.windows:
+            first, last = ((day - self.contract.first_day).days * last_step for day in (since, until))
             # A limit between two decisions holds at both.
-            held = range(max(first // contract.days, 0), min(-(-last // contract.days), last_step) + 1)
-            terms.append((f"limits[{index}]", held, limit.min, limit.max))
-        for term, steps, low, high in terms:
-            for n in steps:
+            for n in range(max(first // days, 0), min(-(-last // days), last_step) + 1):
                 if low is not None and low > floors[n].level:
                     floors[n] = Bound(low, term)
                 if high is not None and high < ceilings[n].level:
@@ -55,7 +46,7 @@ class Reach:
 
     def reachable(self, source: str) -> list[Intervals]:
         """For each date, the inventories that the start can reach within the limits. Refuses an impossible contract."""
-        levels = [[(self.contract.initial_inventory, self.contract.initial_inventory)]]
+        levels = [[(self.terms.opening, self.terms.opening)]]
         for n, (floor, ceiling) in enumerate(zip(self.floors, self.ceilings, strict=True)):
             if floor.level > ceiling.level:
                 raise InputError(
@@ -63,7 +54,7 @@ class Reach:
                     f"{ceiling.term} allows at most {ceiling.level:,.10g}. Change one of them{self._grid_remedy()}."
                 )
             if n:
-                levels.append(self._within(self._successors(levels[-1]), floor.level, ceiling.level))
+                levels.append(self._within(self._successors(n - 1, levels[-1]), floor.level, ceiling.level))
                 if not levels[n]:
                     raise InputError(f"{source}: {self._out_of_reach(n, levels)}")
         return levels
@@ -72,7 +63,7 @@ class Reach:
         """For each date, the inventories from which every later term can be met."""
         levels = [[(self.floors[-1].level, self.ceilings[-1].level)]]
         for n in reversed(range(self.steps)):
-            levels.append(self._within(self._predecessors(levels[-1]), self.floors[n].level, self.ceilings[n].level))
+            levels.append(self.predecessors(n, levels[-1]))
         return levels[::-1]
 
     def common(self, intervals: Intervals, others: Intervals) -> Intervals:
@@ -80,32 +71,34 @@ class Reach:
         return [piece for other in others for piece in self._within(intervals, *other)]
 
     def _within(self, intervals: Intervals, low: float, high: float) -> Intervals:
-        near = [(a, b) for a, b in intervals if a <= high + self._slack and b >= low - self._slack]
+        near = [(a, b) for a, b in intervals if a <= high + self.slack and b >= low - self.slack]
         return [(min(max(a, low), high), max(min(b, high), low)) for a, b in near]
 
-    def _successors(self, intervals: Intervals) -> Intervals:
-        pieces = [piece for band in self._bands for piece in self._within(intervals, *band)]
+    def _successors(self, n: int, intervals: Intervals) -> Intervals:
+        injection, withdrawal, bands, kept, *_ = self.at[n]
+        pieces = [piece for band in bands for piece in self._within(intervals, *band)]
         return self._merged(
-            (min(q - self.withdrawal.at(q) for q in ends), max(q + self.injection.at(q) for q in ends))
+            (min(kept * q - withdrawal.at(q) for q in ends), max(kept * q + injection.at(q) for q in ends))
             for ends in pieces
         )
 
-    def _predecessors(self, targets: Intervals) -> Intervals:
-        found = []
-        for band in self._bands:
+    def predecessors(self, n: int, targets: Intervals) -> Intervals:
+        """The inventories within the limits of date `n` from which step `n` can end in these."""
+        (injection, withdrawal, bands, kept, *_), found = self.at[n], []
+        for band in bands:
             for low, high in targets:
-                rising = self._not_negative(band, [q + self.injection.at(q) - low for q in band])
-                falling = self._not_negative(band, [high - q + self.withdrawal.at(q) for q in band])
+                rising = self._not_negative(band, [kept * q + injection.at(q) - low for q in band])
+                falling = self._not_negative(band, [high - kept * q + withdrawal.at(q) for q in band])
                 if rising and falling:
                     found += self._within([rising], *falling)
-        return self._merged(found)
+        return self._within(self._merged(found), self.floors[n].level, self.ceilings[n].level)
 
     def _not_negative(self, band: tuple[float, float], at_ends: list[float]) -> tuple[float, float] | None:
         """The part of a band on which a straight line, given by its two ends, is not negative."""
         (low, high), (left, right) = band, at_ends
-        if max(left, right) < -self._slack:
+        if max(left, right) < -self.slack:
             return None
-        if min(left, right) >= -self._slack:
+        if min(left, right) >= -self.slack:
             return band
         root = min(max(low + (high - low) * left / (left - right), low), high)
         return (root, high) if left < right else (low, root)
@@ -114,14 +107,14 @@ class Reach:
         merged: Intervals = []
         for low, high in sorted(intervals):
             # The margin between two bands is no gap.
-            if merged and low - merged[-1][1] <= MARGIN * self.contract.capacity + self._slack:
+            if merged and low - merged[-1][1] <= MARGIN * self.terms.capacity + self.slack:
                 merged[-1] = (merged[-1][0], max(merged[-1][1], high))
             else:
                 merged.append((low, high))
         return merged
 
     def _out_of_reach(self, n: int, levels: list[Intervals]) -> str:
-        options = self._successors(levels[n - 1])
+        options = self._successors(n - 1, levels[n - 1])
         if options[0][0] > self.ceilings[n].level:
             side, bound, others, best = 0, self.ceilings[n], self.floors, options[0][0]
             wants, moving, change = "allows at most", "withdrawing", "Raise"
@@ -134,15 +127,28 @@ class Reach:
         origin = others[held].term if held else "initial_inventory"
         later = ""
         for k in range(n + 1, self.steps + 1):
-            options = self._successors(self._within(options, 0, self.contract.capacity))
+            options = self._successors(k - 1, self._within(options, 0, self.terms.capacity))
             if self._within(options, bound.level, bound.level):
                 later = f", or move it to {self.day(k)} or later"
                 break
         return (
             f"{bound.term} {wants} {bound.level:,.10g} on {self.day(n)}, but {moving} flat out from "
             f"{self.day(held)}, where {origin} holds the inventory to {levels[held][side][side]:,.10g}, reaches only "
-            f"{best:,.7g}. {change} it{later}{self._grid_remedy()}."
+            f"{best:,.7g}{self._hindrances(held, n, side)}. {change} it{later}{self._grid_remedy()}."
         )
+
+    def _hindrances(self, first: int, stop: int, side: int) -> str:
+        """The terms that slow the way down, on side 0, or the way up, between two dates."""
+        name, since, until = "injection" if side else "withdrawal", self.day(first), self.day(stop)
+        found = [
+            f"periods[{index}] sets the {name} from {begins} to {ends}"
+            for index, period in enumerate(getattr(self.contract, "periods", ()))
+            for begins, ends in [span(period)]
+            if getattr(period, name) is not None and begins < until and ends >= since
+        ][:3]
+        if side and any(step.kept < 1 for step in self.at[first:stop]):
+            found.append("inventory_loss takes its share")
+        return f", since {' and '.join(found)}" if found else ""
 
     def _grid_remedy(self) -> str:
         return "" if self.steps == self.contract.days else f", or try daily decisions in place of {self.steps} steps"

@@ -1,68 +1,88 @@
-"""What storage and swing share: a volume that moves within a contract's limits, under the two-factor price model."""
+"""What storage and swing share: a volume that moves within a contract's limits, under the factor model of prices."""
 
 import copy
+import warnings
 from collections.abc import Sequence
-from typing import Self
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from plfeedback import Box, DiscreteProblem, InitialLaw, TimeGrid
-from plfeedback_energy.contract import Contract
+from plfeedback import Box, DiscreteProblem, Exhibit, InitialLaw, InputError, PLFeedbackWarning, Recipe, TimeGrid
+from plfeedback_energy.allowance import Allowance, Row
+from plfeedback_energy.contracts.base import Contract
+from plfeedback_energy.contracts.pricing import for_contract
+from plfeedback_energy.contracts.reading import read_contract
+from plfeedback_energy.curves import ForwardCurve, read_curve
 from plfeedback_energy.deal import Deal
-from plfeedback_energy.feasibility import Intervals
+from plfeedback_energy.models.factors import DAYS_A_YEAR
 from plfeedback_energy.moves import Moves, nearest_level
-from plfeedback_energy.rates import float32_at_least, float32_at_most, jumps
+
+if TYPE_CHECKING:
+    from plfeedback import Solution
 
 
 class Flow(DiscreteProblem):
-    """The state is (volume, short factor, long factor), and the control is the change of the volume in a step.
+    """The state is the volume, the factors and, under `max_cycles`, the injections so far. The control is the move.
 
     Args:
         contract: The limits and rates of the volume, and the price model.
-        daily_forwards: A price for each of its days.
+        daily_forwards: A price for each of its remaining days.
         source: Names the contract in messages.
     """
 
-    state_dim = 3
     maximize = True
+    curve: ForwardCurve
 
     def __init__(self, contract: Contract, daily_forwards: Sequence[float], source: str) -> None:
         self.contract, self.daily_forwards, self._source = contract, daily_forwards, source
-        self._rounding = 2**-21 * contract.capacity
-        self._place(contract.days)
+        self._tabulate(contract.days)
         self.model, self.value_unit = self.deal.model, contract.units.currency
         self.noise_dim, self.start_time, self.horizon = self.model.noise_dim, self.grid.start, self.grid.end
-        level = contract.initial_inventory
-        self.initial_level = self._in_float32(level) if self.noise_dim else level
-        self.initial = _Start(self.initial_level, self.model.loadings(self.start_time) if self.start_time else None)
+        counted = ("injected so far",) if self.deal.cycles else ()
+        self.state_names = (contract.words.level.lower(), *self.model.factor_names, *counted)
+        self.state_dim = len(self.state_names)
+        level = self.deal.terms.opening
+        self.initial_level = self.allowance.in_float32(level) if self.noise_dim else level
+        loadings = np.zeros((self.state_dim - 1, self.noise_dim if self.start_time else 0))
+        loadings[: len(self.model.factor_names)] = self.model.loadings(self.start_time)[:, : loadings.shape[1]]
+        self.initial = _Start(self.initial_level, loadings)
 
-    def _place(self, steps: int) -> None:
-        """Tabulate what each of `steps` decisions needs."""
+    def _read(
+        self,
+        kind: str,
+        contract: str | Path | dict[str, Any],
+        curve: str | Path | list[list[Any]],
+        *,
+        quiet: bool = False,
+    ) -> tuple[Contract, list[float], str]:
+        """The constructor's arguments, from a user's files. `quiet` keeps the curve reader's decisions unsaid."""
+        terms, source, doubts = read_contract(contract)
+        if terms.kind != kind:
+            raise InputError(f"{source} is a {terms.kind} contract, not a {kind}. Use the problem {terms.kind}.")
+        read = ForwardCurve.from_rows(curve) if isinstance(curve, list) else read_curve(Path(curve))
+        self.curve, about_curve = for_contract(read, terms)
+        notes = self.curve.notes[len(read.notes) if quiet else 0 :]
+        for doubt in (*doubts, *(f"{read.source}: {note}" for note in notes), *about_curve):
+            warnings.warn(doubt, PLFeedbackWarning, stacklevel=3)
+        return terms, self.curve.prices(terms.first_day, terms.end), source
+
+    def _tabulate(self, steps: int) -> None:
         deal = self.deal = Deal(self.contract, self.daily_forwards, steps, self._source)
         self.time_steps, self.grid = steps, TimeGrid(float(deal.times[0]), float(deal.times[-1]), steps)
-        self.reach, self.reachable, self.viable = deal.reach, deal.reachable, deal.viable
-        self.controls = Box(-max(self.reach.withdrawal.volumes), max(self.reach.injection.volumes))
-        self._exact_targets = _padded(self.viable[1:])
-        self._rounded_targets = _padded([[self._inwards(*each) for each in union] for union in self.viable[1:]])
-        self._decay, self._loadings = deal.model.decay(deal.dt), torch.tensor(deal.model.loadings(deal.dt))
-        self.forwards, self._gas_values, self._discounts = map(
-            torch.tensor, (deal.forwards, deal.median_values, deal.discounts)
+        self.reachable, self.viable = deal.reachable, deal.viable
+        self.allowance, self.controls = Allowance(deal), Box(*deal.move_range)
+        self._decay, self._loadings = deal.model.decays(deal.dt)[0].item(), torch.tensor(deal.model.loadings(deal.dt))
+        self.forwards, self._gas_values, self._exposures = map(
+            torch.tensor, (deal.forwards, deal.median_values, deal.exposures)
         )
+        cash = [deal.gas_in, deal.money_in, deal.gas_out, deal.money_out, deal.holding_costs]
+        self._cash, self._has_spread = torch.tensor(np.column_stack(cash)), deal.has_spread
 
-    def _in_float32(self, level: float) -> float:
-        """A float32 next to this level, on the same side of every jump in the rates."""
-        below, above = float32_at_most(level), float32_at_least(level)
-        edges = jumps(self.contract.capacity, self.reach.injection, self.reach.withdrawal)
-        if any(below < edge <= level for edge in edges):
-            return above
-        return below if any(level < edge <= above for edge in edges) else level
-
-    def _inwards(self, low: float, high: float) -> tuple[float, float]:
-        """An interval rounded inwards to float32, if it has room."""
-        inner = float32_at_least(low), float32_at_most(high)
-        return inner if inner[0] <= inner[1] else (self._in_float32(low),) * 2
+    def arguments(self) -> dict[str, Any]:
+        return {"contract": self.contract.plain(), "curve": self.curve.rows()}
 
     @property
     def scales_with_prices(self) -> bool:
@@ -73,7 +93,7 @@ class Flow(DiscreteProblem):
         if time_steps == self.grid.steps:
             return self
         copied = copy.copy(self)
-        copied._place(time_steps)
+        copied._tabulate(time_steps)
         return copied
 
     def useful_levels(self) -> Tensor:
@@ -83,50 +103,70 @@ class Flow(DiscreteProblem):
         return torch.tensor([(low, max(low, high)) for low, high in ends], dtype=torch.float64)
 
     def admissible(self, t: Tensor, x: Tensor) -> Moves:
-        level = x[:, :1]
-        return Moves(
-            level, self.reach.withdrawal(level), self.reach.injection(level), self._targets(t, x), self._rounding
-        )
+        return self.allowance.moves(self._row(t, x), x[:, :1], x[:, -1:])
 
     def step(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor:
-        level = x[:, 0] + u[:, 0]
+        row = self._row(t, x)
+        level = self.allowance.held(row, x[:, 0]) + u[:, 0]
         # A move to a limit must land on it, although the sum is rounded. A move that really breaks one still shows.
-        slip = (nearest_level(level, self._targets(t, x)) - level).detach()
-        level = level + torch.where(slip.abs() <= 2 * self._rounding, slip, 0.0)
+        slip = (nearest_level(level, self.allowance.targets(row, level)) - level).detach()
+        level = level + torch.where(slip.abs() <= 2 * self.allowance.rounding, slip, 0.0)
         shocks = self._shocks(z)
-        return torch.stack([level, self._decay * x[:, 1] + shocks[:, 0], x[:, 2] + shocks[:, 1]], dim=1)
+        lasting = [x[:, k + 1] + shocks[:, k] for k in range(1, len(self._loadings))]
+        counted = [x[:, -1] + u[:, 0].relu()] if self.deal.cycles else []
+        return torch.stack([level, self._decay * x[:, 1] + shocks[:, 0], *lasting, *counted], dim=1)
+
+    def stage_cost(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        gas_in, money_in, gas_out, money_out, holding = self._row(t, x)(self._cash)
+        gas, move = self._gas_value(t, x), u[:, 0]
+        cost, revenue = gas * gas_in + money_in, gas * gas_out + money_out
+        # At no move, the slope is half way between the two.
+        flows = (move * (cost + revenue) + move.abs() * (cost - revenue)) / 2 if self._has_spread else move * cost
+        return flows + holding * x[:, 0]
+
+    def terminal_cost(self, x: Tensor) -> Tensor:
+        return -self.deal.final_value * x[:, 0]
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
-        return torch.cat([x[:, :1] / self.contract.capacity, x[:, 1:]], dim=1)
+        return torch.cat([x[:, :1] / self.deal.capacity, x[:, 1:]], dim=1)
 
-    def _targets(self, t: Tensor, x: Tensor) -> Tensor:
-        """`(count, 2)` intervals in which this step must end."""
-        return self.grid.lookup(self._exact_targets if x.dtype == torch.float64 else self._rounded_targets, t).to(x)
+    def recipe(self) -> Recipe:
+        if not self.noise_dim:
+            return Recipe(policy="schedule", iterations=1, optimizer="adam", adaptive=False, engine="eager")
+        years = round(self.contract.days / DAYS_A_YEAR)
+        return Recipe(
+            policy="target_levels",
+            policy_options={"cosines": min(16 * years, 96)} if years > 1 else {},
+            iterations=1500,
+            batch_size=256,
+            learning_rate=2e-2 if self.deal.has_concave_rates and not self.deal.rationed else 1e-2,
+        )
+
+    def exhibits(self, solution: "Solution") -> list[Exhibit]:
+        from plfeedback_energy.exhibits.run import run_exhibits  # Slow to import.
+
+        return run_exhibits(solution)
+
+    def _row(self, t: Tensor, x: Tensor) -> Row:
+        return lambda table: self.grid.lookup(table, t).to(x)
 
     def _shocks(self, z: Tensor) -> Tensor:
         return z @ self._loadings.to(z).T
 
     def _gas_value(self, t: Tensor, x: Tensor) -> Tensor:
         """The spot price, discounted from its payment to the valuation date."""
-        return self.grid.lookup(self._gas_values, t).to(x) * torch.exp(x[:, 1] + x[:, 2])
+        row, log = self._row(t, x), x[:, 1] + x[:, 2]
+        if self.model.seasonal_vol:
+            log = log + row(self._exposures)[2] * x[:, 3]
+        return row(self._gas_values) * torch.exp(log)
 
 
 class _Start(InitialLaw):
     """A known volume, and the factors as they have moved since the valuation date."""
 
-    dim = 3
-
-    def __init__(self, level: float, loadings: np.ndarray | None) -> None:
-        self._level = level
-        self._loadings = torch.tensor(np.zeros((2, 0)) if loadings is None else loadings)
-        self.noise_dim = self._loadings.shape[1]
+    def __init__(self, level: float, loadings: np.ndarray) -> None:
+        self._level, self._loadings = level, torch.tensor(loadings)
+        self.dim, self.noise_dim = 1 + len(loadings), loadings.shape[1]
 
     def transform(self, z: Tensor) -> Tensor:
         return torch.cat([z.new_full((len(z), 1), self._level), z @ self._loadings.to(z).T], dim=1)
-
-
-def _padded(unions: list[Intervals]) -> Tensor:
-    """`(steps, count, 2)` intervals. Short unions repeat their last."""
-    count = max(map(len, unions))
-    rows = [[union[min(k, len(union) - 1)] for k in range(count)] for union in unions]
-    return torch.tensor(rows, dtype=torch.float64)

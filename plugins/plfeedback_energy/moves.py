@@ -1,5 +1,7 @@
 """The volumes that may be injected in one step."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -19,28 +21,35 @@ class Moves(ControlSet):
     """Moves that the rates allow, and that end in one of some intervals of inventory.
 
     Args:
-        inventory: `(batch, 1)` levels before the move.
+        inventory: `(batch, 1)` levels before the move, and after the day's loss.
         withdrawal: `(batch, 1)` largest volumes out.
         injection: `(batch, 1)` largest volumes in.
-        targets: `(count, 2)` intervals.
+        targets: The two ends of each interval, as numbers or `(batch, 1)`.
         rounding: How far float32 may leave an interval out of reach.
+        overspends: For each interval, the `(batch, 1)` injections that it would take beyond `max_cycles`.
     """
 
     dim = 1
     output_maps = ("sigmoid", "project")
 
     def __init__(
-        self, inventory: Tensor, withdrawal: Tensor, injection: Tensor, targets: Tensor, rounding: float
+        self,
+        inventory: Tensor,
+        withdrawal: Tensor,
+        injection: Tensor,
+        targets: Sequence[tuple[Tensor, Tensor]],
+        rounding: float,
+        overspends: Sequence[Tensor] = (),
     ) -> None:
-        self._inventory, self._least, self._most = inventory, -withdrawal, injection
-        self._targets, self._rounding = targets, rounding
+        self.inventory, self._least, self._most = inventory, -withdrawal, injection
+        self._targets, self._rounding, self._overspends = targets, rounding, overspends
 
     def within_rates(self, wanted: Tensor) -> Tensor:
         return wanted.clamp(self._least, self._most)
 
     def nearest(self, wanted: Tensor) -> Tensor:
         """The allowed move that is nearest to each wanted one."""
-        landings = [wanted.clamp(low - self._inventory, high - self._inventory) for low, high in self._targets]
+        landings = [wanted.clamp(low - self.inventory, high - self.inventory) for low, high in self._targets]
         moves = [self.within_rates(landing) for landing in landings]
         if len(moves) == 1:
             return moves[0]
@@ -48,11 +57,17 @@ class Moves(ControlSet):
         misses = [
             ((move - landing).abs() - self._rounding).relu() for move, landing in zip(moves, landings, strict=True)
         ]
+        if self._overspends:
+            misses = [miss + extra for miss, extra in zip(misses, self._overspends, strict=True)]
         best, best_miss = moves[0], misses[0]
         for move, miss in zip(moves[1:], misses[1:], strict=True):
             better = (miss < best_miss) | ((miss == best_miss) & ((move - wanted).abs() < (best - wanted).abs()))
             best, best_miss = torch.where(better, move, best), torch.where(better, miss, best_miss)
         return best
+
+    def towards(self, level: Tensor) -> Tensor:
+        """The allowed move that ends nearest to each level."""
+        return self.nearest(level - self.inventory)
 
     def distance(self, u: Tensor) -> Tensor:
         return ((self.nearest(u) - u).abs()[:, 0] - 2 * self._rounding).relu()

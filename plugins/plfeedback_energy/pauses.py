@@ -1,7 +1,6 @@
 """A rule for stepped rates that gradients cannot find, since its gain is a jump."""
 
 import math
-from itertools import pairwise
 
 import numpy as np
 import torch
@@ -9,7 +8,7 @@ from scipy.special import ndtr
 from torch import Tensor, nn
 
 from plfeedback_energy.deal import Deal
-from plfeedback_energy.rates import float32_at_least
+from plfeedback_energy.rates import MARGIN, float32_at_least, jumps
 
 # The share of tomorrow's extra volume that is worth giving up today, at the same expected price.
 _PATIENCE = 0.9
@@ -25,16 +24,17 @@ class Pauses(nn.Module):
 
     def __init__(self, deal: Deal) -> None:
         super().__init__()
-        capacity, self._edges, overshoots = deal.contract.capacity, [], []
+        capacity, self._edges, overshoots = deal.capacity, [], []
         rise = np.diff(np.log(deal.forward_values.clip(min=1e-300)))
-        surprise = math.sqrt(max(deal.model.covariance(deal.dt).sum(), 1e-18))
-        for rate, sign in ((deal.reach.injection, 1), (deal.reach.withdrawal, -1)):
-            patience = _PATIENCE * np.append(np.minimum(2 * ndtr(-sign * rise / surprise), 1), 0)
-            for edge, (below, above) in zip(rate.edges[1:], pairwise(rate.volumes), strict=True):
-                if rate.stepped and (lost := sign * (below - above)) > 0 and 0 < edge <= capacity:
+        surprise = math.sqrt(max(deal.variance(0, deal.dt), 1e-18))
+        for rates, sign in (([step.injection for step in deal.at], 1), ([step.withdrawal for step in deal.at], -1)):
+            patience = _PATIENCE * np.minimum(2 * ndtr(-sign * rise / surprise), 1)
+            for edge in sorted(jumps(capacity, *set(rates))):
+                lost = sign * np.array([rate.at(edge - MARGIN * capacity) - rate.at(edge) for rate in rates])
+                if (lost > 0).any():
                     # Far enough from the edge that float32 cannot round across it.
                     self._edges.append((sign, edge - sign * 2**-22 * capacity, float32_at_least(edge)))
-                    overshoots.append(patience * lost)
+                    overshoots.append(np.append(patience * lost[1:].clip(min=0), 0))
         table = torch.tensor(np.reshape(overshoots, (-1, deal.steps)).T, dtype=torch.float32)
         self.register_buffer("overshoots", table.contiguous(), persistent=False)
 

@@ -6,9 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 Array = NDArray[np.float64]
 
@@ -31,17 +29,16 @@ class Rate:
     """A ratchet table, flat beyond its first and last rows.
 
     Args:
-        rows: Sorted pairs of an inventory and a daily rate.
+        rows: Sorted pairs of an inventory and the volume of one step.
         stepped: Whether a row's rate holds up to the next row, in place of a straight line between them.
-        days: The days' worth of flow in one step.
     """
 
-    def __init__(self, rows: Sequence[tuple[float, float]], stepped: bool, days: float) -> None:
+    def __init__(self, rows: Sequence[tuple[float, float]], stepped: bool) -> None:
         self.stepped = stepped
         if stepped:  # A row that repeats the rate before it is no jump.
             rows = [rows[0], *(row for before, row in pairwise(rows) if row[1] != before[1])]
         self.edges = [level for level, _ in rows]
-        self.volumes = [rate * days for _, rate in rows]
+        self.volumes = [volume for _, volume in rows]
         self._thresholds = [level * (1 - SLACK) for level in self.edges[1:]]
 
     @property
@@ -64,19 +61,6 @@ class Rate:
         if self.stepped:
             return np.array(self.volumes)[np.searchsorted(self._thresholds, inventories, side="right")]
         return np.interp(inventories, self.edges, self.volumes)
-
-    def __call__(self, inventory: Tensor) -> Tensor:
-        # The float32 nearest to a rate may exceed it.
-        volumes = self.volumes if inventory.dtype == torch.float64 else list(map(float32_at_most, self.volumes))
-        volume = torch.full_like(inventory, volumes[0])
-        for (low, before), (high, after) in pairwise(zip(self.edges, volumes, strict=True)):
-            if self.stepped:
-                # Rounding an edge up keeps "from this inventory, inclusive" exact in float32.
-                edge = high * (1 - SLACK) if inventory.dtype == torch.float64 else float32_at_least(high)
-                volume = torch.where(inventory >= edge, after, volume)
-            elif after != before:
-                volume = volume + (inventory.clamp(low, high) - low) * ((after - before) / (high - low))
-        return volume
 
 
 class Band(NamedTuple):

@@ -1,25 +1,34 @@
 """A swing contract as a control problem."""
 
+import inspect
 import math
+from dataclasses import replace
 from datetime import date, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from plfeedback import InputError, Recipe
-from plfeedback_energy.contract import MAX_DAYS, Contract
+from plfeedback import Exhibit, InputError, Problem, Recipe
+from plfeedback_energy.contracts.base import MAX_DAYS
+from plfeedback_energy.contracts.swing import SwingContract
 from plfeedback_energy.flow import Flow
 from plfeedback_energy.terms import parse_terms
 
+if TYPE_CHECKING:
+    from plfeedback import Solution
+
 # Only the days between dates matter.
 _TODAY = date(2025, 1, 1)
+_SHORT_DAYS = 92
 
 
 class Swing(Flow):
     """Take gas each day at a fixed strike, within daily and total limits, and sell it at the spot price.
 
     The state is (volume taken, short factor, long factor), time is in years from today, and the control is the volume
-    taken in a step. Prices follow the model of `storage`.
+    taken in a step. Prices follow the model of `storage`. Give either `contract` and `curve`, or the other arguments.
 
     Args:
         days: Days on which gas may be taken.
@@ -34,10 +43,12 @@ class Swing(Flow):
         long_vol: Of the long factor, a year.
         correlation: Between the two factors.
         interest_rate: Continuous, a year.
+        contract: A YAML file of terms with `kind: swing`, or the terms themselves.
+        curve: A file of forward prices, or rows of [first day, last day, price].
     """
 
-    state_names = ("volume taken", "short factor", "long factor")
     control_names = ("volume",)
+    contract: SwingContract
 
     def __init__(
         self,
@@ -53,40 +64,52 @@ class Swing(Flow):
         long_vol: float = 0.0,
         correlation: float = 0.0,
         interest_rate: float = 0.0,
+        contract: str | Path | dict[str, Any] | None = None,
+        curve: str | Path | list[list[Any]] | None = None,
     ) -> None:
+        self._is_dated = contract is not None or curve is not None
+        if self._is_dated:
+            self._refuse_other_terms()
+            if contract is None or curve is None:
+                raise InputError("swing: contract and curve go together. Give both, or neither.")
+            super().__init__(*self._read("swing", contract, curve))
+            return
         forwards = _checked_forwards(days, first_day, forward)
-        _check_terms(days, strike, daily_max, total_min, total_max)
         start = _TODAY + timedelta(first_day)
-        end = start + timedelta(days)
         model = {"mean_reversion": mean_reversion, "short_vol": short_vol, "long_vol": long_vol}
-        # The volume taken is a store that only fills.
-        terms = {
+        terms: dict[str, Any] = {
+            "kind": "swing",
             "valuation_date": _TODAY,
             "start": start,
-            "end": end,
-            "capacity": total_max,
-            "injection": daily_max,
-            "withdrawal": 0,
-            "limits": [{"date": end, "min": total_min}],
-            "interest_rate": interest_rate,
-            "model": model | {"correlation": correlation},
+            "end": start + timedelta(days),
         }
-        super().__init__(parse_terms(Contract, terms, "swing"), forwards, "swing")
-        self.strike, self._total_min = strike, total_min
+        terms |= {"strike": strike, "daily_max": daily_max, "total_min": total_min, "total_max": total_max}
+        terms |= {"interest_rate": interest_rate, "model": model | {"correlation": correlation}}
+        super().__init__(parse_terms(SwingContract, terms, "swing"), forwards, "swing")
+
+    def _plain_arguments(self) -> dict[str, Any]:
+        return {name: value for name, value in Problem.arguments(self).items() if name not in ("contract", "curve")}
+
+    def _refuse_other_terms(self) -> None:
+        defaults = inspect.signature(type(self)).parameters
+        if given := [name for name, value in self._plain_arguments().items() if value != defaults[name].default]:
+            raise InputError(f"swing: {given[0]} cannot be given with a contract file. State it in the contract.")
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() if self._is_dated else self._plain_arguments()
 
     @property
-    def scales_with_prices(self) -> bool:
-        return self.strike == 0
-
-    def stage_cost(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return (self.strike * self.grid.lookup(self._discounts, t).to(x) - self._gas_value(t, x)) * u[:, 0]
+    def strike(self) -> float:
+        return self.contract.strike
 
     def control_variate(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor:
         """The profit of a rough hedge of the gas that is still to come."""
         taken, shocks = x[:, 0] + u[:, 0], self._shocks(z)
         left = (self.horizon - t - dt).relu()
-        most = torch.minimum(self.contract.capacity - taken, self.reach.injection.volumes[0] / self.grid.dt * left)
-        least, moneyness = (self._total_min - taken).relu(), self._gas_value(t, x) / max(self.strike, 1e-6) - 1
+        terms, steps_left = self.contract, left / self.grid.dt
+        most = torch.minimum(self.deal.capacity - taken, self.deal.at[0].injection.volumes[0] * steps_left)
+        least = torch.maximum(terms.total_min - taken, -self.deal.at[0].withdrawal.volumes[0] * steps_left)
+        moneyness = self._gas_value(t, x) / max(self.strike, 1e-6) - 1
         coming = torch.lerp(least, most, (moneyness / self._spread()).sigmoid())
         fading = (self.model.mean_reversion * left).clamp(min=1e-6)
         return self._gas_value(t, x) * coming * (-torch.expm1(-fading) / fading * shocks[:, 0] + shocks[:, 1])
@@ -96,7 +119,13 @@ class Swing(Flow):
         return max(math.sqrt(self.model.covariance(self.horizon).sum()) / 3, 1e-3)
 
     def recipe(self) -> Recipe:
-        return Recipe(policy="target_levels", iterations=1500, batch_size=1024, learning_rate=2e-2)
+        if not self._is_dated:
+            return Recipe(policy="target_levels", iterations=1500, batch_size=1024, learning_rate=2e-2)
+        recipe = super().recipe()
+        return replace(recipe, batch_size=1024) if self.noise_dim and self.contract.days <= _SHORT_DAYS else recipe
+
+    def exhibits(self, solution: "Solution") -> list[Exhibit]:
+        return super().exhibits(solution) if self._is_dated else []
 
 
 def _checked_forwards(days: int, first_day: int, forward: float | list[float]) -> list[float]:
@@ -109,19 +138,3 @@ def _checked_forwards(days: int, first_day: int, forward: float | list[float]) -
     if bad := [price for price in forwards if not 0 < price < math.inf]:
         raise InputError(f"swing: forward holds {bad[0]:g}, but a lognormal model needs positive prices. Correct it.")
     return forwards
-
-
-def _check_terms(days: int, strike: float, daily_max: float, total_min: float, total_max: float) -> None:
-    for name, number in {"strike": strike, "total_min": total_min}.items():
-        if not 0 <= number < math.inf:
-            raise InputError(f"swing: {name} is {number:g}. Give a finite number that is not negative.")
-    for name, number in {"daily_max": daily_max, "total_max": total_max}.items():
-        if not 0 < number < math.inf:
-            raise InputError(f"swing: {name} is {number:g}. Give a finite, positive number.")
-    if total_min > total_max:
-        raise InputError(f"swing: total_min ({total_min:g}) is above total_max ({total_max:g}). Swap them.")
-    if total_min > days * daily_max + 1e-10 * total_max:
-        raise InputError(
-            f"swing: total_min asks for {total_min:g}, but {days} days at a daily_max of {daily_max:g} give only "
-            f"{days * daily_max:g}. Lower total_min, or raise daily_max."
-        )

@@ -13,7 +13,8 @@ class TargetLevels(TimeStateNetwork):
     """For storage and swing: inject up to one learned level, and withdraw down to another.
 
     With concave rates the optimal policy has this form, and its levels depend on time and prices alone. Otherwise the
-    network reads the inventory too, and moves pause before a step to a slower rate.
+    network reads the inventory too, and moves pause before a step to a slower rate. Under `max_cycles` it also reads
+    the injections so far.
 
     Args:
         width: Units in a hidden layer.
@@ -29,10 +30,16 @@ class TargetLevels(TimeStateNetwork):
             raise InputError(
                 f"The policy target_levels is for storage and swing, not {type(problem).__name__}. Use time_state."
             )
-        terms, concave = problem.contract, problem.deal.has_concave_rates
-        fees = terms.injection_cost + terms.withdrawal_cost
-        self._has_spread = fees + terms.injection_fuel + terms.withdrawal_fuel > 0
-        self._reads = [0] * (not concave) + [1] + [2] * (problem.model.long_vol > 0 and not problem.scales_with_prices)
+        deal, model = problem.deal, problem.model
+        self._has_spread = deal.has_spread or deal.rationed
+        is_read = [
+            not deal.has_concave_rates or deal.rationed,
+            True,
+            model.long_vol > 0 and not problem.scales_with_prices,
+        ]
+        is_read += [True] * (model.seasonal_vol > 0) + [True] * deal.rationed
+        self._reads = [k for k, read in enumerate(is_read) if read]
+        self._volumes = (0, problem.state_dim - 1) if deal.rationed else (0,)
         super().__init__(problem, grid, width=width, depth=depth, activation="silu", cosines=cosines)
         self.open_sides = torch.zeros(self.output_dim, dtype=torch.long)
         self.register_buffer("ranges", problem.useful_levels().float(), persistent=False)
@@ -46,17 +53,17 @@ class TargetLevels(TimeStateNetwork):
         forward = self.problem.grid.lookup(self.problem.forwards, t).to(x)
         # A level that reacts strongly to the inventory would make gradients explode over many steps. Cutting them here
         # leaves the optimum in place, since there a change of level has no effect to first order.
-        read = [x[:, i] if i else x[:, 0].detach() for i in self._reads]
+        read = [x[:, k].detach() if k in self._volumes else x[:, k] for k in self._reads]
         return torch.stack([*read, forward.expand(x.shape[0])], dim=1)
 
     def control(self, t: Tensor, x: Tensor, raw: Tensor) -> Tensor:
-        level, (low, high) = x[:, :1], self.grid.lookup(self.ranges, t)
+        allowed, (low, high) = self.problem.admissible(t, x), self.grid.lookup(self.ranges, t)
+        level = allowed.inventory
         target = low + (high - low) * raw[:, :1].sigmoid()
         if self._has_spread:
             upper = low + (high - low) * (raw[:, :1] + softplus(raw[:, 1:])).sigmoid()
             target = level.clamp(target, upper)
-        allowed = self.problem.admissible(t, x)
         if len(self.pauses):
             landing = level + allowed.within_rates(target - level)
             target = self.pauses(level, landing, self.grid.lookup(self.pauses.overshoots, t))
-        return allowed.nearest(target - level)
+        return allowed.towards(target)

@@ -1,95 +1,125 @@
-"""Reads a file of terms into a pydantic model, and words what is wrong with it."""
+"""Terms as pydantic models, the kinds of value that they hold, and the words for what is wrong with one."""
 
 import difflib
 import re
-import warnings
 from datetime import date
-from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
-import yaml
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
-from plfeedback import InputError, PLFeedbackWarning
-from plfeedback.toolkit import check_yaml
-from plfeedback_energy.curves import decode_text
+from plfeedback import InputError
 
-MAX_CHARACTERS = 1_000_000
+_NO_GROUPING = "Write numbers with no thousands separator, like 8000"
+_EXPECTED = {
+    "float_parsing": "a number. Write it like 1250.5, with no unit or grouping",
+    "float_type": "a number. Write it like 1250.5",
+    "int_parsing": "a whole number. Write it like 20",
+    "int_type": "a whole number. Write it like 20",
+    "string_type": "a word. Write it without brackets",
+    "list_type": "a list. Write its entries between [ and ], or start each with a dash",
+    "model_type": "a group of terms. Write it like {key: value, key: value}",
+}
 
 
 def _iso_date(value: Any) -> Any:
     # Left to itself, pydantic reads a bare number as seconds since 1970.
     if not isinstance(value, date) and not re.match(r"\d{4}-\d\d-\d\d", str(value)):
-        raise ValueError(f"{value!r} is not a date of the form YYYY-MM-DD. Write it like 2027-04-01")
+        raise ValueError(f"{_shown(value)} is not a date of the form YYYY-MM-DD. Write it like 2027-04-01")
     return value
 
 
+def percentage(value: Any) -> float | None:
+    """The number in text such as `90%`, or `None` for any other value."""
+    if not isinstance(value, str) or not value.endswith("%"):
+        return None
+    try:
+        return float(value[:-1])
+    except ValueError:
+        raise ValueError(f"{value!r} is not a percentage. Write it like 12.5%") from None
+
+
 Day = Annotated[date, BeforeValidator(_iso_date)]
+Share = Annotated[float, BeforeValidator(lambda value: value if (part := percentage(value)) is None else part / 100)]
+"""A fraction, which may be written as a percentage."""
+
+
+def pairs(rows: Any, names: str) -> Any:
+    """Refuses rows that are not pairs. In YAML, a thousands separator splits a number in two."""
+    for row in rows:
+        if not isinstance(row, list | tuple):
+            raise ValueError(f"each row must be [{names}], but one is {_shown(row)}. {_NO_GROUPING}")
+        if len(row) != 2 or re.fullmatch(r"0\d\d", str(row[1])):
+            raise ValueError(f"the row {_shown(row)} is not [{names}]. {_NO_GROUPING}")
+        if None in row:
+            raise ValueError(f"the row {_shown(row)} has a blank. Give [{names}]")
+    return rows
 
 
 class Terms(BaseModel):
-    """Terms that refuse unknown keys and non-finite numbers."""
+    """Terms that refuse unknown keys and non-finite numbers. A blank term is one left out."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_blanks(cls, terms: Any) -> Any:
+        if not isinstance(terms, dict):
+            return terms
+        return {key: value for key, value in terms.items() if value is not None or key not in _keys(cls)}
 
 
 T = TypeVar("T", bound=Terms)
 
 
-def read_terms(model: type[T], path: Path) -> T:
-    # Text pasted from a page or a document brings spaces that YAML does not take for spaces.
-    text = re.sub("[\u00a0\u2007\u2009\u202f]", " ", decode_text(path))
-    if len(text) > MAX_CHARACTERS:
-        raise InputError(f"{path} has over {MAX_CHARACTERS:,} characters, too many for a contract. Check the path.")
-    check_yaml(text, path)
-    # Every scalar stays text for pydantic to read: YAML 1.1 would take 1e6 for a word and 010 for eight.
-    root = yaml.compose(text, Loader=yaml.SafeLoader)
-    terms = parse_terms(model, _plain(root), str(path))
-    for key, value in root.value if root else ():
-        if value.tag.endswith(":null") and not value.value:
-            where = f"{path}, line {key.start_mark.line + 1}"
-            warnings.warn(
-                f"{where}: {key.value} is blank, so it is taken as left out.", PLFeedbackWarning, stacklevel=2
-            )
-    return terms
-
-
-def parse_terms(model: type[T], data: Any, source: str) -> T:
-    if not isinstance(data, dict):
-        raise InputError(f"{source} holds no terms. Write one `key: value` on each line.")
+def parse_terms(model: type[T], data: dict[str, Any], source: str) -> T:
     try:
-        return model.model_validate(data)
+        # Validators share the context: a percentage needs the capacity.
+        return model.model_validate(data, context={})
     except ValidationError as error:
         raise InputError("\n".join(f"{source}: {_worded(model, each)}" for each in error.errors()[:10])) from None
 
 
-def _plain(node: Any) -> Any:
-    if isinstance(node, yaml.SequenceNode):
-        return [_plain(item) for item in node.value]
-    if isinstance(node, yaml.MappingNode):
-        return {str(_plain(key)): _plain(value) for key, value in node.value}
-    return None if node is None or node.tag.endswith(":null") else node.value.strip()
+def _shown(value: Any) -> str:
+    """A value as the contract writes it."""
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_shown, value))}]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key}: {_shown(each)}" for key, each in value.items()) + "}"
+    return "blank" if value is None or value == "" else str(value)
 
 
 def _worded(model: type[Terms], error: Any) -> str:
-    where = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"]).lstrip(".")
-    if error["type"] == "extra_forbidden":
-        known = _keys_at(model, error["loc"][:-1])
-        nearest = difflib.get_close_matches(str(error["loc"][-1]).lower(), known, n=1)
+    kind, location = error["type"], [part for part in error["loc"] if not str(part).startswith("<")]
+    where = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
+    if kind in ("extra_forbidden", "invalid_key"):
+        known, key = _keys_at(model, location[:-1]), str(location[-1])
+        if key[:1].isdigit():
+            return f"{where.removesuffix(f'.{key}')} has a stray {key}. {_NO_GROUPING}."
+        nearest = difflib.get_close_matches(key.lower(), known, n=1)
         hint = f" Did you mean {nearest[0]}?" if nearest else ""
         return f"{where} is not a known term.{hint} The terms are: {', '.join(known)}."
-    if error["type"] == "missing":
-        return f"{where} is missing. Add it."
-    if error["type"] == "value_error":
+    if kind == "missing":
+        return f"{where} is missing or blank. Give it a value."
+    if kind == "value_error":
         return f"{where}{': ' if where else ''}{error['ctx']['error']}."
-    if error["type"] == "float_parsing":
-        return f"{where} is {error['input']!r}, which is not a number. Write it like 1250.5, with no unit or grouping."
-    return f"{where} is {error['input']!r}, but {error['msg'].replace('Input should', 'it should')}."
+    if kind in _EXPECTED:
+        return f"{where} is {_shown(error['input'])}, which is not {_EXPECTED[kind]}."
+    if kind in ("too_short", "too_long"):
+        most = error["ctx"].get("max_length")
+        return f"{where} has over {most} rows. Merge some." if most else f"{where} has no rows. Give at least one."
+    advice = ""
+    if kind in ("less_than", "less_than_equal") and isinstance(next(iter(error["ctx"].values())), float):
+        advice = " A percentage needs its % sign."
+    return f"{where} is {_shown(error['input'])}, but {error['msg'].replace('Input should', 'it should')}.{advice}"
 
 
-def _keys_at(model: type[Terms], location: tuple[Any, ...]) -> list[str]:
+def _keys(model: type[Terms]) -> list[str]:
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def _keys_at(model: type[Terms], location: list[Any]) -> list[str]:
     for part in location:
         if isinstance(part, str):
             kind = model.model_fields[part].annotation
             model = next(each for each in (*get_args(kind), kind) if isinstance(each, type) and issubclass(each, Terms))
-    return [field.alias or name for name, field in model.model_fields.items()]
+    return _keys(model)

@@ -5,39 +5,42 @@ import json
 import math
 import sys
 import warnings
+from collections.abc import Iterable
 from contextlib import redirect_stdout
 from dataclasses import asdict
-from itertools import accumulate
 from pathlib import Path
 
-from plfeedback import InputError
+from plfeedback import InputError, PLFeedbackWarning
 from plfeedback_energy.commands.file_flags import add_file_flags, file_options
 
 
 def value(args: list[str]) -> None:
-    """Value a storage contract on a forward curve, with bounds, hedges and a report."""
+    """Value a storage or swing contract on a forward curve, with bounds, hedges and a report."""
     parsed = _parser().parse_args(args)
 
-    from plfeedback_energy.contract import Contract
+    from plfeedback_energy.contracts.pricing import for_contract
+    from plfeedback_energy.contracts.reading import read_contract
     from plfeedback_energy.curves import read_curve
-    from plfeedback_energy.terms import read_terms
 
     # Mistakes in the files show before torch is imported.
-    with warnings.catch_warnings(action="ignore"):  # Storage reads the contract again, and warns then.
-        contract = read_terms(Contract, parsed.contract)
-    curve = read_curve(parsed.curve, **file_options(parsed))
+    contract, _, doubts = read_contract(parsed.contract)
+    curve, about_curve = for_contract(read_curve(parsed.curve, **file_options(parsed)), contract)
     for note in curve.notes:
         _tell(note)
-    curve.prices(contract.start, contract.end)
+    doubts += about_curve
+    for doubt in doubts:
+        warnings.warn(doubt, PLFeedbackWarning, stacklevel=1)
 
     from plfeedback import report, solve, write_atomically
     from plfeedback_energy.storage import Storage
+    from plfeedback_energy.swing import Swing
     from plfeedback_energy.valuation.appraisal import appraise
     from plfeedback_energy.valuation.result import Valuation
     from plfeedback_energy.valuation.stages import Stages
     from plfeedback_energy.valuation.wording import summary
 
-    problem = Storage(parsed.contract, curve.rows())
+    with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):  # It has the same doubts.
+        problem = (Swing if contract.kind == "swing" else Storage)(contract=parsed.contract, curve=curve.rows())
     if parsed.iterations is not None and not problem.noise_dim:
         raise InputError(f"{parsed.contract} has certain prices, so nothing is trained. Leave out --iterations.")
     with redirect_stdout(sys.stderr):
@@ -51,21 +54,23 @@ def value(args: list[str]) -> None:
         )
         assert solution.run_dir is not None
         stages = Stages(solution, _tell)
-        valuation = Valuation.stored(solution) or appraise(solution, stages)
+        valuation = Valuation.stored(solution) or appraise(solution, stages, doubts)
         valuation.save(solution)
         stages.discard()
         schedule = solution.run_dir / "intrinsic_schedule.csv"
-        write_atomically(schedule, _as_csv(valuation.intrinsic_schedule, contract.initial_inventory, contract.capacity))
+        moves, deal = valuation.intrinsic_schedule, problem.deal
+        header = f"date,{contract.words.level},{contract.words.move}".lower()
+        write_atomically(schedule, _as_csv(header, moves, deal.levels_of(list(moves.values())), deal.capacity))
         _tell("Writing the report.")
         page = report(solution)
 
     for note in valuation.notes:
-        print(f"Note: {note}", file=sys.stderr)
+        _tell(f"Note: {note}")
     if parsed.json:
         places = {"units": contract.units.model_dump(), "run": str(solution.run_dir), "report": str(page)}
         print(json.dumps(asdict(valuation) | places))
     else:
-        print(summary(valuation, contract))
+        print(summary(valuation, deal))
         print(f"\nRun: {solution.run_dir}\nReport: {page}\nIntrinsic schedule: {schedule}")
 
 
@@ -86,9 +91,9 @@ def _tell(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-def _as_csv(moves: dict[str, float], initial: float, capacity: float) -> str:
+def _as_csv(header: str, moves: dict[str, float], levels: Iterable[float], capacity: float) -> str:
     # Fewer digits than the moves have, so that their rounding leaves nothing in an empty store.
     digits = 8 - math.ceil(math.log10(capacity))
-    levels = (round(level, digits) + 0.0 for level in accumulate(moves.values(), initial=initial))
+    levels = (round(level, digits) + 0.0 for level in levels)
     rows = [f"{day},{level:.12g},{move:.12g}\n" for (day, move), level in zip(moves.items(), levels, strict=False)]
-    return "".join(["date,inventory,injection\n", *rows])
+    return "".join([f"{header}\n", *rows])

@@ -6,7 +6,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from plfeedback_energy.contract import Contract
+from plfeedback_energy.contracts.base import Contract
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.rates import Array
 
@@ -34,7 +34,7 @@ def legend_above(figure: Figure) -> None:
 
 def dates(deal: Deal) -> Array:
     """The `steps + 1` dates of a deal, on matplotlib's scale."""
-    return date2num(deal.contract.start) + np.linspace(0, deal.contract.days, deal.steps + 1)
+    return date2num(deal.contract.first_day) + np.linspace(0, deal.contract.days, deal.steps + 1)
 
 
 def dated(axes: Axes, ticks: int = 13) -> None:

@@ -1,12 +1,13 @@
-"""The figures and tables of one storage run."""
+"""The figures and tables of one run of a storage or a swing."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.dates import date2num
 
 from plfeedback import Exhibit
-from plfeedback_energy.contract import Contract, span
+from plfeedback_energy.contracts.base import Contract
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.exhibits.drawing import (
     BLUE,
@@ -22,11 +23,12 @@ from plfeedback_energy.exhibits.drawing import (
     panel,
     price_unit,
 )
-from plfeedback_energy.exhibits.triggers import triggers
+from plfeedback_energy.exhibits.triggers import trigger_chart, triggers
 from plfeedback_energy.rates import Array
 from plfeedback_energy.valuation import risk
-from plfeedback_energy.valuation.appraisal import Mean, deal_of, fresh_sample, mean_of
+from plfeedback_energy.valuation.appraisal import Mean, mean_of
 from plfeedback_energy.valuation.intrinsic import best_schedule
+from plfeedback_energy.valuation.policies import deal_of, decisions, fresh_sample
 from plfeedback_energy.valuation.result import Valuation
 from plfeedback_energy.valuation.sample import Sample
 from plfeedback_energy.valuation.wording import PER_POINT, first_action, labelled, range_of_optimum
@@ -37,36 +39,45 @@ if TYPE_CHECKING:
 
 def run_exhibits(solution: "Solution") -> list[Exhibit]:
     """A run without a stored valuation has no bounds, and takes its risks from fewer paths."""
-    deal, valuation, sample = deal_of(solution), Valuation.stored(solution), fresh_sample(solution)
-    is_random = deal.model.noise_dim > 0
+    deal, valuation = deal_of(solution), Valuation.stored(solution)
+    policy = valuation.policy if valuation else "network"
+    sample = fresh_sample(solution, policy)
     if valuation:
         deltas = {month: Mean(delta, valuation.deltas_stderr[month]) for month, delta in valuation.deltas.items()}
         slopes = {name: Mean(s, valuation.sensitivities_stderr[name]) for name, s in valuation.sensitivities.items()}
         intrinsic = valuation.intrinsic
-        levels = np.cumsum([deal.contract.initial_inventory, *valuation.intrinsic_schedule.values()])
+        levels = deal.levels_of(list(valuation.intrinsic_schedule.values()))
     else:
         deltas = {month: mean_of(values) for month, values in risk.deltas(deal, sample).items()}
         slopes = {name: mean_of(values) for name, values in risk.sensitivities(deal, sample).items()}
         intrinsic, levels, *_ = best_schedule(deal)
+    choices = [_schedule(deal, sample)]
+    if deal.model.noise_dim:
+        decide = decisions(solution, policy)
+        choices = [
+            triggers(deal, decide, sample),
+            trigger_chart(deal, decide, sample),
+            _profit(deal, sample, intrinsic),
+        ]
     return [
-        *([_valuation(valuation, deal.contract)] if valuation else []),
+        *([_valuation(valuation, deal)] if valuation else []),
         _curve(deal, sample),
         _inventory(deal, sample, levels),
         volumes(deal, sample),
-        *([triggers(solution, sample), _profit(deal, sample, intrinsic)] if is_random else [_schedule(deal, sample)]),
+        *choices,
         _deltas(deltas, deal.contract),
         *([_sensitivities(slopes, deal.contract)] if slopes else []),
     ]
 
 
-def _valuation(valuation: Valuation, contract: Contract) -> Exhibit:
+def _valuation(valuation: Valuation, deal: Deal) -> Exhibit:
     labels, amounts, errors, sources = zip(*valuation.lines(), strict=True)
-    table = {"Measure": labels, labelled("Amount", contract.units.currency): amounts}
+    table = {"Measure": labels, labelled("Amount", deal.contract.units.currency): amounts}
     table |= {} if valuation.is_certain else {"Standard error": errors}
     return Exhibit(
         name="valuation",
         title="Valuation",
-        caption=" ".join([range_of_optimum(valuation, contract), first_action(valuation, contract), *valuation.notes]),
+        caption=" ".join([range_of_optimum(valuation, deal), first_action(valuation, deal), *valuation.notes]),
         table=table | {"From": sources},
         leads=True,
     )
@@ -95,7 +106,7 @@ def _curve(deal: Deal, sample: Sample) -> Exhibit:
 
 def _inventory(deal: Deal, sample: Sample, intrinsic_levels: Array) -> Exhibit:
     contract, days = deal.contract, dates(deal)
-    figure, axes = panel(labelled("Inventory", contract.units.volume), height=3.9)
+    figure, axes = panel(labelled(contract.words.level, contract.units.volume), height=3.9)
     if deal.model.noise_dim:
         for low, high, shade in ((5, 95, 0.15), (25, 75, 0.3)):
             edges = np.percentile(sample.levels, [low, high], axis=1)
@@ -105,20 +116,31 @@ def _inventory(deal: Deal, sample: Sample, intrinsic_levels: Array) -> Exhibit:
     ends = np.array([(union[0][0], union[-1][1]) for union in deal.feasible])
     axes.plot(days, ends, color=GREY, linestyle="--", linewidth=0.9, label=["Feasible range", "_"])
     label = "Dated limits"
-    for limit in contract.limits:
-        during = date2num(span(limit)).clip(days[0], days[-1])
+    for limit in deal.terms.windows[1:]:
+        during = date2num([limit.first, limit.last]).clip(days[0], days[-1])
         for level, marker in ((limit.min, "^"), (limit.max, "v")):
-            if level is not None and level <= contract.capacity:
+            if level is not None and level <= deal.capacity:
                 axes.plot(during, [level, level], color=RED, marker=marker, label=label)
                 label = "_"
+    _shade_closures(axes, deal)
     dated(axes)
     legend_above(figure)
     return Exhibit(
         name="fans",
-        title="Inventory",
+        title=contract.words.level,
         caption="No schedule that meets every term leaves the feasible range. A limit points to the side it allows.",
         figure=figure,
     )
+
+
+def _shade_closures(axes: Axes, deal: Deal) -> None:
+    """A strip along the bottom for the days without injection, and one for those without withdrawal."""
+    for side, (name, colour) in enumerate((("injection", BLUE), ("withdrawal", ORANGE))):
+        closed = np.array([not any(getattr(step, name).volumes) for step in deal.at])
+        if closed.any() and not closed.all():
+            low = 0.02 * side
+            strip: dict[str, Any] = {"step": "post", "transform": axes.get_xaxis_transform(), "linewidth": 0}
+            axes.fill_between(dates(deal), low, low + 0.02 * held(closed), color=colour, label=f"No {name}", **strip)
 
 
 def volumes(deal: Deal, sample: Sample) -> Exhibit:
@@ -144,10 +166,14 @@ def volumes(deal: Deal, sample: Sample) -> Exhibit:
 
 
 def _schedule(deal: Deal, sample: Sample) -> Exhibit:
-    figure, axes = panel(labelled("Injection a day", deal.contract.units.volume))
+    words = deal.contract.words
+    figure, axes = panel(labelled(f"{words.move} a day", deal.contract.units.volume))
     daily = held(sample.moves[:, 0]) * deal.steps / deal.contract.days
-    axes.fill_between(dates(deal), daily.clip(min=0), step="post", color=BLUE, linewidth=0, label="Inject")
-    axes.fill_between(dates(deal), daily.clip(max=0), step="post", color=ORANGE, linewidth=0, label="Withdraw")
+    axes.fill_between(
+        dates(deal), daily.clip(min=0), step="post", color=BLUE, linewidth=0, label=words.rise.capitalize()
+    )
+    if deal.move_range[0] < 0:
+        axes.fill_between(dates(deal), daily.clip(max=0), step="post", color=ORANGE, linewidth=0, label="Withdraw")
     dated(axes)
     legend_above(figure)
     caption = "Prices are certain, so the policy is a schedule."

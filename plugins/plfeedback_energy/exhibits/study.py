@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from plfeedback import Exhibit
 from plfeedback_energy.exhibits.drawing import dated, dates, held, price_unit, styled
 from plfeedback_energy.rates import Array
-from plfeedback_energy.valuation.appraisal import deal_of
+from plfeedback_energy.valuation.policies import deal_of
 from plfeedback_energy.valuation.sample import follow, learned
 from plfeedback_energy.valuation.wording import labelled
 

@@ -1,89 +1,184 @@
-"""The spot prices at which a policy starts to inject and to withdraw."""
+"""The spot prices at which a policy starts to inject and to withdraw, or to take more than a swing's least."""
 
-from typing import TYPE_CHECKING, NamedTuple
+import warnings
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator, NullLocator
 
-from plfeedback import Exhibit
-from plfeedback_energy.exhibits.drawing import BLUE, ORANGE, dated, dates, held, legend_above, panel, price_unit
+from plfeedback import Exhibit, PLFeedbackWarning
+from plfeedback_energy.deal import Deal
+from plfeedback_energy.exhibits.drawing import (
+    BLUE,
+    GROUPED,
+    ORANGE,
+    dated,
+    dates,
+    held,
+    legend_above,
+    panel,
+    price_unit,
+    styled,
+)
 from plfeedback_energy.rates import Array
-from plfeedback_energy.valuation.appraisal import deal_of
-from plfeedback_energy.valuation.sample import Sample, learned
+from plfeedback_energy.valuation.sample import Decide, Sample
+from plfeedback_energy.valuation.states import Indices
 from plfeedback_energy.valuation.wording import labelled
 
-if TYPE_CHECKING:
-    from plfeedback import Solution
-
-_PRICES = 601
 _DEVIATIONS = 3.0
 _FLOW = 0.05
-"""The share of the largest rate that counts as a flow."""
+"""The share of the day's range of moves that counts as a flow."""
+_CHART_DATES, _CHART_LEVELS, _TABLE_LEVELS = 92, 21, 5
+_NEVER, _ALWAYS = "#d5d5d5", "#c2456b"
+_SCANNED = "Always and never refer to prices within three standard deviations."
 
 
-class Triggers(NamedTuple):
-    """One of each for every step. Zero and infinity mean that the choice is the same at every price scanned."""
+class Action(NamedTuple):
+    """A move that a policy makes below a price, or above it."""
 
-    levels: Array
-    inject_below: Array
-    withdraw_above: Array
+    name: str
+    rises: bool
+    below: bool
 
+    @property
+    def title(self) -> str:
+        return f"{self.name} {'below' if self.below else 'above'}"
 
-def trigger_prices(solution: "Solution", sample: Sample) -> Triggers:
-    """Scan the spot price at each step's median inventory, by moving the short factor if there is one."""
-    deal, decide = deal_of(solution), learned(solution)
-    axis = 0 if deal.model.short_vol else 1
-    factors = np.zeros((_PRICES, 2))
-    factors[:, axis] = (
-        np.linspace(-1, 1, _PRICES) * _DEVIATIONS * deal.model.covariance(deal.times[-1])[axis, axis] ** 0.5
-    )
-    # An inventory that some path holds, since one between two paths may be infeasible.
-    levels = np.quantile(sample.levels[:-1], 0.5, axis=1, method="nearest")
-    least_in, least_out = (_FLOW * max(rate.volumes) for rate in (deal.reach.injection, deal.reach.withdrawal))
-    found = []
-    for n, level in enumerate(levels):
-        moves = decide(n, np.full(_PRICES, level), factors)
-        spots = deal.forwards[n] * np.exp(factors[:, axis] - deal.variances[n] / 2)
-        injects, withdraws = moves > least_in, moves < -least_out
-        below = np.inf if injects.all() else spots[injects].max(initial=0.0)
-        found.append((below, 0.0 if withdraws.all() else spots[withdraws].min(initial=np.inf)))
-    return Triggers(levels, *np.array(found).T)
+    def cell(self, price: float) -> float | str:
+        return round(price, 4) if 0 < price < np.inf else "always" if (price > 0) == self.below else "never"
 
 
-def triggers(solution: "Solution", sample: Sample) -> Exhibit:
-    deal, found = deal_of(solution), trigger_prices(solution, sample)
-    unit, days = price_unit(deal.contract), dates(deal)
+def actions(deal: Deal) -> list[Action]:
+    if deal.terms.strike is not None:
+        return [Action("Take", rises=True, below=False)]
+    return [Action("Inject", rises=True, below=True), Action("Withdraw", rises=False, below=False)]
+
+
+def trigger_prices(deal: Deal, decide: Decide, step: int, levels: Array, injected: float, prices: int) -> Array:
+    """`(actions, levels)` prices. Zero and infinity mean that the choice is the same at every price scanned.
+
+    The scan moves the first factor that has a vol, and holds the others at zero.
+    """
+    covariance = deal.model.covariance(deal.times[-1])
+    axis = np.flatnonzero(covariance.diagonal())[0]
+    factors = np.zeros((prices, len(covariance)))
+    factors[:, axis] = np.linspace(-1, 1, prices) * _DEVIATIONS * covariance[axis, axis] ** 0.5
+    spots = deal.gas_values(step, factors) / deal.settlement_discounts[step]
+    starts, used = np.repeat(levels, prices), np.full(len(levels), injected)
+    if deal.cycles:
+        used = used.clip(max=deal.cycles.budget - deal.cycles.need(step, levels))
+    with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):  # The scan leaves the paths on purpose.
+        moves = decide(step, starts, np.tile(factors, (len(levels), 1)), np.repeat(used, prices))
+    lowest, here, highest = deal.at[step].ends(starts)
+    beyond, dust, found = deal.kept[step] * starts + moves - here, 1e-6 * deal.capacity, []
+    for action in actions(deal):
+        acts = beyond > _FLOW * (highest - here) + dust if action.rises else beyond < _FLOW * (lowest - here) - dust
+        acts = acts.reshape(len(levels), prices)
+        some = np.where(acts, spots, 0.0).max(1) if action.below else np.where(acts, spots, np.inf).min(1)
+        found.append(np.where(acts.all(1), np.inf if action.below else 0.0, some))
+    return np.array(found)
+
+
+def _medians(sample: Sample) -> tuple[Array, Array]:
+    """Each date's median inventory and injections so far. Some path holds each, so it is feasible."""
+    levels, injected = (np.quantile(each, 0.5, axis=1, method="nearest") for each in (sample.levels, sample.injected()))
+    return levels, injected
+
+
+def _conditions(deal: Deal) -> str:
+    held_still = "with the other factors at zero" if deal.model.noise_dim > 1 else ""
+    parts = [part for part in (held_still, "after the median injections so far" if deal.rationed else "") if part]
+    return f", {' and '.join(parts)}" if parts else ""
+
+
+def triggers(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
+    (levels, injected), unit, days = _medians(sample), price_unit(deal.contract), dates(deal)
+    found = np.hstack([trigger_prices(deal, decide, n, levels[n : n + 1], injected[n], 601) for n in range(deal.steps)])
     figure, axes = panel(labelled("Spot price", unit))
-    shown = np.concatenate([deal.forwards, found.inject_below, found.withdraw_above])
+    shown = np.concatenate([deal.forwards, *found])
     shown = shown[(shown > 0) & (shown < np.inf)]
     low, high = 0.9 * shown.min(), 1.1 * shown.max()
-    for prices, side, colour, label in (
-        (found.inject_below, low, BLUE, "Inject"),
-        (found.withdraw_above, high, ORANGE, "Withdraw"),
-    ):
-        edge = held(prices.clip(low, high))
-        axes.fill_between(days, edge, side, step="post", color=colour, alpha=0.35, linewidth=0, label=label)
+    for action, prices, colour in zip(actions(deal), found, (BLUE, ORANGE), strict=False):
+        edge, side = held(prices.clip(low, high)), low if action.below else high
+        axes.fill_between(days, edge, side, step="post", color=colour, alpha=0.35, linewidth=0, label=action.name)
     axes.plot(days, held(deal.forwards), drawstyle="steps-post", color="black", linewidth=1, label="Forward")
     axes.set_ylim(low, high)
     dated(axes)
     legend_above(figure)
-
-    def cell(price: float, always: float) -> float | str:
-        return round(price, 4) if 0 < price < np.inf else "always" if price == always else "never"
-
-    firsts = np.unique(deal.months, return_index=True)[1]
+    firsts, level = np.unique(deal.months, return_index=True)[1], deal.contract.words.level
     return Exhibit(
         name="policy_map",
         title="Trigger prices",
         caption=(
-            "What the policy does at each spot price, on the day's median inventory and with the long factor at zero. "
-            "In the white band it waits. Always and never refer to prices within three standard deviations."
+            f"What the policy does at each spot price, on the day's median {level.lower()}{_conditions(deal)}. "
+            f"In the white band it moves the least that it may. {_SCANNED}"
         ),
         figure=figure,
-        table={
-            "Date": [str(deal.days[n]) for n in firsts],
-            labelled("Inventory", deal.contract.units.volume): found.levels[firsts].tolist(),
-            labelled("Forward", unit): deal.forwards[firsts].tolist(),
-            labelled("Inject below", unit): [cell(price, np.inf) for price in found.inject_below[firsts].tolist()],
-            labelled("Withdraw above", unit): [cell(price, 0.0) for price in found.withdraw_above[firsts].tolist()],
-        },
+        table=_table(deal, firsts, levels[firsts], found[:, firsts]),
     )
+
+
+def trigger_chart(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
+    """Trigger prices by date and inventory."""
+    firsts, injected = np.unique(deal.months, return_index=True)[1], _medians(sample)[1]
+    changes = [n for n in range(1, deal.steps) if deal.at[n] is not deal.at[n - 1]][:_CHART_DATES]
+    steps = np.unique([*range(0, deal.steps, -(-deal.steps // _CHART_DATES)), *firsts, *changes])
+    levels = np.linspace(0, deal.capacity, _CHART_LEVELS)
+    found = np.full((len(actions(deal)), len(levels), len(steps)), np.nan)
+    for column, n in enumerate(steps):
+        (low, high), slack = np.array(deal.feasible[n]).T[..., None], deal.reach.slack
+        if (feasible := ((levels >= low - slack) & (levels <= high + slack)).any(0)).any():
+            found[:, feasible, column] = trigger_prices(deal, decide, n, levels[feasible], injected[n], 121)
+
+    listed = np.isin(steps, firsts)[:, None] & (np.arange(len(levels)) % (len(levels) // (_TABLE_LEVELS - 1)) == 0)
+    columns, rows = np.nonzero(listed & ~np.isnan(found[0].T))
+    level = deal.contract.words.level.lower()
+    return Exhibit(
+        name="trigger_chart",
+        title=f"Trigger prices by date and {level}",
+        caption=(
+            f"The spot price at which the policy acts{_conditions(deal)}. Blank areas cannot be reached, or break a "
+            f"later term. Far from the paths, a network has had little training. {_SCANNED}"
+        ),
+        figure=_chart(deal, sample, steps, levels, found),
+        table=_table(deal, steps[columns], levels[rows], found[:, rows, columns]),
+    )
+
+
+def _chart(deal: Deal, sample: Sample, steps: Indices, levels: Array, found: Array) -> Figure:
+    contract, days = deal.contract, dates(deal)
+    figure = Figure(figsize=(7.5, 1 + 2.6 * len(found)), layout="constrained")
+    panels = figure.subplots(len(found), sharex=True, squeeze=False)[:, 0]
+    shown = np.concatenate([deal.forwards, found[(found > 0) & (found < np.inf)]])
+    low, high = np.percentile(shown, [1, 99]) * (0.99, 1.01)
+    mesh = np.append(days[steps], days[-1]), np.array([levels[0], *(levels[:-1] + levels[1:]) / 2, levels[-1]])
+    for axes, action, prices in zip(panels, actions(deal), found, strict=True):
+        is_price = (prices > 0) & (prices < np.inf)
+        always = np.ma.masked_where(is_price | np.isnan(prices), (prices > 0) == action.below)
+        axes.pcolormesh(*mesh, always.astype(float), cmap=ListedColormap([_NEVER, _ALWAYS]), vmin=0, vmax=1)
+        image = axes.pcolormesh(*mesh, np.ma.masked_where(~is_price, prices), norm=LogNorm(low, high))
+        paths = axes.plot(days, np.percentile(sample.levels, [5, 95], axis=1).T, "k--", linewidth=0.9)
+        styled(axes, labelled(contract.words.level, contract.units.volume)).grid(visible=False)
+        axes.set_title(action.title, fontsize="medium", loc="left")
+    dated(panels[-1])
+    bar = figure.colorbar(image, ax=panels, ticks=MaxNLocator(7), format=GROUPED, extend="both")
+    bar.ax.yaxis.set_minor_locator(NullLocator())
+    bar.set_label(labelled("Spot price", price_unit(contract)), parse_math=False)
+    handles, labels = [Patch(color=_ALWAYS), Patch(color=_NEVER), paths[0]], ["Always", "Never", "5% and 95% of paths"]
+    figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False, fontsize="small")
+    return figure
+
+
+def _table(deal: Deal, steps: Indices, levels: Array, found: Array) -> dict[str, list]:
+    contract, unit = deal.contract, price_unit(deal.contract)
+    return {
+        "Date": [str(deal.days[n]) for n in steps],
+        labelled(contract.words.level, contract.units.volume): levels.tolist(),
+        labelled("Forward", unit): [float(deal.forwards[n]) for n in steps],
+    } | {
+        labelled(action.title, unit): [action.cell(price) for price in prices.tolist()]
+        for action, prices in zip(actions(deal), found, strict=True)
+    }

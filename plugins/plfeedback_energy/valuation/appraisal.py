@@ -1,7 +1,8 @@
-"""Sets a learned storage policy among its baselines and its upper bound."""
+"""Sets a learned policy among its baselines and its upper bound."""
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,14 +10,15 @@ from scipy.special import stdtrit
 
 from plfeedback.toolkit import mean_and_stderr
 from plfeedback_energy.deal import Deal
-from plfeedback_energy.flow import Flow
 from plfeedback_energy.rates import Array
 from plfeedback_energy.valuation import risk
-from plfeedback_energy.valuation.bound import relax
+from plfeedback_energy.valuation.bound import upper_bounds
+from plfeedback_energy.valuation.grid import grid_of
 from plfeedback_energy.valuation.intrinsic import Intrinsic, best_schedule
+from plfeedback_energy.valuation.policies import PolicyName, deal_of, decisions, fresh_sample
 from plfeedback_energy.valuation.result import Valuation
 from plfeedback_energy.valuation.rolling import RollingIntrinsic
-from plfeedback_energy.valuation.sample import Sample, draw_normals, follow, learned
+from plfeedback_energy.valuation.sample import Sample, follow
 from plfeedback_energy.valuation.stages import Stages
 
 if TYPE_CHECKING:
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
 _WEEK = 7
 _RISK_CHUNKS = 4
 _WIDE_GAP = 0.02
+_LEAD = 0.001
+"""The share by which the grid's policy must beat the network to be reported, since only the network exports."""
 
 
 class Mean(NamedTuple):
@@ -36,78 +40,100 @@ def mean_of(values: Array) -> Mean:
     return Mean(*map(float, mean_and_stderr(values)))
 
 
-def deal_of(solution: "Solution") -> Deal:
-    assert isinstance(solution.problem, Flow)
-    return solution.problem.deal
+class _Paired(NamedTuple):
+    """What the paths of the bound show."""
+
+    grid_value: float
+    bound: Mean
+    network_gain: Mean
+    """Over rolling intrinsic."""
+    grid_gain: Mean
+    lead: Mean
+    """Of the grid's policy over the network."""
 
 
-def fresh_sample(solution: "Solution", chunk: int = 0) -> Sample:
-    """Paths of the policy that neither training nor the choice of its weights saw."""
-    deal = deal_of(solution)
-    paths = min(4096, max(256, 1_500_000 // deal.steps)) if deal.model.noise_dim else 1
-    return follow(deal, draw_normals(deal, paths, solution.settings.seed, chunk), learned(solution))
-
-
-def appraise(solution: "Solution", stages: Stages) -> Valuation:
-    """The valuation of a finished run."""
+def appraise(solution: "Solution", stages: Stages, doubts: Sequence[str] = ()) -> Valuation:
+    """The valuation of a finished run. `doubts` about its inputs are kept among the notes."""
     deal, estimate = deal_of(solution), solution.estimate
     assert estimate is not None
-    intrinsic, sample = _intrinsic(deal, stages), fresh_sample(solution)
-    # The work of solving again grows with the square of the days.
-    period = _WEEK * math.ceil((deal.steps / 1100) ** 2)
-    paired = sample.first(min(128, max(32, 20_000_000 // deal.steps**2)))
-    paths = paired.levels.shape[1]
+    intrinsic, sample, period = _intrinsic(deal, stages), fresh_sample(solution), _rolling_period(deal)
+    shared = sample.first(min(128, max(32, 20_000_000 // deal.steps**2)))
     if deal.model.noise_dim:
-        grid_value, bound, gain = _bounded(deal, paired, _rolled(deal, paired, period, stages), stages)
-        ceiling = bound.value + float(stdtrit(paths - 1, 0.975)) * bound.stderr
-        stages.announce("Differentiating the simulation.")
+        paired = _paired(deal, shared, _rolled(deal, shared, period, stages), stages)
+        ceiling = _interval(paired.bound, shared)[1]
     else:
-        grid_value, ceiling = intrinsic.value, intrinsic.value + intrinsic.gap
-        bound, gain = Mean(ceiling, 0.0), Mean(0.0, 0.0)
-    deltas, sensitivities, risk_paths = _risks(solution, sample)
+        ceiling, nothing = intrinsic.value + intrinsic.gap, Mean(0.0, 0.0)
+        paired = _Paired(intrinsic.value, Mean(ceiling, 0.0), nothing, nothing, nothing)
 
-    low, high = estimate.interval()
-    floor, notes = max(low, intrinsic.value), list(solution.notes)
-    if intrinsic.gap:
-        notes.append(f"The intrinsic schedule is not proven best: another may give up to {intrinsic.gap:,.6g} more.")
-    if high < intrinsic.value - 1e-5 * abs(intrinsic.value) - 1e-8 * _turnover(deal):
-        notes.append(
-            "The learned policy is worth less than the intrinsic schedule. Follow that, or raise --iterations."
-        )
-    elif bound.value - high > _WIDE_GAP * abs(bound.value) + 1e-8 * _turnover(deal):
-        notes.append(
-            f"The value is over {_WIDE_GAP:.0%} under its upper bound. If the grid value is near the bound, the "
-            "policy falls short: raise --iterations. If it is near the value, the bound is loose."
-        )
+    policy: PolicyName = "network"
+    value, gain, (low, high) = Mean(estimate.value, estimate.stderr), paired.network_gain, estimate.interval()
+    if paired.lead.value > max(_LEAD * abs(paired.grid_value), 2 * paired.lead.stderr):
+        stages.announce("Following the grid's policy, which beats the network.")
+        policy, gain, sample = "grid", paired.grid_gain, fresh_sample(solution, "grid")
+        value = mean_of(grid_of(deal).steadied([sample])[0])
+        low, high = _interval(value, sample)
+    if deal.model.noise_dim:
+        stages.announce("Differentiating the simulation.")
+    deltas, sensitivities, risk_paths = _risks(solution, sample, policy)
+
+    floor, about = max(low, intrinsic.value), "" if policy == "network" else "About the network: "
     return Valuation(
-        value=estimate.value,
-        stderr=estimate.stderr,
+        value=value.value,
+        stderr=value.stderr,
         interval=[low, high],
-        paths=estimate.paths,
+        paths=estimate.paths if policy == "network" else sample.paths,
+        policy=policy,
+        network_value=estimate.value,
+        network_value_stderr=estimate.stderr,
         iterations=solution.iterations,
         intrinsic=intrinsic.value,
         intrinsic_method=intrinsic.method,
-        extrinsic=estimate.value - intrinsic.value if deal.model.noise_dim else 0.0,
-        rolling_intrinsic=estimate.value - gain.value,
-        rolling_intrinsic_stderr=math.hypot(estimate.stderr, gain.stderr),
+        extrinsic=value.value - intrinsic.value if deal.model.noise_dim else 0.0,
+        rolling_intrinsic=value.value - gain.value,
+        rolling_intrinsic_stderr=math.hypot(value.stderr, gain.stderr),
         rolling_period=period,
         gain_over_rolling=gain.value,
         gain_over_rolling_stderr=gain.stderr,
-        upper_bound=bound.value,
-        upper_bound_stderr=bound.stderr,
-        grid_value=grid_value,
-        paired_paths=paths,
+        upper_bound=paired.bound.value,
+        upper_bound_stderr=paired.bound.stderr,
+        grid_value=paired.grid_value,
+        paired_paths=shared.paths,
         optimum_between=[floor, max(floor, ceiling)],
         first_day=str(deal.days[0]),
-        first_move=_first_move(solution),
+        first_move=_first_move(solution, policy),
         deltas={month: mean.value for month, mean in deltas.items()},
         deltas_stderr={month: mean.stderr for month, mean in deltas.items()},
         sensitivities={name: mean.value for name, mean in sensitivities.items()},
         sensitivities_stderr={name: mean.stderr for name, mean in sensitivities.items()},
         risk_paths=risk_paths,
-        intrinsic_schedule=dict(zip(map(str, deal.days), _tidy(np.diff(intrinsic.levels), deal), strict=True)),
-        notes=notes,
+        intrinsic_schedule=dict(zip(map(str, deal.days), _tidy(deal.moves_of(intrinsic.levels), deal), strict=True)),
+        notes=[*doubts, *(about + note for note in solution.notes), *_notes(deal, high, intrinsic, paired.bound)],
     )
+
+
+def _interval(mean: Mean, sample: Sample) -> tuple[float, float]:
+    half = float(stdtrit(sample.paths - 1, 0.975)) * mean.stderr
+    return mean.value - half, mean.value + half
+
+
+def _notes(deal: Deal, most: float, intrinsic: Intrinsic, bound: Mean) -> list[str]:
+    """`most` is the high end of the value's interval."""
+    notes, dust = [], 1e-8 * deal.capacity * float(np.abs(deal.forwards).max())
+    if intrinsic.gap:
+        notes.append(f"The intrinsic schedule is not proven best: another may give up to {intrinsic.gap:,.6g} more.")
+    if most < intrinsic.value - 1e-5 * abs(intrinsic.value) - dust:
+        notes.append("The policy is worth less than the intrinsic schedule. Follow that, or raise --iterations.")
+    elif bound.value - most > _WIDE_GAP * abs(bound.value) + dust:
+        notes.append(
+            f"The value is over {_WIDE_GAP:.0%} under its upper bound. If the grid value is near the bound, the "
+            "policy falls short: raise --iterations. If it is near the value, the bound is loose."
+        )
+    return notes
+
+
+def _rolling_period(deal: Deal) -> int:
+    """The work of solving again grows with the square of the days, and with the states that `max_cycles` adds."""
+    return _WEEK * math.ceil((deal.steps / (200 if deal.rationed else 1100)) ** 2)
 
 
 def _intrinsic(deal: Deal, stages: Stages) -> Intrinsic:
@@ -130,42 +156,44 @@ def _rolled(deal: Deal, paired: Sample, period: int, stages: Stages) -> Sample:
     return paired._replace(levels=np.array(levels), moves=np.array(moves))
 
 
-def _bounded(deal: Deal, paired: Sample, rolled: Sample, stages: Stages) -> tuple[float, Mean, Mean]:
-    """The grid's value, the upper bound, and the policy's gain over rolling intrinsic."""
-
+def _paired(deal: Deal, network: Sample, rolled: Sample, stages: Stages) -> _Paired:
     def sweep() -> list[Any]:
-        grid_value, bounds, (profits, rolled_profits) = relax(deal, [paired, rolled])
-        return [grid_value, mean_of(bounds), mean_of(profits - rolled_profits)]
+        grid = grid_of(deal)
+        own = follow(deal, network.normals, grid.decide)
+        by_network, by_grid, by_rolling = grid.steadied([network, own, rolled])
+        bounds = upper_bounds(grid, own if by_grid.mean() > by_network.mean() else network)
+        return [
+            grid.value,
+            *map(mean_of, (bounds, by_network - by_rolling, by_grid - by_rolling, by_grid - by_network)),
+        ]
 
-    grid_value, bound, gain = stages.run("Bounding the optimum.", sweep)
-    return grid_value, Mean(*bound), Mean(*gain)
+    grid_value, *means = stages.run("Bounding the optimum, and trying the grid's policy.", sweep)
+    return _Paired(grid_value, *(Mean(*mean) for mean in means))
 
 
-def _risks(solution: "Solution", first: Sample) -> tuple[dict[str, Mean], dict[str, Mean], int]:
+def _risks(solution: "Solution", first: Sample, policy: PolicyName) -> tuple[dict[str, Mean], dict[str, Mean], int]:
     deal = deal_of(solution)
-    chunks = _RISK_CHUNKS if deal.model.noise_dim else 1
+    chunks = _RISK_CHUNKS if deal.model.noise_dim and policy == "network" else 1
     found: list[dict[str, list[Array]]] = [defaultdict(list), defaultdict(list)]
     for chunk in range(chunks):
-        sample = fresh_sample(solution, chunk) if chunk else first
+        sample = fresh_sample(solution, policy, chunk) if chunk else first
         for measure, kept in zip((risk.deltas, risk.sensitivities), found, strict=True):
             for name, values in measure(deal, sample).items():
                 kept[name].append(values)
     deltas, sensitivities = ({name: mean_of(np.concatenate(parts)) for name, parts in kept.items()} for kept in found)
-    return deltas, sensitivities, chunks * first.levels.shape[1]
+    return deltas, sensitivities, chunks * first.paths
 
 
-def _first_move(solution: "Solution") -> float:
+def _first_move(solution: "Solution", policy: PolicyName) -> float:
     """The first day's move, if that day's price is its forward."""
     deal = deal_of(solution)
-    covariance, level = deal.model.covariance(deal.times[0]), np.array([deal.contract.initial_inventory], float)
     # The likeliest factors that give this price.
-    return _tidy(learned(solution)(0, level, covariance.sum(1)[None] / 2), deal)[0]
-
-
-def _turnover(deal: Deal) -> float:
-    return deal.contract.capacity * float(np.abs(deal.forwards).max())
+    factors = deal.model.covariance(deal.times[0]) @ deal.exposures[0] / 2
+    return _tidy(
+        decisions(solution, policy)(0, np.full(1, deal.terms.opening, float), factors[None], np.zeros(1)), deal
+    )[0]
 
 
 def _tidy(volumes: Array, deal: Deal) -> list[float]:
     """Volumes without the last digits of float64, and without a negative zero."""
-    return (volumes.round(12 - math.ceil(math.log10(deal.contract.capacity))) + 0.0).tolist()
+    return (volumes.round(12 - math.ceil(math.log10(deal.capacity))) + 0.0).tolist()

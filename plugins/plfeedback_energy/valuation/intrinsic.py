@@ -3,6 +3,7 @@
 The inventories are split into zones on which both rates are concave. With one zone the problem is a linear programme.
 Otherwise each step takes one route from a zone to a zone, which makes it a mixed-integer one. Branching alone does not
 close a year's gap in minutes, so dynamic programming narrows the routes, and bounds what any others could give.
+It meets `max_cycles` with a toll on each unit injected.
 """
 
 from collections import defaultdict
@@ -13,16 +14,24 @@ from typing import NamedTuple
 import numpy as np
 
 from plfeedback_energy.deal import Deal
-from plfeedback_energy.rates import MARGIN, Array, Band, Rate, bands
-from plfeedback_energy.valuation.lattice import best_moves, intrinsic_stages
+from plfeedback_energy.rates import MARGIN, SLACK, Array, Band, Rate
+from plfeedback_energy.steps import Step
+from plfeedback_energy.valuation.lattice import intrinsic_stages
 from plfeedback_energy.valuation.program import Program
+from plfeedback_energy.valuation.states import by_column
 
 _GAP = 1e-6
 _GRIDS = (1000, 4000)
+_TOLL_CELLS, _TOLL_ROUNDS = 250, 8
+# With no more routes than this, HiGHS can search them all.
+_FEW_ROUTES = 600
 # Volumes are scaled so that the capacity is this, and the margin of a band is well over HiGHS's tolerance.
 _CAPACITY = 1e4
 # Against prices scaled to 1,000, this cost only settles ties, in favour of moving less gas.
 _CHURN = 1e-6
+
+
+_Zones = list[list[Band]]
 
 
 class Intrinsic(NamedTuple):
@@ -51,7 +60,7 @@ class _Route(NamedTuple):
 
 @lru_cache(maxsize=1)
 def best_schedule(deal: Deal) -> Intrinsic:
-    zones = _zones(deal)
+    zones = [_zones(step) for step in deal.at]
     pieces = _pieces(deal, zones)
     cost, revenue = deal.unit_prices(slice(None), deal.forward_values)
     is_linear = all(len(options) == 1 for options in pieces) and (cost >= revenue).all()
@@ -59,40 +68,71 @@ def best_schedule(deal: Deal) -> Intrinsic:
         return Intrinsic(_worth(deal, solved.levels), solved.levels, "LP", 0.0)
     for cells in _GRIDS:
         levels, ceiling = _on_a_grid(deal, cells)
-        tolerance = _GAP * abs(ceiling) + MARGIN * deal.contract.capacity * np.abs(deal.forwards).max()
-        if ceiling - _worth(deal, levels) <= tolerance:
+        tolerance = _GAP * abs(ceiling) + MARGIN * deal.capacity * np.abs(deal.forwards).max()
+        if ceiling - _worth(deal, levels) <= tolerance or _excess(deal, levels) > 0:
             break
-    found = _solve(deal, zones, _routes(deal, _near(pieces, levels)))
+    routes, is_whole = _routes(deal, _near(pieces, levels[None])), False
+    if _excess(deal, levels) > 0:
+        over, levels, ceiling = _with_a_toll(deal, levels)
+        routes = _routes(deal, pieces)
+        if not (is_whole := sum(map(len, routes)) <= _FEW_ROUTES):
+            routes = _routes(deal, _near(pieces, np.array([over, levels])))
+    found = _solve(deal, zones, routes)
     # HiGHS takes 1e-6 for a whole number, and can slip over the edge of a band. With its routes fixed it cannot.
     solved = _solve(deal, zones, [[route] for route in found.routes]) if found else None
     if solved and _worth(deal, solved.levels) >= _worth(deal, levels) - 1e-3 * tolerance:
         levels = solved.levels
+    if found and found.is_proven and is_whole:
+        ceiling = min(ceiling, _worth(deal, found.levels))
     gap = ceiling - _worth(deal, levels)
     return Intrinsic(_worth(deal, levels), levels, "MILP", gap if gap > tolerance else 0.0)
 
 
 def _worth(deal: Deal, levels: Array) -> float:
-    return float(deal.gain(slice(None), deal.forward_values, np.diff(levels)).sum())
+    return float(deal.profit(deal.forward_values, levels))
 
 
-def _on_a_grid(deal: Deal, cells: int) -> tuple[Array, float]:
-    """A schedule from dynamic programming, and a value that no schedule exceeds."""
+def _excess(deal: Deal, levels: Array) -> float:
+    """What a schedule injects beyond `max_cycles`."""
+    most = deal.cycles.budget + SLACK * deal.capacity if deal.cycles else np.inf
+    return float(deal.moves_of(levels).clip(min=0).sum() - most)
+
+
+def _on_a_grid(deal: Deal, cells: int, toll: float = 0.0) -> tuple[Array, float]:
+    """A schedule from dynamic programming, and a value that no schedule exceeds after the toll."""
     plans, prices, ceiling = [], deal.forward_values[::-1, None], None
-    for price, (stage, values, later) in zip(prices, intrinsic_stages(deal, cells), strict=True):
-        ceiling = stage.at_most(later if ceiling is None else ceiling, price, trend=values)
+    for price, (stage, values, later) in zip(prices, intrinsic_stages(deal, cells, toll), strict=True):
+        ceiling = stage.at_most(later if ceiling is None else ceiling, price, values, toll)
         plans.append((stage.later, later, price))
     assert ceiling is not None
-    levels = [np.array([deal.contract.initial_inventory], float)]
-    for n, (nodes, later, price) in enumerate(reversed(plans)):
-        levels.append(levels[n] + best_moves(deal, n, nodes, later, price, levels[n]))
-    return np.concatenate(levels), ceiling.item()
+    level, moves = np.array([deal.terms.opening], float), []
+    for kept, (nodes, later, price) in zip(deal.kept, reversed(plans), strict=True):
+        moves.append(nodes.best_moves(by_column(later), price, level, np.zeros(1), toll).item())
+        level = kept * level + moves[-1]
+    return deal.levels_of(moves), ceiling.item()
 
 
-def _near(pieces: list[list[_Piece]], levels: Array) -> list[list[_Piece]]:
-    """The pieces that a schedule passes through within a step of each date."""
+def _with_a_toll(deal: Deal, over: Array) -> tuple[Array, Array, float]:
+    """Schedules on either side of `max_cycles`, and a value that none within it exceeds.
+
+    Each round tries the toll at which the two are worth the same.
+    """
+    assert deal.cycles is not None
+    within, toll = np.array(deal.cycles.cheapest()), 0.0
+    for _ in range(_TOLL_ROUNDS):
+        toll = max((_worth(deal, over) - _worth(deal, within)) / (_excess(deal, over) - _excess(deal, within)), 0.0)
+        levels = _on_a_grid(deal, _TOLL_CELLS, toll)[0]
+        if _worth(deal, levels) - toll * _excess(deal, levels) <= _worth(deal, over) - toll * _excess(deal, over):
+            break
+        over, within = (levels, within) if _excess(deal, levels) > 0 else (over, levels)
+    return over, within, _on_a_grid(deal, _GRIDS[0], toll)[1] + toll * deal.cycles.budget
+
+
+def _near(pieces: list[list[_Piece]], schedules: Array) -> list[list[_Piece]]:
+    """The pieces that lie between some schedules, within a step of each date."""
     kept = []
     for date, options in enumerate(pieces):
-        seen = levels[max(date - 1, 0) : date + 2]
+        seen = schedules[:, max(date - 1, 0) : date + 2]
         distances = [max(piece.low - seen.max(), seen.min() - piece.high, 0.0) for piece in options]
         kept.append([piece for piece, distance in zip(options, distances, strict=True) if distance == min(distances)])
     return kept
@@ -104,9 +144,9 @@ def _line(rate: Rate, band: Band) -> tuple[float, float]:
     return rate.at(band.low) - slope * band.low, slope
 
 
-def _zones(deal: Deal) -> list[list[Band]]:
-    rates, zones = (deal.reach.injection, deal.reach.withdrawal), list[list[Band]]()
-    for band in bands(deal.contract.capacity, *rates):
+def _zones(step: Step) -> _Zones:
+    rates, zones = (step.injection, step.withdrawal), list[list[Band]]()
+    for band in step.bands:
         last = zones[-1][-1] if zones else None
         if last and last.high == band.low and all(_line(r, band)[1] <= _line(r, last)[1] + 1e-12 for r in rates):
             zones[-1].append(band)
@@ -115,24 +155,24 @@ def _zones(deal: Deal) -> list[list[Band]]:
     return zones
 
 
-def _pieces(deal: Deal, zones: list[list[Band]]) -> list[list[_Piece]]:
-    spans = [(zone[0].low, zone[-1].high) for zone in zones]
+def _pieces(deal: Deal, zones: list[_Zones]) -> list[list[_Piece]]:
+    spans = [*([(zone[0].low, zone[-1].high) for zone in each] for each in zones), [(0.0, deal.capacity)]]
     return [
-        [_Piece(k, *part) for k, span in enumerate(spans) for part in deal.reach.common([span], union)]
-        for union in deal.feasible
+        [_Piece(k, *part) for k, span in enumerate(each) for part in deal.reach.common([span], union)]
+        for each, union in zip(spans, deal.feasible, strict=True)
     ]
 
 
 def _routes(deal: Deal, pieces: list[list[_Piece]]) -> list[list[_Route]]:
     cost, revenue = deal.unit_prices(slice(None), deal.forward_values)
-    slack = MARGIN * deal.contract.capacity
-    most_in, most_out = (max(rate.volumes) + slack for rate in (deal.reach.injection, deal.reach.withdrawal))
     routes = []
-    for n in range(deal.steps):
+    for n, step in enumerate(deal.at):
+        most_in, most_out = (max(rate.volumes) + MARGIN * deal.capacity for rate in (step.injection, step.withdrawal))
         options = []
         for start, end in product(pieces[n], pieces[n + 1]):
-            if end.low <= start.high + most_in and end.high >= start.low - most_out:
-                injects, withdraws = end.high > start.low, end.low < start.high
+            low, high = step.kept * start.low, step.kept * start.high
+            if end.low <= high + most_in and end.high >= low - most_out:
+                injects, withdraws = end.high > low, end.low < high and min(step.withdrawal.volumes) >= 0
                 # At a negative price, it would pay to burn fuel by doing both.
                 if injects and withdraws and cost[n] < revenue[n]:
                     options += [_Route(start, end, True, False), _Route(start, end, False, True)]
@@ -145,28 +185,37 @@ def _routes(deal: Deal, pieces: list[list[_Piece]]) -> list[list[_Route]]:
 class _Solved(NamedTuple):
     levels: Array
     routes: list[_Route]
+    is_proven: bool
 
 
-def _solve(deal: Deal, zones: list[list[Band]], routes: list[list[_Route]]) -> _Solved | None:
+def _solve(deal: Deal, zones: list[_Zones], routes: list[list[_Route]]) -> _Solved | None:
     """Each route has its own copy of the inventory and the moves, which vanish unless it is taken."""
     cost, revenue = deal.unit_prices(slice(None), deal.forward_values)
-    volume, money = deal.contract.capacity / _CAPACITY, float(np.abs([cost, revenue]).max()) / 1e3 or 1.0
+    volume, money = deal.capacity / _CAPACITY, float(np.abs([cost, revenue]).max()) / 1e3 or 1.0
     program, taken, ends = Program(), list[list[int]](), list[list[tuple[int, float]]]()
     balances = defaultdict[tuple[int, _Piece, str], list[tuple[int, float]]](list)
-    for n, options in enumerate(routes):
+    injections = list[tuple[int, float]]()
+    for n, (step, options) in enumerate(zip(deal.at, routes, strict=True)):
         taken.append([])
         ends.append([])
         for route in options:
-            used, level = program.variable(high=1, whole=len(options) > 1), program.variable()
-            end = [(level, 1.0)]
+            used, level = (
+                program.variable(high=1, whole=len(options) > 1),
+                program.variable(deal.holding_costs[n] / money),
+            )
+            end = [(level, step.kept)]
             for allowed, rate, price, sign in (
-                (route.injects, deal.reach.injection, cost[n], 1.0),
-                (route.withdraws, deal.reach.withdrawal, revenue[n], -1.0),
+                (route.injects, step.injection, cost[n], 1.0),
+                (route.withdraws, step.withdrawal, revenue[n], -1.0),
             ):
                 if allowed:
                     end.append((move := program.variable(sign * price / money + _CHURN), sign))
-                    for intercept, slope in {_line(rate, band) for band in zones[route.start.zone]}:
+                    for intercept, slope in {_line(rate, band) for band in zones[n][route.start.zone]}:
                         program.require([(move, 1.0), (used, -intercept / volume), (level, -slope)], high=0)
+                    if sign > 0:
+                        injections.append((move, 1.0))
+                        if (least := -min(step.withdrawal.volumes)) > 0:
+                            program.require([(move, 1.0), (used, -least / volume)], low=0)
             for date, piece, terms, sign in ((n, route.start, [(level, 1.0)], -1), (n + 1, route.end, end, 1)):
                 program.require([*terms, (used, -piece.low / volume)], low=0)
                 program.require([*terms, (used, -piece.high / volume)], high=0)
@@ -178,10 +227,14 @@ def _solve(deal: Deal, zones: list[list[Band]], routes: list[list[_Route]]) -> _
     program.require([(used, 1.0) for used in taken[0]], 1, 1)
     for terms in balances.values():
         program.require(terms, 0, 0)
+    program.charge(ends[-1], -deal.final_value / money)
+    if deal.cycles:
+        program.require(injections, high=deal.cycles.budget / volume)
 
-    if (x := program.solve()) is None:
+    x, is_proven = program.solve()
+    if x is None:
         return None
-    levels = [deal.contract.initial_inventory, *(volume * sum(x[i] * w for i, w in end) for end in ends)]
+    levels = [deal.terms.opening, *(volume * sum(x[i] * w for i, w in end) for end in ends)]
     chosen = [options[x[used].argmax()] for options, used in zip(routes, taken, strict=True)]
     levels[1:] = [min(max(q, route.end.low), route.end.high) for q, route in zip(levels[1:], chosen, strict=True)]
-    return _Solved(np.array(levels), chosen)
+    return _Solved(np.array(levels), chosen, is_proven)

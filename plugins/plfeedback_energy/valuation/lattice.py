@@ -1,37 +1,72 @@
-"""One day's choice of a move, for values that are straight lines between nodes of inventory.
-
-Values are `(nodes, columns)` arrays, and each column has its own prices.
-"""
+"""One step's choice of a move, for values that are straight lines between nodes of inventory."""
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from plfeedback_energy.deal import Deal
-from plfeedback_energy.rates import MARGIN, SLACK, Array, bands
-
-Indices = NDArray[np.intp]
+from plfeedback_energy.rates import MARGIN, SLACK, Array
+from plfeedback_energy.valuation.states import Indices, States, sparse_rows
 
 # Stands for minus infinity where a product with zero must stay zero.
 _NEVER = -1e200
 _KINKS_PER_CELL = 1 / 8
-_TIE = 1e-10
 
 
-class Nodes:
-    """Inventories that span the feasible set of one date."""
+class Nodes(States):
+    """Inventories that span the feasible set of one date.
 
-    def __init__(self, deal: Deal, date: int, wanted: Array) -> None:
-        capacity, reach = deal.contract.capacity, deal.reach
-        self._intervals, self._slack = np.array(deal.feasible[date]), 2 * SLACK * capacity
+    Args:
+        cells: Even cells across the inventories that the contract can use.
+        wanted: Other inventories to include.
+    """
+
+    def __init__(self, deal: Deal, date: int, cells: int, wanted: Array | None = None) -> None:
+        super().__init__(deal, date)
+        self._cells, self._intervals, self._slack = cells, np.array(deal.feasible[date]), 2 * SLACK * deal.capacity
+        bands = np.ravel(deal.at[date].bands if date < deal.steps else [])
+        even = np.linspace(*deal.level_range, cells + 1)
         # The ends of bands and of intervals come first, so that no near neighbour displaces one.
         self.levels = np.empty(0)
-        for levels in (np.ravel(bands(capacity, reach.injection, reach.withdrawal)), self._intervals.ravel(), wanted):
+        for levels in (bands, self._intervals.ravel(), even if wanted is None else np.concatenate([even, wanted])):
             self._add(np.sort(levels[self.allows(levels)]))
+
+    def earlier(self, profile: Array) -> Self:
+        spacing = np.ptp(self.deal.level_range) / self._cells / 4
+        bends = self.levels[_sharpest(self.levels, profile, spacing, round(self._cells * _KINKS_PER_CELL))]
+        bends = np.concatenate([bends, self.borders()])
+        return type(self)(self.deal, self.date - 1, self._cells, np.concatenate(self._leading_to(bends)))
+
+    def _leading_to(self, targets: Array) -> list[Array]:
+        """The inventories from which waiting, or a flat-out move, ends on one of these."""
+        step = self.deal.at[self.date - 1]
+        found = [targets / step.kept]
+        for band in np.array(step.bands):
+            for first, last in step.ends(band)[::2]:
+                if first != last:
+                    share = (targets - first) / (last - first)
+                    found.append(band[0] + (band[1] - band[0]) * share[(share >= 0) & (share <= 1)])
+        return found
+
+    def stage(self, later: Self) -> "Stage":
+        return Stage(self, later)
+
+    def stencil(self, levels: Array, injected: Array) -> list[tuple[Indices, Array]]:
+        lower, upper, weight = self.locate(levels)
+        return [(lower, 1 - weight), (upper, weight)]
+
+    def candidates(self, levels: Array, injected: Array, most: int | None = None) -> tuple[Array, NDArray[np.bool_]]:
+        """Both flat-out moves, waiting, and the nodes within reach, or `most` of them."""
+        ends = np.array(self.deal.at[self.date - 1].ends(levels))
+        first, stop = self.within(ends[0], ends[2])
+        count = min((stop - first).max(), most or len(self.levels))
+        places = first + np.arange(count)[:, None] * np.maximum(stop - first, count) // max(count, 1)
+        nodes = self.levels[places.clip(max=len(self.levels) - 1)]
+        return np.vstack([ends, nodes]), np.vstack([self.allows(ends), places < stop])
 
     def _add(self, levels: Array) -> None:
         known = np.searchsorted(self.levels, levels + self._slack) > np.searchsorted(self.levels, levels - self._slack)
@@ -58,11 +93,6 @@ class Nodes:
         lower = place.astype(np.intp)
         return lower, np.minimum(lower + 1, len(self.levels) - 1), place - lower
 
-    def read(self, values: Array, levels: Array) -> Array:
-        """Each column at its own level."""
-        (lower, upper, weight), columns = self.locate(levels), np.arange(len(levels))
-        return values[lower, columns] * (1 - weight) + values[upper, columns] * weight
-
 
 class _Corners(NamedTuple):
     """Moves from inside a cell that end on a node, and are flat out or nil. No cell appears twice."""
@@ -75,60 +105,45 @@ class _Corners(NamedTuple):
 
 
 class Stage:
-    """The moves of one step, from the nodes of its date to those of the next.
+    """The moves of one step, from the nodes of its date to those of the next."""
 
-    Args:
-        deal: The contract.
-        step: Which of its decisions.
-        later: The nodes of the next date.
-        profile: A typical column of values on those. The nodes of this date follow its sharpest bends.
-        cells: Even cells across the inventories that the contract can use.
-    """
-
-    def __init__(self, deal: Deal, step: int, later: Nodes, profile: Array, cells: int) -> None:
-        self._deal, self._step, self.later = deal, step, later
-        even = even_levels(deal, cells)
-        bends = later.levels[_sharpest(later.levels, profile, (even[1] - even[0]) / 4, round(cells * _KINKS_PER_CELL))]
-        bends = np.concatenate([bends, later.borders()])
-        self.nodes = Nodes(deal, step, np.concatenate([even, bends, *self._flat_out_to(bends)]))
-        self._ends = _ends_from(deal, self.nodes.levels)
+    def __init__(self, nodes: Nodes, later: Nodes) -> None:
+        self._deal, self._step, self.nodes, self.later = nodes.deal, nodes.date, nodes, later
+        self._ends = self._deal.at[self._step].ends(nodes.levels)
+        self._held = self._deal.kept[self._step] * nodes.levels
+        self._holding = (self._deal.holding_costs[self._step] * nodes.levels)[:, None]
         lowest, here, highest = self._ends
         self._up, self._down = _Windows(*later.within(here, highest)), _Windows(*later.within(lowest, here))
         self._landings = [self._landing(ends) for ends in self._ends]
 
-    def _flat_out_to(self, targets: Array) -> list[Array]:
-        reach, found = self._deal.reach, []
-        for band in np.array(bands(self._deal.contract.capacity, reach.injection, reach.withdrawal)):
-            for first, last in _ends_from(self._deal, band)[::2]:
-                if first != last:
-                    share = (targets - first) / (last - first)
-                    found.append(band[0] + (band[1] - band[0]) * share[(share >= 0) & (share <= 1)])
-        return found
-
     def _landing(self, ends: Array) -> csr_array:
         """Gives the value of moving from each node to its end, from the rows of `_extended`."""
         (lower, upper, weight), count = self.later.locate(ends), len(self.later.levels)
-        moves = ends - self.nodes.levels
+        moves = ends - self._held
         barred = np.where(self.later.allows(ends), 0.0, _NEVER)
-        return _rows([lower, upper, count + (moves < 0), count + 2], [1 - weight, weight, -moves, barred], count + 3)
+        return sparse_rows(
+            [lower, upper, count + (moves < 0), count + 2], [1 - weight, weight, -moves, barred], count + 3
+        )
 
-    def _extended(self, values: Array, gas_values: Array) -> Array:
+    def _extended(self, values: Array, gas_values: Array, toll: Array | float) -> Array:
         """The values, then rows for the cost of a unit in, the revenue of a unit out, and one."""
-        return np.vstack([values, *self._deal.unit_prices(self._step, gas_values), np.ones_like(gas_values)])
+        cost, revenue = self._deal.unit_prices(self._step, gas_values)
+        return np.vstack([values, cost + toll, revenue, np.ones_like(gas_values)])
 
-    def best(self, values: Array, gas_values: Array) -> Array:
-        """For each node, the most that a move and the value at its end can give. It is exact at the nodes."""
-        extended = self._extended(values, gas_values)
+    def best(self, values: Array, gas_values: Array, toll: Array | float = 0.0) -> Array:
+        """It is exact at the nodes."""
+        extended = self._extended(values, gas_values, toll)
         best = self._landings[0] @ extended
         for landing in self._landings[1:]:
             np.maximum(best, landing @ extended, out=best)
         for windows, price in ((self._up, extended[-3]), (self._down, extended[-2])):
             reached = windows.largest(values - np.outer(self.later.levels, price))
-            reached += np.outer(self.nodes.levels, price)
+            reached += np.outer(self._held, price)
             np.maximum(best, reached, out=best)
+        best -= self._holding
         return best
 
-    def at_most(self, values: Array, gas_values: Array, trend: Array) -> Array:
+    def at_most(self, values: Array, gas_values: Array, trend: Array, toll: Array | float = 0.0) -> Array:
         """Like `best`, but raised until its straight lines are nowhere under the true maximum.
 
         Over pairs of a start and an end, the gain is linear on polygons, so it exceeds a line most at a corner. `best`
@@ -139,9 +154,10 @@ class Stage:
             gas_values: Each column's discounted price.
             trend: A guess at the result. Measured from it, no node is raised above the corner that calls for the
                 rise. That keeps rises from feeding on one another over many steps.
+            toll: An extra cost for each unit injected.
         """
-        best, extended = self.best(values, gas_values), self._extended(values, gas_values)
-        above, stacked = best - trend, np.vstack([trend, extended])
+        best, extended = self.best(values, gas_values, toll), self._extended(values, gas_values, toll)
+        above, stacked = best - trend, np.vstack([trend + self._holding, extended])
         raised = above.copy()
         for cells, shares, weights in self._corners:
             corner, left, right = weights @ stacked, above[cells], above[cells + 1]
@@ -154,7 +170,7 @@ class Stage:
 
     @cached_property
     def _corners(self) -> list[_Corners]:
-        levels, targets, capacity = self.nodes.levels, self.later.levels, self._deal.contract.capacity
+        levels, targets, capacity = self.nodes.levels, self.later.levels, self._deal.capacity
         is_cell = self.nodes.allows((levels[:-1] + levels[1:]) / 2) & (np.diff(levels) > 2 * MARGIN * capacity)
         offset, groups = len(levels) + len(targets), []
         for ends in self._ends:
@@ -165,45 +181,20 @@ class Stage:
                 cells = np.flatnonzero(counts > rank)
                 hit = first[cells] + rank
                 share = (targets[hit] - ends[cells]) / (ends[cells + 1] - ends[cells])
-                moves = targets[hit] - levels[cells] - share * (levels[cells + 1] - levels[cells])
+                moves = targets[hit] - self._held[cells] - share * (self._held[cells + 1] - self._held[cells])
                 columns = [cells, cells + 1, len(levels) + hit, offset + (moves < 0)]
-                weights = _rows(columns, [share - 1, -share, 1.0, -moves], offset + 3)
+                weights = sparse_rows(columns, [share - 1, -share, 1.0, -moves], offset + 3)
                 groups.append(_Corners(cells, share[:, None], weights))
         return groups
 
 
-def best_moves(deal: Deal, step: int, later: Nodes, values: Array, gas_values: Array, levels: Array) -> Array:
-    """The best move from each column's own level, and the smallest of several that are as good."""
-    ends, places = np.array(_ends_from(deal, levels)), np.arange(len(later.levels))[:, None]
-    first, stop = later.within(ends[0], ends[2])
-    moves = np.vstack([ends, np.broadcast_to(later.levels[:, None], values.shape)]) - levels
-    worth = np.vstack([*(later.read(values, each) for each in ends), values])
-    worth += deal.gain(step, gas_values, moves) - _TIE * np.abs(gas_values * moves)
-    allowed = np.vstack([later.allows(ends), (places >= first) & (places < stop)])
-    return moves[np.where(allowed, worth, -np.inf).argmax(0), np.arange(len(levels))]
-
-
-def _ends_from(deal: Deal, levels: Array) -> tuple[Array, Array, Array]:
-    """Where withdrawing flat out, waiting, and injecting flat out would end."""
-    return levels - deal.reach.withdrawal.at_each(levels), levels, levels + deal.reach.injection.at_each(levels)
-
-
-def even_levels(deal: Deal, cells: int) -> Array:
-    low, high = min(union[0][0] for union in deal.feasible), max(union[-1][1] for union in deal.feasible)
-    return np.linspace(low, high, cells + 1)
-
-
-def final_nodes(deal: Deal, cells: int) -> Nodes:
-    return Nodes(deal, deal.steps, even_levels(deal, cells))
-
-
-def intrinsic_stages(deal: Deal, cells: int) -> Iterator[tuple[Stage, Array, Array]]:
+def intrinsic_stages(deal: Deal, cells: int, toll: float = 0.0) -> Iterator[tuple[Stage, Array, Array]]:
     """From the last step back: its stage, and `(nodes, 1)` values before and after it if prices follow the curve."""
-    nodes = final_nodes(deal, cells)
-    later = np.zeros((len(nodes.levels), 1))
+    nodes = Nodes(deal, deal.steps, cells)
+    later = nodes.final_values(1)
     for n in reversed(range(deal.steps)):
-        stage = Stage(deal, n, nodes, later[:, 0], cells)
-        values = stage.best(later, deal.forward_values[n : n + 1])
+        stage = Stage(nodes.earlier(later[:, 0]), nodes)
+        values = stage.best(later, deal.forward_values[n : n + 1], toll)
         yield stage, values, later
         nodes, later = stage.nodes, values
 
@@ -212,12 +203,6 @@ def _sharpest(levels: Array, profile: Array, spacing: float, count: int) -> Indi
     """The nodes at which a profile bends or jumps most."""
     bend = np.abs(sum(np.interp(levels + side, levels, profile) - profile for side in (-spacing, spacing)))
     return np.argsort(-bend[1:-1], kind="stable")[:count] + 1
-
-
-def _rows(columns: list, entries: list, width: int) -> csr_array:
-    """A sparse matrix with these entries in these columns of each row."""
-    indices, data = (np.column_stack(np.broadcast_arrays(*parts)) for parts in (columns, entries))
-    return csr_array((data.ravel(), indices.ravel(), np.arange(len(data) + 1) * len(columns)), (len(data), width))
 
 
 class _Windows:

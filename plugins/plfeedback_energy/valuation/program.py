@@ -35,19 +35,26 @@ class Program:
         self._entries += [(len(self._sides), variable, coefficient) for variable, coefficient in terms]
         self._sides.append((low, high))
 
-    def solve(self) -> Array | None:
-        """The best values that a bounded search finds, if it finds any."""
+    def charge(self, terms: Sum, price: float) -> None:
+        """Add a multiple of a sum to the cost."""
+        for variable, coefficient in terms:
+            cost, high, whole = self._variables[variable]
+            self._variables[variable] = cost + price * coefficient, high, whole
+
+    def solve(self) -> tuple[Array | None, bool]:
+        """The best values that a bounded search finds, if it finds any, and whether they are proven best."""
         costs, highs, whole = np.array(self._variables).T
         rows, columns, values = np.array(self._entries).T
         matrix = coo_array((values, (rows.astype(np.int32), columns.astype(np.int32))), (len(self._sides), len(costs)))
         with _silenced():
-            return milp(
+            result = milp(
                 costs,
                 constraints=LinearConstraint(matrix, *np.array(self._sides).T),
                 bounds=Bounds(0, highs),
                 integrality=whole,
                 options={"mip_rel_gap": 1e-7, "node_limit": _NODES},
-            ).x
+            )
+        return result.x, result.status == 0
 
 
 @contextmanager

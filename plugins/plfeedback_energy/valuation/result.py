@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 from plfeedback import write_atomically
 
@@ -27,6 +27,9 @@ class Valuation:
     stderr: float
     interval: list[float]
     paths: int
+    policy: Literal["network", "grid"] = "network"
+    network_value: float | None = None
+    network_value_stderr: float | None = None
     iterations: int
     intrinsic: float
     intrinsic_method: str
@@ -62,12 +65,17 @@ class Valuation:
             return [Line("Value", self.value, None, "prices are certain"), intrinsic]
         paired = f"{self.paired_paths:,} paths"
         rolling = f"solved again every {self.rolling_period} days"
+        policy = "the grid's policy" if self.policy == "grid" else "the learned network"
+        values = [Line("Value", self.value, self.stderr, f"{policy}, on {self.paths:,} fresh paths")]
+        if self.policy == "grid" and self.network_value is not None:
+            source = "what `evaluate` and `export` use"
+            values.append(Line("Learned network", self.network_value, self.network_value_stderr, source))
         return [
-            Line("Value", self.value, self.stderr, f"the learned policy, on {self.paths:,} fresh paths"),
+            *values,
             Line("Upper bound", self.upper_bound, self.upper_bound_stderr, f"information relaxation, on {paired}"),
             Line("Grid value", self.grid_value, None, "dynamic programming, as a cross-check"),
             intrinsic,
-            Line("Extrinsic", self.extrinsic, self.stderr, "value less intrinsic"),
+            Line("Extrinsic", self.extrinsic, self.stderr, "value minus intrinsic"),
             Line("Rolling intrinsic", self.rolling_intrinsic, self.rolling_intrinsic_stderr, rolling),
             Line("Gain over rolling", self.gain_over_rolling, self.gain_over_rolling_stderr, f"paired, on {paired}"),
         ]
@@ -85,5 +93,6 @@ class Valuation:
             valuation = cls(**json.loads((solution.run_dir / _FILE).read_text()))
         except (OSError, ValueError, TypeError):
             return None
-        current = (valuation.value, valuation.iterations) == (solution.estimate.value, solution.iterations)
+        network_value = valuation.value if valuation.network_value is None else valuation.network_value
+        current = (network_value, valuation.iterations) == (solution.estimate.value, solution.iterations)
         return valuation if current else None

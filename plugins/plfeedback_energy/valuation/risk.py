@@ -23,7 +23,7 @@ def by_month(deal: Deal, amounts: Array) -> dict[str, Array]:
 def deltas(deal: Deal, sample: Sample) -> dict[str, Array]:
     """Each path's gain from a rise of one in every forward price of a month."""
     bought, sold = deal.traded(sample.moves)
-    per_forward = np.exp(sample.factors[:-1].sum(2) - deal.variances[:, None] / 2) * deal.settlement_discounts[:, None]
+    per_forward = np.exp(sample.log_prices(deal) - deal.variances[:, None] / 2) * deal.settlement_discounts[:, None]
     return by_month(deal, (sold - bought) * per_forward)
 
 
@@ -40,24 +40,36 @@ def sensitivities(deal: Deal, sample: Sample, *, hedged: bool = True) -> dict[st
         "mean_reversion": max(model.mean_reversion, 1e-6),
         "short_vol": model.short_vol,
         "long_vol": model.long_vol,
+        "seasonal_vol": model.seasonal_vol,
     }
     # A copy of the parameters for each path gives the paths' own derivatives in one backward pass.
     parameters = torch.tensor(list(given.values()), dtype=torch.float64).repeat(bought.shape[1], 1).requires_grad_()
-    reversion, short_vol, long_vol = parameters.T
+    reversion, short_vol, long_vol, seasonal_vol = parameters.T
     factors = Factors(reversion, short_vol, long_vol, model.correlation if model.short_vol else 0.0)
-    normals = torch.nn.functional.pad(torch.from_numpy(sample.normals), (0, 2 - model.noise_dim))
+    normals = torch.zeros(*sample.normals.shape[:2], 3, dtype=torch.float64)
+    normals[..., model.normals_used] = torch.from_numpy(sample.normals)
+    # The seasonal factor of each date at a vol of one, times its weight, and the variance of that.
+    shapes = deal.exposures[:, 2] if model.seasonal_vol else np.zeros(deal.steps)
+    motions = torch.from_numpy(sample.factors[:-1, :, -1] * shapes[:, None] / (model.seasonal_vol or 1.0))
+    seasonal = seasonal_vol * motions - seasonal_vol**2 * torch.from_numpy(shapes**2 * deal.times[:-1])[:, None] / 2
     forwards = torch.from_numpy(deal.forward_values[:, None])
-    receipts, held = torch.from_numpy(sold - bought) * forwards, torch.from_numpy(sample.levels[1:] * hedged)
+    receipts, held = (
+        torch.from_numpy(sold - bought) * forwards,
+        torch.from_numpy(sample.levels[1:] * (hedged and deal.terms.strike is None)),
+    )
     hedges = torch.stack([deal.exposed(held) * forwards, held * forwards], dim=1)
 
     decay, loadings = torch.exp(-reversion * deal.dt), _loadings(factors, deal.dt)
-    short, long = (_loadings(factors, deal.times[0]) * normals[0]).sum(2)
+    short, long = (_loadings(factors, deal.times[0]) * normals[0, :, :2]).sum(2)
     profit = torch.zeros(())
-    for time, receipt, hedge, noise in zip(deal.times[:-1], receipts, hedges, normals[1:], strict=True):
+    for time, receipt, hedge, season, noise in zip(
+        deal.times[:-1], receipts, hedges, seasonal, normals[1:], strict=True
+    ):
         shocks = loadings[..., 0] * noise[:, 0] + loadings[..., 1] * noise[:, 1]
-        profit = profit + (receipt - (hedge * shocks).sum(0)) @ torch.exp(short + long - _variance(factors, time) / 2)
+        relative_prices = torch.exp(short + long + season - _variance(factors, time) / 2)
+        profit = profit + (receipt - (hedge * shocks).sum(0)) @ relative_prices
         short, long = decay * short + shocks[0], long + shocks[1]
-    in_play = [model.short_vol, model.short_vol, model.long_vol]
+    in_play = [model.short_vol, model.short_vol, model.long_vol, model.seasonal_vol]
     slopes = torch.autograd.grad(profit, parameters)[0].T.numpy()
     return {name: slope for name, slope, used in zip(given, slopes, in_play, strict=True) if used}
 

@@ -13,8 +13,8 @@ from plfeedback_energy.rates import Array
 if TYPE_CHECKING:
     from plfeedback import Solution
 
-Decide = Callable[[int, Array, Array], Array]
-"""The moves of a step, from its `(paths,)` inventories and `(paths, 2)` factors."""
+Decide = Callable[[int, Array, Array, Array], Array]
+"""The moves of a step, from its `(paths,)` inventories, `(paths, factors)` factors and `(paths,)` injections so far."""
 
 # Keeps these paths apart from those of training and evaluation, whatever the seed.
 _STREAM = 1000
@@ -25,25 +25,37 @@ class Sample(NamedTuple):
     normals: Array
     """`(steps + 1, paths, noise)`. The first row moves the factors from the valuation date to the start."""
     factors: Array
-    """`(steps + 1, paths, 2)`."""
+    """`(steps + 1, paths, factors)`."""
     levels: Array
     """`(steps + 1, paths)`."""
     moves: Array
     """`(steps, paths)`."""
 
+    @property
+    def paths(self) -> int:
+        return self.levels.shape[1]
+
     def first(self, paths: int) -> Self:
         return type(self)(*(part[:, :paths].copy() for part in self))
 
+    def injected(self) -> Array:
+        """`(steps + 1, paths)` injections before each date."""
+        return np.cumsum([0 * self.moves[0], *self.moves.clip(min=0)], axis=0)
+
+    def log_prices(self, deal: Deal) -> Array:
+        """`(steps, paths)` logs of the spot price over its median."""
+        return np.einsum("npf,nf->np", self.factors[:-1], deal.exposures)
+
     def gas_values(self, deal: Deal) -> Array:
         """`(steps, paths)` spot prices, discounted from their payment."""
-        return deal.median_values[:, None] * np.exp(self.factors[:-1].sum(2))
+        return deal.median_values[:, None] * np.exp(self.log_prices(deal))
 
     def spots(self, deal: Deal) -> Array:
         return self.gas_values(deal) / deal.settlement_discounts[:, None]
 
     def profits(self, deal: Deal) -> Array:
         """`(paths,)` discounted profits, without any hedge."""
-        return deal.gain(slice(None), self.gas_values(deal).T, self.moves.T).sum(1)
+        return np.asarray(deal.profit(self.gas_values(deal).T, self.levels.T))
 
 
 def draw_normals(deal: Deal, paths: int, *key: int) -> Array:
@@ -55,13 +67,14 @@ def follow(deal: Deal, normals: Array, decide: Decide) -> Sample:
     model = deal.model
     factors = normals @ model.loadings(deal.dt).T
     factors[0] = normals[0] @ model.loadings(deal.times[0]).T
-    levels = np.full(factors.shape[:2], float(deal.contract.initial_inventory))
+    levels, injected = np.full(factors.shape[:2], float(deal.terms.opening)), np.zeros(factors.shape[1])
     for n in range(deal.steps):
-        levels[n + 1] = levels[n] + decide(n, levels[n], factors[n])
-        factors[n + 1] += factors[n] * (model.decay(deal.dt), 1.0)
-    moves = np.diff(levels, axis=0)
+        move = decide(n, levels[n], factors[n], injected)
+        levels[n + 1], injected = deal.kept[n] * levels[n] + move, injected + move.clip(min=0)
+        factors[n + 1] += factors[n] * model.decays(deal.dt)
+    moves = deal.moves_of(levels.T).T
     # What is left of a sum's rounding would show as a trade in a month that has none.
-    return Sample(normals, factors, levels, np.where(np.abs(moves) > _DUST * deal.contract.capacity, moves, 0.0))
+    return Sample(normals, factors, levels, np.where(np.abs(moves) > _DUST * deal.capacity, moves, 0.0))
 
 
 def learned(solution: "Solution") -> Decide:
@@ -70,11 +83,13 @@ def learned(solution: "Solution") -> Decide:
     assert isinstance(problem, Flow)
     times, dt = torch.tensor(problem.deal.times), torch.tensor(problem.deal.dt)
 
-    def decide(step: int, levels: Array, factors: Array) -> Array:
+    def decide(step: int, levels: Array, factors: Array, injected: Array) -> Array:
         held = levels if step else np.full_like(levels, problem.initial_level)
-        x = torch.from_numpy(np.column_stack([held, factors]))
+        x = torch.from_numpy(np.column_stack([held, factors, injected])[:, : problem.state_dim])
         u = solution.policy(times[step], x)
         after = problem.step(times[step].to(u), dt.to(u), x.to(u), u, u.new_zeros(len(u), problem.noise_dim))
-        return after[:, 0].double().numpy() - levels
+        moves = after[:, 0].double().numpy() - problem.deal.kept[step] * levels
+        # A loss that float32 rounds is no trade.
+        return np.where((u[:, 0] == 0).numpy() & (problem.deal.kept[step] < 1), 0.0, moves)
 
     return decide

@@ -2,13 +2,14 @@
 
 import math
 
-from plfeedback_energy.contract import Contract
+from plfeedback_energy.deal import Deal
 from plfeedback_energy.valuation.result import Valuation
 
 PER_POINT = {
     "mean_reversion": (1.0, "Mean reversion up by 1"),
     "short_vol": (0.01, "Short vol up by 0.01"),
     "long_vol": (0.01, "Long vol up by 0.01"),
+    "seasonal_vol": (0.01, "Seasonal vol up by 0.01"),
 }
 """The rise in each parameter that its sensitivity is quoted for."""
 
@@ -22,35 +23,37 @@ def amount(number: float, size: float, unit: str = "") -> str:
     return f"{round(number, decimals(size)) + 0.0:,.{decimals(size)}f} {unit}".rstrip()
 
 
-def money_size(valuation: Valuation, contract: Contract) -> float:
-    return max(abs(valuation.value), abs(valuation.upper_bound), 1e-3 * contract.capacity)
+def money_size(valuation: Valuation, deal: Deal) -> float:
+    return max(abs(valuation.value), abs(valuation.upper_bound), 1e-3 * deal.capacity)
 
 
 def labelled(label: str, unit: str) -> str:
     return f"{label} ({unit})" if unit else label
 
 
-def range_of_optimum(valuation: Valuation, contract: Contract) -> str:
-    (low, high), size, currency = valuation.optimum_between, money_size(valuation, contract), contract.units.currency
+def range_of_optimum(valuation: Valuation, deal: Deal) -> str:
+    (low, high), size, currency = valuation.optimum_between, money_size(valuation, deal), deal.contract.units.currency
     if low == high:
         return f"The optimum is {amount(low, size, currency)}."
     confidence = "" if valuation.is_certain else ", with 95% confidence"
     return f"The optimum lies between {amount(low, size)} and {amount(high, size, currency)}{confidence}."
 
 
-def first_action(valuation: Valuation, contract: Contract) -> str:
-    volume = amount(abs(valuation.first_move), contract.capacity, contract.units.volume)
-    idle = round(valuation.first_move, decimals(contract.capacity)) == 0
-    action = "do nothing" if idle else f"{'inject' if valuation.first_move > 0 else 'withdraw'} {volume}"
-    if contract.valued_on == contract.start:
+def first_action(valuation: Valuation, deal: Deal) -> str:
+    volume = amount(abs(valuation.first_move), deal.capacity, deal.contract.units.volume)
+    idle = round(valuation.first_move, decimals(deal.capacity)) == 0
+    action = (
+        "do nothing" if idle else f"{deal.contract.words.rise if valuation.first_move > 0 else 'withdraw'} {volume}"
+    )
+    if deal.contract.valued_on == deal.contract.first_day:
         return f"Today, {valuation.first_day}: {action}."
     condition = "" if valuation.is_certain else ", if its price is still the forward"
-    return f"Today, {contract.valued_on}: nothing can flow yet. On {valuation.first_day}{condition}: {action}."
+    return f"Today, {deal.contract.valued_on}: nothing can flow yet. On {valuation.first_day}{condition}: {action}."
 
 
-def summary(valuation: Valuation, contract: Contract) -> str:
+def summary(valuation: Valuation, deal: Deal) -> str:
     """The whole valuation, in aligned columns."""
-    size, units = money_size(valuation, contract), contract.units
+    size, units = money_size(valuation, deal), deal.contract.units
 
     def error(stderr: float | None, size: float) -> str:
         return "" if stderr is None or valuation.is_certain else f"+/- {amount(stderr, size)}"
@@ -58,13 +61,13 @@ def summary(valuation: Valuation, contract: Contract) -> str:
     money = [(a.label, amount(a.amount, size), error(a.stderr, size), a.source) for a in valuation.lines()]
     errors = "" if valuation.is_certain else ", with standard errors"
     parts = [_columns(labelled("Valuation", units.currency) + errors, money)]
-    verdict = [range_of_optimum(valuation, contract), first_action(valuation, contract)]
+    verdict = [range_of_optimum(valuation, deal), first_action(valuation, deal)]
     if not valuation.is_certain:
         low, high = (amount(end, size) for end in valuation.interval)
         verdict.insert(0, f"The value's 95% interval is {low} to {high}.")
     parts.append("\n".join(verdict))
     deltas = [
-        (month, amount(delta, contract.capacity), error(valuation.deltas_stderr[month], contract.capacity), "")
+        (month, amount(delta, deal.capacity), error(valuation.deltas_stderr[month], deal.capacity), "")
         for month, delta in valuation.deltas.items()
     ]
     parts.append(_columns(labelled("Deltas", units.volume) + ": sell these forward to hedge", deltas))

@@ -6,9 +6,10 @@ from hypothesis import strategies as st
 from plfeedback_energy.storage import Storage
 from plfeedback_energy.valuation.appraisal import mean_of
 from plfeedback_energy.valuation.basis import FactorBasis
-from plfeedback_energy.valuation.bound import relax
+from plfeedback_energy.valuation.bound import upper_bounds
+from plfeedback_energy.valuation.grid import Grid
 from plfeedback_energy.valuation.intrinsic import best_schedule
-from plfeedback_energy.valuation.lattice import Stage, final_nodes
+from plfeedback_energy.valuation.lattice import Nodes, Stage
 from plfeedback_energy.valuation.rolling import RollingIntrinsic
 from plfeedback_energy.valuation.sample import draw_normals, follow
 from scripts.storage_cases import OPTIMUM, PUBLISHED
@@ -28,7 +29,7 @@ STEPPED = {
 }
 
 
-def idle(step, levels, factors):
+def idle(step, levels, *others):
     return 0 * levels
 
 
@@ -38,27 +39,29 @@ def tables(draw):
     return [[edge, draw(st.floats(1, 60))] for edge in edges]
 
 
-@given(tables(), tables(), st.sampled_from(["linear", "step"]), st.integers(0, 99))
-def test_the_inner_maximum_is_never_understated_between_nodes(injection, withdrawal, ratchets, seed):
+@given(tables(), tables(), st.sampled_from(["linear", "step"]), st.integers(0, 99), st.sampled_from([0, 0.1]))
+def test_the_inner_maximum_is_never_understated_between_nodes(injection, withdrawal, ratchets, seed, loss):
     terms = {"capacity": 100, "injection": injection, "withdrawal": withdrawal, "ratchets": ratchets}
+    terms |= {"inventory_loss": f"{100 * loss}%", "inventory_cost": 2}
     deal = storage([10] * 4, initial_inventory=50, injection_cost=1, withdrawal_fuel=0.1, **terms).deal
-    random, later = np.random.default_rng(seed), final_nodes(deal, 7)
+    random, later = np.random.default_rng(seed), Nodes(deal, 4, 7)
     values = 10 * later.levels + 60 * random.standard_normal(len(later.levels))
-    stage = Stage(deal, 3, later, values, 7)
+    stage = Stage(later.earlier(values), later)
     nodes, trend = stage.nodes.levels, 10 * stage.nodes.levels + random.standard_normal(len(stage.nodes.levels))
     ceiling = stage.at_most(values[:, None], np.array([10.0]), trend[:, None])[:, 0]
 
     starts = random.uniform(nodes[0], nodes[-1], 400)
-    low, high = starts - deal.reach.withdrawal.at_each(starts), starts + deal.reach.injection.at_each(starts)
+    held = starts * (1 - loss)
+    low, high = held - deal.at[3].withdrawal.at_each(starts), held + deal.at[3].injection.at_each(starts)
     ends = np.linspace(low.clip(min=0), high.clip(max=100), 300)
-    worth = np.interp(ends, later.levels, values) - (ends - starts) * np.where(ends > starts, 11, 9)
+    worth = np.interp(ends, later.levels, values) - (ends - held) * np.where(ends > held, 11, 9) - 2 * starts
     assert (worth.max(0) <= np.interp(starts, nodes, ceiling) + 1e-5).all()
 
 
 @pytest.mark.parametrize("years", [1 / 365, 0.1])
 def test_the_penalty_has_mean_zero_whatever_the_values(years):
     deal = storage([10] * 90, capacity=1, injection=1, withdrawal=1, injection_cost=1, model=MODEL).deal
-    basis, before = FactorBasis(deal), np.array([[0.1, -0.2]])
+    basis, before = FactorBasis(deal, 61), np.array([[0.1, -0.2]])
     values = np.random.default_rng(0).standard_normal(len(basis.grid(60)))
     line = np.linspace(-7, 7, 141)
     normals = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
@@ -73,17 +76,17 @@ def test_the_bound_holds_on_any_grid_and_is_tight_on_a_fine_one(cells, looseness
     problem = storage(PRICES, **STEPPED)
     best = optimum({"start": day(0), "end": day(24)} | STEPPED, problem.curve.rows())
     rolled = follow(problem.deal, draw_normals(problem.deal, 200, 0), RollingIntrinsic(problem.deal, 7))
-    relaxed = relax(problem.deal, [rolled], cells)
-    bound = mean_of(relaxed.bounds)
+    grid = Grid(problem.deal, cells)
+    bound = mean_of(bounds := upper_bounds(grid, rolled))
     assert best - 3 * bound.stderr - 1e-4 * best <= bound.value <= best * (1 + looseness)
-    assert (relaxed.profits[0] <= relaxed.bounds + 1e-5).all()
+    assert (grid.steadied([rolled])[0] <= bounds + 1e-5).all()
 
 
 def test_published_optimum_with_correlation_fees_and_an_early_valuation():
     deal = Storage(*PUBLISHED["B"]).deal
-    relaxed = relax(deal, [follow(deal, draw_normals(deal, 32, 0), idle)], cells=200)
-    assert relaxed.grid_value == pytest.approx(OPTIMUM["B"], rel=1e-4)
-    assert relaxed.bounds.mean() == pytest.approx(OPTIMUM["B"], rel=2e-4)
+    grid, sample = Grid(deal, 200), follow(deal, draw_normals(deal, 32, 0), idle)
+    assert grid.value == pytest.approx(OPTIMUM["B"], rel=1e-4)
+    assert upper_bounds(grid, sample).mean() == pytest.approx(OPTIMUM["B"], rel=2e-4)
 
 
 def test_rolling_solves_the_curve_that_each_path_sees():

@@ -1,21 +1,15 @@
+import re
 from datetime import date
-from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from plfeedback import InputError, PLFeedbackWarning
-from plfeedback_energy.contract import Contract
+from plfeedback_energy.contracts.reading import read_contract
+from plfeedback_energy.contracts.storage import StorageContract
 from plfeedback_energy.storage import Storage
-from plfeedback_energy.terms import read_terms
-
-BASE = "start: 2024-04-01\nend: 2025-04-01\ncapacity: 1e6\ninjection: 6667\nwithdrawal: 11111\n"
-
-
-def written(text, encoding="utf-8"):
-    Path("contract.yaml").write_text(text, encoding=encoding)
-    return Path("contract.yaml")
+from tests.plugins.energy.contracts import BASE, written
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -26,7 +20,7 @@ def test_every_term_is_read(encoding):
         "settlement_day: 020\nmodel: {mean_reversion: 4, short_vol: .7}\n"
     )
     with pytest.warns(PLFeedbackWarning, match="line 9: final_inventory is blank"):
-        contract = read_terms(Contract, written(text.replace(": 11111", ":\u00a011111"), encoding))
+        contract = Storage(written(text.replace(": 11111", ":\u00a011111"), encoding)).contract
     assert (contract.injection, contract.withdrawal) == ([(0, 6667), (1e6, 3333)], [(0, 11111)])
     assert (contract.ratchets.injection, contract.ratchets.withdrawal) == ("step", "linear")
     assert (contract.limits[1].since, contract.limits[1].max) == (date(2024, 6, 1), 5e5)
@@ -38,7 +32,7 @@ def test_every_term_is_read(encoding):
     [
         ("injection_costs: 1", "injection_costs is not a known term. Did you mean injection_cost"),
         ("limits: [{date: 2024-06-01, minimum: 5}]", r"limits\[0\].minimum is not a known term"),
-        ("model: {mean_reversion: 4, short_vol: 0.7, correlation: 1.2}", "model.correlation is '1.2'"),
+        ("model: {mean_reversion: 4, short_vol: 0.7, correlation: 1.2}", "model.correlation is 1.2"),
         ("model: {mean_reversion: 4, short_vol: 70}", "model.short_vol"),
         ("model: {short_vol: 0.7}", "model.mean_reversion is missing"),
         ("capacity: 5", "line 6: capacity is given twice"),
@@ -81,11 +75,15 @@ values = st.recursive(
 )
 
 
-@given(st.sampled_from(list(Contract.model_fields)), values)
+@given(st.sampled_from(list(StorageContract.model_fields)), values)
 def test_any_term_gives_a_contract_or_names_the_file(key, value):
     kept = [line for line in BASE.splitlines() if not line.startswith(f"{key}:")]
     try:
-        outcome = read_terms(Contract, written("\n".join([*kept, f"{key}: {value}"])))
+        outcome = read_contract(written("\n".join([*kept, f"{key}: {value}"]))).contract
     except InputError as error:
         outcome = str(error)
-    assert key in outcome.model_fields_set if isinstance(outcome, Contract) else outcome.startswith("contract.yaml")
+    if isinstance(outcome, str):
+        assert outcome.startswith("contract.yaml")
+        assert not re.search("tuple|None|dict|instance", outcome)
+    else:
+        assert value == "~" or key in outcome.model_fields_set

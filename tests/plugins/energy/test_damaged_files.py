@@ -9,9 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from plfeedback import InputError
-from plfeedback_energy.contract import Contract
+from plfeedback_energy.contracts.reading import read_contract
 from plfeedback_energy.curves import read_curve
-from plfeedback_energy.terms import read_terms
 
 CONTRACT = b"""start: 2027-04-01
 end: 2027-07-01
@@ -48,7 +47,7 @@ def mutations(draw, content):
 
 
 @pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
-@pytest.mark.parametrize(("read", "good"), [(lambda path: read_terms(Contract, path), CONTRACT), (read_curve, CURVE)])
+@pytest.mark.parametrize(("read", "good"), [(read_contract, CONTRACT), (read_curve, CURVE)])
 @settings(max_examples=150)
 @given(data=st.data())
 def test_a_damaged_file_is_read_or_named(read, good, data):

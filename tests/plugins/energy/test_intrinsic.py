@@ -48,7 +48,7 @@ def followed(problem):
         ([10, 20, 10, 20], UNIT, 20),
         ([-5, 0, 5], UNIT, 10),
         # Injecting and withdrawing on one day would burn gas for a reward.
-        ([-10, -10], UNIT | {"injection_fuel": 0.5}, 5),
+        ([-10, -10], UNIT | {"injection_fuel": "50%"}, 5),
         # Seventy rounded moves must land on the edge, or the last day sells almost nothing.
         ([10] * 70 + [20], EDGE | {"injection": 0.01, "withdrawal": [[0, 0.001], [0.7, 0.7]], "capacity": 1}, 7),
     ],

@@ -14,7 +14,7 @@ TERMS |= {"withdrawal_fuel": 0.01, "interest_rate": 0.1, "settlement_day": 20, "
 
 def contrarian(model):
     deal = storage(PRICES.tolist(), model=model, **TERMS).deal
-    return deal, follow(deal, draw_normals(deal, 5, 0), lambda n, levels, factors: -np.sign(factors.sum(1)))
+    return deal, follow(deal, draw_normals(deal, 5, 0), lambda n, levels, factors, _: -np.sign(factors.sum(1)))
 
 
 def bumped(sample, prices, model):
@@ -38,6 +38,8 @@ def test_deltas_match_a_bumped_curve_on_each_path():
         ({"correlation": 1}, ["mean_reversion", "short_vol", "long_vol"]),
         ({"long_vol": 0, "mean_reversion": 0}, ["mean_reversion", "short_vol"]),
         ({"short_vol": 0}, ["long_vol"]),
+        ({"seasonal_vol": 0.4}, ["mean_reversion", "short_vol", "long_vol", "seasonal_vol"]),
+        ({"seasonal_vol": 0.4, "long_vol": 0}, ["mean_reversion", "short_vol", "seasonal_vol"]),
     ],
 )
 def test_sensitivities_match_a_bumped_model_on_each_path(change, names):
@@ -52,7 +54,7 @@ def test_sensitivities_match_a_bumped_model_on_each_path(change, names):
 
 def test_the_hedge_keeps_the_sensitivities_and_cuts_their_noise():
     deal = storage(PRICES.tolist(), model=MODEL, **TERMS | {"valuation_date": None}).deal
-    sample = follow(deal, draw_normals(deal, 4000, 0), lambda n, levels, _: np.full_like(levels, 1 if n < 20 else -1))
+    sample = follow(deal, draw_normals(deal, 4000, 0), lambda n, levels, *_: np.full_like(levels, 1 if n < 20 else -1))
     hedged, plain = (risk.sensitivities(deal, sample, hedged=each)["long_vol"] for each in (True, False))
     # A fixed schedule is worth the same under any model.
     assert abs(hedged.mean()) < 4 * hedged.std() / 4000**0.5

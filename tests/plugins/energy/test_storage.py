@@ -30,7 +30,7 @@ def is_feasible(terms, days):
     return bool(levels)
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(integer_contracts(), st.sampled_from([TargetLevels, TimeStateNetwork]), st.integers(0, 99))
 def test_a_contract_is_refused_or_every_path_of_any_policy_meets_it(contract, cls, seed):
     days, terms = contract

@@ -1,12 +1,17 @@
+import json
 import math
+from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from scipy.stats import norm
 
-from plfeedback import InputError, solve
+from plfeedback import InputError, load, solve
 from plfeedback.analysis.evaluation import evaluate
 from plfeedback_energy.swing import Swing
+from plfeedback_energy.valuation.intrinsic import best_schedule
+from tests.plugins.energy.contracts import day, files, printed
 from tests.support import QUIET, simulator
 
 
@@ -54,3 +59,57 @@ def test_without_total_limits_it_is_a_strip_of_calls():
 def test_bad_terms_are_named(terms, message):
     with pytest.raises(InputError, match=message):
         Swing(**terms)
+
+
+FILE = {"kind": "swing", "start": day(0), "end": day(8), "strike": 21, "daily_min": 1, "daily_max": 4}
+FILE |= {"total_min": 17, "total_max": 23}
+PRICES = [20, 22, 25, 19, 21, 23, 18, 24]
+CURVE = [[day(n), day(n), price] for n, price in enumerate(PRICES)]
+
+
+@pytest.mark.parametrize(
+    ("change", "best"),
+    [
+        ({}, 4 + 3 * (4 + 3 + 2 + 1)),
+        ({"total_max": 15, "total_min": 0}, 4 + 3 * (4 + 3) + 2),
+        ({"total_min": 27, "total_max": None}, 4 + 3 * (4 + 3 + 2 + 1 + 0 - 1) - 2),
+        ({"valuation_date": day(5), "taken_so_far": 16}, 2 + 3 * 3 + 2),
+    ],
+)
+def test_with_certain_prices_the_best_days_take_the_most(change, best):
+    assert best_schedule(Swing(contract=FILE | change, curve=CURVE).deal).value == pytest.approx(best)
+
+
+def test_a_file_is_valued_between_bounds_that_hold_the_optimum(tmp_path):
+    """The optimum is by dynamic programming over whole volumes, on a lattice of the one lognormal factor."""
+    terms = FILE | {"interest_rate": 0.05, "model": {"mean_reversion": 0, "short_vol": 0, "long_vol": 1.5}}
+    factor, variance = np.linspace(-1.5, 1.5, 301), 1.5**2 / 365
+    chain = np.exp(-((factor[:, None] - factor) ** 2) / (2 * variance))
+    values = np.where((np.arange(40) >= 17) & (np.arange(40) <= 23), 0.0, -1e6)[:, None] + 0 * factor
+    for n in reversed(range(8)):
+        margin = math.exp(-0.05 * n / 365) * (PRICES[n] * np.exp(factor - n * variance / 2) - 21)
+        later = values @ (chain / chain.sum(0))
+        values = np.max([np.roll(later, -take, axis=0) + take * margin for take in range(1, 5)], axis=0)
+
+    result = json.loads(printed("value", *files(tmp_path, terms, CURVE), "--iterations", 150, "--json"))
+    low, high = result["optimum_between"]
+    assert 0.99 * values[0, 150] < low < values[0, 150] < high < 1.02 * values[0, 150]
+    assert "Trigger prices by date and volume taken" in Path(result["report"]).read_text()
+    paths = load(result["run"]).simulate(500)
+    assert 1 <= paths.controls.min() < paths.controls.max() <= 4
+    assert 17 <= paths.states[-1, :, 0].min() < paths.states[-1, :, 0].max() <= 23
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"contract": FILE | {"daily_min": 3}}, f"8 days at a daily_min of 3 give 24 by {day(8)}"),
+        ({"contract": FILE | {"valuation_date": day(2)}}, "as taken_so_far"),
+        ({"contract": FILE | {"capacity": 5}}, "capacity is not a known term"),
+        ({"contract": FILE, "strike": 22}, "strike cannot be given with a contract file"),
+        ({}, "contract and curve go together"),
+    ],
+)
+def test_a_wrong_file_is_named(arguments, message):
+    with pytest.raises(InputError, match=message):
+        Swing(curve=CURVE, **arguments)

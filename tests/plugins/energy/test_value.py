@@ -1,6 +1,4 @@
-import contextlib
 import csv
-import io
 import json
 import shutil
 from pathlib import Path
@@ -13,10 +11,10 @@ import torch
 from plfeedback import load
 from plfeedback.cli.main import main
 from plfeedback_energy.exhibits.triggers import trigger_prices
-from plfeedback_energy.valuation.appraisal import fresh_sample
 from plfeedback_energy.valuation.result import Valuation
+from plfeedback_energy.valuation.sample import learned
 from scripts.storage_reference import optimum
-from tests.plugins.energy.contracts import day
+from tests.plugins.energy.contracts import day, files, printed
 
 CURVE = [[day(20), day(29), 20.0], [day(30), day(39), 22.0]]
 TERMS = {
@@ -32,18 +30,6 @@ TERMS = {
     "limits": [{"date": day(30), "min": 50}],
     "model": {"mean_reversion": 30, "short_vol": 1.2},
 }
-
-
-def files(folder, terms, curve):
-    (folder / "contract.yaml").write_text(json.dumps(terms))
-    (folder / "curve.csv").write_text("start,end,price\n" + "".join(f"{a},{b},{price}\n" for a, b, price in curve))
-    return [str(folder / "contract.yaml"), str(folder / "curve.csv")]
-
-
-def printed(*args):
-    with contextlib.redirect_stdout(io.StringIO()) as output:
-        assert main([str(arg) for arg in args]) == 0
-    return output.getvalue()
 
 
 @pytest.fixture(scope="module")
@@ -123,7 +109,8 @@ def test_the_report_has_each_exhibit_and_no_cell_is_a_formula(valued):
 
 def test_the_policy_switches_at_its_trigger_prices(valued):
     solution, step = load(valued[1]["run"]), 13
-    level, below, above = (each[step] for each in trigger_prices(solution, fresh_sample(solution)))
+    level = 50.0
+    below, above = trigger_prices(solution.problem.deal, learned(solution), step, np.array([level]), 0.0, 601)[:, 0]
     variance = 1.2**2 * -np.expm1(-60 * step / 365) / 60
     shorts = np.log(np.array([0.995 * below, 1.005 * below, 0.995 * above, 1.005 * above]) / 22) + variance / 2
     moves = solution.policy(step / 365, torch.tensor([[level, short, 0] for short in shorts]))[:, 0]
@@ -169,3 +156,26 @@ def test_a_mistake_is_refused_before_training(tmp_path, capsys, terms, curve, me
     output, errors = capsys.readouterr()
     assert (output, Path("run").exists()) == ("", False)
     assert message in errors
+
+
+def test_the_grid_policy_is_reported_where_it_beats_the_network(valued, tmp_path):
+    command, best = (
+        ["value", *files(tmp_path, TERMS, CURVE), "--iterations", 1, "--run_dir", "run"],
+        optimum(TERMS, CURVE),
+    )
+    assert "the grid's policy, on 4,096 fresh paths" in printed(*command)
+    result = json.loads(Path("run/valuation.json").read_text())
+    assert (result["policy"], result["network_value"]) == ("grid", load("run").estimate.value)
+    assert result["network_value"] < 0.95 * best
+    assert result["value"] == pytest.approx(best, rel=1e-3)
+    assert result["deltas"] == pytest.approx(valued[1]["deltas"], rel=0.05)
+
+
+def test_a_valuation_that_names_no_policy_is_of_the_network(valued):
+    shutil.copytree(valued[1]["run"], "copy")
+    solution, path = load("copy"), Path("copy/valuation.json")
+    stored = {
+        key: value for key, value in json.loads(path.read_text()).items() if not key.startswith(("policy", "network"))
+    }
+    path.write_text(json.dumps(stored | {"value": solution.estimate.value}))
+    assert Valuation.stored(solution).policy == "network"

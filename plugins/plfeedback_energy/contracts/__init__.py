@@ -1,0 +1,1 @@
+"""Storage and swing contracts: their terms, how they are read, and whether they make sense."""

@@ -1,0 +1,73 @@
+"""Reads a contract of either kind, from a YAML file or from a dictionary."""
+
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+
+from plfeedback import InputError
+from plfeedback.toolkit import check_yaml
+from plfeedback_energy.contracts.base import Contract
+from plfeedback_energy.contracts.sense import doubts_about, fractions_in
+from plfeedback_energy.contracts.storage import StorageContract
+from plfeedback_energy.contracts.swing import SwingContract
+from plfeedback_energy.curves import decode_text
+from plfeedback_energy.terms import parse_terms
+
+MAX_CHARACTERS = 1_000_000
+_KINDS: dict[str, type[Contract]] = {"storage": StorageContract, "swing": SwingContract}
+
+
+class Reading(NamedTuple):
+    contract: Contract
+    source: str
+    """Names the contract in messages."""
+    doubts: list[str]
+    """What is allowed, but may not be what was meant."""
+
+
+def read_contract(given: str | Path | dict[str, Any]) -> Reading:
+    source = "contract" if isinstance(given, dict) else str(given)
+    terms, blanks = (given, []) if isinstance(given, dict) else _read_file(Path(given))
+    kind = terms.get("kind") or "storage"
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise InputError(f"{source}: kind is {kind}, which is not a kind of contract. Write storage or swing.")
+    if "strike" in terms and not terms.get("kind"):
+        raise InputError(f"{source} has a strike, which a storage contract has not. For a swing, add `kind: swing`.")
+    contract = parse_terms(_KINDS[kind], terms, source)
+    fractions = fractions_in(contract, terms)
+    # A stored run holds its contract as a dictionary, and must open whatever that says.
+    if fractions and not isinstance(given, dict):
+        raise InputError("\n".join(f"{source}: {each}" for each in fractions))
+    return Reading(
+        contract, source, blanks + [f"{source}: {each}" for each in fractions + doubts_about(contract, terms)]
+    )
+
+
+def _read_file(path: Path) -> tuple[dict[str, Any], list[str]]:
+    """The terms, and a doubt for each blank one."""
+    # Text pasted from a page or a document brings spaces that YAML does not take for spaces.
+    text = re.sub("[\u00a0\u2007\u2009\u202f]", " ", decode_text(path))
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(f"{path} has over {MAX_CHARACTERS:,} characters, too many for a contract. Check the path.")
+    check_yaml(text, path)
+    # Every scalar stays text for pydantic to read: YAML 1.1 would take 1e6 for a word and 010 for eight.
+    blanks: list[str] = []
+
+    def plain(node: Any) -> Any:
+        if isinstance(node, yaml.SequenceNode):
+            return [plain(item) for item in node.value]
+        if not isinstance(node, yaml.MappingNode):
+            return None if node is None or node.tag.endswith(":null") else node.value.strip()
+        blanks.extend(
+            f"{path}, line {key.start_mark.line + 1}: {key.value} is blank, so it is taken as left out."
+            for key, value in node.value
+            if value.tag.endswith(":null") and not value.value
+        )
+        return {str(plain(key)): plain(value) for key, value in node.value}
+
+    terms = plain(yaml.compose(text, Loader=yaml.SafeLoader))
+    if not isinstance(terms, dict):
+        raise InputError(f"{path} holds no terms. Write one `key: value` on each line.")
+    return terms, blanks

@@ -1,0 +1,212 @@
+"""The terms of a storage contract."""
+
+from datetime import date
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    ValidationInfo,
+    model_validator,
+)
+
+from plfeedback_energy.contracts.base import MAX_ROWS, Contract, DayTerms, FlowTerms, Window, Words
+from plfeedback_energy.terms import Day, Share, Terms, pairs, percentage
+
+Interpolation = Literal["linear", "step"]
+
+
+def _remembered(capacity: float, info: ValidationInfo) -> float:
+    assert info.context is not None
+    info.context["capacity"] = capacity
+    return capacity
+
+
+def _of_capacity(value: Any, info: ValidationInfo) -> Any:
+    assert info.context is not None
+    # A capacity that is missing or wrong has its own message.
+    capacity, part = info.context.get("capacity", 1.0), percentage(value)
+    return value if part is None else capacity if part == 100 else part * capacity / 100
+
+
+def _as_rows(value: Any) -> Any:
+    return pairs(value, "inventory, rate") if isinstance(value, list | tuple) else [(0, value)]
+
+
+def _sorted_rows(rows: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    rates: dict[float, float] = {}
+    for inventory, rate in sorted(rows):
+        if rates.setdefault(inventory, rate) != rate:
+            raise ValueError(
+                f"inventory {inventory:,.10g} has two rates, {rates[inventory]:,.10g} and {rate:,.10g}. "
+                "Keep one, and use `ratchets: step` for a jump"
+            )
+    return list(rates.items())
+
+
+Volume = Annotated[NonNegativeFloat, BeforeValidator(_of_capacity)]
+Loss = Annotated[Share, Field(ge=0, lt=1.0)]
+RateRows = Annotated[
+    list[tuple[Volume, Volume]],
+    Field(min_length=1, max_length=MAX_ROWS),
+    BeforeValidator(_as_rows),
+    AfterValidator(_sorted_rows),
+]
+
+
+class Ratchets(Terms):
+    injection: Interpolation = "linear"
+    withdrawal: Interpolation = "linear"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_for_both(cls, value: Any) -> Any:
+        return {"injection": value, "withdrawal": value} if isinstance(value, str) else value
+
+
+class Dated(Terms):
+    """Terms for one day, or for each day of a range."""
+
+    date: Day | None = None
+    since: Day | None = Field(None, alias="from")
+    to: Day | None = None
+
+    @model_validator(mode="after")
+    def _has_days(self) -> Self:
+        given = (self.date is not None, self.since is not None, self.to is not None)
+        if given not in ((True, False, False), (False, True, True)):
+            raise ValueError("give either `date`, or both `from` and `to`")
+        if self.since and self.to and self.since > self.to:
+            raise ValueError(f"from ({self.since}) is after to ({self.to}). Swap them")
+        return self
+
+
+def span(entry: Dated) -> tuple[date, date]:
+    """The first and last days of a limit or a period."""
+    first, last = entry.date or entry.since, entry.date or entry.to
+    assert first is not None
+    assert last is not None
+    return first, last
+
+
+class Limit(Dated):
+    """Bounds on the inventory at the start of a day."""
+
+    min: Volume | None = None
+    max: Volume | None = None
+
+    @model_validator(mode="after")
+    def _has_bounds(self) -> Self:
+        if self.min is None and self.max is None:
+            raise ValueError("give `min`, `max` or both")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError(f"min ({self.min:,.10g}) is above max ({self.max:,.10g}). Swap them")
+        return self
+
+
+class Period(Dated):
+    """Terms that replace the contract's own on some days."""
+
+    injection: RateRows | None = None
+    withdrawal: RateRows | None = None
+    injection_cost: NonNegativeFloat | None = None
+    withdrawal_cost: NonNegativeFloat | None = None
+    injection_fuel: Loss | None = None
+    withdrawal_fuel: Loss | None = None
+    inventory_cost: NonNegativeFloat | None = None
+    inventory_loss: Loss | None = None
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> Self:
+        if not daily_terms(self):
+            raise ValueError(f"give what changes on those days: any of {', '.join(DayTerms._fields)}")
+        return self
+
+
+def daily_terms(terms: "StorageContract | Period") -> dict[str, Any]:
+    """Those that are given, as `DayTerms` holds them."""
+    given = {name: value for name in DayTerms._fields if (value := getattr(terms, name)) is not None}
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in given.items()}
+
+
+class StorageContract(Contract):
+    words: ClassVar[Words] = Words(level="Inventory", move="Injection", rise="inject")
+
+    kind: Literal["storage"] = "storage"
+    capacity: Annotated[PositiveFloat, AfterValidator(_remembered)]
+    initial_inventory: Volume = 0
+    final_inventory: Volume | None = None
+    final_value: float = 0
+    injection: RateRows
+    withdrawal: RateRows
+    ratchets: Ratchets = Ratchets()
+    injection_cost: NonNegativeFloat = 0
+    withdrawal_cost: NonNegativeFloat = 0
+    injection_fuel: Loss = 0
+    withdrawal_fuel: Loss = 0
+    inventory_cost: NonNegativeFloat = 0
+    inventory_loss: Loss = 0
+    max_cycles: NonNegativeFloat | None = None
+    injected_so_far: Volume | None = None
+    limits: list[Limit] = []
+    periods: list[Period] = []
+
+    def flow(self) -> FlowTerms:
+        days = [DayTerms(**daily_terms(self))] * self.days
+        for period in self.periods:
+            first, last = ((day - self.first_day).days for day in span(period))
+            changes = daily_terms(period)
+            for n in range(max(first, 0), min(last + 1, self.days)):
+                days[n] = days[n]._replace(**changes)
+        opening, closing = self.initial_inventory, self.final_inventory
+        windows = [
+            Window("initial_inventory", self.first_day, self.first_day, opening, opening),
+            Window("final_inventory", self.end, self.end, closing, closing),
+            *(Window(f"limits[{k}]", *span(limit), limit.min, limit.max) for k, limit in enumerate(self.limits)),
+        ]
+        return FlowTerms(
+            self.capacity,
+            opening,
+            [window for window in windows if window.last >= self.first_day],
+            days,
+            stepped=(self.ratchets.injection == "step", self.ratchets.withdrawal == "step"),
+            final_value=self.final_value,
+            budget=None if self.max_cycles is None else self.max_cycles * self.capacity - (self.injected_so_far or 0),
+        )
+
+    def plain(self) -> dict[str, Any]:
+        return super().plain() | ({"initial_inventory": self.initial_inventory} if self.is_under_way else {})
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for name in ("initial_inventory", "final_inventory"):
+            if (level := getattr(self, name) or 0) > self.capacity:
+                raise ValueError(f"{name} ({level:,.10g}) is above capacity ({self.capacity:,.10g}). Lower it")
+        for name in ("limits", "periods"):
+            for index, (first, last) in enumerate(map(span, getattr(self, name))):
+                # A limit can hold on `end`, but no gas moves then.
+                if last < self.start or first > self.end or (name == "periods" and first == self.end):
+                    raise ValueError(
+                        f"{name}[{index}] falls outside the contract, {self.start} to {self.end}. Correct or remove it"
+                    )
+        return self
+
+    @model_validator(mode="after")
+    def _knows_today(self) -> Self:
+        if self.is_under_way and "initial_inventory" not in self.model_fields_set:
+            raise ValueError(
+                f"valuation_date ({self.valued_on}) is after start ({self.start}), so the contract is under way. "
+                f"Give the inventory at the start of {self.valued_on} as initial_inventory"
+            )
+        if self.injected_so_far is not None:
+            if self.max_cycles is None or (self.injected_so_far and not self.is_under_way):
+                raise ValueError("injected_so_far counts against max_cycles in a contract under way. Remove it")
+            if self.injected_so_far > (most := self.max_cycles * self.capacity):
+                raise ValueError(
+                    f"injected_so_far ({self.injected_so_far:,.10g}) is above the {most:,.10g} that max_cycles "
+                    "allows. Correct one"
+                )
+        return self
