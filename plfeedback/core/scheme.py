@@ -107,7 +107,7 @@ class Scheme(ABC):
         ...     weak_order = 1
         ...     def step(self, system, t, dt, x, z):
         ...         at = system(t, x)
-        ...         return Step(x + at.drift * dt + at.diffuse(z * dt.sqrt()), at.cost_rate * dt)
+        ...         return Step(x + at.drift * dt + at.diffusion.times(z * dt.sqrt()), at.cost_rate * dt)
         >>> assert_weak_order(Euler(), noises=["additive"])
     """
 

@@ -7,11 +7,12 @@ from plfeedback.errors import InputError
 MAX_DEPTH = 32
 
 
-def check_yaml(text: str | bytes, source: object) -> None:
+def check_yaml(text: str | bytes, source: object, *, exact_keys: bool = False) -> None:
     """Raise an `InputError` for invalid YAML, a key given twice, and the aliases and depth that exhaust a parser.
 
     Args:
         source: What messages call the text, such as its path.
+        exact_keys: Tell keys apart by their type and their outer spaces too, as a reader that keeps those does.
 
     Example:
         >>> from plfeedback.toolkit import check_yaml
@@ -27,7 +28,7 @@ def check_yaml(text: str | bytes, source: object) -> None:
                 raise InputError(f"{source} is nested more than {MAX_DEPTH} deep. Check its brackets.")
             if isinstance(event, yaml.AliasEvent):
                 raise InputError(f"{source} uses the YAML alias *{event.anchor}. Write the value out in full.")
-        _check_keys(yaml.compose(text, Loader=yaml.SafeLoader), source)
+        _check_keys(yaml.compose(text, Loader=yaml.SafeLoader), source, exact_keys)
     except yaml.reader.ReaderError as error:
         if isinstance(text, bytes):
             raise InputError(f"{source} is not valid YAML: save it as UTF-8 text.") from None
@@ -43,14 +44,15 @@ def check_yaml(text: str | bytes, source: object) -> None:
         ) from None
 
 
-def _check_keys(node: yaml.Node | None, source: object) -> None:
+def _check_keys(node: yaml.Node | None, source: object, exact: bool) -> None:
     if isinstance(node, yaml.SequenceNode):
         for item in node.value:
-            _check_keys(item, source)
+            _check_keys(item, source, exact)
     elif isinstance(node, yaml.MappingNode):
         seen = set()
         for key, value in node.value:
-            if (name := str(key.value).strip()) in seen:
+            name = str(key.value).strip()
+            if (known_as := (key.tag, str(key.value)) if exact else name) in seen:
                 raise InputError(f"{source}, line {key.start_mark.line + 1}: {name} is given twice. Keep one.")
-            seen.add(name)
-            _check_keys(value, source)
+            seen.add(known_as)
+            _check_keys(value, source, exact)

@@ -71,7 +71,7 @@ def to_yaml(data: dict[str, Any]) -> str:
 
 def parse_value(name: str, text: str) -> Any:
     """A flag's value, read as it would be in a config."""
-    check_yaml(text, name)
+    check_yaml(text, name, exact_keys=True)
     try:
         return yaml.load(text, Loader=_Loader)
     except (yaml.YAMLError, ValueError, RecursionError):
@@ -83,7 +83,7 @@ def read_config(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > MAX_CONFIG_BYTES:
             raise InputError(f"{path} is over {MAX_CONFIG_BYTES >> 20} MB, too large for a config. Check the path.")
-        check_yaml(content := path.read_bytes(), path)
+        check_yaml(content := path.read_bytes(), path, exact_keys=True)
         config = yaml.load(content, Loader=_Loader)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None

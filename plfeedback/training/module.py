@@ -38,21 +38,20 @@ from plfeedback.training.simulators import Simulators
 class PolicyModule(LightningModule):
     """A policy and its simulated cost. Train it with a `TrajectoryDataModule`; it ends on its best held-out weights.
 
-        Args:
-            problem: What to solve: a problem, its name or `file.py:Class`, or a dictionary of its `name` and arguments.
-            preset: One of the problem's presets, in place of its own recipe.
-            seed: Seeds the weights and every stream of paths. By default that of `seed_everything`, or else 0.
-            **recipe: Fields of `Recipe`, such as `scheme` and `time_steps`. They override the problem's own.
+    Args:
+        problem: What to solve: a problem, its name or `file.py:Class`, or a dictionary of its `name` and arguments.
+        preset: One of the problem's presets, in place of its own recipe.
+        seed: Seeds the weights and every stream of paths. By default that of `seed_everything`, or else 0.
+        **recipe: Fields of `Recipe`, such as `scheme` and `time_steps`. They override the problem's own.
 
-        Example:
-            >>> from lightning.fabric.utilities.data import AttributeDict
-    from lightning.pytorch import Trainer
-            >>> from plfeedback import PolicyModule, TrajectoryDataModule
-            >>> module = PolicyModule("merton", time_steps=4)
-            >>> trainer = Trainer(max_steps=100, logger=False, enable_model_summary=False, enable_progress_bar=False)
-            >>> trainer.fit(module, TrajectoryDataModule(batch_size=256))
-            >>> sorted(trainer.test(module, TrajectoryDataModule(), verbose=False)[0])
-            ['test/stderr', 'test/value']
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from plfeedback import PolicyModule, TrajectoryDataModule
+        >>> module = PolicyModule("merton", time_steps=4)
+        >>> trainer = Trainer(max_steps=100, logger=False, enable_model_summary=False, enable_progress_bar=False)
+        >>> trainer.fit(module, TrajectoryDataModule(batch_size=256))
+        >>> sorted(trainer.test(module, TrajectoryDataModule(), verbose=False)[0])
+        ['test/stderr', 'test/value']
     """
 
     problem: Problem

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from plfeedback import InputError, PLFeedbackWarning, load
@@ -87,6 +87,7 @@ words = st.sampled_from(["1e3", "2024-04-01", "null", "yes", "007"]) | st.text("
 scalars = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | words
 
 
+@example({1: "a number", "1": "text", " 1": "with a space"})
 @given(st.recursive(scalars, lambda inner: st.lists(inner) | st.dictionaries(words, inner), max_leaves=8))
 def test_plain_arguments_survive_a_config(value):
     Path("config.yaml").write_text(to_yaml({"value": encode(value)}), encoding="utf-8")
