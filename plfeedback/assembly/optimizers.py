@@ -12,6 +12,8 @@ from plfeedback.errors import InputError, call_named, unknown_name
 STOCK = {"optimizer": ("soap", "adam"), "scheduler": ("decay", "plateau", "constant")}
 TIMING = ("monitor", "interval", "frequency")
 """Options of a scheduler that are Lightning's, and not its class's."""
+CUSTOM = "custom:"
+"""Begins the recorded name of one that a user's code built, and that settings cannot repeat."""
 _HOMES = {
     "optimizer": (torch.optim, torch.optim.Optimizer),
     "scheduler": (torch.optim.lr_scheduler, torch.optim.lr_scheduler.LRScheduler),

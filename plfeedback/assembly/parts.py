@@ -30,6 +30,7 @@ def as_trained(problem: Problem, settings: Settings) -> Problem:
     return copy_with(problem, changes)
 
 
+@torch.inference_mode(False)
 def assemble(problem: Problem, settings: Settings) -> tuple[Problem, Scheme, Policy]:
     """A validated problem as it is trained, the scheme, and an untrained policy."""
     problem, cls = as_trained(problem, settings), sources.named(settings.policy, "policy")

@@ -3,13 +3,14 @@
 import inspect
 import os
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from plfeedback import registry
 from plfeedback.assembly import sources
-from plfeedback.assembly.optimizers import checked_name
+from plfeedback.assembly.optimizers import CUSTOM, checked_name
 from plfeedback.core.numbers import positive
 from plfeedback.core.objectives import ExpectedShortfall, parse_objective
 from plfeedback.core.policy import Policy
@@ -51,7 +52,7 @@ def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> S
     """The settings for a validated problem."""
     if given.time_steps is not None:  # A recipe may depend on the grid.
         problem = problem.on_grid(within("time_steps", given.time_steps, MAX_STEPS))
-    recipe = given.over(recommended(problem, preset))
+    recipe = _without_custom_parts(given).over(recommended(problem, preset))
     values = {name: _plain(getattr(recipe, name)) for name in DECLARED}
     values["scheme"] = values["scheme"] or _default_scheme(problem)
     _check_scheme(problem, values["scheme"])
@@ -90,6 +91,19 @@ def checked(problem: Problem, settings: Settings) -> Settings:
         if isinstance(objective, ExpectedShortfall):
             _check_tail(objective, settings.batch_size)
     return settings
+
+
+def _without_custom_parts(given: Recipe) -> Recipe:
+    for kind in ("optimizer", "scheduler"):
+        if isinstance(name := getattr(given, kind), str) and name.startswith(CUSTOM):
+            warnings.warn(
+                f"The run's {kind} {name.removeprefix(CUSTOM)} was built by its own code, and is not repeated: the "
+                f"default {kind} takes its place. Name another as --{kind}, or run the original script.",
+                PLFeedbackWarning,
+                stacklevel=2,
+            )
+            given = replace(given, **{kind: None})  # type: ignore[arg-type]
+    return given
 
 
 def _rules(names: Any) -> list[str]:

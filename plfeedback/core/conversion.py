@@ -25,6 +25,7 @@ _FRAMEWORKS = (
 _DEFINED_IN_PYTHON = 1 << 9
 
 
+@torch.inference_mode(False)  # Tensors made in that mode could never be traced or trained with.
 def converted(owner: T, dtype: torch.dtype, device: torch.device) -> T:
     """A copy of `owner` whose tensors, however deep they lie, have this dtype and device and need no gradient."""
     return _Conversion(dtype, device).copy_of(owner)
@@ -77,7 +78,8 @@ class _Conversion:
             return value
         if isinstance(value, Tensor):
             plain = value.detach() if value.requires_grad else value
-            result = plain.to(self._dtype if value.is_floating_point() else value.dtype).to(self._device)
+            dtype = self._dtype if value.is_floating_point() else value.dtype
+            result = plain.to(dtype, copy=value.is_inference()).to(self._device)
             self._moved += result is not value
             return result
         if isinstance(value, nn.Module) and not isinstance(value, Problem):

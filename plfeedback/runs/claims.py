@@ -5,6 +5,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from filelock import FileLock, Timeout
 
@@ -14,8 +15,20 @@ _LOCK = ".lock"
 _SIGNS_OF_USE = ("config.yaml", "checkpoints/last.ckpt", "result.json", "study.yaml")
 
 
+class Remedies(NamedTuple):
+    """How the caller's user carries on with a run, and how they choose another folder."""
+
+    carry_on: str
+    elsewhere: str
+
+
+_FLAGS = Remedies("add --resume (in Python, resume=True)", "name another --run_dir (in Python, run_dir=)")
+
+
 @contextmanager
-def claimed(run_dir: str | Path | None, name: str, root: str | None, *, resume: bool, marker: str) -> Iterator[Path]:
+def claimed(
+    run_dir: str | Path | None, name: str, root: str | None, *, resume: bool, marker: str, remedies: Remedies = _FLAGS
+) -> Iterator[Path]:
     """A folder, locked for as long as the context lasts. What it already holds is never overwritten.
 
     Args:
@@ -24,7 +37,7 @@ def claimed(run_dir: str | Path | None, name: str, root: str | None, *, resume: 
         marker: The first file that the work writes. Work that fails before then leaves nothing behind.
     """
     if resume and run_dir is None:
-        raise InputError("--resume needs --run_dir, to say which run to carry on with.")
+        raise InputError("--resume needs --run_dir (in Python, run_dir=), to say which run to carry on with.")
     try:
         folder = _next_version(Path(root or ".") / "lightning_logs" / name) if run_dir is None else Path(run_dir)
         is_new = run_dir is None or not folder.exists()
@@ -33,13 +46,14 @@ def claimed(run_dir: str | Path | None, name: str, root: str | None, *, resume: 
         lock = FileLock(folder / _LOCK)
         lock.acquire(timeout=0)
     except Timeout:
-        raise InputError(f"Another process is using {run_dir}. Wait for it, or name another --run_dir.") from None
+        raise InputError(f"Another process is using {run_dir}. Wait for it, or {remedies.elsewhere}.") from None
     except OSError as error:
-        raise InputError(f"{error.filename} cannot be written: {error.strerror}. Name another --run_dir.") from error
+        remedy = f"Make it writable, or {remedies.elsewhere}."
+        raise InputError(f"{error.filename} cannot be written: {error.strerror}. {remedy}") from error
     try:
         if not (resume and (folder / marker).exists()) and any((folder / sign).exists() for sign in _SIGNS_OF_USE):
-            remedy = "Add --resume to carry on, or name" if (folder / marker).exists() else "Name"
-            raise InputError(f"{run_dir} already holds a run. {remedy} another --run_dir.")
+            carry_on = f" To carry on with it, {remedies.carry_on}." * (folder / marker).exists()
+            raise InputError(f"{run_dir} already holds a run.{carry_on} For a new one, {remedies.elsewhere}.")
         for part in (".", "checkpoints", "figures", "tables"):  # What a hard kill left half written.
             for leftover in (folder / part).glob(".*.partial"):
                 leftover.unlink(missing_ok=True)

@@ -40,7 +40,10 @@ def rebuilt(description: dict[str, Any], folder: Path | None, name: str | None =
 def problem_from(given: Problem | str | dict[str, Any]) -> Problem:
     """The problem that the user gives, names or describes."""
     if isinstance(given, dict) and not isinstance(given.get("name"), str):
-        raise InputError("A problem that is given as a dictionary needs its name, as in {'name': 'radial'}.")
+        raise InputError(
+            "A problem that is given as a dictionary needs its name, as in {'name': 'radial'}. Lightning's CLI drops "
+            "a short name that arguments follow, so there write --model.problem.name NAME --model.problem.ARGUMENT."
+        )
     if isinstance(given, str | dict):
         description = {"name": given} if isinstance(given, str) else given
         return rebuilt(description, None, description["name"])

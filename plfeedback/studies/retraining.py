@@ -1,5 +1,6 @@
 """Trains a run's problem again, outside any run folder, to see what the optimiser left on the table."""
 
+import warnings
 from dataclasses import asdict
 from typing import Any
 
@@ -11,6 +12,7 @@ from plfeedback.simulation.simulator import Simulator
 from plfeedback.training.data import TrajectoryDataModule
 from plfeedback.training.module import PolicyModule
 from plfeedback.training.progress import RunProgress
+from plfeedback.training.rules.best_policy import DISCARDED
 from plfeedback.training.trainer import TRAINER_DEFAULTS, quiet_lightning
 from plfeedback.training.warm_start import start_from
 
@@ -25,5 +27,6 @@ def retrained(solution: Solution, *, seed: int, further: int = 0) -> Simulator:
         start_from(module, solution)
     options: dict[str, Any] = {"max_steps": iterations, "logger": False, "enable_checkpointing": False}
     with quiet_lightning():
+        warnings.filterwarnings("ignore", DISCARDED)  # Here that is a finding: nothing was left to gain.
         Trainer(**TRAINER_DEFAULTS, **options, callbacks=[RunProgress()]).fit(module, TrajectoryDataModule())
     return module.simulator

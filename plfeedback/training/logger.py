@@ -17,10 +17,22 @@ class RunLogger(TensorBoardLogger):
     def __init__(self, folder: Path) -> None:
         super().__init__(folder, name="", version="", default_hp_metric=False)
 
-    @rank_zero_only
     def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
-        # Lightning's would also log a made-up first value of the metric.
-        flat = _flatten_dict(dict(params))
-        shown = {k: v if isinstance(v, bool | int | float) else str(v)[:_LONGEST_TEXT] for k, v in flat.items()}
-        for summary in hparams(shown, {"held_out/value": 0.0}):
-            self.experiment._get_file_writer().add_summary(summary)
+        show_hparams(self, params)
+
+
+def without_placeholder(logger: object) -> bool:
+    """Keep a user's own TensorBoard logger from listing `hp_metric = -1`. Says whether it would have."""
+    if not (isinstance(logger, TensorBoardLogger) and logger._default_hp_metric):
+        return False
+    logger._default_hp_metric = False
+    return True
+
+
+@rank_zero_only
+def show_hparams(logger: TensorBoardLogger, params: Any) -> None:
+    # Lightning's way would also log a made-up first value of the metric.
+    flat = _flatten_dict(dict(params))
+    shown = {k: v if isinstance(v, bool | int | float) else str(v)[:_LONGEST_TEXT] for k, v in flat.items()}
+    for summary in hparams(shown, {"held_out/value": 0.0}):
+        logger.experiment._get_file_writer().add_summary(summary)

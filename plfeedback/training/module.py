@@ -19,8 +19,9 @@ from plfeedback.analysis.solution import Solution
 from plfeedback.assembly.parts import assemble
 from plfeedback.assembly.settings import checked, chosen_seed, refuse_unknown, resolve
 from plfeedback.checks.probe import validated
+from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
-from plfeedback.core.recipe import Recipe
+from plfeedback.core.recipe import Recipe, Settings
 from plfeedback.errors import TrainingError
 from plfeedback.runs.identity import identity_of
 from plfeedback.runs.problems import problem_from
@@ -28,7 +29,7 @@ from plfeedback.simulation.estimators import Estimator, Pathwise
 from plfeedback.simulation.noise import Batch, Stream, seeded
 from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
-from plfeedback.training import callbacks, data, limits, optimizers, saving
+from plfeedback.training import callbacks, data, limits, optimizers, refusals, saving, writer
 from plfeedback.training.baseline import Baseline, prepare, weights_of
 from plfeedback.training.rules import stock_rules
 from plfeedback.training.rules.base import adjust_gradients, recovered
@@ -40,6 +41,7 @@ class PolicyModule(LightningModule):
 
     Args:
         problem: What to solve: a problem, its name or `file.py:Class`, or a dictionary of its `name` and arguments.
+            It may be left out only where Lightning's CLI takes it from `--ckpt_path`.
         preset: One of the problem's presets, in place of its own recipe.
         seed: Seeds the weights and every stream of paths. By default that of `seed_everything`, or else 0.
         **recipe: Fields of `Recipe`, such as `scheme` and `time_steps`. They override the problem's own.
@@ -55,22 +57,25 @@ class PolicyModule(LightningModule):
     """
 
     problem: Problem
+    built_policy: Policy
+    """The one that the settings describe, even if `policy` has been replaced."""
 
     def __init__(
         self,
-        problem: Problem | str | dict[str, Any],
+        problem: Problem | str | dict[str, Any] | None = None,
         *,
         preset: str | None = None,
         seed: int | None = None,
         **recipe: Any,
     ) -> None:
         super().__init__()
-        given = problem_from(problem)
+        given = problem_from(refusals.as_problem_argument(problem))
         refuse_unknown(recipe)
         problem = validated(given)
         self.settings = resolve(problem, Recipe(**recipe), preset, chosen_seed(seed))
         problem, self.scheme, self.policy = assemble(problem, self.settings)
         vars(self)["problem"] = problem  # Never as a part, even if it is a torch module: only the policy is trained.
+        vars(self)["built_policy"] = self.policy
         self.identity = identity_of(problem, self.scheme, self.settings.time_steps)
         self.given_settings = {name for name, value in {"seed": seed, **recipe}.items() if value is not None}
         self.constructor_call = saving.record_arguments(self, given, inspect.currentframe())
@@ -82,14 +87,23 @@ class PolicyModule(LightningModule):
         self.gradient_norm: float | None = None
         self.drawn_weights = weights_of(self.policy)
         self.untrained: Baseline | None = None
-        self.iterations_loaded = 0
+        self.iterations_done = 0
+        self.optimizer_settings: dict[str, Any] = {}
+        """Where the last fit's optimiser and scheduler were not those of `settings`."""
+        self.last_objective: float | None = None
+        self.has_own_loss = False
+        """Whether this fit's `training_step` has returned anything but the objective."""
+        self._recipe_iterations = self.settings.iterations
         self._statistics = {"held_out": Moments()}  # Not a part either: it stays on the CPU, in float64.
         self._test_costs: list[Tensor] = []
 
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        """`(batch, control)` controls at the 0-dimensional time `t` and `(batch, state)` states."""
+    def forward(self, t: float | Tensor, x: Tensor) -> Tensor:
+        """`(batch, control)` controls at one time `t` and `(batch, state)` states."""
+        if torch.compiler.is_exporting():  # Its stand-ins for tensors must not reach a simulator.
+            return self.policy(t, x)
         self.simulators.follow_changes(quickly=True)
-        return (self.simulators.training if self.training else self.simulator).policy(t, x)
+        simulator = self.simulators.training if self.training else self.simulator
+        return simulator.policy(*refusals.as_point(t, x, simulator))
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         """The problem's objective on this batch, as a cost in its own units."""
@@ -99,7 +113,7 @@ class PolicyModule(LightningModule):
 
     def validation_step(self, batch: Batch, batch_idx: int) -> Tensor:
         """The objective on one scramble of the held-out paths. Scrambles are independent of one another."""
-        cost = self.held_out_objective(batch)
+        cost = self.held_out_objective(refusals.as_batch(batch, self.simulator))
         self._statistics["held_out"].update(cost)
         return cost
 
@@ -112,7 +126,7 @@ class PolicyModule(LightningModule):
 
     def test_step(self, batch: Batch, batch_idx: int) -> Tensor:
         """The `(batch,)` costs of fresh paths."""
-        self._test_costs[batch_idx:] = [finite_costs(self.simulator, batch)]
+        self._test_costs[batch_idx:] = [finite_costs(self.simulator, refusals.as_batch(batch, self.simulator))]
         return self._test_costs[-1]
 
     def on_test_epoch_end(self) -> None:
@@ -124,7 +138,7 @@ class PolicyModule(LightningModule):
         """Simulated paths, as `Solution.simulate` gives them."""
         simulator = self.simulator.with_true_costs()
         simulator.verify(steps=1)
-        return simulator.paths(batch, record=True)
+        return simulator.paths(refusals.as_batch(batch, simulator), record=True)
 
     def configure_optimizers(self) -> Any:
         self.change_settings(learning_rate=self.learning_rate)
@@ -144,8 +158,9 @@ class PolicyModule(LightningModule):
     def solution(self) -> Solution:
         """The policy as it is now, ready to evaluate or export."""
         self.simulators.follow_changes()
-        notes, steps = list(dict.fromkeys(self.notes + self.closing_notes)), self.global_step
-        return Solution(self.simulator, self.settings, iterations=steps or self.iterations_loaded, notes=notes)
+        refusals.check_forward(self)
+        notes = list(dict.fromkeys(self.notes + self.closing_notes))
+        return Solution(self.simulator, self.settings_in_use, iterations=self.iterations_trained, notes=notes)
 
     # What the callbacks ask of the module.
 
@@ -158,6 +173,17 @@ class PolicyModule(LightningModule):
     def iterations(self) -> int:
         """How long this training lasts. The trainer's limits override the recipe's."""
         return limits.iterations_of(self.trainer) or self.settings.iterations
+
+    @property
+    def iterations_trained(self) -> int:
+        """By the fit that these weights come from. The present trainer may be another, or there may be none."""
+        state = self._trainer and self._trainer.state
+        return self.global_step if state and state.fn == "fit" and not state.stopped else self.iterations_done
+
+    @property
+    def settings_in_use(self) -> Settings:
+        """What results record. `settings` stay as they were asked for, since a subclass's optimiser may read them."""
+        return replace(self.settings, **self.optimizer_settings)
 
     @property
     def learning_rate(self) -> float:
@@ -189,9 +215,12 @@ class PolicyModule(LightningModule):
     def _loss(self, batch: Batch, batch_idx: int) -> Tensor:
         self.simulators.follow_changes(quickly=batch_idx > 0)
         simulator, key = self.simulators.training, (self.settings.seed, Stream.DROPOUT, self.global_rank)
+        if batch_idx == 0 or type(batch) is not Batch:
+            batch = refusals.as_batch(batch, simulator)
         with nullcontext() if simulator is self.simulator else seeded(*key, self.global_step, batch_idx):
             loss = self.gradient_estimator.loss(simulator, batch)
-        if not (is_finite := math.isfinite(loss.item())) or not loss.requires_grad:
+        vars(self)["last_objective"] = value = loss.item()
+        if not (is_finite := math.isfinite(value)) or not loss.requires_grad:
             # Every process sees the gradient, so that is where they all learn of a cost that is not finite.
             weights = torch.stack([parameter.sum() for parameter in self.policy.parameters()]).sum()
             return loss.detach() + (0.0 if is_finite else math.nan) * weights
@@ -202,13 +231,14 @@ class PolicyModule(LightningModule):
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: Trainer | None) -> None:
         if trainer is not None:
-            limits.complete(trainer, self.settings.iterations)
+            limits.complete(trainer, self._recipe_iterations)
+            writer.offer_last_checkpoint(trainer)
         LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
 
     @property
     def hparams_initial(self) -> AttributeDict:
         """What loggers show: the settings in use, as plain data."""
-        return AttributeDict(saving.plain_arguments(self))
+        return AttributeDict(saving.plain_arguments(self) | self.optimizer_settings)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Lightning sets this one fifty times an iteration, and torch's checks of each would take 3% of a short one.

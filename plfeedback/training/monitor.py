@@ -10,6 +10,8 @@ from torch.optim import Optimizer
 
 from plfeedback.analysis.figures import sample_paths
 from plfeedback.checks.saturation import saturated_share
+from plfeedback.simulation.noise import Batch
+from plfeedback.training.logger import show_hparams, without_placeholder
 from plfeedback.training.optimizers import loss_in
 
 _PATHS = 64
@@ -19,13 +21,25 @@ _FIGURES = 2
 class Monitor(Callback):
     """Logs the rate, the gradient's norm, the speed and the share of saturated controls, and a few sample paths."""
 
+    def __init__(self) -> None:
+        self._awaiting: list[Any] = []
+        """Loggers whose HParams tab is still to be filled."""
+
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        if trainer.enable_autolog_hparams:
+            self._awaiting += filter(without_placeholder, trainer.loggers)
+
+    def on_fit_start(self, trainer: Trainer, module: Any) -> None:
+        while self._awaiting:
+            show_hparams(self._awaiting.pop(), module.hparams_initial)
+
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._figures_drawn, self._epoch_ended_at, self._batch_size = 0, trainer.global_step, 0
         self._last_report = (trainer.global_step, time.perf_counter())
         self._first: dict[str, float] = {}
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, batch_idx: int) -> None:
-        self._batch_size = len(batch[0])
+        self._batch_size = len(batch[0]) if isinstance(batch, Batch) else module.settings.batch_size
 
     def on_before_optimizer_step(self, trainer: Trainer, module: Any, optimizer: Optimizer) -> None:
         done, every = trainer.global_step + 1, trainer.log_every_n_steps  # type: ignore[attr-defined]

@@ -16,6 +16,7 @@ from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 from plfeedback.assembly.optimizers import TIMING, class_of
 from plfeedback.core.precision import precise
 from plfeedback.errors import InputError, call_named
+from plfeedback.training.optimizers_in_use import from_settings
 
 if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
@@ -33,16 +34,19 @@ def configured(module: PolicyModule) -> Any:
     stock: Any = {"soap": _SOAP, "adam": {"fused": "mixed" not in module.trainer.precision}}.get(name, {})
     trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
     options = stock | settings.optimizer_options | {"lr": settings.learning_rate}
-    optimizer = call_named(f"The optimizer {name}", class_of("optimizer", name), trained, **options)
+    optimizer = from_settings(call_named(f"The optimizer {name}", class_of("optimizer", name), trained, **options))
     if settings.scheduler == "constant":
         return optimizer
     if settings.scheduler == "decay":
         factor = partial(_decay, iterations=max(module.iterations, 1))
-        return [optimizer], [{"scheduler": LambdaLR(optimizer, lambda step: factor(step)), "interval": "step"}]
-    if settings.scheduler == "plateau":
+        config = {"scheduler": LambdaLR(optimizer, lambda step: factor(step)), "interval": "step"}
+    elif settings.scheduler == "plateau":
         size = module.simulator.paths(module.simulators.pilot).costs.abs().mean().nan_to_num(1.0, 1.0).item()
-        return [optimizer], [_plateau(optimizer, size)]
-    return [optimizer], [_by_class(optimizer, settings.scheduler, settings.scheduler_options)]
+        config = _plateau(optimizer, size)
+    else:
+        config = _by_class(optimizer, settings.scheduler, settings.scheduler_options)
+    from_settings(config["scheduler"])
+    return [optimizer], [config]
 
 
 def _decay(step: int, iterations: int) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from types import FrameType
@@ -13,6 +14,7 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.parsing import collect_init_args
 
+from plfeedback import registry
 from plfeedback.assembly import sources
 from plfeedback.assembly.optimizers import check_trusted
 from plfeedback.assembly.settings import is_plain
@@ -22,12 +24,13 @@ from plfeedback.errors import InputError, add_note
 from plfeedback.policies.scaled import fits
 from plfeedback.runs.files import checkpoint_in, read_checkpoint
 from plfeedback.runs.folder import described_beside
-from plfeedback.runs.identity import difference, identity_from, repeat_changes
+from plfeedback.runs.identity import difference, identity_from, identity_of, repeat_changes
 from plfeedback.runs.plain import encode
 from plfeedback.runs.problems import described, problem_arguments, rebuilt
 from plfeedback.runs.storable import restored, storable
 from plfeedback.runs.upgrade import upgraded_checkpoint
 from plfeedback.training.baseline import Baseline
+from plfeedback.training.refusals import overrides
 
 if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
@@ -66,6 +69,8 @@ def save(module: PolicyModule, checkpoint: dict[str, Any]) -> None:
         "closing_notes": module.closing_notes,
         "identity": module.identity,
         "changes": module.simulators.changes(),
+        "iterations": module.iterations_trained,
+        "optimizer_settings": module.optimizer_settings,
     }
     checkpoint["plfeedback"] = storable(record | checkpoint.get("plfeedback", {}), "the module")
     checkpoint[_ARGUMENTS] = storable(plain_arguments(module), "hparams")
@@ -83,17 +88,22 @@ def restore(module: PolicyModule, checkpoint: dict[str, Any]) -> None:
     resumes = trainer is not None and trainer.state.fn == "fit"
     if resumes and "seed" not in module.given_settings:
         module.change_settings(seed=saved["settings"]["seed"])
+    if not resumes and "iterations" not in module.given_settings:  # A trainer's limit may have set them.
+        module.change_settings(iterations=saved["settings"]["iterations"])
     _check_fit(module, checkpoint, saved, resumes=resumes)
     if not resumes and saved["opens_on_best"]:
         checkpoint["state_dict"] = _with_policy(checkpoint["state_dict"], saved["best_policy"])
-    module.iterations_loaded = checkpoint.get("global_step", 0)
+    module.iterations_done, module.optimizer_settings = saved["iterations"], saved["optimizer_settings"]
+    if trainer is not None and not resumes:  # Lightning would ask for the callbacks of the training.
+        present = {each.state_key for each in trainer.callbacks}  # type: ignore[attr-defined]
+        checkpoint["callbacks"] = {key: each for key, each in checkpoint.get("callbacks", {}).items() if key in present}
     beside = described_beside(Path(trainer.ckpt_path)) if trainer and trainer.ckpt_path else None
     identity = saved["identity"] or (beside and identity_from(problem_arguments(beside)))
-    if other := identity and difference(identity, module.identity):
+    if other := identity and difference(identity, _identity_under(module, saved["settings"])):
         if resumes:
             raise InputError(
                 f"The checkpoint is of another problem: it was trained with {other}. Repeat its problem, or "
-                "start a new training from its policy with --start_from RUN."
+                "start a new training from its policy with --start_from RUN, or in Python with load_from_checkpoint."
             )
         add_note(module.closing_notes, f"These weights come from another problem, which had {other}.")
         return
@@ -104,10 +114,28 @@ def restore(module: PolicyModule, checkpoint: dict[str, Any]) -> None:
     module.untrained = Baseline(**saved["baseline"]) if resumes and saved["baseline"] else None
     module.notes[:] = dict.fromkeys([*saved["notes"], *module.notes])
     module.closing_notes[:] = saved["closing_notes"]
+    if (before := _grid_in(saved["settings"])) != (now := _grid_in(asdict(module.settings))):
+        add_note(module.closing_notes, f"These weights were trained on {before}, and are used on {now}.")
+
+
+def _grid_in(settings: dict[str, Any]) -> str:
+    return f"{settings['time_steps']:,} {settings['scheme']} steps"
+
+
+def _identity_under(module: PolicyModule, settings: dict[str, Any]) -> dict[str, Any]:
+    """That of the module's problem on a checkpoint's grid, since another grid does not make it another problem."""
+    if _grid_in(settings) != _grid_in(asdict(module.settings)):
+        with suppress(InputError):  # Its scheme may not be installed, or may not suit this problem.
+            scheme, steps = registry.load("scheme", settings["scheme"])(), settings["time_steps"]
+            if isinstance(module.problem, scheme.solves):
+                return identity_of(module.problem.on_grid(steps), scheme, steps)
+    return module.identity
 
 
 def _check_fit(module: PolicyModule, checkpoint: dict[str, Any], saved: dict[str, Any], *, resumes: bool) -> None:
     before = {"problem": saved["problem"], **saved["settings"]}
+    if not overrides(module, "configure_optimizers"):  # Then the settings must build the optimiser that was saved.
+        before |= saved["optimizer_settings"]
     for name, now in {"problem": type(module.problem).__name__, **asdict(module.settings)}.items():
         matters = name not in _MAY_CHANGE_ON_RESUME if resumes else name in _SHAPE_THE_WEIGHTS
         if matters and _comparable(before.get(name)) != _comparable(now):
@@ -117,7 +145,10 @@ def _check_fit(module: PolicyModule, checkpoint: dict[str, Any], saved: dict[str
             )
     weights = {name.removeprefix("policy."): w for name, w in checkpoint["state_dict"].items() if _is_policys(name)}
     if not fits(module.policy, weights):
-        raise InputError("The checkpoint's network has another shape. Repeat its problem's arguments.")
+        raise InputError(
+            "The checkpoint's network has another shape. Repeat its problem's arguments and its time_steps. If "
+            "module.policy was replaced before training, replace it again and use load_state_dict."
+        )
 
 
 def _comparable(setting: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -9,8 +10,12 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from plfeedback.core.precision import precise
+from plfeedback.training import refusals
 from plfeedback.training.baseline import Weights, baseline_of, holding, is_as_drawn, prepare, weights_of
+from plfeedback.training.optimizers import loss_in
+from plfeedback.training.optimizers_in_use import settings_in_use
 from plfeedback.training.rules.base import held_out_costs, rules_of
+from plfeedback.training.writer import RunWriter
 
 if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
@@ -23,16 +28,24 @@ class Supervisor(Callback):
         self._reviewed_at, self._revision, self._starts_trained = 0, 0, False
         self._costs: list[Tensor] = []
         self._validated: Weights = {}
+        self._has_own_step, self._has_own_loss = False, False
 
     def state_dict(self) -> dict[str, Any]:
-        return {"reviewed_at": self._reviewed_at}
+        return {"reviewed_at": self._reviewed_at} | ({"has_own_loss": True} if self._has_own_loss else {})
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._reviewed_at = state_dict["reviewed_at"]
+        self._has_own_loss = state_dict.get("has_own_loss", False)
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        writes_a_run = any(isinstance(each, RunWriter) for each in trainer.callbacks)  # type: ignore[attr-defined]
+        refusals.check_policy(module, is_fitting=stage == "fit", writes_a_run=writes_a_run)
         module.simulators.follow_changes()
         if stage == "fit":
+            refusals.check_scheduler_flag(trainer)
+            module.change_settings(iterations=module.iterations or module.settings.iterations)
+            self._has_own_step = refusals.overrides(module, "training_step")
+            self._has_own_loss &= trainer.global_step > 0
             is_mixed, detects = "mixed" in trainer.precision, trainer._detect_anomaly
             eager_for = f"precision {trainer.precision}" if is_mixed else "detect_anomaly" if detects else None
             module.simulators.begin_fit(eager_for=eager_for)
@@ -45,13 +58,23 @@ class Supervisor(Callback):
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
         self._starts_trained = not is_as_drawn(module)
         module.closing_notes.clear()
+        module.optimizer_settings, module.has_own_loss = settings_in_use(module), False
         prepare(module, rules_of(module))
+        refusals.check_forward(module)
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         if self._starts_trained and trainer.global_step == 0:  # Training may never better these weights.
             self._review(module, held_out_costs(module), weights_of(module.policy))
 
+    def on_test_start(self, trainer: Trainer, module: Any) -> None:
+        refusals.check_forward(module)
+
+    def on_predict_start(self, trainer: Trainer, module: Any) -> None:
+        refusals.check_forward(module)
+
     def on_validation_start(self, trainer: Trainer, module: Any) -> None:
+        if trainer.state.fn == "validate":
+            refusals.check_forward(module)
         module.simulators.follow_changes()
         self._costs = []
 
@@ -61,7 +84,7 @@ class Supervisor(Callback):
         # Taken now, since a callback that averages weights swaps them back when validation ends.
         is_last = trainer.state.fn == "fit" and batch_idx + 1 >= min(trainer.num_val_batches, default=0)
         self._validated = weights_of(module.policy) if is_last else {}
-        if type(module).validation_step.__qualname__ == "PolicyModule.validation_step":
+        if not refusals.overrides(module, "validation_step"):
             self._costs.append(outputs)
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
@@ -70,8 +93,11 @@ class Supervisor(Callback):
             costs = precise(torch.stack(self._costs)) if self._costs else held_out_costs(module, self._validated)
             self._review(module, costs, self._validated)
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        if trainer.global_step >= module.iterations:  # Lightning then validates the last weights.
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *_: Any) -> None:
+        vars(module)["iterations_done"] = step = trainer.global_step
+        if self._has_own_step and not self._has_own_loss:
+            self._has_own_loss = _is_not_the_objective(module, outputs)
+        if step >= module.iterations:  # Lightning then validates the last weights.
             trainer.should_stop = True
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
@@ -81,6 +107,8 @@ class Supervisor(Callback):
 
     def _review(self, module: PolicyModule, costs: Tensor, weights: Weights) -> None:
         baseline, self._reviewed_at = baseline_of(module), module.global_step
+        if self._has_own_step and not module.has_own_loss:
+            module.has_own_loss = module.trainer.strategy.reduce_boolean_decision(self._has_own_loss, all=False)
         if module.simulators.revision != self._revision:  # Earlier costs no longer compare with later ones.
             self._revision, baseline.lowest = module.simulators.revision, float("inf")
             with holding(module.policy, baseline.weights):
@@ -90,3 +118,14 @@ class Supervisor(Callback):
         baseline.lowest = min(baseline.lowest, costs.mean().item())
         for rule in rules_of(module):
             rule.on_held_out(module, costs, weights)
+
+
+def _is_not_the_objective(module: PolicyModule, outputs: Any) -> bool:
+    """Whether the step's loss had a penalty, or was made without `PolicyModule.training_step`."""
+    objective, module.last_objective = module.last_objective, None
+    if not module.automatic_optimization:  # What it returns need not be what it descends.
+        return True
+    for loss in loss_in(outputs, module.trainer):
+        rounding = 2 * torch.finfo(outputs["loss"].dtype).eps
+        return objective is None or not math.isclose(loss, objective, rel_tol=rounding)
+    return False

@@ -18,6 +18,7 @@ from plfeedback.errors import InputError
 from plfeedback.training.checkpoints import AtomicCheckpointIO
 from plfeedback.training.limits import steps_in_an_epoch
 from plfeedback.training.progress import RunProgress
+from plfeedback.training.refusals import is_config_saver
 
 TRAINER_DEFAULTS: dict[str, Any] = {
     # The fast path needs the CPU.
@@ -123,7 +124,8 @@ def options_of(trainer: Any, module: LightningModule) -> dict[str, Any]:
     if trainer.gradient_clip_algorithm is not None:
         options["gradient_clip_algorithm"] = trainer.gradient_clip_algorithm.value
     theirs = [each for each in [module, *trainer.callbacks] if not type(each).__module__.startswith("plfeedback.")]
-    options["callbacks"] = [each for each in theirs if not isinstance(each, ProgressBar | Checkpoint | ModelSummary)]
+    theirs = [each for each in theirs if not isinstance(each, ProgressBar | Checkpoint | ModelSummary)]
+    options["callbacks"] = [each for each in theirs if not is_config_saver(each)]
     return options
 
 

@@ -25,6 +25,10 @@ if TYPE_CHECKING:
 _LONG_ENOUGH = 500
 """Iterations after which a poor policy is a failure, and not just unfinished."""
 _PILOTS_FOR_JUMPS = 8
+_OWN_LOSS = (
+    "training_step returns a loss of its own, which the held-out cost cannot judge. So the last policy is kept, and a "
+    "rise in that cost was not taken for divergence. Values are those of the problem's objective, without any penalty."
+)
 
 
 def judge(module: PolicyModule) -> bool:
@@ -37,6 +41,7 @@ def judge(module: PolicyModule) -> bool:
         breach and breach.explained(module.problem),
         module.policy.learns and (instability_along(simulator, pilot) or runaway_along(simulator, pilot)),
         _shortfall(module, " ".join(jumps)),
+        module.has_own_loss and _OWN_LOSS,
         _early_end(module),
         _changes(module),
     ]
@@ -66,10 +71,10 @@ def _shortfall(module: PolicyModule, jumps: str) -> str | None:
     if module.problem.objective(costs).item() - baseline.cost > 0.25 * material + noise or stuck > 1:
         fault = "has collapsed onto the bounds of its controls" if stuck > 1 else "is worse than an untrained one"
         # A subclass's own loss may aim at something other than the lowest cost.
-        if step >= _LONG_ENOUGH and type(module).training_step.__qualname__ == "PolicyModule.training_step":
-            raise TrainingError(f"Training failed: the best policy {fault}. {jumps or 'Lower the learning_rate.'}")
-        if step >= _LONG_ENOUGH:
+        if module.has_own_loss:
             return f"The policy {fault}. Check what training_step adds to the cost, or lower the learning_rate."
+        if step >= _LONG_ENOUGH:
+            raise TrainingError(f"Training failed: the best policy {fault}. {jumps or 'Lower the learning_rate.'}")
         remedy = "The likely cause is the jump." if jumps else "Train longer."
         return f"After only {step:,} iterations, the policy is far from optimal. {remedy}"
     if stuck > 0.1 and not jumps:  # A jump makes the gradient a poor guide to that, and is already noted.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import signal
 from contextlib import ExitStack
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ from lightning.pytorch import Callback, Trainer
 
 from plfeedback.analysis.solution import Solution, simulator_of
 from plfeedback.assembly import sources
-from plfeedback.runs.claims import claimed
+from plfeedback.runs.claims import Remedies, claimed
 from plfeedback.runs.folder import RUN_MARKER, RunFolder, config_of
 from plfeedback.simulation.threads import shared_among_ranks
 from plfeedback.training.checkpoints import Interrupted, RunCheckpoint
@@ -24,12 +24,14 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_REMEDIES = Remedies("pass ckpt_path='last' to fit", "give RunWriter another folder")
+
 
 class RunWriter(Callback):
     """Makes a fit with your own `Trainer` a run, which `load`, `report` and the commands can open.
 
     It saves as `solve` does, and values the policy on fresh paths when the fit ends. To carry on with a run, name its
-    folder here and its `checkpoints/last.ckpt` as the fit's `ckpt_path`.
+    folder here and pass `ckpt_path="last"` to the fit.
 
     Args:
         run_dir: The folder. By default, `lightning_logs/<problem>/version_K`.
@@ -86,8 +88,7 @@ class RunWriter(Callback):
             log.warning("Saved iteration %d, and stopped on %s. To carry on, %s.", step, name, self._remedy())
 
     def _config_of(self, module: PolicyModule) -> dict[str, Any]:
-        settings = replace(module.settings, iterations=module.iterations)
-        return config_of(module.problem, settings, options_of(module.trainer, module))
+        return config_of(module.problem, module.settings_in_use, options_of(module.trainer, module))
 
     def _finish(self, trainer: Trainer, solution: Solution) -> None:
         """Value the policy on fresh paths, and mark the run as finished."""
@@ -109,7 +110,8 @@ class RunWriter(Callback):
             )
             name, root = sources.short_name(type(module.problem)), trainer.default_root_dir
             resume = goes_on or bool(holds_the_checkpoint)
-            path = self._claim.enter_context(claimed(path, name, root, resume=resume, marker=RUN_MARKER))
+            claim = claimed(path, name, root, resume=resume, marker=RUN_MARKER, remedies=_REMEDIES)
+            path = self._claim.enter_context(claim)
         self.folder = RunFolder(trainer.strategy.broadcast(path) or ".")
 
     def _close(self, trainer: Trainer, module: PolicyModule) -> None:
@@ -117,3 +119,18 @@ class RunWriter(Callback):
 
     def _remedy(self) -> str:
         return f"fit with RunWriter({str(self.folder.path)!r}) and ckpt_path={str(self.folder.checkpoint)!r}"
+
+
+def offer_last_checkpoint(trainer: Any) -> None:
+    """Let `ckpt_path="last"` mean a run's own. Lightning settles it before any hook, from `ModelCheckpoint` alone."""
+    if any(isinstance(each, RunWriter) for each in trainer.callbacks):
+        connector = trainer._checkpoint_connector
+        connector._parse_ckpt_path = partial(_parse_ckpt_path, connector)
+
+
+def _parse_ckpt_path(connector: Any, stage: Any, ckpt_path: Any, **options: Any) -> Any:
+    for writer in (each for each in connector.trainer.callbacks if isinstance(each, RunWriter)):
+        path = writer.folder.path if hasattr(writer, "folder") else writer.run_dir
+        if ckpt_path == "last" and path and RunFolder(path).has_checkpoint:
+            return str(RunFolder(path).latest_checkpoint()[0])
+    return type(connector)._parse_ckpt_path(connector, stage, ckpt_path, **options)

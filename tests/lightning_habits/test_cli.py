@@ -9,7 +9,7 @@ import torch
 import yaml
 from lightning.pytorch.cli import LightningCLI
 
-from plfeedback import PolicyModule, TrajectoryDataModule, load
+from plfeedback import InputError, PolicyModule, TrajectoryDataModule, load
 from plfeedback.cli.main import main
 from tests.support import same_weights
 
@@ -139,3 +139,46 @@ def test_lightnings_own_cli():
     )
     other = cli(f"fit --model.problem merton --model.time_steps 2 {trainer} --optimizer AdamW --optimizer.lr 0.03")
     assert type(other.trainer.optimizers[0]) is torch.optim.AdamW
+
+
+class Weighted(PolicyModule):
+    def __init__(self, weight: float = 1e-4, **settings):
+        super().__init__(**settings)
+        self.weight = weight
+
+
+class Unhinted(PolicyModule):
+    def __init__(self, problem, **settings):
+        super().__init__(problem, **settings)
+
+
+def own_cli(line, cls=PolicyModule):
+    quiet = {"accelerator": "cpu", "enable_progress_bar": False, "enable_model_summary": False, "max_steps": 2}
+    return LightningCLI(cls, TrajectoryDataModule, args=line.split(), trainer_defaults=quiet)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_subclass_in_lightnings_cli_records_its_optimiser_and_needs_only_its_checkpoint():
+    model = "--model.problem.name hjb --model.problem.dim 3 --model.time_steps 1 --model.engine eager --model.weight 2"
+    writer = "--trainer.callbacks plfeedback.RunWriter --trainer.callbacks.run_dir run"
+    first = own_cli(f"fit {model} {writer} --optimizer SGD --optimizer.lr 0.03", Weighted).model
+    config = yaml.safe_load(Path("run/config.yaml").read_text())
+    assert [config[name] for name in ("optimizer", "learning_rate", "scheduler")] == ["SGD", 0.03, "constant"]
+    assert (config["problem"]["dim"], config["unrepeated"]) == (3, ["Weighted"])
+    again = own_cli("predict --ckpt_path run/checkpoints/last.ckpt", Weighted).model
+    assert (again.weight, same_weights(first, again)) == (2, True)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("cls", "flags", "message"),
+    [
+        (PolicyModule, "", "Say which problem"),
+        (PolicyModule, "--model.problem hjb --model.problem.dim 3", "--model.problem.name NAME"),
+        (PolicyModule, "--model.problem merton --lr_scheduler StepLR --lr_scheduler.step_size 1", "--model.scheduler"),
+        (Unhinted, "--model.problem plfeedback_benchmarks.hjb.HJB --model.problem.dim 3", "no type hint"),
+    ],
+)
+def test_what_lightnings_cli_loses_is_named(cls, flags, message):
+    with pytest.raises(InputError, match=message):
+        own_cli(f"fit {flags}", cls)

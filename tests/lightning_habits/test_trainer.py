@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import re
 from pathlib import Path
 
 import pytest
@@ -15,9 +16,10 @@ from lightning.pytorch.callbacks import (
     StochasticWeightAveraging,
 )
 from lightning.pytorch.loggers import CSVLogger
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 
-from plfeedback import InputError, PLFeedbackWarning, RunWriter, TrajectoryDataModule, load, report
+from plfeedback import Box, InputError, PLFeedbackWarning, RunWriter, TrajectoryDataModule, load, report
 from plfeedback.runs.files import read_config
 from tests.support import QUIET, Regulator, fitted, own_trainer, quick, same_weights, small_module, variant
 
@@ -215,3 +217,49 @@ def test_weights_of_another_problem_can_be_tested_with_a_note():
     quick(Regulator(), 5, run_dir="run", time_steps=4)
     with pytest.warns(PLFeedbackWarning, match="another problem, which had noise 0.5, not 0.1"):
         own_trainer().test(small_module(problem=Regulator(0.1)), ckpt_path="run/checkpoints/last.ckpt", verbose=False)
+
+
+def eager_module(**settings):
+    return small_module(**{"time_steps": 2, "scheme": "euler", "engine": "eager"} | settings)
+
+
+def test_inference_mode_keeps_the_fast_path():
+    problem = variant(controls=Box(-3, 3))
+    module = small_module(problem=problem, time_steps=2, scheme="euler", engine="fast")
+    own_trainer(limit_val_batches=1).validate(module, verbose=False)
+    with torch.inference_mode():
+        built_inside = small_module(problem=problem, time_steps=2, scheme="euler", engine="fast")
+        assert built_inside.simulator.engine == "fast"
+    assert same_weights(fitted(1, module), fitted(1, built_inside))
+
+
+def test_the_trainers_limit_is_recorded_and_the_count_outlives_the_trainer():
+    module = fitted(3, eager_module(iterations=5), logger=True)
+    assert (module.hparams.iterations, module.solution().settings.iterations) == (3, 3)
+    assert "iterations: 3\n" in Path("lightning_logs/version_0/hparams.yaml").read_text()
+    events = EventAccumulator("lightning_logs/version_0").Reload()
+    assert b"held_out/value" in events.PluginTagToContent("hparams")["_hparams_/experiment"]
+    assert "hp_metric" not in events.Tags()["scalars"]
+    assert copy.deepcopy(module).solution().iterations == 3
+    (other := own_trainer()).predict(module)
+    other.save_checkpoint("later.ckpt")
+    assert module.solution().iterations == type(module).load_from_checkpoint("later.ckpt").solution().iterations == 3
+    assert fitted(None, module).solution().iterations == 5
+
+
+def test_last_is_the_checkpoint_of_the_writers_run():
+    for steps in (2, 3):
+        rates = Rates()
+        own_trainer(steps, callbacks=[RunWriter("run"), rates]).fit(eager_module(), ckpt_path="last")
+    assert (load("run").iterations, len(rates.rates)) == (3, 1)
+    with pytest.raises(InputError, match=r"pass ckpt_path='last' to fit\. For a new one, give RunWriter another"):
+        fitted(1, eager_module(), callbacks=[RunWriter("run")])
+
+
+def test_a_test_on_another_grid_says_that_and_asks_for_no_callbacks():
+    fitted(2, eager_module(), callbacks=[EarlyStopping("held_out/cost")]).trainer.save_checkpoint("own.ckpt")
+    with pytest.warns(PLFeedbackWarning, match="trained on 2 euler steps, and are used on 3 platen steps") as caught:
+        own_trainer().predict(eager_module(time_steps=3, scheme="platen"), ckpt_path="own.ckpt")
+    assert not [each for each in caught if re.search("another problem|following callbacks", str(each.message))]
+    with pytest.warns(PLFeedbackWarning, match="another problem"):
+        own_trainer().predict(eager_module(problem=variant(Regulator, horizon=2.0), time_steps=3), ckpt_path="own.ckpt")

@@ -40,7 +40,8 @@ def test_the_best_held_out_policy_is_kept():
 
 def kept_after(*held_out):
     """Which of a series of policies is kept, given each one's held-out costs."""
-    module, rule = SimpleNamespace(untrained=Baseline({}, 120.0, 0.0, lowest=100.0), global_step=0), BestPolicy()
+    untrained, rule = Baseline({}, 120.0, 0.0, lowest=100.0), BestPolicy()
+    module = SimpleNamespace(untrained=untrained, global_step=0, has_own_loss=False)
     for number, costs in enumerate(held_out):
         rule.on_held_out(module, torch.tensor(costs, dtype=torch.float64), {"number": number})
     return rule.weights["number"]

@@ -9,6 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 
+from plfeedback.errors import InputError
 from plfeedback.simulation.noise import Batch
 from plfeedback.training import data
 from plfeedback.training.baseline import Weights, holding
@@ -17,6 +18,8 @@ from plfeedback.training.optimizers import forget_history, gradients_of, norm_of
 if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
 
+RUNAWAY = 1e4
+"""A cost of this many material changes is a runaway of the policy, and no fault of the problem's methods."""
 _VANISHING = 1e-30
 
 
@@ -60,8 +63,11 @@ class Rule(Callback):
     def on_restart(self, module: PolicyModule) -> None:
         """After a rule has changed the weights, and the optimiser has forgotten its history."""
 
-    def adjust_gradients(self, module: PolicyModule, gradients: list[Tensor], size: float) -> float:
-        """Change the gradients in place before a step. `size` is their typical norm; return what it is afterwards."""
+    def adjust_gradients(self, module: PolicyModule, gradients: list[Tensor], size: float) -> float | None:
+        """Change the gradients in place before a step.
+
+        `size` is their typical norm. Return what it is afterwards, or nothing to have it measured.
+        """
         return size
 
     def recover(self, module: PolicyModule, batch: Batch) -> bool:
@@ -108,9 +114,22 @@ def adjust_gradients(module: PolicyModule, optimizer: Optimizer, *, was_clipped:
     if module.gradient_norm is None or isinstance(optimizer, LBFGS):  # A line search needs the loss's own gradient.
         return
     gradients = gradients_of(optimizer)
-    if (size := norm_of(gradients) if was_clipped else module.gradient_norm) > _VANISHING:
-        for rule in rules_of(module):
-            size = rule.adjust_gradients(module, gradients, size)
+    size = norm_of(gradients) if was_clipped else module.gradient_norm
+    for rule in rules_of(module):
+        if size <= _VANISHING:
+            return
+        returned = rule.adjust_gradients(module, gradients, size)
+        size = returned if isinstance(returned, float) else _as_norm(returned, rule, gradients)
+
+
+def _as_norm(returned: Any, rule: Rule, gradients: list[Tensor]) -> float:
+    try:
+        return norm_of(gradients) if returned is None else float(returned)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(
+            f"{type(rule).__name__}.adjust_gradients returned a {type(returned).__name__}. Change the gradients in "
+            "place, and return their typical norm, or nothing to have it measured."
+        ) from None
 
 
 def restart(module: PolicyModule, rate_factor: float = 1.0) -> None:

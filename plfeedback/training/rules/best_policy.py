@@ -7,17 +7,21 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from plfeedback.analysis.moments import Moments
+from plfeedback.errors import add_note
 from plfeedback.training.baseline import Weights, baseline_of
-from plfeedback.training.rules.base import Rule, held_out_costs
+from plfeedback.training.rules.base import RUNAWAY, Rule, held_out_costs
 
 if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
+
+DISCARDED = "This fit's training was discarded"
 
 
 class BestPolicy(Rule):
     """Ends training on the best held-out policy.
 
-    The lowest of many noisy costs is mostly luck, so a later policy wins unless it is clearly worse.
+    The lowest of many noisy costs is mostly luck, so a later policy wins unless it is clearly worse. A penalty is
+    meant to raise that cost, so under a loss of the user's own a later policy wins unless it has run away.
 
     Example:
         >>> from plfeedback import solve
@@ -35,11 +39,17 @@ class BestPolicy(Rule):
     scrambles: list[float] = []
     """The held-out costs whose mean is `cost`, the lowest so far."""
     kept_at = 0
+    _began_at = 0
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self._began_at = trainer.global_step
 
     def on_held_out(self, module: PolicyModule, costs: Tensor, weights: Weights) -> None:
         if (cost := costs.mean().item()) < self.cost:
             self.cost, self.scrambles = cost, costs.tolist()
-        if self._ties_with_the_lowest(costs, baseline_of(module).material_change):
+        material = baseline_of(module).material_change
+        may_be_intended = module.has_own_loss and cost < self.cost + RUNAWAY * material
+        if may_be_intended or self._ties_with_the_lowest(costs, material):
             self.weights, self.kept_at = weights, module.global_step
 
     def _ties_with_the_lowest(self, costs: Tensor, material_change: float) -> bool:
@@ -61,3 +71,11 @@ class BestPolicy(Rule):
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         if self.weights:
             module.policy.load_state_dict(self.weights)
+        if self.weights and self.kept_at <= self._began_at < trainer.global_step:
+            kept = f"that of iteration {self.kept_at:,}" if self.kept_at else "the one that it started from"
+            add_note(
+                module.closing_notes,
+                f"{DISCARDED}: on held-out paths, no policy of its {trainer.global_step - self._began_at:,} "
+                f"iterations matched {kept}, which is kept. Lower the learning_rate, or keep the last policy with "
+                "skip_rules=['best_policy'].",
+            )

@@ -10,13 +10,12 @@ from plfeedback.assembly.scaling import scaler_of
 from plfeedback.errors import add_note
 from plfeedback.simulation.noise import Batch
 from plfeedback.training.baseline import Weights, baseline_of, holding, weights_of
-from plfeedback.training.rules.base import Rule, held_out_costs, restart
+from plfeedback.training.rules.base import RUNAWAY, Rule, held_out_costs, restart
 
 if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
 
-_RUNAWAY, _MOST_RUNAWAYS = 1e4, 3
-"""A cost of this many material changes is a runaway of the policy, and no fault of the problem's methods."""
+_MOST_RUNAWAYS = 3
 
 
 class Divergence(Rule):
@@ -39,14 +38,15 @@ class Divergence(Rule):
 
     def on_held_out(self, module: PolicyModule, costs: Tensor, weights: Weights) -> None:
         (cost, stderr), material = Moments.of(costs), baseline_of(module).material_change
-        if cost < self.cost:
+        # A penalty is meant to raise the cost, so under one the latest policy counts as the best unless it ran away.
+        if cost < self.cost + module.has_own_loss * RUNAWAY * material:
             self.weights, self.cost = weights, cost
         # One costly path is no divergence, unless it is very costly.
         is_worse = cost - self.cost > 0.25 * material + min(3 * stderr, 10 * material)
         if is_worse and (step := module.global_step) < module.iterations:
             message = f"Training diverged by iteration {step:,}, and went on from its best policy at half the rate."
             add_note(module.notes, message)
-            self._go_back(module, ran_away=cost - self.cost > _RUNAWAY * material)
+            self._go_back(module, ran_away=cost - self.cost > RUNAWAY * material)
 
     def on_problem_change(self, module: PolicyModule) -> None:
         if self.weights:
@@ -54,7 +54,7 @@ class Divergence(Rule):
 
     def recover(self, module: PolicyModule, batch: Batch) -> bool:
         baseline, costs = baseline_of(module), module.simulator.paths(batch).costs
-        ceiling = baseline.cost + _RUNAWAY * max(baseline.material_change, baseline.spread)
+        ceiling = baseline.cost + RUNAWAY * max(baseline.material_change, baseline.spread)
         ran_away = self.runaways < _MOST_RUNAWAYS and bool((costs > ceiling).any())
         if not module.trainer.strategy.reduce_boolean_decision(ran_away, all=False):
             return False

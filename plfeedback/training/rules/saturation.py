@@ -66,7 +66,7 @@ class Saturation(Rule):
         previous, step, baseline = self.reviewed_at, module.global_step, baseline_of(module)
         self.reviewed_at, simulator, pilot = step, module.simulator, module.simulators.pilot
         is_due = any(previous < share * module.iterations <= step for share in _RELEASES)
-        if not (is_due and _EARLIEST_RELEASE <= step < module.iterations):
+        if module.has_own_loss or not (is_due and _EARLIEST_RELEASE <= step < module.iterations):
             return
         policy: Any = simulator.policy
         is_stuck = gain_from_release(simulator, pilot) > 0.1 * baseline.material_change
