@@ -1,4 +1,4 @@
-"""Fits the two-factor price model to a history of forward curves or of spot prices."""
+"""Fits the price model to a history of forward curves or of spot prices."""
 
 from plfeedback_energy.calibration.fitting import Fit, fit_history
 from plfeedback_energy.calibration.history import read_history

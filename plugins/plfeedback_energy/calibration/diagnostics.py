@@ -4,15 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plfeedback_energy.calibration.curve_likelihood import factor_variance
+from plfeedback_energy.calibration.curve_likelihood import Regression, factor_variance
+from plfeedback_energy.calibration.deliveries import QUARTER, shapes, totals
 from plfeedback_energy.calibration.fitting import Fit
 from plfeedback_energy.calibration.history import CurveHistory, History, SpotHistory
+from plfeedback_energy.calibration.seasonality import lacking_contracts
 from plfeedback_energy.calibration.spot_likelihood import filter_spot
 from plfeedback_energy.calibration.steps import Array
 from plfeedback_energy.models.factors import DAYS_A_YEAR, mean_decay
 
 _MIN_RETURNS = 10
 _MISFIT = 0.15
+_NOT_SEASONAL = 0.1  # The share of seasonal_vol that is worth a remark.
 _SPIKE = 6.0  # Standard deviations.
 
 
@@ -24,8 +27,34 @@ class TermStructure(NamedTuple):
     model: Array
 
 
+class Waves(NamedTuple):
+    """Volatility a year of an annual wave in the returns, by the month in which it peaks: 1 is 1 January."""
+
+    peak: Array
+    observed: Array
+    model: Array
+    noise: Array
+
+
 def term_structure(history: History, fit: Fit) -> TermStructure:
     return _by_maturity(history, fit) if isinstance(history, CurveHistory) else _by_holding_period(history, fit)
+
+
+def annual_waves(history: History, fit: Fit) -> Waves | None:
+    """The waves in what the short and long factors leave. None where the contracts could not show one."""
+    if not isinstance(history, CurveHistory) or lacking_contracts(history):
+        return None
+    regress, years = Regression(history, fit.factors), history.steps.active_years(fit.weekend_weight)
+    seasonal = fit.factors.seasonal_vol * shapes(history)
+    points = []
+    for month in range(1, 13):
+        wave = regress(shapes(history, delay=(month - 2) * QUARTER / 3)).residual
+        size = totals(history, wave**2)
+        noise = fit.noise**2 * size.sum()
+        observed = (totals(history, wave * history.returns) ** 2).sum()
+        model = totals(history, wave * seasonal) ** 2 @ years + noise
+        points.append((month, *np.sqrt([observed, model, noise] / (size**2 @ years))))
+    return Waves(*np.array(points).T)
 
 
 def surprises(history: History, fit: Fit) -> Array:
@@ -59,6 +88,12 @@ def remarks(history: History, fit: Fit) -> list[str]:
             f"At the shortest horizon the model's volatility is {curve.model[0]:.0%} and the history's "
             f"{curve.observed[0]:.0%}. Look at the plot before using the fit."
         )
+    if fit.purely_seasonal_vol < (1 - _NOT_SEASONAL) * fit.factors.seasonal_vol:
+        found.append(
+            "seasonal_vol also takes up moves that may not be seasonal, such as bends of the curve. Without them it "
+            f"would be about {fit.purely_seasonal_vol:.2g}, not {fit.factors.seasonal_vol:.2g}. Value the contract "
+            "at both."
+        )
     if isinstance(history, SpotHistory):
         found.append(
             "One price a date was fitted as a spot price. A front-month future or a monthly average moves less, "
@@ -79,7 +114,7 @@ def _by_maturity(history: CurveHistory, fit: Fit) -> TermStructure:
 def _by_holding_period(history: SpotHistory, fit: Fit) -> TermStructure:
     level = np.cumsum([0, *filter_spot(history, fit.factors, fit.weekend_weight).moves])
     time = np.cumsum([0, *history.steps.years])
-    speed, short, long, _ = fit.factors
+    speed, short, long, *_ = fit.factors
     points = []
     for lag in np.unique(np.geomspace(1, len(time) / _MIN_RETURNS, 16).astype(int)):
         moves, years = level[lag:] - level[:-lag], time[lag:] - time[:-lag]

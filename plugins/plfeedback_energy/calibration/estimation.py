@@ -71,6 +71,11 @@ def standard_errors(terms: Terms, free: dict[str, Range], best: Values) -> Value
     return errors
 
 
+def error_of_sum(values: Array) -> float:
+    """The Newey-West standard error of a sum over time steps."""
+    return float(np.sqrt(_long_run_covariance(values[:, None])[0, 0]))
+
+
 def _climb(terms: Terms, free: dict[str, Range], start: Values) -> Maximum:
     def loss(position: Array) -> float:
         return -float(terms(start | _values(free, position)).mean())

@@ -1,6 +1,6 @@
 """Fits the model to a history, and judges which parameters the history identifies."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import hypot, isfinite, sqrt
 
@@ -9,6 +9,7 @@ import numpy as np
 from plfeedback_energy.calibration.curve_likelihood import curve_terms
 from plfeedback_energy.calibration.estimation import Maximum, Range, Terms, Values, maximise, standard_errors
 from plfeedback_energy.calibration.history import CurveHistory, History, SpotHistory
+from plfeedback_energy.calibration.seasonality import failed_placebo, lacking_data, lacking_evidence
 from plfeedback_energy.calibration.spot_likelihood import filter_spot
 from plfeedback_energy.calibration.steps import Array
 from plfeedback_energy.models.factors import DAYS_A_YEAR, Factors
@@ -21,7 +22,9 @@ _RANGES = {
     "weekend_weight": Range(1e-3, 10),
     "noise": Range(1e-4, 10),
 }
+_WAVE_RANGE = Range(1e-4, 10)
 _STARTING_REVERSIONS = (1.0, 6.0, 40.0)
+_STARTING_WAVE_VOLS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 _EVIDENCE = 3.0  # The gain in log-likelihood that shows a factor is there: the 5% point for two parameters.
 _WIDEST_SHARE = 0.5  # With a larger relative error, zero is within two standard errors.
 _WIDEST_CORRELATION = 0.25
@@ -32,7 +35,14 @@ _SLOW_REVERSION = 1.0
 
 @dataclass(frozen=True)
 class Fit:
-    """`stderr` is None where no error can be stated, and `unidentified` gives the reason for each doubtful value."""
+    """A fitted model, and how far to trust it.
+
+    Attributes:
+        stderr: By parameter, None where no error can be stated.
+        unidentified: The reason for each doubtful value.
+        seasonal_left_out: Why the model has no seasonal factor, or None if it has one.
+        purely_seasonal_vol: What remains of `seasonal_vol` without the moves that a wave of any peak would soak up.
+    """
 
     factors: Factors
     stderr: dict[str, float | None]
@@ -40,11 +50,59 @@ class Fit:
     weekend_weight: float
     noise: float
     log_likelihood: float
+    seasonal_left_out: str | None = None
+    purely_seasonal_vol: float = 0.0
+
+    @property
+    def parameters(self) -> Values:
+        """The terms of a contract's `model`."""
+        values = self.factors._asdict()
+        if self.seasonal_left_out:
+            del values["seasonal_vol"]
+        return values
 
 
-def fit_history(history: History) -> Fit:
+def fit_history(history: History, *, seasonal: bool = True) -> Fit:
+    """Three factors where the history shows a seasonal one, unless `seasonal` is false. Otherwise two."""
     terms, free, starts = partial(_terms, history), _free_parameters(history), _starts(history)
     best = maximise(terms, free, starts)
+    reason = lacking_data(history) if seasonal else "it was not asked for"
+    if not reason and isinstance(history, CurveHistory):
+        found = _seasonal_fit(history, free, starts, without=best)
+        if isinstance(found, Fit):
+            return found
+        reason = found
+    return replace(_judged(terms, free, starts, best), seasonal_left_out=reason)
+
+
+def _seasonal_fit(history: CurveHistory, free: dict[str, Range], starts: list[Values], without: Maximum) -> Fit | str:
+    """The fit of three factors, or the reason to keep to two."""
+    terms, free = partial(_terms, history), free | {"seasonal_vol": _WAVE_RANGE}
+    best = maximise(terms, free, [_with_wave(terms, without.values, "seasonal_vol")])
+    if reason := lacking_evidence(terms, best.values, without.values):
+        return reason
+    # Two factors bend to mimic a third, which can leave them near the wrong maximum.
+    starts = [start | {name: best.values[name] for name in ("seasonal_vol", "noise")} for start in starts]
+    best = maximise(terms, free, [best.values, *starts])
+    if reason := failed_placebo(history, terms, best.values):
+        return reason
+    fit = _judged(terms, free, starts, best)
+    if reason := fit.unidentified.get("seasonal_vol"):
+        return f"{reason}. More trade dates or more months of delivery would narrow it"
+
+    # Moves that ignore the calendar add as much variance to the placebo as to the factor.
+    both = maximise(terms, free | {"placebo_vol": _WAVE_RANGE}, [_with_wave(terms, best.values, "placebo_vol")]).values
+    return replace(fit, purely_seasonal_vol=sqrt(max(both["seasonal_vol"] ** 2 - both["placebo_vol"] ** 2, 0)))
+
+
+def _with_wave(terms: Terms, values: Values, name: str) -> Values:
+    """A start near the maximum: the likelihood is flat in the log of a small volatility, and a search stalls there."""
+    return max((values | {name: vol} for vol in _STARTING_WAVE_VOLS), key=lambda start: terms(start).sum())
+
+
+def _judged(terms: Terms, free: dict[str, Range], starts: list[Values], best: Maximum) -> Fit:
+    """The fit with its errors and doubts, made again with a parameter held where the data leave it open."""
+    names = [name for name in Factors._fields if name != "seasonal_vol" or name in free]
     doubts = _missing_factors(terms, free, best)
     errors = standard_errors(terms, free, best.values)
 
@@ -64,7 +122,7 @@ def fit_history(history: History) -> Fit:
         best = maximise(terms, free, [start | held for start in (best.values, *starts)])
         errors = standard_errors(terms, free, best.values)
 
-    reasons = {name: doubts.get(name) or _imprecision(name, free, best.values, errors) for name in Factors._fields}
+    reasons = {name: doubts.get(name) or _imprecision(name, free, best.values, errors) for name in names}
     return Fit(
         _factors(best.values),
         {name: errors[name] if name in errors and isfinite(errors[name]) else None for name in Factors._fields},
@@ -94,7 +152,7 @@ def _factors(values: Values) -> Factors:
 
 def _terms(history: History, values: Values) -> Array:
     if isinstance(history, CurveHistory):
-        return curve_terms(history, _factors(values), values["weekend_weight"], values["noise"])
+        return curve_terms(history, _factors(values), values["weekend_weight"], values["noise"], values["placebo_vol"])
     return filter_spot(history, _factors(values), values["weekend_weight"]).terms
 
 
@@ -102,6 +160,7 @@ def _starts(history: History) -> list[Values]:
     years = history.steps.years[history.step] if isinstance(history, CurveHistory) else history.steps.years
     volatility = max(sqrt((history.returns**2).sum() / years.sum()), 1e-3)
     shared = {"short_vol": volatility, "long_vol": volatility / 2, "correlation": 0.0, "weekend_weight": 1.0}
+    shared |= {"seasonal_vol": 0.0, "placebo_vol": 0.0}
     noise = volatility * sqrt(years.mean()) / 5 if isinstance(history, CurveHistory) else 0.0
     return [shared | {"mean_reversion": speed, "noise": noise} for speed in _STARTING_REVERSIONS]
 
@@ -140,7 +199,8 @@ def _allow_for_a_long_factor(terms: Terms, free: dict[str, Range], best: Maximum
 def _factors_cancel(free: dict[str, Range], values: Values, errors: Values) -> bool:
     """Where volatility falls in a line along the curve, ever larger, slower and more opposed factors fit alike."""
     slow_and_opposed = values["mean_reversion"] < _SLOW_REVERSION and values["correlation"] < _OPPOSED
-    return slow_and_opposed and any(_imprecision(name, free, values, errors) for name in Factors._fields)
+    names = ("mean_reversion", "short_vol", "long_vol", "correlation")
+    return slow_and_opposed and any(_imprecision(name, free, values, errors) for name in names)
 
 
 def _imprecision(name: str, free: dict[str, Range], values: Values, errors: Values) -> str | None:

@@ -2,20 +2,24 @@
 
 from pathlib import Path
 
+from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter, ScalarFormatter
 
 from plfeedback import InputError
-from plfeedback_energy.calibration.diagnostics import surprises, term_structure
+from plfeedback_energy.calibration.diagnostics import Waves, annual_waves, surprises, term_structure
 from plfeedback_energy.calibration.fitting import Fit
 from plfeedback_energy.calibration.history import CurveHistory, History
 
 
 def save_plot(history: History, fit: Fit, path: Path) -> None:
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
-    figure.suptitle(", ".join(f"{name} {value:.3g}" for name, value in fit.factors._asdict().items()))
-    left, right = figure.subplots(1, 2)
+    waves = annual_waves(history, fit)
+    figure = Figure(figsize=(15 if waves else 11, 4.2), layout="constrained")
+    figure.suptitle(", ".join(f"{name} {value:.3g}" for name, value in fit.parameters.items()))
+    left, *middle, right = figure.subplots(1, 3 if waves else 2)
+    if waves:
+        _draw_waves(middle[0], waves, fit)
 
     curve = term_structure(history, fit)
     left.plot(curve.horizon, curve.observed, "o", color="tab:blue", label="history")
@@ -40,3 +44,17 @@ def save_plot(history: History, fit: Fit, path: Path) -> None:
         figure.savefig(path, dpi=110)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}. Pass --plot with another path.") from None
+
+
+def _draw_waves(axes: Axes, waves: Waves, fit: Fit) -> None:
+    axes.plot(waves.peak, waves.observed, "o", color="tab:blue", label="history")
+    if not fit.seasonal_left_out:
+        axes.plot(waves.peak, waves.model, ".-", color="tab:orange", label="seasonal factor and noise")
+    axes.plot(waves.peak, waves.noise, "--", color="tab:gray", label="noise alone")
+    axes.set(
+        title="Volatility of an annual wave along the curve", xlabel="month in which the wave peaks", ylabel="a year"
+    )
+    axes.set_xticks(range(1, 13), "JFMAMJJASOND")
+    axes.set_ylim(0, 1.1 * max([*waves.observed, *waves.model], default=1))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(loc="best")

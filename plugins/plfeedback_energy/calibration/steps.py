@@ -31,6 +31,13 @@ class Steps:
         return bool(np.median(self.years) * DAYS_A_YEAR < 5 and np.ptp(self._weekend_share) > 0)
 
     def covariance(self, factors: Factors, weekend_weight: float) -> tuple[Array, Array, Array]:
-        activity = (1 + (weekend_weight - 1) * self._weekend_share) * 7 / (5 + 2 * weekend_weight)
+        activity = self._activity(weekend_weight)
         short, both, long = factors.step_covariance(self.years)
         return activity * short, activity * both, activity * long
+
+    def active_years(self, weekend_weight: float) -> Array:
+        """The variance that a standard Brownian motion gains."""
+        return self._activity(weekend_weight) * self.years
+
+    def _activity(self, weekend_weight: float) -> Array:
+        return (1 + (weekend_weight - 1) * self._weekend_share) * 7 / (5 + 2 * weekend_weight)

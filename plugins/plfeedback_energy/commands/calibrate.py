@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def calibrate(args: list[str]) -> None:
-    """Fit the two-factor price model to a history of curves or of spot prices."""
+    """Fit the price model to a history of curves or of spot prices."""
     parsed = _parser().parse_args(args)
 
     from plfeedback_energy.calibration import fit_history, read_history
@@ -23,9 +23,11 @@ def calibrate(args: list[str]) -> None:
     from plfeedback_energy.calibration.plot import save_plot
 
     history = read_history(parsed.file, since=parsed.since, **file_options(parsed))
-    fit = fit_history(history)
+    fit = fit_history(history, seasonal=not parsed.no_seasonal)
     first, last = history.steps.start[0], history.steps.end[-1]
     notes = [f"Fitted {len(history.returns):,} price moves from {first} to {last}.", *history.notes]
+    if fit.seasonal_left_out and not parsed.no_seasonal:
+        notes.append(f"seasonal_vol is left out: {fit.seasonal_left_out}.")
     print(*notes, *remarks(history, fit), sep="\n", file=sys.stderr)
     for name, reason in fit.unidentified.items():
         warnings.warn(f"The data cannot identify {name}: {reason}.", PLFeedbackWarning, stacklevel=1)
@@ -47,6 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--json", action="store_true", help="print JSON in place of the model block")
     parser.add_argument("--plot", type=_image, metavar="PATH", help="a png, svg or pdf file (default: ./NAME_fit.png)")
     parser.add_argument("--since", type=iso_date, metavar="DATE", help="the first date to use")
+    parser.add_argument("--no_seasonal", action="store_true", help="fit two factors, even if the data show a third")
     add_file_flags(parser, as_of="the last date to use")
     return parser
 
@@ -59,12 +62,13 @@ def _image(text: str) -> Path:
 
 def _as_json(fit: "Fit") -> str:
     errors = {f"{name}_stderr": error for name, error in fit.stderr.items()}
-    return json.dumps(fit.factors._asdict() | errors | {"unidentified": fit.unidentified}, indent=2)
+    doubts = {"unidentified": fit.unidentified, "seasonal_left_out": fit.seasonal_left_out}
+    return json.dumps(fit.factors._asdict() | errors | doubts, indent=2)
 
 
 def _as_model_block(fit: "Fit") -> str:
     lines = ["model:"]
-    for name, value in fit.factors._asdict().items():
+    for name, value in fit.parameters.items():
         comments = [] if fit.stderr[name] is None else [f"standard error {fit.stderr[name]:.2g}"]
         if name in fit.unidentified:
             comments.append(f"NOT IDENTIFIED: {fit.unidentified[name]}")

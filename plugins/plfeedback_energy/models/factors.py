@@ -1,4 +1,6 @@
-"""The two factors of the log price: dX = -a X dt + short_vol dW1 and dY = long_vol dW2.
+"""The factors of the log price: dX = -a X dt + short_vol dW1, dY = long_vol dW2, and a seasonal Z.
+
+Z is a standard Brownian motion, independent of X and Y. Its weight in a price is `seasonal_vol * seasonal_shape`.
 
 The formulas take numbers, arrays, or tensors whose gradients are wanted.
 """
@@ -19,10 +21,11 @@ class Factors(NamedTuple):
     short_vol: Any
     long_vol: Any
     correlation: Any
+    seasonal_vol: Any = 0.0
 
     def step_covariance(self, years: Any) -> tuple[Any, Any, Any]:
         """Var X, Cov(X, Y) and Var Y after exact steps of these lengths."""
-        a, short, long, correlation = self
+        a, short, long, correlation, _ = self
         return (
             short**2 * years * mean_decay(2 * a * years),
             correlation * short * long * years * mean_decay(a * years),

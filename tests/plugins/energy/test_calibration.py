@@ -21,6 +21,7 @@ from plfeedback_energy.models.factors import Factors
 
 PRICES = Path(__file__).parents[4] / "shared" / "prices"
 TRUTH = Factors(mean_reversion=4.0, short_vol=0.7, long_vol=0.25, correlation=-0.3)
+NAMES = ["mean_reversion", "short_vol", "long_vol", "correlation"]
 FIRST_DAY = date(2020, 1, 1)
 
 
@@ -41,7 +42,7 @@ def factor_paths(model, days, rng, weekend_weight=1.0):
 def write_curves(path, model=TRUTH, days=550, seed=0, noise=0.0, months=12, liquid=12, weekend_weight=1.0):
     """Each month is the mean of its daily forwards E[S], on a seasonal curve. Months past `liquid` are filled."""
     rng = np.random.default_rng(seed)
-    a, short, long, rho = model
+    a, short, long, rho, _ = model
 
     def variance(t):
         return short**2 * -np.expm1(-2 * a * t) / (2 * a) + 2 * rho * short * long * -np.expm1(-a * t) / a + long**2 * t
@@ -75,7 +76,7 @@ def file(tmp_path):
     return tmp_path / "history.csv"
 
 
-def assert_recovers(fit, truth, names=Factors._fields, widest=0.1):
+def assert_recovers(fit, truth, names=NAMES, widest=0.1):
     for name in names:
         error, true = fit.stderr[name], getattr(truth, name)
         assert error < widest * (1 if name == "correlation" else true), name
@@ -91,12 +92,13 @@ def assert_recovers(fit, truth, names=Factors._fields, widest=0.1):
 def test_curves_give_back_known_parameters(file, market):
     fit = fit_history(read_history(write_curves(file, **market)))
     assert_recovers(fit, TRUTH, widest=0.12)
+    assert fit.factors.seasonal_vol == 0
     assert fit.weekend_weight == pytest.approx(market.get("weekend_weight", 1), rel=0.3, abs=0.08)
 
 
 def test_standard_errors_match_the_scatter_between_histories(file):
     fits = [fit_history(read_history(write_curves(file, days=200, seed=seed, noise=0.002))) for seed in range(8)]
-    scores = [(getattr(f.factors, n) - true) / f.stderr[n] for f in fits for n, true in TRUTH._asdict().items()]
+    scores = [(getattr(f.factors, n) - getattr(TRUTH, n)) / f.stderr[n] for f in fits for n in NAMES]
     assert 0.55 < np.sqrt(np.mean(np.square(scores))) < 1.4
 
 
@@ -140,7 +142,7 @@ def test_factors_that_cancel_are_not_offered_as_a_model(file):
 
 def test_curve_likelihood_is_the_dense_gaussian_one(file):
     history = read_history(write_curves(file, days=45, noise=0.01))
-    a, short, long, rho = TRUTH
+    a, short, long, rho, _ = TRUTH
     nodes = (np.arange(2000) + 0.5) / 2000
     expected = []
     for step, years in enumerate(history.steps.years):
@@ -222,17 +224,21 @@ def test_the_command_prints_a_model_block_or_json(file, capsys, monkeypatch):
     assert Path("history_fit.png").read_bytes().startswith(b"\x89PNG")
     calibrate([str(file), "--json", "--plot", "fit.svg"])
     result = json.loads(capsys.readouterr().out)
-    assert list(block) == ["mean_reversion", "short_vol", "long_vol", "correlation"]
+    assert list(block) == NAMES
     assert block == pytest.approx({name: result[name] for name in block}, abs=1e-4)
     assert all(result[f"{name}_stderr"] > 0 for name in block)
     assert Path("fit.svg").exists()
+    assert (result["seasonal_vol"], result["seasonal_vol_stderr"], result["unidentified"]) == (0, None, {})
+    assert "seasonal factor" in result["seasonal_left_out"]
 
 
 def test_the_command_warns_of_what_it_cannot_identify(file, capsys):
     write_spot(file, TRUTH, days=100)
     with pytest.warns(PLFeedbackWarning, match="cannot identify"):
         calibrate([str(file), "--plot", str(file.with_suffix(".png"))])
-    assert "NOT IDENTIFIED" in capsys.readouterr().out.splitlines()[-1]
+    printed = capsys.readouterr()
+    assert "NOT IDENTIFIED" in printed.out.splitlines()[-1]
+    assert "seasonal_vol is left out: spot prices cannot" in printed.err
 
 
 def test_help_needs_no_heavy_import():
