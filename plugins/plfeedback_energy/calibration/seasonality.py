@@ -20,7 +20,7 @@ _MIN_STEPS = 20
 _MIN_VOL = 0.01  # Exact prices show less than this through the seasonal weights of the days within a period.
 _MIN_GAIN = 2.71  # The 1% point of the log-likelihood's gain, where the null is on the boundary: half chi-squared.
 _NORMAL_99 = 2.33
-_ENOUGH = "A year of daily curves, each with 12 months or 4 quarters,"
+_ENOUGH = "It takes curves that quote at least 6 months or 4 quarters, traded over half a year or more"
 
 
 def lacking_data(history: History) -> str | None:
@@ -33,7 +33,7 @@ def lacking_data(history: History) -> str | None:
         lack = "the trade dates cover too little of the year to tell the season of delivery from the time to delivery"
     else:
         return None
-    return f"{lack}. {_ENOUGH} would do"
+    return f"{lack}. {_ENOUGH}"
 
 
 def lacking_contracts(history: CurveHistory) -> str | None:
@@ -70,7 +70,7 @@ def failed_placebo(history: CurveHistory, terms: Terms, best: Values) -> str | N
         return None
     return (
         "the curves move in ways that two factors miss, but a factor that peaks in February does not fit clearly "
-        "better than one that peaks in May, so the cause may not be the seasons. More years of curves might tell"
+        "better than one that peaks in May, so the cause may not be the seasons. A longer history may tell"
     )
 
 

@@ -119,8 +119,9 @@ def test_two_factors_stay_two(noise):
     assert replace(fit, seasonal_left_out="it was not asked for") == fit_history(history, seasonal=False)
 
 
-@pytest.mark.parametrize(("other", "days"), [(fast_factor, 270), (hump, 365), (hump, 140)])
+@pytest.mark.parametrize(("other", "days"), [(fast_factor, 270), (hump, 365), (hump, 112)])
 def test_a_wrong_term_structure_is_not_taken_for_seasons(other, days):
+    """In the shortest history the hump sits on August for most of the time."""
     fit = fit_history(simulate(TWO_FACTORS, days=days, other=other))
     assert "may not be the seasons" in fit.seasonal_left_out
     assert fit.factors.seasonal_vol == 0
@@ -146,7 +147,7 @@ def test_a_wrong_term_structure_that_inflates_the_factor_is_named():
 def test_layouts_that_cannot_show_the_factor_are_told_what_would(layout, lack):
     reason = lacking_data(simulate(**{"days": 200} | layout))
     assert lack in reason
-    assert "12 months or 4 quarters" in reason
+    assert "6 months or 4 quarters" in reason
 
 
 @pytest.mark.parametrize("layout", [{"contracts": 6}, {"contracts": 4, "months_each": 3}])
