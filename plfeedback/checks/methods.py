@@ -35,12 +35,16 @@ class Method(NamedTuple):
         return call_named(self.label, self.function, *(arguments[name].clone() for name in self.reads))
 
     @torch.inference_mode(False)
-    def check(self, arguments: Arguments) -> None:
-        """Raise an error for the first mistake. Paths can be seen to leak only if their rows differ."""
+    def check(self, arguments: Arguments, generators: list[Any] | None = None) -> None:
+        """Raise an error for the first mistake. Paths can be seen to leak only if their rows differ.
+
+        Args:
+            generators: What `generators_near` gives, for methods that share it. The search is slow.
+        """
         arguments = {name: arguments[name].detach().clone() for name in self.reads}
         result = self._leaving_inputs_alone(arguments)
         self._check_result(result, arguments["x"])
-        again, is_random = _drawing(self.function, lambda: self(arguments))
+        again, is_random = _drawing(generators or generators_near(self.function), lambda: self(arguments))
         if is_random or not _agree(again, result, 1e-6):
             raise InputError(
                 f"{self.label} draws random numbers, or remembers earlier calls. It must depend on its arguments "
@@ -151,10 +155,14 @@ def _agree(first: Tensor, second: Tensor, tolerance: float) -> bool:
     return torch.allclose(first, second, rtol=0.0, atol=tolerance * size, equal_nan=True)
 
 
-def _drawing(function: Callable[..., Any], call: Callable[[], Any]) -> tuple[Any, bool]:
-    """The result of a call of `function`, and whether it drew random numbers. A rare event leaves no other trace."""
-    generators = [torch.default_generator, np.random.mtrand._rand, random.random.__self__]  # type: ignore[attr-defined]
-    generators += [each for each in reachable(function) if isinstance(each, GENERATORS)]
+def generators_near(*functions: Callable[..., Any]) -> list[Any]:
+    """The global random generators, and those that these functions can reach."""
+    shared = [torch.default_generator, np.random.mtrand._rand, random.random.__self__]  # type: ignore[attr-defined]
+    return shared + [each for each in reachable(*functions) if isinstance(each, GENERATORS)]
+
+
+def _drawing(generators: list[Any], call: Callable[[], Any]) -> tuple[Any, bool]:
+    """The result of a call, and whether it drew random numbers. A rare event leaves no other trace."""
     before, entropy, profiler = [*map(_state, generators)], [], sys.getprofile()
 
     def listen(frame: object, event: str, called: object) -> None:

@@ -9,7 +9,7 @@ from typing import Any, get_args
 import torch
 from torch import Tensor
 
-from plfeedback.checks.methods import Arguments, Method, methods_of, unlike_any_axis
+from plfeedback.checks.methods import Arguments, Method, generators_near, methods_of, unlike_any_axis
 from plfeedback.core.controls import Ball, Box, ControlSet, unvalidated
 from plfeedback.core.conversion import converted, copy_with
 from plfeedback.core.initial import InitialLaw
@@ -146,12 +146,13 @@ class _Probe:
         # Paths that start together hide a leak, and a state of zero hides what it multiplies.
         nudges = 0.05 * self._normals(problem.state_dim).abs()
         apart = start | {"x": self.x + nudges * torch.where(self.x == 0, 1.0, -self.x)}
-        mistakes = []
-        for method in methods_of(problem, start).values():
+        methods, mistakes = methods_of(problem, start).values(), []
+        generators = generators_near(*(method.function for method in methods))
+        for method in methods:
             try:
-                method.check(start)
+                method.check(start, generators)
                 if _accepts(method, apart):
-                    method.check(apart)
+                    method.check(apart, generators)
             except InputError as mistake:
                 mistakes.append(mistake)
         if mistakes:

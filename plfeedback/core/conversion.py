@@ -64,6 +64,8 @@ class _Conversion:
         self._dtype, self._device = dtype, device
         self._moved = 0
         self._open: set[int] = set()
+        # What needed no copy, and need not be searched again. The values keep their ids alive.
+        self._plain: dict[int, object] = {}
 
     def copy_of(self, owner: T) -> T:
         return copy_with(owner, self._changes(owner))
@@ -85,11 +87,16 @@ class _Conversion:
         if isinstance(value, nn.Module) and not isinstance(value, Problem):
             self._moved += 1
             return copy.deepcopy(value).requires_grad_(False).to(self._dtype).to(self._device)
+        if id(value) in self._plain:
+            return value
         self._open.add(id(value))
         try:
-            return self._convert_inside(value)
+            result = self._convert_inside(value)
         finally:
             self._open.remove(id(value))
+        if result is value:
+            self._plain[id(value)] = value
+        return result
 
     def _convert_inside(self, value: Any) -> Any:
         if isinstance(value, ControlSet | Problem):
