@@ -57,17 +57,18 @@ def actions(deal: Deal) -> list[Action]:
     return [Action("Inject", rises=True, below=True), Action("Withdraw", rises=False, below=False)]
 
 
-def trigger_prices(deal: Deal, decide: Decide, step: int, levels: Array, injected: float, prices: int) -> Array:
+def trigger_prices(deal: Deal, decide: Decide, step: int, levels: Array, surplus: float, prices: int) -> Array:
     """`(actions, levels)` prices. Zero and infinity mean that the choice is the same at every price scanned.
 
-    The scan moves the first factor that has a vol, and holds the others at zero.
+    The scan moves the first factor that has a vol, and holds the others at zero. The injections so far, which
+    `max_cycles` counts, are each level plus `surplus`.
     """
     covariance = deal.model.covariance(deal.times[-1])
     axis = np.flatnonzero(covariance.diagonal())[0]
     factors = np.zeros((prices, len(covariance)))
     factors[:, axis] = np.linspace(-1, 1, prices) * _DEVIATIONS * covariance[axis, axis] ** 0.5
     spots = deal.gas_values(step, factors) / deal.settlement_discounts[step]
-    starts, used = np.repeat(levels, prices), np.full(len(levels), injected)
+    starts, used = np.repeat(levels, prices), (levels + surplus).clip(min=0)
     if deal.cycles:
         used = used.clip(max=deal.cycles.budget - deal.cycles.need(step, levels))
     with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):  # The scan leaves the paths on purpose.
@@ -83,20 +84,21 @@ def trigger_prices(deal: Deal, decide: Decide, step: int, levels: Array, injecte
 
 
 def _medians(sample: Sample) -> tuple[Array, Array]:
-    """Each date's median inventory and injections so far. Some path holds each, so it is feasible."""
-    levels, injected = (np.quantile(each, 0.5, axis=1, method="nearest") for each in (sample.levels, sample.injected()))
-    return levels, injected
+    """Each date's median inventory, and median surplus of injections over it. Some path holds each."""
+    both = sample.levels, sample.injected() - sample.levels
+    levels, surplus = (np.quantile(each, 0.5, axis=1, method="nearest") for each in both)
+    return levels, surplus
 
 
 def _conditions(deal: Deal) -> str:
     held_still = "with the other factors at zero" if deal.model.noise_dim > 1 else ""
-    parts = [part for part in (held_still, "after the median injections so far" if deal.rationed else "") if part]
+    parts = [part for part in (held_still, "after the median withdrawals so far" if deal.rationed else "") if part]
     return f", {' and '.join(parts)}" if parts else ""
 
 
 def triggers(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
-    (levels, injected), unit, days = _medians(sample), price_unit(deal.contract), dates(deal)
-    found = np.hstack([trigger_prices(deal, decide, n, levels[n : n + 1], injected[n], 601) for n in range(deal.steps)])
+    (levels, surplus), unit, days = _medians(sample), price_unit(deal.contract), dates(deal)
+    found = np.hstack([trigger_prices(deal, decide, n, levels[n : n + 1], surplus[n], 601) for n in range(deal.steps)])
     figure, axes = panel(labelled("Spot price", unit))
     shown = np.concatenate([deal.forwards, *found])
     shown = shown[(shown > 0) & (shown < np.inf)]
@@ -123,7 +125,7 @@ def triggers(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
 
 def trigger_chart(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
     """Trigger prices by date and inventory."""
-    firsts, injected = np.unique(deal.months, return_index=True)[1], _medians(sample)[1]
+    firsts, surplus = np.unique(deal.months, return_index=True)[1], _medians(sample)[1]
     changes = [n for n in range(1, deal.steps) if deal.at[n] is not deal.at[n - 1]][:_CHART_DATES]
     steps = np.unique([*range(0, deal.steps, -(-deal.steps // _CHART_DATES)), *firsts, *changes])
     levels = np.linspace(0, deal.capacity, _CHART_LEVELS)
@@ -131,7 +133,7 @@ def trigger_chart(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
     for column, n in enumerate(steps):
         (low, high), slack = np.array(deal.feasible[n]).T[..., None], deal.reach.slack
         if (feasible := ((levels >= low - slack) & (levels <= high + slack)).any(0)).any():
-            found[:, feasible, column] = trigger_prices(deal, decide, n, levels[feasible], injected[n], 121)
+            found[:, feasible, column] = trigger_prices(deal, decide, n, levels[feasible], surplus[n], 121)
 
     listed = np.isin(steps, firsts)[:, None] & (np.arange(len(levels)) % (len(levels) // (_TABLE_LEVELS - 1)) == 0)
     columns, rows = np.nonzero(listed & ~np.isnan(found[0].T))

@@ -35,12 +35,12 @@ class Grid:
 
     def __init__(self, deal: Deal, cells: int | None = None, toll: float | None = None) -> None:
         self._toll, rationed = toll or 0.0, deal.rationed and toll is None
-        points, usual, layers = _resolution(deal, rationed)
+        points, usual, layers = _resolution(deal)
         self.deal, self.basis, cells = deal, FactorBasis(deal, points), cells or usual
         last = Nodes(deal, deal.steps, cells)
         states: list[States] = [RationedNodes(last, layers, Allowance(deal)) if rationed else last]
         values: np.ndarray = states[0].final_values(len(self.basis.grid(deal.steps))).astype(np.float32)
-        size = 1.4 * cells * layers * values[0].nbytes * deal.steps
+        size = 1.4 * cells * (layers if rationed else 1) * values[0].nbytes * deal.steps
         self._stride = 1 if size < _MEMORY else math.isqrt(deal.steps)
         self._kept, self._recent = {deal.steps: values}, dict[int, Array]()
         for n in reversed(range(deal.steps)):
@@ -112,9 +112,9 @@ def grid_of(deal: Deal) -> Grid:
     return Grid(deal)
 
 
-def _resolution(deal: Deal, rationed: bool) -> tuple[int, int, int]:
+def _resolution(deal: Deal) -> tuple[int, int, int]:
     """Points of the short factor, cells of inventory, and layers of spare injections."""
     slices = FactorBasis.slices(deal)
-    if rationed:
+    if deal.rationed:
         return (31, 80, 24) if slices <= 3 else (21, 40, 12) if slices <= 21 else (15, 30, 10)
     return (61, 400, 1) if slices <= 3 else (41, 300, 1) if slices <= 7 else (31, 200 if slices <= 21 else 120, 1)

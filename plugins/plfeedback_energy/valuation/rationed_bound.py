@@ -60,7 +60,7 @@ def _tolled(deal: Deal, sample: Sample) -> list[_Date]:
     toll = minimize_scalar(
         lambda toll: Grid(deal, _SEARCH_CELLS, toll).value + toll * budget,
         bounds=(0, most),
-        options={"xatol": most / 300, "maxiter": 12},
+        options={"xatol": most / 300, "maxiter": 10},
     ).x
     grid, dates, zeros = Grid(deal, _TOLL_CELLS, toll), [], np.zeros(sample.paths)
     for date, nodes in enumerate(grid.states):
