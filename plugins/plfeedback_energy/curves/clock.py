@@ -3,7 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from datetime import UTC, date, datetime, time, timedelta, timezone
+from datetime import date, datetime, time, timedelta, timezone
 from functools import lru_cache
 from itertools import pairwise
 from math import ceil
@@ -13,7 +13,7 @@ from plfeedback import InputError
 from plfeedback_energy.curves.filters import check_agrees
 from plfeedback_energy.curves.frame import Column, Frame, Role
 from plfeedback_energy.curves.hints import Hints
-from plfeedback_energy.curves.labels import TIME, ZONES, epoch_time
+from plfeedback_energy.curves.labels import TIME, ZONES, counted_time
 from plfeedback_energy.curves.table import Cell, as_text, fold, show, words
 
 HOUR, DAY = timedelta(hours=1), timedelta(1)
@@ -232,8 +232,8 @@ def _since_midnight(moment: datetime) -> timedelta:
 
 @lru_cache(maxsize=65_536)
 def _clock(cell: Cell) -> tuple[timedelta, timedelta | None] | None:
-    if seconds := epoch_time(cell):
-        return _since_midnight(datetime.fromtimestamp(seconds, UTC)), timedelta(0)
+    if moment := counted_time(cell):
+        return (_since_midnight(moment), moment.utcoffset()) if moment.tzinfo or moment.time() != time() else None
     if not (match := TIME.search(fold(as_text(cell)))):
         return None
     hour = int(match["hour"]) % 12 + 12 * (match["half"] == "pm") if match["half"] else int(match["hour"])

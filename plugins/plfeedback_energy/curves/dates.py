@@ -9,7 +9,7 @@ from plfeedback import InputError
 from plfeedback_energy.curves.frame import Column, Frame, Role
 from plfeedback_energy.curves.headings import date_role
 from plfeedback_energy.curves.hints import ORDERS
-from plfeedback_energy.curves.labels import Label, OpenDate, Period, epoch_time, parse_label, parse_numeric_label
+from plfeedback_energy.curves.labels import Label, OpenDate, Period, counted_time, parse_label, parse_numeric_label
 from plfeedback_energy.curves.markets import MONTH_CODES, parse_ticker
 from plfeedback_energy.curves.table import Cell, Table, as_text, show
 from plfeedback_energy.curves.tenors import Tenor, parse_time
@@ -43,7 +43,7 @@ def require_times(frame: Frame, column: Column, times: list[Time | None]) -> lis
         raise InputError(
             f"{frame.where(row)}: {found}. Write it as 2025-04-01, Apr-25, Q2 25, Sum-25 or Cal 26, or remove the row."
         )
-    if any(isinstance(parse_numeric_label(cell), date) and not epoch_time(cell) for cell in set(column.cells)):
+    if any((moment := counted_time(cell)) and not moment.tzinfo for cell in set(column.cells)):
         frame.table.warn("it has plain numbers for dates. They were read as Excel's day counts, from 1900.")
     return [time for time in times if time is not None]
 

@@ -89,7 +89,7 @@ CLOCK = (
 )
 TIME = re.compile(rf"(?:t|,? +){CLOCK}$", re.ASCII)
 _NUMERIC_DATE = re.compile(r"(\d{1,4}) ?([-/. ]) ?(\d\d?) ?\2 ?(\d{1,4})", re.ASCII)
-_SERIAL_ZERO = date(1899, 12, 30)
+_SERIAL_ZERO = datetime(1899, 12, 30)
 _SERIALS = range(25_569, 73_051)  # 1970 to 2099.
 
 
@@ -127,17 +127,21 @@ def parse_numeric_label(cell: Cell) -> date | Period | None:
     text = _text(cell)
     if match := re.fullmatch(r"(?P<y>\d{4})(?P<m>\d\d)", text) or re.fullmatch(r"(?P<m>\d\d)\.(?P<y>\d{4})", text):
         return _months(match["y"], int(match["m"]), 1)
-    if re.fullmatch(r"\d{4}", text):
-        return _months(text, 1, 12)
-    if (match := re.fullmatch(r"(\d{5})([.,]0+|[.,]25)?", text)) and int(match[1]) in _SERIALS:
-        return _SERIAL_ZERO + timedelta(int(match[1]))
-    return datetime.fromtimestamp(seconds, UTC).date() if (seconds := epoch_time(cell)) else None
+    if re.fullmatch(r"\d{4}(\.0)?", text):
+        return _months(text[:4], 1, 12)
+    return moment.date() if (moment := counted_time(cell)) else None
 
 
-def epoch_time(cell: Cell) -> int | None:
-    """The seconds of a Unix time, which may be written in milliseconds."""
-    match = re.fullmatch(r"([1-3]\d{8}0)(000)?", _text(cell), re.ASCII)
-    return int(match[1]) if match else None
+def counted_time(cell: Cell) -> datetime | None:
+    """A spreadsheet's day count that falls on a quarter of an hour, or a Unix time, which is in UTC."""
+    text = _text(cell)
+    if match := re.fullmatch(r"([1-3]\d{8}0)(000)?", text, re.ASCII):
+        return datetime.fromtimestamp(int(match[1]), UTC)
+    if re.fullmatch(r"\d{5}([.,]\d+)?", text, re.ASCII) and int(text[:5]) in _SERIALS:
+        quarters = 96 * float(text.replace(",", "."))
+        if abs(quarters - round(quarters)) < 0.006:  # Four decimals are enough.
+            return _SERIAL_ZERO + timedelta(minutes=15 * round(quarters))
+    return None
 
 
 @lru_cache(maxsize=65_536)

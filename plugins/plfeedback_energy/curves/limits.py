@@ -25,6 +25,8 @@ def check_size(source: str, rows: int = 0, cells: int = 0, columns: int = 0) -> 
 
 
 def check_span(source: str, first: date, last: date) -> None:
+    if first.year not in YEARS or last.year not in YEARS:
+        raise InputError(f"{source} runs from {first} to {last}, outside {YEARS[0]} to {YEARS[-1]}. Correct the dates.")
     if (last - first).days > MAX_SPAN_YEARS * 365.25:
         raise InputError(
             f"{source} runs from {first} to {last}, more than the limit of {MAX_SPAN_YEARS} years. "

@@ -95,8 +95,8 @@ def _after_expiry(frame: Frame, expiry: _Dated | None, hints: Hints) -> _Dated:
         raise InputError(f"{frame.table.source} has no column left for the delivery. Name one with --role.")
     if hints.roll is None:
         raise InputError(
-            f"{frame.table.source} dates its prices by their expiry, in column {expiry.column.name}, which is not their "
-            "delivery. Pass --roll nymex or --roll ice if each delivers in the next month, or "
+            f"{frame.table.source} dates its prices by their expiry, in column {expiry.column.name}, which is not "
+            "their delivery. Pass --roll nymex or --roll ice if each delivers in the next month, or "
             f"{role_flag(expiry.column, Role.DELIVERY)} if the dates lie within the delivery."
         )
     frame.table.used.add("roll")

@@ -165,6 +165,7 @@ def _choose_named(frame: Frame, candidates: list[Column], name: str) -> None:
 def keep_quotes(frame: Frame, times: list[Column]) -> None:
     """Drop titles, totals and repeated headers. A row with a date or a price is then read or refused, never dropped."""
     table, prices = frame.table, frame.having(*PRICE_ROLES)
+    times = [column for column in times if column.number] or times  # Headings date a row of totals too.
     kept = [any(map(names_time, row)) for row in zip(*(column.cells for column in times), strict=True)]
     first, last = (kept.index(True), len(kept) - kept[::-1].index(True)) if any(kept) else (0, 0)
     strays: dict[int, list[Cell]] = {}

@@ -42,10 +42,13 @@ def check_roll(table: Table, curves: Mapping[date, Mapping[int, float]], roll: s
     best = min(ROLLS, key=lambda rule: round(misfit(rule, rolls[rule]) - sum(misfits[s][0] for s in rolls[rule]), 9))
     if not (disputed := rolls[best] ^ rolls[roll]):
         return
-    assumed, better = misfit(roll, disputed), misfit(best, disputed)
-    noise = max(3 * median(map(min, misfits.values())), _LEAST_GAIN) * sqrt(len(disputed))
-    if assumed - better > max(noise, assumed / 3):
-        day = max(disputed, key=lambda step: misfit(roll, {step}) - misfit(best, {step}))[1]
+    gains = {step: misfit(roll, {step}) - misfit(best, {step}) for step in disputed}
+    noise = max(3 * median(map(min, misfits.values())), _LEAST_GAIN) * sqrt(len(gains))
+    # A short history needs a jump that stands out. A long one needs only that most days agree: a sign test.
+    stands_out = sum(gains.values()) > max(noise, misfit(roll, disputed) / 3)
+    votes = [1 if gain > 0 else -1 for gain in gains.values() if abs(gain) > _LEAST_GAIN / 3]
+    if stands_out or sum(votes) > 3 * sqrt(len(votes)):
+        day = max(sorted(gains), key=gains.__getitem__)[1]
         table.warn(
             f"its nearby months were read as rolling {describe_roll(roll)}, but the prices, as on {day}, show a roll "
             f"{describe_roll(best)}. If so, some belong to other months: pass --roll {best}."

@@ -116,6 +116,8 @@ class Timeline:
             return derived or not alone
         # Either each day is tagged with its month, or each product with its first day.
         finer = len(set(self.times[other])) > len(set(self.times[column]))
+        if not headed and date_role(other.heading) == Role.DELIVERY:
+            finer = finer or not self._holds(other, column, lambda day, period: day.start == period.start, 0.5)
         return finer or self._all(other, Period) or not column.share(parse_label)
 
     def _place_headings(self, axis: Column) -> None:
@@ -171,7 +173,8 @@ class Timeline:
             table.notes.append(f"Column {column.name} has the only dates, so each was read as a day of delivery.")
 
     def _bound_periods(self, first: Column, second: Column) -> bool:
-        return self._holds(first, second, lambda a, b: a.start <= b.start) and not self._repeats(first)
+        dates_trades = self._repeats(first) and not self.frame.first(Role.TRADED)
+        return self._holds(first, second, lambda a, b: a.start <= b.start) and not dates_trades
 
     def _place_pair(self, first: Column, second: Column, start: Column | None, end: Column | None) -> None:
         def before(one: Column, other: Column, share: float = 1) -> bool:
@@ -208,7 +211,7 @@ class Timeline:
                     column.role = Role.TRADED
                     continue
             agrees = delivery is not None and self._holds(
-                column, self.frame.first(Role.START) or delivery, lambda a, b: a.start <= b.end and b.start <= a.end
+                column, self.frame.first(Role.START) or delivery, lambda a, b: a.start == b.start or a.end == b.end
             )
             self._leave_out(column, named=not agrees)
 
