@@ -51,7 +51,9 @@ def _score(sample: str, separator: str, source: str) -> tuple[int, int]:
         for row in islice(_rows(sample, separator, source), 300):
             if len(row.cells) > 1:
                 priced = any(map(is_number, row.cells))
-                labels += any(parse_label(c) or split_range(c) or (priced and parse_time(c)) for c in row.cells)
+                # A name such as Q4 may be the first word of a longer one.
+                parse = parse_time if priced and separator != " " else parse_label
+                labels += any(parse(cell) or split_range(cell) for cell in row.cells)
                 numbers += priced
     except InputError:
         # The full read reports a stray quotation mark, which must not hand the win to a wrong separator.

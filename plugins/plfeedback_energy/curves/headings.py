@@ -33,7 +33,7 @@ _NUMBERS = _patterns(
         "bid": r"bid|geld(kurs)?|bied(prijs|koers)?",
         "ask": r"ask|offer|brief(kurs)?|laat(prijs|koers)?",
         "settlement": r"\w*settle\w*|sett|abrechnungspreis",
-        "traded": r"close|last|mid|dernier|zuletzt",
+        "traded": r"close|last|mid|dernier|zuletzt|letzter|laatste",
         "named": r"\w*(price|preis|prijs|prix)\w*|forward|fwd|kurs|koers|cours",
     }
 )

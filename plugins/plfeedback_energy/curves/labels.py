@@ -93,7 +93,7 @@ _SERIAL_ZERO = datetime(1899, 12, 30)
 _SERIALS = range(25_569, 73_051)  # 1970 to 2099.
 
 
-@lru_cache(maxsize=65_536)
+@lru_cache(maxsize=262_144)  # Years of quarter hours, each of which is looked at several times.
 def parse_label(cell: Cell) -> Label | None:
     """The time that a cell names, if it cannot be taken for a price."""
     text = _text(cell)
@@ -101,6 +101,8 @@ def parse_label(cell: Cell) -> Label | None:
         return None
     if (ticker := parse_ticker(cell)) and ticker.month and len(ticker.number) > 1:
         return _months(ticker.number, ticker.month, 1)
+    if (both := re.fullmatch(r"(\w+) \((.+)\)", str(cell))) and parse_ticker(both[1]):  # NGV27 (Oct '27).
+        return label if (label := parse_label(both[1])) == parse_label(both[2]) else None
     if prefix := _PREFIX.match(text):
         text = text[prefix.end() :]
     text = TIME.sub("", text)
@@ -165,6 +167,7 @@ def span(time: date | Period) -> Period:
     return time if isinstance(time, Period) else Period(time, time)
 
 
+@lru_cache(maxsize=65_536)
 def months_from(day: date, ahead: int = 0, length: int = 1) -> Period:
     """`length` whole months, starting `ahead` months after the month of `day`."""
     first = 12 * day.year + day.month - 1 + ahead

@@ -22,7 +22,7 @@ MONTH_CODES = "FGHJKMNQUVXZ"
 _ROOTS = dict.fromkeys(["NG", "HH", "RNGC"], "nymex") | dict.fromkeys(
     ["TZT", "TFM", "TFMBM", "FN", "GWM", "NGLNM"], "ice"
 )
-_ROOTS |= {"TTF": "", "NBP": "", "CL": ""}
+_ROOTS |= {"TTF": "", "NBP": ""}
 _TICKER = re.compile(
     r"(?:[A-Z]+[:/](?:[A-Z]+_)?|[/@])?(?P<body>[A-Z][A-Za-z0-9 _-]{0,14}?)"
     r"(?P<vendor> (?i:comdty)|!)?(?:\.[A-Z]{2,4}|\^\d)?"
@@ -47,6 +47,8 @@ class Ticker(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def parse_ticker(cell: Cell) -> Ticker | None:
+    if isinstance(cell, str) and cell.islower() and (upper := parse_ticker(cell.upper())):
+        return upper if upper.root in _ROOTS else None
     if not isinstance(cell, str) or not (ticker := _TICKER.fullmatch(cell)) or _NO_TICKERS.fullmatch(ticker["body"]):
         return None
     nearby, dated = _NEARBY.fullmatch(ticker["body"]), _DATED.fullmatch(ticker["body"])

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from datetime import date
 
 from plfeedback import InputError
-from plfeedback_energy.curves.frame import Column, Frame, Role
+from plfeedback_energy.curves.frame import Column, Frame, Role, flag_for
 from plfeedback_energy.curves.headings import date_role
 from plfeedback_energy.curves.labels import (
     CLOCK,
@@ -17,6 +17,7 @@ from plfeedback_energy.curves.labels import (
     split_range,
     without_time,
 )
+from plfeedback_energy.curves.numbers import is_number
 from plfeedback_energy.curves.table import Cell, as_text, fold, words
 
 _YEAR = "year|yr|jahr|lieferjahr|jaar|annee"
@@ -89,10 +90,13 @@ def _join_year(frame: Frame) -> None:
     dated = any(column.share(parse_label) > 0.5 for column in frame.columns)
     if dated and date_role(year.heading) != Role.DELIVERY and (day or headed["wk"]):
         return  # They spell out another column.
-    if not parts and not dated and (unnamed := _headed(frame, f"{_INTERVAL}|season", _is_count)):
+    unread = _headed(
+        frame, "|".join([*_PARTS, "period|season|term"]), lambda cell: _is_count(cell) or not is_number(cell)
+    )
+    if unread and not parts and not dated:
         raise InputError(
-            f"{frame.table.source}: column {unnamed.name} numbers parts of a year. "
-            "Head it 'month', 'quarter' or 'week'."
+            f"{frame.table.source}: column {unread.name} seems to name parts of a year. Head it 'month', 'quarter' "
+            f"or 'week' and number them, or pass {flag_for('role', unread, 'ignore')} if each row is a whole year."
         )
     gas_year = "gas" in words(year.heading)
     if parts and not dated and re.search("gas|fiscal|financial|storage", words(year.heading)):

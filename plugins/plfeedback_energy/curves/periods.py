@@ -10,7 +10,7 @@ from plfeedback_energy.curves.frame import Frame, Role
 from plfeedback_energy.curves.hints import Hints
 from plfeedback_energy.curves.labels import Period, months_from, span
 from plfeedback_energy.curves.table import Cell, words
-from plfeedback_energy.curves.tenors import STRIPS
+from plfeedback_energy.curves.tenors import STRIPS, parse_tenor
 
 _LENGTHS = {
     "day": "d|day|daily|tag",
@@ -97,6 +97,8 @@ def by_length(frame: Frame, starts: Sequence[date]) -> list[Period] | None:
         if column.share(_kind) < 1 or "" in column.cells:
             continue
         periods = [_starting(start, _kind(cell) or "") for start, cell in zip(starts, column.cells, strict=True)]
+        if all(period and period.days == 1 for period in periods):
+            continue  # Bare dates say as much, and a history may hold one such day a month.
         if all(periods):
             column.role = Role.LENGTH
             return [period for period in periods if period]
@@ -110,6 +112,8 @@ def by_length(frame: Frame, starts: Sequence[date]) -> list[Period] | None:
 
 
 def _kind(cell: Cell) -> str | None:
+    if (tenor := parse_tenor(cell)) and tenor.kind in (*_LENGTHS, "balance of month", "day ahead", "within day"):
+        return tenor.kind
     return next((kind for kind, names in _LENGTHS.items() if re.fullmatch(f"({names})s?", words(cell))), None)
 
 
@@ -117,5 +121,7 @@ def _starting(day: date, kind: str) -> Period | None:
     if kind in STRIPS:
         length, month = STRIPS[kind]
         return months_from(day, length=length) if day.day == 1 and (day.month - month) % length == 0 else None
+    if kind == "balance of month":
+        return Period(day, months_from(day).end)
     weekday, days = {"week": (0, 7), "weekend": (5, 2)}.get(kind, (day.weekday(), 1))
     return Period(day, day + timedelta(days - 1)) if day.weekday() == weekday else None

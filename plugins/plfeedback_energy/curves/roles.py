@@ -91,7 +91,11 @@ def assign_prices(frame: Frame, times: list[Column], name: str | None) -> None:
     for column in numeric:
         if column.role is None and number_kind(column.heading) == "volume":
             column.role = Role.VOLUME
-    rivals = [column for column in numeric if column.role is None and (column in candidates or _rank(column))]
+    rivals = [
+        column
+        for column in numeric
+        if column.role is None and (_rank(column) or (column.number and candidates != numeric))
+    ]
     if rivals and (name is None or candidates != numeric) and not given:
         used = listing(frame.having(Role.PRICE) or frame.having(Role.BID, Role.ASK))
         frame.table.notes.append(f"Prices are from column {used}, not {listing(rivals)}. --column chooses another.")
@@ -192,7 +196,7 @@ def keep_quotes(frame: Frame, times: list[Column]) -> None:
 
 def describe_roles(frame: Frame) -> tuple[str, ...]:
     def wording(column: Column) -> str:
-        if column.role is None and all(map(is_blank, column.cells)):
+        if column.role is None and column.number and all(map(is_blank, column.cells)):
             return "empty"
         return _WORDING.get(column.role, str(column.role))
 

@@ -13,6 +13,7 @@ from plfeedback_energy.curves.roles import role_flag
 from plfeedback_energy.curves.spacing import look_like_expiries
 from plfeedback_energy.curves.table import words
 from plfeedback_energy.curves.tenors import Tenor
+from plfeedback_energy.curves.wide import is_forward
 
 _DELIVERS = (Role.DELIVERY, Role.START, Role.END)
 _FIXED = (date, Period)
@@ -97,7 +98,8 @@ class Timeline:
         if days.role == Role.TRADED:
             return several or (len(set(self.times[days])) == 1 and Tenor("spot") not in self.times[tenors])
         shared = len(set(days.cells)) < len(days.cells) and self._all(days, date)
-        return several and shared and days.role is None and date_role(days.heading) not in _DELIVERS
+        forward = all(map(is_forward, map(str, set(tenors.cells))))
+        return several and shared and days.role is None and (forward or date_role(days.heading) not in _DELIVERS)
 
     def _is_tag(self, column: Column, other: Column, headed: bool, alone: bool) -> bool:
         if other.role == Role.END or (other.role == Role.TRADED and (headed or self._all(column, date))):
@@ -149,6 +151,8 @@ class Timeline:
             column.role = None
         if len(left) == 1:
             self._place_only(left[0])
+        elif len(days) == len(products) == 1 and self._all(products[0], Tenor):
+            days[0].role, products[0].role = Role.TRADED, Role.DELIVERY
         elif len(products) == 1 and (len(days) == 1 or not self._bound_periods(*days[:2])):
             products[0].role = Role.DELIVERY
         elif len(pair := days if len(days) > 1 else products) == 2:
@@ -206,8 +210,7 @@ class Timeline:
                 # A contract still trades while it is in delivery.
                 in_time = self._holds(column, delivery, lambda day, time: day.start <= time.end, 0.5)
                 starts = self._holds(column, self.frame.first(Role.START) or delivery, lambda a, b: a.start == b.start)
-                relative = self._all(delivery, Tenor)
-                if repeats and (relative or (in_time and not starts)) and date_role(column.heading) not in _DELIVERS:
+                if repeats and in_time and not starts and date_role(column.heading) not in _DELIVERS:
                     column.role = Role.TRADED
                     continue
             agrees = delivery is not None and self._holds(

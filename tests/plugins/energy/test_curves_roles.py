@@ -83,6 +83,9 @@ def test_sample_files_that_need_a_flag(command, name, remedy):
     "text",
     [
         "J27,30\nK27,29",
+        "ngj27,30\nngk27,29",
+        "Contract,Last,Time\nNGJ27 (Apr '27),30,03/25/27\nNGK27 (May '27),29,03/25/27",
+        "period,series,value\n2027-03-25,RNGC1,30\n2027-03-25,RNGC2,29",
         "code,price\nNYMEX:NGJ2027,30\nNGK27.NYM,29",
         "date,ticker,last trade,settle\n2027-03-25,NGJ7 Comdty,2027-03-29,30\n2027-03-25,NGK7 Comdty,2027-04-28,29",
         "expiry,price,tenor\nApr-27,30,M1\nMay-27,29,M2",
@@ -169,6 +172,8 @@ def test_a_doubt_is_a_warning(text, options, warning):
         ("Date,NG1,Date,NG2\n2027-03-24,1,2027-03-25,2\n2027-03-25,1,2027-03-26,2", {}, "roles are unclear"),
         ("date,Q1,Q2\n2027-03-25,1,2", {}, r"quarter of the year.*Q\+1"),
         ("year,period,price\n2027,4,1\n2028,1,2", {}, "parts of a year"),
+        ("year,quarter,price\n2027,IV,1\n2028,I,2", {}, "parts of a year"),
+        ("product,price\nQ4 27-Q1 28,30", {"as_of": date(2027, 3, 25)}, "no row with both"),
         ("gas year,quarter,price\n2027,1,1", {}, "calendar years"),
         ("product,price\nApr-27,1\n#REF!,2", {}, "line 3: '#REF!' is not a date"),
         ("product,price\nApr-27,1 EUR/MWh\nMay-27,2 EUR/GJ", {}, "different units"),
@@ -204,8 +209,9 @@ def test_months_in_columns_beside_a_year():
     assert curve.rows() == [["2026-06-01", "2026-06-30", 5], *SPRING]
 
 
-def test_a_column_of_kinds_gives_each_start_its_length():
-    assert read("type,start,price\nMonth,2027-04-01,1\nQuarter,2027-07-01,2\nSeason,2027-10-01,3").rows() == [
+@pytest.mark.parametrize("kinds", [("Month", "Quarter", "Season"), ("M+1", "Q+2", "S+2")])
+def test_a_column_of_kinds_gives_each_start_its_length(kinds):
+    assert read("type,start,price\n{},2027-04-01,1\n{},2027-07-01,2\n{},2027-10-01,3".format(*kinds)).rows() == [
         ["2027-04-01", "2027-04-30", 1],
         ["2027-07-01", "2027-09-30", 2],
         ["2027-10-01", "2028-03-31", 3],
