@@ -14,11 +14,10 @@ from numpy.typing import NDArray
 from plfeedback import InputError
 from plfeedback_energy.calibration.steps import Array, Steps, years_between
 from plfeedback_energy.curves.filters import check_agrees
-from plfeedback_energy.curves.frame import Frame
+from plfeedback_energy.curves.frame import Frame, Quote
 from plfeedback_energy.curves.hints import Hints
 from plfeedback_energy.curves.labels import Period, months_from
 from plfeedback_energy.curves.limits import check_span
-from plfeedback_energy.curves.quotes import Quote
 from plfeedback_energy.curves.reading import read_quotes
 from plfeedback_energy.curves.spacing import price_by_period
 from plfeedback_energy.curves.table import Table

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from datetime import date
 from enum import StrEnum
 from itertools import compress
+from typing import NamedTuple
 
 from plfeedback import InputError
+from plfeedback_energy.curves.labels import Period
 from plfeedback_energy.curves.table import Cell, Row, Table, as_text, show, words
 
 _LISTED = 12
@@ -33,6 +35,18 @@ class Role(StrEnum):
     UNIT = "unit"
     FILTER = "filter"
     IGNORED = "ignore"
+
+
+PRICE_ROLES = (Role.PRICE, Role.BID, Role.ASK)
+
+
+class Quote(NamedTuple):
+    """`delivery` is a bare date until the spacing of its neighbours says whether it means a day or a month."""
+
+    traded: date | None
+    delivery: date | Period
+    price: float
+    row: int
 
 
 @dataclass(eq=False)
@@ -117,3 +131,7 @@ def flag_for(flag: str, column: Column, value: Cell) -> str:
     """`--where hub=TTF`, ready for a shell."""
     pair = f"{column.heading or column.number}={as_text(value)}"
     return f"--{flag} {pair}" if all(c.isalnum() or c in "=_-./" for c in pair) else f"--{flag} {pair!r}"
+
+
+def role_flag(column: Column, role: Role) -> str:
+    return flag_for("role", column, role.replace(" ", "_"))

@@ -102,7 +102,12 @@ def by_length(frame: Frame, starts: Sequence[date]) -> list[Period] | None:
         if all(periods):
             column.role = Role.LENGTH
             return [period for period in periods if period]
-        if len(set(starts)) == len(starts) and 2 * sum(bool(p and p.days > 31) for p in periods) > periods.count(None):
+        tagged = column.share(parse_tenor) and len(set(column.cells)) < len(starts)  # As months are with Q2.
+        if (
+            not tagged
+            and len(set(starts)) == len(starts)
+            and 2 * sum(bool(p and p.days > 31) for p in periods) > periods.count(None)
+        ):
             row = periods.index(None)
             frame.table.warn(
                 f"column {column.name} was left out, since {starts[row]} in {frame.table.row_word} {frame.lines[row]} "

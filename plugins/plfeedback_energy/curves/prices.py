@@ -1,11 +1,10 @@
 """Each row's price, from the columns of prices, bids and asks, and the unit that the file states for it."""
 
 from plfeedback import InputError
-from plfeedback_energy.curves.frame import Column, Frame, Role
+from plfeedback_energy.curves.frame import PRICE_ROLES, Column, Frame, Role
 from plfeedback_energy.curves.headings import number_kind
 from plfeedback_energy.curves.hints import Hints
 from plfeedback_energy.curves.numbers import is_blank, read_prices
-from plfeedback_energy.curves.roles import PRICE_ROLES
 from plfeedback_energy.curves.table import as_text
 from plfeedback_energy.curves.units import Unit, currency_ratio, find_unit, read_unit, unit_of_price, volume_ratio
 

@@ -6,29 +6,21 @@ from datetime import date
 from typing import NamedTuple
 
 from plfeedback import InputError
-from plfeedback_energy.curves.calendars import last_trading_day
 from plfeedback_energy.curves.clock import SHORTEST_DAY, Piece, Stamp, check_midnights, daily_means, read_stamps
 from plfeedback_energy.curves.dates import Time, read_times, require_times, title_date
 from plfeedback_energy.curves.filters import check_one_market
-from plfeedback_energy.curves.frame import Column, Frame, NoPricesError, Role
+from plfeedback_energy.curves.frame import Column, Frame, NoPricesError, Quote, Role, role_flag
 from plfeedback_energy.curves.hints import Hints
 from plfeedback_energy.curves.labels import Period, months_from, span
 from plfeedback_energy.curves.periods import between, by_length
+from plfeedback_energy.curves.price_columns import assign_prices
 from plfeedback_energy.curves.prices import row_prices, stated_unit
-from plfeedback_energy.curves.roles import assign_prices, keep_quotes, role_flag, time_columns
-from plfeedback_energy.curves.rolls import check_roll, describe_roll
+from plfeedback_energy.curves.relative import from_trade_dates
+from plfeedback_energy.curves.roles import time_columns
+from plfeedback_energy.curves.rows import keep_quotes
 from plfeedback_energy.curves.table import show
-from plfeedback_energy.curves.tenors import STRIPS, Tenor, delivery_of
+from plfeedback_energy.curves.tenors import Tenor
 from plfeedback_energy.curves.timeline import Timeline
-
-
-class Quote(NamedTuple):
-    """`delivery` is a bare date until the spacing of its neighbours says whether it means a day or a month."""
-
-    traded: date | None
-    delivery: date | Period
-    price: float
-    row: int
 
 
 class _Dated(NamedTuple):
@@ -125,7 +117,7 @@ def _quotes(
         bounds = {row: ((firsts[row], start.stamps[row]), (lasts[row], end.stamps[row])) for row in rows}
         deliveries = {**between(frame, bounds, hints)}
     elif any(isinstance(time, Tenor) for time in set(start.times)):
-        deliveries = _from_trade_dates(frame, traded, start, prices, kinds, hints)
+        deliveries = from_trade_dates(frame, traded, start.column, start.times, prices, kinds, hints)
     else:
         times = _fixed(frame, start)
         days = [time for time in times if isinstance(time, date)]
@@ -166,58 +158,3 @@ def _parts_of_days(
             if length and length < SHORTEST_DAY:
                 pieces[traded[row]].append(Piece(row, opens, length, prices[row]))
     return pieces
-
-
-def _from_trade_dates(
-    frame: Frame, traded: Sequence[date | None], start: _Dated, prices: list[float], kinds: set[str], hints: Hints
-) -> dict[int, date | Period]:
-    """The deliveries of a column in which some products count from the trade date."""
-    table, cells = frame.table, start.column.cells
-    tenors = {time for time in set(start.times) if isinstance(time, Tenor)}
-    implied = {tenor.roll for tenor in tenors if tenor.kind in STRIPS} - {"month"}
-    roll = str(hints.roll or (min(implied) if len(implied) == 1 else "") or "month")
-    deliveries: dict[int, date | Period] = {}
-    nearby: dict[date, dict[int, float]] = defaultdict(dict)
-    empty = []
-    for row, time in enumerate(start.times):
-        if not isinstance(time, Tenor):
-            deliveries[row] = time
-            continue
-        if (day := traded[row] or hints.as_of or frame.trade_date) is None:
-            raise InputError(
-                f"{frame.where(row)}: {show(cells[row])} counts from a trade date, and the file has none. "
-                "Pass --as_of with the date of the prices, or add a column of trade dates."
-            )
-        if (period := delivery_of(time, day, roll, kinds)) is None:
-            empty.append(row)
-            continue
-        deliveries[row] = period
-        frame.tenors[row] = time.kind
-        if time.kind == "month":
-            nearby[day][time.ahead] = prices[row]
-    _check_counted(frame, start, tenors)
-    if empty:
-        table.notes.append(
-            f"Quotes with no set days of delivery were left out: {len(empty):,}, the first {show(cells[empty[0]])} in "
-            f"{table.row_word} {frame.lines[empty[0]]}."
-        )
-    if any(tenor.kind in STRIPS for tenor in tenors):
-        table.used.add("roll")
-        table.notes.append(f"Nearby contracts roll {describe_roll(roll)}. --roll names another rule.")
-        check_roll(table, nearby, roll)
-        late = [day for day in nearby if day.day > 20 and day > last_trading_day(months_from(day, 1).start, "3")]
-        if "" in implied and hints.roll is None and (hints.as_of in late or (late and not hints.as_of)):
-            table.warn(f"futures may have expired by {hints.as_of or late[0]}, and no --roll says so. Pass one.")
-    return deliveries
-
-
-def _check_counted(frame: Frame, start: _Dated, tenors: set[Tenor]) -> None:
-    """Q1 is the next quarter only where the file plainly counts, and may otherwise be January to March."""
-    if any(tenor.kind == "month" or (tenor.kind == "quarter" and tenor.ahead > 4) for tenor in tenors):
-        return
-    for row, (cell, time) in enumerate(zip(start.column.cells, start.times, strict=True)):
-        if isinstance(time, Tenor) and time.kind == "quarter" and str(cell)[-1].isdigit() and "+" not in str(cell):
-            raise InputError(
-                f"{frame.where(row)}: {show(cell)} may be a quarter of the year, or count from the trade date. "
-                f"Write it with its year, as Q{time.ahead} 26, or as Q+{time.ahead}."
-            )

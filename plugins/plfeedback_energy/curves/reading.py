@@ -7,14 +7,14 @@ from pathlib import Path
 from plfeedback import InputError
 from plfeedback_energy.curves.delimited import split_text
 from plfeedback_energy.curves.forward import ForwardCurve
-from plfeedback_energy.curves.frame import Frame, NoPricesError, Role, shortened
+from plfeedback_energy.curves.frame import Frame, NoPricesError, Quote, Role, role_flag, shortened
 from plfeedback_energy.curves.hints import Hints, Pairs
 from plfeedback_energy.curves.labels import Period
 from plfeedback_energy.curves.layout import to_frame
 from plfeedback_energy.curves.overlaps import daily_prices
 from plfeedback_energy.curves.prices import check_zeros
-from plfeedback_energy.curves.quotes import Quote, build_quotes
-from plfeedback_energy.curves.roles import describe_roles, role_flag
+from plfeedback_energy.curves.quotes import build_quotes
+from plfeedback_energy.curves.roles import describe_roles
 from plfeedback_energy.curves.spacing import look_like_expiries, price_by_period
 from plfeedback_energy.curves.table import Table, as_text, words
 from plfeedback_energy.curves.text import decode, read_bytes

@@ -4,19 +4,15 @@ from collections import Counter
 from collections.abc import Sequence
 from datetime import date, timedelta
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 from plfeedback_energy.curves.filters import check_agrees
-from plfeedback_energy.curves.frame import Frame
+from plfeedback_energy.curves.frame import Frame, Quote
 from plfeedback_energy.curves.labels import Period, months_from
-
-if TYPE_CHECKING:
-    from plfeedback_energy.curves.quotes import Quote
 
 _BUSINESS_DAY_SLACK = 6
 
 
-def price_by_period(frame: Frame, quotes: Sequence["Quote"]) -> dict[Period, "Quote"]:
+def price_by_period(frame: Frame, quotes: Sequence[Quote]) -> dict[Period, Quote]:
     """The quotes of one trade date by delivery period. A repeated row changes nothing, and a conflict is refused."""
     periods = _periods(sorted({quote.delivery for quote in quotes if isinstance(quote.delivery, date)}))
     found: dict[Period, Quote] = {}

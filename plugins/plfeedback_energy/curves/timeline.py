@@ -6,10 +6,9 @@ from datetime import date, timedelta
 from plfeedback import InputError
 from plfeedback_energy.curves.clock import has_clock, says_utc
 from plfeedback_energy.curves.dates import Time
-from plfeedback_energy.curves.frame import Column, Frame, Role, listing
+from plfeedback_energy.curves.frame import Column, Frame, Role, listing, role_flag
 from plfeedback_energy.curves.headings import date_role
 from plfeedback_energy.curves.labels import Period, months_from, parse_label, span
-from plfeedback_energy.curves.roles import role_flag
 from plfeedback_energy.curves.spacing import look_like_expiries
 from plfeedback_energy.curves.table import words
 from plfeedback_energy.curves.tenors import Tenor
@@ -17,6 +16,7 @@ from plfeedback_energy.curves.wide import is_forward
 
 _DELIVERS = (Role.DELIVERY, Role.START, Role.END)
 _FIXED = (date, Period)
+_LEFT_OUT = "The dates in column {} were left out. --role gives them a use."
 
 
 class Timeline:
@@ -27,7 +27,7 @@ class Timeline:
 
     def assign(self) -> None:
         self._set_aside()
-        for role in (Role.TRADED, Role.START, Role.END):
+        for role in (Role.TRADED,) if self.frame.first(Role.DELIVERY) else (Role.TRADED, Role.START, Role.END):
             headed = [column for column in self.free if date_role(column.heading) == role]
             if headed and not self.frame.first(role) and (len(self.free) > 1 or self.frame.first(*_DELIVERS)):
                 headed[0].role = role
@@ -46,7 +46,7 @@ class Timeline:
 
     def _leave_out(self, column: Column, named: bool = True) -> None:
         if named:
-            self.frame.table.notes.append(f"The dates in column {column.name} were left out. --role gives them a use.")
+            self.frame.table.notes.append(_LEFT_OUT.format(column.name))
         del self.times[column]
 
     def _set_aside(self) -> None:
@@ -62,7 +62,9 @@ class Timeline:
                     self.frame.table.notes.append(
                         f"The products in column {column.name} were read as delivery periods."
                     )
-            elif len(self.free) > 1 and (role == Role.IGNORED or self._has_local_twin(column)):
+            elif sum(other.number > 0 for other in self.free) > 1 and (
+                role == Role.IGNORED or self._has_local_twin(column)
+            ):
                 self._leave_out(column, named=False)
 
     def _may_deliver(self, column: Column) -> bool:
@@ -110,17 +112,18 @@ class Timeline:
             return False
         # Columns of years and months often stand beside the dates that they were worked out from.
         derived = column.joined or not column.share(parse_label)
-        if derived and not headed and len(set(other.cells)) == len(other.cells) > 2:
-            return True
+        daily = derived and not headed and self._all(other, date) and len(set(other.cells)) == len(other.cells) > 2
         if not self._holds(other, column, lambda inner, outer: outer.start <= inner.start and inner.end <= outer.end):
-            return False
+            if daily:
+                self.frame.table.notes.append(_LEFT_OUT.format(column.name))
+            return daily
         if other.role == Role.TRADED:
             return derived or not alone
         # Either each day is tagged with its month, or each product with its first day.
         finer = len(set(self.times[other])) > len(set(self.times[column]))
         if not headed and date_role(other.heading) == Role.DELIVERY:
             finer = finer or not self._holds(other, column, lambda day, period: day.start == period.start, 0.5)
-        return finer or self._all(other, Period) or not column.share(parse_label)
+        return daily or finer or self._all(other, Period) or not column.share(parse_label)
 
     def _place_headings(self, axis: Column) -> None:
         """The headings of a wide table are deliveries, unless its rows are."""
@@ -162,7 +165,7 @@ class Timeline:
 
     def _place_only(self, column: Column) -> None:
         """The one column left gives the delivery, unless it holds the trade dates that go with the expiries."""
-        table, expiry, role = self.frame.table, self.frame.first(Role.EXPIRY), date_role(column.heading)
+        table, expiry, role = self.frame.table, self.frame.first(Role.EXPIRY), column.role or date_role(column.heading)
         column.role = Role.DELIVERY
         if expiry and self._all(column, date) and role not in _DELIVERS and not self.frame.first(Role.TRADED):
             early = self._holds(column, expiry, lambda day, last: day.start <= last.start)
@@ -196,7 +199,7 @@ class Timeline:
         if not before(first, second) and second is not end:
             raise self._unclear()
         first.role, second.role = Role.START, Role.END
-        if first.heading and start is None and end is None:
+        if first.heading and not (start and end):
             self.frame.table.notes.append(
                 f"Columns {listing([first, second])} were read as the start and the end of delivery. See --role."
             )
