@@ -23,11 +23,11 @@ def select_rows(frame: Frame, filters: Mapping[str, Sequence[str]]) -> None:
     for name, values in filters.items():
         column, kept = frame.named(name, "where"), set()
         for value in values:
-            cells = {cell for cell in set(column.cells) if fold(as_text(cell)) == fold(value)}
+            cells = {cell for cell in set(column.cells) if _key(cell) == _key(value)}
             if not (cells := cells or {cell for cell in set(column.cells) if _names(cell, value)}):
                 raise InputError(
                     f"{frame.table.source} has no row with {value!r} in column {column.name}. "
-                    f"Pass --where with one of: {shortened([show(cell) for cell in _values(column)])}."
+                    f"Pass --where with one of: {shortened([show(cell) for cell in _values(column) or ['']])}."
                 )
             kept |= cells
         rows = [cell in kept for cell in column.cells]
@@ -38,13 +38,14 @@ def select_rows(frame: Frame, filters: Mapping[str, Sequence[str]]) -> None:
                     f"{frame.lines[row]}. If they belong to the row above, fill the column down."
                 )
                 break
-        chosen = " or ".join(map(repr, values))
+        note = f"Rows with {' or '.join(map(repr, values))} in column {column.name} were read"
+        others = shortened([show(cell) for cell in _values(column) if cell not in kept])
         frame.table.notes.append(
-            f"Rows with {chosen} in column {column.name} were read: {sum(rows):,} of {len(rows):,}."
+            f"{note}: {sum(rows):,} of {len(rows):,}{f', and none with {others}' if others else ''}."
         )
         frame.keep(rows)
         # Picking a profile from the names of products may still leave several hubs.
-        if len(values) > 1 or len({fold(as_text(cell)) for cell in kept}) == 1:
+        if len(values) > 1 or len({_key(cell) for cell in kept}) == 1:
             frame.selected.add(column.number)
 
 
@@ -96,8 +97,12 @@ def check_agrees(frame: Frame, time: object, first: tuple[int, float], second: t
     )
 
 
+def _key(cell: Cell) -> str:
+    return " ".join(fold(as_text(cell)).split()).strip(".,; ")
+
+
 def _values(column: Column) -> list[Cell]:
-    return list({fold(as_text(cell)): cell for cell in dict.fromkeys(column.cells) if not is_blank(cell)}.values())
+    return list({_key(cell): cell for cell in dict.fromkeys(column.cells) if not is_blank(cell)}.values())
 
 
 def _names(cell: Cell, market: str) -> bool:

@@ -57,7 +57,7 @@ def command(capsys):
         ("bid_ask", "", {"2027-04-01": 30, "2027-05-01": 29}, "mid of the bid and the ask"),
         ("nearby_tickers", "--as_of 2027-03-25", {"2027-04-01": 3.01, "2027-05-01": 3.21, "2027-06-30": 3.41}, "NG1"),
         ("prompt", "--as_of 2027-03-20", {"2027-03-21": 31, "2027-03-22": 30.5, "2027-03-31": 30.5}, "BOM is"),
-        ("two_hubs", "--where hub=TTF", {"2027-09-01": 36}, "2 of 4"),
+        ("two_hubs", "--where hub=TTF", {"2027-09-01": 36}, "2 of 4, and none with 'PEG'"),
         ("hourly", "", {"2027-04-01": 61.5, "2027-04-02": None}, "mean of its hours"),
         ("units", "", {"2027-04-01": 30}, "EUR/MWh"),
         ("traded_early", "", {"2027-05-01": 30.5}, "traded on 2026-10-01"),
@@ -225,7 +225,7 @@ def test_month_codes_in_their_order():
 
 
 def test_repeating_a_column_picks_either_value():
-    text = "hub,profile,product,price\nA,Base,Apr-27,30\nB,Base,May-27,29\nC,Base,Jun-27,1\nA,Peak,Jun-27,2"
+    text = "hub,profile,product,price\nA,Base,Apr-27,30\nB.,Base,May-27,29\nC,Base,Jun-27,1\nA,Peak,Jun-27,2"
     assert read(text, where=["hub=A", "hub=B", "profile=base"]).rows() == SPRING
 
 
