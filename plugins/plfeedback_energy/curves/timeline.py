@@ -190,7 +190,9 @@ class Timeline:
         whole_months = self._holds(first, second, lambda a, b: a.start.day == 1 and b.end == months_from(b.end).end)
         if not self.frame.first(Role.TRADED) and not (whole_months and not date_role(second.heading)):
             for one, other in ((first, second), (second, first)):
-                delivers = other is start or date_role(other.heading) == Role.DELIVERY
+                delivers = (
+                    other is start or date_role(other.heading) == Role.DELIVERY or words(other.heading) == "month"
+                )
                 constant = len(set(self.times[one])) == 1 < len(set(self.times[other]))
                 early = before(one, other, 0.5) and (self._repeats(one) or delivers)
                 if end is None and one is not start and (early or (one is second and constant)):

@@ -204,6 +204,10 @@ def test_products_in_rows_and_trade_dates_in_columns():
     assert read("product,2027-03-24,2027-03-25\nApr-27,1,30\nMay-27,2,29", as_of=date(2027, 3, 25)).rows() == SPRING
 
 
+def test_a_date_before_a_month_is_its_trade_date():
+    assert read("date,month,price\n2027-03-24,2027-04-01,30").trade_date == date(2027, 3, 24)
+
+
 def test_months_in_columns_beside_a_year():
     curve = read("Year,Apr,May,Jun\n2026,,,5\n2027,30,29,")
     assert curve.rows() == [["2026-06-01", "2026-06-30", 5], *SPRING]
