@@ -89,11 +89,11 @@ CLOCK = (
 )
 TIME = re.compile(rf"(?:t|,? +){CLOCK}$", re.ASCII)
 _NUMERIC_DATE = re.compile(r"(\d{1,4}) ?([-/. ]) ?(\d\d?) ?\2 ?(\d{1,4})", re.ASCII)
-_SERIAL_ZERO = date(1899, 12, 30)
+_SERIAL_ZERO = datetime(1899, 12, 30)
 _SERIALS = range(25_569, 73_051)  # 1970 to 2099.
 
 
-@lru_cache(maxsize=65_536)
+@lru_cache(maxsize=262_144)  # Years of quarter hours, each of which is looked at several times.
 def parse_label(cell: Cell) -> Label | None:
     """The time that a cell names, if it cannot be taken for a price."""
     text = _text(cell)
@@ -101,6 +101,8 @@ def parse_label(cell: Cell) -> Label | None:
         return None
     if (ticker := parse_ticker(cell)) and ticker.month and len(ticker.number) > 1:
         return _months(ticker.number, ticker.month, 1)
+    if (both := re.fullmatch(r"(\w+) \((.+)\)", str(cell))) and parse_ticker(both[1]):  # NGV27 (Oct '27).
+        return label if (label := parse_label(both[1])) == parse_label(both[2]) else None
     if prefix := _PREFIX.match(text):
         text = text[prefix.end() :]
     text = TIME.sub("", text)
@@ -127,17 +129,21 @@ def parse_numeric_label(cell: Cell) -> date | Period | None:
     text = _text(cell)
     if match := re.fullmatch(r"(?P<y>\d{4})(?P<m>\d\d)", text) or re.fullmatch(r"(?P<m>\d\d)\.(?P<y>\d{4})", text):
         return _months(match["y"], int(match["m"]), 1)
-    if re.fullmatch(r"\d{4}", text):
-        return _months(text, 1, 12)
-    if (match := re.fullmatch(r"(\d{5})([.,]0+|[.,]25)?", text)) and int(match[1]) in _SERIALS:
-        return _SERIAL_ZERO + timedelta(int(match[1]))
-    return datetime.fromtimestamp(seconds, UTC).date() if (seconds := epoch_time(cell)) else None
+    if re.fullmatch(r"\d{4}(\.0)?", text):
+        return _months(text[:4], 1, 12)
+    return moment.date() if (moment := counted_time(cell)) else None
 
 
-def epoch_time(cell: Cell) -> int | None:
-    """The seconds of a Unix time, which may be written in milliseconds."""
-    match = re.fullmatch(r"([1-3]\d{8}0)(000)?", _text(cell), re.ASCII)
-    return int(match[1]) if match else None
+def counted_time(cell: Cell) -> datetime | None:
+    """A spreadsheet's day count that falls on a quarter of an hour, or a Unix time, which is in UTC."""
+    text = _text(cell)
+    if match := re.fullmatch(r"([1-3]\d{8}0)(000)?", text, re.ASCII):
+        return datetime.fromtimestamp(int(match[1]), UTC)
+    if re.fullmatch(r"\d{5}([.,]\d+)?", text, re.ASCII) and int(text[:5]) in _SERIALS:
+        quarters = 96 * float(text.replace(",", "."))
+        if abs(quarters - round(quarters)) < 0.006:  # Four decimals are enough.
+            return _SERIAL_ZERO + timedelta(minutes=15 * round(quarters))
+    return None
 
 
 @lru_cache(maxsize=65_536)
@@ -161,6 +167,7 @@ def span(time: date | Period) -> Period:
     return time if isinstance(time, Period) else Period(time, time)
 
 
+@lru_cache(maxsize=65_536)
 def months_from(day: date, ahead: int = 0, length: int = 1) -> Period:
     """`length` whole months, starting `ahead` months after the month of `day`."""
     first = 12 * day.year + day.month - 1 + ahead

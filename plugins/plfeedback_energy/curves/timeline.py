@@ -6,16 +6,17 @@ from datetime import date, timedelta
 from plfeedback import InputError
 from plfeedback_energy.curves.clock import has_clock, says_utc
 from plfeedback_energy.curves.dates import Time
-from plfeedback_energy.curves.frame import Column, Frame, Role, listing
+from plfeedback_energy.curves.frame import Column, Frame, Role, listing, role_flag
 from plfeedback_energy.curves.headings import date_role
 from plfeedback_energy.curves.labels import Period, months_from, parse_label, span
-from plfeedback_energy.curves.roles import role_flag
 from plfeedback_energy.curves.spacing import look_like_expiries
 from plfeedback_energy.curves.table import words
 from plfeedback_energy.curves.tenors import Tenor
+from plfeedback_energy.curves.wide import is_forward
 
 _DELIVERS = (Role.DELIVERY, Role.START, Role.END)
 _FIXED = (date, Period)
+_LEFT_OUT = "The dates in column {} were left out. --role gives them a use."
 
 
 class Timeline:
@@ -26,7 +27,7 @@ class Timeline:
 
     def assign(self) -> None:
         self._set_aside()
-        for role in (Role.TRADED, Role.START, Role.END):
+        for role in (Role.TRADED,) if self.frame.first(Role.DELIVERY) else (Role.TRADED, Role.START, Role.END):
             headed = [column for column in self.free if date_role(column.heading) == role]
             if headed and not self.frame.first(role) and (len(self.free) > 1 or self.frame.first(*_DELIVERS)):
                 headed[0].role = role
@@ -45,7 +46,7 @@ class Timeline:
 
     def _leave_out(self, column: Column, named: bool = True) -> None:
         if named:
-            self.frame.table.notes.append(f"The dates in column {column.name} were left out. --role gives them a use.")
+            self.frame.table.notes.append(_LEFT_OUT.format(column.name))
         del self.times[column]
 
     def _set_aside(self) -> None:
@@ -61,7 +62,9 @@ class Timeline:
                     self.frame.table.notes.append(
                         f"The products in column {column.name} were read as delivery periods."
                     )
-            elif len(self.free) > 1 and (role == Role.IGNORED or self._has_local_twin(column)):
+            elif sum(other.number > 0 for other in self.free) > 1 and (
+                role == Role.IGNORED or self._has_local_twin(column)
+            ):
                 self._leave_out(column, named=False)
 
     def _may_deliver(self, column: Column) -> bool:
@@ -97,7 +100,8 @@ class Timeline:
         if days.role == Role.TRADED:
             return several or (len(set(self.times[days])) == 1 and Tenor("spot") not in self.times[tenors])
         shared = len(set(days.cells)) < len(days.cells) and self._all(days, date)
-        return several and shared and days.role is None and date_role(days.heading) not in _DELIVERS
+        forward = all(map(is_forward, map(str, set(tenors.cells))))
+        return several and shared and days.role is None and (forward or date_role(days.heading) not in _DELIVERS)
 
     def _is_tag(self, column: Column, other: Column, headed: bool, alone: bool) -> bool:
         if other.role == Role.END or (other.role == Role.TRADED and (headed or self._all(column, date))):
@@ -108,15 +112,18 @@ class Timeline:
             return False
         # Columns of years and months often stand beside the dates that they were worked out from.
         derived = column.joined or not column.share(parse_label)
-        if derived and not headed and len(set(other.cells)) == len(other.cells) > 2:
-            return True
+        daily = derived and not headed and self._all(other, date) and len(set(other.cells)) == len(other.cells) > 2
         if not self._holds(other, column, lambda inner, outer: outer.start <= inner.start and inner.end <= outer.end):
-            return False
+            if daily:
+                self.frame.table.notes.append(_LEFT_OUT.format(column.name))
+            return daily
         if other.role == Role.TRADED:
             return derived or not alone
         # Either each day is tagged with its month, or each product with its first day.
         finer = len(set(self.times[other])) > len(set(self.times[column]))
-        return finer or self._all(other, Period) or not column.share(parse_label)
+        if not headed and date_role(other.heading) == Role.DELIVERY:
+            finer = finer or not self._holds(other, column, lambda day, period: day.start == period.start, 0.5)
+        return daily or finer or self._all(other, Period) or not column.share(parse_label)
 
     def _place_headings(self, axis: Column) -> None:
         """The headings of a wide table are deliveries, unless its rows are."""
@@ -147,6 +154,8 @@ class Timeline:
             column.role = None
         if len(left) == 1:
             self._place_only(left[0])
+        elif len(days) == len(products) == 1 and self._all(products[0], Tenor):
+            days[0].role, products[0].role = Role.TRADED, Role.DELIVERY
         elif len(products) == 1 and (len(days) == 1 or not self._bound_periods(*days[:2])):
             products[0].role = Role.DELIVERY
         elif len(pair := days if len(days) > 1 else products) == 2:
@@ -156,7 +165,7 @@ class Timeline:
 
     def _place_only(self, column: Column) -> None:
         """The one column left gives the delivery, unless it holds the trade dates that go with the expiries."""
-        table, expiry, role = self.frame.table, self.frame.first(Role.EXPIRY), date_role(column.heading)
+        table, expiry, role = self.frame.table, self.frame.first(Role.EXPIRY), column.role or date_role(column.heading)
         column.role = Role.DELIVERY
         if expiry and self._all(column, date) and role not in _DELIVERS and not self.frame.first(Role.TRADED):
             early = self._holds(column, expiry, lambda day, last: day.start <= last.start)
@@ -171,7 +180,8 @@ class Timeline:
             table.notes.append(f"Column {column.name} has the only dates, so each was read as a day of delivery.")
 
     def _bound_periods(self, first: Column, second: Column) -> bool:
-        return self._holds(first, second, lambda a, b: a.start <= b.start) and not self._repeats(first)
+        dates_trades = self._repeats(first) and not self.frame.first(Role.TRADED)
+        return self._holds(first, second, lambda a, b: a.start <= b.start) and not dates_trades
 
     def _place_pair(self, first: Column, second: Column, start: Column | None, end: Column | None) -> None:
         def before(one: Column, other: Column, share: float = 1) -> bool:
@@ -180,7 +190,9 @@ class Timeline:
         whole_months = self._holds(first, second, lambda a, b: a.start.day == 1 and b.end == months_from(b.end).end)
         if not self.frame.first(Role.TRADED) and not (whole_months and not date_role(second.heading)):
             for one, other in ((first, second), (second, first)):
-                delivers = other is start or date_role(other.heading) == Role.DELIVERY
+                delivers = (
+                    other is start or date_role(other.heading) == Role.DELIVERY or words(other.heading) == "month"
+                )
                 constant = len(set(self.times[one])) == 1 < len(set(self.times[other]))
                 early = before(one, other, 0.5) and (self._repeats(one) or delivers)
                 if end is None and one is not start and (early or (one is second and constant)):
@@ -189,7 +201,7 @@ class Timeline:
         if not before(first, second) and second is not end:
             raise self._unclear()
         first.role, second.role = Role.START, Role.END
-        if first.heading and start is None and end is None:
+        if first.heading and not (start and end):
             self.frame.table.notes.append(
                 f"Columns {listing([first, second])} were read as the start and the end of delivery. See --role."
             )
@@ -203,12 +215,11 @@ class Timeline:
                 # A contract still trades while it is in delivery.
                 in_time = self._holds(column, delivery, lambda day, time: day.start <= time.end, 0.5)
                 starts = self._holds(column, self.frame.first(Role.START) or delivery, lambda a, b: a.start == b.start)
-                relative = self._all(delivery, Tenor)
-                if repeats and (relative or (in_time and not starts)) and date_role(column.heading) not in _DELIVERS:
+                if repeats and in_time and not starts and date_role(column.heading) not in _DELIVERS:
                     column.role = Role.TRADED
                     continue
             agrees = delivery is not None and self._holds(
-                column, self.frame.first(Role.START) or delivery, lambda a, b: a.start <= b.end and b.start <= a.end
+                column, self.frame.first(Role.START) or delivery, lambda a, b: a.start == b.start or a.end == b.end
             )
             self._leave_out(column, named=not agrees)
 
