@@ -23,7 +23,7 @@ _ROUNDED = set(
     sigmoid atan atan2 hypot erf erfc logaddexp lerp addcmul addcdiv softplus silu gelu elu mm addmm bmm mv dot sum
     mean prod cumsum cumprod var std logsumexp linalg_vector_norm softmax log_softmax lgamma linalg_det""".split()
 )
-_SATURATING = ("tanh", "sigmoid", "erf")
+_SATURATING = ("tanh", "sigmoid", "erf", "sin", "cos")
 _LAST_BITS = 2
 """A perturbed result moves by up to this many units in its last place."""
 _SPREADS = 4
@@ -50,6 +50,9 @@ class _Perturbed(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         name = func.overloadpacket.__name__.strip("_").removesuffix("_data").removesuffix("_backward")
+        if name in ("sinh", "cosh") and result.isinf().any():
+            # From 88.7 to 89.4, PyTorch's vector code overflows, and its scalar code gives the right, finite result.
+            result.copy_(getattr(args[0].double(), name)())
         if name in _ROUNDED and isinstance(result, Tensor) and result.dtype == torch.float32:
             values = result.detach().numpy()
             bits = values.view(np.int32)

@@ -77,7 +77,7 @@ def value(args: list[str]) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="plfeedback value", description=value.__doc__, allow_abbrev=False)
     parser.add_argument("contract", type=Path, help="a YAML file of terms")
-    parser.add_argument("curve", type=Path, help="a CSV, TSV or xlsx file of forward prices")
+    parser.add_argument("curve", type=Path, help="a CSV, TSV, xlsx or xls file of forward prices")
     parser.add_argument("--json", action="store_true", help="print JSON alone")
     parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
     parser.add_argument("--iterations", type=int, metavar="N", help="how long to train (default: 1500)")
