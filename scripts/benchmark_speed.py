@@ -49,7 +49,7 @@ def make_case(name):
     case |= {"shift": policy.input_shift.numpy(), "gain": policy.input_gain.numpy(), "unit": policy.output_unit.numpy()}
     if name == "storage":
         elapsed, model, dt = np.arange(365)[:, None] / 365, problem.model, problem.grid.dt
-        rates = problem.reach.injection.volumes[0], problem.reach.withdrawal.volumes[0]
+        rates = problem.deal.move_range[1], -problem.deal.move_range[0]
         tables = {
             "time": np.hstack([2 * elapsed - 1, np.cos(np.pi * elapsed * np.arange(1, policy.cosines + 1))]),
             "forward": problem.forwards,
