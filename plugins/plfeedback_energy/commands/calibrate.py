@@ -45,7 +45,9 @@ def calibrate(args: list[str]) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="plfeedback calibrate", description=calibrate.__doc__, allow_abbrev=False)
-    parser.add_argument("file", type=Path, help="a CSV, TSV, xlsx or xls file of curves by trade date, or of spot prices")
+    parser.add_argument(
+        "file", type=Path, help="a CSV, TSV, xlsx or xls file of curves by trade date, or of spot prices"
+    )
     parser.add_argument("--json", action="store_true", help="print JSON in place of the model block")
     parser.add_argument("--plot", type=_image, metavar="PATH", help="a png, svg or pdf file (default: ./NAME_fit.png)")
     parser.add_argument("--since", type=iso_date, metavar="DATE", help="the first date to use")

@@ -22,7 +22,10 @@ def curve(args: list[str]) -> None:
 
     forward = read_curve(parsed.file, **file_options(parsed))
     days = sorted(forward.daily)
-    extent, roles = f"Read {len(days):,} days, from {days[0]} to {days[-1]}.", [f"  {role}" for role in forward.roles]
+    extent, roles = (
+        f"Read {len(days):,} day{'s' * (len(days) > 1)}, from {days[0]} to {days[-1]}.",
+        [f"  {role}" for role in forward.roles],
+    )
     print(extent, "Columns:", *roles, *forward.notes, sep="\n", file=sys.stderr)
     if forward.unit:
         print(

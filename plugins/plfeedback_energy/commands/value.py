@@ -24,10 +24,11 @@ def value(args: list[str]) -> None:
 
     # Mistakes in the files show before torch is imported.
     contract, _, doubts = read_contract(parsed.contract)
-    curve, about_curve = for_contract(read_curve(parsed.curve, **file_options(parsed)), contract)
+    with warnings.catch_warnings(record=True, action="always", category=PLFeedbackWarning) as caught:
+        curve, about_curve = for_contract(read_curve(parsed.curve, **file_options(parsed)), contract)
     for note in curve.notes:
         _tell(note)
-    doubts += about_curve
+    doubts += [*(str(each.message) for each in caught), *about_curve]
     for doubt in doubts:
         warnings.warn(doubt, PLFeedbackWarning, stacklevel=1)
 

@@ -71,7 +71,7 @@ def check_one_market(frame: Frame, intraday: bool) -> None:
         if (
             column.role is None
             and len(values) > 1
-            and column.share(is_number) < 0.5
+            and column.share(_is_quote) < 0.5
             and not all(map(_is_descriptive, values))
         ):
             frame.table.notes.append(
@@ -79,6 +79,11 @@ def check_one_market(frame: Frame, intraday: bool) -> None:
                 f"one, as with {flag_for('where', column, values[0])}."
             )
             frame.mixed.append(frame.table.notes[-1])
+
+
+def _is_quote(cell: Cell) -> bool:
+    """A number, which an exchange may mark as an ask or a bid, as in 3.150B."""
+    return is_number(cell) or re.fullmatch(r"\d*\.\d+[AB]", as_text(cell)) is not None
 
 
 def check_agrees(frame: Frame, time: object, first: tuple[int, float], second: tuple[int, float]) -> None:
