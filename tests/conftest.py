@@ -33,3 +33,5 @@ def _interruptible():
 def _fewer_paths(monkeypatch):
     """Every run ends with an evaluation, and few tests need a million paths for it."""
     monkeypatch.setattr("plfeedback.analysis.replicates._MOST_BY_DEFAULT", 1 << 17)
+    monkeypatch.setattr("plfeedback.analysis.replicates._NUMBERS_FAST", 1 << 23)
+    monkeypatch.setattr("plfeedback.analysis.replicates._NUMBERS_EAGER", 1 << 21)

@@ -21,6 +21,7 @@ class Exhibit:
         figure: A matplotlib figure.
         table: Columns of equal length, by heading. Cells are numbers, text or `None`.
         leads: Show it with the answer, before the error budget.
+        answer: A better result than the trained policy's, to head a run's report. The policy's value then follows it.
 
     Example:
         >>> from plfeedback import Exhibit
@@ -34,3 +35,4 @@ class Exhibit:
     figure: Figure | None = None
     table: Mapping[str, Sequence[Any]] | None = None
     leads: bool = False
+    answer: str = ""

@@ -72,15 +72,22 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
         "policy_map": lambda: run_figures.policy_map(solution, paths),
         "distribution": lambda: run_figures.distribution(problem, paths),
     }
+    exhibits = _merged(stock, _own(problem, "exhibits", solution, notes))
+    answers = [exhibit.answer for exhibit in exhibits if exhibit.answer]
     return Page(
         title=_name(problem),
-        heading=value_heading(problem) + _start(budget),
-        answer=str(budget.value),
+        heading=value_heading(problem) + ("" if answers else _start(budget)),
+        answer=answers[0] if answers else str(budget.value),
         details=[
+            *(
+                [f"The error budget is of the trained policy, whose value{_start(budget)} is {budget.value}."]
+                if answers
+                else []
+            ),
             sample_line(budget.value, solution.settings.scheme, solution.iterations),
             f"The policy's measured Lipschitz constant in the state is {lipschitz_constant(solution):,.4g}.",
         ],
-        exhibits=_merged(stock, _own(problem, "exhibits", solution, notes)),
+        exhibits=exhibits,
         notes=notes,
         command=f"plfeedback fit --config {RUN_MARKER}",
         config=(folder.path / RUN_MARKER).read_text(encoding="utf-8"),

@@ -1,5 +1,6 @@
 """How much must still be injected to meet the later terms. `max_cycles` has to leave that much."""
 
+from decimal import ROUND_UP, Context
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,13 @@ class Cycles:
         outside, needs = np.maximum(low - levels, levels - high).clip(min=0), base + slope * (knee - levels).clip(min=0)
         return np.where(outside <= outside.min(0) + self._reach.slack, needs, np.inf).min(0)
 
+    def admit(self, levels: Array) -> None:
+        """Allow a schedule that meets every term, even where a chord would not."""
+        moves = levels[1:] - levels[:-1] * [step.kept for step in self._reach.at]
+        to_come = np.append(np.cumsum(moves.clip(min=0)[::-1])[::-1], 0.0)
+        for needs, level, need in zip(self.needs, levels.tolist(), to_come.tolist(), strict=True):
+            needs.append(Need(level, level, need, level, 1.0))
+
     def _before(self, n: int, need: Need) -> list[Need]:
         kept, found = self._reach.at[n].kept, []
         for low, high in self._reach.predecessors(n, [(need.low, need.high)]):
@@ -105,8 +113,8 @@ class Cycles:
             if injected > self.budget + self._slack and 0 < reach.floors[n].level >= levels[n] - self._slack:
                 break
         term = reach.floors[n].term if reach.floors[n].level else reach.ceilings[n].term
-        extra = (least - self.budget) / reach.terms.capacity
+        extra = Context(prec=4, rounding=ROUND_UP).create_decimal(f"{(least - self.budget) / reach.terms.capacity:.9g}")
         return (
             f"max_cycles allows injections of {self.budget:,.10g}, which run out before {term} is met on "
-            f"{reach.day(n)}. The terms need {least:,.7g} in all. Raise max_cycles by {extra:.4g}, or ease {term}."
+            f"{reach.day(n)}. The terms need {least:,.7g} in all. Raise max_cycles by {float(extra):g}, or ease {term}."
         )

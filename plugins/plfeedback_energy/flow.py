@@ -19,6 +19,7 @@ from plfeedback_energy.curves import ForwardCurve, read_curve
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.models.factors import DAYS_A_YEAR
 from plfeedback_energy.moves import Moves, nearest_level
+from plfeedback_energy.valuation.intrinsic import best_schedule
 
 if TYPE_CHECKING:
     from plfeedback import Solution
@@ -59,7 +60,7 @@ class Flow(DiscreteProblem):
         quiet: bool = False,
     ) -> tuple[Contract, list[float], str]:
         """The constructor's arguments, from a user's files. `quiet` keeps the curve reader's decisions unsaid."""
-        terms, source, doubts = read_contract(contract)
+        terms, source, doubts, self._stored_terms = read_contract(contract)
         if terms.kind != kind:
             raise InputError(f"{source} is a {terms.kind} contract, not a {kind}. Use the problem {terms.kind}.")
         read = ForwardCurve.from_rows(curve) if isinstance(curve, list) else read_curve(Path(curve))
@@ -73,6 +74,8 @@ class Flow(DiscreteProblem):
         deal = self.deal = Deal(self.contract, self.daily_forwards, steps, self._source)
         self.time_steps, self.grid = steps, TimeGrid(float(deal.times[0]), float(deal.times[-1]), steps)
         self.reachable, self.viable = deal.reachable, deal.viable
+        if deal.cycles and not deal.model.noise_dim and (deal.kept < 1).any():
+            deal.cycles.admit(best_schedule(deal).levels)
         self.allowance, self.controls = Allowance(deal), Box(*deal.move_range)
         self._decay, self._loadings = deal.model.decays(deal.dt)[0].item(), torch.tensor(deal.model.loadings(deal.dt))
         self.forwards, self._gas_values, self._exposures = map(
@@ -82,7 +85,7 @@ class Flow(DiscreteProblem):
         self._cash, self._has_spread = torch.tensor(np.column_stack(cash)), deal.has_spread
 
     def arguments(self) -> dict[str, Any]:
-        return {"contract": self.contract.plain(), "curve": self.curve.rows()}
+        return {"contract": self._stored_terms, "curve": self.curve.rows()}
 
     @property
     def scales_with_prices(self) -> bool:

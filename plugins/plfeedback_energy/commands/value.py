@@ -5,13 +5,18 @@ import json
 import math
 import sys
 import warnings
-from collections.abc import Iterable
 from contextlib import redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from plfeedback import InputError, PLFeedbackWarning
 from plfeedback_energy.commands.file_flags import add_file_flags, file_options
+
+if TYPE_CHECKING:
+    from plfeedback_energy.contracts.base import Units
+    from plfeedback_energy.curves import ForwardCurve
+    from plfeedback_energy.deal import Deal
 
 
 def value(args: list[str]) -> None:
@@ -23,10 +28,10 @@ def value(args: list[str]) -> None:
     from plfeedback_energy.curves import read_curve
 
     # Mistakes in the files show before torch is imported.
-    contract, _, doubts = read_contract(parsed.contract)
+    contract, _, doubts, _ = read_contract(parsed.contract)
     with warnings.catch_warnings(record=True, action="always", category=PLFeedbackWarning) as caught:
         curve, about_curve = for_contract(read_curve(parsed.curve, **file_options(parsed)), contract)
-    for note in curve.notes:
+    for note in filter(None, [*curve.notes, _units(curve, contract.units)]):
         _tell(note)
     doubts += [*(str(each.message) for each in caught), *about_curve]
     for doubt in doubts:
@@ -59,9 +64,7 @@ def value(args: list[str]) -> None:
         valuation.save(solution)
         stages.discard()
         schedule = solution.run_dir / "intrinsic_schedule.csv"
-        moves, deal = valuation.intrinsic_schedule, problem.deal
-        header = f"date,{contract.words.level},{contract.words.move}".lower()
-        write_atomically(schedule, _as_csv(header, moves, deal.levels_of(list(moves.values())), deal.capacity))
+        write_atomically(schedule, _as_csv(problem.deal, valuation.intrinsic_schedule))
         _tell("Writing the report.")
         page = report(solution)
 
@@ -71,7 +74,7 @@ def value(args: list[str]) -> None:
         places = {"units": contract.units.model_dump(), "run": str(solution.run_dir), "report": str(page)}
         print(json.dumps(asdict(valuation) | places))
     else:
-        print(summary(valuation, deal))
+        print(summary(valuation, problem.deal))
         print(f"\nRun: {solution.run_dir}\nReport: {page}\nIntrinsic schedule: {schedule}")
 
 
@@ -92,9 +95,18 @@ def _tell(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-def _as_csv(header: str, moves: dict[str, float], levels: Iterable[float], capacity: float) -> str:
-    # Fewer digits than the moves have, so that their rounding leaves nothing in an empty store.
-    digits = 8 - math.ceil(math.log10(capacity))
-    levels = (round(level, digits) + 0.0 for level in levels)
+def _units(curve: "ForwardCurve", units: "Units") -> str | None:
+    """What is assumed where only one side states its units."""
+    if not curve.unit and (units.currency or units.volume):
+        return f"{curve.source} states no unit, so its prices are taken to be in the contract's units."
+    if curve.unit and not (units.currency and units.volume):
+        return f"The contract's units are not both stated, so it is taken to be in those of the curve: {curve.unit}."
+    return None
+
+
+def _as_csv(deal: "Deal", moves: dict[str, float]) -> str:
+    # Enough digits to show a level that stops a billionth of the capacity short of a step, and none of rounding.
+    digits, words = 10 - math.ceil(math.log10(deal.capacity)), deal.contract.words
+    levels = deal.levels_of(list(moves.values())).round(digits) + 0.0
     rows = [f"{day},{level:.12g},{move:.12g}\n" for (day, move), level in zip(moves.items(), levels, strict=False)]
-    return "".join([f"{header}\n", *rows])
+    return "".join([f"date,{words.level},{words.move}\n".lower(), *rows])

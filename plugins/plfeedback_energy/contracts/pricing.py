@@ -53,12 +53,14 @@ def _about_shape(curve: ForwardCurve, contract: Contract) -> str | None:
 
 
 def _about_scale(contract: Contract, prices: list[float]) -> list[str]:
-    """A strike or a final value that is out of scale with the curve is usually in another unit."""
+    """Money that is out of scale with the curve is usually in another unit."""
     typical = sum(map(abs, prices)) / len(prices)
-    amounts = {name: abs(getattr(contract, name, 0)) for name in ("strike", "final_value")}
+    # The least and the most that are usual, as multiples of the price.
+    usual = dict.fromkeys(("strike", "final_value"), (1 / 30, 30.0))
+    usual |= {"injection_cost": (0.0, 1.0), "withdrawal_cost": (0.0, 1.0), "inventory_cost": (0.0, 0.1)}
     return [
         f"{name} is {amount:,.10g}, but the curve's prices are about {typical:,.4g}. Give it as money for one unit, "
         "in the contract's currency and volume."
-        for name, amount in amounts.items()
-        if amount and typical and not typical / 30 < amount < typical * 30
+        for name, (least, most) in usual.items()
+        if (amount := abs(getattr(contract, name, 0))) and typical and not least < amount / typical < most
     ]

@@ -1,5 +1,6 @@
 """Reads a contract of either kind, from a YAML file or from a dictionary."""
 
+import json
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +26,8 @@ class Reading(NamedTuple):
     """Names the contract in messages."""
     doubts: list[str]
     """What is allowed, but may not be what was meant."""
+    stored: dict[str, Any]
+    """Plain data that gives the same contract, and no new doubt."""
 
 
 def read_contract(given: str | Path | dict[str, Any]) -> Reading:
@@ -40,9 +43,10 @@ def read_contract(given: str | Path | dict[str, Any]) -> Reading:
     # A stored run holds its contract as a dictionary, and must open whatever that says.
     if fractions and not isinstance(given, dict):
         raise InputError("\n".join(f"{source}: {each}" for each in fractions))
-    return Reading(
-        contract, source, blanks + [f"{source}: {each}" for each in fractions + doubts_about(contract, terms)]
-    )
+    doubts = blanks + [f"{source}: {each}" for each in fractions + doubts_about(contract, terms)]
+    # Percent signs settle doubts, so terms that have them are kept as they were written.
+    text = json.dumps(terms, default=str)
+    return Reading(contract, source, doubts, json.loads(text) if '%"' in text else contract.plain())
 
 
 def _read_file(path: Path) -> tuple[dict[str, Any], list[str]]:

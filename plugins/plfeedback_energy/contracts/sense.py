@@ -1,10 +1,12 @@
 """Terms that are valid, but unlikely to be what their author meant."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 from plfeedback_energy.contracts.base import Contract
 from plfeedback_energy.contracts.storage import Period, StorageContract
+from plfeedback_energy.contracts.swing import SwingContract
 from plfeedback_energy.terms import percentage
 
 # Shares from which a number is more likely a percentage that lacks its sign.
@@ -12,6 +14,7 @@ _HIGH_SHARES = {"injection_fuel": 0.15, "withdrawal_fuel": 0.15, "inventory_loss
 _HIGH_INTEREST, _HIGH_LONG_VOL = 0.25, 3.0
 _LARGE_STORE = 100
 _SLOW_DAYS = 10_000
+_VOLUMES = "capacity initial_inventory final_inventory injection withdrawal daily_max total_min total_max".split()
 
 
 def fractions_in(contract: Contract, written: dict[str, Any]) -> list[str]:
@@ -29,6 +32,16 @@ def fractions_in(contract: Contract, written: dict[str, Any]) -> list[str]:
 def doubts_about(contract: Contract, written: dict[str, Any]) -> list[str]:
     """Each doubt, with its remedy. `written` shows which numbers had a % sign."""
     doubts = list(_about_money(contract, written))
+    doubts += [
+        f"{name} is {text}, which is read as {float(text):g}. If the point groups thousands, leave it out."
+        for name in _VOLUMES
+        if isinstance(text := written.get(name), str) and re.fullmatch(r"[1-9]\d{0,2}\.\d00", text)
+    ]
+    if isinstance(contract, SwingContract):
+        for low, high in (("daily_min", "daily_max"), ("total_min", "total_max")):
+            least, most = getattr(contract, low), getattr(contract, high) or contract.daily_max
+            if most >= _LARGE_STORE and _are_fractions([least]):
+                doubts.append(f"{low} is a volume of {least:g}, not a share of {high}. For a share, give its volume.")
     if isinstance(contract, StorageContract):
         doubts += _about_levels(contract, written)
         doubts += _about_daily_terms(contract, contract, written, "")

@@ -202,8 +202,10 @@ class StorageContract(Contract):
                 f"Give the inventory at the start of {self.valued_on} as initial_inventory"
             )
         if self.injected_so_far is not None:
-            if self.max_cycles is None or (self.injected_so_far and not self.is_under_way):
-                raise ValueError("injected_so_far counts against max_cycles in a contract under way. Remove it")
+            if self.max_cycles is None:
+                raise ValueError("injected_so_far counts against max_cycles, which is missing. Add that, or remove it")
+            if self.injected_so_far and not self.is_under_way:
+                raise ValueError("injected_so_far needs a valuation_date after start. Correct that, or remove it")
             if self.injected_so_far > (most := self.max_cycles * self.capacity):
                 raise ValueError(
                     f"injected_so_far ({self.injected_so_far:,.10g}) is above the {most:,.10g} that max_cycles "

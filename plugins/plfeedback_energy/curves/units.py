@@ -86,7 +86,7 @@ class Unit(NamedTuple):
 @lru_cache(maxsize=4096)
 def find_unit(text: str) -> Unit:
     """The unit that a heading, a title or a cell mentions."""
-    text = text[:300].replace("_", " ")
+    text = re.sub(r"(?i)(?<![a-z])ppth?(?![a-z])", "p/therm", text[:300].replace("_", " "))
     for match in (*_FULL.finditer(text), *_UNKNOWN_VOLUME.finditer(text)):
         # A lone letter is a currency only in front of a real unit: "p/th" is one, "P/L" and "CT" are not.
         lone = match[1].lower() in ("p", "c")

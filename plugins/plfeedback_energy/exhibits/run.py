@@ -31,7 +31,7 @@ from plfeedback_energy.valuation.intrinsic import best_schedule
 from plfeedback_energy.valuation.policies import deal_of, decisions, fresh_sample
 from plfeedback_energy.valuation.result import Valuation
 from plfeedback_energy.valuation.sample import Sample
-from plfeedback_energy.valuation.wording import PER_POINT, first_action, labelled, range_of_optimum
+from plfeedback_energy.valuation.wording import PER_POINT, first_action, labelled, of_the_grid, range_of_optimum
 
 if TYPE_CHECKING:
     from plfeedback import Solution
@@ -80,6 +80,7 @@ def _valuation(valuation: Valuation, deal: Deal) -> Exhibit:
         caption=" ".join([range_of_optimum(valuation, deal), first_action(valuation, deal), *valuation.notes]),
         table=table | {"From": sources},
         leads=True,
+        answer=of_the_grid(valuation, deal) if valuation.policy == "grid" else "",
     )
 
 

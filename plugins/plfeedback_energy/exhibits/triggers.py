@@ -90,10 +90,20 @@ def _medians(sample: Sample) -> tuple[Array, Array]:
     return levels, surplus
 
 
+def _listed(deal: Deal) -> Indices:
+    """The steps that tables show: the first of each month, or a dozen of a short contract."""
+    firsts = np.unique(deal.months, return_index=True)[1]
+    return firsts if len(firsts) > 6 else np.arange(0, deal.steps, -(-deal.steps // 12))
+
+
 def _conditions(deal: Deal) -> str:
-    held_still = "with the other factors at zero" if deal.model.noise_dim > 1 else ""
-    parts = [part for part in (held_still, "after the median withdrawals so far" if deal.rationed else "") if part]
-    return f", {' and '.join(parts)}" if parts else ""
+    held_still = "the other factors at zero" if deal.model.noise_dim > 1 else ""
+    parts = [
+        part
+        for part in (held_still, "as much of max_cycles used as is usual for that inventory" if deal.rationed else "")
+        if part
+    ]
+    return f", with {' and '.join(parts)}" if parts else ""
 
 
 def triggers(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
@@ -110,7 +120,7 @@ def triggers(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
     axes.set_ylim(low, high)
     dated(axes)
     legend_above(figure)
-    firsts, level = np.unique(deal.months, return_index=True)[1], deal.contract.words.level
+    firsts, level = _listed(deal), deal.contract.words.level
     return Exhibit(
         name="policy_map",
         title="Trigger prices",
@@ -125,7 +135,7 @@ def triggers(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
 
 def trigger_chart(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
     """Trigger prices by date and inventory."""
-    firsts, surplus = np.unique(deal.months, return_index=True)[1], _medians(sample)[1]
+    firsts, surplus = _listed(deal), _medians(sample)[1]
     changes = [n for n in range(1, deal.steps) if deal.at[n] is not deal.at[n - 1]][:_CHART_DATES]
     steps = np.unique([*range(0, deal.steps, -(-deal.steps // _CHART_DATES)), *firsts, *changes])
     levels = np.linspace(0, deal.capacity, _CHART_LEVELS)

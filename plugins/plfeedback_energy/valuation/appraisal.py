@@ -1,6 +1,7 @@
 """Sets a learned policy among its baselines and its upper bound."""
 
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from plfeedback import PLFeedbackWarning
 from plfeedback.toolkit import mean_and_stderr
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.rates import Array
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 _WEEK = 7
 _RISK_CHUNKS = 4
 _WIDE_GAP = 0.02
+_CHOICE_PATHS = 16_384
 _LEAD = 0.001
 """The share by which the grid's policy must beat the network to be reported, since only the network exports."""
 
@@ -59,7 +62,7 @@ def appraise(solution: "Solution", stages: Stages, doubts: Sequence[str] = ()) -
     intrinsic, sample, period = _intrinsic(deal, stages), fresh_sample(solution), _rolling_period(deal)
     shared = sample.first(min(128, max(32, 20_000_000 // deal.steps**2)))
     if deal.model.noise_dim:
-        paired = _paired(deal, shared, _rolled(deal, shared, period, stages), stages)
+        paired = _paired(solution, shared, _rolled(deal, shared, period, stages), stages)
         ceiling = _interval(paired.bound, shared)[1]
     else:
         ceiling, nothing = intrinsic.value + intrinsic.gap, Mean(0.0, 0.0)
@@ -67,7 +70,7 @@ def appraise(solution: "Solution", stages: Stages, doubts: Sequence[str] = ()) -
 
     policy: PolicyName = "network"
     value, gain, (low, high) = Mean(estimate.value, estimate.stderr), paired.network_gain, estimate.interval()
-    if paired.lead.value > max(_LEAD * abs(paired.grid_value), 2 * paired.lead.stderr):
+    if paired.lead.value > max(_LEAD * abs(paired.grid_value), paired.lead.stderr):
         stages.announce("Following the grid's policy, which beats the network.")
         policy, gain, sample = "grid", paired.grid_gain, fresh_sample(solution, "grid")
         value = mean_of(grid_of(deal).steadied([sample])[0])
@@ -76,6 +79,9 @@ def appraise(solution: "Solution", stages: Stages, doubts: Sequence[str] = ()) -
         stages.announce("Differentiating the simulation.")
     deltas, sensitivities, risk_paths = _risks(solution, sample, policy)
 
+    notes = _notes(deal, (low, high), intrinsic, ceiling)
+    if value.value - estimate.value > _WIDE_GAP * abs(value.value):
+        notes.append(f"The network, which `export` writes, is worth only {estimate.value:,.6g}. Do not trade on it.")
     floor, about = max(low, intrinsic.value), "" if policy == "network" else "About the network: "
     return Valuation(
         value=value.value,
@@ -107,7 +113,7 @@ def appraise(solution: "Solution", stages: Stages, doubts: Sequence[str] = ()) -
         sensitivities_stderr={name: mean.stderr for name, mean in sensitivities.items()},
         risk_paths=risk_paths,
         intrinsic_schedule=dict(zip(map(str, deal.days), _tidy(deal.moves_of(intrinsic.levels), deal), strict=True)),
-        notes=[*doubts, *(about + note for note in solution.notes), *_notes(deal, high, intrinsic, paired.bound)],
+        notes=[*doubts, *(about + note for note in solution.notes), *notes],
     )
 
 
@@ -116,17 +122,16 @@ def _interval(mean: Mean, sample: Sample) -> tuple[float, float]:
     return mean.value - half, mean.value + half
 
 
-def _notes(deal: Deal, most: float, intrinsic: Intrinsic, bound: Mean) -> list[str]:
-    """`most` is the high end of the value's interval."""
+def _notes(deal: Deal, interval: tuple[float, float], intrinsic: Intrinsic, ceiling: float) -> list[str]:
     notes, dust = [], 1e-8 * deal.capacity * float(np.abs(deal.forwards).max())
     if intrinsic.gap:
         notes.append(f"The intrinsic schedule is not proven best: another may give up to {intrinsic.gap:,.6g} more.")
-    if most < intrinsic.value - 1e-5 * abs(intrinsic.value) - dust:
+    if interval[1] < intrinsic.value - 1e-5 * abs(intrinsic.value) - dust:
         notes.append("The policy is worth less than the intrinsic schedule. Follow that, or raise --iterations.")
-    elif bound.value - most > _WIDE_GAP * abs(bound.value) + dust:
+    elif deal.model.noise_dim and ceiling - max(interval[0], intrinsic.value) > _WIDE_GAP * abs(ceiling) + dust:
         notes.append(
-            f"The value is over {_WIDE_GAP:.0%} under its upper bound. If the grid value is near the bound, the "
-            "policy falls short: raise --iterations. If it is near the value, the bound is loose."
+            f"The range of the optimum is over {_WIDE_GAP:.0%} wide. If the grid value is near the value, the bound is "
+            "loose. If it is higher, the policy falls short, and more --iterations may help."
         )
     return notes
 
@@ -156,19 +161,29 @@ def _rolled(deal: Deal, paired: Sample, period: int, stages: Stages) -> Sample:
     return paired._replace(levels=np.array(levels), moves=np.array(moves))
 
 
-def _paired(deal: Deal, network: Sample, rolled: Sample, stages: Stages) -> _Paired:
+def _paired(solution: "Solution", network: Sample, rolled: Sample, stages: Stages) -> _Paired:
     def sweep() -> list[Any]:
-        grid = grid_of(deal)
+        grid = grid_of(deal := deal_of(solution))
         own = follow(deal, network.normals, grid.decide)
         by_network, by_grid, by_rolling = grid.steadied([network, own, rolled])
-        bounds = upper_bounds(grid, own if by_grid.mean() > by_network.mean() else network)
-        return [
-            grid.value,
-            *map(mean_of, (bounds, by_network - by_rolling, by_grid - by_rolling, by_grid - by_network)),
-        ]
+        # The surprises of a policy that is far from the grid's are noisy. Its own evaluation is then the better guide.
+        alone, steady = _network_alone(solution), mean_of(by_grid)
+        unpaired = Mean(steady.value - alone.value, math.hypot(steady.stderr, alone.stderr))
+        lead = min(mean_of(by_grid - by_network), unpaired, key=lambda mean: mean.stderr)
+        bounds = upper_bounds(grid, own if lead.value > 0 else network)
+        return [grid.value, *map(mean_of, (bounds, by_network - by_rolling, by_grid - by_rolling)), lead]
 
     grid_value, *means = stages.run("Bounding the optimum, and trying the grid's policy.", sweep)
     return _Paired(grid_value, *(Mean(*mean) for mean in means))
+
+
+def _network_alone(solution: "Solution") -> Mean:
+    """On paths that serve only to choose a policy, so that doubts about them are no notes of the result."""
+    notes = list(solution.notes)
+    with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):
+        estimate = solution.evaluate(paths=_CHOICE_PATHS, seed=solution.settings.seed + 1)
+    solution.notes = notes
+    return Mean(estimate.value, estimate.stderr)
 
 
 def _risks(solution: "Solution", first: Sample, policy: PolicyName) -> tuple[dict[str, Mean], dict[str, Mean], int]:
@@ -196,4 +211,4 @@ def _first_move(solution: "Solution", policy: PolicyName) -> float:
 
 def _tidy(volumes: Array, deal: Deal) -> list[float]:
     """Volumes without the last digits of float64, and without a negative zero."""
-    return (volumes.round(12 - math.ceil(math.log10(deal.capacity))) + 0.0).tolist()
+    return (volumes.round(14 - math.ceil(math.log10(deal.capacity))) + 0.0).tolist()

@@ -39,6 +39,12 @@ def range_of_optimum(valuation: Valuation, deal: Deal) -> str:
     return f"The optimum lies between {amount(low, size)} and {amount(high, size, currency)}{confidence}."
 
 
+def of_the_grid(valuation: Valuation, deal: Deal) -> str:
+    size = money_size(valuation, deal)
+    value, low, high = (amount(each, size) for each in (valuation.value, *valuation.interval))
+    return f"{value} (95% interval {low} to {high}), by the grid's policy"
+
+
 def first_action(valuation: Valuation, deal: Deal) -> str:
     volume = amount(abs(valuation.first_move), deal.capacity, deal.contract.units.volume)
     idle = round(valuation.first_move, decimals(deal.capacity)) == 0

@@ -104,6 +104,8 @@ def test_a_mistake_is_named_in_the_words_of_the_contract(text, message):
         (BASE + "periods: [{date: 2024-06-01, inventory_loss: 0.01}]", r"periods\[0\].inventory_loss is 0.01"),
         (BASE + "interest_rate: 0.5", "which is 50% a year"),
         (BASE + "limits: [{date: 2024-11-01, min: 90}]", "write 90%"),
+        (BASE.replace("1e6", "100.000"), "capacity is 100.000, which is read as 100"),
+        (BASE + "injection_cost: 150", "injection_cost is 150, but the curve's prices"),
         (BASE.replace("6667", "0.01"), "injection is at most 0.01 a day"),
         (BASE + "final_value: 31500000", "final_value is 31,500,000, but the curve's prices are about 30"),
         (BASE + "valuation_date: 2024-06-01\ninitial_inventory: 0\nmax_cycles: 1", "Add injected_so_far"),
@@ -123,5 +125,11 @@ def test_a_percent_sign_settles_every_doubt_and_the_stored_terms_give_the_same_c
         0.015,
     )
     assert problem.deal.settlement_discounts[73] == pytest.approx(math.exp(-0.06))
-    with warnings.catch_warnings(action="ignore"):
-        assert Storage(**json.loads(json.dumps(problem.arguments()))).contract == problem.contract
+    assert Storage(**json.loads(json.dumps(problem.arguments()))).contract == problem.contract
+
+
+def test_pence_per_therm_are_converted():
+    Path("curve.csv").write_text("product,NBP ppt\nApr-27,100\nMay-27,110\n")
+    contract = written((INPUTS / "units.yaml").read_text().replace("GWh", "MWh").replace("EUR", "GBP"))
+    with pytest.warns(PLFeedbackWarning, match="GBP/MWh"):
+        assert Storage(contract, "curve.csv").daily_forwards[0] == pytest.approx(1000 / 29.3071, rel=1e-5)

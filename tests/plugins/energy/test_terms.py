@@ -1,6 +1,7 @@
 """Each term of a storage contract, alone and with the others, against exact programmes."""
 
 import math
+import re
 from datetime import date
 
 import numpy as np
@@ -210,3 +211,15 @@ def test_a_grid_too_large_to_keep_gives_the_same_values(monkeypatch):
     assert len(thinned._kept) == 5
     for n in [*range(13), 7, 2]:
         np.testing.assert_array_equal(thinned.values(n), whole.values(n))
+
+
+def test_with_a_loss_the_advice_on_max_cycles_works_and_the_schedule_is_followed_exactly():
+    terms = {"capacity": 1e5, "injection": [[0, 5e3], ["30%", 9e3], ["90%", 0]], "withdrawal": 1e4, "ratchets": "step"}
+    terms |= {"inventory_loss": "0.5%", "final_inventory": "80%"}
+    prices = [30 + n / 3 for n in range(30)]
+    with pytest.raises(InputError, match="Raise max_cycles by") as refusal:
+        storage(prices, max_cycles=0.8, **terms)
+    problem = storage(prices, max_cycles=0.8 + float(re.search(r"cycles by ([\d.]+)", str(refusal.value))[1]), **terms)
+    for each in (problem, storage(prices, max_cycles=0.83, **terms)):
+        followed = evaluate(simulator(each, "exact", Schedule(each, each.grid), 30, "eager"))
+        assert followed.value == pytest.approx(best_schedule(each.deal).value, rel=1e-8)

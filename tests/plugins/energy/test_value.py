@@ -166,6 +166,8 @@ def test_the_grid_policy_is_reported_where_it_beats_the_network(valued, tmp_path
     assert "the grid's policy, on 4,096 fresh paths" in printed(*command)
     result = json.loads(Path("run/valuation.json").read_text())
     assert (result["policy"], result["network_value"]) == ("grid", load("run").estimate.value)
+    assert f"<strong>{result['value']:.3f} (95% interval" in Path("run/report.html").read_text()
+    assert "The network, which `export` writes, is worth only" in result["notes"][-1]
     assert result["network_value"] < 0.95 * best
     assert result["value"] == pytest.approx(best, rel=1e-3)
     assert result["deltas"] == pytest.approx(valued[1]["deltas"], rel=0.05)
@@ -179,3 +181,10 @@ def test_a_valuation_that_names_no_policy_is_of_the_network(valued):
     }
     path.write_text(json.dumps(stored | {"value": solution.estimate.value}))
     assert Valuation.stored(solution).policy == "network"
+
+
+def test_the_schedule_shows_an_inventory_that_stops_short_of_a_step(tmp_path):
+    terms = {"start": day(0), "end": day(3), "capacity": 1e5, "withdrawal": 1e5, "ratchets": "step"}
+    terms |= {"injection": [[0, 5e4], [5e4, 1e3]]}
+    printed("value", *files(tmp_path, terms, [[day(0), day(1), 10], [day(2), day(2), 20]]), "--run_dir", "run")
+    assert Path("run/intrinsic_schedule.csv").read_text().split()[2] == f"{day(1)},49999.9999,50000"
