@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -10,6 +11,13 @@ settings.load_profile("seeded")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    """Each full garbage collection would otherwise walk the million objects that torch and the tests import."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 @pytest.fixture(autouse=True)
