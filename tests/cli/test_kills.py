@@ -76,7 +76,7 @@ def test_a_valuation_survives_kills():
         (TRAINING, 7, SIGTERM),
         (TRAINING, 7, SIGKILL),
         (EVALUATING, 3, SIGTERM),
-        (f"{APPRAISAL}.relax", 1, SIGINT),
+        (f"{APPRAISAL}.upper_bounds", 1, SIGINT),
         (f"{APPRAISAL}.risk.sensitivities", 2, SIGKILL),
         ("os.fsync", 6, SIGKILL),
     ]
