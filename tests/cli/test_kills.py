@@ -77,7 +77,7 @@ def test_a_valuation_survives_kills():
         (TRAINING, 7, SIGKILL),
         (EVALUATING, 3, SIGTERM),
         (f"{APPRAISAL}.upper_bounds", 1, SIGINT),
-        (f"{APPRAISAL}.risk.sensitivities", 2, SIGKILL),
+        (f"{APPRAISAL}.risk.sensitivities", 1, SIGKILL),
         ("os.fsync", 6, SIGKILL),
     ]
     survives(["value", "contract.yaml", "curve.csv", "--iterations", "30"], kills)
