@@ -2,10 +2,11 @@
 
 import difflib
 import re
+from collections.abc import Callable
 from datetime import date
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from plfeedback import InputError
 
@@ -53,6 +54,19 @@ def pairs(rows: Any, names: str) -> Any:
         if None in row:
             raise ValueError(f"the row {_shown(row)} has a blank. Give [{names}]")
     return rows
+
+
+def one_rate_each(clash: Callable[[Any, float, float], str]) -> AfterValidator:
+    """Sorts the rows of a table and drops repeats. `clash` words a key that has two rates."""
+
+    def checked(rows: list[tuple[Any, float]]) -> list[tuple[Any, float]]:
+        rates: dict[Any, float] = {}
+        for key, rate in sorted(rows):
+            if rates.setdefault(key, rate) != rate:
+                raise ValueError(clash(key, rates[key], rate))
+        return list(rates.items())
+
+    return AfterValidator(checked)
 
 
 class Terms(BaseModel):

@@ -6,11 +6,11 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from plfeedback_energy.models.factors import DAYS_A_YEAR
 from plfeedback_energy.models.prices import PriceModel
-from plfeedback_energy.terms import Day, Share, Terms, pairs
+from plfeedback_energy.terms import Day, Share, Terms, one_rate_each, pairs
 
 MAX_DAYS = 3660
 MAX_ROWS = 200
@@ -66,20 +66,12 @@ class Words(NamedTuple):
     rise: str
 
 
-def _sorted_rates(rows: list[tuple[date, float]]) -> list[tuple[date, float]]:
-    rates: dict[date, float] = {}
-    for day, rate in sorted(rows):
-        if rates.setdefault(day, rate) != rate:
-            raise ValueError(f"{day} has two rates, {rates[day]:g} and {rate:g}. Keep one")
-    return list(rates.items())
-
-
 _Rate = Annotated[Share, Field(gt=-1.0, lt=1.0)]
 _RateCurve = Annotated[
     list[tuple[Day, _Rate]],
     Field(min_length=1, max_length=MAX_ROWS),
     BeforeValidator(lambda rows: pairs(rows, "date, rate")),
-    AfterValidator(_sorted_rates),
+    one_rate_each(lambda day, one, other: f"{day} has two rates, {one:g} and {other:g}. Keep one"),
 ]
 _Interest = Annotated[
     Annotated[_Rate, Tag("<flat>")] | Annotated[_RateCurve, Tag("<curve>")],

@@ -14,7 +14,7 @@ from pydantic import (
 )
 
 from plfeedback_energy.contracts.base import MAX_ROWS, Contract, DayTerms, FlowTerms, Window, Words
-from plfeedback_energy.terms import Day, Share, Terms, pairs, percentage
+from plfeedback_energy.terms import Day, Share, Terms, one_rate_each, pairs, percentage
 
 Interpolation = Literal["linear", "step"]
 
@@ -36,15 +36,11 @@ def _as_rows(value: Any) -> Any:
     return pairs(value, "inventory, rate") if isinstance(value, list | tuple) else [(0, value)]
 
 
-def _sorted_rows(rows: list[tuple[float, float]]) -> list[tuple[float, float]]:
-    rates: dict[float, float] = {}
-    for inventory, rate in sorted(rows):
-        if rates.setdefault(inventory, rate) != rate:
-            raise ValueError(
-                f"inventory {inventory:,.10g} has two rates, {rates[inventory]:,.10g} and {rate:,.10g}. "
-                "Keep one, and use `ratchets: step` for a jump"
-            )
-    return list(rates.items())
+def _two_rates(inventory: float, one: float, other: float) -> str:
+    return (
+        f"inventory {inventory:,.10g} has two rates, {one:,.10g} and {other:,.10g}. "
+        "Keep one, and use `ratchets: step` for a jump"
+    )
 
 
 Volume = Annotated[NonNegativeFloat, BeforeValidator(_of_capacity)]
@@ -53,7 +49,7 @@ RateRows = Annotated[
     list[tuple[Volume, Volume]],
     Field(min_length=1, max_length=MAX_ROWS),
     BeforeValidator(_as_rows),
-    AfterValidator(_sorted_rows),
+    one_rate_each(_two_rates),
 ]
 
 
