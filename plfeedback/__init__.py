@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from plfeedback.analysis.comparison import Comparison
     from plfeedback.analysis.estimate import Estimate
+    from plfeedback.analysis.optimality.gap import Gap
     from plfeedback.analysis.sensitivity import Sensitivities
     from plfeedback.analysis.solution import Solution
     from plfeedback.core.controls import Ball, Box, ControlSet, Simplex, Unbounded
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "analysis.comparison": ["Comparison"],
     "analysis.estimate": ["Estimate"],
+    "analysis.optimality.gap": ["Gap"],
     "analysis.sensitivity": ["Sensitivities"],
     "core.controls": ["Ball", "Box", "ControlSet", "Simplex", "Unbounded"],
     "core.exhibit": ["Exhibit"],
@@ -63,7 +65,7 @@ _MODULES = {
 
 __all__ = [
     "Ball", "Box", "ClosedLoop", "Comparison", "ControlSet", "DiffusionProblem", "DiscreteProblem", "Entropic",
-    "ErrorBudget", "Estimate", "Exhibit", "ExpectedShortfall", "Fixed", "InitialLaw", "InputError", "Mean",
+    "ErrorBudget", "Estimate", "Exhibit", "ExpectedShortfall", "Fixed", "Gap", "InitialLaw", "InputError", "Mean",
     "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning", "Policy", "PolicyModule",
     "Problem", "Recipe", "RunWriter", "Scheme", "Section", "Sensitivities", "Simplex", "Solution", "Step", "Study",
     "TimeGrid", "TimeStateNetwork", "TrainingError", "TrajectoryDataModule", "Unbounded", "UniformBall",

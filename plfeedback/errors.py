@@ -32,6 +32,10 @@ class InputError(PLFeedbackError, ValueError):
     """
 
 
+class NotMeasured(InputError):
+    """A quantity that has no meaning for a problem, or no method. The message is one line that says why."""
+
+
 class TrainingError(PLFeedbackError, RuntimeError):
     """A simulation or a training run that cannot give a trustworthy result.
 

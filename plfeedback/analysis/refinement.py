@@ -92,7 +92,7 @@ def refined(simulator: Simulator, seed: int) -> Refinement:
         means, stderrs = (numbers.tolist() for numbers in mean_and_stderr(values))
         loss, stderr = (number.item() for number in mean_and_stderr(sign(problem) * (values[:, 1] - values[:, 0])))
         # The rounding of a large constant must not pass for the scheme's error.
-        size, noise = size or _size_of(simulator, means[0]), _STANDARD_ERRORS * stderr + _ROUNDING * abs(means[0])
+        size, noise = size or size_of(simulator, means[0]), _STANDARD_ERRORS * stderr + _ROUNDING * abs(means[0])
         if loss + noise < _WORTH_MENDING * size or loss - noise > _FLATTERING * size:
             break
     own, finer = (
@@ -102,7 +102,7 @@ def refined(simulator: Simulator, seed: int) -> Refinement:
     return Refinement(own, finer, loss / size if abs(loss) > noise else 0.0)
 
 
-def _size_of(simulator: Simulator, value: float) -> float:
+def size_of(simulator: Simulator, value: float) -> float:
     """What errors are a share of: the value, unless gains and costs cancel in it, or a constant dwarfs them."""
     problem, policy = simulator.problem, simulator.policy
     batch = simulator.on_device(simulator.sampler(sobol=False).batch(64, (0, Stream.PILOT)))

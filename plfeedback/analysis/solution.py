@@ -2,19 +2,25 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from plfeedback.analysis.comparison import Comparison, check_rule, compare
+from plfeedback.analysis.control_variate import narrower, refuse_without_surprises, steadied
 from plfeedback.analysis.estimate import Estimate
-from plfeedback.analysis.evaluation import evaluate, starting_at
+from plfeedback.analysis.evaluation import sign, starting_at
+from plfeedback.analysis.kept import Kept
+from plfeedback.analysis.optimality.gap import Gap
+from plfeedback.analysis.optimality.measuring import LARGE_GAP, large_gap_note, learned, measured, refuse_without_a_gap
 from plfeedback.analysis.parameters import parameters_of
 from plfeedback.analysis.refinement import Refinement, check_grid
 from plfeedback.analysis.region import Extent
+from plfeedback.analysis.replicates import Case, replicate
 from plfeedback.analysis.section import SectionErrors, section_errors
 from plfeedback.analysis.sensitivity import Sensitivities, sensitivities
 from plfeedback.assembly.parts import as_trained
@@ -27,10 +33,11 @@ from plfeedback.core.recipe import Settings
 from plfeedback.core.scheme import Feedback
 from plfeedback.core.validators import Numbers, count, vector
 from plfeedback.errors import InputError, PLFeedbackWarning, add_note, call_named
-from plfeedback.simulation.limits import check_batch
+from plfeedback.simulation.limits import MAX_PATHS, check_batch, within
 from plfeedback.simulation.noise import Batch, Stream, wave
 from plfeedback.simulation.rollout import Paths, rollout
 from plfeedback.simulation.simulator import Simulator
+from plfeedback.values.network import ValueNetwork
 
 
 class Solution:
@@ -61,6 +68,7 @@ class Solution:
         # The revisions of the simulator for which these hold.
         self._estimated_at: int | None = self._simulator.revision
         self._grid_checked_at: int | None = None
+        self._kept: Kept | None = None
 
     @property
     def notes(self) -> list[str]:
@@ -77,30 +85,72 @@ class Solution:
         It warns of a time outside the horizon, and of states far from those of training.
         """
         simulator = self._simulator
+        return self._at_times(simulator.policy, (self.problem.controls.dim,), "policy", t, x)
+
+    @torch.no_grad()
+    def value(self, t: float | Tensor, x: Tensor) -> Tensor:
+        """The `(batch,)` learned values of going on under this policy, signed as reported. Costs so far are left out.
+
+        It takes times and states as `policy` does. The first call may take a few seconds to learn it. It is a fit, with
+        no error bar: `evaluate` gives the number to report.
+        """
+        return sign(self.problem) * self._at_times(value_network(self), (), "value", t, x)
+
+    def gap(self, *, at: Numbers | None = None, paths: int | None = None, seed: int | None = None) -> Gap:
+        """The most by which any policy could do better, for the problem on the run's time grid.
+
+        Args:
+            at: A starting state. By default, the initial law.
+            paths: How many paths to solve with foresight. By default, a few hundred.
+            seed: Another sample than the run's.
+
+        Raises:
+            InputError: With the reason, for a problem that has no gap.
+        """
+        is_usual = at is None and paths is None and seed in (None, self.settings.seed)
+        simulator, seed = self._on_grid(None), count("seed", self.settings.seed if seed is None else seed, minimum=0)
+        initial, paths = starting_at(self.problem, at), None if paths is None else within("paths", paths, MAX_PATHS, 16)
+        if not (found := kept_by(self).gap if is_usual else None):
+            found = self.problem.own_gap(self, at=None if at is None else vector("at", at), paths=paths, seed=seed)
+        if not found:
+            refuse_without_a_gap(simulator)
+            network = value_network(self)
+            value = (at is None and current_estimate(self)) or self.evaluate(at)
+            found = measured(simulator, network, value, initial, paths, seed)
+        if is_usual:
+            kept_by(self).keep_gap(found)
+        is_noted = any(each.startswith(LARGE_GAP) for each in self.notes)
+        if at is None and not is_noted and (note := large_gap_note(simulator, found)):
+            add_note(self.notes, note)
+        return found
+
+    def _at_times(self, function: Feedback, shape: tuple[int, ...], name: str, t: float | Tensor, x: Tensor) -> Tensor:
+        simulator, result = self._simulator, "control" if name == "policy" else name
         t, x = (torch.as_tensor(value, dtype=simulator.dtype, device=simulator.device) for value in (t, x))
         if x.ndim != 2 or x.shape[1] != self.problem.state_dim or t.shape not in ((), (1,), (len(x),)):
             raise InputError(
-                f"policy takes one time or (batch,) times, and (batch, {self.problem.state_dim}) states, "
+                f"{name} takes one time or (batch,) times, and (batch, {self.problem.state_dim}) states, "
                 f"but got shapes {tuple(t.shape)} and {tuple(x.shape)}."
             )
         grid = simulator.grid
         if not (t.isfinite().all() and x.isfinite().all()):
-            warnings.warn("A time or a state is not finite, so its control means nothing.", PLFeedbackWarning, 3)
+            warnings.warn(f"A time or a state is not finite, so its {result} means nothing.", PLFeedbackWarning, 4)
         elif len(outside := t[(t < grid.start - 1e-2 * grid.dt) | (t > grid.end + 1e-2 * grid.dt)]):
             warnings.warn(
-                f"The policy was trained for times from {grid.start:g} to {grid.end:g}, so its control at "
+                f"The policy was trained for times from {grid.start:g} to {grid.end:g}, so its {result} at "
                 f"t = {outside[0]:g} may be poor. Give the time in the problem's own unit, not as a step's number, or "
                 "train on a longer horizon.",
                 PLFeedbackWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         elif message := self._extent.missed_by(x):
-            warnings.warn(message, PLFeedbackWarning, stacklevel=3)
-        controls = x.new_full((len(x), self.problem.controls.dim), torch.nan)
+            warnings.warn(message, PLFeedbackWarning, stacklevel=4)
+        results = x.new_full((len(x), *shape), torch.nan)
         t = t.expand(len(x))
         for time in t.unique():
-            controls[t == time] = simulator.policy(time, x[t == time])
-        return controls
+            if not time.isnan():
+                results[t == time] = function(time, x[t == time])
+        return results
 
     def evaluate(
         self,
@@ -110,6 +160,7 @@ class Solution:
         time_steps: int | None = None,
         seed: int | None = None,
         chunk_size: int | None = None,
+        control_variate: bool | None = None,
     ) -> Estimate:
         """The problem's objective on fresh paths, from the point `at` or over the initial law.
 
@@ -119,9 +170,20 @@ class Solution:
             time_steps: Another grid than the run's.
             seed: Another sample than the run's.
             chunk_size: Paths simulated at once, which sets the memory used.
+            control_variate: Whether to subtract the learned value's surprises from the costs. By default, where the
+                run already has a learned value and that narrows the interval.
         """
         seed = self.settings.seed if seed is None else seed
-        estimate = evaluate(self._on_grid(time_steps), at=at, paths=paths, seed=seed, chunk_size=chunk_size)
+        simulator, initial = self._on_grid(time_steps), starting_at(self.problem, at)
+        if control_variate:
+            refuse_without_surprises(simulator, self._simulator)
+            estimate = steadied(simulator, value_network(self), initial, paths, seed, chunk_size)
+        else:
+            plain = replicate([Case(simulator, initial)], paths=paths, seed=seed, chunk_size=chunk_size)
+            network = kept_by(self).network if control_variate is None and simulator is self._simulator else None
+            estimate = plain.estimate({0: sign(self.problem)})
+            if network and not any(tails.doubt for tails in plain.tails):
+                estimate = narrower(estimate, simulator, network, initial, paths, seed, chunk_size)
         self._note_doubts(at, estimate)
         return estimate
 
@@ -256,6 +318,23 @@ def simulator_of(solution: Solution, time_steps: int | None = None) -> Simulator
     return solution._on_grid(time_steps)
 
 
+def kept_by(solution: Solution) -> Kept:
+    """What has been learned or measured about the solution as it is now."""
+    simulator = simulator_of(solution)
+    if solution._kept is None or solution._kept.revision != simulator.revision:
+        solution._kept = Kept(simulator, partial(_marks, simulator, solution.iterations))
+    # The folder holds what is true of the run, and not of a problem that was changed since.
+    if solution.run_dir is not None and solution._estimated_at == simulator.revision:
+        solution._kept.keep_in(Path(solution.run_dir))
+    return solution._kept
+
+
+def value_network(solution: Solution) -> ValueNetwork:
+    if (kept := kept_by(solution)).network is None:
+        kept.keep_network(learned(simulator_of(solution), solution.settings.seed))
+    return cast(ValueNetwork, kept.network)
+
+
 def checked_grid(solution: Solution) -> Refinement | None:
     """Check the value on a finer grid, and note what that shows."""
     simulator = simulator_of(solution)
@@ -275,6 +354,10 @@ class _Borrowed(nn.Module):
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         return self.policy(t, x)
+
+
+def _marks(simulator: Simulator, iterations: int) -> list[float]:
+    return [iterations, *_fingerprint(simulator)]
 
 
 @torch.no_grad()

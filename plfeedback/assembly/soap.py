@@ -1,11 +1,14 @@
+from collections.abc import Callable
 from typing import Any
 
+import torch
 from pytorch_optimizer import SOAP
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 _DECOMPOSES = ("cpu", "cuda")
 """Devices that are known to have `eigh` and `qr`. For any other, the CPU finds the bases."""
+_CLIP, _WARM_UP = 20.0, 20
 
 
 class MatrixSOAP(SOAP):
@@ -39,6 +42,23 @@ class MatrixSOAP(SOAP):
             return super().project(grad, state, merge_dims, max_precondition_dim, project_type)
         left, right = state["Q"]
         return left.t().mm(grad).mm(right) if project_type == "forward" else left.mm(grad).mm(right.t())
+
+
+def descend(parameters: list[Tensor], loss: Callable[[int], Tensor], iterations: int, rate: float) -> None:
+    """Lower `loss(iteration)` outside any trainer, at a rate that falls to zero. The loss may have any unit."""
+    optimizer, typical = (
+        MatrixSOAP(parameters, lr=rate, weight_decay=0.0, precondition_frequency=20, max_precondition_dim=512),
+        0.0,
+    )
+    for iteration in range(iterations):
+        gradients = torch.autograd.grad(loss(iteration), parameters, materialize_grads=True)
+        if 0 < (norm := torch.nn.utils.get_total_norm(gradients).item()) < torch.inf:
+            typical = 0.98 * typical + 0.02 * min(norm, _CLIP * typical) if typical else norm
+            for parameter, gradient in zip(parameters, gradients, strict=True):
+                parameter.grad = gradient / max(typical, norm / _CLIP)
+            optimizer.param_groups[0]["lr"] = rate * min((iteration + 1) / _WARM_UP, 1 - iteration / iterations)
+            optimizer.step()
+    optimizer.zero_grad()
 
 
 def _moved(tensors: Any, device: Any) -> Any:

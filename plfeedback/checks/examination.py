@@ -14,6 +14,7 @@ from plfeedback.assembly.parts import assemble
 from plfeedback.assembly.scaling import Scaler
 from plfeedback.assembly.settings import chosen_seed, refuse_unknown, resolve
 from plfeedback.checks.constraints import first_breach
+from plfeedback.checks.convexity import convexity_flaw
 from plfeedback.checks.diagnosis import explain_non_finite
 from plfeedback.checks.extras import check_zero_mean, exact_methods, tied_to_the_cpu
 from plfeedback.checks.jumps import PATHS, jumps_between
@@ -87,6 +88,8 @@ class _Examination:
         with findings.collecting():
             self._check_finite()
         self._check_gradients([start, self._paths(self._network(0.0))], disturbed)
+        if self._problem.pathwise_convex and (flaw := convexity_flaw(self._eager)):
+            findings.mistakes.append(flaw)
         if tied := tied_to_the_cpu(self._problem, points[0]):
             findings.notes.append(
                 f"Only the CPU can run {', '.join(tied)}. For a GPU, keep constants as attributes of the problem, "

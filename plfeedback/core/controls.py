@@ -8,7 +8,7 @@ from contextvars import ContextVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import normalize, one_hot, softplus
 
 from plfeedback.core.numbers import positive
 from plfeedback.core.validators import Numbers, count, ordered, paired, vector
@@ -61,6 +61,14 @@ class ControlSet(ABC):
         """`(batch,)`: how far each control lies outside the set. A set that cannot tell gives zeros."""
         return u.new_zeros(u.shape[0])
 
+    def nearest(self, u: Tensor) -> Tensor | None:
+        """The `(batch, dim)` points of the set that are nearest to `u`. They let the gap reach the boundary."""
+        return None
+
+    def extreme(self, direction: Tensor) -> Tensor | None:
+        """The `(batch, dim)` points of a bounded set that minimise `direction · u`. They let the gap be proven."""
+        return None
+
     def open_sides(self) -> Tensor:
         """For each coordinate, the number of directions in which the set has no bound: 0, 1 or 2."""
         return torch.zeros(self.dim, dtype=torch.long)
@@ -89,6 +97,9 @@ class Unbounded(ControlSet):
 
     def saturated(self, u: Tensor) -> Tensor:
         return torch.zeros_like(u, dtype=torch.bool)
+
+    def nearest(self, u: Tensor) -> Tensor:
+        return u
 
     def open_sides(self) -> Tensor:
         return torch.full((self.dim,), 2)
@@ -129,6 +140,12 @@ class Ball(ControlSet):
 
     def distance(self, u: Tensor) -> Tensor:
         return (u.norm(dim=-1, keepdim=True) - self.radius).relu().squeeze(-1)
+
+    def nearest(self, u: Tensor) -> Tensor:
+        return u * (self.radius * u.square().sum(-1, keepdim=True).clamp(min=1e-24).rsqrt()).clamp(max=1.0)
+
+    def extreme(self, direction: Tensor) -> Tensor:
+        return -self.radius * normalize(direction, dim=-1, eps=1e-30)
 
 
 class Box(ControlSet):
@@ -173,6 +190,15 @@ class Box(ControlSet):
     def distance(self, u: Tensor) -> Tensor:
         return torch.maximum(self.low.to(u) - u, u - self.high.to(u)).relu().amax(-1)
 
+    def nearest(self, u: Tensor) -> Tensor:
+        low, high = self.low.to(u), self.high.to(u)
+        return torch.where(u <= low, low, torch.where(u >= high, high, u))
+
+    def extreme(self, direction: Tensor) -> Tensor | None:
+        if self.open_sides().any():
+            return None
+        return torch.where(direction > 0, self.low.to(direction), self.high.to(direction))
+
     def open_sides(self) -> Tensor:
         return 2 - torch.tensor(self._has_low).long() - torch.tensor(self._has_high).long()
 
@@ -202,6 +228,13 @@ class Simplex(ControlSet):
 
     def distance(self, u: Tensor) -> Tensor:
         return torch.maximum(-u.amin(-1), (u.sum(-1) - 1).abs())
+
+    def nearest(self, u: Tensor) -> Tensor:
+        sums = u.sort(dim=-1, descending=True).values.cumsum(-1)
+        return (u - ((sums - 1) / torch.arange(1, self.dim + 1).to(u)).amax(-1, keepdim=True)).relu()
+
+    def extreme(self, direction: Tensor) -> Tensor:
+        return one_hot(direction.argmin(-1), self.dim).to(direction)
 
 
 def _bound(name: str, value: Numbers) -> Tensor:

@@ -16,6 +16,7 @@ from plfeedback.core.recipe import Recipe
 from plfeedback.errors import InputError
 
 if TYPE_CHECKING:
+    from plfeedback.analysis.optimality.gap import Gap
     from plfeedback.analysis.solution import Solution
 
 NoiseDependence = Literal["time", "state", "control"]
@@ -69,6 +70,8 @@ class Problem(ABC):
     """What to minimise about a path's total cost."""
     maximize: bool = False
     """Report the negative cost, as a gain. The methods still state costs."""
+    pathwise_convex: bool = False
+    """For fixed noise, the total cost is convex in all the controls together, over a convex set. It proves the gap."""
     state_names: Sequence[str] | None = None
     control_names: Sequence[str] | None = None
     value_unit: str = ""
@@ -123,6 +126,10 @@ class Problem(ABC):
     def study_exhibits(self, solutions: Sequence["Solution"]) -> list[Exhibit]:
         """This problem's own figures and tables, for the report of a study of these runs."""
         return []
+
+    def own_gap(self, solution: "Solution", *, at: Tensor | None, paths: int | None, seed: int) -> "Gap | None":
+        """The gap by a method of this problem's own, in place of the general one. `None` leaves it to that."""
+        return None
 
     def on_grid(self, time_steps: int) -> Self:
         """This problem with `time_steps` decisions. Override it to tabulate what each step needs."""

@@ -129,6 +129,19 @@ class ScaledPolicy(Policy):
         super()._load_from_state_dict(state_dict, prefix, *others)
 
 
+def raw_unit(policy: Policy, like: Tensor) -> Tensor:
+    """The size of a useful value of each raw output."""
+    return policy.output_unit if isinstance(policy, ScaledPolicy) else like.new_ones(policy.problem.controls.dim)
+
+
+def control_for(policy: Policy, t: Tensor, x: Tensor, raw: Tensor) -> Tensor:
+    """The controls of a policy whose network gives these raw outputs."""
+    if isinstance(policy, ScaledPolicy):
+        return policy.control(t, x, raw)
+    allowed = policy.admissible(t, x)
+    return allowed.constrain(raw, allowed.output_maps[0], raw_unit(policy, x))
+
+
 def fits(policy: Policy, weights: Mapping[str, Tensor]) -> bool:
     """Whether these weights can be loaded into the policy."""
 

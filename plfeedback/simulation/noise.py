@@ -36,6 +36,11 @@ class Stream(IntEnum):
     TAILS = 8
     DROPOUT = 9
     TEST = 10
+    VALUE = 20
+    GAP = 21
+    IMPROVEMENT = 22
+    STARTS = 23
+    CONTROL_VARIATE = 24
 
 
 class Batch(NamedTuple):

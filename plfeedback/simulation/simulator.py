@@ -13,7 +13,7 @@ from plfeedback.core.conversion import converted, copy_with
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.policy import Policy
 from plfeedback.core.precision import cost_dtype, full_precision
-from plfeedback.core.problem import Problem
+from plfeedback.core.problem import DiscreteProblem, Problem
 from plfeedback.core.recipe import DECLARED
 from plfeedback.core.scheme import ClosedLoop, Feedback, Scheme, Step
 from plfeedback.errors import InputError, TrainingError, add_note, unknown_name
@@ -222,6 +222,9 @@ class Simulator:
 
     def with_true_costs(self) -> "Simulator":
         """This simulator without the problem's control variate, which keeps the costs' mean but not their law."""
+        own = getattr(self.problem, "control_variate", None)
+        if own in (None, _no_control_variate) or getattr(own, "__func__", None) is DiscreteProblem.control_variate:
+            return self
         return self.derived(problem=copy_with(self.problem, {"control_variate": _no_control_variate}))
 
     def threads(self) -> AbstractContextManager[None]:

@@ -1,0 +1,117 @@
+"""A value from costs less their surprises. The surprises have mean zero, so any learned value leaves it unbiased."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from plfeedback.analysis.estimate import Estimate
+from plfeedback.analysis.evaluation import sign
+from plfeedback.analysis.optimality.relaxation import Relaxation
+from plfeedback.analysis.replicates import REPLICATES, Replicates
+from plfeedback.core.initial import InitialLaw
+from plfeedback.core.precision import full_precision, precise
+from plfeedback.core.validators import count
+from plfeedback.errors import NotMeasured, TrainingError
+from plfeedback.simulation.limits import MAX_PATHS, within
+from plfeedback.simulation.noise import PathSampler, Stream, derive_seed
+from plfeedback.simulation.simulator import Simulator
+from plfeedback.values.fitting import is_recursive
+from plfeedback.values.lookahead import Lookahead
+from plfeedback.values.network import ValueNetwork
+
+_DRAWS = 32
+_USUAL_STEPS, _MOST_STEPS_UNASKED = 1 << 16, 1 << 19
+"""Budgets for the steps of all paths together."""
+_PILOT_PATHS, _FEWEST_PATHS, _NUMBERS_IN_A_CHUNK = 128, 512, 1 << 14
+_STARTS = 1 << 12
+_WORTHWHILE = 2.0
+"""How many times narrower the pilot must promise the interval to be."""
+
+
+def refuse_without_surprises(simulator: Simulator, of_the_run: Simulator) -> None:
+    if simulator is not of_the_run:
+        raise NotMeasured("The learned value is for the run's own grid. Leave out time_steps or control_variate.")
+    if not is_recursive(objective := simulator.problem.objective):
+        raise NotMeasured(
+            f"Surprises would change the law of the costs, and so {objective}. Leave out control_variate."
+        )
+
+
+def narrower(
+    plain: Estimate,
+    simulator: Simulator,
+    network: ValueNetwork,
+    initial: InitialLaw,
+    paths: int | None,
+    seed: int,
+    chunk_size: int | None,
+) -> Estimate:
+    """The steadied estimate, if it is affordable and a pilot on other paths finds it better. Otherwise the plain one."""
+    size = paths or _usual_paths(simulator)
+    is_affordable = _FEWEST_PATHS <= size <= _MOST_STEPS_UNASKED / _weight(simulator)
+    if not (is_affordable and plain.stderr and is_recursive(simulator.problem.objective)):
+        return plain
+    pilot = _Steadied(simulator, network, initial, (seed, Stream.CONTROL_VARIATE, 1)).residuals(_PILOT_PATHS, 0)
+    if not _WORTHWHILE * pilot.std() / math.sqrt(size) < plain.stderr:
+        return plain
+    return steadied(simulator, network, initial, paths, seed, chunk_size)
+
+
+def steadied(
+    simulator: Simulator,
+    network: ValueNetwork,
+    initial: InitialLaw,
+    paths: int | None,
+    seed: int,
+    chunk_size: int | None,
+) -> Estimate:
+    paths = _usual_paths(simulator) if paths is None else within("paths", paths, MAX_PATHS, minimum=2)
+    chunk = _NUMBERS_IN_A_CHUNK // (3 + simulator.problem.state_dim) if chunk_size is None else chunk_size
+    chunk, replicates = count("chunk_size", chunk), min(REPLICATES, paths)
+    source = _Steadied(simulator, network, initial, (count("seed", seed, minimum=0), Stream.CONTROL_VARIATE, 0))
+    sums, counts = torch.zeros(2, replicates, dtype=torch.float64)
+    for done in range(0, paths, chunk):
+        residuals = source.residuals(min(chunk, paths - done), done)
+        groups = (done + torch.arange(len(residuals))) % replicates
+        sums.index_add_(0, groups, residuals), counts.index_add_(0, groups, torch.ones_like(residuals))
+    if not sums.isfinite().all():
+        raise TrainingError("A cost is not finite. Evaluate with control_variate=False, which names the cause.")
+    means = sums / counts + torch.stack([source.mean_start(index) for index in range(replicates)])
+    return Replicates(means[:, None], paths, simulator.grid.steps).estimate({0: sign(simulator.problem)})
+
+
+def _weight(simulator: Simulator) -> int:
+    return simulator.grid.steps * (1 + simulator.problem.state_dim // 16)
+
+
+def _usual_paths(simulator: Simulator) -> int:
+    return max(1 << max(_USUAL_STEPS // _weight(simulator), 1).bit_length() - 1, _FEWEST_PATHS)
+
+
+class _Steadied:
+    """The objective is the mean learned value at the start, which is cheap to average, plus the mean residual."""
+
+    def __init__(self, simulator: Simulator, network: ValueNetwork, initial: InitialLaw, key: tuple[int, ...]) -> None:
+        self._simulator, self._key = simulator, key
+        self._look, self._objective = Lookahead(simulator, network), simulator.problem.objective
+        self._paths, self._starts = simulator.sampler(sobol=False, initial=initial), PathSampler(initial, 1, 0, 0, True)
+        self._threshold = self._objective.threshold(self._values_at_starts(REPLICATES)).item()
+
+    def mean_start(self, index: int) -> Tensor:
+        return self._threshold + self._objective.penalty(self._values_at_starts(index) - self._threshold).mean()
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def residuals(self, paths: int, index: int) -> Tensor:
+        generator = torch.Generator().manual_seed(derive_seed(*self._key, 2, index))
+        with full_precision(self._simulator.device):
+            found = Relaxation(self._look, self._paths.batch(paths, (*self._key, 0), index), self._threshold)
+            start = self._objective.penalty(self._look.network.at(0, found.batch.initial) - self._threshold)
+            return precise(found.own.outcomes) - precise(start) - precise(found.surprises(_DRAWS, generator, found.own))
+
+    @torch.no_grad()
+    def _values_at_starts(self, index: int) -> Tensor:
+        size = _STARTS if self._starts.is_random else 1
+        (batch,) = self._starts.scramble(size, size, (*self._key, 1, index))
+        return precise(self._look.network.at(0, self._simulator.on_device(batch).initial))

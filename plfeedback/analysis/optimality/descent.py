@@ -1,0 +1,134 @@
+"""Solves the inner problems, all at once, by projected gradient steps that find their own sizes."""
+
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from plfeedback.analysis.optimality.relaxation import Chooser, Relaxation
+from plfeedback.core.controls import Box, Unbounded
+from plfeedback.core.policy import Policy
+from plfeedback.policies.scaled import ScaledPolicy, control_for
+from plfeedback.values.lookahead import slopes_of
+
+_FIRST_MOVE = 0.05
+"""As a share of the size of the controls, which is also the longest move."""
+_SHRINK, _GROW = 0.5, 1.6
+
+
+class Solved(NamedTuple):
+    gains: Tensor
+    """`(paths,)`: how far the cost fell, with an allowance for what more iterations would find."""
+    controls: Tensor
+    """`(steps, reads, paths, control)` with the lowest cost."""
+    last: Tensor
+    """The same, of the last iteration."""
+    slopes: Tensor
+    """Of the cost by the offsets, at the start."""
+
+
+class _Trial(NamedTuple):
+    costs: Tensor
+    offsets: Tensor
+    """As the control set cut them."""
+    slopes: Tensor
+    controls: Tensor
+
+
+class Descent:
+    """The unknowns are offsets from the policy's feedback.
+
+    Near the best policy, an offset at one step leaves the best offsets at the others unchanged. So each finds its own
+    step size, and tens of iterations do the work of hundreds on the controls themselves. Where the control set has no
+    `nearest`, the offsets are to the network's raw outputs.
+
+    Args:
+        distant: `(paths, output)` raw outputs to start from, held through all steps. They replace the feedback.
+    """
+
+    def __init__(self, relaxation: Relaxation, distant: Tensor | None = None) -> None:
+        self._relaxation, self._distant = relaxation, distant
+        self._policy = policy = cast(Policy, relaxation.look.simulator.policy)
+        t, x, own = relaxation.look.times[0], relaxation.batch.initial, relaxation.own.controls
+        allowed = relaxation.admissible(t, x)
+        self._projects = allowed.nearest(own[0, 0]) is not None
+        self._is_separable = isinstance(allowed, Box | Unbounded) or not self._projects
+        with torch.no_grad():
+            if self._projects:
+                centre = policy.control_near_centre(t, x)
+                moves = (policy.control_near_centre(t, x, 1.0) - centre, (own - centre).flatten(0, 2))
+                size = torch.maximum(*(each.square().mean(0).sqrt() for each in moves))
+                far = None if distant is None else control_for(policy, t, x, distant) - centre
+            else:
+                size, far = cast(ScaledPolicy, policy).output_unit, distant
+        self._start = size.new_zeros(*own.shape[:3], len(size))
+        self._size = self._length(size if far is None else torch.maximum(size, far.abs() / 4))
+
+    def solve(self, cost: Callable[[Chooser], Tensor], iterations: int, slopes: Tensor | None = None) -> Solved:
+        """Lower `(1, paths)` costs, or `(steps, paths)` costs that each depend on one step's controls.
+
+        Args:
+            slopes: Add the linear term that gives the cost these slopes at the start.
+        """
+        first = self._trial(cost, self._start, is_first=True)
+        tilt = torch.zeros_like(first.slopes) if slopes is None else slopes - first.slopes
+        best = before = first = first._replace(slopes=first.slopes + tilt)
+        typical = self._length(first.slopes).square().mean(2, keepdim=True).sqrt()
+        rates, earlier = _FIRST_MOVE * self._size / typical.clamp(min=1e-30), first.costs
+        for iteration in range(iterations):
+            rates = torch.minimum(rates, self._size / self._length(before.slopes).clamp(min=1e-30))
+            trial = self._trial(cost, before.offsets - rates * before.slopes)
+            if slopes is not None:
+                trial = trial._replace(
+                    costs=trial.costs + (tilt * trial.offsets).sum((1, 3)), slopes=trial.slopes + tilt
+                )
+            move = trial.offsets - before.offsets
+            was, now = self._by_block(before.slopes * move), self._by_block(trial.slopes * move)
+            secant = torch.where(was < now, was / (was - now), _GROW).clamp(_SHRINK, _GROW)
+            failed = trial.costs.isinf()
+            rates = rates * torch.where(failed[:, None, :, None], _SHRINK**2, torch.where(was < 0, secant, 1.0))
+            best, before = _either(trial.costs < best.costs, trial, best), _either(failed, before, trial)
+            if iteration == 2 * iterations // 3:
+                earlier = best.costs
+        gains = (first.costs - best.costs) + (earlier - best.costs)
+        return Solved(gains.nan_to_num(0.0, 0.0).sum(0), best.controls, before.controls, first.slopes)
+
+    def _by_block(self, values: Tensor) -> Tensor:
+        """Where the set couples the coordinates, a projected step must have one size for all of them."""
+        return values if self._is_separable else values.sum(-1, keepdim=True)
+
+    def _length(self, values: Tensor) -> Tensor:
+        return values.abs() if self._is_separable else values.norm(dim=-1, keepdim=True)
+
+    def _trial(self, cost: Callable[[Chooser], Tensor], offsets: Tensor, is_first: bool = False) -> _Trial:
+        offsets, paths = offsets.detach().requires_grad_(), offsets.shape[2]
+        each, taken, controls = iter(offsets.flatten(0, 1).unbind()), [], []
+
+        def choose(step: int, t: Tensor, x: Tensor) -> Tensor:
+            u, offset = self._control(t, x, next(each).repeat(len(x) // paths, 1), is_first)
+            taken.append(offset.detach()[:paths])
+            controls.append(u.detach()[:paths])
+            return u
+
+        costs = cost(choose)
+        slopes = slopes_of(costs, offsets)[0].nan_to_num(0.0, 0.0, 0.0)
+        cut, used = (torch.stack(each).unflatten(0, offsets.shape[:2]) for each in (taken, controls))
+        return _Trial(costs.detach().nan_to_num(torch.inf, torch.inf, torch.inf), cut, slopes, used)
+
+    def _control(self, t: Tensor, x: Tensor, offset: Tensor, is_first: bool) -> tuple[Tensor, Tensor]:
+        policy, distant = self._policy, self._distant
+        if not self._projects:
+            scaled = cast(ScaledPolicy, policy)
+            return scaled.control(t, x, offset + (scaled.raw(t, x) if distant is None else distant)), offset
+        base = policy(t, x) if distant is None else 0.0
+        wanted = (
+            control_for(policy, t, x, distant).detach() if is_first and distant is not None else base + offset.detach()
+        )
+        u = cast(Tensor, self._relaxation.admissible(t, x).nearest(wanted))
+        return u + (offset - offset.detach()), u - base  # A control on its bound must still feel the way back in.
+
+
+def _either(where: Tensor, one: _Trial, other: _Trial) -> _Trial:
+    parts = (torch.where(where[:, None, :, None], *pair) for pair in zip(one[1:], other[1:], strict=True))
+    return _Trial(torch.where(where, one.costs, other.costs), *parts)

@@ -1,0 +1,75 @@
+"""What foresight gains over a policy on some paths, once it has paid the penalty."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from plfeedback.analysis.optimality.certificate import floor_under
+from plfeedback.analysis.optimality.descent import Descent, Solved
+from plfeedback.analysis.optimality.distant import Start
+from plfeedback.analysis.optimality.relaxation import Relaxation, replaying
+from plfeedback.simulation.noise import derive_seed
+
+_ITERATIONS, _ITERATIONS_FOR_A_PROOF, _ITERATIONS_BY_STEP = 24, 60, 12
+_LINEAR_POINTS, _CURVED_POINTS = 1 << 19, 1 << 16
+"""Budgets for the draws of all steps and paths together."""
+_PATHS_FROM_AFAR = 32
+
+
+class Inner:
+    """Each method gives `(paths,)` gains, under the same draws."""
+
+    def __init__(self, relaxation: Relaxation, key: tuple[int, ...]) -> None:
+        self._relaxation, self._generator = relaxation, torch.Generator().manual_seed(derive_seed(*key))
+        self._linear = relaxation.linear_penalty(self._draws(relaxation, _LINEAR_POINTS, 256), self._generator)
+
+    def proven(self) -> Tensor:
+        """At least the true gains, if the problem is convex."""
+        relaxation = self._relaxation
+        penalty = relaxation.in_the_controls(self._linear)
+        solved = Descent(relaxation).solve(partial(relaxation.cost, penalty), _ITERATIONS_FOR_A_PROOF)
+        floors = (floor_under(relaxation, penalty, controls) for controls in (solved.controls, solved.last))
+        return relaxation.own.outcomes - torch.maximum(*floors)
+
+    def nearby(self) -> Tensor:
+        """From the policy's own controls."""
+        return self._nearby.gains
+
+    def step_by_step(self) -> Tensor:
+        """With the surprises' curvature too, and with the gains of the steps found one by one.
+
+        A linear penalty cannot stop foresight from steering with noise that the control scales, or from sliding along
+        a cost with no curvature. With the whole surprises, the steps' gains add up, to second order.
+        """
+        cost = self._relaxation.step_by_step(self._draws(self._relaxation, _CURVED_POINTS, 64), self._generator)
+        gains = Descent(self._relaxation).solve(cost, _ITERATIONS_BY_STEP, self._nearby.slopes).gains
+        # On a rare path that goes where the value is poorly known, so is its curvature.
+        return torch.minimum(gains, torch.maximum(self.nearby(), gains.quantile(0.9)))
+
+    def from_afar(self, starts: Sequence[Start]) -> Tensor:
+        """What distant starts gain beyond `nearby`, on the first paths."""
+        near = self._relaxation
+        paths = min(len(near.batch.initial), _PATHS_FROM_AFAR)
+        rows = torch.arange(paths).repeat(len(starts))
+        far = Relaxation(near.look, near.batch.rows(rows), near.threshold)
+        penalty = far.linear_penalty(self._draws(far, _LINEAR_POINTS // 8, 64), self._generator)
+        raw = torch.stack([start.raw for start in starts]).repeat_interleave(paths, dim=0)
+        solved = Descent(far, raw).solve(partial(far.cost, penalty), _ITERATIONS)
+        with torch.no_grad():
+            walk = far.walk(replaying(solved.controls))
+            # Far from the policy's paths, the linear penalty leaves luck unpaid for. The whole surprises do not.
+            whole = partial(far.surprises, self._draws(far, _LINEAR_POINTS // 4, 64), self._generator)
+            gains = far.own.outcomes - walk.outcomes + torch.minimum(penalty(walk), whole(walk) - whole(far.own))
+        return (gains.nan_to_num(0.0, 0.0).view(-1, paths).amax(0) - self.nearby()[:paths]).relu()
+
+    @cached_property
+    def _nearby(self) -> Solved:
+        return Descent(self._relaxation).solve(partial(self._relaxation.cost, self._linear), _ITERATIONS)
+
+    @staticmethod
+    def _draws(relaxation: Relaxation, points: int, most: int) -> int:
+        steps, paths, normals = relaxation.batch.noise.shape
+        affordable = points // (steps * paths * (1 + relaxation.problem.state_dim // 32))
+        return min(1 << max(affordable, 4).bit_length() - 1, most) if normals else 2

@@ -1,0 +1,194 @@
+"""The gap of any diffusion or discrete problem: what a better policy gains, plus what foresight gains over that."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+
+from plfeedback.analysis.estimate import Estimate
+from plfeedback.analysis.evaluation import sign
+from plfeedback.analysis.optimality.distant import Start, distant_starts
+from plfeedback.analysis.optimality.gap import Gap
+from plfeedback.analysis.optimality.inner import Inner
+from plfeedback.analysis.optimality.reference import reference_for
+from plfeedback.analysis.optimality.relaxation import Relaxation
+from plfeedback.analysis.refinement import size_of
+from plfeedback.analysis.replicates import Case, paths_within, replicate
+from plfeedback.checks.convexity import convexity_flaw
+from plfeedback.checks.jumps import PATHS, jumps_near
+from plfeedback.core.controls import ControlSet, unvalidated
+from plfeedback.core.initial import InitialLaw
+from plfeedback.core.numbers import mean_and_stderr
+from plfeedback.core.objectives import Entropic, Objective
+from plfeedback.core.precision import full_precision, precise
+from plfeedback.errors import NotMeasured, add_note
+from plfeedback.policies.scaled import ScaledPolicy
+from plfeedback.simulation.noise import Stream, derive_seed
+from plfeedback.simulation.simulator import Simulator
+from plfeedback.values.fitting import fitted, is_recursive
+from plfeedback.values.lookahead import Lookahead
+from plfeedback.values.network import ValueNetwork
+
+LARGE_GAP = "The policy may be up to"
+_STEPS, _FEWEST_PATHS, _MOST_PATHS = 1 << 13, 64, 256
+"""A budget for the steps of all the paths that are solved at once, and limits on those paths."""
+_NUMBERS_FOR_A_GAIN, _DISTANT_STARTS = 1 << 22, 3
+_SMALL, _LOOSE, _LARGE = 0.001, 0.01, 0.02
+"""Shares of the value: a gap that is not worth narrowing, a proof that is, and a gap that is noted."""
+_MUCH_LESS = 0.5
+
+MORE_ITERATIONS = "A copy that trained for longer did better. Raise iterations, or set a tolerance."
+MORE_STARTS = "Controls far from these do better, so the policy is in a local optimum. Train with starts=4, or more."
+_UNKNOWN = (
+    "A little more training gained nothing, so the bound may be loose. To find out, try more iterations, a wider "
+    "policy or starts=4."
+)
+
+
+class _Mean(NamedTuple):
+    value: float
+    stderr: float
+
+    def __add__(self, other: "_Mean") -> "_Mean":  # type: ignore[override]
+        return _Mean(self.value + other.value, math.hypot(self.stderr, other.stderr))
+
+
+_NOTHING = _Mean(0.0, 0.0)
+
+
+def refuse_an_objective(objective: Objective) -> None:
+    if not is_recursive(objective):
+        raise NotMeasured(
+            f"The gap is not measured under {objective}, whose best policy depends on the costs so far. It is "
+            "measured under the mean and the entropic objective."
+        )
+
+
+def refuse_without_a_gap(simulator: Simulator) -> None:
+    refuse_an_objective(simulator.problem.objective)
+    allowed, u = _first_set(simulator)
+    if allowed.nearest(u) is None and not isinstance(simulator.policy, ScaledPolicy):
+        raise NotMeasured(f"The gap is not measured, since the set {type(allowed).__name__} has no method nearest.")
+    if jumps := _jumps(simulator):
+        raise NotMeasured(f"The gap is not measured, since {jumps[0].partition(', and training')[0]}.")
+
+
+def learned(simulator: Simulator, seed: int) -> ValueNetwork:
+    """The value of the simulator's policy."""
+    with _differentiating(simulator):
+        return fitted(simulator, seed, is_smooth=not _jumps(simulator))
+
+
+def measured(
+    simulator: Simulator, network: ValueNetwork, value: Estimate, initial: InitialLaw, paths: int | None, seed: int
+) -> Gap:
+    """From the policy's learned value, and its estimated one."""
+    cost = sign(simulator.problem) * value.value
+    size, own = size_of(simulator, cost), simulator.with_true_costs()
+    with _differentiating(own):
+        is_convex = bool(own.problem.pathwise_convex)
+        if is_convex and (flaw := convexity_flaw(own)):
+            add_note(simulator.notes, flaw)
+            is_convex = False
+        starts = [] if is_convex else distant_starts(own, _DISTANT_STARTS, seed)
+        better, found_by = reference_for(own, initial, starts, size, seed)
+        gain = _gain(own, better, initial, seed) if found_by else _NOTHING
+        if found_by and better.problem.noise_dim:
+            network = fitted(better, seed)
+        foresight = _Foresight(Lookahead(better, network), initial, cost - gain.value, paths, seed)
+        relaxed, proven, reason = foresight.gain(is_convex, starts, size)
+    if not math.isfinite(sum(total := gain + relaxed)):
+        raise NotMeasured("The gap is not measured, since the cost has no floor for a controller who knows the noise.")
+    amount, margin = max(total.value, 0.0), float(stdtrit(30, 0.975)) * math.hypot(total.stderr, value.stderr)
+    ends = sorted(sign(own.problem) * end for end in (cost - amount - margin, cost + value.interval()[1] - value.value))
+    is_local = found_by == "distant start" or foresight.from_afar.value > _MUCH_LESS * amount > 0
+    remedy = MORE_STARTS if is_local else MORE_ITERATIONS if gain.value > 0.2 * amount else _UNKNOWN
+    return Gap(amount, total.stderr, proven, (ends[0], ends[1]), reason, remedy if amount > _SMALL * size else "")
+
+
+def large_gap_note(simulator: Simulator, gap: Gap) -> str | None:
+    value = max(gap.optimum_between, key=lambda end: sign(simulator.problem) * end)
+    if not gap.remedy or gap.value - gap.stderr <= _LARGE * size_of(simulator, sign(simulator.problem) * value):
+        return None
+    return f"{LARGE_GAP} {gap.value:.3g} from optimal. {gap.remedy}"
+
+
+class _Foresight:
+    """What a controller gains over a policy if it knows a path's noise, and pays the penalty."""
+
+    def __init__(self, look: Lookahead, initial: InitialLaw, cost: float, paths: int | None, seed: int) -> None:
+        simulator = look.simulator
+        sampler, usual = simulator.sampler(sobol=False, initial=initial), _STEPS // simulator.grid.steps
+        usual = min(max(usual // (1 + simulator.problem.state_dim // 32), _FEWEST_PATHS), _MOST_PATHS)
+        paths = (paths or usual) if sampler.is_random else 1
+        sizes = [len(part) for part in torch.arange(paths).tensor_split(math.ceil(paths / usual))]
+        self._look, self._cost, self._key, self.from_afar = look, cost, (seed, Stream.GAP), _NOTHING
+        self._batches = [(sampler, size) for size in sizes]
+        self._first = self._inner(0)
+
+    def gain(self, is_convex: bool, starts: Sequence[Start], size: float) -> tuple[_Mean, bool, str]:
+        """Also whether it is proven, and why. The first batch chooses the method."""
+        allowed, u = _first_set(self._look.simulator)
+        if not is_convex:
+            return self._estimate(starts, size), False, "A proof needs a problem that is pathwise_convex."
+        if allowed.extreme(u) is None or allowed.nearest(u) is None:
+            return self._estimate((), size), False, "A proof needs bounds on all the controls."
+        proof = self._over_all(Inner.proven)
+        if (
+            not proof.value <= _LOOSE * size
+            and not (estimate := self._estimate((), size)).value > _MUCH_LESS * proof.value
+        ):
+            loose = f"The gap that can be proven is far wider: {proof.value:.3g}."
+            return estimate, False, loose if math.isfinite(proof.value) else "No finite gap could be proven."
+        return proof, True, "The problem is convex, and its controls are bounded."
+
+    def _estimate(self, starts: Sequence[Start], size: float) -> _Mean:
+        nearby = self._mean([self._first.nearby()])
+        if nearby.value > _SMALL * size and self._look.normals:
+            if self._mean([self._first.step_by_step()]).value < _MUCH_LESS * nearby.value:
+                # The linear penalty is too weak here, and distant starts would only exploit it further.
+                return self._over_all(Inner.step_by_step)
+        if starts:
+            self.from_afar = self._mean([self._first.from_afar(starts)])
+        return self._over_all(Inner.nearby) + self.from_afar
+
+    def _inner(self, index: int) -> Inner:
+        sampler, paths = self._batches[index]
+        return Inner(Relaxation(self._look, sampler.batch(paths, self._key, index), self._cost), (*self._key, 1, index))
+
+    def _over_all(self, method: Callable[[Inner], Tensor]) -> _Mean:
+        return self._mean([method(self._inner(index) if index else self._first) for index in range(len(self._batches))])
+
+    def _mean(self, parts: list[Tensor]) -> _Mean:
+        mean, stderr = (each.item() for each in mean_and_stderr(precise(torch.cat(parts))))
+        if isinstance(objective := self._look.simulator.problem.objective, Entropic):
+            left = 1 - objective.aversion * mean  # The policy's own mean exponential is 1, by the choice of threshold.
+            return _Mean(-math.log(left) / objective.aversion, stderr / left) if left > 0 else _Mean(math.inf, math.inf)
+        return _Mean(mean, stderr)
+
+
+def _gain(own: Simulator, better: Simulator, initial: InitialLaw, seed: int) -> _Mean:
+    paths = paths_within(_NUMBERS_FOR_A_GAIN, own, 1 << 11, 1 << 16)
+    costs = replicate([Case(own, initial), Case(better, initial)], paths=paths, seed=derive_seed(seed, Stream.GAP))
+    return _Mean((gain := costs.estimate({0: 1, 1: -1})).value, gain.stderr)
+
+
+def _jumps(simulator: Simulator) -> list[str]:
+    return jumps_near(simulator, simulator.on_device(simulator.sampler().batch(PATHS, (0, Stream.PILOT))))
+
+
+def _first_set(simulator: Simulator) -> tuple[ControlSet, Tensor]:
+    x = simulator.on_device(simulator.sampler().batch(2, (0, Stream.PILOT))).initial
+    with unvalidated():
+        allowed = simulator.problem.admissible(x.new_tensor(simulator.grid.start), x)
+    return allowed, x.new_ones(2, allowed.dim)
+
+
+@contextmanager
+def _differentiating(simulator: Simulator) -> Iterator[None]:
+    with torch.inference_mode(False), torch.enable_grad(), full_precision(simulator.device):
+        yield

@@ -1,0 +1,1 @@
+"""A learned value of going on under a policy, and the surprises that it gives."""

@@ -1,0 +1,71 @@
+"""One step of a simulation under many draws of its noise, valued by where it ends.
+
+A step's surprise is its worth under the real noise, less the mean of its worths under fresh draws. Those draws have
+the law of the real noise, so the surprise has mean zero for any state and control that were settled before the step,
+however poor the value is and however few the draws are.
+"""
+
+import math
+from functools import cache
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from plfeedback.core.scheme import ClosedLoop, Feedback, Step
+from plfeedback.simulation.simulator import Simulator
+from plfeedback.values.network import ValueNetwork
+
+_EDGE = 2.0**-24
+
+
+class Lookahead:
+    def __init__(self, simulator: Simulator, network: ValueNetwork) -> None:
+        self.simulator, self.network = simulator, network
+        self.like = torch.empty(0, dtype=simulator.dtype, device=simulator.device)
+        self.times, self.dt = simulator.grid.times(self.like), self.like.new_tensor(simulator.grid.dt)
+        self.normals = simulator.problem.noise_dim + simulator.scheme.extra_normals(simulator.problem)
+
+    def step(self, step: int, x: Tensor, u: Tensor, z: Tensor, later: Feedback | None = None) -> Step:
+        """A step that starts with the control `u`. Where the scheme reads the policy again, it gets `later`."""
+        simulator, t = self.simulator, self.times[step]
+
+        def feedback(time: Tensor, state: Tensor) -> Tensor:
+            return u if time is t and state is x else (later or simulator.policy)(time, state)
+
+        return simulator.scheme.step(ClosedLoop(simulator.problem, feedback), t, self.dt, x, z)
+
+    def draws(self, count: int, paths: int, generator: torch.Generator) -> Tensor:
+        """`(count, paths, normals)` of a step's noise: for each path, shifted Sobol points and their opposites."""
+        shift = torch.rand(paths, self.normals, generator=generator)
+        uniforms = (_net(count // 2, self.normals)[:, None] + shift).frac_().clamp_(_EDGE, 1 - _EDGE)
+        normals = uniforms.mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))
+        return torch.cat([normals, -normals]).to(self.like)
+
+    def worths(self, step: int, x: Tensor, u: Tensor, noise: Tensor, later: Feedback | None = None) -> Tensor:
+        """`(draws, paths)`: the step's cost and the value after it, under `(draws, paths, normals)` noise.
+
+        States and controls are `(paths, any)`, or `(draws, paths, any)`.
+        """
+        x, u = (each.expand(len(noise), -1, -1).flatten(0, 1) for each in (x, u))
+        after, cost = self.step(step, x, u, noise.flatten(0, 1), later)
+        return (cost.to(x) + self.network.at(step + 1, after)).reshape(noise.shape[:2])
+
+
+def surprise(worths: Tensor) -> Tensor:
+    """From `(1 + draws, paths, ...)` amounts, of which the first is the real one."""
+    worths = worths.nan_to_num(0.0, 0.0, 0.0)  # The same rule for every draw keeps the mean at zero.
+    return (worths[:1] - worths[1:]).mean(0)
+
+
+def slopes_of(outputs: Tensor, *inputs: Tensor, keep: bool = False) -> tuple[Tensor, ...]:
+    """Each path's gradient. It is zero by an input that the outputs ignore."""
+    if not outputs.requires_grad:
+        return tuple(map(torch.zeros_like, inputs))
+    return torch.autograd.grad(outputs.sum(), inputs, retain_graph=keep, materialize_grads=True)
+
+
+@cache
+def _net(points: int, dim: int) -> Tensor:
+    with torch.inference_mode(False):
+        return SobolEngine(dim).draw(points, dtype=torch.float32) if dim else torch.empty(points, 0)
