@@ -27,7 +27,7 @@ def on_a_line(problem, states, controls, nodes=None, weights=None):
     for _ in range(problem.time_steps):
         # Less a twelfth of the second difference, which linear interpolation adds on average.
         values = values - np.pad(np.diff(values, 2), 1, "edge") / 12
-        totals = costs + sum(weight * np.interp(each, states, values) for weight, each in zip(weights, after))
+        totals = costs + sum(w * np.interp(each, states, values) for w, each in zip(weights, after, strict=True))
         values = totals.reshape(len(states), -1).min(1)
     return float(np.interp(problem.initial.point[0].item(), states, values))
 

@@ -33,9 +33,7 @@ def refuse_without_surprises(simulator: Simulator, of_the_run: Simulator) -> Non
     if simulator is not of_the_run:
         raise NotMeasured("The learned value is for the run's own grid. Leave out time_steps or control_variate.")
     if not is_recursive(objective := simulator.problem.objective):
-        raise NotMeasured(
-            f"Surprises would change the law of the costs, and so {objective}. Leave out control_variate."
-        )
+        raise NotMeasured(f"A control variate would change the value under {objective}. Leave it out.")
 
 
 def narrower(
@@ -47,7 +45,7 @@ def narrower(
     seed: int,
     chunk_size: int | None,
 ) -> Estimate:
-    """The steadied estimate, if it is affordable and a pilot on other paths finds it better. Otherwise the plain one."""
+    """The steadied estimate, if it is affordable and a separate pilot finds it better. Otherwise the plain one."""
     size = paths or _usual_paths(simulator)
     is_affordable = _FEWEST_PATHS <= size <= _MOST_STEPS_UNASKED / _weight(simulator)
     if not (is_affordable and plain.stderr and is_recursive(simulator.problem.objective)):

@@ -32,6 +32,7 @@ class Kept:
         self.revision, self._simulator, self._marks = simulator.revision, simulator, marks
         self.network: ValueNetwork | None = None
         self.gap: Gap | None = None
+        self.why_no_gap = ""
         self._folder: Path | None = None
 
     def keep_in(self, folder: Path) -> None:

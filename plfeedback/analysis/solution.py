@@ -16,7 +16,14 @@ from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign, starting_at
 from plfeedback.analysis.kept import Kept
 from plfeedback.analysis.optimality.gap import Gap
-from plfeedback.analysis.optimality.measuring import LARGE_GAP, large_gap_note, learned, measured, refuse_without_a_gap
+from plfeedback.analysis.optimality.measuring import (
+    LARGE_GAP,
+    failures_as_reasons,
+    large_gap_note,
+    learned,
+    measured,
+    refuse_without_a_gap,
+)
 from plfeedback.analysis.parameters import parameters_of
 from plfeedback.analysis.refinement import Refinement, check_grid
 from plfeedback.analysis.region import Extent
@@ -32,7 +39,7 @@ from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
 from plfeedback.core.scheme import Feedback
 from plfeedback.core.validators import Numbers, count, vector
-from plfeedback.errors import InputError, PLFeedbackWarning, add_note, call_named
+from plfeedback.errors import InputError, NotMeasured, PLFeedbackWarning, add_note, call_named
 from plfeedback.simulation.limits import MAX_PATHS, check_batch, within
 from plfeedback.simulation.noise import Batch, Stream, wave
 from plfeedback.simulation.rollout import Paths, rollout
@@ -113,10 +120,11 @@ class Solution:
         if not (found := kept_by(self).gap if is_usual else None):
             found = self.problem.own_gap(self, at=None if at is None else vector("at", at), paths=paths, seed=seed)
         if not found:
-            refuse_without_a_gap(simulator)
-            network = value_network(self)
-            value = (at is None and current_estimate(self)) or self.evaluate(at)
-            found = measured(simulator, network, value, initial, paths, seed)
+            with failures_as_reasons():
+                refuse_without_a_gap(simulator)
+                network = value_network(self)
+                value = (at is None and current_estimate(self)) or self.evaluate(at)
+                found = measured(simulator, network, value, initial, paths, seed)
         if is_usual:
             kept_by(self).keep_gap(found)
         is_noted = any(each.startswith(LARGE_GAP) for each in self.notes)
@@ -316,6 +324,18 @@ class Solution:
 def simulator_of(solution: Solution, time_steps: int | None = None) -> Simulator:
     """For the layers above, and not part of the public API."""
     return solution._on_grid(time_steps)
+
+
+def gap_or_reason(solution: Solution, at: Numbers | None = None) -> tuple[Gap | None, str]:
+    """The gap, or else one line on why there is none."""
+    if at is None and (known := kept_by(solution).why_no_gap):
+        return None, known
+    try:
+        return solution.gap(at=at), ""
+    except NotMeasured as reason:
+        if at is None:
+            kept_by(solution).why_no_gap = str(reason)
+        return None, str(reason)
 
 
 def kept_by(solution: Solution) -> Kept:

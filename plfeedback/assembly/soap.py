@@ -46,10 +46,8 @@ class MatrixSOAP(SOAP):
 
 def descend(parameters: list[Tensor], loss: Callable[[int], Tensor], iterations: int, rate: float) -> None:
     """Lower `loss(iteration)` outside any trainer, at a rate that falls to zero. The loss may have any unit."""
-    optimizer, typical = (
-        MatrixSOAP(parameters, lr=rate, weight_decay=0.0, precondition_frequency=20, max_precondition_dim=512),
-        0.0,
-    )
+    optimizer = MatrixSOAP(parameters, lr=rate, weight_decay=0.0, precondition_frequency=20, max_precondition_dim=512)
+    typical = 0.0
     for iteration in range(iterations):
         gradients = torch.autograd.grad(loss(iteration), parameters, materialize_grads=True)
         if 0 < (norm := torch.nn.utils.get_total_norm(gradients).item()) < torch.inf:

@@ -46,6 +46,12 @@ def whole_number(text: object) -> int:
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
 
 
+def boolean(text: str) -> bool:
+    if text.lower() not in ("true", "false"):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither true nor false")
+    return text.lower() == "true"
+
+
 def point(text: str) -> list[float]:
     try:
         return [float(part) for part in text.strip("[]() ").split(",")]

@@ -7,9 +7,10 @@ from plfeedback.cli.output import chatter_to_stderr, print_estimate
 
 
 def fit(args: list[str]) -> None:
-    """Train a policy, value it on fresh paths, and write its report."""
+    """Train a policy, value it on fresh paths, measure its gap, and write its report."""
     answer_plain_help("fit", fit.__doc__, args)
 
+    from plfeedback.analysis.solution import gap_or_reason
     from plfeedback.cli.lightning import TrainingCLI
     from plfeedback.reports.writing import report
     from plfeedback.studies.budget import error_budget
@@ -22,7 +23,9 @@ def fit(args: list[str]) -> None:
     if not is_first_process():
         return
     assert solution.estimate is not None
-    print_estimate(solution, solution.estimate, as_json=cli.config.json, run=str(solution.run_dir))
+    with chatter_to_stderr():
+        gap = gap_or_reason(solution) if cli.config.gap else None
+    print_estimate(solution, solution.estimate, as_json=cli.config.json, gap=gap, run=str(solution.run_dir))
     if not cli.config.json:
         # The environment may not be activated.
         beside_python = Path(sys.executable).with_name("tensorboard")
@@ -32,6 +35,6 @@ def fit(args: list[str]) -> None:
     sys.stdout.flush()
     if cli.config.report:
         with chatter_to_stderr():
-            budget = error_budget(solution)
+            budget = error_budget(solution, gap=cli.config.gap)
             page = report(solution, budget=budget)
         print(f"Report: {page}", budget.advice, sep="\n", file=sys.stderr if cli.config.json else sys.stdout)

@@ -37,6 +37,9 @@ OWN: dict[str, Flags] = {
     | {
         "ckpt_path": {"type": str, "help": "Carry on from this checkpoint, in a new run."},
         "start_from": {"type": str, "help": "Start a new training from this run's policy, perhaps on another grid."},
+        "gap": {"type": bool, "default": True, "help": "Measure how far from optimal the policy is: true or false."},
+        "tolerance": {"type": float, "help": "Train on until the gap is under this share of the value, such as 0.001."},
+        "starts": {"type": whole_number, "help": "Train from this many different starts, and keep the best."},
     },
     "study": {
         "schemes": {"type": str, "nargs": "+", "help": "Schemes, such as euler platen."},

@@ -56,6 +56,7 @@ class TrainingCLI(LightningCLI):
             config = study_config(self.problem, plan | settings, trainer)
         else:
             config = config_of(self.problem, PolicyModule(self.problem, **settings).settings, trainer)
+            config |= {name: given[name] for name in ("tolerance", "starts") if given.get(name) is not None}
         config["problem"]["name"] = self._overrides.problem
         if ":" in str(self._policy_name):
             config["policy"]["name"] = self._policy_name

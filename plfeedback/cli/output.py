@@ -7,10 +7,10 @@ import sys
 from contextlib import AbstractContextManager, redirect_stdout
 from typing import TYPE_CHECKING, Any
 
-from plfeedback.analysis.wording import sample_line, value_heading
+from plfeedback.analysis.wording import gap_line, sample_line, value_heading
 
 if TYPE_CHECKING:
-    from plfeedback import Estimate, Solution
+    from plfeedback import Estimate, Gap, Solution
 
 
 def chatter_to_stderr() -> AbstractContextManager[Any]:
@@ -22,14 +22,26 @@ def numbers_of(estimate: Estimate) -> dict[str, Any]:
     return {"value": estimate.value, "stderr": estimate.stderr, "interval": estimate.interval()}
 
 
-def print_estimate(solution: Solution, estimate: Estimate, *, as_json: bool, **extra: Any) -> None:
+def numbers_of_gap(gap: Gap | None, why_not: str = "") -> dict[str, Any]:
+    if gap is None:
+        return dict.fromkeys(("gap", "gap_stderr", "proven", "optimum_between")) | {"gap_reason": why_not}
+    numbers = {"gap": gap.value, "gap_stderr": gap.stderr, "proven": gap.proven}
+    return numbers | {"optimum_between": gap.optimum_between, "gap_reason": gap.reason}
+
+
+def print_estimate(
+    solution: Solution, estimate: Estimate, *, as_json: bool, gap: tuple[Gap | None, str] | None = None, **extra: Any
+) -> None:
+    """With `gap`, also that, or else the reason why there is none."""
     if as_json:
         numbers = numbers_of(estimate) | {"paths": estimate.paths, "time_steps": estimate.time_steps}
         numbers |= {"objective": str(solution.problem.objective), "iterations": solution.iterations}
-        numbers |= {"notes": solution.notes}
+        numbers |= {"notes": solution.notes} | (numbers_of_gap(*gap) if gap else {})
         print(json.dumps(numbers | extra))
     else:
         print(f"{value_heading(solution.problem)}: {estimate}")
         print(sample_line(estimate, solution.settings.scheme, solution.iterations))
+        if gap:
+            print(gap[1] if gap[0] is None else f"{gap[0]}\n{gap_line(gap[0], estimate)}")
     for note in solution.notes:
         print(f"Note: {note}", file=sys.stderr if as_json else sys.stdout)

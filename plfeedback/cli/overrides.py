@@ -132,6 +132,8 @@ class Overrides:
             del config["format"]
             if (start := config.pop("start_from", None)) and self._trains:
                 config["start_from"] = str(path.parent / str(start))
+            for name in () if self._trains else ("tolerance", "starts"):
+                config.pop(name, None)
         if (objects := config.pop(UNREPEATED, None)) and self._trains:
             warnings.warn(
                 f"The run of {path} also used {', '.join(map(str, objects))}, which a config cannot rebuild. Without "

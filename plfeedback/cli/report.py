@@ -1,4 +1,4 @@
-from plfeedback.cli.arguments import Parser, whole_number
+from plfeedback.cli.arguments import Parser, boolean, whole_number
 from plfeedback.cli.output import chatter_to_stderr
 from plfeedback.cli.tables import print_table
 
@@ -10,6 +10,7 @@ def report(args: list[str]) -> None:
     parser.add_start()
     parser.add_argument("--further_iterations", type=whole_number, default=0, help="train a copy for this many more")
     parser.add_argument("--other_seeds", type=whole_number, default=0, help="train this many more policies")
+    parser.add_argument("--gap", type=boolean, default=True, help="measure the gap: true or false")
     options = vars(parser.parse_args(args))
 
     from plfeedback.analysis.wording import value_heading

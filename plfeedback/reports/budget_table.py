@@ -20,22 +20,26 @@ def budget_table(solution: Solution, budget: ErrorBudget, title: str = "Error bu
         )
     else:
         rows.append(("Time-step bias", "not measured", "The problem does not run on a grid four times finer."))
+    if gap := budget.gap:
+        kind = f"{'Proven' if gap.proven else 'Estimated'}: the most by which any policy could do better on this grid."
+        rows.append(("Optimisation and approximation", _plus_or_minus(gap.value, 2 * gap.stderr), kind))
     if budget.further_gain:
         rows.append(("Optimisation error", _within(budget.further_gain), "The gain from training further."))
     for number, gain in enumerate(budget.seed_gains, start=solution.settings.seed + 1):
         rows.append((f"Optimisation error, seed {number}", _within(gain), "The gain from training with this seed."))
-    if not budget.is_learned:
+    if not budget.is_learned and not gap:
         rows.append(("Optimisation error", "none", "The policy was not trained."))
-    elif not budget.further_gain and not budget.seed_gains:
-        rows.append(("Optimisation error", "not measured", "plfeedback report measures it on request."))
+    elif not (gap or budget.further_gain or budget.seed_gains):
+        rows.append(("Optimisation error", "not measured", budget._no_gap or "plfeedback report measures it."))
     rows.append(("Paths outside the training region", f"{budget.outside:.1%}", "There the policy has to extrapolate."))
     if budget.outside_from_section is not None:
         rows.append(("The same, from the section", f"{budget.outside_from_section:.1%}", "Where errors are measured."))
     part, size, meaning = zip(*rows, strict=True)
+    bound = "only the proven one is a bound" if gap and gap.proven else "none is a bound"
     return Exhibit(
         name="budget",
         title=title,
-        caption=f"These are estimates, with 95% intervals, and none is a bound. {budget.advice}",
+        caption=f"These are estimates, with 95% intervals, and {bound}. {budget.advice}",
         table={"part": part, "estimate": size, "meaning": meaning},
     )
 
@@ -45,5 +49,8 @@ def _short(number: float) -> str:
 
 
 def _within(estimate: Estimate) -> str:
-    half = estimate.interval()[1] - estimate.value
-    return _short(estimate.value) + (f" ± {_short(half)}" if half else "")
+    return _plus_or_minus(estimate.value, estimate.interval()[1] - estimate.value)
+
+
+def _plus_or_minus(value: float, half: float) -> str:
+    return _short(value) + (f" ± {_short(half)}" if half else "")

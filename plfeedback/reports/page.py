@@ -27,6 +27,7 @@ class Page:
     title: str
     heading: str
     answer: str
+    optimum: str = ""
     details: list[str]
     notes: list[str]
     exhibits: Sequence[Exhibit]

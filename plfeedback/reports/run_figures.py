@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from plfeedback.analysis.evaluation import sign
@@ -13,6 +14,7 @@ from plfeedback.analysis.solution import Solution
 from plfeedback.core.exhibit import Exhibit
 from plfeedback.core.grid import spread_over
 from plfeedback.core.problem import Problem
+from plfeedback.core.scheme import Feedback
 from plfeedback.reports.drawing import BLUE, GREY, ORANGE, PLAIN_NUMBERS, label, legend, panels
 from plfeedback.simulation.rollout import Paths
 
@@ -74,7 +76,27 @@ def fans(problem: Problem, paths: Paths) -> Exhibit:
 
 
 def policy_map(solution: Solution, paths: Paths) -> Exhibit:
-    state_names, control_names = names_of(solution.problem)
+    figure = _maps(solution.policy, names_of(solution.problem)[1][:_SHOWN_CONTROLS], solution.problem, paths)
+    caption = (
+        "Each control against the states that move it most, with the other states at their medians. Where paths never "
+        "go, the policy was not trained."
+    )
+    return Exhibit(name="policy_map", title="Policy", caption=caption, figure=figure)
+
+
+def learned_value(solution: Solution, paths: Paths) -> Exhibit:
+    name = f"{'gain' if solution.problem.maximize else 'cost'} still to come"
+    caption = (
+        "The learned value of going on under this policy, against the states that move it most, with the other states "
+        "at their medians. It is a fit to simulated paths, and is unreliable where they never go."
+    )
+    figure = _maps(solution.value, [name], solution.problem, paths)
+    return Exhibit(name="learned_value", title="Learned value", caption=caption, figure=figure)
+
+
+def _maps(function: Feedback, shown: Sequence[str], problem: Problem, paths: Paths) -> Figure:
+    """Heat maps of the first outputs of a function of time and state, which have these names."""
+    state_names, _ = names_of(problem)
     dates, middle = spread_over(len(paths.controls), _MAP_POINTS), len(paths.controls) // 2
     medians = paths.states.median(1).values
     low, high = torch.from_numpy(np.quantile(paths.states[dates].flatten(0, 1).numpy(), [0.005, 0.995], axis=0))
@@ -82,14 +104,14 @@ def policy_map(solution: Solution, paths: Paths) -> Exhibit:
     ranges = torch.lerp(low - pad, high + pad, torch.linspace(0, 1, _MAP_POINTS, dtype=low.dtype)[:, None]).to(medians)
 
     def sweep(date: int, *coordinates: int) -> Tensor:
-        """Controls over the ranges of these coordinates, with the others at their medians."""
+        """Outputs over the ranges of these coordinates, with the others at their medians."""
         grids = torch.meshgrid(*(ranges[:, i] for i in coordinates), indexing="ij")
         x = medians[date].repeat(grids[0].numel(), 1)
         x[:, list(coordinates)] = torch.stack([grid.flatten() for grid in grids], dim=1)
-        return solution.policy(paths.times[date], x).cpu().reshape(*grids[0].shape, -1)
+        return function(paths.times[date], x).cpu().reshape(*grids[0].shape, -1)
 
     influence = torch.stack([sweep(middle, i).std(0) for i in range(len(state_names))]).nan_to_num(0.0)
-    shown, columns = control_names[:_SHOWN_CONTROLS], min(len(state_names), 2)
+    columns = min(len(state_names), 2)
     figure, every = panels(len(shown) * columns, columns, height=2.9)
     for k, name in enumerate(shown):
         first, *rest = influence[:, k].argsort(descending=True, stable=True).tolist()
@@ -103,11 +125,7 @@ def policy_map(solution: Solution, paths: Paths) -> Exhibit:
                 axes, _edges(ranges[:, rest[0]]), _edges(ranges[:, first]), sweep(middle, first, rest[0])[..., k], name
             )
             label(axes, state_names[rest[0]], state_names[first], f"at time {paths.times[middle]:.3g}")
-    caption = (
-        "Each control against the states that move it most, with the other states at their medians. Where paths never "
-        "go, the policy was not trained."
-    )
-    return Exhibit(name="policy_map", title="Policy", caption=caption, figure=figure)
+    return figure
 
 
 def _edges(centres: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from plfeedback.analysis.replicates import paths_within
 from plfeedback.analysis.section import exact_along_section, profiles
-from plfeedback.analysis.solution import Solution, simulator_of
-from plfeedback.analysis.wording import sample_line, value_heading
+from plfeedback.analysis.solution import Solution, kept_by, simulator_of
+from plfeedback.analysis.wording import gap_line, sample_line, value_heading
 from plfeedback.assembly import sources
 from plfeedback.core.exhibit import Exhibit
 from plfeedback.core.problem import Problem
@@ -70,6 +70,7 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
         "sections": lambda: _section(solution),
         "fans": lambda: run_figures.fans(problem, paths),
         "policy_map": lambda: run_figures.policy_map(solution, paths),
+        "learned_value": lambda: run_figures.learned_value(solution, paths) if kept_by(solution).network else None,
         "distribution": lambda: run_figures.distribution(problem, paths),
     }
     exhibits = _merged(stock, _own(problem, "exhibits", solution, notes))
@@ -78,7 +79,9 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
         title=_name(problem),
         heading=value_heading(problem) + ("" if answers else _start(budget)),
         answer=answers[0] if answers else str(budget.value),
+        optimum="" if answers or budget.gap is None else str(budget.gap),
         details=[
+            *([gap_line(budget.gap, budget.value)] if budget.gap and not answers else filter(None, [budget._no_gap])),
             *(
                 [f"The error budget is of the trained policy, whose value{_start(budget)} is {budget.value}."]
                 if answers

@@ -67,7 +67,7 @@ class RunFolder:
         return self.previous_checkpoint, previous
 
     def check_same(self, problem: Problem, wanted: dict[str, Any]) -> None:
-        may_change = ("iterations", *["engine"] * (wanted["engine"] == "auto"))
+        may_change = ("iterations", "tolerance", *["engine"] * (wanted["engine"] == "auto"))
         check_same(self.path, type(problem), self.config(), wanted, may_change)
 
     def start_over(self) -> None:

@@ -1,4 +1,4 @@
-"""Where a run's error comes from, with no exact solution needed. Every part is an estimate, and none is a bound."""
+"""Where a run's error comes from, with no exact solution needed. Only a proven gap is a bound."""
 
 import math
 import warnings
@@ -12,9 +12,10 @@ from torch import Tensor
 from plfeedback.analysis.across_grids import across_grids
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign, starting_at
+from plfeedback.analysis.optimality.gap import Gap
 from plfeedback.analysis.region import share_outside
 from plfeedback.analysis.replicates import paths_within
-from plfeedback.analysis.solution import Solution, current_estimate, simulator_of
+from plfeedback.analysis.solution import Solution, current_estimate, gap_or_reason, simulator_of
 from plfeedback.core.initial import Fixed, InitialLaw
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
@@ -43,6 +44,7 @@ class ErrorBudget:
         held_bias: The value, less its limit on ever finer grids with each control held through its step.
         further_gain: How much better the policy became with further training.
         seed_gains: How much better the policy of each other seed is. A loss is negative.
+        gap: The most by which any policy could do better: the error of optimisation and approximation together.
         outside: The share of paths that leave the region seen in training.
         outside_from_section: The same, for paths that start on the problem's section.
 
@@ -51,7 +53,7 @@ class ErrorBudget:
         >>> from plfeedback_finance.merton import Merton
         >>> solution = solve(Merton(), time_steps=2, iterations=20)
         >>> from plfeedback import error_budget
-        >>> error_budget(solution, paths=1024).further_gain is None
+        >>> error_budget(solution, paths=1024, gap=False).further_gain is None
         True
     """
 
@@ -64,6 +66,9 @@ class ErrorBudget:
     seed_gains: list[Estimate]
     outside: float
     outside_from_section: float | None
+    gap: Gap | None = None
+    _no_gap: str = field(default="", repr=False)
+    """Why it is not measured, if it was asked for."""
     _lacks_bias: bool = field(default=False, repr=False)
 
     @property
@@ -81,12 +86,16 @@ class ErrorBudget:
             "iterations": max(map(_clear_size, gains), default=0.0),
         }
         largest = max(sizes, key=sizes.__getitem__)
+        unmeasured = " The time-step bias is unmeasured, and may be larger." * self._lacks_bias
+        if self.gap is not None and self.gap.value > sizes[largest]:
+            remedy = self.gap.remedy or "That is too little to be worth more training."
+            return f"The gap, at most about {self.gap.value:.2g}, is the largest part measured. {remedy}{unmeasured}"
         if not self.is_learned and not sizes[largest]:
             return "There is nothing to increase: the policy was not trained, and no error was found."
         cause = {"paths": "Monte Carlo error", "time_steps": "time-step bias", "iterations": "optimisation error"}
         measured = f"{cause[largest]}, about {sizes[largest]:.2g}, is the largest part measured"
-        unmeasured = " The time-step bias is unmeasured, and may be larger." * self._lacks_bias
-        if self.is_learned and not gains:
+        may_be_local = self.is_learned and self.gap is None
+        if may_be_local and not gains:
             found = f"Of the rest, {measured}; more {largest} would lower it." if sizes[largest] else ""
             return (
                 "The optimisation error is unmeasured, and may be the largest. To measure it, use report with "
@@ -94,8 +103,8 @@ class ErrorBudget:
                 + unmeasured
             )
         if not sizes[largest]:
-            return f"No error was found.{unmeasured}" + _LOCAL * self.is_learned
-        return f"Increase {largest}: {measured}.{unmeasured}" + _LOCAL * (self.is_learned and largest != "iterations")
+            return f"No error was found.{unmeasured}" + _LOCAL * may_be_local
+        return f"Increase {largest}: {measured}.{unmeasured}" + _LOCAL * (may_be_local and largest != "iterations")
 
 
 def error_budget(
@@ -105,6 +114,7 @@ def error_budget(
     paths: int | None = None,
     further_iterations: int = 0,
     other_seeds: int = 0,
+    gap: bool = True,
 ) -> ErrorBudget:
     """Estimate each part of a solution's error, by paired differences on fresh paths.
 
@@ -114,13 +124,14 @@ def error_budget(
         paths: Paths for the value, and for each difference. By default, a few seconds' worth.
         further_iterations: Train a copy of the policy for this many more, to measure the optimisation error.
         other_seeds: Train this many more policies from scratch, to the same end.
+        gap: Whether to measure the gap, where the problem has one.
 
     Example:
         >>> from plfeedback import solve
         >>> from plfeedback_finance.merton import Merton
         >>> solution = solve(Merton(), time_steps=2, iterations=20)
         >>> from plfeedback import error_budget
-        >>> error_budget(solution, paths=1024).value.paths
+        >>> error_budget(solution, paths=1024, gap=False).value.paths
         1024
     """
     simulator, seed = simulator_of(solution), solution.settings.seed
@@ -163,6 +174,7 @@ def error_budget(
     )
     section = solution.problem.section()
     along: list[InitialLaw] = [] if section is None else [Fixed(point) for point in section.states]
+    found, why_not = gap_or_reason(solution, at) if gap else (None, "")
     return ErrorBudget(
         at=None if at is None else vector("at", at).tolist(),
         is_learned=is_learned,
@@ -173,6 +185,8 @@ def error_budget(
         seed_gains=gains[:others],
         outside=share_outside(simulator, [start], seed),
         outside_from_section=share_outside(simulator, along, seed) if along else None,
+        gap=found,
+        _no_gap=why_not,
         _lacks_bias=isinstance(solution.problem, DiffusionProblem) and biases[0] is None,
     )
 

@@ -111,6 +111,9 @@ def _plan(
         ("time_steps", "grids"),
         ("ckpt_path", "resume"),
         ("start_from", "fit"),
+        ("tolerance", "fit"),
+        ("starts", "fit"),
+        ("gap", "the error budget of its report"),
     ):
         if settings.pop(name, None) is not None:
             raise InputError(f"A study does not take {name}. Use {remedy}.")

@@ -9,11 +9,15 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from plfeedback.analysis.solution import Solution, checked_grid, current_estimate
+from plfeedback.analysis.optimality.measuring import refuse_an_objective
+from plfeedback.analysis.refinement import Refinement
+from plfeedback.analysis.solution import Solution, checked_grid, current_estimate, gap_or_reason
 from plfeedback.assembly import sources
 from plfeedback.assembly.scripts import stop_if_importing
+from plfeedback.core.numbers import positive
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import declared
+from plfeedback.core.validators import count
 from plfeedback.errors import InputError, PLFeedbackWarning, TrainingError, add_note
 from plfeedback.runs.claims import claimed
 from plfeedback.runs.files import read_checkpoint, read_config
@@ -27,6 +31,8 @@ from plfeedback.training.data import TrajectoryDataModule
 from plfeedback.training.logger import RunLogger
 from plfeedback.training.mending import Mending
 from plfeedback.training.module import PolicyModule
+from plfeedback.training.starts import best_of_starts
+from plfeedback.training.tolerance import measure, within_tolerance
 from plfeedback.training.trainer import lightnings_refusals, make_trainer, quiet_lightning, with_one_limit
 from plfeedback.training.writer import RunWriter
 
@@ -41,6 +47,9 @@ def solve(
     resume: bool = False,
     ckpt_path: str | Path | None = None,
     start_from: Solution | str | Path | None = None,
+    gap: bool | None = None,
+    tolerance: float | None = None,
+    starts: int | None = None,
     trainer: dict[str, Any] | None = None,
     **settings: Any,
 ) -> Solution:
@@ -57,6 +66,9 @@ def solve(
         resume: Carry on with the run in `run_dir`, if there is one.
         ckpt_path: Carry on from this checkpoint, in a new run.
         start_from: A solution or a run, perhaps on another grid, whose policy a new training starts from.
+        gap: Measure the gap before the run ends. Otherwise `solution.gap()` does, when it is first called.
+        tolerance: Train on until the gap is under this share of the value, or say in a note why that stopped.
+        starts: Train from this many different starts, and keep the best on held-out paths.
         trainer: Arguments of Lightning's `Trainer`. A callback given by its `class_path` is stored with the run.
         **settings: `preset`, or fields of `Recipe` such as `iterations` and `batch_size`.
 
@@ -81,19 +93,22 @@ def solve(
     if seed is None:
         seed = earlier.get("seed")
 
-    def built(safer: dict[str, Any]) -> PolicyModule:
-        module = PolicyModule(problem, seed=seed, **settings | safer)
+    def built(safer: dict[str, Any] | None, **changes: Any) -> PolicyModule:
+        module = PolicyModule(problem, seed=seed, **settings | (safer or {}) | changes)
         if safer:
             add_note(module.notes, mending.note(module.settings))
         return module
 
-    module = built({})
+    module = built(None)
     mending = Mending(problem, settings, module.settings)
     if safer := mending.reached_by(earlier):
         module = built(safer)
+    effort = _effort(module, gap, tolerance, starts)
+    if tolerance is not None and earlier.get("iterations", 0) > module.settings.iterations:  # It was training on.
+        module = built(safer, iterations=earlier["iterations"])
 
     with quiet_lightning(), ExitStack() as claim:
-        writer = _Writer(problem, options, warm)
+        writer = _Writer(problem, options, warm, effort)
         lightning = make_trainer(options, module.settings.iterations, writer)
         path = Path(run_dir or ".")  # Other processes than the first only read.
         if lightning.is_global_zero:
@@ -102,13 +117,21 @@ def solve(
         writer.folder = folder = RunFolder(path)
         if resume and folder.is_started:
             folder.check_same(problem, writer._config_of(module))
-            if folder.is_finished and folder.result()["iterations"] >= module.settings.iterations:
-                return _finished(folder, problem, module)
+            is_done = folder.is_finished and folder.result()["iterations"] >= module.settings.iterations
+            if is_done and tolerance in (None, earlier.get("tolerance")):
+                return _finished(folder, problem, module, bool(gap))
         if resume and folder.has_checkpoint:
             ckpt_path, _ = folder.latest_checkpoint()
         elif ckpt_path and (done := read_checkpoint(Path(ckpt_path))["global_step"]) >= module.settings.iterations:
             raise InputError(f"{ckpt_path} has already trained for {done:,} iterations. Ask for more --iterations.")
-        while True:
+        refinement: Refinement | None = None
+        unwarned: list[str] = []
+
+        def trained(module: PolicyModule, ckpt_path: str | Path | None) -> Solution:
+            """With its grid checked. What that shows is among its notes, and has not been warned of."""
+            nonlocal lightning, refinement, unwarned
+            if lightning.state.fn is not None:
+                lightning = make_trainer(options, module.settings.iterations, writer)
             if options.get("logger") in (None, True):
                 lightning.logger = RunLogger(path)
             # Lightning would load float64 weights into float32 ones, and only then convert them.
@@ -119,15 +142,33 @@ def solve(
             solution = module.solution()
             quietly = warnings.catch_warnings(action="ignore", category=PLFeedbackWarning)
             with shared_among_ranks(lightning.world_size > 1), quietly:
-                known, safer = len(solution.notes), mending.after(checked_grid(solution))
-            if safer is None:
-                break
-            module, ckpt_path = built(safer), None
+                known, refinement = len(solution.notes), checked_grid(solution)
+            unwarned = solution.notes[known:]
+            return solution
+
+        def from_afar(start: Solution, place: Path) -> Solution:
+            grid = {"scheme": module.settings.scheme, "time_steps": module.settings.time_steps}
+            given = settings | (safer or {}) | grid | {"seed": module.settings.seed}
+            return solve(problem, run_dir=place, resume=True, start_from=start, trainer=options, **given)
+
+        def train_to(iterations: int) -> Solution:
+            return trained(built(safer, iterations=iterations), ours.checkpoint)
+
+        solution = trained(module, ckpt_path)
+        while mended := mending.after(refinement):
+            module = built(safer := mended)
             if lightning.is_global_zero:
                 folder.start_over()
-            lightning = make_trainer(options, module.settings.iterations, writer)
-        for note in solution.notes[known:]:
+            solution = trained(module, None)
+        for note in unwarned:
             add_note(solution.notes, note)
+        ours = RunFolder(lightning.strategy.broadcast(path))
+        if "starts" in effort:
+            solution = best_of_starts(solution, effort["starts"], ours, lightning, from_afar)
+        if tolerance is not None:
+            solution = within_tolerance(solution, tolerance, lightning, train_to)
+        elif gap:
+            measure(solution, lightning)
         writer._finish(lightning, solution)
     return solution
 
@@ -135,12 +176,14 @@ def solve(
 class _Writer(RunWriter):
     """Writes into the folder that `solve` has claimed, and leaves the end to it, since it may train again."""
 
-    def __init__(self, problem: Problem, options: dict[str, Any], start_from: Solution | None) -> None:
+    def __init__(
+        self, problem: Problem, options: dict[str, Any], start_from: Solution | None, effort: dict[str, Any]
+    ) -> None:
         super().__init__()
-        self._problem, self._options, self._start_from = problem, options, start_from
+        self._problem, self._options, self._start_from, self._effort = problem, options, start_from, effort
 
     def _config_of(self, module: PolicyModule) -> dict[str, Any]:
-        config = config_of(self._problem, module.settings, self._options)
+        config = config_of(self._problem, module.settings, self._options) | self._effort
         if self._start_from is not None and self._start_from.run_dir is not None:
             config["start_from"] = Path(os.path.relpath(self._start_from.run_dir, self.folder.path)).as_posix()
         return config
@@ -155,6 +198,23 @@ class _Writer(RunWriter):
         return f"repeat with --run_dir {self.folder.path} --resume"
 
 
+def _effort(module: PolicyModule, gap: bool | None, tolerance: float | None, starts: int | None) -> dict[str, Any]:
+    """The `tolerance` and the `starts` as a config records them, if they were given and can be met."""
+    effort: dict[str, Any] = {}
+    if tolerance is not None:
+        if (share := positive("tolerance", tolerance)) >= 1:
+            raise InputError(f"tolerance is a share of the value, but it is {share:g}. For 1%, give 0.01.")
+        if gap is False:
+            raise InputError("A tolerance is a limit on the gap, so it needs that measured. Leave out gap=false.")
+        refuse_an_objective(module.problem.objective)
+        effort["tolerance"] = share
+    if starts is not None and (starts := count("starts", starts)) > 1:
+        effort["starts"] = starts
+    if effort and not module.policy.learns:
+        raise InputError(f"This policy is solved for, and not trained. Leave out {' and '.join(effort)}.")
+    return effort
+
+
 def _earlier_settings(run_dir: str | Path | None, ckpt_path: str | Path | None) -> dict[str, Any]:
     """As the run or the checkpoint to carry on from records them. Empty for a new training."""
     if run_dir is not None and RunFolder(run_dir).is_started:
@@ -162,7 +222,7 @@ def _earlier_settings(run_dir: str | Path | None, ckpt_path: str | Path | None) 
     return read_checkpoint(Path(ckpt_path))["plfeedback"]["settings"] if ckpt_path else {}
 
 
-def _finished(folder: RunFolder, problem: Problem, module: PolicyModule) -> Solution:
+def _finished(folder: RunFolder, problem: Problem, module: PolicyModule, gap: bool) -> Solution:
     """A run with nothing left to do, unless the same config now stands for another problem."""
     identity = folder.latest_checkpoint()[1]["plfeedback"]["identity"]
     if not (other := identity and difference(identity, module.identity)):
@@ -170,6 +230,8 @@ def _finished(folder: RunFolder, problem: Problem, module: PolicyModule) -> Solu
         if current_estimate(solution) is not None:
             if not folder.result()["grid_is_checked"]:
                 checked_grid(solution)
+            if gap:
+                gap_or_reason(solution)
             return solution
     raise InputError(
         f"{folder.path} is a run of another problem: it was trained with {other or 'other dynamics or costs'}. "

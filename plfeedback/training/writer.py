@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch import Callback, Trainer
 
-from plfeedback.analysis.solution import Solution, simulator_of
+from plfeedback.analysis.solution import Solution, kept_by, simulator_of
 from plfeedback.assembly import sources
 from plfeedback.runs.claims import Remedies, claimed
 from plfeedback.runs.folder import RUN_MARKER, RunFolder, config_of
@@ -93,11 +93,12 @@ class RunWriter(Callback):
     def _finish(self, trainer: Trainer, solution: Solution) -> None:
         """Value the policy on fresh paths, and mark the run as finished."""
         with shared_among_ranks(trainer.world_size > 1):
-            solution.estimate = solution.evaluate()
+            solution.estimate = solution.estimate or solution.evaluate()
         solution.run_dir, self.solution = trainer.strategy.broadcast(self.folder.path), solution
         if trainer.is_global_zero:
             if self._config and simulator_of(solution).has_given_up:
                 self.folder.write_config(self._config | {"engine": "eager"})
+            kept_by(solution)  # It writes what it has into the folder.
             self.folder.finish(solution)
         trainer.strategy.barrier()
 

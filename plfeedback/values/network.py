@@ -81,11 +81,10 @@ class ValueNetwork(nn.Module):
     def _times(self, steps: Tensor) -> tuple[Tensor, Tensor]:
         """The inputs that stand for time, and the weights of the last layer's copies."""
         elapsed = (steps / max(self.grid.steps - 1, 1))[:, None]
-        cosines = (math.pi * torch.arange(max(_COSINES + 1, _KNOTS)).to(steps) * elapsed).cos()
-        chebyshev = (torch.arange(_KNOTS).to(steps) * (2 * elapsed - 1).acos()).cos()
-        return torch.cat([2 * elapsed - 1, cosines[:, 1 : _COSINES + 1]], dim=1), chebyshev / (
-            1 + torch.arange(_KNOTS).to(steps)
-        )
+        cosines = (math.pi * torch.arange(1, _COSINES + 1).to(steps) * elapsed).cos()
+        degrees = torch.arange(_KNOTS).to(steps)
+        chebyshev = (degrees * (2 * elapsed - 1).acos()).cos()
+        return torch.cat([2 * elapsed - 1, cosines], dim=1), chebyshev / (1 + degrees)
 
 
 def hinted(problem: Problem, hints: tuple[str, ...], t: Tensor, x: Tensor) -> Tensor:

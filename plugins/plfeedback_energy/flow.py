@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from plfeedback import Box, DiscreteProblem, Exhibit, InitialLaw, InputError, PLFeedbackWarning, Recipe, TimeGrid
+from plfeedback import Box, DiscreteProblem, Exhibit, Gap, InitialLaw, InputError, PLFeedbackWarning, Recipe, TimeGrid
 from plfeedback_energy.allowance import Allowance, Row
 from plfeedback_energy.contracts.base import Contract
 from plfeedback_energy.contracts.pricing import for_contract
@@ -149,6 +149,12 @@ class Flow(DiscreteProblem):
         from plfeedback_energy.exhibits.run import run_exhibits  # Slow to import.
 
         return run_exhibits(solution)
+
+    def own_gap(self, solution: "Solution", *, at: Tensor | None, paths: int | None, seed: int) -> Gap | None:
+        from plfeedback_energy.valuation.appraisal import gap_of  # It imports this module.
+
+        # The grid values a contract from its own opening, and by its mean.
+        return gap_of(solution, paths, seed) if at is None and self.objective.is_mean else None
 
     def _row(self, t: Tensor, x: Tensor) -> Row:
         return lambda table: self.grid.lookup(table, t).to(x)

@@ -48,6 +48,11 @@ class Execution(DiscreteProblem):
         self.temporary_impact, self.permanent_impact = temporary_impact, permanent_impact
         self.risk_aversion = risk_aversion
 
+    @property
+    def pathwise_convex(self) -> bool:  # type: ignore[override]
+        """All the shares are sold, so the cost is quadratic with this curvature in each trade, plus the risk's."""
+        return self.temporary_impact * self.time_steps / self.horizon >= self.permanent_impact / 2
+
     def admissible(self, t: Tensor, x: Tensor) -> Box:
         holding, is_last = x[:, :1], t > self.horizon * (1 - 1.5 / self.time_steps)
         return Box(holding * is_last, holding)

@@ -21,6 +21,7 @@ class Merton(DiffusionProblem):
     state_dim, noise_dim = 1, 1
     controls = Unbounded(1)
     maximize = True
+    pathwise_convex = True
     state_names, control_names = ("wealth",), ("amount held",)
 
     def __init__(

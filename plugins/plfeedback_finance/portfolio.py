@@ -45,6 +45,7 @@ class MertonPortfolio(DiffusionProblem):
         self.noise_dim, self.controls = assets, Simplex(assets + 1)
         self.control_names = ("cash", *(f"asset {n + 1}" for n in range(assets)))
         self.risk_aversion, self.horizon = risk_aversion, horizon
+        self.pathwise_convex = risk_aversion >= 1  # Log wealth is concave in the weights.
         factor = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(assets))
         self.returns = torch.tensor([0.0, *excess_returns], dtype=torch.float64)
         self.loadings = torch.tensor(np.vstack([np.zeros(assets), np.diag(volatilities) @ factor]))

@@ -37,7 +37,7 @@ def floor_under(relaxation: Relaxation, penalty: Penalty, controls: Tensor) -> T
                 x = x.detach().requires_grad_()
                 end = cast(Tensor, relaxation.admissible(t, x).extreme(slope))
                 slacks.append((slope * (u - end)).sum(1).detach())
-                return None, *slopes_of(slope * end, x), slope
+                return None, slopes_of(slope * end, x)[0], slope
 
     costs = relaxation.cost(penalty, lambda step, t, x: Tangent.apply(t, x, next(each)))[0]
     slopes_of(costs, controls)

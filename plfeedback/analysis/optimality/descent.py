@@ -24,8 +24,6 @@ class Solved(NamedTuple):
     """`(steps, reads, paths, control)` with the lowest cost."""
     last: Tensor
     """The same, of the last iteration."""
-    slopes: Tensor
-    """Of the cost by the offsets, at the start."""
 
 
 class _Trial(NamedTuple):
@@ -65,6 +63,10 @@ class Descent:
         self._start = size.new_zeros(*own.shape[:3], len(size))
         self._size = self._length(size if far is None else torch.maximum(size, far.abs() / 4))
 
+    def slopes(self, cost: Callable[[Chooser], Tensor]) -> Tensor:
+        """Of the costs by the offsets, at the start."""
+        return self._trial(cost, self._start, is_first=True).slopes
+
     def solve(self, cost: Callable[[Chooser], Tensor], iterations: int, slopes: Tensor | None = None) -> Solved:
         """Lower `(1, paths)` costs, or `(steps, paths)` costs that each depend on one step's controls.
 
@@ -80,9 +82,8 @@ class Descent:
             rates = torch.minimum(rates, self._size / self._length(before.slopes).clamp(min=1e-30))
             trial = self._trial(cost, before.offsets - rates * before.slopes)
             if slopes is not None:
-                trial = trial._replace(
-                    costs=trial.costs + (tilt * trial.offsets).sum((1, 3)), slopes=trial.slopes + tilt
-                )
+                tilted = trial.costs + (tilt * trial.offsets).sum((1, 3))
+                trial = trial._replace(costs=tilted, slopes=trial.slopes + tilt)
             move = trial.offsets - before.offsets
             was, now = self._by_block(before.slopes * move), self._by_block(trial.slopes * move)
             secant = torch.where(was < now, was / (was - now), _GROW).clamp(_SHRINK, _GROW)
@@ -92,7 +93,7 @@ class Descent:
             if iteration == 2 * iterations // 3:
                 earlier = best.costs
         gains = (first.costs - best.costs) + (earlier - best.costs)
-        return Solved(gains.nan_to_num(0.0, 0.0).sum(0), best.controls, before.controls, first.slopes)
+        return Solved(gains.nan_to_num(0.0, 0.0).sum(0), best.controls, before.controls)
 
     def _by_block(self, values: Tensor) -> Tensor:
         """Where the set couples the coordinates, a projected step must have one size for all of them."""
@@ -122,9 +123,10 @@ class Descent:
             scaled = cast(ScaledPolicy, policy)
             return scaled.control(t, x, offset + (scaled.raw(t, x) if distant is None else distant)), offset
         base = policy(t, x) if distant is None else 0.0
-        wanted = (
-            control_for(policy, t, x, distant).detach() if is_first and distant is not None else base + offset.detach()
-        )
+        if is_first and distant is not None:
+            wanted = control_for(policy, t, x, distant).detach()
+        else:
+            wanted = base + offset.detach()
         u = cast(Tensor, self._relaxation.admissible(t, x).nearest(wanted))
         return u + (offset - offset.detach()), u - base  # A control on its bound must still feel the way back in.
 

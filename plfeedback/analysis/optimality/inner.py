@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from plfeedback.analysis.optimality.certificate import floor_under
-from plfeedback.analysis.optimality.descent import Descent, Solved
+from plfeedback.analysis.optimality.descent import Descent
 from plfeedback.analysis.optimality.distant import Start
 from plfeedback.analysis.optimality.relaxation import Relaxation, replaying
 from plfeedback.simulation.noise import derive_seed
@@ -19,7 +19,7 @@ _PATHS_FROM_AFAR = 32
 
 
 class Inner:
-    """Each method gives `(paths,)` gains, under the same draws."""
+    """Each way of solving gives `(paths,)` gains, under the same draws."""
 
     def __init__(self, relaxation: Relaxation, key: tuple[int, ...]) -> None:
         self._relaxation, self._generator = relaxation, torch.Generator().manual_seed(derive_seed(*key))
@@ -33,20 +33,25 @@ class Inner:
         floors = (floor_under(relaxation, penalty, controls) for controls in (solved.controls, solved.last))
         return relaxation.own.outcomes - torch.maximum(*floors)
 
+    @cached_property
     def nearby(self) -> Tensor:
         """From the policy's own controls."""
-        return self._nearby.gains
+        return Descent(self._relaxation).solve(partial(self._relaxation.cost, self._linear), _ITERATIONS).gains
 
+    @cached_property
     def step_by_step(self) -> Tensor:
-        """With the surprises' curvature too, and with the gains of the steps found one by one.
+        """Under the whole surprises, with each step solved alone on the policy's own path.
 
         A linear penalty cannot stop foresight from steering with noise that the control scales, or from sliding along
-        a cost with no curvature. With the whole surprises, the steps' gains add up, to second order.
+        a cost with no curvature. The whole surprises replace each step's noise by its mean, and then the steps' gains
+        add up, to second order. Many draws give each step's slope, and a few its curvature.
         """
-        cost = self._relaxation.step_by_step(self._draws(self._relaxation, _CURVED_POINTS, 64), self._generator)
-        gains = Descent(self._relaxation).solve(cost, _ITERATIONS_BY_STEP, self._nearby.slopes).gains
+        relaxation, descent = self._relaxation, Descent(self._relaxation)
+        many, few = (self._draws(relaxation, *budget) for budget in ((_LINEAR_POINTS, 256), (_CURVED_POINTS, 64)))
+        slopes = descent.slopes(relaxation.step_by_step(many, self._generator))
+        gains = descent.solve(relaxation.step_by_step(few, self._generator), _ITERATIONS_BY_STEP, slopes).gains
         # On a rare path that goes where the value is poorly known, so is its curvature.
-        return torch.minimum(gains, torch.maximum(self.nearby(), gains.quantile(0.9)))
+        return torch.minimum(gains, torch.maximum(self.nearby, gains.quantile(0.9)))
 
     def from_afar(self, starts: Sequence[Start]) -> Tensor:
         """What distant starts gain beyond `nearby`, on the first paths."""
@@ -62,11 +67,7 @@ class Inner:
             # Far from the policy's paths, the linear penalty leaves luck unpaid for. The whole surprises do not.
             whole = partial(far.surprises, self._draws(far, _LINEAR_POINTS // 4, 64), self._generator)
             gains = far.own.outcomes - walk.outcomes + torch.minimum(penalty(walk), whole(walk) - whole(far.own))
-        return (gains.nan_to_num(0.0, 0.0).view(-1, paths).amax(0) - self.nearby()[:paths]).relu()
-
-    @cached_property
-    def _nearby(self) -> Solved:
-        return Descent(self._relaxation).solve(partial(self._relaxation.cost, self._linear), _ITERATIONS)
+        return (gains.nan_to_num(0.0, 0.0).view(-1, paths).amax(0) - self.nearby[:paths]).relu()
 
     @staticmethod
     def _draws(relaxation: Relaxation, points: int, most: int) -> int:

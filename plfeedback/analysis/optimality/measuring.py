@@ -77,6 +77,20 @@ def refuse_without_a_gap(simulator: Simulator) -> None:
         raise NotMeasured(f"The gap is not measured, since {jumps[0].partition(', and training')[0]}.")
 
 
+@contextmanager
+def failures_as_reasons() -> Iterator[None]:
+    """The search goes to states that the policy never visits. If a problem refuses those, the run must survive."""
+    try:
+        yield
+    except NotMeasured:
+        raise
+    except Exception as error:
+        summary = (str(error).strip() or "no message").splitlines()[0]
+        raise NotMeasured(
+            f"The gap is not measured, since the search for better controls raised {type(error).__name__}: {summary}"
+        ) from error
+
+
 def learned(simulator: Simulator, seed: int) -> ValueNetwork:
     """The value of the simulator's policy."""
     with _differentiating(simulator):
@@ -138,23 +152,20 @@ class _Foresight:
         if allowed.extreme(u) is None or allowed.nearest(u) is None:
             return self._estimate((), size), False, "A proof needs bounds on all the controls."
         proof = self._over_all(Inner.proven)
-        if (
-            not proof.value <= _LOOSE * size
-            and not (estimate := self._estimate((), size)).value > _MUCH_LESS * proof.value
-        ):
+        if proof.value > _LOOSE * size and (estimate := self._estimate((), size)).value < _MUCH_LESS * proof.value:
             loose = f"The gap that can be proven is far wider: {proof.value:.3g}."
             return estimate, False, loose if math.isfinite(proof.value) else "No finite gap could be proven."
         return proof, True, "The problem is convex, and its controls are bounded."
 
     def _estimate(self, starts: Sequence[Start], size: float) -> _Mean:
-        nearby = self._mean([self._first.nearby()])
-        if nearby.value > _SMALL * size and self._look.normals:
-            if self._mean([self._first.step_by_step()]).value < _MUCH_LESS * nearby.value:
-                # The linear penalty is too weak here, and distant starts would only exploit it further.
-                return self._over_all(Inner.step_by_step)
+        nearby = self._mean([self._first.nearby])
+        may_be_loose = nearby.value > _SMALL * size and self._look.normals
+        if may_be_loose and self._mean([self._first.step_by_step]).value < _MUCH_LESS * nearby.value:
+            # The linear penalty is too weak here, and distant starts would only exploit it further.
+            return self._over_all(lambda inner: inner.step_by_step)
         if starts:
             self.from_afar = self._mean([self._first.from_afar(starts)])
-        return self._over_all(Inner.nearby) + self.from_afar
+        return self._over_all(lambda inner: inner.nearby) + self.from_afar
 
     def _inner(self, index: int) -> Inner:
         sampler, paths = self._batches[index]

@@ -67,9 +67,8 @@ class _Trainee:
         self._sampler, self._done = copied.sampler(initial=initial), 0
         steps = own.grid.steps * (1 + own.scheme.anticipates)
         products = steps * (sum(each.numel() for each in self.policy.parameters()) + 500)
-        self._paths = (
-            1 << int(min(max(_PRODUCTS / _ITERATIONS / products, _FEWEST_PATHS), _MOST_PATHS)).bit_length() - 1
-        )
+        paths = int(min(max(_PRODUCTS / _ITERATIONS / products, _FEWEST_PATHS), _MOST_PATHS))
+        self._paths = 1 << paths.bit_length() - 1
         affordable = _PRODUCTS / self._paths / products if copied.engine == "fast" else _EAGER_STEPS / steps
         self.iterations = int(min(affordable, _ITERATIONS))
 

@@ -79,9 +79,8 @@ class Relaxation:
         found = []
         for step, point in enumerate(self.own.points):
             points = point.repeat(1 + draws, 1, 1).requires_grad_()
-            found.append(
-                surprise(*slopes_of(self._outcomes(step, points, self._noise(step, draws, generator)), points))
-            )
+            outcomes = self._outcomes(step, points, self._noise(step, draws, generator))
+            found.append(surprise(*slopes_of(outcomes, points)))
         slopes, own = torch.stack(found), torch.stack(self.own.points)
         return lambda walk: (slopes * (torch.stack(walk.points) - own)).sum((0, 2))
 

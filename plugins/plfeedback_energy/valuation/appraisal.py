@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from plfeedback import PLFeedbackWarning
+from plfeedback import Gap, PLFeedbackWarning
 from plfeedback.toolkit import mean_and_stderr
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.rates import Array
@@ -20,7 +20,7 @@ from plfeedback_energy.valuation.intrinsic import Intrinsic, best_schedule
 from plfeedback_energy.valuation.policies import PolicyName, deal_of, decisions, fresh_sample
 from plfeedback_energy.valuation.result import Valuation
 from plfeedback_energy.valuation.rolling import RollingIntrinsic
-from plfeedback_energy.valuation.sample import Sample, follow
+from plfeedback_energy.valuation.sample import Sample, draw_normals, follow
 from plfeedback_energy.valuation.stages import Stages
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def appraise(solution: "Solution", stages: Stages, doubts: Sequence[str] = ()) -
     deal, estimate = deal_of(solution), solution.estimate
     assert estimate is not None
     intrinsic, sample, period = _intrinsic(deal, stages), fresh_sample(solution), _rolling_period(deal)
-    shared = sample.first(min(128, max(32, 20_000_000 // deal.steps**2)))
+    shared = sample.first(_bound_paths(deal))
     if deal.model.noise_dim:
         paired = _paired(solution, shared, _rolled(deal, shared, period, stages), stages)
         ceiling = _interval(paired.bound, shared)[1]
@@ -115,6 +115,31 @@ def appraise(solution: "Solution", stages: Stages, doubts: Sequence[str] = ()) -
         intrinsic_schedule=dict(zip(map(str, deal.days), _tidy(deal.moves_of(intrinsic.levels), deal), strict=True)),
         notes=[*doubts, *(about + note for note in solution.notes), *notes],
     )
+
+
+def gap_of(solution: "Solution", paths: int | None, seed: int) -> Gap:
+    """From the network's value to the upper bound. A stored valuation has measured that already."""
+    deal, estimate = deal_of(solution), solution.estimate
+    is_usual, reason = paths is None and seed == solution.settings.seed, "It is from the contract's own upper bound."
+    if estimate is None:
+        estimate = solution.evaluate()
+    if is_usual and (stored := Valuation.stored(solution)):
+        bound, (floor, ceiling) = Mean(stored.upper_bound, stored.upper_bound_stderr), stored.optimum_between
+    elif not deal.model.noise_dim:
+        best = best_schedule(deal)
+        bound, floor, ceiling = Mean(best.value + best.gap, 0.0), best.value, best.value + best.gap
+    else:
+        grid, total = grid_of(deal), paths or _bound_paths(deal)
+        sizes = [min(_bound_paths(deal), total - done) for done in range(0, total, _bound_paths(deal))]
+        samples = (follow(deal, draw_normals(deal, n, seed, k, 2), grid.decide) for k, n in enumerate(sizes))
+        bound = mean_of(np.concatenate([upper_bounds(grid, sample) for sample in samples]))
+        floor, ceiling = estimate.interval()[0], bound.value + float(stdtrit(total - 1, 0.975)) * bound.stderr
+    amount, stderr = max(bound.value - estimate.value, 0.0), math.hypot(bound.stderr, estimate.stderr)
+    return Gap(amount, stderr, True, (floor, max(floor, ceiling)), reason)
+
+
+def _bound_paths(deal: Deal) -> int:
+    return min(128, max(32, 20_000_000 // deal.steps**2))
 
 
 def _interval(mean: Mean, sample: Sample) -> tuple[float, float]:
@@ -181,7 +206,7 @@ def _network_alone(solution: "Solution") -> Mean:
     """On paths that serve only to choose a policy, so that doubts about them are no notes of the result."""
     notes = list(solution.notes)
     with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):
-        estimate = solution.evaluate(paths=_CHOICE_PATHS, seed=solution.settings.seed + 1)
+        estimate = solution.evaluate(paths=_CHOICE_PATHS, seed=solution.settings.seed + 1, control_variate=False)
     solution.notes = notes
     return Mean(estimate.value, estimate.stderr)
 

@@ -1,0 +1,102 @@
+"""Trains a run again from other starts, and puts the best of them in its place."""
+
+import json
+import logging
+import shutil
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from lightning.pytorch import Trainer
+
+from plfeedback.analysis.evaluation import sign
+from plfeedback.analysis.optimality.distant import Start, distant_starts, move_to
+from plfeedback.analysis.replicates import Case, paths_within, replicate
+from plfeedback.analysis.solution import Solution, simulator_of
+from plfeedback.assembly.parts import assemble
+from plfeedback.core.files import write_atomically
+from plfeedback.errors import PLFeedbackWarning, TrainingError, add_note
+from plfeedback.policies.scaled import ScaledPolicy
+from plfeedback.runs.folder import RunFolder
+from plfeedback.simulation.noise import Stream, derive_seed
+
+_HELD_OUT_NUMBERS, _DIFFERENT = 1 << 22, 0.01
+_CHOSEN = "chosen.json"
+
+log = logging.getLogger(__name__)
+
+
+def best_of_starts(
+    first: Solution, count: int, folder: RunFolder, trainer: Trainer, train: Callable[[Solution, Path], Solution]
+) -> Solution:
+    """The others are runs of their own, in the folder `starts`, so each of them resumes.
+
+    Args:
+        first: The run's own training, from the usual start.
+        train: Trains from a policy, into a folder.
+    """
+    place, seed = folder.path / "starts", first.settings.seed
+    with suppress(OSError, ValueError, LookupError):
+        return _with_notes(first, json.loads((place / _CHOSEN).read_bytes())["notes"])
+    solutions, notes = {1: first}, []
+    for number, start in enumerate(distant_starts(simulator_of(first), count - 1, seed), start=2):
+        log.info("Start %d of %d", number, count)
+        try:
+            with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):
+                solutions[number] = train(_untrained(first, start, number), place / str(number))
+        except TrainingError as error:
+            notes.append(f"Start {number} of {count} failed, and is left out. {str(error).splitlines()[0]}")
+    cases = [Case(simulator_of(each).derived(), first.problem.initial) for each in solutions.values()]
+    for case in cases:
+        case.simulator.notes = []  # Doubts about these paths are not about the result.
+    with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):
+        paths = paths_within(_HELD_OUT_NUMBERS, cases[0].simulator, 1 << 11, 1 << 16)
+        held_out = replicate(cases, paths=paths, seed=derive_seed(seed, Stream.STARTS))
+    costs = dict(zip(solutions, held_out.objectives.mean(0).tolist(), strict=True))
+    best = trainer.strategy.broadcast(min(costs, key=costs.__getitem__))
+    if max(costs.values()) - costs[best] > _DIFFERENT * abs(costs[best]):
+        values = ", ".join(f"{sign(first.problem) * cost:.4g}" for cost in costs.values())
+        notes.append(
+            f"The {len(costs)} starts ended at different held-out values: {values}. The best is kept. Unless the "
+            "others only needed more iterations, there are local optima, and more starts may find a better one."
+        )
+    if trainer.is_global_zero:
+        if best != 1:
+            _take_over(folder, RunFolder(place / str(best)))
+        write_atomically(place / _CHOSEN, json.dumps({"start": best, "held_out_costs": costs, "notes": notes}) + "\n")
+    trainer.strategy.barrier()
+    return _with_notes(solutions[best], [*solutions[best].notes * (best != 1), *notes])
+
+
+def _untrained(first: Solution, start: Start, number: int) -> Solution:
+    """Newly drawn weights, in the units that the first training found, and moved to give the start's outputs."""
+    trained, seed = simulator_of(first), first.settings.seed
+    *_, policy = assemble(first.problem, replace(first.settings, seed=derive_seed(seed, Stream.STARTS, number)))
+    simulator = trained.derived(policy=policy.to(trained.device, trained.dtype))
+    if isinstance(policy, ScaledPolicy):
+        for name in ("input_shift", "input_gain", "output_unit"):
+            getattr(policy, name).copy_(getattr(trained.policy, name))
+        move_to(simulator, start, seed)
+    return Solution(simulator, first.settings, iterations=0, notes=[])
+
+
+def _take_over(folder: RunFolder, winner: RunFolder) -> None:
+    """The first start's own checkpoint and curves move to `starts/1`."""
+    first = RunFolder(folder.path / "starts" / "1")
+    first.checkpoint.parent.mkdir(parents=True, exist_ok=True)
+    if not first.checkpoint.exists():
+        write_atomically(first.checkpoint, folder.checkpoint.read_bytes())
+    for events in folder.path.glob("events.out.tfevents.*"):
+        events.replace(first.path / events.name)
+    folder.previous_checkpoint.unlink(missing_ok=True)
+    write_atomically(folder.checkpoint, winner.checkpoint.read_bytes())
+    for events in winner.path.glob("events.out.tfevents.*"):
+        shutil.copy(events, folder.path)
+
+
+def _with_notes(solution: Solution, notes: list[str]) -> Solution:
+    for note in notes:
+        add_note(solution.notes, note)
+    return solution

@@ -1,0 +1,82 @@
+"""Trains on until the gap is small enough, or says why it stopped."""
+
+import logging
+import math
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+
+from lightning.pytorch import Trainer
+
+from plfeedback.analysis.optimality.measuring import MORE_STARTS, failures_as_reasons
+from plfeedback.analysis.solution import Solution, gap_or_reason, value_network
+from plfeedback.core.problem import Problem
+from plfeedback.errors import NotMeasured, PLFeedbackWarning, add_note
+from plfeedback.simulation.threads import shared_among_ranks
+
+_GROWTH, _FEWEST_MORE = 3, 300
+_MOST_GROWTH, _MOST_AT_LEAST = 10, 20_000
+"""Training stops at this multiple of the first iterations, or at this many if that is more."""
+_PROGRESS = 0.8
+"""A round must cut the gap to this share of what it was."""
+
+log = logging.getLogger(__name__)
+
+
+def measure(solution: Solution, trainer: Trainer) -> None:
+    """Find the value and the gap. The learned value comes first, since it may narrow the value's interval."""
+    log.info("Measuring the gap")
+    if type(solution.problem).own_gap is Problem.own_gap:
+        with suppress(NotMeasured), failures_as_reasons():
+            value_network(solution)
+    with shared_among_ranks(trainer.world_size > 1):
+        solution.estimate = solution.evaluate()
+    gap_or_reason(solution)
+
+
+def within_tolerance(
+    solution: Solution, tolerance: float, trainer: Trainer, train_to: Callable[[int], Solution]
+) -> Solution:
+    """`train_to` carries the run on, to a total number of iterations."""
+    most, before = max(_MOST_GROWTH * solution.iterations, _MOST_AT_LEAST), math.inf
+    while True:
+        with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):  # Only the last round's notes hold.
+            known = len(solution.notes)
+            measure(solution, trainer)
+            share, why = trainer.strategy.broadcast(_verdict(solution, tolerance, before, most))
+        if why is not None:
+            break
+        total = min(max(_GROWTH * solution.iterations, solution.iterations + _FEWEST_MORE), most)
+        log.info("The gap is up to %.2g%% of the value. Training on, to %s iterations.", 100 * share, f"{total:,}")
+        solution, before = train_to(total), share
+    for note in filter(None, [*solution.notes[known:], why]):
+        add_note(solution.notes, note)
+    return solution
+
+
+def _verdict(solution: Solution, tolerance: float, before: float, most: int) -> tuple[float, str | None]:
+    """The gap's share of the value, and a note on why to stop: empty if the tolerance is met, or `None` to go on."""
+    gap, why_not = gap_or_reason(solution)
+    if gap is None:
+        return math.inf, f"The tolerance could not be checked, so training did not go on. {why_not}"
+    assert solution.estimate is not None
+    share = (gap.value + 2 * gap.stderr) / (abs(solution.estimate.value) or 1e-300)
+    if share <= tolerance:
+        return share, ""
+    if gap.remedy == MORE_STARTS:
+        cause = MORE_STARTS
+    elif solution.iterations < solution.settings.iterations:
+        cause = "The trainer ended training early."
+    elif solution.iterations >= most:
+        cause = "That is the limit for one command. To go on, resume the run with more iterations."
+    elif share > _PROGRESS * before:
+        cause = (
+            "More training no longer narrows it. What is left is the looseness of the bound, the limit of this "
+            "policy, or a local optimum. Try a wider policy, a larger batch_size or starts=4."
+        )
+    else:
+        return share, None
+    return share, (
+        f"The tolerance of {tolerance:g} was not reached: after {solution.iterations:,} iterations, the gap is up to "
+        f"{share:.2g} of the value. {cause}"
+    )
