@@ -163,12 +163,15 @@ def solve(
         for note in unwarned:
             add_note(solution.notes, note)
         ours = RunFolder(lightning.strategy.broadcast(path))
+        about_starts: list[str] = []
         if "starts" in effort:
-            solution = best_of_starts(solution, effort["starts"], ours, lightning, from_afar)
+            solution, about_starts = best_of_starts(solution, effort["starts"], ours, lightning, from_afar)
         if tolerance is not None:
             solution = within_tolerance(solution, tolerance, lightning, train_to)
         elif gap:
             measure(solution, lightning)
+        for note in about_starts:
+            add_note(solution.notes, note)
         writer._finish(lightning, solution)
     return solution
 

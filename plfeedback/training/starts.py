@@ -19,7 +19,7 @@ from plfeedback.assembly.parts import assemble
 from plfeedback.core.files import write_atomically
 from plfeedback.errors import PLFeedbackWarning, TrainingError, add_note
 from plfeedback.policies.scaled import ScaledPolicy
-from plfeedback.runs.folder import RunFolder
+from plfeedback.runs.folder import RUN_MARKER, RunFolder
 from plfeedback.simulation.noise import Stream, derive_seed
 
 _HELD_OUT_NUMBERS, _DIFFERENT = 1 << 22, 0.01
@@ -30,8 +30,8 @@ log = logging.getLogger(__name__)
 
 def best_of_starts(
     first: Solution, count: int, folder: RunFolder, trainer: Trainer, train: Callable[[Solution, Path], Solution]
-) -> Solution:
-    """The others are runs of their own, in the folder `starts`, so each of them resumes.
+) -> tuple[Solution, list[str]]:
+    """The best, and notes on the choice. The others are runs of their own, in the folder `starts`, so each resumes.
 
     Args:
         first: The run's own training, from the usual start.
@@ -39,7 +39,7 @@ def best_of_starts(
     """
     place, seed = folder.path / "starts", first.settings.seed
     with suppress(OSError, ValueError, LookupError):
-        return _with_notes(first, json.loads((place / _CHOSEN).read_bytes())["notes"])
+        return first, json.loads((place / _CHOSEN).read_bytes())["notes"]
     solutions, notes = {1: first}, []
     for number, start in enumerate(distant_starts(simulator_of(first), count - 1, seed), start=2):
         log.info("Start %d of %d", number, count)
@@ -67,7 +67,9 @@ def best_of_starts(
             _take_over(folder, RunFolder(place / str(best)))
         write_atomically(place / _CHOSEN, json.dumps({"start": best, "held_out_costs": costs, "notes": notes}) + "\n")
     trainer.strategy.barrier()
-    return _with_notes(solutions[best], [*solutions[best].notes * (best != 1), *notes])
+    for note in solutions[best].notes if best != 1 else ():
+        add_note(solutions[best].notes, note)
+    return solutions[best], notes
 
 
 def _untrained(first: Solution, start: Start, number: int) -> Solution:
@@ -88,15 +90,10 @@ def _take_over(folder: RunFolder, winner: RunFolder) -> None:
     first.checkpoint.parent.mkdir(parents=True, exist_ok=True)
     if not first.checkpoint.exists():
         write_atomically(first.checkpoint, folder.checkpoint.read_bytes())
+        shutil.copy(folder.path / RUN_MARKER, first.path)
     for events in folder.path.glob("events.out.tfevents.*"):
         events.replace(first.path / events.name)
     folder.previous_checkpoint.unlink(missing_ok=True)
     write_atomically(folder.checkpoint, winner.checkpoint.read_bytes())
     for events in winner.path.glob("events.out.tfevents.*"):
         shutil.copy(events, folder.path)
-
-
-def _with_notes(solution: Solution, notes: list[str]) -> Solution:
-    for note in notes:
-        add_note(solution.notes, note)
-    return solution

@@ -20,7 +20,7 @@ class Gap:
     Example:
         >>> from plfeedback import Gap
         >>> print(Gap(value=0.012, stderr=0.001, proven=True, optimum_between=(2.484, 2.502)))
-        The optimum lies between 2.484 and 2.502 (proven).
+        The optimum lies between 2.4840 and 2.5020 (proven).
     """
 
     value: float
@@ -32,8 +32,8 @@ class Gap:
 
     def __str__(self) -> str:
         low, high = self.optimum_between
-        resolution = max(high - low, 1e-5 * max(abs(low), abs(high))) or 1.0
-        place = math.floor(math.log10(resolution)) - 1  # Two digits of the width, rounded outwards.
+        resolution = max(high - low, 1e-4 * max(abs(low), abs(high))) or 1.0
+        place = math.floor(math.log10(resolution)) - 2  # Three digits of the width, rounded outwards.
         low, high = (end(round(x / 10.0**place, 6)) * 10.0**place for end, x in ((math.floor, low), (math.ceil, high)))
         digits = max(math.floor(math.log10(max(abs(low), abs(high), resolution))) - place, 0)
         spec = f",.{max(-place, 0)}f" if -9 <= place <= 12 else f".{digits}e"
