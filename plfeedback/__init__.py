@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from plfeedback.analysis.optimality.gap import Gap
     from plfeedback.analysis.sensitivity import Sensitivities
     from plfeedback.analysis.solution import Solution
+    from plfeedback.core.allocation import Allocation
     from plfeedback.core.controls import Ball, Box, ControlSet, Simplex, Unbounded
     from plfeedback.core.exhibit import Exhibit
     from plfeedback.core.files import write_atomically
@@ -39,6 +40,7 @@ _MODULES = {
     "analysis.estimate": ["Estimate"],
     "analysis.optimality.gap": ["Gap"],
     "analysis.sensitivity": ["Sensitivities"],
+    "core.allocation": ["Allocation"],
     "core.controls": ["Ball", "Box", "ControlSet", "Simplex", "Unbounded"],
     "core.exhibit": ["Exhibit"],
     "core.grid": ["TimeGrid"],
@@ -71,6 +73,7 @@ __all__ = [
     "TimeGrid", "TimeStateNetwork", "TrainingError", "TrajectoryDataModule", "Unbounded", "UniformBall",
     "UniformBox", "UniformRadius", "error_budget", "lipschitz_constant", "load", "report", "solve", "study",
     "write_atomically",
+    "Allocation",
 ]  # fmt: skip
 
 

@@ -30,8 +30,8 @@ class Breach(NamedTuple):
         if not self.empty:
             return f"The policy leaves the control set of {name} {self.where}. Map its controls into the set."
         return (
-            f"{name}.admissible gives an empty control set {self.where}: low exceeds high, or the radius is "
-            "negative. Clamp the bounds, or narrow earlier sets so that this state cannot be reached."
+            f"{name}.admissible gives an empty control set {self.where}: low exceeds high, the radius is negative, "
+            "or a total is out of reach. Clamp the bounds, or narrow earlier sets so that this state cannot be reached."
         )
 
 

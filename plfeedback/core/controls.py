@@ -238,6 +238,8 @@ class Simplex(ControlSet):
 
 
 def _bound(name: str, value: Numbers) -> Tensor:
+    if not (isinstance(value, Tensor) or _validating.get()):
+        value = torch.as_tensor(value, dtype=torch.float64)
     return torch.atleast_1d(value) if isinstance(value, Tensor) else vector(f"Box: {name}", value, finite=False)
 
 
