@@ -98,6 +98,22 @@ def first_extreme(terms: list[Scalar], *, largest: bool) -> tuple[Scalar, Scalar
     return value, index
 
 
+def ranked(terms: list[Scalar], count: int, *, descending: bool) -> tuple[list[Scalar], list[Scalar]]:
+    """The first `count` values and indices of a stable sort, by insertion. NaN is the largest, as in torch."""
+    values: list[Scalar] = []
+    indices: list[Scalar] = []
+    for position, term in enumerate(terms):
+        # The kept terms that stay ahead of the new one come first. The others move down a place.
+        stays = [
+            kept.equals(kept).where(term <= kept, 1) if descending else term.equals(term).where(term >= kept, 1)
+            for kept in values
+        ]
+        for row, new in ((values, term), (indices, term.constant(position))):
+            moved = [new, *(stay.where(new, kept) for stay, kept in zip(stays, row, strict=True))]
+            row[:] = [*(stay.where(*pair) for stay, *pair in zip(stays, row, moved, strict=False)), moved[-1]][:count]
+    return values, indices
+
+
 def _logsumexp(terms: list[Scalar]) -> Scalar:
     shift = _largest(terms)
     shift = shift.op("abs").equals(math.inf).where(0, shift)

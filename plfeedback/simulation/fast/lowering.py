@@ -26,7 +26,7 @@ _MOVES = dict.fromkeys(
 _LOGICAL = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "bitwise_not": "logical_not"}
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _INTEGERS = (torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64)
-_MAX_LOOKUP = 256
+_MAX_LOOKUP, _MAX_COMPARISONS = 256, 1 << 14
 
 
 def lower(tracer: Tracer, func: Any, name: str, args: Any, kwargs: Any, outputs: list[Tensor]) -> list[Cells]:
@@ -97,6 +97,8 @@ def _nodes(tracer: Tracer, func: Any, name: str, args: Any, kwargs: Any, named: 
         nodes = np.moveaxis(tracer.nodes(args[0]), named["dim"], -1)
         rows = [_numbers(formulas.ALONG_AN_AXIS[name](_scalars(tracer, r))) for r in nodes.reshape(-1, nodes.shape[-1])]
         return [np.moveaxis(np.array(rows).reshape(nodes.shape), -1, named["dim"])]
+    if name == "sort" or (name == "topk" and named["sorted"]):
+        return _ranked(tracer, args[0], named)
     rules = _reductions(name, named)
     if not args[0].numel() and name != "sum":
         raise Unsupported(f"it has no {name} of nothing")
@@ -104,6 +106,23 @@ def _nodes(tracer: Tracer, func: Any, name: str, args: Any, kwargs: Any, named: 
     if name in ("any", "all") and named.get("dim") == []:
         return [_map(tracer, formulas.truth, args[0])]
     return [_reduce(tracer, rule, args[0], named.get("dim")) for rule in rules]
+
+
+def _ranked(tracer: Tracer, tensor: Tensor, named: Any) -> list[Cells]:
+    """The values and the indices of `sort` or `topk`."""
+    nodes = np.moveaxis(np.atleast_1d(tracer.nodes(tensor)), named["dim"], -1)
+    count, descending = named.get("k", nodes.shape[-1]), named.get("largest", named.get("descending"))
+    if not 0 < count * nodes.shape[-1] <= _MAX_COMPARISONS:
+        raise Unsupported(f"it cannot rank {count} of {nodes.shape[-1]} values")
+    rows = [
+        [[OTHER] * count] * 2
+        if OTHER in row
+        else [*map(_numbers, formulas.ranked(_scalars(tracer, row), count, descending=descending))]
+        for row in nodes.reshape(-1, nodes.shape[-1])
+    ]
+    return [
+        np.moveaxis(np.reshape(each, (*nodes.shape[:-1], count)), -1, named["dim"]) for each in zip(*rows, strict=True)
+    ]
 
 
 def _narrowed(tracer: Tracer, name: str, left: Any, right: Any) -> tuple[Any, Any]:
