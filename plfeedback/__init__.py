@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, Problem, Section
     from plfeedback.core.recipe import Recipe
     from plfeedback.core.scheme import ClosedLoop, Scheme, Step
+    from plfeedback.core.stopping import StoppingProblem
     from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning, TrainingError
     from plfeedback.policies.time_state import TimeStateNetwork
     from plfeedback.reports.writing import report
@@ -50,6 +51,7 @@ _MODULES = {
     "core.problem": ["DiffusionProblem", "DiscreteProblem", "Problem", "Section"],
     "core.recipe": ["Recipe"],
     "core.scheme": ["ClosedLoop", "Scheme", "Step"],
+    "core.stopping": ["StoppingProblem"],
     "errors": ["InputError", "PLFeedbackError", "PLFeedbackWarning", "TrainingError"],
     "policies.time_state": ["TimeStateNetwork"],
     "reports.writing": ["report"],
@@ -66,14 +68,13 @@ _MODULES = {
 }
 
 __all__ = [
-    "Ball", "Box", "ClosedLoop", "Comparison", "ControlSet", "DiffusionProblem", "DiscreteProblem", "Entropic",
-    "ErrorBudget", "Estimate", "Exhibit", "ExpectedShortfall", "Fixed", "Gap", "InitialLaw", "InputError", "Mean",
-    "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning", "Policy", "PolicyModule",
-    "Problem", "Recipe", "RunWriter", "Scheme", "Section", "Sensitivities", "Simplex", "Solution", "Step", "Study",
-    "TimeGrid", "TimeStateNetwork", "TrainingError", "TrajectoryDataModule", "Unbounded", "UniformBall",
-    "UniformBox", "UniformRadius", "error_budget", "lipschitz_constant", "load", "report", "solve", "study",
-    "write_atomically",
-    "Allocation",
+    "Allocation", "Ball", "Box", "ClosedLoop", "Comparison", "ControlSet", "DiffusionProblem", "DiscreteProblem",
+    "Entropic", "ErrorBudget", "Estimate", "Exhibit", "ExpectedShortfall", "Fixed", "Gap", "InitialLaw", "InputError",
+    "Mean", "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning", "Policy", "PolicyModule",
+    "Problem", "Recipe", "RunWriter", "Scheme", "Section", "Sensitivities", "Simplex", "Solution", "Step",
+    "StoppingProblem", "Study", "TimeGrid", "TimeStateNetwork", "TrainingError", "TrajectoryDataModule", "Unbounded",
+    "UniformBall", "UniformBox", "UniformRadius", "error_budget", "lipschitz_constant", "load", "report", "solve",
+    "study", "write_atomically",
 ]  # fmt: skip
 
 

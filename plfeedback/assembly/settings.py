@@ -14,7 +14,7 @@ from plfeedback.assembly.optimizers import CUSTOM, checked_name
 from plfeedback.core.numbers import positive
 from plfeedback.core.objectives import ExpectedShortfall, parse_objective
 from plfeedback.core.policy import Policy
-from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, Problem
+from plfeedback.core.problem import DiffusionProblem, Problem
 from plfeedback.core.recipe import DECLARED, Recipe, Settings, declared
 from plfeedback.core.scheme import noise_dependence
 from plfeedback.core.validators import count
@@ -125,7 +125,7 @@ def _check_tail(objective: ExpectedShortfall, batch_size: int) -> None:
 
 
 def _default_scheme(problem: Problem) -> str:
-    if isinstance(problem, DiscreteProblem):
+    if not isinstance(problem, DiffusionProblem):
         return "exact"
     noise = noise_dependence(problem)
     # Platen's work grows with the square of the noises, and it averages controls from two states' own sets.
@@ -135,7 +135,7 @@ def _default_scheme(problem: Problem) -> str:
 
 def _check_scheme(problem: Problem, name: str) -> None:
     if not isinstance(problem, registry.load("scheme", name).solves):
-        kind = "DiffusionProblem" if isinstance(problem, DiffusionProblem) else "DiscreteProblem"
+        kind = next(cls.__name__ for cls in type(problem).__mro__ if cls.__module__.startswith("plfeedback.core."))
         raise InputError(
             f"The scheme {name!r} cannot simulate {type(problem).__name__}, which is a {kind}. "
             f"Use {_default_scheme(problem)!r}."

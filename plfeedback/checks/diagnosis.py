@@ -30,7 +30,7 @@ def explain_non_finite(simulator: Simulator, batch: Batch, *, gradients: bool) -
     batch = simulator.on_device(batch)
     name = type(simulator.problem).__name__
     watched = copy.copy(simulator.problem)
-    for method in _METHODS:
+    for method in (*_METHODS, "stopping_cost"):
         if hasattr(watched, method):
             vars(watched)[method] = _watch(simulator, f"{name}.{method}", getattr(simulator.problem, method))
     policy = _watch(simulator, f"the policy (with {name}.features and .admissible)", simulator.policy)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from plfeedback.core.controls import ControlSet, unvalidated
 from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, Problem
+from plfeedback.core.stopping import StoppingProblem
 from plfeedback.errors import InputError, call_named
 from plfeedback.simulation.reachable import GENERATORS, reachable
 
@@ -134,6 +135,10 @@ def methods_of(problem: Problem, arguments: Arguments) -> dict[str, Method]:
         with suppress(InputError):  # Its own check reports the error.
             if methods["control_variate"](arguments) is None:
                 del methods["control_variate"]
+    elif isinstance(problem, StoppingProblem):
+        add("step", "t dt x z", state=problem.state_dim)
+        add("stage_cost", "t dt x")
+        add("stopping_cost", "t x")
     add("terminal_cost", "x")
     return methods
 

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from plfeedback.checks.methods import Arguments, Method, generators_near, methods_of, unlike_any_axis
+from plfeedback.checks.stopping import check_stopping
 from plfeedback.core.controls import Ball, Box, ControlSet, unvalidated
 from plfeedback.core.conversion import converted, copy_with
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.numbers import positive
 from plfeedback.core.objectives import Objective
 from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, NoiseDependence, Problem
+from plfeedback.core.stopping import StoppingProblem
 from plfeedback.core.validators import count
 from plfeedback.errors import InputError, call_named
 
@@ -43,8 +45,8 @@ def check_attributes(problem: Problem) -> None:
     if isinstance(problem, type):
         raise InputError(f"Pass an instance of the problem, {problem.__name__}(), and not the class.")
     name = type(problem).__name__
-    if not isinstance(problem, DiffusionProblem | DiscreteProblem):
-        raise InputError(f"{name} is not a problem. Subclass DiffusionProblem or DiscreteProblem.")
+    if not isinstance(problem, DiffusionProblem | DiscreteProblem | StoppingProblem):
+        raise InputError(f"{name} is not a problem. Subclass DiffusionProblem, DiscreteProblem or StoppingProblem.")
     missing = [a for a in ("state_dim", "noise_dim", "horizon", "controls", "initial") if not hasattr(problem, a)]
     if missing:
         raise InputError(f"{name} does not set {', '.join(missing)}. Set each on the class, or in __init__.")
@@ -78,6 +80,9 @@ def check_attributes(problem: Problem) -> None:
 
 def _check_costs_are_read(problem: Problem) -> None:
     """A cost under a name that nothing calls would silently be zero."""
+    if isinstance(problem, StoppingProblem):
+        check_stopping(problem)
+        return
     base = DiffusionProblem if isinstance(problem, DiffusionProblem) else DiscreteProblem
     per_step = "running_cost" if base is DiffusionProblem else "stage_cost"
     own = [name for name in dir(problem) if not hasattr(base, name) and callable(getattr(type(problem), name, None))]

@@ -11,7 +11,7 @@ from plfeedback.checks.methods import Arguments
 from plfeedback.checks.points import finite_rows, points_along, rows_of
 from plfeedback.core.precision import precise
 from plfeedback.core.problem import DiffusionProblem
-from plfeedback.core.scheme import ClosedLoop
+from plfeedback.simulation.flagged import one_step
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.simulator import Simulator
 
@@ -98,7 +98,7 @@ def _growth(simulator: Simulator, point: Arguments, steps: int) -> Tensor:
     def advance(x: Tensor, u: Tensor) -> Tensor:
         calm = x.new_zeros(len(x), problem.noise_dim + scheme.extra_normals(problem))
         dt = x.new_tensor((grid.end - grid.start) / steps)
-        return scheme.step(ClosedLoop(problem, lambda *_: u), point["t"], dt, x, calm).state
+        return one_step(problem, scheme, lambda *_: u, point["t"], dt, x, calm).state
 
     return steps * _eigenvalues(advance, point).abs().amax(1).log()
 

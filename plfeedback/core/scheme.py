@@ -112,7 +112,7 @@ class Scheme(ABC):
     """
 
     weak_order: float
-    solves: type[Problem] = DiffusionProblem
+    solves: type[Problem] | tuple[type[Problem], ...] = DiffusionProblem
     anticipates: bool = False
     """Whether it reads the policy at points that depend on the step's own noise."""
 

@@ -16,6 +16,7 @@ from plfeedback.core.problem import Problem
 from plfeedback.core.scheme import ClosedLoop, Scheme
 from plfeedback.errors import InputError
 from plfeedback.runs.plain import decode, encode, encode_arguments, is_stored
+from plfeedback.simulation.flagged import as_simulated
 from plfeedback.simulation.noise import wave
 from plfeedback.simulation.rollout import grid_of
 
@@ -77,6 +78,7 @@ def _short(value: Any) -> Any:
 @torch.no_grad()
 def _behaviour(problem: Problem, scheme: Scheme, steps: int) -> list[list[float]]:
     problem, grid = converted(problem, torch.float32, torch.device("cpu")), grid_of(problem, steps)
+    problem, _ = as_simulated(problem, lambda t, x: x)
     raw = wave(_PATHS, problem.controls.dim).float()
     noise = wave(2, _PATHS, problem.noise_dim + scheme.extra_normals(problem)).float()
     system = ClosedLoop(problem, lambda t, x: control_from(problem, t, x, raw))

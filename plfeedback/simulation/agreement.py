@@ -99,7 +99,8 @@ class Agreement:
         scheme = _Observed(self._scheme, jitter, self._generator)
         with torch.set_grad_enabled(bool(trained)):
             costs = rollout(self._problem, scheme, self._policy, batch, grid=self._grid, first=first).costs
-            return _Outcome(scheme.last.detach(), costs.detach(), _gradients(costs @ self._path_weights, trained))
+            last = scheme.last.detach()[:, : self._problem.state_dim]
+            return _Outcome(last, costs.detach(), _gradients(costs @ self._path_weights, trained))
 
     def _jittered(self, batch: Batch, first: int, trained: list[nn.Parameter]) -> _Outcome:
         with _jittering(self._weights, self._generator):

@@ -9,6 +9,7 @@ from plfeedback.core.grid import TimeGrid
 from plfeedback.core.precision import cost_dtype
 from plfeedback.core.problem import Problem
 from plfeedback.core.scheme import ClosedLoop, Feedback, Scheme
+from plfeedback.simulation.flagged import as_simulated, started
 from plfeedback.simulation.noise import Batch
 
 
@@ -42,7 +43,8 @@ def rollout(
     Without `record`, the states and controls of the result are empty. With a `grid`, the batch may cover only some
     of its steps, from step `first` on.
     """
-    x, grid = batch.initial, grid or grid_of(problem, len(batch.noise))
+    problem, policy = as_simulated(problem, policy)
+    x, grid = started(problem, batch.initial), grid or grid_of(problem, len(batch.noise))
     times, dt = grid.times(x)[first : first + len(batch.noise) + 1], x.new_tensor(grid.dt)
     system, total = ClosedLoop(problem, policy), _Total(x)
     states, controls = [x], []
@@ -56,7 +58,7 @@ def rollout(
     total.add(problem.terminal_cost(x))
     if not record:
         return Paths(times, x.new_empty(0), x.new_empty(0), total.value)
-    return Paths(times, torch.stack(states), torch.stack(controls), total.value)
+    return Paths(times, torch.stack(states)[..., : batch.initial.shape[1]], torch.stack(controls), total.value)
 
 
 class _Total:

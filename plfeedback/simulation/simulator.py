@@ -15,10 +15,11 @@ from plfeedback.core.policy import Policy
 from plfeedback.core.precision import cost_dtype, full_precision
 from plfeedback.core.problem import DiscreteProblem, Problem
 from plfeedback.core.recipe import DECLARED
-from plfeedback.core.scheme import ClosedLoop, Feedback, Scheme, Step
+from plfeedback.core.scheme import Feedback, Scheme, Step
 from plfeedback.errors import InputError, TrainingError, add_note, unknown_name
 from plfeedback.simulation.agreement import Agreement
 from plfeedback.simulation.fast import FastRollout, Unsupported
+from plfeedback.simulation.flagged import one_step
 from plfeedback.simulation.known_gradient import with_gradients
 from plfeedback.simulation.limits import MAX_STEPS, within
 from plfeedback.simulation.modes import in_mode
@@ -294,7 +295,7 @@ class Simulator:
         x, noise = self.on_device(Batch(x, noise))
         t, dt = x.new_tensor(self.grid.start), x.new_tensor(self.grid.dt)
         x = x.clone().requires_grad_(torch.is_grad_enabled())
-        return self.scheme.step(ClosedLoop(self.problem, self.policy), t, dt, x, noise[0])
+        return one_step(self.problem, self.scheme, self.policy, t, dt, x, noise[0])
 
     def weighted_cost(self, batch: Batch, weights: Tensor) -> Tensor:
         """The costs summed with `(batch,)` weights, differentiable with respect to the policy's parameters."""

@@ -117,7 +117,7 @@ def _measured(module: PolicyModule) -> Baseline:
 
 @torch.enable_grad()
 def _has_a_gradient(module: PolicyModule) -> bool:
-    cost = module.simulator.loss(module.simulators.pilot)
+    cost = module.gradient_estimator.loss(module.simulator, module.simulators.pilot)
     trained = [parameter for parameter in module.policy.parameters() if parameter.requires_grad]
     gradients = torch.autograd.grad(cost, trained, allow_unused=True) if cost.requires_grad else ()
     return any(gradient is not None and gradient.any() for gradient in gradients)

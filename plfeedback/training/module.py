@@ -22,9 +22,11 @@ from plfeedback.checks.probe import validated
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Recipe, Settings
+from plfeedback.core.stopping import StoppingProblem
 from plfeedback.errors import TrainingError
 from plfeedback.runs.identity import identity_of
 from plfeedback.runs.problems import problem_from
+from plfeedback.simulation.classification import Classification
 from plfeedback.simulation.estimators import Estimator, Pathwise
 from plfeedback.simulation.noise import Batch, Stream, seeded
 from plfeedback.simulation.rollout import Paths
@@ -83,7 +85,7 @@ class PolicyModule(LightningModule):
         self.closing_notes: list[str] = []
         """What is doubtful about the weights as they stand. Another fit replaces these."""
         self.simulators = Simulators(self, given)
-        self.gradient_estimator: Estimator = Pathwise()
+        self.gradient_estimator: Estimator = Classification() if isinstance(problem, StoppingProblem) else Pathwise()
         self.gradient_norm: float | None = None
         self.drawn_weights = weights_of(self.policy)
         self.untrained: Baseline | None = None

@@ -31,7 +31,9 @@ def sets(draw, infinite=True):
 def programme(allowed, direction):
     ends = [(sign, sign * end.item()) for sign, end in ((-1, allowed.least), (1, allowed.most)) if end.isfinite()]
     rows = {"A_ub": [[sign] * allowed.dim for sign, _ in ends], "b_ub": [end for _, end in ends]} if ends else {}
-    return linprog(direction.tolist(), bounds=list(zip(allowed.low.tolist(), allowed.high.tolist(), strict=True)), **rows)
+    return linprog(
+        direction.tolist(), bounds=list(zip(allowed.low.tolist(), allowed.high.tolist(), strict=True)), **rows
+    )
 
 
 @given(sets(), st.sampled_from(Allocation.output_maps), st.sampled_from([0.0, 1.0, 30.0]))

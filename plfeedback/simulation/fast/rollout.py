@@ -19,6 +19,7 @@ from plfeedback.simulation.fast.native import NativeRollout
 from plfeedback.simulation.fast.program import Program, assemble
 from plfeedback.simulation.fast.tables import Shared, Table, Tables
 from plfeedback.simulation.fast.trace import Tracer
+from plfeedback.simulation.flagged import as_simulated, started
 from plfeedback.simulation.known_gradient import with_gradients
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import Paths, rollout
@@ -34,6 +35,8 @@ class FastRollout:
     """
 
     def __init__(self, problem: Problem, scheme: Scheme, policy: Feedback, grid: TimeGrid) -> None:
+        problem, policy = as_simulated(problem, policy)
+        self._started = partial(started, problem)
         kernel()
         self._grid, self._eager = grid, partial(rollout, problem, scheme, policy, grid=grid)
         before = Attributes(problem, scheme, policy)
@@ -51,6 +54,7 @@ class FastRollout:
     @torch.no_grad()
     def paths(self, batch: Batch, *, record: bool, first: int = 0) -> Paths:
         """The batch's steps, taken from step `first` of the grid on, and then the terminal cost."""
+        dim, batch = batch.initial.shape[1], Batch(self._started(batch.initial), batch.noise)
         run = self._trace.recording if record else self._trace.forward
         outcome = run(batch, self._tables_for(batch, first))
         times = self._grid.times(batch.initial)[first : first + len(batch.noise) + 1]
@@ -59,10 +63,11 @@ class FastRollout:
             outcome.costs[rows] = paths.costs
             if record:
                 outcome.states[:, rows], outcome.controls[:, rows] = paths.states, paths.controls.float()
-        return Paths(times, outcome.states, outcome.controls, outcome.costs)
+        return Paths(times, outcome.states[..., :dim], outcome.controls, outcome.costs)
 
     def weighted_cost(self, batch: Batch, weights: Tensor, first: int = 0) -> Tensor:
         """The weighted sum of the paths' costs, differentiable once with respect to the policy's parameters."""
+        batch = Batch(self._started(batch.initial), batch.noise)
         if weights.shape != batch.initial.shape[:1]:
             raise ValueError(f"A batch of {len(batch.initial)} paths has weights of shape {tuple(weights.shape)}.")
         tables, trainable = self._tables_for(batch, first), self._trace.trainable

@@ -1,0 +1,60 @@
+import torch
+from torch import Tensor
+
+from plfeedback import Fixed, Recipe, StoppingProblem
+from plfeedback.toolkit import require_at_least_zero, require_positive
+
+_LEADERS = 8
+
+
+class MaxCall(StoppingProblem):
+    """A Bermudan call on the largest of several independent lognormal prices.
+
+    Args:
+        assets: How many prices.
+        spot: Each price at the start.
+        strike: What is paid on exercise.
+        interest: The continuous rate that discounts the payoff.
+        dividends: Each asset's continuous yield.
+        volatility: Each asset's volatility.
+        horizon: Years to expiry.
+        dates: Evenly spaced exercise dates after today. Today is one more.
+    """
+
+    maximize = True
+
+    def __init__(
+        self,
+        assets: int = 5,
+        spot: float = 100.0,
+        strike: float = 100.0,
+        interest: float = 0.05,
+        dividends: float = 0.1,
+        volatility: float = 0.2,
+        horizon: float = 3.0,
+        dates: int = 9,
+    ) -> None:
+        require_positive(assets=assets, spot=spot, volatility=volatility, horizon=horizon, dates=dates)
+        require_at_least_zero(strike=strike)
+        self.state_dim = self.noise_dim = assets
+        self.state_names = [f"price {n + 1}" for n in range(assets)]
+        self.initial, self.horizon, self.time_steps = Fixed([spot] * assets), horizon, dates
+        self.strike, self.interest, self.dividends, self.volatility = strike, interest, dividends, volatility
+
+    def step(self, t: Tensor, dt: Tensor, x: Tensor, z: Tensor) -> Tensor:
+        drift = self.interest - self.dividends - self.volatility**2 / 2
+        return x * (drift * dt + self.volatility * dt.sqrt() * z).exp()
+
+    def stopping_cost(self, t: Tensor, x: Tensor) -> Tensor:
+        return -(-self.interest * t).exp() * (x.amax(1) - self.strike).relu()
+
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
+        """The assets are alike, so only the order of the prices counts: the leaders, and how close the rest run."""
+        leaders = x.topk(min(self.state_dim, _LEADERS), dim=1).values
+        best = leaders[:, :1]
+        crowd = (x / best).square().square()
+        rivals = torch.stack([crowd.sum(1), crowd.square().sum(1)], dim=1) ** x.new_tensor([1 / 4, 1 / 8])
+        return torch.cat([(best - self.strike).relu(), best, best - leaders[:, 1:], best * (rivals - 1)], dim=1)
+
+    def recipe(self) -> Recipe:
+        return Recipe(iterations=1500)
