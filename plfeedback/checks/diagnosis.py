@@ -7,6 +7,8 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
+from plfeedback.core.conversion import copy_with
+from plfeedback.core.policy import Policy
 from plfeedback.errors import TrainingError, call_named
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import rollout
@@ -33,7 +35,10 @@ def explain_non_finite(simulator: Simulator, batch: Batch, *, gradients: bool) -
     for method in (*_METHODS, "stopping_cost"):
         if hasattr(watched, method):
             vars(watched)[method] = _watch(simulator, f"{name}.{method}", getattr(simulator.problem, method))
-    policy = _watch(simulator, f"the policy (with {name}.features and .admissible)", simulator.policy)
+    policy = simulator.policy
+    if isinstance(policy, Policy):  # Its features may call those methods.
+        policy = copy_with(policy, {"problem": watched})
+    policy = _watch(simulator, f"the policy (with {name}.features and .admissible)", policy)
     for start in range(0, len(batch.initial), _CHUNK):
         part = slice(start, start + _CHUNK)
         with torch.inference_mode(False), torch.set_grad_enabled(gradients):

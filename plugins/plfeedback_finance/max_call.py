@@ -1,10 +1,10 @@
 import torch
 from torch import Tensor
 
-from plfeedback import Fixed, Recipe, StoppingProblem
+from plfeedback import Exhibit, Fixed, Recipe, Solution, StoppingProblem
 from plfeedback.toolkit import require_at_least_zero, require_positive
 
-_LEADERS = 8
+_LEADERS, _PATHS_DRAWN = 8, 4096
 
 
 class MaxCall(StoppingProblem):
@@ -58,3 +58,23 @@ class MaxCall(StoppingProblem):
 
     def recipe(self) -> Recipe:
         return Recipe(iterations=1500)
+
+    def exhibits(self, solution: Solution) -> list[Exhibit]:
+        from matplotlib.figure import Figure  # Slow to import.
+
+        times, states, stops, _ = (each.cpu() for each in solution.simulate(_PATHS_DRAWN, seed=solution.settings.seed))
+        figure, date = Figure(figsize=(9, 3.6), layout="constrained"), 2 * len(stops) // 3
+        region, when = figure.subplots(1, 2)
+        best, second = states[date].sort(descending=True).values[:, [0, min(1, self.state_dim - 1)]].T
+        for decision, label, colour in ((0, "hold", "#1f6fb2"), (1, "exercise", "#d9822b")):
+            chosen = stops[date, :, 0] == decision
+            region.scatter(best[chosen].numpy(), second[chosen].numpy(), s=3, color=colour, label=label, lw=0)
+        region.set(xlabel="largest price", ylabel="second largest", title=f"Decisions after {times[date]:.3g} years")
+        region.legend(frameon=False, markerscale=4)
+        ends = torch.cat([stops[..., 0], torch.ones(1, _PATHS_DRAWN)]).argmax(0).bincount(minlength=len(times))
+        when.bar(times.numpy(), 100 * ends.numpy() / _PATHS_DRAWN, 0.8 * self.horizon / len(stops), color="#d9822b")
+        when.set(xlabel="years", ylabel="share of paths, %", title="When the option is exercised or expires")
+        for axes in (region, when):
+            axes.spines[["top", "right"]].set_visible(False)
+        caption = f"From {_PATHS_DRAWN:,} fresh paths. With a close second, it pays to see which price pulls ahead."
+        return [Exhibit(name="policy_map", title="Exercise", caption=caption, figure=figure)]

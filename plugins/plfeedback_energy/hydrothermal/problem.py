@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from plfeedback import DiscreteProblem, Fixed, InputError, Recipe
+from plfeedback import DiscreteProblem, Exhibit, Fixed, InputError, Recipe, Solution
 from plfeedback.toolkit import require_positive
 from plfeedback_energy.hydrothermal.dispatch import Dispatch
 from plfeedback_energy.hydrothermal.system import LINKS, REGIONS, SPILL_COST, System, in_month
@@ -79,3 +79,8 @@ class Hydrothermal(DiscreteProblem):
 
     def recipe(self) -> Recipe:
         return Recipe(iterations=3000, batch_size=256, policy_options={"width": 64, "cosines": 2})
+
+    def exhibits(self, solution: Solution) -> list[Exhibit]:
+        from plfeedback_energy.hydrothermal.exhibits import operation  # Slow to import.
+
+        return [operation(self, solution)]

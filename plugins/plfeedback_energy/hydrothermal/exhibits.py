@@ -1,0 +1,44 @@
+"""The picture of a run: each region's reservoirs, and what is burnt or left unmet."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from plfeedback import Exhibit, Solution
+from plfeedback_energy.exhibits.drawing import BLUE, GREY, ORANGE, legend_above, styled
+from plfeedback_energy.hydrothermal.system import REGIONS
+
+if TYPE_CHECKING:
+    from plfeedback_energy.hydrothermal.problem import Hydrothermal
+
+_PATHS = 1024
+
+
+def operation(problem: Hydrothermal, solution: Solution) -> Exhibit:
+    system, (times, states, controls, _) = problem.system, solution.simulate(_PATHS, seed=solution.settings.seed)
+    stored = (100 * states[1:, :, :4] / system.storage_limit).cpu().numpy()
+    left = torch.stack([problem.shortfall(t, u) for t, u in zip(times, controls, strict=False)]).cpu().numpy() / 1000
+    years, figure = times[1:].cpu().numpy() / 12, Figure(figsize=(9, 7.5), layout="constrained")
+    rows = figure.subplots(len(REGIONS), 2, sharex=True)
+    for n, (region, row) in enumerate(zip(REGIONS, rows, strict=True)):
+        for axes, values, colour in zip(row, (stored, left), (BLUE, ORANGE), strict=True):
+            low, lower, median, upper, high = np.quantile(values[..., n], [0.05, 0.25, 0.5, 0.75, 0.95], axis=1)
+            for bottom, top in ((low, high), (lower, upper)):
+                axes.fill_between(years, bottom, top, color=colour, alpha=0.2, lw=0)
+            styled(axes, region * (colour == BLUE)).plot(years, median, color=colour, linewidth=1.2)
+        capacity = float(system.most_thermal[n]) / 1000
+        row[1].axhline(capacity, color=GREY, linewidth=0.8, linestyle="--", label=None if n else "thermal capacity")
+    rows[0][0].set_title("Stored energy, % of the limit", fontsize="medium")
+    rows[0][1].set_title("Thermal output and deficit, thousands", fontsize="medium")
+    for axes in rows[-1]:
+        axes.set_xlabel("years")
+    legend_above(figure)
+    caption = (
+        f"The median, the middle 50% and the middle 90% of {_PATHS:,} fresh paths. Above the thermal capacity, demand "
+        "goes unmet. Reservoirs are drawn down towards the end, where water is worth nothing."
+    )
+    return Exhibit(name="fans", title="Reservoirs and thermal plants", caption=caption, figure=figure)
