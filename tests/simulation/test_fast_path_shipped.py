@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from plfeedback import DiscreteProblem, registry
+from plfeedback import DiffusionProblem, registry
 from plfeedback.simulation.fast import FastRollout
 from plfeedback.simulation.held import Held
 from plfeedback.simulation.noise import Batch
@@ -20,7 +20,7 @@ STEPS = 4
 def assert_runs_fast(problem, policy_name, *, held=False):
     steps = problem.time_steps or STEPS
     policy = network(problem, steps, registry.load("policy", policy_name))
-    sim = simulator(problem, "exact" if isinstance(problem, DiscreteProblem) else "platen", policy, steps, "eager")
+    sim = simulator(problem, "platen" if isinstance(problem, DiffusionProblem) else "exact", policy, steps, "eager")
     scheme = Held(sim, 2) if held else sim.scheme
     fast = FastRollout(sim.problem, scheme, sim.policy, sim.grid)
     normals = sim.problem.noise_dim + scheme.extra_normals(sim.problem)

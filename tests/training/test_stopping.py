@@ -1,5 +1,6 @@
 """Optimal stopping, on a problem whose optimum has a closed form."""
 
+import runpy
 import signal
 
 import numpy as np
@@ -9,6 +10,7 @@ from lightning.pytorch import Callback
 from scipy.stats import norm
 
 from plfeedback import Box, InputError, Normal, PolicyModule, StoppingProblem, TrainingError, load, solve
+from plfeedback.cli.main import main
 from plfeedback.testing import assert_sound
 from tests.support import QUIET, simulator, variant
 
@@ -106,6 +108,13 @@ def test_a_risk_averse_seller_takes_less_than_the_mean():
     problem = variant(Offers, horizon=1.0, time_steps=1)
     found = solve(problem, objective="entropic:2", **SETTINGS | {"iterations": 100, "batch_size": 2048})
     assert found.policy(0.0, torch.tensor([[-1.35], [-0.85]])).tolist() == [[0], [1]]
+
+
+def test_new_writes_a_sound_stopping_problem():
+    assert main(["new", "sale", "--kind", "stopping"]) == 0
+    problem = runpy.run_path("sale/src/plfeedback_sale/problem.py")["Sale"]()
+    assert isinstance(problem, StoppingProblem)
+    assert_sound(problem, fast=True)
 
 
 def test_on_a_long_grid_training_visits_every_date():

@@ -32,8 +32,8 @@ class Foresight:
         prices = [each.numpy() for each in (system.forward_cost, system.backward_cost, system.block_price)]
         self._prices = np.outer(factors, np.concatenate([np.zeros(2 * regions), np.full(regions, SPILL_COST), *prices]))
         self._fixed_cost = system.least_thermal_cost * factors.sum()
-        limits = [system.storage_limit, system.release_limit, np.full(regions, np.inf)]
-        limits += [system.forward_limit, system.backward_limit]
+        limits = [system.storage_limit.numpy(), system.release_limit.numpy(), np.full(regions, np.inf)]
+        limits += [system.forward_limit.numpy(), system.backward_limit.numpy()]
         most = np.hstack([np.tile(np.concatenate(limits), (months, 1)), system.block_size.numpy()[month]]).ravel()
         self._bounds = np.stack([np.zeros_like(most), most], axis=1)
 
