@@ -1,8 +1,11 @@
 """The least cost of a path whose inflows are all known in advance, as a linear programme."""
 
+from types import SimpleNamespace
+
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
+from torch import Tensor
 
 from plfeedback import PLFeedbackError
 from plfeedback_energy.hydrothermal.system import LINKS, REGIONS, SPILL_COST, System
@@ -12,14 +15,16 @@ class Foresight:
     """Each month has its storage at the end, releases, spills, flows each way, and the output of every block."""
 
     def __init__(self, system: System, months: int, discount: float) -> None:
-        regions, links, blocks = len(REGIONS), len(LINKS), len(system.block_price)
+        arrays = {name: each.numpy(force=True) for name, each in vars(system).items() if isinstance(each, Tensor)}
+        tables = SimpleNamespace(**vars(system) | arrays)
+        regions, links, blocks = len(REGIONS), len(LINKS), len(tables.block_price)
         month, factors = np.arange(months) % 12, discount ** np.arange(months)
-        eye, zeros, incidence = np.eye(regions), np.zeros((regions, regions)), system.incidence.numpy().T
+        eye, zeros, incidence = np.eye(regions), np.zeros((regions, regions)), tables.incidence.T
         transit = -incidence.sum(0, keepdims=True)
         within = np.block(
             [
                 [eye, eye, eye, np.zeros((regions, 2 * links + blocks))],
-                [zeros, eye, zeros, incidence, -incidence, eye[:, system.block_region.numpy()]],
+                [zeros, eye, zeros, incidence, -incidence, eye[:, tables.block_region]],
                 [np.zeros((1, 3 * regions)), transit, -transit, np.zeros((1, blocks))],
             ]
         )
@@ -27,14 +32,14 @@ class Foresight:
         carried[:regions, :regions] = -eye
         rows = sparse.kron(sparse.eye(months), within) + sparse.kron(sparse.eye(months, k=-1), carried)
         self._rows = sparse.csr_array(rows)
-        self._needs = np.hstack([(system.demand - system.least_thermal).numpy()[month], np.zeros((months, 1))])
+        self._needs = np.hstack([(tables.demand - tables.least_thermal)[month], np.zeros((months, 1))])
 
-        prices = [each.numpy() for each in (system.forward_cost, system.backward_cost, system.block_price)]
+        prices = [tables.forward_cost, tables.backward_cost, tables.block_price]
         self._prices = np.outer(factors, np.concatenate([np.zeros(2 * regions), np.full(regions, SPILL_COST), *prices]))
-        self._fixed_cost = system.least_thermal_cost * factors.sum()
-        limits = [system.storage_limit.numpy(), system.release_limit.numpy(), np.full(regions, np.inf)]
-        limits += [system.forward_limit.numpy(), system.backward_limit.numpy()]
-        most = np.hstack([np.tile(np.concatenate(limits), (months, 1)), system.block_size.numpy()[month]]).ravel()
+        self._fixed_cost = tables.least_thermal_cost * factors.sum()
+        limits = [tables.storage_limit, tables.release_limit, np.full(regions, np.inf)]
+        limits += [tables.forward_limit, tables.backward_limit]
+        most = np.hstack([np.tile(np.concatenate(limits), (months, 1)), tables.block_size[month]]).ravel()
         self._bounds = np.stack([np.zeros_like(most), most], axis=1)
 
     def least_cost(self, stored: np.ndarray, inflows: np.ndarray, charges: np.ndarray) -> float:
