@@ -8,9 +8,11 @@ from torch import Tensor
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.optimality.relaxation import Relaxation
+from plfeedback.analysis.optimality.stopping import charged
 from plfeedback.analysis.replicates import REPLICATES, Replicates
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.precision import full_precision, precise
+from plfeedback.core.stopping import StoppingProblem
 from plfeedback.core.validators import count
 from plfeedback.errors import NotMeasured, TrainingError
 from plfeedback.simulation.limits import MAX_PATHS, within
@@ -105,6 +107,8 @@ class _Steadied:
     @torch.no_grad()
     def residuals(self, paths: int, index: int) -> Tensor:
         generator = torch.Generator().manual_seed(derive_seed(*self._key, 2, index))
+        if isinstance(self._simulator.problem, StoppingProblem):
+            return charged(self._look, self._paths.batch(paths, (*self._key, 0), index), _DRAWS, generator).own
         with full_precision(self._simulator.device):
             found = Relaxation(self._look, self._paths.batch(paths, (*self._key, 0), index), self._threshold)
             start = self._objective.penalty(self._look.network.at(0, found.batch.initial) - self._threshold)

@@ -17,6 +17,7 @@ from plfeedback.analysis.evaluation import sign, starting_at
 from plfeedback.analysis.kept import Kept
 from plfeedback.analysis.optimality.gap import Gap
 from plfeedback.analysis.optimality.measuring import LARGE_GAP, large_gap_note, learned, measured, refuse_without_a_gap
+from plfeedback.analysis.optimality.stopping import stopping_gap
 from plfeedback.analysis.parameters import parameters_of
 from plfeedback.analysis.refinement import Refinement, check_grid
 from plfeedback.analysis.region import Extent
@@ -31,6 +32,7 @@ from plfeedback.core.precision import like
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
 from plfeedback.core.scheme import Feedback
+from plfeedback.core.stopping import StoppingProblem
 from plfeedback.core.validators import Numbers, count, vector
 from plfeedback.errors import InputError, PLFeedbackWarning, add_note, call_named
 from plfeedback.simulation.limits import MAX_PATHS, check_batch, within
@@ -112,6 +114,8 @@ class Solution:
         initial, paths = starting_at(self.problem, at), None if paths is None else within("paths", paths, MAX_PATHS, 16)
         if not (found := kept_by(self).gap if is_usual else None):
             found = self.problem.own_gap(self, at=None if at is None else vector("at", at), paths=paths, seed=seed)
+        if not found and isinstance(self.problem, StoppingProblem):
+            found = stopping_gap(simulator, value_network(self), initial, paths, seed)
         if not found:
             refuse_without_a_gap(simulator)
             network = value_network(self)

@@ -9,10 +9,21 @@ import torch
 from lightning.pytorch import Callback
 from scipy.stats import norm
 
-from plfeedback import Box, InputError, Normal, PolicyModule, StoppingProblem, TrainingError, load, solve
+from plfeedback import (
+    Box,
+    InputError,
+    Normal,
+    PLFeedbackWarning,
+    PolicyModule,
+    StoppingProblem,
+    TrainingError,
+    load,
+    solve,
+)
+from plfeedback.analysis.solution import kept_by
 from plfeedback.cli.main import main
 from plfeedback.testing import assert_sound
-from tests.support import QUIET, simulator, variant
+from tests.support import QUIET, simulator, variant, with_rule
 
 FEE, DATES = 0.1, 4
 SETTINGS = {"iterations": 150, "batch_size": 512, "engine": "fast", "trainer": QUIET}
@@ -92,6 +103,38 @@ def test_comparing_loading_and_exporting(solution):
     assert torch.equal(torch.export.load("offers.pt2").module()(t, x), solution.policy(t, x))
 
 
+@pytest.fixture
+def _short_fit(monkeypatch):
+    monkeypatch.setattr("plfeedback.values.continuation._POINTS", 1 << 11)
+    monkeypatch.setattr("plfeedback.values.continuation._ROUNDS", ((0, 30, 2e-2), (32, 80, 1e-2)))
+
+
+@pytest.mark.usefixtures("_short_fit")
+def test_the_proven_range_holds_the_optimum_and_the_run_keeps_its_value(solution):
+    gap = solution.gap(paths=512)
+    assert gap.proven
+    assert OPTIMUM - 0.005 < gap.optimum_between[0] < OPTIMUM < gap.optimum_between[1] < OPTIMUM + 0.005
+    offers = torch.tensor([[-1.0], [2.0]])
+    assert solution.value(1.0, offers).tolist() == pytest.approx([LEVELS[1], 2.0], abs=0.02)
+    assert torch.equal(
+        kept_by(load(solution.run_dir, problem=Offers())).network.at(1, offers), -solution.value(1, offers)
+    )
+    steadied, plain = (solution.evaluate(paths=512, control_variate=each) for each in (True, False))
+    assert steadied.value == pytest.approx(solution.estimate.value, abs=0.005)
+    assert steadied.stderr < plain.stderr / 3
+
+
+@pytest.mark.usefixtures("_short_fit")
+@pytest.mark.parametrize("is_fitted", [True, False])
+def test_the_gap_of_a_poor_rule_is_no_less_than_its_loss_whatever_the_value(is_fitted, monkeypatch):
+    if not is_fitted:
+        monkeypatch.setattr("plfeedback.values.continuation._ROUNDS", ((0, 0, 0.0),))
+    with pytest.warns(PLFeedbackWarning, match="Raise iterations"):
+        gap = with_rule(Offers(), over([-1.0] * DATES), "exact", DATES).gap(paths=1024)
+    loss = OPTIMUM - value_of([-1.0] * DATES)
+    assert loss - 3 * gap.stderr < gap.value < (loss + 3 * gap.stderr if is_fitted else 3 * loss)
+
+
 def test_a_stopped_run_resumes_to_the_same_policy(solution):
     class Stop(Callback):
         def on_train_batch_end(self, trainer, *_):
@@ -108,6 +151,8 @@ def test_a_risk_averse_seller_takes_less_than_the_mean():
     problem = variant(Offers, horizon=1.0, time_steps=1)
     found = solve(problem, objective="entropic:2", **SETTINGS | {"iterations": 100, "batch_size": 2048})
     assert found.policy(0.0, torch.tensor([[-1.35], [-0.85]])).tolist() == [[0], [1]]
+    with pytest.raises(InputError, match="a gap under the mean, and not entropic"):
+        found.gap()
 
 
 def test_new_writes_a_sound_stopping_problem():

@@ -25,10 +25,12 @@ from plfeedback.core.initial import InitialLaw
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.objectives import Entropic, Objective
 from plfeedback.core.precision import full_precision, precise
+from plfeedback.core.stopping import StoppingProblem
 from plfeedback.errors import NotMeasured, add_note
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.noise import Stream, derive_seed
 from plfeedback.simulation.simulator import Simulator
+from plfeedback.values.continuation import fitted_continuation
 from plfeedback.values.fitting import fitted, is_recursive
 from plfeedback.values.lookahead import Lookahead
 from plfeedback.values.network import ValueNetwork
@@ -80,6 +82,8 @@ def refuse_without_a_gap(simulator: Simulator) -> None:
 def learned(simulator: Simulator, seed: int) -> ValueNetwork:
     """The value of the simulator's policy."""
     with _differentiating(simulator):
+        if isinstance(simulator.problem, StoppingProblem):
+            return fitted_continuation(simulator, seed)
         return fitted(simulator, seed, is_smooth=not _jumps(simulator))
 
 

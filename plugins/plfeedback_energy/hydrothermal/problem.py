@@ -6,12 +6,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from plfeedback import DiscreteProblem, Exhibit, Fixed, InputError, Recipe, Solution
+from plfeedback import DiscreteProblem, Exhibit, Fixed, Gap, InputError, Recipe, Solution
 from plfeedback.toolkit import require_positive
 from plfeedback_energy.hydrothermal.dispatch import Dispatch
 from plfeedback_energy.hydrothermal.system import LINKS, REGIONS, SPILL_COST, System, in_month
 
 _NODES = (*REGIONS, "transit")
+_MODEL = ("admissible", "step", "stage_cost", "realised_cost", "terminal_cost")
 
 
 class Hydrothermal(DiscreteProblem):
@@ -79,6 +80,13 @@ class Hydrothermal(DiscreteProblem):
 
     def recipe(self) -> Recipe:
         return Recipe(iterations=3000, batch_size=256, policy_options={"width": 64, "cosines": 2})
+
+    def own_gap(self, solution: Solution, *, at: Tensor | None, paths: int | None, seed: int) -> Gap | None:
+        from plfeedback_energy.hydrothermal.bound import proven_gap  # Slow to import.
+
+        # The linear programme restates this very model, so it proves nothing about a changed one.
+        is_changed = any(getattr(type(self), name, None) is not getattr(Hydrothermal, name, None) for name in _MODEL)
+        return None if is_changed or not self.objective.is_mean else proven_gap(self, solution, at, paths, seed)
 
     def exhibits(self, solution: Solution) -> list[Exhibit]:
         from plfeedback_energy.hydrothermal.exhibits import operation  # Slow to import.

@@ -9,7 +9,8 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from plfeedback import InputError, PolicyModule
+from plfeedback import InputError, PolicyModule, Solution
+from plfeedback_energy.hydrothermal import bound
 from plfeedback_energy.hydrothermal.foresight import Foresight
 from plfeedback_energy.hydrothermal.problem import Hydrothermal
 
@@ -81,6 +82,30 @@ def test_foresight_finds_what_descent_on_the_problem_itself_finds():
         costs.append(cost.item())
     least = Foresight(problem.system, 2, 0.9906).least_cost(stored[0].numpy(), inflows, charges)
     assert least <= min(costs) <= 1.005 * least
+
+
+def test_the_charge_has_mean_zero_whatever_the_value_and_the_gap_is_the_loss_where_nothing_is_hidden(monkeypatch):
+    def value(self, t, x):
+        return -x[:, :4].sum(1) * 1e6 / (1e3 + x[:, 4:].sum(1))
+
+    monkeypatch.setattr(Solution, "value", value)
+    monkeypatch.setattr(bound, "_PILOT_PATHS", 1)
+    solution = PolicyModule(Hydrothermal(months=2), engine="eager").solution()
+    times, states, controls, _ = solution.simulate(512)
+    charges = bound._charges(solution.problem, solution, times, states, controls, torch.Generator().manual_seed(0))
+    assert (charges.mean(1).abs() < 4 * charges.std(1) / 512**0.5).all()
+
+    # In a single month water is free, and the reservoirs can cover nearly all that the cheapest plants leave.
+    monkeypatch.setattr(Solution, "value", lambda self, t, x: 0 * x[:, 0])
+    solution = PolicyModule(Hydrothermal(months=1), engine="eager").solution()
+    gap, least = solution.gap(paths=16), sum(low * price for each in TABLES["plants"] for low, _, price in each)
+    assert gap.proven
+    assert gap.optimum_between == pytest.approx((least, least + gap.value), rel=1e-3)
+
+
+def test_a_changed_model_gets_no_proof_from_the_programme():
+    problem = type("Changed", (Hydrothermal,), {"terminal_cost": lambda self, x: -x[:, 0]})()
+    assert problem.own_gap(None, at=None, paths=None, seed=0) is None
 
 
 @pytest.mark.parametrize(
