@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from plfeedback.core.files import write_atomically
     from plfeedback.core.grid import TimeGrid
     from plfeedback.core.initial import Fixed, InitialLaw, Normal, UniformBall, UniformBox, UniformRadius
+    from plfeedback.core.laws import Empirical, Scenarios
     from plfeedback.core.objectives import Entropic, ExpectedShortfall, Mean, MeanVariance, Objective
     from plfeedback.core.policy import Policy
     from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, Problem, Section
@@ -41,6 +42,7 @@ _MODULES = {
     "core.exhibit": ["Exhibit"],
     "core.grid": ["TimeGrid"],
     "core.initial": ["Fixed", "InitialLaw", "Normal", "UniformBall", "UniformBox", "UniformRadius"],
+    "core.laws": ["Empirical", "Scenarios"],
     "core.objectives": ["Entropic", "ExpectedShortfall", "Mean", "MeanVariance", "Objective"],
     "core.policy": ["Policy"],
     "core.problem": ["DiffusionProblem", "DiscreteProblem", "Problem", "Section"],
@@ -62,12 +64,55 @@ _MODULES = {
 }
 
 __all__ = [
-    "Ball", "Box", "ClosedLoop", "Comparison", "ControlSet", "DiffusionProblem", "DiscreteProblem", "Entropic",
-    "ErrorBudget", "Estimate", "Exhibit", "ExpectedShortfall", "Fixed", "InitialLaw", "InputError", "Mean",
-    "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning", "Policy", "PolicyModule",
-    "Problem", "Recipe", "RunWriter", "Scheme", "Section", "Sensitivities", "Simplex", "Solution", "Step", "Study",
-    "TimeGrid", "TimeStateNetwork", "TrainingError", "TrajectoryDataModule", "Unbounded", "UniformBall",
-    "UniformBox", "UniformRadius", "error_budget", "lipschitz_constant", "load", "report", "solve", "study",
+    "Ball",
+    "Box",
+    "ClosedLoop",
+    "Comparison",
+    "ControlSet",
+    "DiffusionProblem",
+    "DiscreteProblem",
+    "Empirical",
+    "Entropic",
+    "ErrorBudget",
+    "Estimate",
+    "Exhibit",
+    "ExpectedShortfall",
+    "Fixed",
+    "InitialLaw",
+    "InputError",
+    "Mean",
+    "MeanVariance",
+    "Normal",
+    "Objective",
+    "PLFeedbackError",
+    "PLFeedbackWarning",
+    "Policy",
+    "PolicyModule",
+    "Problem",
+    "Recipe",
+    "RunWriter",
+    "Scenarios",
+    "Scheme",
+    "Section",
+    "Sensitivities",
+    "Simplex",
+    "Solution",
+    "Step",
+    "Study",
+    "TimeGrid",
+    "TimeStateNetwork",
+    "TrainingError",
+    "TrajectoryDataModule",
+    "Unbounded",
+    "UniformBall",
+    "UniformBox",
+    "UniformRadius",
+    "error_budget",
+    "lipschitz_constant",
+    "load",
+    "report",
+    "solve",
+    "study",
     "write_atomically",
 ]  # fmt: skip
 

@@ -47,7 +47,7 @@ def check_rule(label: str, learned: Simulator, other: Simulator, at: Numbers | N
     problem = learned.problem
     batch = learned.on_device(learned.sampler(initial=starting_at(problem, at)).batch(_PILOT_PATHS, (0, Stream.PILOT)))
     rule = Method(label, other.policy, ("t", "x"), {"control": problem.controls.dim})
-    for point in points_along(learned.paths(batch, record=True), batch, problem.noise_dim):
+    for point in points_along(learned.paths(batch, record=True), batch, problem):
         rule.check(rows_of(finite_rows(point), slice(unlike_any_axis(problem))))
     if breach := first_breach(problem, other.paths(batch, record=True)):
         raise InputError(

@@ -12,7 +12,7 @@ from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import rollout
 from plfeedback.simulation.simulator import Simulator
 
-_METHODS = ("drift", "diffusion", "running_cost", "step", "stage_cost", "control_variate", "terminal_cost")
+_METHODS = "drift diffusion running_cost step stage_cost realised_cost control_variate terminal_cost".split()
 _CHUNK = 2048
 
 _VALUE_REMEDY = (

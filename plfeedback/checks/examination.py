@@ -102,7 +102,7 @@ class _Examination:
         return call_named(label, rollout, self._problem, scheme, policy, self._batch, record=True)
 
     def _points(self, paths: Paths) -> list[Arguments]:
-        return points_along(paths, self._batch, self._problem.noise_dim)
+        return points_along(paths, self._batch, self._problem)
 
     def _check_calls(self, points: list[Arguments]) -> None:
         few = unlike_any_axis(self._problem)
@@ -113,7 +113,7 @@ class _Examination:
                 for point in usable:
                     method.check(rows_of(point, slice(few)))
                     if method is methods.get("control_variate"):
-                        check_zero_mean(method, point)
+                        check_zero_mean(self._problem, method, point)
 
     def _calibrate(self) -> None:
         """Scale the network as training would, and find out which engine would run it."""

@@ -5,6 +5,7 @@ import torch
 from plfeedback.checks.methods import Arguments, Method, methods_of
 from plfeedback.checks.points import rows_of
 from plfeedback.core.conversion import converted
+from plfeedback.core.laws import noise_from, scenarios_of
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError
 
@@ -18,11 +19,13 @@ def exact_methods(problem: Problem, point: Arguments) -> list[Method]:
     return [method for method in methods if method(point) is not None]
 
 
-def check_zero_mean(control_variate: Method, point: Arguments) -> None:
+def check_zero_mean(problem: Problem, control_variate: Method, point: Arguments) -> None:
+    if scenarios_of(problem):  # A sample's mean is not its law's.
+        return
     point = rows_of(point, torch.arange(_DRAWS) % len(point["x"]))
     z = torch.randn(point["z"].shape, generator=torch.Generator().manual_seed(0))
     # Opposite draws cancel what is linear in the noise, which would otherwise hide a small mean.
-    one, opposite = (control_variate(point | {"z": sign * z}).double() for sign in (1, -1))
+    one, opposite = (control_variate(point | {"z": noise_from(problem, sign * z)}).double() for sign in (1, -1))
     amounts = (one + opposite) / 2
     if amounts.mean().abs() > _STANDARD_ERRORS * amounts.std() / _DRAWS**0.5 + 1e-4 * one.abs().mean():
         raise InputError(

@@ -19,7 +19,7 @@ from plfeedback.simulation.rollout import Paths, rollout
 from plfeedback.simulation.simulator import Simulator
 
 PATHS = 128
-_COSTS = ("running_cost", "stage_cost", "terminal_cost")
+_COSTS = ("running_cost", "stage_cost", "realised_cost", "terminal_cost")
 _DYNAMICS = ("drift", "diffusion", "step")
 _REFUSALS = (InputError, RuntimeError, LookupError, ValueError)
 """Other policies than training's own may reach states that the problem refuses."""
@@ -75,7 +75,7 @@ def jumps_between(problem: Problem, batch: Batch, references: Sequence[Paths], o
 
     def stacked(group: Sequence[Paths]) -> list[Arguments]:
         """The arguments at each date, and then at the horizon, with the paths of the whole group in one batch."""
-        each = [[*points_along(paths, batch, problem.noise_dim), {"x": paths.states[-1]}] for paths in group]
+        each = [[*points_along(paths, batch, problem), {"x": paths.states[-1]}] for paths in group]
         return [
             {
                 name: (torch.cat([s[name] for s in points]) if first.ndim else first).cpu()

@@ -130,6 +130,7 @@ def methods_of(problem: Problem, arguments: Arguments) -> dict[str, Method]:
     elif isinstance(problem, DiscreteProblem):
         add("step", "t dt x u z", state=problem.state_dim)
         add("stage_cost", "t dt x u")
+        add("realised_cost", "t dt x u z")
         add("control_variate", "t dt x u z")
         with suppress(InputError):  # Its own check reports the error.
             if methods["control_variate"](arguments) is None:

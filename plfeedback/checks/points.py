@@ -4,13 +4,15 @@ import torch
 
 from plfeedback.checks.methods import Arguments
 from plfeedback.core.grid import spread_over
+from plfeedback.core.laws import noise_from
+from plfeedback.core.problem import Problem
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import Paths
 
 _DATES = 5
 
 
-def points_along(paths: Paths, batch: Batch, noise_dim: int) -> list[Arguments]:
+def points_along(paths: Paths, batch: Batch, problem: Problem) -> list[Arguments]:
     """The arguments of every method, at a few decision dates from the first to the last."""
     steps, generator = len(paths.controls), torch.Generator().manual_seed(0)
     return [
@@ -19,7 +21,7 @@ def points_along(paths: Paths, batch: Batch, noise_dim: int) -> list[Arguments]:
             "dt": (paths.times[-1] - paths.times[0]) / steps,
             "x": paths.states[n],
             "u": paths.controls[n],
-            "z": batch.noise[n, :, :noise_dim],
+            "z": noise_from(problem, batch.noise[n, :, : problem.noise_dim], n),
             "raw": torch.randn(paths.controls[n].shape, generator=generator),
         }
         for n in spread_over(steps, _DATES)

@@ -9,10 +9,12 @@ from typing import Any, get_args
 import torch
 from torch import Tensor
 
+from plfeedback.checks.laws import check_noise_law
 from plfeedback.checks.methods import Arguments, Method, generators_near, methods_of, unlike_any_axis
 from plfeedback.core.controls import Ball, Box, ControlSet, unvalidated
 from plfeedback.core.conversion import converted, copy_with
 from plfeedback.core.initial import InitialLaw
+from plfeedback.core.laws import noise_from
 from plfeedback.core.numbers import positive
 from plfeedback.core.objectives import Objective
 from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, NoiseDependence, Problem
@@ -73,6 +75,7 @@ def check_attributes(problem: Problem) -> None:
             raise InputError(f"{name} has diagonal_noise, so set noise_dim to its state_dim, {problem.state_dim}.")
         if problem.noise_dim == 0 and type(problem).diffusion is not DiffusionProblem.diffusion:
             raise InputError(f"{name} defines diffusion, but noise_dim is 0. Raise noise_dim, or remove the method.")
+    check_noise_law(problem)
     _check_costs_are_read(problem)
 
 
@@ -81,7 +84,12 @@ def _check_costs_are_read(problem: Problem) -> None:
     base = DiffusionProblem if isinstance(problem, DiffusionProblem) else DiscreteProblem
     per_step = "running_cost" if base is DiffusionProblem else "stage_cost"
     own = [name for name in dir(problem) if not hasattr(base, name) and callable(getattr(type(problem), name, None))]
-    for cost in (per_step, "terminal_cost"):
+    if base is DiffusionProblem and "realised_cost" in own:
+        raise InputError(
+            f"{type(problem).__name__}.realised_cost is never called: a diffusion's costs cannot read its noise. State "
+            "it as running_cost, or write a DiscreteProblem."
+        )
+    for cost in (per_step, "terminal_cost", *["realised_cost"] * (base is DiscreteProblem)):
         if getattr(getattr(problem, cost), "__func__", None) is getattr(base, cost):
             other_kind = {"running_cost", "stage_cost"}.intersection(own) if cost == per_step else ()
             for stray in (*other_kind, *difflib.get_close_matches(cost, own, cutoff=0.9)):
@@ -141,7 +149,7 @@ class _Probe:
     def check_methods(self) -> None:
         problem = self.problem
         dt = torch.tensor(float(problem.horizon - problem.start_time) / (problem.time_steps or 32))
-        raw, z = self._normals(problem.controls.dim), self._normals(problem.noise_dim)
+        raw, z = self._normals(problem.controls.dim), noise_from(problem, self._normals(problem.noise_dim))
         start = {"t": self.t, "dt": dt, "x": self.x, "u": self.u, "z": z, "raw": raw}
         # Paths that start together hide a leak, and a state of zero hides what it multiplies.
         nudges = 0.05 * self._normals(problem.state_dim).abs()

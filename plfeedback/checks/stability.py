@@ -9,6 +9,7 @@ from torch import Tensor
 
 from plfeedback.checks.methods import Arguments
 from plfeedback.checks.points import finite_rows, points_along, rows_of
+from plfeedback.core.laws import noise_from
 from plfeedback.core.precision import precise
 from plfeedback.core.problem import DiffusionProblem
 from plfeedback.core.scheme import ClosedLoop
@@ -55,7 +56,7 @@ def instability_along(simulator: Simulator, batch: Batch) -> str | None:
     if simulator.problem.state_dim > _LARGEST_QUICK_STATE:
         return None
     few = simulator.on_device(batch.first(_PATHS))
-    points = points_along(simulator.paths(few, record=True), few, simulator.problem.noise_dim)
+    points = points_along(simulator.paths(few, record=True), few, simulator.problem)
     with suppress(RuntimeError):  # Training may never need the gradient by a state that autograd cannot follow.
         return instability(simulator, points)
     return None
@@ -96,7 +97,7 @@ def _growth(simulator: Simulator, point: Arguments, steps: int) -> Tensor:
     problem, scheme, grid = simulator.problem, simulator.scheme, simulator.grid
 
     def advance(x: Tensor, u: Tensor) -> Tensor:
-        calm = x.new_zeros(len(x), problem.noise_dim + scheme.extra_normals(problem))
+        calm = noise_from(problem, x.new_zeros(len(x), problem.noise_dim + scheme.extra_normals(problem)))
         dt = x.new_tensor((grid.end - grid.start) / steps)
         return scheme.step(ClosedLoop(problem, lambda *_: u), point["t"], dt, x, calm).state
 

@@ -190,9 +190,9 @@ class DiffusionProblem(Problem):
 
 
 class DiscreteProblem(Problem):
-    """Minimise E[sum of stage_cost + terminal_cost], where each state comes from `step`.
+    """Minimise E[sum of stage_cost and realised_cost + terminal_cost], where each state comes from `step`.
 
-    `step` takes `(batch, noise)` standard normals `z` and gives `(batch, state)`. Each cost gives `(batch,)`.
+    `step` takes `(batch, noise)` draws `z` from `noise_law` and gives `(batch, state)`. Each cost gives `(batch,)`.
 
     Example:
         >>> from plfeedback import Box, DiscreteProblem, Fixed, solve
@@ -207,12 +207,19 @@ class DiscreteProblem(Problem):
         0.25
     """
 
+    noise_law: Any = None
+    """A frozen SciPy law, a list with one for each coordinate, `Empirical` or `Scenarios`. By default, normals."""
+
     @abstractmethod
     def step(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor:
-        """The `(batch, state)` next states, from `(batch, noise)` standard normals `z`."""
+        """The `(batch, state)` next states, from `(batch, noise)` draws `z`."""
 
     def stage_cost(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """`(batch,)` amounts paid in this step."""
+        return x.new_zeros(x.shape[0])
+
+    def realised_cost(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor:
+        """`(batch,)` amounts that depend on this step's own noise. They add to `stage_cost`."""
         return x.new_zeros(x.shape[0])
 
     def control_variate(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor | None:

@@ -84,9 +84,10 @@ class ClosedLoop:
         return self._diffusion(t, x, x.new_zeros(x.shape[0], self._problem.controls.dim))
 
     def advance(self, t: Tensor, dt: Tensor, x: Tensor, z: Tensor) -> Step:
-        """A `DiscreteProblem`'s own step."""
+        """A `DiscreteProblem`'s own step. As a scheme receives it, `z` already holds draws from its law."""
         problem, u = cast(DiscreteProblem, self._problem), self._policy(t, x)
-        cost, offset = problem.stage_cost(t, dt, x, u), problem.control_variate(t, dt, x, u, z)
+        cost = problem.stage_cost(t, dt, x, u) + problem.realised_cost(t, dt, x, u, z)
+        offset = problem.control_variate(t, dt, x, u, z)
         return Step(problem.step(t, dt, x, u, z), cost if offset is None else cost + offset)
 
     def _diffusion(self, t: Tensor, x: Tensor, u: Tensor) -> Diffusion:

@@ -11,6 +11,7 @@ from torch import Tensor
 from plfeedback.checks.methods import control_from
 from plfeedback.core.conversion import attributes_of, converted
 from plfeedback.core.grid import spread_over
+from plfeedback.core.laws import noise_from
 from plfeedback.core.objectives import parse_objective
 from plfeedback.core.problem import Problem
 from plfeedback.core.scheme import ClosedLoop, Scheme
@@ -82,10 +83,10 @@ def _behaviour(problem: Problem, scheme: Scheme, steps: int) -> list[list[float]
     system = ClosedLoop(problem, lambda t, x: control_from(problem, t, x, raw))
     start, seen = problem.initial.transform(wave(_PATHS, problem.initial.noise_dim)).float(), []
     with suppress(Exception):  # These are not the states of real paths, so a sound problem may refuse them.
-        for t in grid.times(start)[spread_over(steps, _DATES)]:
-            x = start
-            for z in noise:  # A first state of zero hides what it multiplies.
-                x, cost = scheme.step(system, t, start.new_tensor(grid.dt), x, z)
+        for n in spread_over(steps, _DATES):
+            t, x = grid.times(start)[n], start
+            for normals in noise:  # A first state of zero hides what it multiplies.
+                x, cost = scheme.step(system, t, start.new_tensor(grid.dt), x, noise_from(problem, normals, n))
             seen += [x[:, :_COORDINATES], cost]
         seen.append(problem.terminal_cost(x))
     return [each.flatten().tolist() for each in seen]

@@ -1,6 +1,7 @@
 """Constructor arguments as plain data, so that opening a run never unpickles anything."""
 
 import inspect
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from datetime import date, datetime
@@ -11,11 +12,14 @@ from typing import Any, get_args, get_origin, get_type_hints
 import numpy as np
 import torch
 
+from plfeedback.core import scipy_laws
+from plfeedback.core.laws import Empirical, Scenarios
 from plfeedback.errors import InputError
 
 _MAX_CHARACTERS = 3_000_000
 """Of all the arguments, so that their config stays under the size that is read."""
 _READERS = {"$path": Path, "$date": date.fromisoformat, "$datetime": datetime.fromisoformat}
+_LAWS: dict[str, Callable[..., Any]] = {"$law": scipy_laws.rebuilt, "$empirical": Empirical, "$scenarios": Scenarios}
 
 
 def encode(value: Any) -> Any:
@@ -38,6 +42,12 @@ def encode(value: Any) -> Any:
     if isinstance(value, torch.Tensor | np.ndarray):
         kind = "$tensor" if isinstance(value, torch.Tensor) else "$array"
         return {kind: encode(value.tolist()), "dtype": str(value.dtype).removeprefix("torch.")}
+    if type(value) is Empirical:
+        return {"$empirical": encode({"rows": value.rows, **value._arguments})}
+    if type(value) is Scenarios:
+        return {"$scenarios": encode({"paths": value.paths})}
+    if scipy_laws.is_law(value) and (law := scipy_laws.described(value)):
+        return {"$law": encode(law)}
     if type(value) in (list, tuple):
         return [encode(item) for item in value]
     if type(value) is dict and all(type(key) in (str, int) for key in value):
@@ -93,6 +103,8 @@ def decode(value: Any, declared: list[type] | None = None) -> Any:
         return np.array(decode(value["$array"]), dtype=value["dtype"])
     if len(value) == 1 and (tag := next(iter(value))) in _READERS:
         return _READERS[tag](value[tag])  # type: ignore[operator]
+    if len(value) == 1 and tag in _LAWS:
+        return _LAWS[tag](**decode(value[tag]))
     if not {"$enum", "$dataclass", "$unstored"} & value.keys():
         return {key: decode(item, declared) for key, item in value.items()}
     for kind in declared or []:

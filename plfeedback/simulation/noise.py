@@ -42,7 +42,7 @@ class Batch(NamedTuple):
     initial: Tensor
     """`(batch, state)` starting points."""
     noise: Tensor
-    """`(steps, batch, normals)` standard normals."""
+    """`(steps, batch, normals)` standard normals, which `noise_from` turns into the problem's noise."""
 
     def first(self, paths: int) -> "Batch":
         return self.rows(slice(paths))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from plfeedback.core.grid import TimeGrid
+from plfeedback.core.laws import noise_from
 from plfeedback.core.precision import cost_dtype
 from plfeedback.core.problem import Problem
 from plfeedback.core.scheme import ClosedLoop, Feedback, Scheme
@@ -46,7 +47,7 @@ def rollout(
     times, dt = grid.times(x)[first : first + len(batch.noise) + 1], x.new_tensor(grid.dt)
     system, total = ClosedLoop(problem, policy), _Total(x)
     states, controls = [x], []
-    for t, z in zip(times[:-1], batch.noise, strict=True):
+    for t, z in zip(times[:-1], noise_from(problem, batch.noise, first), strict=True):
         if record:
             controls.append(policy(t, x))
         x, cost = scheme.step(system, t, dt, x, z)

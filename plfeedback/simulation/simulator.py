@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from plfeedback.core.conversion import converted, copy_with
 from plfeedback.core.initial import InitialLaw
+from plfeedback.core.laws import noise_from
 from plfeedback.core.policy import Policy
 from plfeedback.core.precision import cost_dtype, full_precision
 from plfeedback.core.problem import Problem
@@ -291,7 +292,7 @@ class Simulator:
         x, noise = self.on_device(Batch(x, noise))
         t, dt = x.new_tensor(self.grid.start), x.new_tensor(self.grid.dt)
         x = x.clone().requires_grad_(torch.is_grad_enabled())
-        return self.scheme.step(ClosedLoop(self.problem, self.policy), t, dt, x, noise[0])
+        return self.scheme.step(ClosedLoop(self.problem, self.policy), t, dt, x, noise_from(self.problem, noise[0]))
 
     def weighted_cost(self, batch: Batch, weights: Tensor) -> Tensor:
         """The costs summed with `(batch,)` weights, differentiable with respect to the policy's parameters."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from plfeedback.core.grid import TimeGrid
+from plfeedback.core.laws import noise_from
 from plfeedback.core.problem import Problem
 from plfeedback.core.scheme import ClosedLoop, Feedback, Scheme
 from plfeedback.simulation.fast.build import kernel
@@ -36,7 +37,7 @@ class FastRollout:
     def __init__(self, problem: Problem, scheme: Scheme, policy: Feedback, grid: TimeGrid) -> None:
         kernel()
         self._grid, self._eager = grid, partial(rollout, problem, scheme, policy, grid=grid)
-        before = Attributes(problem, scheme, policy)
+        self._problem, before = problem, Attributes(problem, scheme, policy)
         try:
             with torch.inference_mode(False), torch.enable_grad():
                 self._trace = _checked_trace(problem, scheme, policy, grid)
@@ -52,7 +53,8 @@ class FastRollout:
     def paths(self, batch: Batch, *, record: bool, first: int = 0) -> Paths:
         """The batch's steps, taken from step `first` of the grid on, and then the terminal cost."""
         run = self._trace.recording if record else self._trace.forward
-        outcome = run(batch, self._tables_for(batch, first))
+        tables = self._tables_for(batch, first)
+        outcome = run(_drawn(self._problem, batch, first), tables)
         times = self._grid.times(batch.initial)[first : first + len(batch.noise) + 1]
         if replay := self._replayed(batch, outcome.costs, first, record=record):
             rows, paths = replay
@@ -66,7 +68,8 @@ class FastRollout:
         if weights.shape != batch.initial.shape[:1]:
             raise ValueError(f"A batch of {len(batch.initial)} paths has weights of shape {tuple(weights.shape)}.")
         tables, trainable = self._tables_for(batch, first), self._trace.trainable
-        outcome = self._trace.training(batch, tables, weights.float().contiguous(), trainable)
+        drawn = _drawn(self._problem, batch, first)
+        outcome = self._trace.training(drawn, tables, weights.float().contiguous(), trainable)
         if replay := self._replayed(batch, outcome.costs, first, record=False):
             rows, paths = replay
             others = self.weighted_cost(_part(batch, ~rows), weights[~rows], first)
@@ -99,6 +102,11 @@ class FastRollout:
         return [Table(table.values[first:], True) if first and table.timed else table for table in tables]
 
 
+def _drawn(problem: Problem, batch: Batch, first: int = 0) -> Batch:
+    """The batch as the kernel reads it, with the problem's noise in place of normals."""
+    return Batch(batch.initial, noise_from(problem, batch.noise, first))
+
+
 def _part(batch: Batch, rows: Tensor) -> Batch:
     return Batch(batch.initial[rows], batch.noise[:, rows])
 
@@ -116,11 +124,12 @@ def _checked_trace(problem: Problem, scheme: Scheme, policy: Feedback, grid: Tim
 
 
 def _sample(problem: Problem, scheme: Scheme, grid: TimeGrid, paths: int) -> Batch:
-    """The first few steps of a batch, laid out as a sampler's."""
+    """The first few steps of a batch, as the kernel reads them."""
     generator = torch.Generator().manual_seed(paths)
     x = problem.initial.transform(torch.randn(paths, problem.initial.noise_dim, generator=generator))
     normals = problem.noise_dim + scheme.extra_normals(problem)
-    return Batch(x, torch.randn(min(grid.steps, 3), normals, paths, generator=generator).transpose(1, 2))
+    noise = torch.randn(min(grid.steps, 3), normals, paths, generator=generator).transpose(1, 2)
+    return _drawn(problem, Batch(x, noise))
 
 
 class _Trace:
