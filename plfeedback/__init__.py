@@ -16,12 +16,14 @@ if TYPE_CHECKING:
     from plfeedback.core.files import write_atomically
     from plfeedback.core.grid import TimeGrid
     from plfeedback.core.initial import Fixed, InitialLaw, Normal, UniformBall, UniformBox, UniformRadius
+    from plfeedback.core.integers import Integers
     from plfeedback.core.laws import Empirical, Scenarios
     from plfeedback.core.objectives import Entropic, ExpectedShortfall, Mean, MeanVariance, Objective
     from plfeedback.core.policy import Policy
     from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, Problem, Section
     from plfeedback.core.recipe import Recipe
     from plfeedback.core.scheme import ClosedLoop, Scheme, Step
+    from plfeedback.core.stationary import StationaryProblem
     from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning, TrainingError
     from plfeedback.policies.time_state import TimeStateNetwork
     from plfeedback.reports.writing import report
@@ -42,12 +44,14 @@ _MODULES = {
     "core.exhibit": ["Exhibit"],
     "core.grid": ["TimeGrid"],
     "core.initial": ["Fixed", "InitialLaw", "Normal", "UniformBall", "UniformBox", "UniformRadius"],
+    "core.integers": ["Integers"],
     "core.laws": ["Empirical", "Scenarios"],
     "core.objectives": ["Entropic", "ExpectedShortfall", "Mean", "MeanVariance", "Objective"],
     "core.policy": ["Policy"],
     "core.problem": ["DiffusionProblem", "DiscreteProblem", "Problem", "Section"],
     "core.recipe": ["Recipe"],
     "core.scheme": ["ClosedLoop", "Scheme", "Step"],
+    "core.stationary": ["StationaryProblem"],
     "errors": ["InputError", "PLFeedbackError", "PLFeedbackWarning", "TrainingError"],
     "policies.time_state": ["TimeStateNetwork"],
     "reports.writing": ["report"],
@@ -80,6 +84,7 @@ __all__ = [
     "Fixed",
     "InitialLaw",
     "InputError",
+    "Integers",
     "Mean",
     "MeanVariance",
     "Normal",
@@ -97,6 +102,7 @@ __all__ = [
     "Sensitivities",
     "Simplex",
     "Solution",
+    "StationaryProblem",
     "Step",
     "Study",
     "TimeGrid",

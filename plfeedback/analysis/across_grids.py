@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from plfeedback.analysis.evaluation import sign
-from plfeedback.analysis.replicates import REPLICATES, Case, finite_costs, scoring, verify
+from plfeedback.analysis.replicates import REPLICATES, Case, finite_costs, on_recorded_paths, scoring, verify
 from plfeedback.core.initial import InitialLaw
+from plfeedback.core.laws import scenarios_of
 from plfeedback.core.scheme import Scheme
 from plfeedback.simulation.held import Held
 from plfeedback.simulation.nested import NestedSampler
@@ -36,6 +37,11 @@ def across_grids(
     """
     problem = simulators[0].problem
     verify([Case(simulator, starts[0]) for simulator in simulators])
+    if scenarios_of(problem):  # They have one grid, and each path that is set aside is a replicate.
+        cases = ([Case(simulator, start) for simulator in simulators] for start in starts)
+        return sign(problem) * torch.stack(
+            [on_recorded_paths(each, paths=None, seed=seed).objectives for each in cases]
+        )
     fine = [_finest(simulator) for simulator in simulators]
     extras = [scheme.extra_normals(problem) for scheme, _ in fine]
     samplers = [NestedSampler(start, {steps for _, steps in fine}, problem.noise_dim, max(extras)) for start in starts]

@@ -14,10 +14,12 @@ from plfeedback.analysis.across_grids import across_grids
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.replicates import paths_within
+from plfeedback.analysis.run_length import RunBias, check_run_length
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import DiffusionProblem
 from plfeedback.core.scheme import noise_dependence
+from plfeedback.core.stationary import StationaryProblem
 from plfeedback.errors import add_note
 from plfeedback.simulation.limits import MAX_STEPS
 from plfeedback.simulation.noise import Stream
@@ -55,8 +57,10 @@ def can_exploit(simulator: Simulator) -> bool:
     return simulator.scheme.anticipates and noise_dependence(simulator.problem) == "control"
 
 
-def check_grid(simulator: Simulator, seed: int) -> Refinement | None:
-    """Note a value that a finer grid does not bear out. A discrete problem has no such error."""
+def check_grid(simulator: Simulator, seed: int) -> Refinement | RunBias | None:
+    """Note a value that a finer grid, or a longer run, does not bear out. A discrete problem has no such error."""
+    if isinstance(simulator.problem, StationaryProblem):
+        return check_run_length(simulator, seed)
     if not isinstance(simulator.problem, DiffusionProblem) or FINER * simulator.grid.steps > MAX_STEPS:
         return None
     try:

@@ -6,6 +6,7 @@ enters the value only squared, and only as caution.
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,11 +18,13 @@ from plfeedback.analysis.moments import Moments
 from plfeedback.analysis.tails import Tails, judged, pooled, skew_of, stretched, summary_of
 from plfeedback.checks.diagnosis import explain_non_finite
 from plfeedback.core.initial import InitialLaw
+from plfeedback.core.laws import overlap_of, scenarios_of
 from plfeedback.core.precision import precise
 from plfeedback.core.validators import count
-from plfeedback.errors import TrainingError, add_note
+from plfeedback.errors import PLFeedbackWarning, TrainingError, add_note
 from plfeedback.simulation.limits import MAX_PATHS, within
 from plfeedback.simulation.noise import Batch, Stream, derive_seed
+from plfeedback.simulation.recorded import RecordedSampler
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.threads import spread
 
@@ -35,6 +38,7 @@ _STRETCHED_NUMBERS, _JUDGED_CASES = 1 << 20, 2
 _LARGEST_CHUNK, _FEWEST_STRETCHED, _MOST_STRETCHED = 1 << 15, 1 << 6, 1 << 12
 _NUMBERS_FAST, _NUMBERS_EAGER, _FEWEST_BY_DEFAULT = 1 << 27, 1 << 26, 1 << 12
 """Budgets for a value. Eager PyTorch is slower."""
+_STARTS_OF_RECORDED_PATHS = 1 << 14
 
 
 class Case(NamedTuple):
@@ -96,6 +100,8 @@ def replicate(
         nearby: The cases differ so little that their differences will be magnified into derivatives.
     """
     verify(cases)
+    if scenarios_of(cases[0].simulator.problem):
+        return on_recorded_paths(cases, paths=paths, seed=seed, chunk_size=chunk_size)
     first, shared = cases[0].simulator, _SharedPaths(cases, seed, chunk_size)
     if paths is None:
         budget = (_NUMBERS_FAST if shared.is_fast else _NUMBERS_EAGER) // len(cases)
@@ -116,6 +122,8 @@ def replicate(
 
 def replicates_of(case: Case, scrambles: Sequence[Tensor], seed: int) -> Replicates:
     """The same, from costs that were simulated elsewhere."""
+    if scenarios_of(case.simulator.problem):
+        return _from_recorded([case], [torch.cat([*scrambles])[:, None]], seed)
     shared, paths = _SharedPaths([case], seed, None), sum(map(len, scrambles))
     if not shared.is_random:
         return Replicates(shared.objectives[0](scrambles[0]).reshape(1, 1), 1, case.simulator.grid.steps)
@@ -124,10 +132,54 @@ def replicates_of(case: Case, scrambles: Sequence[Tensor], seed: int) -> Replica
     return _noted(shared.judged(summaries[:, None], thresholds, paths, 1), case.simulator)
 
 
+def on_recorded_paths(
+    cases: Sequence[Case], *, paths: int | None, seed: int, chunk_size: int | None = None
+) -> Replicates:
+    """One replicate for each path that is set aside for the value. Running a path again would add no knowledge."""
+    recorded = scenarios_of(cases[0].simulator.problem)
+    assert recorded is not None
+    paths = None if paths is None else within("paths", paths, MAX_PATHS, minimum=2)
+    if paths and paths > len(recorded.test):
+        message = f"Only {len(recorded.test):,} recorded paths are set aside for the value, so those are used."
+        warnings.warn(message, PLFeedbackWarning, stacklevel=2)
+    return _from_recorded(
+        cases, [_recorded_costs(each, recorded.test[:paths], seed, chunk_size) for each in cases], seed
+    )
+
+
+def _recorded_costs(case: Case, rows: range, seed: int, chunk_size: int | None = None) -> Tensor:
+    """`(rows, starts)` costs."""
+    simulator, sampler = case.simulator, case.simulator.sampler(initial=case.initial)
+    assert isinstance(sampler, RecordedSampler)
+    chunk = paths_within(_NUMBERS_IN_A_CHUNK, simulator, 128, _LARGEST_CHUNK) if chunk_size is None else chunk_size
+    starts, key = sampler.starts_within(_STARTS_OF_RECORDED_PATHS, rows), (count("seed", seed, 0), Stream.EVALUATION)
+    batches = sampler.each(rows, starts, count("chunk_size", chunk), (*key, rows.start))
+    return torch.cat([finite_costs(simulator, batch) for batch in batches]).view(len(rows), starts)
+
+
+def _from_recorded(cases: Sequence[Case], costs: Sequence[Tensor], seed: int) -> Replicates:
+    """A risk objective takes its threshold from the validation paths."""
+    first, columns = cases[0].simulator, []
+    recorded, objective = scenarios_of(first.problem), first.problem.objective
+    assert recorded is not None
+    for case, own in zip(cases, costs, strict=True):
+        others = own if objective.is_mean else _recorded_costs(case, recorded.validation, seed)
+        threshold = objective.threshold(others.flatten())
+        columns.append(threshold + objective.penalty(own - threshold).mean(1))
+    values, nothing = torch.stack(columns, dim=1), torch.zeros(0, dtype=torch.float64)
+    if not values.isfinite().all():
+        raise TrainingError(f"The objective {objective} overflowed. Lower its aversion, which is per unit of cost.")
+    if overlap := overlap_of(first.problem):
+        add_note(first.notes, overlap)
+    tails = [judged(summary_of(each), Moments.of(each)[1], 0.0, nothing, nothing) for each in columns[:1]]
+    return _noted(Replicates(values, len(values), first.grid.steps, tails), first)
+
+
 def _noted(found: Replicates, simulator: Simulator) -> Replicates:
     for name, (_, doubt) in zip(("value", "other policy's value"), found.tails, strict=False):
         if doubt:
-            remedy = "Use more paths" + ("" if simulator.problem.objective.is_mean else ", or a milder objective")
+            remedy = "Record more paths" if scenarios_of(simulator.problem) else "Use more paths"
+            remedy += "" if simulator.problem.objective.is_mean else ", or a milder objective"
             add_note(simulator.notes, f"The {name} {doubt}, so its interval may be too narrow. {remedy}.")
     return found
 

@@ -16,6 +16,7 @@ from plfeedback.analysis.evaluation import sign, starting_at
 from plfeedback.analysis.replicates import Case, replicate
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.precision import precise
+from plfeedback.core.stationary import is_average
 from plfeedback.core.validators import Numbers
 from plfeedback.errors import InputError
 from plfeedback.simulation.noise import Stream
@@ -78,6 +79,8 @@ def sensitivities(
     def by_parameter(name: str, parameter: Parameter) -> dict[int, float]:
         def case_at(change: float) -> Case:
             moved = parameter.simulator_at(parameter.value + change)
+            if is_average(moved.problem) != is_average(simulator.problem):
+                raise InputError("An average cost and a discounted sum do not compare. Name the other parameters.")
             return Case(moved, starting_at(moved.problem, at))
 
         for formula in (_CENTRAL, _FORWARD, _BACKWARD):

@@ -15,6 +15,7 @@ from plfeedback.analysis.evaluation import evaluate, starting_at
 from plfeedback.analysis.parameters import parameters_of
 from plfeedback.analysis.refinement import Refinement, check_grid
 from plfeedback.analysis.region import Extent
+from plfeedback.analysis.run_length import RunBias
 from plfeedback.analysis.section import SectionErrors, section_errors
 from plfeedback.analysis.sensitivity import Sensitivities, sensitivities
 from plfeedback.assembly.parts import as_trained
@@ -25,6 +26,7 @@ from plfeedback.core.precision import like
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
 from plfeedback.core.scheme import Feedback
+from plfeedback.core.stationary import StationaryProblem
 from plfeedback.core.validators import Numbers, count, vector
 from plfeedback.errors import InputError, PLFeedbackWarning, add_note, call_named
 from plfeedback.simulation.limits import check_batch
@@ -83,7 +85,7 @@ class Solution:
                 f"policy takes one time or (batch,) times, and (batch, {self.problem.state_dim}) states, "
                 f"but got shapes {tuple(t.shape)} and {tuple(x.shape)}."
             )
-        grid = simulator.grid
+        grid, t = simulator.grid, torch.zeros_like(t) if isinstance(self.problem, StationaryProblem) else t
         if not (t.isfinite().all() and x.isfinite().all()):
             warnings.warn("A time or a state is not finite, so its control means nothing.", PLFeedbackWarning, 3)
         elif len(outside := t[(t < grid.start - 1e-2 * grid.dt) | (t > grid.end + 1e-2 * grid.dt)]):
@@ -256,7 +258,7 @@ def simulator_of(solution: Solution, time_steps: int | None = None) -> Simulator
     return solution._on_grid(time_steps)
 
 
-def checked_grid(solution: Solution) -> Refinement | None:
+def checked_grid(solution: Solution) -> Refinement | RunBias | None:
     """Check the value on a finer grid, and note what that shows."""
     simulator = simulator_of(solution)
     solution._grid_checked_at = simulator.revision

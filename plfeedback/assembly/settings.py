@@ -11,17 +11,20 @@ import numpy as np
 from plfeedback import registry
 from plfeedback.assembly import sources
 from plfeedback.assembly.optimizers import CUSTOM, checked_name
+from plfeedback.core.laws import check_recorded_steps, scenarios_of
 from plfeedback.core.numbers import positive
 from plfeedback.core.objectives import ExpectedShortfall, parse_objective
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, Problem
 from plfeedback.core.recipe import DECLARED, Recipe, Settings, declared
 from plfeedback.core.scheme import noise_dependence
+from plfeedback.core.stationary import StationaryProblem, check_objective
 from plfeedback.core.validators import count
 from plfeedback.errors import InputError, PLFeedbackWarning, unknown_name
 from plfeedback.simulation.limits import MAX_STEPS, check_batch, within
 
 _FEWEST_IN_A_TAIL = 5
+_A_LONG_RUN, _LONG_RUNS_IN_A_BATCH = 64, 256
 RULES = ("best_policy", "divergence", "scaling", "tails", "gradient_scale", "saturation")
 
 
@@ -45,7 +48,10 @@ def own_recipe(problem: Problem, preset: str | None) -> Recipe:
 
 def recommended(problem: Problem, preset: str | None) -> Recipe:
     """The problem's own recipe or one of its presets, over the general defaults."""
-    return own_recipe(problem, preset).over(Recipe(**declared("default")))
+    # Each long run of a stationary problem is worth many paths, since all its steps teach the same policy.
+    is_long = isinstance(problem, StationaryProblem) and problem.time_steps >= _A_LONG_RUN
+    general: dict[str, Any] = declared("default") | ({"batch_size": _LONG_RUNS_IN_A_BATCH} if is_long else {})
+    return own_recipe(problem, preset).over(Recipe(**general))
 
 
 def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> Settings:
@@ -83,11 +89,13 @@ def checked(problem: Problem, settings: Settings) -> Settings:
         if each["choices"] and getattr(settings, name) not in each["choices"]:
             raise unknown_name(name, getattr(settings, name), each["choices"])
     positive("learning_rate", settings.learning_rate)
+    objective = problem.objective if settings.objective is None else parse_objective(settings.objective)
+    check_objective(problem, objective)
+    check_recorded_steps(problem, settings.time_steps)
     if problem.noise_dim + problem.initial.noise_dim:
         normals = problem.noise_dim + registry.load("scheme", settings.scheme)().extra_normals(problem)
         remedy = ", and add up several batches with --trainer.accumulate_grad_batches"
         check_batch("batch_size", settings.batch_size, settings.time_steps * normals + problem.state_dim, remedy)
-        objective = problem.objective if settings.objective is None else parse_objective(settings.objective)
         if isinstance(objective, ExpectedShortfall):
             _check_tail(objective, settings.batch_size)
     return settings
@@ -145,6 +153,8 @@ def _check_scheme(problem: Problem, name: str) -> None:
 def _default_steps(problem: Problem, scheme: str) -> int:
     if problem.time_steps is not None:
         return problem.time_steps
+    if recorded := scenarios_of(problem):
+        return recorded.paths.shape[1]
     if isinstance(problem, DiffusionProblem):
         if registry.load("scheme", scheme).weak_order < 2:
             return 128

@@ -22,6 +22,7 @@ from plfeedback.checks.points import finite_rows, points_along, rows_of
 from plfeedback.checks.probe import validated
 from plfeedback.checks.stability import instability, instability_along
 from plfeedback.core.conversion import converted
+from plfeedback.core.laws import overlap_of
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Recipe, Settings
 from plfeedback.core.scheme import Feedback
@@ -87,6 +88,7 @@ class _Examination:
         with findings.collecting():
             self._check_finite()
         self._check_gradients([start, self._paths(self._network(0.0))], disturbed)
+        findings.notes += filter(None, [overlap_of(self._problem)])
         if tied := tied_to_the_cpu(self._problem, points[0]):
             findings.notes.append(
                 f"Only the CPU can run {', '.join(tied)}. For a GPU, keep constants as attributes of the problem, "

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from plfeedback.core.laws import Empirical, Scenarios, scenarios_of
+from plfeedback.core.laws import Empirical, Scenarios, check_recorded_steps
 from plfeedback.core.problem import DiffusionProblem, Problem
 from plfeedback.core.quantiles import quantiles_of
 from plfeedback.core.scipy_laws import is_family, is_law
@@ -31,14 +31,6 @@ def check_noise_law(problem: Problem) -> None:
         )
     if problem.time_steps is not None:
         check_recorded_steps(problem, problem.time_steps)
-
-
-def check_recorded_steps(problem: Problem, steps: int) -> None:
-    if (recorded := scenarios_of(problem)) and (own := recorded.paths.shape[1]) != steps:
-        raise InputError(
-            f"The recorded paths of {type(problem).__name__} have {own:,} steps, so it cannot run on {steps:,}. Set "
-            f"time_steps to {own}, or give Scenarios paths of shape (n, {steps}, {problem.noise_dim})."
-        )
 
 
 def _width(label: str, law: Any) -> int:

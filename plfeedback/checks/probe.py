@@ -11,13 +11,16 @@ from torch import Tensor
 
 from plfeedback.checks.laws import check_noise_law
 from plfeedback.checks.methods import Arguments, Method, generators_near, methods_of, unlike_any_axis
+from plfeedback.checks.stationary import check_stationary
 from plfeedback.core.controls import Ball, Box, ControlSet, unvalidated
 from plfeedback.core.conversion import converted, copy_with
 from plfeedback.core.initial import InitialLaw
+from plfeedback.core.integers import Integers
 from plfeedback.core.laws import noise_from
 from plfeedback.core.numbers import positive
 from plfeedback.core.objectives import Objective
 from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, NoiseDependence, Problem
+from plfeedback.core.stationary import StationaryProblem
 from plfeedback.core.validators import count
 from plfeedback.errors import InputError, call_named
 
@@ -47,6 +50,7 @@ def check_attributes(problem: Problem) -> None:
     name = type(problem).__name__
     if not isinstance(problem, DiffusionProblem | DiscreteProblem):
         raise InputError(f"{name} is not a problem. Subclass DiffusionProblem or DiscreteProblem.")
+    check_stationary(problem)
     missing = [a for a in ("state_dim", "noise_dim", "horizon", "controls", "initial") if not hasattr(problem, a)]
     if missing:
         raise InputError(f"{name} does not set {', '.join(missing)}. Set each on the class, or in __init__.")
@@ -55,7 +59,7 @@ def check_attributes(problem: Problem) -> None:
     if not -math.inf < problem.start_time < positive(f"{name}.horizon", problem.horizon):
         raise InputError(f"{name}.start_time is {problem.start_time}, which is not before the horizon. Lower it.")
     if not isinstance(problem.controls, ControlSet):
-        raise InputError(f"{name}.controls is {problem.controls!r}. Use Ball, Box, Simplex or Unbounded.")
+        raise InputError(f"{name}.controls is {problem.controls!r}. Use Ball, Box, Integers, Simplex or Unbounded.")
     if not isinstance(problem.initial, InitialLaw):
         raise InputError(f"{name}.initial is {problem.initial!r}. Use a law such as Fixed(point) or Normal(mean, std).")
     if not isinstance(problem.objective, Objective):
@@ -81,7 +85,8 @@ def check_attributes(problem: Problem) -> None:
 
 def _check_costs_are_read(problem: Problem) -> None:
     """A cost under a name that nothing calls would silently be zero."""
-    base = DiffusionProblem if isinstance(problem, DiffusionProblem) else DiscreteProblem
+    base: type[Problem] = DiffusionProblem if isinstance(problem, DiffusionProblem) else DiscreteProblem
+    base = StationaryProblem if isinstance(problem, StationaryProblem) else base
     per_step = "running_cost" if base is DiffusionProblem else "stage_cost"
     own = [name for name in dir(problem) if not hasattr(base, name) and callable(getattr(type(problem), name, None))]
     if base is DiffusionProblem and "realised_cost" in own:
@@ -89,7 +94,7 @@ def _check_costs_are_read(problem: Problem) -> None:
             f"{type(problem).__name__}.realised_cost is never called: a diffusion's costs cannot read its noise. State "
             "it as running_cost, or write a DiscreteProblem."
         )
-    for cost in (per_step, "terminal_cost", *["realised_cost"] * (base is DiscreteProblem)):
+    for cost in (per_step, "terminal_cost", *["realised_cost"] * (base is not DiffusionProblem)):
         if getattr(getattr(problem, cost), "__func__", None) is getattr(base, cost):
             other_kind = {"running_cost", "stage_cost"}.intersection(own) if cost == per_step else ()
             for stray in (*other_kind, *difflib.get_close_matches(cost, own, cutoff=0.9)):
@@ -132,6 +137,11 @@ class _Probe:
         if allowed.dim != dim:
             raise InputError(
                 f"{self.name}.admissible returned a set of {allowed.dim} controls, but controls has {dim}."
+            )
+        if isinstance(allowed, Integers) != isinstance(self.problem.controls, Integers):
+            raise InputError(
+                f"{self.name}.admissible returned {type(allowed).__name__}, but controls is "
+                f"{type(self.problem.controls).__name__}. For whole numbers, make both Integers."
             )
         if isinstance(allowed, Box | Ball):
             self._call("admissible", self.t, self.x)  # Now with its values validated.

@@ -1,5 +1,7 @@
 """Tells controls that belong on their boundary from controls that are stuck there."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from plfeedback.assembly.scaling import along
 from plfeedback.core.controls import unvalidated
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
+from plfeedback.simulation.modes import is_rounded, relaxed
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import Paths, rollout
 from plfeedback.simulation.simulator import Simulator
@@ -35,6 +38,9 @@ def gain_from_release(simulator: Simulator, batch: Batch) -> float:
     batch = simulator.on_device(Batch(*(each.clone() for each in batch.first(_PATHS))))
     if not (isinstance(policy, Policy) and policy.learns):
         return 0.0
+    if is_rounded(simulator.problem):  # A control that only rounds to its bound is not stuck there.
+        simulator = Simulator(simulator.problem, simulator.scheme, relaxed(policy), grid.steps, "eager")
+        policy = cast(Policy, simulator.policy)
     if saturated_share(simulator, simulator.paths(batch, record=True)) < _FEW:
         return 0.0
     shape = (_WINDOWS, 2, len(batch.initial), simulator.problem.controls.dim)

@@ -61,6 +61,10 @@ class ControlSet(ABC):
         """`(batch,)`: how far each control lies outside the set. A set that cannot tell gives zeros."""
         return u.new_zeros(u.shape[0])
 
+    def relaxed(self) -> "ControlSet":
+        """The set that training moves in, where this one has no gradient of its own."""
+        return self
+
     def open_sides(self) -> Tensor:
         """For each coordinate, the number of directions in which the set has no bound: 0, 1 or 2."""
         return torch.zeros(self.dim, dtype=torch.long)

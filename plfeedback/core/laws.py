@@ -1,5 +1,6 @@
 """Laws of a step's noise. Batches hold standard normals, and `noise_from` alone turns them into a problem's noise."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -98,6 +99,29 @@ class Scenarios:
 def scenarios_of(problem: Problem) -> Scenarios | None:
     law = getattr(problem, "noise_law", None)
     return law if isinstance(law, Scenarios) else None
+
+
+def overlap_of(problem: Problem) -> str | None:
+    """What to tell the user, if the problem's recorded paths are windows that slide over one history."""
+    if (recorded := scenarios_of(problem)) is None or not np.ptp(recorded.paths[:, -1], axis=0).any():
+        return None
+    paths, steps = recorded.paths, recorded.paths.shape[1]
+    for stride in range(1, steps):
+        if all(np.array_equal(some[1:, :-stride], some[:-1, stride:]) for some in (paths[:2], paths)):
+            return (
+                f"The recorded paths are overlapping windows: each repeats {steps - stride:,} of the {steps:,} steps "
+                "of the one before. The interval takes them as independent, and may be about "
+                f"{math.sqrt(steps / stride):.1f} times too narrow. Use windows that do not overlap."
+            )
+    return None
+
+
+def check_recorded_steps(problem: Problem, steps: int) -> None:
+    if (recorded := scenarios_of(problem)) and (own := recorded.paths.shape[1]) != steps:
+        raise InputError(
+            f"The recorded paths of {type(problem).__name__} have {own:,} steps, so it cannot run on {steps:,}. Set "
+            f"time_steps to {own}, or give Scenarios paths of shape (n, {steps}, {problem.noise_dim})."
+        )
 
 
 def noise_from(problem: Problem, normals: Tensor, first: int = 0) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from plfeedback.core.controls import ControlSet, unvalidated
 from plfeedback.core.grid import TimeGrid
 from plfeedback.core.problem import Problem
+from plfeedback.core.stationary import StationaryProblem
 
 
 class Policy(nn.Module, ABC):
@@ -34,10 +35,13 @@ class Policy(nn.Module, ABC):
 
     learns: ClassVar[bool] = True
     """False for a policy that is complete once it is built, so that a zero gradient is no fault."""
+    _is_relaxed = False
 
     def __init__(self, problem: Problem, grid: TimeGrid) -> None:
         super().__init__()
         self.problem, self.grid = problem, grid
+        if isinstance(problem, StationaryProblem):
+            self.register_forward_pre_hook(_at_time_zero)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A problem that is also a torch module must not become a part, or its parameters would be trained.
@@ -46,7 +50,8 @@ class Policy(nn.Module, ABC):
     def admissible(self, t: Tensor, x: Tensor) -> ControlSet:
         """The set that `forward` must map into."""
         with unvalidated():
-            return self.problem.admissible(t, x)
+            allowed = self.problem.admissible(t, x)
+        return allowed.relaxed() if self._is_relaxed else allowed
 
     @abstractmethod
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
@@ -64,6 +69,11 @@ class Policy(nn.Module, ABC):
     def release_saturation(self, points: Sequence[tuple[Tensor, Tensor]]) -> bool:
         """Change the weights so that the controls at these `(t, x)` leave their bounds. Says whether it could."""
         return False
+
+
+def _at_time_zero(_: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A policy that could read the time would exploit the warm-up and the end of a run."""
+    return torch.zeros_like(arguments[0]), *arguments[1:]
 
 
 def offsets(spread: float, x: Tensor, width: int) -> Tensor:

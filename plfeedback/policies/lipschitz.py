@@ -10,6 +10,7 @@ from plfeedback.core.grid import TimeGrid
 from plfeedback.core.numbers import positive
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
+from plfeedback.core.stationary import StationaryProblem
 from plfeedback.core.validators import count
 from plfeedback.errors import InputError
 
@@ -42,7 +43,8 @@ class LipschitzNetwork(Policy):
                 f"The policy lipschitz takes an even width up to {_MAX_WIDTH} and a depth up to {_MAX_DEPTH}, but has "
                 f"{width} and {depth}. Change policy.width or policy.depth."
             )
-        if type(problem).admissible is not Problem.admissible or type(controls) not in (Ball, Box, Simplex, Unbounded):
+        is_fixed = type(problem).admissible in (Problem.admissible, StationaryProblem.admissible)
+        if not is_fixed or type(controls) not in (Ball, Box, Simplex, Unbounded):
             raise InputError(
                 f"The policy lipschitz needs a fixed Ball, Box, Simplex or Unbounded, but {type(problem).__name__} has "
                 "a control set of its own, which could break the bound. Use time_state, and measure its constant."

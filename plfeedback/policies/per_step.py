@@ -2,6 +2,8 @@ from torch import Tensor
 
 from plfeedback.core.grid import TimeGrid
 from plfeedback.core.problem import Problem
+from plfeedback.core.stationary import StationaryProblem
+from plfeedback.errors import InputError
 from plfeedback.policies.network import NetworkPolicy
 
 
@@ -28,6 +30,8 @@ class PerStepNetwork(NetworkPolicy):
         output_map: str | None = None,
         skip: bool = True,
     ) -> None:
+        if isinstance(problem, StationaryProblem):
+            raise InputError("The policy per_step changes with time, and a stationary one must not. Use time_state.")
         super().__init__(
             problem,
             grid,

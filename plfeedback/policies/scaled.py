@@ -12,6 +12,7 @@ from torch.nn import functional
 from plfeedback.core.grid import TimeGrid
 from plfeedback.core.policy import Policy, offsets
 from plfeedback.core.problem import Problem
+from plfeedback.core.stationary import StationaryProblem
 from plfeedback.errors import unknown_name
 
 _FREE_RANGE = 2.0
@@ -69,6 +70,7 @@ class ScaledPolicy(Policy):
 
     def raw(self, t: Tensor, x: Tensor) -> Tensor:
         """The network's outputs, before they are mapped into the control set."""
+        t = torch.zeros_like(t) if isinstance(self.problem, StationaryProblem) else t
         features = self.features(t, x)
         if self.feature_limits is not None:
             features = features.clamp(self.feature_limits[0], self.feature_limits[1])

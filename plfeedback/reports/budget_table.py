@@ -3,6 +3,7 @@
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.solution import Solution
 from plfeedback.core.exhibit import Exhibit
+from plfeedback.core.stationary import StationaryProblem
 from plfeedback.studies.budget import ErrorBudget
 
 
@@ -14,6 +15,9 @@ def budget_table(solution: Solution, budget: ErrorBudget, title: str = "Error bu
             ("Time-step bias, as feedback", _within(budget.feedback_bias), "The value, less that on ever finer grids."),
             ("Time-step bias, held", _within(budget.held_bias), "The same, with each control held through its step."),
         ]
+    elif isinstance(solution.problem, StationaryProblem):
+        bias = _within(budget.run_length_bias) if budget.run_length_bias else "not measured"
+        rows.append(("Bias of the run length and warm-up", bias, "The value, less that on runs four times as long."))
     elif solution.settings.scheme == "exact":
         rows.append(
             ("Time-step bias", "none", "The steps are the problem's own. A study shows what more decisions gain.")

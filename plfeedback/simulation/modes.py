@@ -6,6 +6,9 @@ from typing import TypeVar
 import torch
 from torch import nn
 
+from plfeedback.core.controls import ControlSet
+from plfeedback.core.policy import Policy
+from plfeedback.core.problem import Problem
 from plfeedback.simulation.reachable import names_in
 
 M = TypeVar("M", bound=nn.Module)
@@ -16,6 +19,18 @@ def has_modes(module: nn.Module) -> bool:
     classes = {cls for part in module.modules() for cls in type(part).__mro__} - {nn.Module}
     members = [inspect.unwrap(getattr(item, "fget", item)) for cls in classes for item in vars(cls).values()]
     return any("training" in names_in(member.__code__) for member in members if inspect.isfunction(member))
+
+
+def is_rounded(problem: Problem) -> bool:
+    """Whether training moves in a larger set than the problem's own."""
+    return type(problem.controls).relaxed is not ControlSet.relaxed
+
+
+def relaxed(policy: Policy) -> Policy:
+    """A copy that shares the policy's weights, and maps into that larger set."""
+    view = in_mode(policy, policy.training)
+    view._is_relaxed = True
+    return view
 
 
 def in_mode(module: M, training: bool) -> M:

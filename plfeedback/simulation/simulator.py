@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from plfeedback.core.conversion import converted, copy_with
 from plfeedback.core.initial import InitialLaw
-from plfeedback.core.laws import noise_from
+from plfeedback.core.laws import check_recorded_steps, noise_from, scenarios_of
 from plfeedback.core.policy import Policy
 from plfeedback.core.precision import cost_dtype, full_precision
 from plfeedback.core.problem import Problem
@@ -24,6 +24,7 @@ from plfeedback.simulation.known_gradient import with_gradients
 from plfeedback.simulation.limits import MAX_STEPS, within
 from plfeedback.simulation.modes import in_mode
 from plfeedback.simulation.noise import Batch, PathSampler, Sampler, Stream
+from plfeedback.simulation.recorded import RecordedSampler
 from plfeedback.simulation.rollout import Paths, grid_of, rollout
 from plfeedback.simulation.threads import available, torch_threads
 from plfeedback.simulation.watch import Watch
@@ -69,6 +70,7 @@ class Simulator:
         self.dtype = torch.float32 if weights is None else weights.dtype
         self.device = torch.device("cpu") if weights is None else weights.device
         self._take(problem.on_grid(within("time_steps", time_steps, MAX_STEPS)), policy, training)
+        check_recorded_steps(self.problem, time_steps)
         self.scheme, self.grid = scheme, grid_of(self.problem, time_steps)
         self.notes = [] if notes is None else notes
         self.revision = 0
@@ -231,6 +233,8 @@ class Simulator:
 
     def sampler(self, *, sobol: bool = True, initial: InitialLaw | None = None) -> Sampler:
         extra = self.scheme.extra_normals(self.problem)
+        if recorded := scenarios_of(self.problem):
+            return RecordedSampler(initial or self.problem.initial, recorded, extra)
         return PathSampler(initial or self.problem.initial, self.grid.steps, self.problem.noise_dim, extra, sobol)
 
     def on_device(self, batch: Batch) -> Batch:

@@ -14,11 +14,14 @@ from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign, starting_at
 from plfeedback.analysis.region import share_outside
 from plfeedback.analysis.replicates import paths_within
+from plfeedback.analysis.run_length import run_bias
 from plfeedback.analysis.solution import Solution, current_estimate, simulator_of
 from plfeedback.core.initial import Fixed, InitialLaw
+from plfeedback.core.laws import scenarios_of
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import DiffusionProblem
+from plfeedback.core.stationary import StationaryProblem
 from plfeedback.core.validators import Numbers, count, vector
 from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning
 from plfeedback.simulation.held import Held
@@ -41,6 +44,7 @@ class ErrorBudget:
         value: The value that the budget is about. Its standard error is the Monte Carlo error.
         feedback_bias: The value, less its limit on ever finer grids with the policy read at every moment.
         held_bias: The value, less its limit on ever finer grids with each control held through its step.
+        run_length_bias: For a stationary problem, the value less that on runs four times as long.
         further_gain: How much better the policy became with further training.
         seed_gains: How much better the policy of each other seed is. A loss is negative.
         outside: The share of paths that leave the region seen in training.
@@ -64,6 +68,7 @@ class ErrorBudget:
     seed_gains: list[Estimate]
     outside: float
     outside_from_section: float | None
+    run_length_bias: Estimate | None = None
     _lacks_bias: bool = field(default=False, repr=False)
 
     @property
@@ -77,13 +82,14 @@ class ErrorBudget:
         gains = [gain for gain in (self.further_gain, *self.seed_gains) if gain is not None]
         sizes = {
             "paths": self.value.interval()[1] - self.value.value,
-            "time_steps": _clear_size(self.feedback_bias),
+            "time_steps": _clear_size(self.feedback_bias or self.run_length_bias),
             "iterations": max(map(_clear_size, gains), default=0.0),
         }
         largest = max(sizes, key=sizes.__getitem__)
         if not self.is_learned and not sizes[largest]:
             return "There is nothing to increase: the policy was not trained, and no error was found."
         cause = {"paths": "Monte Carlo error", "time_steps": "time-step bias", "iterations": "optimisation error"}
+        cause |= {"time_steps": "the bias of the run length"} if self.run_length_bias else {}
         measured = f"{cause[largest]}, about {sizes[largest]:.2g}, is the largest part measured"
         unmeasured = " The time-step bias is unmeasured, and may be larger." * self._lacks_bias
         if self.is_learned and not gains:
@@ -138,7 +144,7 @@ def error_budget(
         )
         (values,) = across_grids([simulator, *simulators], [start], paths=size, seed=seed)
         means, stderrs = (numbers.tolist() for numbers in mean_and_stderr(combine(values)))
-        used = size if len(values) > 1 else 1
+        used = size if len(values) > 1 and not scenarios_of(solution.problem) else len(values)
         return [Estimate(mean, stderr, used, steps, len(values)) for mean, stderr in zip(means, stderrs, strict=True)]
 
     biases: list[Estimate | None] = [None, None]
@@ -161,6 +167,7 @@ def error_budget(
         if rivals
         else []
     )
+    has_longer_runs = isinstance(solution.problem, StationaryProblem) and not scenarios_of(solution.problem)
     section = solution.problem.section()
     along: list[InitialLaw] = [] if section is None else [Fixed(point) for point in section.states]
     return ErrorBudget(
@@ -173,6 +180,7 @@ def error_budget(
         seed_gains=gains[:others],
         outside=share_outside(simulator, [start], seed),
         outside_from_section=share_outside(simulator, along, seed) if along else None,
+        run_length_bias=run_bias(simulator, start, seed).bias if has_longer_runs else None,
         _lacks_bias=isinstance(solution.problem, DiffusionProblem) and biases[0] is None,
     )
 

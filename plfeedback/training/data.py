@@ -15,6 +15,7 @@ from plfeedback.core.recipe import DECLARED
 from plfeedback.core.validators import count
 from plfeedback.errors import PLFeedbackWarning, unknown_name
 from plfeedback.simulation.noise import Batch, Stream
+from plfeedback.simulation.recorded import RecordedSampler
 from plfeedback.simulation.threads import one_ahead
 from plfeedback.training.limits import EPOCH
 
@@ -111,6 +112,8 @@ def training(module: PolicyModule) -> Batches:
     def batches() -> Iterator[Batch]:
         sampler = samplers()
         size = settings.batch_size if sampler.is_random else 1  # Without randomness every path is the same one.
+        if isinstance(sampler, RecordedSampler) and not sampler.initial.noise_dim:  # Nor does a repeat add anything.
+            size = min(size, len(sampler.recorded.training))
         draw = partial(sampler.batch, size, (settings.seed, Stream.TRAINING, trainer.global_rank))
         # Drawing ahead uses a core that the optimiser's step leaves idle.
         numbers = size * sampler.steps * (sampler.noise_dim + sampler.extra_normals)
@@ -125,10 +128,19 @@ def training(module: PolicyModule) -> Batches:
 def held_out(module: PolicyModule) -> Batches:
     budget = _NUMBERS_HELD_OUT[module.simulator.engine]
     keys = [(module.settings.seed, Stream.VALIDATION, index) for index in range(VALIDATION_SCRAMBLES)]
+    if isinstance(first := module.simulator.sampler(), RecordedSampler):
+        # A risk is not the mean of the risks of a few paths each, so it takes them all at once.
+        keys = keys[: min(len(first.recorded.validation), len(keys)) if module.problem.objective.is_mean else 1]
 
     def source() -> Callable[[], Iterator[Batch]]:
         sampler = module.simulator.sampler()
         size = paths_within(budget, module.simulator, 128, 1024) if sampler.is_random else 1
+        if isinstance(sampler, RecordedSampler):
+            rows = sampler.recorded.validation[: VALIDATION_SCRAMBLES * size]
+            starts, n = sampler.starts_within(VALIDATION_SCRAMBLES * size, rows), len(keys)
+            parts = [rows[k * len(rows) // n : (k + 1) * len(rows) // n] for k in range(n)]
+            each = [sampler.each(part, starts, len(part) * starts, key) for part, key in zip(parts, keys, strict=True)]
+            return [*map(next, each)].__iter__
         # Drawn once if they are small, and otherwise each time.
         if paths_within(4 * budget, module.simulator, 1, size) == size:
             return [next(sampler.scramble(size, size, key)) for key in keys].__iter__
@@ -141,6 +153,9 @@ def held_out(module: PolicyModule) -> Batches:
 def fresh(module: PolicyModule) -> Batches:
     simulator, sampler = module.simulator, module.simulator.sampler()
     size = paths_within(_NUMBERS_TESTED[simulator.engine], simulator, 128, 8192) if sampler.is_random else 1
+    if isinstance(sampler, RecordedSampler):
+        rows, key = sampler.recorded.test, (module.settings.seed, Stream.TEST)
+        return Batches(module, partial(sampler.each, rows, 1, size, key), -(-len(rows) // size))
     keys = [(module.settings.seed, Stream.TEST, index) for index in range(REPLICATES if sampler.is_random else 1)]
     return Batches(module, lambda: (next(sampler.scramble(size, size, key)) for key in keys), len(keys))
 

@@ -3,17 +3,22 @@
 from typing import Any
 
 from plfeedback.analysis.refinement import FINER, Refinement
+from plfeedback.analysis.run_length import LONGER, RunBias
 from plfeedback.assembly.settings import own_recipe
 from plfeedback.core.problem import DiffusionProblem, Problem
 from plfeedback.core.recipe import Settings
+from plfeedback.core.stationary import StationaryProblem, has_own_length
 
 _MILD = 0.05
 """Up to this loss on a finer grid, the next grid is likely to be fine enough."""
 _MOST_STEPS = 512
+_LENGTHENINGS = 2
 
 
 class Mending:
     """Finer grids in turn, and last Euler's scheme, whose held controls cannot see a step's noise in advance.
+
+    For a stationary problem, longer runs in turn.
 
     Args:
         given: The settings that the user gave.
@@ -26,8 +31,13 @@ class Mending:
         def is_open(name: str) -> bool:
             return given.get(name) is None and getattr(recipe, name) is None
 
-        self._first = settings
+        self._first, self._is_stationary = settings, isinstance(problem, StationaryProblem)
         self._left: list[dict[str, Any]] = []
+        if isinstance(problem, StationaryProblem) and is_open("time_steps") and not has_own_length(problem):
+            is_smaller = is_open("batch_size") and problem.objective.is_mean and not settings.objective
+            for n in range(1, _LENGTHENINGS + 1):
+                steps, paths = LONGER**n * settings.time_steps, settings.batch_size >> n * is_smaller
+                self._left.append({"scheme": settings.scheme, "time_steps": steps, "batch_size": paths})
         if not isinstance(problem, DiffusionProblem) or problem.time_steps is not None:
             return
         if is_open("scheme") and is_open("time_steps"):
@@ -38,10 +48,12 @@ class Mending:
                 paths = settings.batch_size // FINER if is_smaller and not settings.objective else settings.batch_size
                 self._left.append({"scheme": scheme, "time_steps": steps, "batch_size": paths})
 
-    def after(self, found: Refinement | None) -> dict[str, Any] | None:
+    def after(self, found: Refinement | RunBias | None) -> dict[str, Any] | None:
         """The settings for the next training, if one is needed and any are left."""
         if not (found and found.is_worth_mending and self._left):
             return None
+        if isinstance(found, RunBias):
+            return self._take(self._left[0])
         finest = next(each for each in self._left if each["time_steps"] == _MOST_STEPS)
         return self._take(self._left[0] if found.loss < _MILD else finest)
 
@@ -51,6 +63,11 @@ class Mending:
         return next((self._take(each) for each in self._left if (each["scheme"], each["time_steps"]) == grid), None)
 
     def note(self, settings: Settings) -> str:
+        if self._is_stationary:
+            return (
+                f"Runs of {self._first.time_steps} steps were too short to stand for the long run. So the policy was "
+                f"trained again, on runs of {settings.time_steps:,}."
+            )
         return (
             f"On the default {self._first.time_steps} {self._first.scheme} steps, training exploited the scheme's "
             f"error, for a value that no real policy has. So the policy was trained again, on {settings.time_steps} "

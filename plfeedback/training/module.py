@@ -26,6 +26,7 @@ from plfeedback.errors import TrainingError
 from plfeedback.runs.identity import identity_of
 from plfeedback.runs.problems import problem_from
 from plfeedback.simulation.estimators import Estimator, Pathwise
+from plfeedback.simulation.modes import is_rounded
 from plfeedback.simulation.noise import Batch, Stream, seeded
 from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
@@ -102,7 +103,7 @@ class PolicyModule(LightningModule):
         if torch.compiler.is_exporting():  # Its stand-ins for tensors must not reach a simulator.
             return self.policy(t, x)
         self.simulators.follow_changes(quickly=True)
-        simulator = self.simulators.training if self.training else self.simulator
+        simulator = self.simulators.training if self.training and not is_rounded(self.problem) else self.simulator
         return simulator.policy(*refusals.as_point(t, x, simulator))
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:

@@ -9,7 +9,7 @@ from plfeedback.analysis.replicates import paths_within
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError
 from plfeedback.runs.identity import numbers_of
-from plfeedback.simulation.modes import has_modes
+from plfeedback.simulation.modes import has_modes, is_rounded, relaxed
 from plfeedback.simulation.noise import Batch, Stream
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.watch import Watch
@@ -57,7 +57,7 @@ class Simulators:
 
     @property
     def training(self) -> Simulator:
-        """The same, in training mode if the policy has one."""
+        """The same, in training mode if the policy has one, and with whole-number controls relaxed."""
         return self.evaluation and self._built[-1]
 
     @property
@@ -112,9 +112,13 @@ class Simulators:
         module, self._weights = self._module, next(self._module.policy.parameters())
         self._has_given_up |= any(each.has_given_up for each in self._built)
         engine = "eager" if self._has_given_up or self._is_restless or self._must_be_eager else module.settings.engine
-        common = (module.problem, module.scheme, module.policy, module.settings.time_steps, engine)
-        modes = (False, True) if has_modes(module.policy) else (False,)
-        self._built = [Simulator(*common, notes=module.notes, training=mode) for mode in modes]
+        problem, steps, by_mode = module.problem, module.settings.time_steps, {False: module.policy}
+        if is_rounded(problem) or has_modes(module.policy):
+            by_mode[True] = relaxed(module.policy) if is_rounded(problem) else module.policy
+        self._built = [
+            Simulator(problem, module.scheme, policy, steps, engine, notes=module.notes, training=mode)
+            for mode, policy in by_mode.items()
+        ]
         self._built[0].has_given_up = self._has_given_up
         self._take_as_unchanged()
 

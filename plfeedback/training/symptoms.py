@@ -12,6 +12,8 @@ from lightning.pytorch import Callback, Trainer
 from plfeedback.analysis.moments import Moments
 from plfeedback.analysis.refinement import check_grid
 from plfeedback.errors import add_note
+from plfeedback.training.baseline import baseline_of
+from plfeedback.training.overfitting import overfitting
 from plfeedback.training.verdict import judge
 
 if TYPE_CHECKING:
@@ -76,6 +78,11 @@ class Symptoms(Callback):
             if trainer.global_step > _WINDOW and height > _MILD_SPIKE:
                 self._state.spikes.append([min(norms), max(norms), height])
             norms.clear()
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        # Of the last policy, before the best one takes its place.
+        if message := overfitting(module.simulator, baseline_of(module).material_change, trainer.global_step):
+            add_note(module.closing_notes, message)
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         has_jumps = judge(module)

@@ -13,10 +13,13 @@ from plfeedback.checks.jumps import jumps_since
 from plfeedback.checks.saturation import gain_from_release
 from plfeedback.checks.stability import instability_along, runaway_along
 from plfeedback.core.numbers import mean_and_stderr
+from plfeedback.core.precision import precise
 from plfeedback.errors import TrainingError, add_note
 from plfeedback.runs.identity import difference, identity_of
+from plfeedback.simulation.modes import is_rounded, relaxed
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import Paths
+from plfeedback.simulation.simulator import Simulator
 from plfeedback.training.baseline import baseline_of, holding
 
 if TYPE_CHECKING:
@@ -25,6 +28,8 @@ if TYPE_CHECKING:
 _LONG_ENOUGH = 500
 """Iterations after which a poor policy is a failure, and not just unfinished."""
 _PILOTS_FOR_JUMPS = 8
+_COSTLY_ROUNDING = 0.01
+"""As a share of the cost."""
 _OWN_LOSS = (
     "training_step returns a loss of its own, which the held-out cost cannot judge. So the last policy is kept, and a "
     "rise in that cost was not taken for divergence. Values are those of the problem's objective, without any penalty."
@@ -41,6 +46,7 @@ def judge(module: PolicyModule) -> bool:
         breach and breach.explained(module.problem),
         module.policy.learns and (instability_along(simulator, pilot) or runaway_along(simulator, pilot)),
         _shortfall(module, " ".join(jumps)),
+        is_rounded(module.problem) and _rounding(module),
         module.has_own_loss and _OWN_LOSS,
         _early_end(module),
         _changes(module),
@@ -83,6 +89,22 @@ def _shortfall(module: PolicyModule, jumps: str) -> str | None:
             "optimal. Train longer, or lower the learning_rate."
         )
     return None
+
+
+def _rounding(module: PolicyModule) -> str | None:
+    """Fractions can do no worse than whole numbers, so this is also about the most that a better rounding can gain."""
+    whole, pilot, objective = module.simulator, module.simulators.pilot, module.problem.objective
+    fractional = Simulator(whole.problem, whole.scheme, relaxed(module.policy), whole.grid.steps, "eager")
+    rounded, unrounded = finite_costs(whole, pilot), precise(fractional.paths(pilot).costs)
+    loss, stderr = (objective(rounded) - objective(unrounded)).item(), mean_and_stderr(rounded - unrounded)[1].item()
+    size = max(objective(rounded).abs().item(), 0.1 * baseline_of(module).material_change)
+    if not loss > _COSTLY_ROUNDING * size + 3 * stderr:
+        return None
+    return (
+        f"Rounding the controls to whole numbers costs about {loss:.2g}, which the value includes. "
+        "Training moves through fractions, so another whole-number policy may recover some of that. "
+        "If the controls are choices more than amounts, compare with a rule of your own."
+    )
 
 
 def _early_end(module: PolicyModule) -> str | None:

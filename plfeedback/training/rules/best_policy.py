@@ -1,20 +1,25 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
 from plfeedback.analysis.moments import Moments
-from plfeedback.errors import add_note
-from plfeedback.training.baseline import Weights, baseline_of
+from plfeedback.core.laws import scenarios_of
+from plfeedback.errors import TrainingError, add_note
+from plfeedback.training import data
+from plfeedback.training.baseline import Weights, baseline_of, weights_of
 from plfeedback.training.rules.base import RUNAWAY, Rule, held_out_costs
 
 if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
 
 DISCARDED = "This fit's training was discarded"
+_EARLY = frozenset([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 80, 125, 150, 250])
 
 
 class BestPolicy(Rule):
@@ -22,6 +27,9 @@ class BestPolicy(Rule):
 
     The lowest of many noisy costs is mostly luck, so a later policy wins unless it is clearly worse. A penalty is
     meant to raise that cost, so under a loss of the user's own a later policy wins unless it has run away.
+
+    On recorded paths a later policy has had more time to overfit. So the lowest wins, and the first iterations are
+    checked too.
 
     Example:
         >>> from plfeedback import solve
@@ -44,12 +52,18 @@ class BestPolicy(Rule):
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._began_at = trainer.global_step
 
+    def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        if trainer.global_step in _EARLY and scenarios_of(module.problem):
+            with suppress(TrainingError):  # A policy whose costs are not finite is not the best.
+                costs = torch.stack([module.objective_on(batch) for batch in data.held_out(module)])
+                self.on_held_out(module, costs, weights_of(module.policy))
+
     def on_held_out(self, module: PolicyModule, costs: Tensor, weights: Weights) -> None:
         if (cost := costs.mean().item()) < self.cost:
             self.cost, self.scrambles = cost, costs.tolist()
         material = baseline_of(module).material_change
         may_be_intended = module.has_own_loss and cost < self.cost + RUNAWAY * material
-        if may_be_intended or self._ties_with_the_lowest(costs, material):
+        if may_be_intended or self._ties_with_the_lowest(costs, 0.0 if scenarios_of(module.problem) else material):
             self.weights, self.kept_at = weights, module.global_step
 
     def _ties_with_the_lowest(self, costs: Tensor, material_change: float) -> bool:

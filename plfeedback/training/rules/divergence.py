@@ -7,6 +7,7 @@ from torch import Tensor
 
 from plfeedback.analysis.moments import Moments
 from plfeedback.assembly.scaling import scaler_of
+from plfeedback.core.laws import scenarios_of
 from plfeedback.errors import add_note
 from plfeedback.simulation.noise import Batch
 from plfeedback.training.baseline import Weights, baseline_of, holding, weights_of
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
 
 _MOST_RUNAWAYS = 3
+_OVERFITTED = "The cost of the validation paths ran away, and training went back to an earlier policy at a lower rate."
 
 
 class Divergence(Rule):
@@ -39,13 +41,15 @@ class Divergence(Rule):
     def on_held_out(self, module: PolicyModule, costs: Tensor, weights: Weights) -> None:
         (cost, stderr), material = Moments.of(costs), baseline_of(module).material_change
         # A penalty is meant to raise the cost, so under one the latest policy counts as the best unless it ran away.
-        if cost < self.cost + module.has_own_loss * RUNAWAY * material:
+        # So it does on recorded paths, where a rise is overfitting, which a lower rate does not cure.
+        may_rise = module.has_own_loss or scenarios_of(module.problem) is not None
+        if cost < self.cost + may_rise * RUNAWAY * material:
             self.weights, self.cost = weights, cost
         # One costly path is no divergence, unless it is very costly.
         is_worse = cost - self.cost > 0.25 * material + min(3 * stderr, 10 * material)
         if is_worse and (step := module.global_step) < module.iterations:
             message = f"Training diverged by iteration {step:,}, and went on from its best policy at half the rate."
-            add_note(module.notes, message)
+            add_note(module.notes, _OVERFITTED if scenarios_of(module.problem) else message)
             self._go_back(module, ran_away=cost - self.cost > RUNAWAY * material)
 
     def on_problem_change(self, module: PolicyModule) -> None:

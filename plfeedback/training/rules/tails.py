@@ -4,6 +4,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
+from plfeedback.core.laws import scenarios_of
 from plfeedback.core.precision import precise
 from plfeedback.simulation.estimators import ImportanceSampled, Pathwise
 from plfeedback.training.rules.base import Rule
@@ -35,7 +36,7 @@ class Tails(Rule):
     def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if not (self.are_heavy or trainer.global_step in _CHECKS):
             return
-        applies = module.problem.noise_dim and module.problem.objective.is_mean
+        applies = module.problem.noise_dim and module.problem.objective.is_mean and not scenarios_of(module.problem)
         if applies and not self.are_heavy:
             pilots = map(module.simulators.another_pilot, range(_PILOTS))
             self.are_heavy = are_heavy(precise(torch.cat([module.simulator.paths(each).costs for each in pilots])))

@@ -1,0 +1,1 @@
+"""Inventory problems for plfeedback."""
