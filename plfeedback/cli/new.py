@@ -16,21 +16,24 @@ _FILES = {
     "src/$package/problem.py": "problem.py.in",
     "tests/test_$identifier.py": "test.py.in",
 }
+_KINDS = {"diffusion": "problem.py.in", "stationary": "stationary.py.in"}
 # The problem's class must not hide a name that the written files import.
-_IMPORTED = ("Box", "DiffusionProblem", "Normal", "Tensor")
+_IMPORTED = ("Box", "DiffusionProblem", "Normal", "StationaryProblem", "Tensor")
 
 
 def new(args: list[str]) -> None:
     """Write a working plug-in package into ./NAME."""
     parser = Parser("new", new.__doc__)
     parser.add_argument("name", metavar="NAME", help="the name of the folder and of its problem, such as heat_pump")
-    name = parser.parse_args(args).name
+    parser.add_argument("--kind", choices=list(_KINDS), default="diffusion", help="the kind of problem to start from")
+    options = parser.parse_args(args)
+    name, sources = options.name, _FILES | {"src/$package/problem.py": _KINDS[options.kind]}
     words = _words_for(name)
     folder = Path(name)
     try:
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise InputError(f"./{name} already exists, and is not overwritten. Choose another name, or move it.")
-        for target, source in _FILES.items():
+        for target, source in sources.items():
             path = folder / Template(target).substitute(words)
             path.parent.mkdir(parents=True, exist_ok=True)
             template = files("plfeedback.cli").joinpath("template", source).read_text(encoding="utf-8")

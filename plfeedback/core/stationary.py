@@ -55,8 +55,6 @@ if TYPE_CHECKING:  # Its methods take fewer arguments than those that they overr
     class _Discrete(Problem):
         noise_law: Any
 
-        admissible: Any
-        features: Any
 
 else:
     _Discrete = DiscreteProblem
@@ -105,11 +103,11 @@ class StationaryProblem(_Discrete):
         """`(batch,)` amounts that depend on this step's own noise. They add to `stage_cost`."""
         return x.new_zeros(x.shape[0])
 
-    def admissible(self, x: Tensor) -> ControlSet:
+    def admissible(self, x: Tensor) -> ControlSet:  # type: ignore[override]
         """The controls allowed in this state."""
         return self.controls
 
-    def features(self, x: Tensor) -> Tensor:
+    def features(self, x: Tensor) -> Tensor:  # type: ignore[override]
         """`(batch, any)` inputs of the network, in any units."""
         return x
 

@@ -120,6 +120,11 @@ def test_mistakes_are_refused_by_their_cause(problem, settings, message):
         PolicyModule(problem, **settings)
 
 
+def test_a_new_stationary_package_is_sound():
+    assert main(["new", "level", "--kind", "stationary"]) == 0
+    assert main(["check", "--problem", "level/src/plfeedback_level/problem.py:Level", "--engine", "eager"]) == 0
+
+
 def test_value_iteration_gives_the_published_optima():
     assert [REFERENCE["average_cost"](*case) for case in [(1, 4), (2, 19)]] == pytest.approx([4.04, 7.66], abs=0.005)
 
