@@ -130,7 +130,7 @@ def noise_from(problem: Problem, normals: Tensor, first: int = 0) -> Tensor:
     Args:
         first: Read only for `Scenarios`: the step of `(batch, normals)`, or the first of `(steps, batch, normals)`.
     """
-    if (law := getattr(problem, "noise_law", None)) is None:
+    if (law := getattr(problem, "noise_law", None)) is None or normals.is_meta:  # That device holds no values.
         return normals
     z = normals[..., : problem.noise_dim].numpy(force=True)
     if isinstance(law, Scenarios):
