@@ -18,11 +18,14 @@ if TYPE_CHECKING:
     from plfeedback.core.files import write_atomically
     from plfeedback.core.grid import TimeGrid
     from plfeedback.core.initial import Fixed, InitialLaw, Normal, UniformBall, UniformBox, UniformRadius
+    from plfeedback.core.integers import Integers
+    from plfeedback.core.laws import Empirical, Scenarios
     from plfeedback.core.objectives import Entropic, ExpectedShortfall, Mean, MeanVariance, Objective
     from plfeedback.core.policy import Policy
     from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, Problem, Section
     from plfeedback.core.recipe import Recipe
     from plfeedback.core.scheme import ClosedLoop, Scheme, Step
+    from plfeedback.core.stationary import StationaryProblem
     from plfeedback.core.stopping import StoppingProblem
     from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning, TrainingError
     from plfeedback.policies.time_state import TimeStateNetwork
@@ -46,12 +49,15 @@ _MODULES = {
     "core.exhibit": ["Exhibit"],
     "core.grid": ["TimeGrid"],
     "core.initial": ["Fixed", "InitialLaw", "Normal", "UniformBall", "UniformBox", "UniformRadius"],
+    "core.integers": ["Integers"],
+    "core.laws": ["Empirical", "Scenarios"],
     "core.objectives": ["Entropic", "ExpectedShortfall", "Mean", "MeanVariance", "Objective"],
     "core.policy": ["Policy"],
     "core.problem": ["DiffusionProblem", "DiscreteProblem", "Problem", "Section"],
     "core.recipe": ["Recipe"],
     "core.scheme": ["ClosedLoop", "Scheme", "Step"],
     "core.stopping": ["StoppingProblem"],
+    "core.stationary": ["StationaryProblem"],
     "errors": ["InputError", "PLFeedbackError", "PLFeedbackWarning", "TrainingError"],
     "policies.time_state": ["TimeStateNetwork"],
     "reports.writing": ["report"],
@@ -69,12 +75,12 @@ _MODULES = {
 
 __all__ = [
     "Allocation", "Ball", "Box", "ClosedLoop", "Comparison", "ControlSet", "DiffusionProblem", "DiscreteProblem",
-    "Entropic", "ErrorBudget", "Estimate", "Exhibit", "ExpectedShortfall", "Fixed", "Gap", "InitialLaw", "InputError",
-    "Mean", "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning", "Policy", "PolicyModule",
-    "Problem", "Recipe", "RunWriter", "Scheme", "Section", "Sensitivities", "Simplex", "Solution", "Step",
-    "StoppingProblem", "Study", "TimeGrid", "TimeStateNetwork", "TrainingError", "TrajectoryDataModule", "Unbounded",
-    "UniformBall", "UniformBox", "UniformRadius", "error_budget", "lipschitz_constant", "load", "report", "solve",
-    "study", "write_atomically",
+    "Empirical", "Entropic", "ErrorBudget", "Estimate", "Exhibit", "ExpectedShortfall", "Fixed", "Gap", "InitialLaw",
+    "InputError", "Integers", "Mean", "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning",
+    "Policy", "PolicyModule", "Problem", "Recipe", "RunWriter", "Scenarios", "Scheme", "Section", "Sensitivities",
+    "Simplex", "Solution", "StationaryProblem", "Step", "StoppingProblem", "Study", "TimeGrid", "TimeStateNetwork",
+    "TrainingError", "TrajectoryDataModule", "Unbounded", "UniformBall", "UniformBox", "UniformRadius", "error_budget",
+    "lipschitz_constant", "load", "report", "solve", "study", "write_atomically",
 ]  # fmt: skip
 
 

@@ -29,6 +29,7 @@ from plfeedback.analysis.parameters import parameters_of
 from plfeedback.analysis.refinement import Refinement, check_grid
 from plfeedback.analysis.region import Extent
 from plfeedback.analysis.replicates import Case, replicate
+from plfeedback.analysis.run_length import RunBias
 from plfeedback.analysis.section import SectionErrors, section_errors
 from plfeedback.analysis.sensitivity import Sensitivities, sensitivities
 from plfeedback.assembly.parts import as_trained
@@ -39,6 +40,7 @@ from plfeedback.core.precision import like
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
 from plfeedback.core.scheme import Feedback
+from plfeedback.core.stationary import StationaryProblem
 from plfeedback.core.stopping import StoppingProblem
 from plfeedback.core.validators import Numbers, count, vector
 from plfeedback.errors import InputError, NotMeasured, PLFeedbackWarning, add_note, call_named
@@ -144,7 +146,7 @@ class Solution:
                 f"{name} takes one time or (batch,) times, and (batch, {self.problem.state_dim}) states, "
                 f"but got shapes {tuple(t.shape)} and {tuple(x.shape)}."
             )
-        grid = simulator.grid
+        grid, t = simulator.grid, torch.zeros_like(t) if isinstance(self.problem, StationaryProblem) else t
         if not (t.isfinite().all() and x.isfinite().all()):
             warnings.warn(f"A time or a state is not finite, so its {result} means nothing.", PLFeedbackWarning, 4)
         elif len(outside := t[(t < grid.start - 1e-2 * grid.dt) | (t > grid.end + 1e-2 * grid.dt)]):
@@ -359,7 +361,7 @@ def value_network(solution: Solution) -> ValueNetwork:
     return cast(ValueNetwork, kept.network)
 
 
-def checked_grid(solution: Solution) -> Refinement | None:
+def checked_grid(solution: Solution) -> Refinement | RunBias | None:
     """Check the value on a finer grid, and note what that shows."""
     simulator = simulator_of(solution)
     solution._grid_checked_at = simulator.revision

@@ -23,6 +23,7 @@ from plfeedback.checks.points import finite_rows, points_along, rows_of
 from plfeedback.checks.probe import validated
 from plfeedback.checks.stability import instability, instability_along
 from plfeedback.core.conversion import converted
+from plfeedback.core.laws import overlap_of
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Recipe, Settings
 from plfeedback.core.scheme import Feedback
@@ -90,6 +91,7 @@ class _Examination:
         self._check_gradients([start, self._paths(self._network(0.0))], disturbed)
         if self._problem.pathwise_convex and (flaw := convexity_flaw(self._eager)):
             findings.mistakes.append(flaw)
+        findings.notes += filter(None, [overlap_of(self._problem)])
         if tied := tied_to_the_cpu(self._problem, points[0]):
             findings.notes.append(
                 f"Only the CPU can run {', '.join(tied)}. For a GPU, keep constants as attributes of the problem, "
@@ -105,7 +107,7 @@ class _Examination:
         return call_named(label, rollout, self._problem, scheme, policy, self._batch, record=True)
 
     def _points(self, paths: Paths) -> list[Arguments]:
-        return points_along(paths, self._batch, self._problem.noise_dim)
+        return points_along(paths, self._batch, self._problem)
 
     def _check_calls(self, points: list[Arguments]) -> None:
         few = unlike_any_axis(self._problem)
@@ -116,7 +118,7 @@ class _Examination:
                 for point in usable:
                     method.check(rows_of(point, slice(few)))
                     if method is methods.get("control_variate"):
-                        check_zero_mean(method, point)
+                        check_zero_mean(self._problem, method, point)
 
     def _calibrate(self) -> None:
         """Scale the network as training would, and find out which engine would run it."""

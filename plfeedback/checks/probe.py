@@ -9,14 +9,19 @@ from typing import Any, get_args
 import torch
 from torch import Tensor
 
+from plfeedback.checks.laws import check_noise_law
 from plfeedback.checks.methods import Arguments, Method, generators_near, methods_of, unlike_any_axis
+from plfeedback.checks.stationary import check_stationary
 from plfeedback.checks.stopping import check_stopping
 from plfeedback.core.controls import Ball, Box, ControlSet, unvalidated
 from plfeedback.core.conversion import converted, copy_with
 from plfeedback.core.initial import InitialLaw
+from plfeedback.core.integers import Integers
+from plfeedback.core.laws import noise_from
 from plfeedback.core.numbers import positive
 from plfeedback.core.objectives import Objective
 from plfeedback.core.problem import DiffusionProblem, DiscreteProblem, NoiseDependence, Problem
+from plfeedback.core.stationary import StationaryProblem
 from plfeedback.core.stopping import StoppingProblem
 from plfeedback.core.validators import count
 from plfeedback.errors import InputError, call_named
@@ -47,6 +52,7 @@ def check_attributes(problem: Problem) -> None:
     name = type(problem).__name__
     if not isinstance(problem, DiffusionProblem | DiscreteProblem | StoppingProblem):
         raise InputError(f"{name} is not a problem. Subclass DiffusionProblem, DiscreteProblem or StoppingProblem.")
+    check_stationary(problem)
     missing = [a for a in ("state_dim", "noise_dim", "horizon", "controls", "initial") if not hasattr(problem, a)]
     if missing:
         raise InputError(f"{name} does not set {', '.join(missing)}. Set each on the class, or in __init__.")
@@ -55,7 +61,7 @@ def check_attributes(problem: Problem) -> None:
     if not -math.inf < problem.start_time < positive(f"{name}.horizon", problem.horizon):
         raise InputError(f"{name}.start_time is {problem.start_time}, which is not before the horizon. Lower it.")
     if not isinstance(problem.controls, ControlSet):
-        raise InputError(f"{name}.controls is {problem.controls!r}. Use Ball, Box, Simplex or Unbounded.")
+        raise InputError(f"{name}.controls is {problem.controls!r}. Use Ball, Box, Integers, Simplex or Unbounded.")
     if not isinstance(problem.initial, InitialLaw):
         raise InputError(f"{name}.initial is {problem.initial!r}. Use a law such as Fixed(point) or Normal(mean, std).")
     if not isinstance(problem.objective, Objective):
@@ -75,6 +81,7 @@ def check_attributes(problem: Problem) -> None:
             raise InputError(f"{name} has diagonal_noise, so set noise_dim to its state_dim, {problem.state_dim}.")
         if problem.noise_dim == 0 and type(problem).diffusion is not DiffusionProblem.diffusion:
             raise InputError(f"{name} defines diffusion, but noise_dim is 0. Raise noise_dim, or remove the method.")
+    check_noise_law(problem)
     _check_costs_are_read(problem)
 
 
@@ -83,10 +90,16 @@ def _check_costs_are_read(problem: Problem) -> None:
     if isinstance(problem, StoppingProblem):
         check_stopping(problem)
         return
-    base = DiffusionProblem if isinstance(problem, DiffusionProblem) else DiscreteProblem
+    base: type[Problem] = DiffusionProblem if isinstance(problem, DiffusionProblem) else DiscreteProblem
+    base = StationaryProblem if isinstance(problem, StationaryProblem) else base
     per_step = "running_cost" if base is DiffusionProblem else "stage_cost"
     own = [name for name in dir(problem) if not hasattr(base, name) and callable(getattr(type(problem), name, None))]
-    for cost in (per_step, "terminal_cost"):
+    if base is DiffusionProblem and "realised_cost" in own:
+        raise InputError(
+            f"{type(problem).__name__}.realised_cost is never called: a diffusion's costs cannot read its noise. State "
+            "it as running_cost, or write a DiscreteProblem."
+        )
+    for cost in (per_step, "terminal_cost", *["realised_cost"] * (base is not DiffusionProblem)):
         if getattr(getattr(problem, cost), "__func__", None) is getattr(base, cost):
             other_kind = {"running_cost", "stage_cost"}.intersection(own) if cost == per_step else ()
             for stray in (*other_kind, *difflib.get_close_matches(cost, own, cutoff=0.9)):
@@ -130,6 +143,11 @@ class _Probe:
             raise InputError(
                 f"{self.name}.admissible returned a set of {allowed.dim} controls, but controls has {dim}."
             )
+        if isinstance(allowed, Integers) != isinstance(self.problem.controls, Integers):
+            raise InputError(
+                f"{self.name}.admissible returned {type(allowed).__name__}, but controls is "
+                f"{type(self.problem.controls).__name__}. For whole numbers, make both Integers."
+            )
         if isinstance(allowed, Box | Ball):
             self._call("admissible", self.t, self.x)  # Now with its values validated.
         u = allowed.constrain(self._normals(dim), allowed.output_maps[0], torch.ones(dim))
@@ -146,7 +164,7 @@ class _Probe:
     def check_methods(self) -> None:
         problem = self.problem
         dt = torch.tensor(float(problem.horizon - problem.start_time) / (problem.time_steps or 32))
-        raw, z = self._normals(problem.controls.dim), self._normals(problem.noise_dim)
+        raw, z = self._normals(problem.controls.dim), noise_from(problem, self._normals(problem.noise_dim))
         start = {"t": self.t, "dt": dt, "x": self.x, "u": self.u, "z": z, "raw": raw}
         # Paths that start together hide a leak, and a state of zero hides what it multiplies.
         nudges = 0.05 * self._normals(problem.state_dim).abs()

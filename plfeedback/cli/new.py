@@ -16,9 +16,9 @@ _FILES = {
     "src/$package/problem.py": "problem.py.in",
     "tests/test_$identifier.py": "test.py.in",
 }
-_KINDS = {"diffusion": "problem.py.in", "stopping": "stopping.py.in"}
+_KINDS = {"diffusion": "problem.py.in", "stopping": "stopping.py.in", "stationary": "stationary.py.in"}
 # The problem's class must not hide a name that the written files import.
-_IMPORTED = ("Box", "DiffusionProblem", "Normal", "StoppingProblem", "Tensor")
+_IMPORTED = ("Box", "DiffusionProblem", "Normal", "StationaryProblem", "StoppingProblem", "Tensor")
 
 
 def new(args: list[str]) -> None:

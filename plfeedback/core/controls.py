@@ -69,6 +69,10 @@ class ControlSet(ABC):
         """The `(batch, dim)` points of a bounded set that minimise `direction · u`. They let the gap be proven."""
         return None
 
+    def relaxed(self) -> "ControlSet":
+        """The set that training moves in, where this one has no gradient of its own."""
+        return self
+
     def open_sides(self) -> Tensor:
         """For each coordinate, the number of directions in which the set has no bound: 0, 1 or 2."""
         return torch.zeros(self.dim, dtype=torch.long)

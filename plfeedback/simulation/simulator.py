@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from plfeedback.core.conversion import converted, copy_with
 from plfeedback.core.initial import InitialLaw
+from plfeedback.core.laws import check_recorded_steps, noise_from, scenarios_of
 from plfeedback.core.policy import Policy
 from plfeedback.core.precision import cost_dtype, full_precision
 from plfeedback.core.problem import DiscreteProblem, Problem
@@ -24,6 +25,7 @@ from plfeedback.simulation.known_gradient import with_gradients
 from plfeedback.simulation.limits import MAX_STEPS, within
 from plfeedback.simulation.modes import in_mode
 from plfeedback.simulation.noise import Batch, PathSampler, Sampler, Stream
+from plfeedback.simulation.recorded import RecordedSampler
 from plfeedback.simulation.rollout import Paths, grid_of, rollout
 from plfeedback.simulation.threads import available, torch_threads
 from plfeedback.simulation.watch import Watch
@@ -69,6 +71,7 @@ class Simulator:
         self.dtype = torch.float32 if weights is None else weights.dtype
         self.device = torch.device("cpu") if weights is None else weights.device
         self._take(problem.on_grid(within("time_steps", time_steps, MAX_STEPS)), policy, training)
+        check_recorded_steps(self.problem, time_steps)
         self.scheme, self.grid = scheme, grid_of(self.problem, time_steps)
         self.notes = [] if notes is None else notes
         self.revision = 0
@@ -234,6 +237,8 @@ class Simulator:
 
     def sampler(self, *, sobol: bool = True, initial: InitialLaw | None = None) -> Sampler:
         extra = self.scheme.extra_normals(self.problem)
+        if recorded := scenarios_of(self.problem):
+            return RecordedSampler(initial or self.problem.initial, recorded, extra)
         return PathSampler(initial or self.problem.initial, self.grid.steps, self.problem.noise_dim, extra, sobol)
 
     def on_device(self, batch: Batch) -> Batch:
@@ -295,7 +300,7 @@ class Simulator:
         x, noise = self.on_device(Batch(x, noise))
         t, dt = x.new_tensor(self.grid.start), x.new_tensor(self.grid.dt)
         x = x.clone().requires_grad_(torch.is_grad_enabled())
-        return one_step(self.problem, self.scheme, self.policy, t, dt, x, noise[0])
+        return one_step(self.problem, self.scheme, self.policy, t, dt, x, noise_from(self.problem, noise[0]))
 
     def weighted_cost(self, batch: Batch, weights: Tensor) -> Tensor:
         """The costs summed with `(batch,)` weights, differentiable with respect to the policy's parameters."""

@@ -11,6 +11,7 @@ from lightning.pytorch import Trainer
 
 from plfeedback.analysis.optimality.measuring import refuse_an_objective
 from plfeedback.analysis.refinement import Refinement
+from plfeedback.analysis.run_length import RunBias
 from plfeedback.analysis.solution import Solution, checked_grid, current_estimate, gap_or_reason
 from plfeedback.assembly import sources
 from plfeedback.assembly.scripts import stop_if_importing
@@ -124,7 +125,7 @@ def solve(
             ckpt_path, _ = folder.latest_checkpoint()
         elif ckpt_path and (done := read_checkpoint(Path(ckpt_path))["global_step"]) >= module.settings.iterations:
             raise InputError(f"{ckpt_path} has already trained for {done:,} iterations. Ask for more --iterations.")
-        refinement: Refinement | None = None
+        refinement: Refinement | RunBias | None = None
         unwarned: list[str] = []
 
         def trained(module: PolicyModule, ckpt_path: str | Path | None) -> Solution:

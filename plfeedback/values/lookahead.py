@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from plfeedback.core.laws import noise_from
 from plfeedback.core.scheme import ClosedLoop, Feedback, Step
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.values.network import ValueNetwork
@@ -33,7 +34,8 @@ class Lookahead:
         def feedback(time: Tensor, state: Tensor) -> Tensor:
             return u if time is t and state is x else (later or simulator.policy)(time, state)
 
-        return simulator.scheme.step(ClosedLoop(simulator.problem, feedback), t, self.dt, x, z)
+        system = ClosedLoop(simulator.problem, feedback)
+        return simulator.scheme.step(system, t, self.dt, x, noise_from(simulator.problem, z, step))
 
     def draws(self, count: int, paths: int, generator: torch.Generator) -> Tensor:
         """`(count, paths, normals)` of a step's noise: for each path, shifted Sobol points and their opposites."""
