@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from plfeedback.analysis.sensitivity import Sensitivities
     from plfeedback.analysis.solution import Solution
     from plfeedback.core.allocation import Allocation
+    from plfeedback.core.choice import Choice, Product
     from plfeedback.core.controls import Ball, Box, ControlSet, Simplex, Unbounded
     from plfeedback.core.exhibit import Exhibit
     from plfeedback.core.files import write_atomically
@@ -45,6 +46,7 @@ _MODULES = {
     "analysis.optimality.gap": ["Gap"],
     "analysis.sensitivity": ["Sensitivities"],
     "core.allocation": ["Allocation"],
+    "core.choice": ["Choice", "Product"],
     "core.controls": ["Ball", "Box", "ControlSet", "Simplex", "Unbounded"],
     "core.exhibit": ["Exhibit"],
     "core.grid": ["TimeGrid"],
@@ -74,7 +76,8 @@ _MODULES = {
 }
 
 __all__ = [
-    "Allocation", "Ball", "Box", "ClosedLoop", "Comparison", "ControlSet", "DiffusionProblem", "DiscreteProblem",
+    "Allocation", "Ball", "Box", "Choice", "ClosedLoop", "Comparison", "ControlSet", "DiffusionProblem",
+    "DiscreteProblem", "Product",
     "Empirical", "Entropic", "ErrorBudget", "Estimate", "Exhibit", "ExpectedShortfall", "Fixed", "Gap", "InitialLaw",
     "InputError", "Integers", "Mean", "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning",
     "Policy", "PolicyModule", "Problem", "Recipe", "RunWriter", "Scenarios", "Scheme", "Section", "Sensitivities",

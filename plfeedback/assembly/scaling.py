@@ -63,12 +63,19 @@ class Scaler:
         # A little of the random draw keeps the outputs off zero, where roots have no gradient.
         self._last.data.add_(drawn, alpha=0.01)
 
-    def refresh(self) -> bool:
+    def start_afresh(self, drawn: Tensor, visited: Callable[[], Paths]) -> None:
+        """Undo the first step of `calibrate`, whose gradient was no guide, and scale the inputs to other paths."""
+        policy = self._policy
+        policy.output_unit[policy.open_sides == 0] = 1.0
+        self._last.data.copy_(0.01 * drawn)
+        policy.set_input_scale(*self._feature_scale(visited()), keep_function=False)
+
+    def refresh(self, paths: Paths | None = None) -> bool:
         """Correct scales that training has left far behind, without changing the policy. Says whether any was."""
         policy = self._policy
         if policy.feature_limits is not None:  # They follow the states that training reaches.
             self.stop_extrapolating(policy.feature_limits)
-        paths = self._simulator.paths(self._pilot, record=True)
+        paths = paths or self._simulator.paths(self._pilot, record=True)
         mean, spread = self._feature_scale(paths)
         inputs_off = _far_from_one(spread * policy.input_gain) | (
             (mean - policy.input_shift).abs() > _MISMATCH * spread

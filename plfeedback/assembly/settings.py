@@ -11,6 +11,7 @@ import numpy as np
 from plfeedback import registry
 from plfeedback.assembly import sources
 from plfeedback.assembly.optimizers import CUSTOM, checked_name
+from plfeedback.core.choice import choices_in
 from plfeedback.core.laws import check_recorded_steps, scenarios_of
 from plfeedback.core.numbers import positive
 from plfeedback.core.objectives import ExpectedShortfall, parse_objective
@@ -138,7 +139,8 @@ def _default_scheme(problem: Problem) -> str:
     noise = noise_dependence(problem)
     # Platen's work grows with the square of the noises, and it averages controls from two states' own sets.
     cheap = noise == "time" or (noise == "state" and problem.noise_dim <= 4)
-    return "platen" if cheap and type(problem).admissible is Problem.admissible else "euler"
+    can_average = type(problem).admissible is Problem.admissible and not choices_in(problem.controls)
+    return "platen" if cheap and can_average else "euler"
 
 
 def _check_scheme(problem: Problem, name: str) -> None:

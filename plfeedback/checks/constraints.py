@@ -31,7 +31,8 @@ class Breach(NamedTuple):
             return f"The policy leaves the control set of {name} {self.where}. Map its controls into the set."
         return (
             f"{name}.admissible gives an empty control set {self.where}: low exceeds high, the radius is negative, "
-            "or a total is out of reach. Clamp the bounds, or narrow earlier sets so that this state cannot be reached."
+            "a total is out of reach, or no option is allowed. Clamp the bounds, or narrow earlier sets so that this "
+            "state cannot be reached."
         )
 
 
@@ -55,6 +56,7 @@ def first_breach(problem: Problem, paths: Paths) -> Breach | None:
     n, path = outside.nonzero()[0].tolist()
     t, x, u = paths.times[n], paths.states[n], paths.controls[n]
     with unvalidated():
-        empty = problem.admissible(t, x).distance(control_from(problem, t, x, torch.zeros_like(u)))[path] > 0
+        centre = control_from(problem, t, x, u.new_zeros(len(u), problem.controls.raw_dim))
+        empty = problem.admissible(t, x).distance(centre)[path] > 0
     where = f"at t = {t:.6g}, for x = {short(x[path])} and u = {short(u[path])}"
     return Breach(where, bool(outside.all(1).any()), bool(empty))

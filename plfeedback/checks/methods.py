@@ -153,7 +153,8 @@ def control_from(problem: Problem, t: Tensor, x: Tensor, raw: Tensor) -> Tensor:
 
 def unlike_any_axis(problem: Problem) -> int:
     """A batch size that equals no other dimension, so that swapped axes cannot pass."""
-    return next(n for n in (7, 11, 13, 17) if n not in (problem.state_dim, problem.noise_dim, problem.controls.dim))
+    taken = (problem.state_dim, problem.noise_dim, problem.controls.dim, problem.controls.raw_dim)
+    return next(n for n in (7, 11, 13, 17, 19) if n not in taken)
 
 
 def _agree(first: Tensor, second: Tensor, tolerance: float) -> bool:

@@ -22,7 +22,7 @@ def points_along(paths: Paths, batch: Batch, problem: Problem) -> list[Arguments
             "x": paths.states[n],
             "u": paths.controls[n],
             "z": noise_from(problem, batch.noise[n, :, : problem.noise_dim], n),
-            "raw": torch.randn(paths.controls[n].shape, generator=generator),
+            "raw": torch.randn(len(paths.costs), problem.controls.raw_dim, generator=generator),
         }
         for n in spread_over(steps, _DATES)
     ]

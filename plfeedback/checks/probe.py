@@ -13,6 +13,7 @@ from plfeedback.checks.laws import check_noise_law
 from plfeedback.checks.methods import Arguments, Method, generators_near, methods_of, unlike_any_axis
 from plfeedback.checks.stationary import check_stationary
 from plfeedback.checks.stopping import check_stopping
+from plfeedback.core.choice import Choice, Product, parts_of
 from plfeedback.core.controls import Ball, Box, ControlSet, unvalidated
 from plfeedback.core.conversion import converted, copy_with
 from plfeedback.core.initial import InitialLaw
@@ -61,7 +62,7 @@ def check_attributes(problem: Problem) -> None:
     if not -math.inf < problem.start_time < positive(f"{name}.horizon", problem.horizon):
         raise InputError(f"{name}.start_time is {problem.start_time}, which is not before the horizon. Lower it.")
     if not isinstance(problem.controls, ControlSet):
-        raise InputError(f"{name}.controls is {problem.controls!r}. Use Ball, Box, Integers, Simplex or Unbounded.")
+        raise InputError(f"{name}.controls is {problem.controls!r}. Use a set such as Box, Choice or Unbounded.")
     if not isinstance(problem.initial, InitialLaw):
         raise InputError(f"{name}.initial is {problem.initial!r}. Use a law such as Fixed(point) or Normal(mean, std).")
     if not isinstance(problem.objective, Objective):
@@ -129,11 +130,30 @@ class _Probe:
         return x
 
     def _control(self) -> Tensor:
-        dim = self.problem.controls.dim
         with unvalidated():
             allowed = self._call("admissible", self.t, self.x)
         if not isinstance(allowed, ControlSet):
             raise InputError(f"{self.name}.admissible returned {allowed!r}. Return a control set, such as a Box.")
+        declared = self.problem.controls
+        if _layout(allowed) != _layout(declared) and any(isinstance(s, Choice | Product) for s in (allowed, declared)):
+            raise InputError(
+                f"{self.name}.admissible returned {_shown(allowed)}, but controls is {_shown(declared)}. Return the "
+                "same sets in the same order, and rule options out with Choice(n, allowed=mask)."
+            )
+        for part, own in zip(parts_of(allowed), parts_of(declared), strict=True):
+            self._check_part(part, own)
+        if any(isinstance(part, Box | Ball | Choice) for part in parts_of(allowed)):
+            self._call("admissible", self.t, self.x)  # Now with its values validated.
+        u = allowed.constrain(self._normals(allowed.raw_dim), allowed.output_maps[0], torch.ones(allowed.raw_dim))
+        if not u.isfinite().all():
+            raise InputError(
+                f"{self.name}.admissible gives non-finite controls at the start. Keep tensor bounds finite, and "
+                "give an infinite bound as the number math.inf."
+            )
+        return u
+
+    def _check_part(self, allowed: ControlSet, declared: ControlSet) -> None:
+        dim = declared.dim
         if isinstance(allowed, Box) and allowed.low.shape not in ((dim,), (1, dim), (self.batch, dim)):
             raise InputError(
                 f"{self.name}.admissible returned a Box with bounds of shape {tuple(allowed.low.shape)}, but "
@@ -143,20 +163,17 @@ class _Probe:
             raise InputError(
                 f"{self.name}.admissible returned a set of {allowed.dim} controls, but controls has {dim}."
             )
-        if isinstance(allowed, Integers) != isinstance(self.problem.controls, Integers):
+        if isinstance(allowed, Integers) != isinstance(declared, Integers):
             raise InputError(
                 f"{self.name}.admissible returned {type(allowed).__name__}, but controls is "
-                f"{type(self.problem.controls).__name__}. For whole numbers, make both Integers."
+                f"{type(declared).__name__}. For whole numbers, make both Integers."
             )
-        if isinstance(allowed, Box | Ball):
-            self._call("admissible", self.t, self.x)  # Now with its values validated.
-        u = allowed.constrain(self._normals(dim), allowed.output_maps[0], torch.ones(dim))
-        if not u.isfinite().all():
+        mask = allowed.allowed if isinstance(allowed, Choice) else None
+        if mask is not None and mask.shape[:-1] not in ((), (1,), (self.batch,)):
             raise InputError(
-                f"{self.name}.admissible gives non-finite controls at the start. Keep tensor bounds finite, and "
-                "give an infinite bound as the number math.inf."
+                f"{self.name}.admissible returned a Choice whose mask has shape {tuple(mask.shape)}, but "
+                f"(batch, options) = {(self.batch, allowed.raw_dim)} is expected. Give one row for each path."
             )
-        return u
 
     def _call(self, method: str, *args: Tensor) -> Any:
         return call_named(f"{self.name}.{method}", getattr(self.problem, method), *(a.clone() for a in args))
@@ -164,7 +181,7 @@ class _Probe:
     def check_methods(self) -> None:
         problem = self.problem
         dt = torch.tensor(float(problem.horizon - problem.start_time) / (problem.time_steps or 32))
-        raw, z = self._normals(problem.controls.dim), noise_from(problem, self._normals(problem.noise_dim))
+        raw, z = self._normals(problem.controls.raw_dim), noise_from(problem, self._normals(problem.noise_dim))
         start = {"t": self.t, "dt": dt, "x": self.x, "u": self.u, "z": z, "raw": raw}
         # Paths that start together hide a leak, and a state of zero hides what it multiplies.
         nudges = 0.05 * self._normals(problem.state_dim).abs()
@@ -201,6 +218,14 @@ class _Probe:
         # A comparison leaves no graph, so also try values far to either side.
         others = (torch.full_like(value, far) for far in (-1e30, 0.0, 1e30))
         return any(not torch.equal(function(other), base) for other in others)
+
+
+def _layout(controls: ControlSet) -> list[tuple[bool, int]]:
+    return [(isinstance(part, Choice), part.raw_dim) for part in parts_of(controls)]
+
+
+def _shown(controls: ControlSet) -> str:
+    return " and ".join(f"{type(part).__name__} of {part.raw_dim}" for part in parts_of(controls))
 
 
 def _accepts(method: Method, arguments: Arguments) -> bool:

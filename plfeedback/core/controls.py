@@ -49,9 +49,14 @@ class ControlSet(ABC):
     output_maps: tuple[str, ...]
     """Names of the ways to map raw outputs into the set. The first is the default."""
 
+    @property
+    def raw_dim(self) -> int:
+        """How many raw outputs `constrain` reads: one for each coordinate, but one for each option of a `Choice`."""
+        return self.dim
+
     @abstractmethod
     def constrain(self, raw: Tensor, output_map: str, unit: Tensor) -> Tensor:
-        """Map `(batch, dim)` raw outputs into the set. `unit` is the typical size of each raw output."""
+        """Map `(batch, raw_dim)` raw outputs into the set. `unit` is the typical size of each raw output."""
 
     @abstractmethod
     def saturated(self, u: Tensor) -> Tensor:
@@ -74,8 +79,8 @@ class ControlSet(ABC):
         return self
 
     def open_sides(self) -> Tensor:
-        """For each coordinate, the number of directions in which the set has no bound: 0, 1 or 2."""
-        return torch.zeros(self.dim, dtype=torch.long)
+        """For each raw output, the number of directions in which the set has no bound: 0, 1 or 2."""
+        return torch.zeros(self.raw_dim, dtype=torch.long)
 
 
 class Unbounded(ControlSet):

@@ -60,7 +60,8 @@ class Policy(nn.Module, ABC):
     def control_near_centre(self, t: Tensor, x: Tensor, spread: float = 0.0) -> Tensor:
         """`(batch, control)` controls at the centre of their set, or with `spread`, off it by a fixed draw a path."""
         allowed = self.admissible(t, x)
-        return allowed.constrain(offsets(spread, x, allowed.dim), allowed.output_maps[0], x.new_ones(allowed.dim))
+        raw = offsets(spread, x, allowed.raw_dim)
+        return allowed.constrain(raw, allowed.output_maps[0], x.new_ones(allowed.raw_dim))
 
     def saturation_penalty(self, t: Tensor, x: Tensor) -> Tensor | None:
         """A number that falls as the outputs leave the range in which their map has no gradient, or `None`."""

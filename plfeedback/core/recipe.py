@@ -45,6 +45,7 @@ class Recipe:
         adaptive: Scale from pilot paths, clip gradients, and mend a run that goes wrong.
         skip_rules: Rules to leave out: best_policy, divergence, scaling, tails, gradient_scale or saturation.
         engine: fast, eager, or auto for the fast path wherever it applies.
+        gradient: pathwise differentiates the simulation, lookahead learns a value, and auto chooses between them.
         initial: A law of the initial state in place of the problem's own. Only a problem's recipe can set it.
         objective: mean, expected_shortfall:LEVEL, entropic:AVERSION or mean_variance:AVERSION, for the problem's own.
 
@@ -70,6 +71,7 @@ class Recipe:
     adaptive: bool | None = _setting(True)
     skip_rules: list[str] | None = _setting([], formerly=[])
     engine: str | None = _setting("auto", choices=("auto", "fast", "eager"))
+    gradient: str | None = _setting("auto", formerly="pathwise", choices=("auto", "pathwise", "lookahead"))
     initial: InitialLaw | None = None
     objective: str | Objective | None = _setting(formerly=None)
 

@@ -45,7 +45,8 @@ class ScaledPolicy(Policy):
             raise unknown_name(f"output map for a {type(allowed).__name__}", output_map, allowed.output_maps)
         self.skip = skip
         # Outputs that are not one for each control have no bounds that are known here.
-        self.open_sides = allowed.open_sides() if self.output_dim == allowed.dim else torch.full((self.output_dim,), 2)
+        is_direct = self.output_dim == allowed.raw_dim
+        self.open_sides = allowed.open_sides() if is_direct else torch.full((self.output_dim,), 2)
 
         features = self.features(t, x).shape[1]
         self.register_buffer("input_shift", torch.zeros(features))
@@ -55,7 +56,7 @@ class ScaledPolicy(Policy):
 
     @property
     def output_dim(self) -> int:
-        return self.problem.controls.dim
+        return self.problem.controls.raw_dim
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         """`(batch, any)` inputs, before scaling."""
@@ -133,7 +134,7 @@ class ScaledPolicy(Policy):
 
 def raw_unit(policy: Policy, like: Tensor) -> Tensor:
     """The size of a useful value of each raw output."""
-    return policy.output_unit if isinstance(policy, ScaledPolicy) else like.new_ones(policy.problem.controls.dim)
+    return policy.output_unit if isinstance(policy, ScaledPolicy) else like.new_ones(policy.problem.controls.raw_dim)
 
 
 def control_for(policy: Policy, t: Tensor, x: Tensor, raw: Tensor) -> Tensor:

@@ -80,7 +80,7 @@ def _short(value: Any) -> Any:
 def _behaviour(problem: Problem, scheme: Scheme, steps: int) -> list[list[float]]:
     problem, grid = converted(problem, torch.float32, torch.device("cpu")), grid_of(problem, steps)
     problem, _ = as_simulated(problem, lambda t, x: x)
-    raw = wave(_PATHS, problem.controls.dim).float()
+    raw = wave(_PATHS, problem.controls.raw_dim).float()
     noise = wave(2, _PATHS, problem.noise_dim + scheme.extra_normals(problem)).float()
     system = ClosedLoop(problem, lambda t, x: control_from(problem, t, x, raw))
     start, seen = problem.initial.transform(wave(_PATHS, problem.initial.noise_dim)).float(), []

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from plfeedback.core.precision import precise
 from plfeedback.simulation.noise import Batch
+from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
 
 _WIDEST = 2.0
@@ -16,6 +17,9 @@ _EFFECTIVE_SHARE = 0.4
 
 
 class Estimator(ABC):
+    is_pathwise = True
+    """Whether it relies on the gradient of the whole simulation, and so suffers from jumps."""
+
     @abstractmethod
     def loss(self, simulator: Simulator, batch: Batch) -> Tensor:
         """The objective, in the problem's units, with the gradient that training is to follow."""
@@ -23,6 +27,10 @@ class Estimator(ABC):
     def simulated(self, simulator: Simulator, batch: Batch) -> Batch:
         """The paths that `loss` runs for this batch, on which to look for the cause of a failure."""
         return batch
+
+    def visited(self, simulator: Simulator, pilot: Batch) -> Paths:
+        """Recorded paths through the states that training now learns from. The policy is scaled to them."""
+        return simulator.paths(pilot, record=True)
 
 
 class Pathwise(Estimator):

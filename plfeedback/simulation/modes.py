@@ -23,7 +23,7 @@ def has_modes(module: nn.Module) -> bool:
 
 def is_rounded(problem: Problem) -> bool:
     """Whether training moves in a larger set than the problem's own."""
-    return type(problem.controls).relaxed is not ControlSet.relaxed
+    return problem.controls.relaxed() is not problem.controls
 
 
 def relaxed(policy: Policy) -> Policy:

@@ -41,6 +41,7 @@ class Stream(IntEnum):
     IMPROVEMENT = 22
     STARTS = 23
     CONTROL_VARIATE = 24
+    EXPLORATION = 30
 
 
 class Batch(NamedTuple):

@@ -106,7 +106,7 @@ def _measured(module: PolicyModule) -> Baseline:
         raise InputError(breach.explained(module.problem))
     cost = module.objective_on(pilot).item()
     baseline = Baseline(weights_of(module.policy), cost, simulator.paths(pilot).costs.max().item() - cost)
-    if module.policy.learns:
+    if module.policy.learns and module.gradient_estimator.is_pathwise:
         baseline.jumps = jumps_near(simulator, pilot)
         for message in baseline.jumps:
             add_note(module.notes, f"The policy may be far from optimal: {message}")

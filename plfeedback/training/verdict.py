@@ -39,14 +39,15 @@ _OWN_LOSS = (
 def judge(module: PolicyModule) -> bool:
     """Says whether the problem has jumps, which make other signs unreliable."""
     simulator, pilot, known = module.simulator, module.simulators.pilot, baseline_of(module).jumps
-    jumps = known or (_jumps_met(module) if module.policy.learns else [])
+    is_pathwise = module.policy.learns and module.gradient_estimator.is_pathwise
+    jumps = known or (_jumps_met(module) if is_pathwise else [])
     breach = breach_along(simulator, pilot)
     doubts = [
         *(f"The policy may be far from optimal: {message}" for message in jumps if message not in known),
         breach and breach.explained(module.problem),
         module.policy.learns and (instability_along(simulator, pilot) or runaway_along(simulator, pilot)),
         _shortfall(module, " ".join(jumps)),
-        is_rounded(module.problem) and _rounding(module),
+        is_pathwise and is_rounded(module.problem) and _rounding(module),
         module.has_own_loss and _OWN_LOSS,
         _early_end(module),
         _changes(module),
@@ -71,7 +72,7 @@ def _jumps_met(module: PolicyModule) -> list[str]:
 def _shortfall(module: PolicyModule, jumps: str) -> str | None:
     baseline, pilot, step = baseline_of(module), module.simulators.pilot, module.global_step
     material, costs = baseline.material_change, finite_costs(module.simulator, pilot)
-    stuck = gain_from_release(module.simulator, pilot) / material
+    stuck = gain_from_release(module.simulator, pilot) / material if module.gradient_estimator.is_pathwise else 0.0
     # One costly path among the pilot's is no failure.
     noise = min(3 * mean_and_stderr(costs)[1].item(), 10 * material)
     if module.problem.objective(costs).item() - baseline.cost > 0.25 * material + noise or stuck > 1:

@@ -132,6 +132,7 @@ OPERATIONS = {
     "exact ties": lambda t, x: torch.maximum(x, x) + torch.minimum(x, x.detach()) + (x - x.detach()).relu(),
     "ties on a clamp": lambda t, x: x.clamp(min=x.detach()) + (x - x.detach()).clamp(0, 1) + (x - x.detach()).abs(),
     "tensor clamp": lambda t, x: x.clamp(x.roll(1, 1) - 0.5, x.flip(1) + 0.7),
+    "remainder": lambda t, x: (7 * x) % 1.3 + x % -0.7 + x % (1 + x.square()) + (9 * x).long() % 4,
     "rounding": lambda t, x: x * (x.floor() + x.ceil() + x.round() + x.trunc() + x.sign() + x.long()) / 5,
     "logic": lambda t, x: x * ((x > 0) & ~(x >= 1) | (x <= -1) | (x != x)) + x.masked_fill(x < 0.2, 3.0),
     "where": lambda t, x: torch.where((x > 0).any(1, keepdim=True) & ~(x > 0).all(1, keepdim=True), x, -0.5 * x),

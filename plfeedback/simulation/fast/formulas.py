@@ -50,6 +50,12 @@ def _divide(x: Scalar, y: Any, rounding_mode: str | None = None) -> Scalar:
     return x / y
 
 
+def _remainder(x: Scalar, y: Any) -> Scalar:
+    rest = x - (x / y).op("floor") * y
+    # Just under a multiple, the quotient may round up to it.
+    return (rest / y < 0).where(rest + y, rest)
+
+
 def _lerp(start: Scalar, end: Scalar, weight: Any) -> Scalar:
     weight = weight if isinstance(weight, Scalar) else start.constant(weight)
     near, gap = weight.op("abs") < 0.5, end - start
@@ -183,6 +189,7 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {name: _direct(name) for name in
     "sub": lambda x, y, alpha=1: x - y * alpha,
     "rsub": lambda x, y, alpha=1: y - x * alpha,
     "div": _divide,
+    "remainder": _remainder,
     "reciprocal": _reciprocal,
     "rsqrt": _rsqrt,
     "pow": _power,

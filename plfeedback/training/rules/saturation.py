@@ -68,6 +68,8 @@ class Saturation(Rule):
         is_due = any(previous < share * module.iterations <= step for share in _RELEASES)
         if module.has_own_loss or not (is_due and _EARLIEST_RELEASE <= step < module.iterations):
             return
+        if not module.gradient_estimator.is_pathwise:  # Only that gradient tells whether a control is stuck.
+            return
         policy: Any = simulator.policy
         is_stuck = gain_from_release(simulator, pilot) > 0.1 * baseline.material_change
         if is_stuck and policy.release_saturation(points_of(simulator.paths(pilot, record=True))):

@@ -1,0 +1,154 @@
+"""Simulates a policy whose raw outputs are now and then disturbed, and keeps each step's cost and features."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from plfeedback.core.choice import choices_in
+from plfeedback.core.controls import Unbounded
+from plfeedback.core.initial import InitialLaw
+from plfeedback.core.problem import DiscreteProblem, Problem
+from plfeedback.core.scheme import ClosedLoop, Step
+from plfeedback.core.stationary import StationaryProblem
+from plfeedback.policies.scaled import ScaledPolicy
+from plfeedback.schemes.exact import Exact
+from plfeedback.simulation.fast import FastRollout, Unsupported
+from plfeedback.simulation.modes import in_mode
+from plfeedback.simulation.noise import Batch
+from plfeedback.simulation.rollout import Paths, rollout
+from plfeedback.simulation.simulator import Simulator
+
+FORCED = 1e6
+"""Added to an option's score, this makes it the choice wherever it is allowed."""
+_DISTURBANCE = 2.0
+"""In units of the raw outputs."""
+
+
+class Visits(NamedTuple):
+    states: Tensor
+    """`(steps + 1, paths, state)`."""
+    inputs: Tensor
+    """`(steps, paths, any)`: the state, and then any features of the problem's own."""
+    costs: Tensor
+    """`(steps, paths)`, with no discount."""
+    noise: Tensor
+    """`(steps, paths, normals)`."""
+    is_disturbed: Tensor
+    """`(steps, paths)`."""
+    fade: float
+    """The discount of a step that stands for a horizon which is still growing, or else 1."""
+
+
+class Explorer:
+    """A simulator's problem, scheme and policy, with the raw outputs in place of the controls."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        assert isinstance(simulator.policy, ScaledPolicy)
+        self.simulator, self.problem, self.grid = simulator, simulator.problem, simulator.grid
+        self.policy = in_mode(simulator.policy, simulator.policy.training)
+        self.policy._is_relaxed = False  # Looking ahead needs no fractions.
+        self.is_stationary = isinstance(self.problem, StationaryProblem)
+        self.normals = self.problem.noise_dim + simulator.scheme.extra_normals(self.problem)
+        self.choices = choices_in(self.problem.controls)
+        self.is_amount = torch.ones(self.policy.output_dim, dtype=simulator.dtype, device=simulator.device)
+        """For each raw output: 1, or 0 for the score of an option."""
+        for choice in self.choices:
+            self.is_amount[choice.outputs] = 0.0
+        self.times, self.dt = self.grid.times(self.is_amount), self.is_amount.new_tensor(self.grid.dt)
+        start = self.problem.initial.transform(torch.ones(2, self.problem.initial.noise_dim)).to(simulator.dtype)
+        start = start.to(simulator.device)
+        features = self.problem.features(self.times[0], start)
+        self.hints = () if features is start else ("features",)
+        self.inputs = self.problem.state_dim + len(self.hints) * features.shape[1]
+        logged = _Logged(self)
+        self._run = (logged, _Widened(self.normals - self.problem.noise_dim + logged.controls.dim), _Raw(self.policy))
+        self._fast: FastRollout | None = None
+        if simulator.engine == "fast":
+            with suppress(Unsupported):
+                self._fast = FastRollout(*self._run, self.grid)
+
+    def advance(self, t: Tensor, dt: Tensor, x: Tensor, raw: Tensor, offset: Tensor, z: Tensor) -> Step:
+        """One step, with no discount. A scheme that reads the policy again gets the same offset."""
+        problem: Any = self.problem
+        policy = self.policy
+        u = policy.control(t, x, raw + offset)
+        if self.is_stationary:
+            cost, variate = problem.stage_cost(x, u) + problem.realised_cost(x, u, z), problem.control_variate(t, dt, x, u, z)
+            return Step(problem.step(x, u, z), cost if variate is None else cost + variate)
+
+        def feedback(time: Tensor, state: Tensor) -> Tensor:
+            return u if time is t and state is x else policy.control(time, state, policy.raw(time, state) + offset)
+
+        return self.simulator.scheme.step(ClosedLoop(problem, feedback), t, dt, x, z)
+
+    @torch.no_grad()
+    def visits(self, batch: Batch, share: float, fade: float, generator: torch.Generator) -> Visits:
+        """The paths, of which this share of the steps is disturbed. The batch may end before the grid does."""
+        offsets, is_disturbed = self._offsets(*batch.noise.shape[:2], share, generator)
+        dim = self.problem.state_dim
+        paths = self._paths(Batch(pad(batch.initial, (0, self.inputs - dim + 1)), torch.cat([batch.noise, offsets], 2)))
+        states, costs, features = paths.states[..., :dim], paths.states[1:, :, dim], paths.states[1:, :, dim + 1 :]
+        return Visits(states, torch.cat([states[:-1], features], 2), costs, batch.noise, is_disturbed, fade)
+
+    def _paths(self, batch: Batch) -> Paths:
+        return self._fast.paths(batch, record=True) if self._fast else rollout(*self._run, batch, record=True, grid=self.grid)
+
+    def _offsets(self, steps: int, paths: int, share: float, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """A disturbance lasts from one step to an eighth of the horizon, since one short step may move little."""
+        like = self.is_amount
+        length = int(max(steps / 8, 1) ** torch.rand((), generator=generator).item() ** 2)
+        blocks = (torch.arange(steps) + torch.randint(length, (), generator=generator)) // length
+        shape = (int(blocks[-1]) + 1, paths)
+        is_disturbed = torch.rand(shape, generator=generator) < share
+        normals = torch.randn(int(is_disturbed.sum()), len(like), generator=generator).to(like)
+        offsets = like.new_zeros(*shape, len(like))
+        is_disturbed = is_disturbed.to(like.device)
+        offsets[is_disturbed] = normals * torch.where(like > 0, _DISTURBANCE * self.policy.output_unit, FORCED)
+        return offsets[blocks], is_disturbed[blocks]
+
+
+class _Logged(DiscreteProblem):
+    """Its state ends in the cost and the features of the step before, and its noise in the offsets."""
+
+    def __init__(self, explorer: Explorer) -> None:
+        problem = explorer.problem
+        self._advance, self._problem, self._normals = explorer.advance, problem, explorer.normals
+        self._has_features = bool(explorer.hints)
+        self.state_dim, self.controls = explorer.inputs + 1, Unbounded(explorer.policy.output_dim)
+        self.noise_dim, self.noise_law = problem.noise_dim, getattr(problem, "noise_law", None)
+        self.initial = _Padded(problem.initial, self.state_dim)
+        self.start_time, self.horizon, self.time_steps = problem.start_time, problem.horizon, explorer.grid.steps
+
+    def step(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor:
+        x, z, offset = x[:, : self._problem.state_dim], z[:, : self._normals], z[:, self._normals :]
+        after, cost = self._advance(t, dt, x, u, offset, z)
+        features = [self._problem.features(t, x)] if self._has_features else []
+        return torch.cat([after, cost[:, None].to(x), *features], dim=1)
+
+
+class _Widened(Exact):
+    def __init__(self, extra: int) -> None:
+        self._extra = extra
+
+    def extra_normals(self, problem: Problem) -> int:
+        return self._extra
+
+
+class _Padded(InitialLaw):
+    def __init__(self, law: InitialLaw, dim: int) -> None:
+        self._law, self.dim, self.noise_dim = law, dim, law.noise_dim
+
+    def transform(self, z: Tensor) -> Tensor:
+        return pad(self._law.transform(z), (0, self.dim - self._law.dim))
+
+
+class _Raw(nn.Module):
+    def __init__(self, policy: ScaledPolicy) -> None:
+        super().__init__()
+        self.policy = policy
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.policy.raw(t, x[:, : self.policy.problem.state_dim])

@@ -1,0 +1,108 @@
+"""Which way to move a policy's raw outputs, from what other controls are worth one step ahead."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from plfeedback.core.laws import noise_from
+from plfeedback.lookahead.critic import Critic
+from plfeedback.lookahead.exploration import FORCED, Explorer
+from plfeedback.values.lookahead import slopes_of
+
+_MOST_COMBINATIONS = 32
+"""With more ways to combine the choices, each is varied alone."""
+
+
+class Comparison:
+    """Compares controls in the states of one date. All the controls of a state meet the same noise.
+
+    Args:
+        x: `(batch, state)`.
+        raw: The policy's `(batch, outputs)` raw outputs there.
+        normals: `(draws, batch, normals)`.
+        usual: `(batch,)` worths from which a risk is measured.
+    """
+
+    def __init__(self, critic: Critic, step: int, x: Tensor, raw: Tensor, normals: Tensor, usual: Tensor, fade: float) -> None:
+        self._critic, self._explorer, self._step = critic, critic.explorer, step
+        self._x, self._raw, self._usual = x, raw, usual
+        self._z = noise_from(self._explorer.problem, normals.flatten(0, 1), step).view_as(normals)
+        self._fade = fade
+        self._t = self._explorer.times[step]
+
+    def slopes(self, nudges: Tensor | None, others: float) -> Tensor:
+        """`(batch, outputs)`: the gradient of a loss whose minimum is the best control.
+
+        Args:
+            nudges: `(batch, outputs)` steps for central differences, in units of the outputs. Without them, the step
+                is differentiated.
+            others: The weight of the options that were not chosen. Amounts must suit those too, or an option
+                would never be chosen because it has never been tried.
+        """
+        explorer, raw = self._explorer, self._raw
+        offsets, options, is_chosen = self._alternatives()
+        weights = torch.where(is_chosen, 1.0, others / max(len(offsets) - 1, 1)).to(raw)
+        slopes, has_amounts = torch.zeros_like(raw), bool(explorer.is_amount.any())
+        if has_amounts and nudges is None:
+            with torch.enable_grad():
+                worths = self._worths(offsets.requires_grad_())
+                slopes = slopes_of(weights * worths, offsets)[0].sum(0)
+        else:
+            worths = self._worths(offsets) if explorer.choices else weights
+        if has_amounts and nudges is not None:
+            unit = explorer.policy.output_unit
+            up, down = self._worths(torch.cat([offsets + nudges * unit, offsets - nudges * unit])).chunk(2)
+            change = (weights * (up - down)).sum(0)[:, None] / 2
+            slopes = change * nudges / (unit * nudges.square().sum(1).mean() / explorer.is_amount.sum())
+        for index, choice in enumerate(explorer.choices):
+            chosen = (options[..., index] * is_chosen).sum(0) // is_chosen.sum(0).clamp(min=1)
+            slopes[:, choice.outputs] = _ranking(raw[:, choice.outputs], chosen, options[..., index], worths.detach())
+        return slopes
+
+    def _alternatives(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For `(alternatives, batch)`: the offsets that force them, the options that result, and which is the policy's."""
+        explorer, raw = self._explorer, self._raw
+        table = alternatives(explorer).to(raw)
+        offsets = (FORCED * table)[:, None].repeat(1, len(raw), 1)
+        if not explorer.choices:
+            return offsets, offsets, torch.ones(1, len(raw), dtype=torch.bool, device=raw.device)
+        # An option that is ruled out gives the policy's own in its place.
+        tried = torch.cat([raw, (raw + offsets).flatten(0, 1)])
+        u = explorer.policy.control(self._t, self._x.repeat(len(table) + 1, 1), tried)
+        options = u[:, [each.controls.start for each in explorer.choices]].long().view(len(table) + 1, len(raw), -1)
+        is_chosen = (options[1:] == options[0]).all(2)
+        return offsets, options[1:], is_chosen & (is_chosen.cumsum(0) == 1)
+
+    def _worths(self, offsets: Tensor) -> Tensor:
+        """`(alternatives, batch)`: the step's cost and the value after it, as the objective judges them."""
+        explorer, shape = self._explorer, (len(offsets), *self._z.shape[:2])
+        x, raw, offsets, z = (
+            each.expand(*shape, -1).flatten(0, 2) for each in (self._x, self._raw, offsets[:, None], self._z)
+        )
+        after, cost = explorer.advance(self._t, explorer.dt, x, raw, offsets, z)
+        worths = (cost + self._fade * self._critic.after(self._step, after)).to(x).view(shape)
+        return self._critic.penalty(worths - self._usual).mean(1)
+
+
+def alternatives(explorer: Explorer) -> Tensor:
+    """`(alternatives, outputs)`: ones on the options that each forces."""
+    places = [range(each.outputs.start, each.outputs.stop) for each in explorer.choices]
+    is_few = math.prod(map(len, places)) <= _MOST_COMBINATIONS
+    forced = list(itertools.product(*places)) if is_few else [(place,) for each in places for place in each]
+    return one_hot(torch.tensor(forced, dtype=torch.long), len(explorer.is_amount)).sum(1)
+
+
+def _ranking(scores: Tensor, chosen: Tensor, options: Tensor, worths: Tensor) -> Tensor:
+    """The gradient of a logistic loss on the chosen option against each other, weighted by what is at stake.
+
+    Its best scores put the option with the least mean worth first, and a wrong score keeps its gradient however large
+    it is. An option is worth the best of the `(alternatives, batch)` that have it.
+    """
+    best = torch.full_like(scores, math.inf).scatter_reduce(1, options.T, worths.T.nan_to_num(math.inf, math.inf), "amin")
+    gains = (best.gather(1, chosen[:, None]) - best).nan_to_num(0.0, 0.0, 0.0)
+    leads = scores.gather(1, chosen[:, None]) - scores
+    slopes = (-gains).relu() * (-leads).sigmoid() - gains.relu() * leads.sigmoid()
+    return slopes.scatter_add(1, chosen[:, None], -slopes.sum(1, keepdim=True))
