@@ -6,6 +6,11 @@ import pytest
 import torch
 from hypothesis import settings
 
+from plfeedback.analysis.optimality import inner
+from plfeedback.values.fitting import _ROUNDS
+
+_INNER_ITERATIONS = {name: value for name, value in vars(inner).items() if name.startswith("_ITERATIONS")}
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -43,3 +48,30 @@ def _fewer_paths(monkeypatch):
     monkeypatch.setattr("plfeedback.analysis.replicates._MOST_BY_DEFAULT", 1 << 17)
     monkeypatch.setattr("plfeedback.analysis.replicates._NUMBERS_FAST", 1 << 23)
     monkeypatch.setattr("plfeedback.analysis.replicates._NUMBERS_EAGER", 1 << 21)
+
+
+def _set_effort_on_the_gap(monkeypatch, share):
+    """Scale the budgets of the learned value and of the gap, whose accuracy the benchmark shows."""
+    rounds = [each._replace(iterations=round(share * each.iterations)) for each in _ROUNDS]
+    monkeypatch.setattr("plfeedback.values.fitting._ROUNDS", rounds)
+    monkeypatch.setattr("plfeedback.values.fitting._POINTS", 1 << 12)
+    monkeypatch.setattr("plfeedback.analysis.optimality.reference._ITERATIONS", round(share * 600))
+    monkeypatch.setattr("plfeedback.analysis.optimality.inner._LINEAR_POINTS", round(share * (1 << 18)))
+    monkeypatch.setattr("plfeedback.analysis.optimality.inner._CURVED_POINTS", round(share * (1 << 16)))
+    monkeypatch.setattr("plfeedback.analysis.control_variate._USUAL_STEPS", 1 << 12)
+
+
+@pytest.fixture(autouse=True)
+def _hasty_gaps(monkeypatch):
+    """Every `fit` and every report measures a gap, and few tests read it."""
+    _set_effort_on_the_gap(monkeypatch, 0.03)
+    for name in _INNER_ITERATIONS:
+        monkeypatch.setattr(inner, name, 3)
+
+
+@pytest.fixture
+def careful_gaps(monkeypatch, _hasty_gaps):
+    """Enough for the small problems of the tests that do read it."""
+    _set_effort_on_the_gap(monkeypatch, 0.3)
+    for name, iterations in _INNER_ITERATIONS.items():
+        monkeypatch.setattr(inner, name, iterations)

@@ -1,9 +1,10 @@
 """Names the methods of a problem whose changes training cannot see."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 
@@ -14,11 +15,13 @@ from plfeedback.core.conversion import converted
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError
-from plfeedback.simulation.noise import Batch
+from plfeedback.policies.scaled import raw_unit
+from plfeedback.simulation.noise import Batch, Stream
 from plfeedback.simulation.rollout import Paths, rollout
 from plfeedback.simulation.simulator import Simulator
 
-PATHS = 128
+PATHS, _DATES = 128, 16
+DOUBT, _UNSEEN = "The policy may be far from optimal: ", "training cannot see that change"
 _COSTS = ("running_cost", "stage_cost", "realised_cost", "terminal_cost")
 _DYNAMICS = ("drift", "diffusion", "step")
 _REFUSALS = (InputError, RuntimeError, LookupError, ValueError)
@@ -33,8 +36,13 @@ class Jump(NamedTuple):
     """Otherwise it may be harmless, as where an angle wraps around."""
 
 
-def jumps_near(simulator: Simulator, pilot: Batch) -> list[str]:
-    """Where `check` looks: between the policy's paths, and those of controls at and off the centre of their set."""
+def jumps_near(simulator: Simulator, pilot: Batch, spread: float = 1.0, every: int = 1) -> list[str]:
+    """Where `check` looks: between the policy's paths, and those of controls at and off the centre of their set.
+
+    Args:
+        spread: How far off, as a multiple of a useful move.
+        every: Look at one date in this many.
+    """
     policy, batch = simulator.policy, pilot.rows(torch.arange(PATHS) % len(pilot.initial))
     assert isinstance(policy, Policy)
 
@@ -45,8 +53,19 @@ def jumps_near(simulator: Simulator, pilot: Batch) -> list[str]:
 
     with suppress(*_REFUSALS):
         references = [simulator.paths(batch, record=True), paths(0.0)]
-        return _one_a_method(jumps_between(simulator.problem, batch, references, paths(1.0)))
+        return _one_a_method(jumps_between(simulator.problem, batch, references, paths(spread), every))
     return []
+
+
+def known_jumps(simulator: Simulator) -> list[str]:
+    """Those that training has noted. Otherwise those on some of the dates, over the whole of a bounded set."""
+    if noted := [note.removeprefix(DOUBT) for note in simulator.notes if _UNSEEN in note]:
+        return noted
+    pilot = simulator.on_device(simulator.sampler().batch(PATHS, (0, Stream.PILOT)))
+    # Where a gradient is blind to jumps, the useful move that training found may be tiny.
+    least = raw_unit(cast(Policy, simulator.policy), pilot.initial).min().item()
+    spread = 1.0 if simulator.problem.controls.open_sides().any() else max(1 / least, 1.0)
+    return jumps_near(simulator, pilot, spread, math.ceil(simulator.grid.steps / _DATES))
 
 
 def jumps_since(simulator: Simulator, sample: Batch, earlier: Callable[[Batch], Paths]) -> list[str]:
@@ -69,7 +88,9 @@ def _one_a_method(jumps: Iterator[Jump]) -> list[str]:
     return [*first.values()]
 
 
-def jumps_between(problem: Problem, batch: Batch, references: Sequence[Paths], other: Paths) -> Iterator[Jump]:
+def jumps_between(
+    problem: Problem, batch: Batch, references: Sequence[Paths], other: Paths, every: int = 1
+) -> Iterator[Jump]:
     """Look between the paths that one batch takes under each reference policy, and those under another."""
     problem = converted(problem, other.states.dtype, torch.device("cpu"))
 
@@ -87,15 +108,13 @@ def jumps_between(problem: Problem, batch: Batch, references: Sequence[Paths], o
     *pairs, ends = zip(stacked(references), stacked([other] * len(references)), strict=True)
     for name, method in methods_of(problem, pairs[0][0]).items():
         for moving, what in (("u", "the control"), ("x", "a state that the control moves")):
-            between = [ends] if name == "terminal_cost" else pairs if name in _COSTS + _DYNAMICS else []
+            between = [ends] if name == "terminal_cost" else pairs[::-every][::-1] if name in _COSTS + _DYNAMICS else []
             if flaws := {flaw_between(method, first, second, moving) for first, second in between} - {None}:
                 if not all(torch.allclose(method(at), method(at), equal_nan=True) for pair in between for at in pair):
                     yield Jump(f"{method.label} draws random numbers, or remembers earlier calls. {_USE_Z}", True)
                     break
                 fault = "jumps as a function of" if "jump" in flaws else "has no gradient to, but changes with,"
                 is_mistake = name in _COSTS or (moving == "u" and "jump" not in flaws)
-                yield Jump(
-                    f"{method.label} {fault} {what}, and training cannot see that change. {_SMOOTH_IT}", is_mistake
-                )
+                yield Jump(f"{method.label} {fault} {what}, and {_UNSEEN}. {_SMOOTH_IT}", is_mistake)
                 if is_mistake:
                     break

@@ -15,7 +15,7 @@ from torch import Tensor
 from plfeedback.analysis.refinement import can_exploit
 from plfeedback.analysis.replicates import finite_costs
 from plfeedback.checks.constraints import breach_along
-from plfeedback.checks.jumps import jumps_near
+from plfeedback.checks.jumps import DOUBT, jumps_near
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
 from plfeedback.core.precision import precise
@@ -109,7 +109,7 @@ def _measured(module: PolicyModule) -> Baseline:
     if module.policy.learns:
         baseline.jumps = jumps_near(simulator, pilot)
         for message in baseline.jumps:
-            add_note(module.notes, f"The policy may be far from optimal: {message}")
+            add_note(module.notes, DOUBT + message)
         if not _has_a_gradient(module):
             _explain_zero_gradient(module, baseline)
     return baseline

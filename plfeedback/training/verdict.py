@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import EarlyStopping, Timer
 
 from plfeedback.analysis.replicates import finite_costs
 from plfeedback.checks.constraints import breach_along
-from plfeedback.checks.jumps import jumps_since
+from plfeedback.checks.jumps import DOUBT, jumps_since
 from plfeedback.checks.saturation import gain_from_release
 from plfeedback.checks.stability import instability_along, runaway_along
 from plfeedback.core.numbers import mean_and_stderr
@@ -42,7 +42,7 @@ def judge(module: PolicyModule) -> bool:
     jumps = known or (_jumps_met(module) if module.policy.learns else [])
     breach = breach_along(simulator, pilot)
     doubts = [
-        *(f"The policy may be far from optimal: {message}" for message in jumps if message not in known),
+        *(DOUBT + message for message in jumps if message not in known),
         breach and breach.explained(module.problem),
         module.policy.learns and (instability_along(simulator, pilot) or runaway_along(simulator, pilot)),
         _shortfall(module, " ".join(jumps)),

@@ -69,3 +69,13 @@ def test_gradient_is_finite_at_the_origin(allowed, output_map):
 def test_impossible_sets_are_refused_by_name(build, named):
     with pytest.raises(InputError, match=named):
         build()
+
+
+@given(raws, raws, st.sampled_from([Box([-1.0, 0.0, 2.0], [1.0, 0.0, 5.0]), Ball(3, 2.0), Simplex(3)]))
+def test_no_member_of_a_set_is_nearer_than_nearest_or_further_out_than_extreme(points, raw, allowed):
+    points = points.double()
+    members = allowed.constrain(raw.double() / 1e5, allowed.output_maps[0], UNIT.double())
+    nearest, extreme = allowed.nearest(points), allowed.extreme(points)
+    assert allowed.distance(torch.cat([nearest, extreme])).max() < 1e-6
+    assert ((points - nearest).norm(dim=1) <= (points[:, None] - members).norm(dim=2).amin(1) + 1e-6).all()
+    assert ((points * extreme).sum(1) <= (points @ members.T).amin(1) + 1e-6 * points.norm(dim=1)).all()

@@ -19,7 +19,7 @@ from plfeedback.analysis.optimality.relaxation import Relaxation
 from plfeedback.analysis.refinement import size_of
 from plfeedback.analysis.replicates import Case, paths_within, replicate
 from plfeedback.checks.convexity import convexity_flaw
-from plfeedback.checks.jumps import PATHS, jumps_near
+from plfeedback.checks.jumps import known_jumps
 from plfeedback.core.controls import ControlSet, unvalidated
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.numbers import mean_and_stderr
@@ -75,7 +75,7 @@ def refuse_without_a_gap(simulator: Simulator) -> None:
     allowed, u = _first_set(simulator)
     if allowed.nearest(u) is None and not isinstance(simulator.policy, ScaledPolicy):
         raise NotMeasured(f"The gap is not measured, since the set {type(allowed).__name__} has no method nearest.")
-    if jumps := _jumps(simulator):
+    if jumps := known_jumps(simulator):
         raise NotMeasured(f"The gap is not measured, since {jumps[0].partition(', and training')[0]}.")
 
 
@@ -98,7 +98,7 @@ def learned(simulator: Simulator, seed: int) -> ValueNetwork:
     with _differentiating(simulator):
         if isinstance(simulator.problem, StoppingProblem):
             return fitted_continuation(simulator, seed)
-        return fitted(simulator, seed, is_smooth=not _jumps(simulator))
+        return fitted(simulator, seed, is_smooth=not known_jumps(simulator))
 
 
 def measured(
@@ -190,10 +190,6 @@ def _gain(own: Simulator, better: Simulator, initial: InitialLaw, seed: int) -> 
     paths = paths_within(_NUMBERS_FOR_A_GAIN, own, 1 << 11, 1 << 16)
     costs = replicate([Case(own, initial), Case(better, initial)], paths=paths, seed=derive_seed(seed, Stream.GAP))
     return _Mean((gain := costs.estimate({0: 1, 1: -1})).value, gain.stderr)
-
-
-def _jumps(simulator: Simulator) -> list[str]:
-    return jumps_near(simulator, simulator.on_device(simulator.sampler().batch(PATHS, (0, Stream.PILOT))))
 
 
 def _first_set(simulator: Simulator) -> tuple[ControlSet, Tensor]:
