@@ -58,7 +58,7 @@ def every_case():
         "linear_quadratic": Case(shipped("linear_quadratic", dim=4), SMOOTH, on_32_steps, euler),
         "regulator_100": Case(known.Regulator(100, 10), MANY_STATES, settings={"batch_size": 256}),
         "ridge": Case(known.Ridge(), SMOOTH),
-        "tanker": Case(Tanker(), SMOOTH),
+        "tanker": Case(Tanker(), SMOOTH, partial(known.tanker_optimum, steps=32), euler),
         "execution": Case(shipped("execution"), SMOOTH, exact),
         "merton_portfolio": Case(shipped("merton_portfolio"), ON_BOUNDS, exact),
         "dam": Case(known.Dam(), ON_BOUNDS),

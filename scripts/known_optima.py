@@ -134,6 +134,20 @@ class ShakyHand(DiffusionProblem):
         return 1.25 * p + constant
 
 
+def tanker_optimum(tanker, steps):
+    """Of the badly scaled `unfamiliar.Tanker`, under Euler's scheme."""
+    dt, (mean, std) = (
+        tanker.horizon / steps,
+        (each.double().numpy() for each in (tanker.initial.mean, tanker.initial.std)),
+    )
+    a, b = np.array([[1, dt], [0, 1 - tanker.drag * dt]]), np.array([0, dt / tanker.mass])
+    p, constant = np.diag([20, 2e7]), 0.0
+    for _ in range(steps):
+        constant += tanker.gusts**2 * dt * p[1, 1]
+        p = a.T @ (p - np.outer(p @ b, p @ b) / (tanker.fuel * dt + b @ p @ b)) @ a
+    return float(mean @ p @ mean + p.diagonal() @ std**2 + constant)
+
+
 def euler_optimum(problem, steps):
     """Of the shipped `linear_quadratic`."""
     dt, one = problem.horizon / steps, np.eye(problem.state_dim)

@@ -31,13 +31,14 @@ _OUTPUT: Flags = {
     "json": {"action": "store_true", "help": "Print JSON alone."},
     "print_config": {"action": "store_true", "help": "Print the full config, and stop."},
 }
+_GAP = {"type": bool, "default": True, "help": "Measure how far from optimal the policy is: true or false."}
 _TRAINED: Flags = GRID | {"ckpt_path": {"type": str, "help": "The checkpoint to use, in place of a RUN."}}
 OWN: dict[str, Flags] = {
     "fit": GRID
     | {
         "ckpt_path": {"type": str, "help": "Carry on from this checkpoint, in a new run."},
         "start_from": {"type": str, "help": "Start a new training from this run's policy, perhaps on another grid."},
-        "gap": {"type": bool, "default": True, "help": "Measure how far from optimal the policy is: true or false."},
+        "gap": _GAP,
         "tolerance": {"type": float, "help": "Train on until the gap is under this share of the value, such as 0.001."},
         "starts": {"type": whole_number, "help": "Train from this many different starts, and keep the best."},
     },
@@ -48,6 +49,7 @@ OWN: dict[str, Flags] = {
             "type": whole_number,
             "help": "Fresh paths for each value; by default, enough to resolve the errors.",
         },
+        "gap": _GAP,
     },
     "check": GRID,
     "validate": _TRAINED,

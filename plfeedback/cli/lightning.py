@@ -52,7 +52,7 @@ class TrainingCLI(LightningCLI):
         given = self.solve_arguments
         settings, trainer = with_one_limit(self.settings, given["trainer"])
         if self._command == "study":
-            plan = {key: given[key] for key in OWN["study"]}
+            plan = {key: given[key] for key in OWN["study"] if key != "gap"}
             config = study_config(self.problem, plan | settings, trainer)
         else:
             config = config_of(self.problem, PolicyModule(self.problem, **settings).settings, trainer)

@@ -14,10 +14,13 @@ def study(args: list[str]) -> None:
     from plfeedback.reports.study_figures import error_table
     from plfeedback.reports.writing import fitted_rates, report
     from plfeedback.studies import running
+    from plfeedback.studies.budget import error_budget
 
     cli = TrainingCLI("study", study.__doc__, args)
     with chatter_to_stderr():
-        result = running.study(cli.problem, **cli.solve_arguments)
+        result = running.study(
+            cli.problem, **{name: each for name, each in cli.solve_arguments.items() if name != "gap"}
+        )
     if cli.config.json:
         print(json.dumps({"rows": list(map(asdict, result.rows)), "run": str(result.folder)}), flush=True)
     else:
@@ -30,6 +33,6 @@ def study(args: list[str]) -> None:
         )
     if cli.config.report:
         with chatter_to_stderr():
-            page = report(result)
+            page = report(result, budget=error_budget(result.solutions[-1], gap=cli.config.gap))
         if not cli.config.json:
             print(f"Report: {page}")

@@ -12,7 +12,8 @@ import yaml
 from plfeedback.assembly import sources
 from plfeedback.cli.main import main
 
-SHORT = ["--trainer.max_steps", "3", "--batch_size", "64", "--time_steps", "2", "--report", "false"]
+QUICK = ["--report", "false", "--gap", "false"]
+SHORT = ["--trainer.max_steps", "3", "--batch_size", "64", "--time_steps", "2", *QUICK]
 OWN_PROBLEM = """
 import torch
 from plfeedback import DiffusionProblem, Fixed, Unbounded, solve
@@ -77,7 +78,7 @@ def test_a_runs_config_and_a_printed_config_repeat_it(run, problem):
     first = json.loads(run("fit", "--problem", problem, *SHORT, "--run_dir", "first", "--json"))
     Path("printed.yaml").write_text(run("fit", "--problem", problem, *SHORT, "--print_config"))
     for config in ("first/config.yaml", "printed.yaml"):
-        assert json.loads(run("fit", "--config", config, "--json", "--report", "false"))["value"] == first["value"]
+        assert json.loads(run("fit", "--config", config, "--json", *QUICK))["value"] == first["value"]
 
 
 def test_a_config_as_people_write_it(run):
@@ -119,8 +120,11 @@ def test_the_paper_presets(run, problem, network, sizes):
 def test_a_file_needs_no_packaging_and_its_run_opens_in_another_process(run):
     Path("mine.py").write_text(OWN_PROBLEM)
     args = ["--problem", "mine.py:Reach", "--problem.goal", 4, "--iterations", 100, "--run_dir", "run", "--json"]
-    fitted = json.loads(run("fit", *args))
-    assert fitted["value"] == pytest.approx(8, rel=1e-3)
+    fitted = json.loads(run("fit", *args, "--time_steps", 2))
+    assert [fitted["value"], *fitted["optimum_between"]] == pytest.approx([8] * 3, rel=1e-3)
+    assert (fitted["proven"], fitted["gap_stderr"]) == (False, 0)
+    assert json.loads(run("gap", "run", "--json")) | {"run": "run"} == fitted
+    assert re.search(r"optimum lies between .* \(estimated\).\nThe gap on this grid of 2 steps", run("gap", "run"))
     assert not Path("from the script").exists()
     assert "Error budget" in Path("run/report.html").read_text()
     Path("mine.py").unlink()
@@ -130,7 +134,7 @@ def test_a_file_needs_no_packaging_and_its_run_opens_in_another_process(run):
 
 def test_a_strangers_code_runs_only_when_it_is_named(run, monkeypatch):
     Path("mine.py").write_text(OWN_PROBLEM)
-    run("fit", "--problem", "mine.py:Reach", "--iterations", 1, "--run_dir", "run", "--report", "false")
+    run("fit", "--problem", "mine.py:Reach", "--iterations", 1, "--run_dir", "run", *QUICK)
     shutil.rmtree("state")
     monkeypatch.setattr(sources, "_classes_in_use", {})
     Path("imported").unlink()
@@ -211,12 +215,13 @@ def test_a_reader_that_leaves_early_causes_no_traceback(arguments):
 
 def test_a_study_then_its_report_and_its_config(run):
     flags = ["--problem", "hjb", "--problem.dim", 2, "--iterations", 5, "--policy.width", 4, "--paths", 64]
+    flags += ["--gap", "false"]
     printed = run("study", "--schemes", "euler", "platen", "--grids", 1, 2, *flags, "--run_dir", "s")
     assert "Report: s/report.html" in printed
     assert {"control_norm.pdf", "convergence.pdf", "sections.pdf"} <= {p.name for p in Path("s/figures").iterdir()}
     again = json.loads(run("study", "--config", "s/study.yaml", "--json", "--report", "false"))
     assert Path(again["run"], "study.csv").read_text() == Path("s/study.csv").read_text()
     assert "euler_1, euler_2" in run("evaluate", "s", code=2)
-    repeated = json.loads(run("fit", "--config", "s/platen_2/config.yaml", "--json", "--report", "false"))
+    repeated = json.loads(run("fit", "--config", "s/platen_2/config.yaml", "--json", *QUICK))
     assert repeated["value"] == json.loads(Path("s/platen_2/result.json").read_text())["value"]
-    assert "Widen the initial law" in run("report", "s/euler_2", "--at", "-9,0", "--paths", 64)
+    assert "Widen the initial law" in run("report", "s/euler_2", "--at", "-9,0", "--paths", 64, "--gap", "false")

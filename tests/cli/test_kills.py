@@ -60,7 +60,7 @@ def test_a_study_survives_kills_and_repeats_little():
         ("os.fsync", 20, SIGKILL),
         (REPORTING, 2, SIGKILL),
     ]
-    attempts, undisturbed = survives([*command, "--paths", "256"], kills)
+    attempts, undisturbed = survives([*command, "--paths", "256", "--gap", "false"], kills)
     # Only the report, whose budget is quick, is made again.
     assert attempts[-1] < undisturbed / 2
     # The kill in a run's final evaluation repeats its check of the grid: 32 replicates on two grids.

@@ -73,11 +73,15 @@ def test_a_plain_network_stays_in_the_control_set():
 
 def test_a_file_is_kept_with_the_run_and_needs_trust_elsewhere(monkeypatch, tmp_path, capsys):
     Path("net.py").write_text(NETWORK)
-    flags = "--policy net.py:Small --policy.width 5 --iterations 3 --time_steps 2 --report false --run_dir run"
+    flags = (
+        "--policy net.py:Small --policy.width 5 --iterations 3 --time_steps 2 --report false --gap false --run_dir run"
+    )
     assert main(["fit", "--problem", "merton", *flags.split()]) == 0
     Path("net.py").unlink()
     assert load("run").settings.policy_options == {"width": 5}
-    assert main(["fit", "--config", "run/config.yaml", "--report", "false", "--run_dir", "again"]) == 0
+    assert (
+        main(["fit", "--config", "run/config.yaml", "--report", "false", "--gap", "false", "--run_dir", "again"]) == 0
+    )
     assert load("again").estimate == load("run").estimate
 
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "a stranger's"))

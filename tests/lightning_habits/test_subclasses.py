@@ -81,7 +81,10 @@ def test_an_optimiser_of_ones_own_is_recorded_and_repeated():
     ):
         assert (record["optimizer"], record["learning_rate"], record["scheduler"]) == ("AdamW", 0.005, "StepLR")
     assert again.learning_rate == 0.01
-    assert main(["fit", "--config", "run/config.yaml", "--report", "false", "--run_dir", "repeated"]) == 0
+    assert (
+        main(["fit", "--config", "run/config.yaml", "--report", "false", "--gap", "false", "--run_dir", "repeated"])
+        == 0
+    )
     assert load("repeated").estimate == load("run").estimate
     with pytest.raises(InputError, match="trained with optimizer 'AdamW'"):
         own_trainer(6).fit(tiny(problem="merton"), ckpt_path="run/checkpoints/last.ckpt")

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from plfeedback import DiffusionProblem, Exhibit, Fixed, PLFeedbackWarning, report
+from plfeedback import DiffusionProblem, Exhibit, Fixed, PLFeedbackWarning, load, report
 from plfeedback.runs.tables import to_csv, to_latex
 from tests.support import Regulator, quick, variant
 
@@ -36,12 +36,13 @@ class Named(Regulator):
 
 
 def test_a_report_is_one_file_that_leads_with_the_answer_and_keeps_text_as_text():
-    solution = quick(Named())
-    page = Reader(report(solution.run_dir).read_text())
+    solution = quick(Named(), time_steps=4)
+    page, solution = Reader(report(solution.run_dir).read_text()), load(solution.run_dir, problem=Named())
     assert "script" not in page.tags
-    assert len(page.links) == 3
+    assert len(page.links) == 4
     assert all(link.startswith("data:image/png") for link in page.links)
-    order = [str(solution.estimate), HOSTILE + "\n", "Error budget", "Training", "Policy", "Distribution", "seed: 0"]
+    order = [str(solution.estimate), str(solution.gap()), HOSTILE + "\n", "Error budget", "Training", "Policy"]
+    order += ["Learned value", "Distribution", "seed: 0"]
     places = [page.text.index(part, page.text.index("95%") - 20) for part in order]
     assert places == sorted(places)
     assert "States and controls" not in page.text

@@ -34,6 +34,6 @@ def test_a_stored_run_gets_its_report():
 
 def test_a_stored_run_trains_on(capsys):
     shutil.copytree(Path(__file__).parent / "format_1/radial", "run")
-    flags = ["--run_dir", "run", "--resume", "--iterations", "45", "--json", "--report", "false"]
+    flags = ["--run_dir", "run", "--resume", "--iterations", "45", "--json", "--report", "false", "--gap", "false"]
     assert main(["fit", "--config", "run/config.yaml", *flags]) == 0
     assert json.loads(capsys.readouterr().out)["iterations"] == 45

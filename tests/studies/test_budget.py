@@ -1,6 +1,7 @@
 """Each part of the budget, where the truth is known."""
 
 import math
+import re
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 from plfeedback import Fixed, UniformBall, UniformBox, error_budget
 from plfeedback.analysis.region import share_outside
+from tests.known import Walk
 from tests.support import Regulator, quick, simulator, uncontrolled, variant, with_rule
 
 GAIN, NOISE = 1.5, 0.5
@@ -41,12 +43,20 @@ def test_time_step_biases_match_closed_forms(scheme):
 def test_optimisation_error_matches_the_distance_from_the_optimum():
     problem = Regulator()
     solution = quick(problem, iterations=1, adaptive=False)
-    budget = error_budget(solution, further_iterations=200, other_seeds=1, paths=1 << 13)
+    budget = error_budget(solution, further_iterations=200, other_seeds=1, paths=1 << 13, gap=False)
     assert budget.further_gain.value == pytest.approx(solution.estimate.value - problem.optimum(), abs=0.005)
     assert budget.further_gain.value > 0.1
     other = quick(problem, iterations=1, adaptive=False, seed=1)
     assert budget.seed_gains[0].value == pytest.approx(solution.estimate.value - other.estimate.value, abs=0.005)
     assert budget.advice.startswith("Increase iterations: optimisation error")
+
+
+@pytest.mark.usefixtures("careful_gaps")
+@pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
+def test_the_gap_is_the_term_for_optimisation_by_default():
+    budget = error_budget(quick(Walk(), 1, time_steps=4))
+    assert budget.gap.value == pytest.approx(budget.value.value - Walk().value(), rel=0.1)
+    assert re.match("The gap, at most about .* is the largest part.*Raise iterations", budget.advice)
 
 
 def test_noisy_exact_steps_ask_for_more_paths():

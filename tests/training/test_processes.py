@@ -17,7 +17,7 @@ from plfeedback.runs.files import read_checkpoint
 
 ENVIRONMENT = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 FIT = ["-m", "plfeedback", "fit", "--problem", "radial", "--time_steps", "2", "--batch_size", "64", "--json"]
-FIT += ["--report", "false", "--run_dir", "run", "--resume"]
+FIT += ["--gap", "false", "--report", "false", "--run_dir", "run", "--resume"]
 # Lightning builds this callback in every process.
 WITNESS = """
 import os, time, torch

@@ -54,7 +54,7 @@ def test_exploding_gradients_are_noted_and_the_advice_ranks_nothing_unmeasured()
     solution = solve(Pendulum(), iterations=300, batch_size=128, trainer=QUIET)
     assert solution.estimate.value > 2 * 138.2
     assert any(note.startswith("Gradients exploded") for note in solution.notes)
-    assert error_budget(solution).advice.startswith("The optimisation error is unmeasured")
+    assert error_budget(solution, gap=False).advice.startswith("The optimisation error is unmeasured")
 
 
 class Unstable(DiscreteProblem):
@@ -120,7 +120,7 @@ def test_a_cost_that_is_still_falling_is_noted():
     problem = registry.load("problem", "linear_quadratic")()
     with pytest.warns(PLFeedbackWarning, match="still falling.*from iteration 5 to 10"):
         solution = solve(problem, iterations=10, trainer=QUIET)
-    assert error_budget(solution, paths=1024).advice.startswith("The optimisation error is unmeasured")
+    assert error_budget(solution, paths=1024, gap=False).advice.startswith("The optimisation error is unmeasured")
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
