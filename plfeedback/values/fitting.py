@@ -49,7 +49,7 @@ def fitted(simulator: Simulator, seed: int, *, is_smooth: bool = True) -> ValueN
     paths = _POINTS // simulator.grid.steps // _share(simulator.problem.state_dim)
     paths = min(max(paths, _FEWEST_PATHS), _MOST_PATHS)
     seen = visits(simulator, paths, (*key, 0))
-    hints = _usable_hints(simulator, seen.states[:, :_FEWEST_PATHS])
+    hints = usable_hints(simulator, seen.states[:, :_FEWEST_PATHS])
     inputs, gradients = inputs_along(simulator, hints, seen.states)
     with seeded(*key):
         network = ValueNetwork(simulator.problem, simulator.grid, hints, inputs.shape[2]).to(inputs)
@@ -58,10 +58,10 @@ def fitted(simulator: Simulator, seed: int, *, is_smooth: bool = True) -> ValueN
         if number:
             seen = visits(simulator, paths, (*key, number))
             inputs, gradients = inputs_along(simulator, hints, seen.states)
-        targets = remaining(look, seen, draws if look.normals and is_recursive(objective) else 0, generator)
+        targets = remaining(look, seen, draws if look.can_draw and is_recursive(objective) else 0, generator)
         if not number:
-            _set_scales(network, inputs, targets)
-        points = _Points(network, inputs, gradients, generator)
+            set_scales(network, inputs, targets)
+        points = Points(network, inputs, gradients, generator)
         if not is_recursive(objective):
             targets = points.as_risks(targets, objective, iterations, rate)
         points.fit(network, targets, iterations, rate, is_smooth)
@@ -73,7 +73,7 @@ def _share(dim: int) -> int:
     return min(1 + dim // 32, 3)
 
 
-def _usable_hints(simulator: Simulator, states: Tensor) -> tuple[str, ...]:
+def usable_hints(simulator: Simulator, states: Tensor) -> tuple[str, ...]:
     problem, usable = simulator.problem, []
     for name in ("terminal_cost", "features"):
         if getattr(type(problem), name) is not getattr(Problem, name):
@@ -87,7 +87,7 @@ def _usable_hints(simulator: Simulator, states: Tensor) -> tuple[str, ...]:
     return tuple(usable)
 
 
-def _set_scales(network: ValueNetwork, inputs: Tensor, targets: Targets) -> None:
+def set_scales(network: ValueNetwork, inputs: Tensor, targets: Targets) -> None:
     spread, mean = torch.std_mean(inputs.flatten(0, 1).nan_to_num(0.0, 0.0, 0.0).cpu().double(), dim=0, correction=0)
     spread = torch.where(spread > 1e-6 * mean.abs() + 1e-30, spread, torch.where(mean != 0, mean.abs(), 1.0))
     network.shift.copy_(mean)
@@ -105,7 +105,7 @@ def _tamed(slopes: Tensor) -> Tensor:
     return slopes * (_OUTLIER * typical / sizes.clamp(min=1e-30)).clamp(max=1.0)
 
 
-class _Points:
+class Points:
     """The dates and states of one round, in the network's units."""
 
     def __init__(self, network: ValueNetwork, inputs: Tensor, gradients: Tensor, generator: torch.Generator) -> None:

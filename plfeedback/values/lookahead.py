@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from plfeedback.core.laws import noise_from
+from plfeedback.core.laws import noise_from, scenarios_of
 from plfeedback.core.scheme import ClosedLoop, Feedback, Step
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.values.network import ValueNetwork
@@ -26,6 +26,8 @@ class Lookahead:
         self.like = torch.empty(0, dtype=simulator.dtype, device=simulator.device)
         self.times, self.dt = simulator.grid.times(self.like), self.like.new_tensor(simulator.grid.dt)
         self.normals = simulator.problem.noise_dim + simulator.scheme.extra_normals(simulator.problem)
+        # A recorded path does not say what else might have followed its past.
+        self.can_draw = self.normals > 0 and not scenarios_of(simulator.problem)
 
     def step(self, step: int, x: Tensor, u: Tensor, z: Tensor, later: Feedback | None = None) -> Step:
         """A step that starts with the control `u`. Where the scheme reads the policy again, it gets `later`."""
