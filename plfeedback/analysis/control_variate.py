@@ -7,19 +7,18 @@ from torch import Tensor
 
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign
-from plfeedback.analysis.optimality.relaxation import Relaxation
-from plfeedback.analysis.optimality.stopping import charged
+from plfeedback.analysis.optimality.methods import method_for
+from plfeedback.analysis.optimality.stationary import start_value
 from plfeedback.analysis.replicates import REPLICATES, Replicates
 from plfeedback.core.initial import InitialLaw
+from plfeedback.core.laws import scenarios_of
 from plfeedback.core.precision import full_precision, precise
-from plfeedback.core.stopping import StoppingProblem
 from plfeedback.core.validators import count
 from plfeedback.errors import NotMeasured, TrainingError
 from plfeedback.simulation.limits import MAX_PATHS, within
 from plfeedback.simulation.noise import PathSampler, Stream, derive_seed
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.values.fitting import is_recursive
-from plfeedback.values.lookahead import Lookahead
 from plfeedback.values.network import ValueNetwork
 
 _DRAWS = 32
@@ -34,6 +33,10 @@ _WORTHWHILE = 2.0
 def refuse_without_surprises(simulator: Simulator, of_the_run: Simulator) -> None:
     if simulator is not of_the_run:
         raise NotMeasured("The learned value is for the run's own grid. Leave out time_steps or control_variate.")
+    if scenarios_of(simulator.problem):
+        raise NotMeasured(
+            "Recorded paths have no other draws of a step's noise to compare with. Leave out control_variate."
+        )
     if not is_recursive(objective := simulator.problem.objective):
         raise NotMeasured(f"A control variate would change the value under {objective}. Leave it out.")
 
@@ -50,7 +53,8 @@ def narrower(
     """The steadied estimate, if it is affordable and a separate pilot finds it better. Otherwise the plain one."""
     size = paths or _usual_paths(simulator)
     is_affordable = _FEWEST_PATHS <= size <= _MOST_STEPS_UNASKED / _weight(simulator)
-    if not (is_affordable and plain.stderr and is_recursive(simulator.problem.objective)):
+    applies = is_recursive(simulator.problem.objective) and not scenarios_of(simulator.problem)
+    if not (applies and is_affordable and plain.stderr):
         return plain
     pilot = _Steadied(simulator, network, initial, (seed, Stream.CONTROL_VARIATE, 1)).residuals(_PILOT_PATHS, 0)
     if not _WORTHWHILE * pilot.std() / math.sqrt(size) < plain.stderr:
@@ -94,7 +98,7 @@ class _Steadied:
 
     def __init__(self, simulator: Simulator, network: ValueNetwork, initial: InitialLaw, key: tuple[int, ...]) -> None:
         self._simulator, self._key = simulator, key
-        self._look, self._objective = Lookahead(simulator, network), simulator.problem.objective
+        self._network, self._objective = network, simulator.problem.objective
         self._paths, self._starts = simulator.sampler(sobol=False, initial=initial), PathSampler(initial, 1, 0, 0, True)
         self._threshold = self._objective.threshold(self._values_at_starts(REPLICATES)).item()
 
@@ -105,15 +109,13 @@ class _Steadied:
     @torch.no_grad()
     def residuals(self, paths: int, index: int) -> Tensor:
         generator = torch.Generator().manual_seed(derive_seed(*self._key, 2, index))
-        if isinstance(self._simulator.problem, StoppingProblem):
-            return charged(self._look, self._paths.batch(paths, (*self._key, 0), index), _DRAWS, generator).own
-        with full_precision(self._simulator.device):
-            found = Relaxation(self._look, self._paths.batch(paths, (*self._key, 0), index), self._threshold)
-            start = self._objective.penalty(self._look.network.at(0, found.batch.initial) - self._threshold)
-            return precise(found.own.outcomes) - precise(start) - precise(found.surprises(_DRAWS, generator, found.own))
+        simulator, batch = self._simulator, self._paths.batch(paths, (*self._key, 0), index)
+        with full_precision(simulator.device):
+            method = method_for(simulator.problem)
+            return method.residuals(simulator, self._network, batch, _DRAWS, generator, self._threshold)
 
     @torch.no_grad()
     def _values_at_starts(self, index: int) -> Tensor:
         size = _STARTS if self._starts.is_random else 1
         (batch,) = self._starts.scramble(size, size, (*self._key, 1, index))
-        return precise(self._look.network.at(0, self._simulator.on_device(batch).initial))
+        return precise(start_value(self._network, self._simulator.on_device(batch).initial))

@@ -13,11 +13,10 @@ import numpy as np
 import torch
 
 from plfeedback.analysis.optimality.gap import Gap
+from plfeedback.analysis.optimality.methods import method_for
 from plfeedback.core.files import write_atomically
-from plfeedback.core.stopping import StoppingProblem
 from plfeedback.errors import InputError
 from plfeedback.simulation.simulator import Simulator
-from plfeedback.values.continuation import Continuation
 from plfeedback.values.network import ValueNetwork
 
 VALUE_FILE, GAP_FILE = "value.pt", "gap.json"
@@ -68,7 +67,7 @@ class Kept:
         with suppress(Exception), torch.inference_mode(False), torch.random.fork_rng(devices=[]):
             if self._is_ours(stored := torch.load(path, map_location="cpu", weights_only=True)):
                 weights = stored["weights"]
-                kind = Continuation if isinstance(simulator.problem, StoppingProblem) else ValueNetwork
+                kind = method_for(simulator.problem).network
                 network = kind(simulator.problem, simulator.grid, tuple(stored["hints"]), len(weights["gain"]))
                 network.to(simulator.device, simulator.dtype).load_state_dict(weights)
                 self.network = network.requires_grad_(False)

@@ -16,15 +16,8 @@ from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign, starting_at
 from plfeedback.analysis.kept import Kept
 from plfeedback.analysis.optimality.gap import Gap
-from plfeedback.analysis.optimality.measuring import (
-    LARGE_GAP,
-    failures_as_reasons,
-    large_gap_note,
-    learned,
-    measured,
-    refuse_without_a_gap,
-)
-from plfeedback.analysis.optimality.stopping import stopping_gap
+from plfeedback.analysis.optimality.measuring import LARGE_GAP, large_gap_note
+from plfeedback.analysis.optimality.methods import gap_of, learned
 from plfeedback.analysis.parameters import parameters_of
 from plfeedback.analysis.refinement import Refinement, check_grid
 from plfeedback.analysis.region import Extent
@@ -41,7 +34,6 @@ from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
 from plfeedback.core.scheme import Feedback
 from plfeedback.core.stationary import StationaryProblem
-from plfeedback.core.stopping import StoppingProblem
 from plfeedback.core.validators import Numbers, count, vector
 from plfeedback.errors import InputError, NotMeasured, PLFeedbackWarning, add_note, call_named
 from plfeedback.simulation.limits import MAX_PATHS, check_batch, within
@@ -104,6 +96,9 @@ class Solution:
 
         It takes times and states as `policy` does. The first call may take a few seconds to learn it. It is a fit, with
         no error bar: `evaluate` gives the number to report.
+
+        A stationary problem's ignores `t`. For an average cost, it is the total that starting from `x` adds to that
+        average over all later steps, so its mean in the long run is zero.
         """
         return sign(self.problem) * self._at_times(value_network(self), (), "value", t, x)
 
@@ -123,14 +118,12 @@ class Solution:
         initial, paths = starting_at(self.problem, at), None if paths is None else within("paths", paths, MAX_PATHS, 16)
         if not (found := kept_by(self).gap if is_usual else None):
             found = self.problem.own_gap(self, at=None if at is None else vector("at", at), paths=paths, seed=seed)
-        if not found and isinstance(self.problem, StoppingProblem):
-            found = stopping_gap(simulator, value_network(self), initial, paths, seed)
         if not found:
-            with failures_as_reasons():
-                refuse_without_a_gap(simulator)
-                network = value_network(self)
-                value = (at is None and current_estimate(self)) or self.evaluate(at)
-                found = measured(simulator, network, value, initial, paths, seed)
+
+            def value() -> Estimate:
+                return (at is None and current_estimate(self)) or self.evaluate(at)
+
+            found = gap_of(simulator, partial(value_network, self), value, initial, paths, seed)
         if is_usual:
             kept_by(self).keep_gap(found)
         is_noted = any(each.startswith(LARGE_GAP) for each in self.notes)

@@ -19,7 +19,7 @@ _SPREADS = (0.1, 0.5, 2.0, 10.0)
 @torch.no_grad()
 def convexity_flaw(simulator: Simulator) -> str | None:
     """Looks half way between pairs of control sequences, under the same noise."""
-    simulator, generator = simulator.with_true_costs(), torch.Generator().manual_seed(0)
+    simulator, generator = simulator.with_true_costs().with_fractions(), torch.Generator().manual_seed(0)
     problem, name = simulator.problem, type(simulator.problem).__name__
     batch = simulator.on_device(simulator.sampler(sobol=False).batch(_PATHS, (0, Stream.PILOT)))
     remedy = "Remove pathwise_convex, and the gap will be estimated."

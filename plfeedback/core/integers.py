@@ -45,15 +45,19 @@ class Integers(Box):
         self.high = self.high if isinstance(high, Tensor) else self.high.floor()
 
     def relaxed(self) -> Self:
-        return copy_with(self, {"_rounds": False})
+        return copy_with(self, {"_rounds": False}) if self._rounds else self
 
     def constrain(self, raw: Tensor, output_map: str, unit: Tensor) -> Tensor:
         u = super().constrain(raw, output_map, unit)
         if not self._rounds:
             return u
-        whole = u.round().maximum(self.low.to(u).ceil()).minimum(self.high.to(u).floor())
         # The difference is exactly zero, and carries the gradient that scaling and the checks read.
-        return whole.detach() + (u - u.detach())
+        return self.nearest(u).detach() + (u - u.detach())
+
+    def nearest(self, u: Tensor) -> Tensor:
+        if not self._rounds:
+            return super().nearest(u)
+        return u.round().maximum(self.low.to(u).ceil()).minimum(self.high.to(u).floor())
 
     def distance(self, u: Tensor) -> Tensor:
         fraction = (u - u.round()).abs().amax(-1) if self._rounds else -math.inf

@@ -6,7 +6,6 @@ from typing import TypeVar
 import torch
 from torch import nn
 
-from plfeedback.core.controls import ControlSet
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
 from plfeedback.simulation.reachable import names_in
@@ -23,7 +22,7 @@ def has_modes(module: nn.Module) -> bool:
 
 def is_rounded(problem: Problem) -> bool:
     """Whether training moves in a larger set than the problem's own."""
-    return type(problem.controls).relaxed is not ControlSet.relaxed
+    return problem.controls.relaxed() is not problem.controls
 
 
 def relaxed(policy: Policy) -> Policy:

@@ -3,12 +3,13 @@
 import logging
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from plfeedback.core.controls import ControlSet
 from plfeedback.core.conversion import converted, copy_with
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.laws import check_recorded_steps, noise_from, scenarios_of
@@ -23,7 +24,7 @@ from plfeedback.simulation.fast import FastRollout, Unsupported
 from plfeedback.simulation.flagged import one_step
 from plfeedback.simulation.known_gradient import with_gradients
 from plfeedback.simulation.limits import MAX_STEPS, within
-from plfeedback.simulation.modes import in_mode
+from plfeedback.simulation.modes import in_mode, is_rounded
 from plfeedback.simulation.noise import Batch, PathSampler, Sampler, Stream
 from plfeedback.simulation.recorded import RecordedSampler
 from plfeedback.simulation.rollout import Paths, grid_of, rollout
@@ -231,6 +232,13 @@ class Simulator:
             return self
         return self.derived(problem=copy_with(self.problem, {"control_variate": _no_control_variate}))
 
+    def with_fractions(self) -> "Simulator":
+        """This simulator with whole-number controls relaxed, in the problem and so in its policy."""
+        if not is_rounded(problem := self.problem):
+            return self
+        changes = {"controls": problem.controls.relaxed(), "admissible": partial(_relaxed_set, problem)}
+        return self.derived(problem=copy_with(problem, changes))
+
     def threads(self) -> AbstractContextManager[None]:
         """A context in which torch has the threads that suit this engine."""
         return torch_threads(1 if self.engine == "fast" else available())
@@ -318,6 +326,10 @@ class Simulator:
                 torch._foreach_add_(gradients, torch.autograd.grad(share, trained, materialize_grads=True))
             total += share.detach()
         return with_gradients(total, trained, gradients)
+
+
+def _relaxed_set(problem: Problem, *place: Tensor) -> ControlSet:
+    return problem.admissible(*place).relaxed()
 
 
 def _no_control_variate(*_: Tensor) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from plfeedback.analysis.optimality.measuring import refuse_an_objective
+from plfeedback.analysis.optimality.methods import refuse_without_a_gap
 from plfeedback.analysis.refinement import Refinement
 from plfeedback.analysis.run_length import RunBias
 from plfeedback.analysis.solution import Solution, checked_grid, current_estimate, gap_or_reason
@@ -210,7 +210,7 @@ def _effort(module: PolicyModule, gap: bool | None, tolerance: float | None, sta
             raise InputError(f"tolerance is a share of the value, but it is {share:g}. For 1%, give 0.01.")
         if gap is False:
             raise InputError("A tolerance is a limit on the gap, so it needs that measured. Leave out gap=false.")
-        refuse_an_objective(module.problem.objective)
+        refuse_without_a_gap(module.problem)
         effort["tolerance"] = share
     if starts is not None and (starts := count("starts", starts)) > 1:
         effort["starts"] = starts

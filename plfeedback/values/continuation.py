@@ -9,9 +9,9 @@ from torch.nn.functional import silu
 
 from plfeedback.assembly.soap import descend
 from plfeedback.core.grid import TimeGrid
+from plfeedback.core.laws import noise_from
 from plfeedback.core.problem import Problem
 from plfeedback.core.stopping import StoppingProblem
-from plfeedback.errors import NotMeasured
 from plfeedback.policies.scaled import affine
 from plfeedback.simulation.classification import costs_along
 from plfeedback.simulation.noise import Stream, derive_seed, seeded
@@ -65,21 +65,15 @@ def expected(look: Lookahead, step: int, x: Tensor, draws: int, generator: torch
     """`(paths,)` unbiased estimates of the next date's mean value, from fresh draws of the step's noise."""
     problem, means = cast(StoppingProblem, look.simulator.problem), []
     for part in x.split(max(_ROWS // draws, 1)):
-        z = look.draws(draws, len(part), generator).flatten(0, 1)
+        z = noise_from(problem, look.draws(draws, len(part), generator).flatten(0, 1))
         after = problem.step(look.times[step], look.dt, part.repeat(draws, 1), z)
         means.append(look.network.at(step + 1, after).view(draws, -1).mean(0))
     return torch.cat(means)
 
 
-@torch.inference_mode(False)
-@torch.enable_grad()
 def fitted_continuation(simulator: Simulator, seed: int) -> Continuation:
     """By policy iteration on fresh paths, from the simulator's policy. So it is tight even if that policy is poor."""
     problem, grid, key = cast(StoppingProblem, simulator.problem), simulator.grid, (seed, Stream.VALUE)
-    if not problem.objective.is_mean:
-        raise NotMeasured(
-            f"A stopping problem has a learned value and a gap under the mean, and not {problem.objective}."
-        )
     generator, network = torch.Generator().manual_seed(derive_seed(*key)), None
     for number, (draws, iterations, rate) in enumerate(_ROUNDS):
         batch = simulator.sampler().batch(max(_POINTS // grid.steps, _FEWEST_PATHS), (*key, number))
@@ -94,8 +88,10 @@ def fitted_continuation(simulator: Simulator, seed: int) -> Continuation:
             _set_scales(network, inputs, targets)
         else:
             look, going_on = Lookahead(simulator, network), network.going_on(steps, inputs).view_as(stages)
-            means = torch.stack([expected(look, n, states[n], draws, generator) for n in range(grid.steps)])
-            surprises = torch.cat([torch.minimum(stops[1:-1], going_on[1:]), stops[-1:]]) - means
+            surprises = torch.zeros_like(stages)
+            if look.can_draw:
+                means = torch.stack([expected(look, n, states[n], draws, generator) for n in range(grid.steps)])
+                surprises = torch.cat([torch.minimum(stops[1:-1], going_on[1:]), stops[-1:]]) - means
             targets = _remaining(stops, stages - surprises, stops[:-1] <= going_on)
         _fit(network, steps, inputs, targets.flatten(), iterations, rate, generator)
     assert network is not None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -23,22 +24,21 @@ from plfeedback.checks.jumps import PATHS, jumps_near
 from plfeedback.core.controls import ControlSet, unvalidated
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.numbers import mean_and_stderr
-from plfeedback.core.objectives import Entropic, Objective
-from plfeedback.core.precision import full_precision, precise
-from plfeedback.core.stopping import StoppingProblem
+from plfeedback.core.objectives import Entropic
+from plfeedback.core.precision import precise
 from plfeedback.errors import NotMeasured, add_note
 from plfeedback.policies.scaled import ScaledPolicy
-from plfeedback.simulation.noise import Stream, derive_seed
+from plfeedback.simulation.modes import is_rounded
+from plfeedback.simulation.noise import Batch, Stream, derive_seed
 from plfeedback.simulation.simulator import Simulator
-from plfeedback.values.continuation import fitted_continuation
-from plfeedback.values.fitting import fitted, is_recursive
+from plfeedback.values.fitting import fitted
 from plfeedback.values.lookahead import Lookahead
 from plfeedback.values.network import ValueNetwork
 
 LARGE_GAP = "The policy may be up to"
 _STEPS, _FEWEST_PATHS, _MOST_PATHS = 1 << 13, 64, 256
 """A budget for the steps of all the paths that are solved at once, and limits on those paths."""
-_NUMBERS_FOR_A_GAIN, _DISTANT_STARTS = 1 << 22, 3
+_NUMBERS_FOR_A_GAIN, DISTANT_STARTS = 1 << 22, 3
 _SMALL, _LOOSE, _LARGE = 0.001, 0.01, 0.02
 """Shares of the value: a gap that is not worth narrowing, a proof that is, and a gap that is noted."""
 _MUCH_LESS = 0.5
@@ -49,29 +49,21 @@ _UNKNOWN = (
     "A little more training gained nothing, so the bound may be loose. To find out, try more iterations, a wider "
     "policy or starts=4."
 )
+_ROUNDING = "Part of that is what fractions would gain over whole numbers, and no policy can have that part."
 
 
-class _Mean(NamedTuple):
+class Mean(NamedTuple):
     value: float
     stderr: float
 
-    def __add__(self, other: "_Mean") -> "_Mean":  # type: ignore[override]
-        return _Mean(self.value + other.value, math.hypot(self.stderr, other.stderr))
+    def __add__(self, other: "Mean") -> "Mean":  # type: ignore[override]
+        return Mean(self.value + other.value, math.hypot(self.stderr, other.stderr))
 
 
-_NOTHING = _Mean(0.0, 0.0)
+_NOTHING = Mean(0.0, 0.0)
 
 
-def refuse_an_objective(objective: Objective) -> None:
-    if not is_recursive(objective):
-        raise NotMeasured(
-            f"The gap is not measured under {objective}, whose best policy depends on the costs so far. It is "
-            "measured under the mean and the entropic objective."
-        )
-
-
-def refuse_without_a_gap(simulator: Simulator) -> None:
-    refuse_an_objective(simulator.problem.objective)
+def refuse_without_gradients(simulator: Simulator) -> None:
     allowed, u = _first_set(simulator)
     if allowed.nearest(u) is None and not isinstance(simulator.policy, ScaledPolicy):
         raise NotMeasured(f"The gap is not measured, since the set {type(allowed).__name__} has no method nearest.")
@@ -93,39 +85,61 @@ def failures_as_reasons() -> Iterator[None]:
         ) from error
 
 
-def learned(simulator: Simulator, seed: int) -> ValueNetwork:
-    """The value of the simulator's policy."""
-    with _differentiating(simulator):
-        if isinstance(simulator.problem, StoppingProblem):
-            return fitted_continuation(simulator, seed)
-        return fitted(simulator, seed, is_smooth=not _jumps(simulator))
+def is_smooth(simulator: Simulator) -> bool:
+    """Whether the pathwise gradients of its costs can be trusted."""
+    return not (is_rounded(simulator.problem) or _jumps(simulator))
 
 
 def measured(
-    simulator: Simulator, network: ValueNetwork, value: Estimate, initial: InitialLaw, paths: int | None, seed: int
+    simulator: Simulator,
+    network: ValueNetwork,
+    value: Callable[[], Estimate],
+    initial: InitialLaw,
+    paths: int | None,
+    seed: int,
 ) -> Gap:
-    """From the policy's learned value, and its estimated one."""
-    cost = sign(simulator.problem) * value.value
-    size, own = size_of(simulator, cost), simulator.with_true_costs()
-    with _differentiating(own):
-        is_convex = bool(own.problem.pathwise_convex)
-        if is_convex and (flaw := convexity_flaw(own)):
-            add_note(simulator.notes, flaw)
-            is_convex = False
-        starts = [] if is_convex else distant_starts(own, _DISTANT_STARTS, seed)
-        better, found_by = reference_for(own, initial, starts, size, seed)
-        gain = _gain(own, better, initial, seed) if found_by else _NOTHING
-        if found_by and better.problem.noise_dim:
-            network = fitted(better, seed)
-        foresight = _Foresight(Lookahead(better, network), initial, cost - gain.value, paths, seed)
-        relaxed, proven, reason = foresight.gain(is_convex, starts, size)
-    if not math.isfinite(sum(total := gain + relaxed)):
+    """Whole numbers are held against the best fractions, which can do no worse."""
+    estimate, own = value(), simulator.with_true_costs()
+    cost, fractional = sign(own.problem) * estimate.value, own.with_fractions()
+    size, is_convex = size_of(simulator, cost), bool(own.problem.pathwise_convex)
+    if is_convex and (flaw := convexity_flaw(own)):
+        add_note(simulator.notes, flaw)
+        is_convex = False
+    starts = [] if is_convex else distant_starts(fractional, DISTANT_STARTS, seed)
+    better, found_by = reference_for(fractional, initial, starts, size, seed)
+    gain = _NOTHING if better is own else gain_over(own, better, initial, seed)
+    if better is not own and better.problem.noise_dim:
+        network = fitted(better, seed)
+    foresight = _Foresight(Lookahead(better, network), initial, cost - gain.value, paths, seed)
+    relaxed, proven, reason = foresight.gain(is_convex, starts, size)
+    is_local = found_by == "distant start" or foresight.from_afar.value > _MUCH_LESS * (gain + relaxed).value > 0
+    gap = concluded(own, estimate, size, gain, relaxed, proven=proven, reason=reason, is_local=is_local)
+    if fractional is own:
+        return gap
+    remedy = _ROUNDING if gap.remedy == _UNKNOWN or (gap.remedy == MORE_ITERATIONS and not found_by) else gap.remedy
+    return replace(gap, reason=f"{reason} It includes what fractions would gain over whole numbers.", remedy=remedy)
+
+
+def concluded(
+    own: Simulator, value: Estimate, size: float, gain: Mean, rest: Mean, *, proven: bool, reason: str, is_local: bool
+) -> Gap:
+    """From what a better policy gains over this one, and how far that one may be from the best."""
+    if not math.isfinite(sum(total := gain + rest)):
         raise NotMeasured("The gap is not measured, since the cost has no floor for a controller who knows the noise.")
-    amount, margin = max(total.value, 0.0), float(stdtrit(30, 0.975)) * math.hypot(total.stderr, value.stderr)
+    cost, amount = sign(own.problem) * value.value, max(total.value, 0.0)
+    margin = float(stdtrit(30, 0.975)) * math.hypot(total.stderr, value.stderr)
     ends = sorted(sign(own.problem) * end for end in (cost - amount - margin, cost + value.interval()[1] - value.value))
-    is_local = found_by == "distant start" or foresight.from_afar.value > _MUCH_LESS * amount > 0
     remedy = MORE_STARTS if is_local else MORE_ITERATIONS if gain.value > 0.2 * amount else _UNKNOWN
     return Gap(amount, total.stderr, proven, (ends[0], ends[1]), reason, remedy if amount > _SMALL * size else "")
+
+
+@torch.no_grad()
+def residuals(
+    simulator: Simulator, network: ValueNetwork, batch: Batch, draws: int, generator: torch.Generator, threshold: float
+) -> Tensor:
+    found = Relaxation(Lookahead(simulator, network), batch, threshold)
+    start = simulator.problem.objective.penalty(network.at(0, found.batch.initial) - threshold)
+    return precise(found.own.outcomes) - precise(start) - precise(found.surprises(draws, generator, found.own))
 
 
 def large_gap_note(simulator: Simulator, gap: Gap) -> str | None:
@@ -148,7 +162,7 @@ class _Foresight:
         self._batches = [(sampler, size) for size in sizes]
         self._first = self._inner(0)
 
-    def gain(self, is_convex: bool, starts: Sequence[Start], size: float) -> tuple[_Mean, bool, str]:
+    def gain(self, is_convex: bool, starts: Sequence[Start], size: float) -> tuple[Mean, bool, str]:
         """Also whether it is proven, and why. The first batch chooses the method."""
         allowed, u = _first_set(self._look.simulator)
         if not is_convex:
@@ -161,7 +175,7 @@ class _Foresight:
             return estimate, False, loose if math.isfinite(proof.value) else "No finite gap could be proven."
         return proof, True, "The problem is convex, and its controls are bounded."
 
-    def _estimate(self, starts: Sequence[Start], size: float) -> _Mean:
+    def _estimate(self, starts: Sequence[Start], size: float) -> Mean:
         nearby = self._mean([self._first.nearby])
         may_be_loose = nearby.value > _SMALL * size and self._look.normals
         if may_be_loose and self._mean([self._first.step_by_step]).value < _MUCH_LESS * nearby.value:
@@ -175,21 +189,21 @@ class _Foresight:
         sampler, paths = self._batches[index]
         return Inner(Relaxation(self._look, sampler.batch(paths, self._key, index), self._cost), (*self._key, 1, index))
 
-    def _over_all(self, method: Callable[[Inner], Tensor]) -> _Mean:
+    def _over_all(self, method: Callable[[Inner], Tensor]) -> Mean:
         return self._mean([method(self._inner(index) if index else self._first) for index in range(len(self._batches))])
 
-    def _mean(self, parts: list[Tensor]) -> _Mean:
+    def _mean(self, parts: list[Tensor]) -> Mean:
         mean, stderr = (each.item() for each in mean_and_stderr(precise(torch.cat(parts))))
         if isinstance(objective := self._look.simulator.problem.objective, Entropic):
             left = 1 - objective.aversion * mean  # The policy's own mean exponential is 1, by the choice of threshold.
-            return _Mean(-math.log(left) / objective.aversion, stderr / left) if left > 0 else _Mean(math.inf, math.inf)
-        return _Mean(mean, stderr)
+            return Mean(-math.log(left) / objective.aversion, stderr / left) if left > 0 else Mean(math.inf, math.inf)
+        return Mean(mean, stderr)
 
 
-def _gain(own: Simulator, better: Simulator, initial: InitialLaw, seed: int) -> _Mean:
+def gain_over(own: Simulator, better: Simulator, initial: InitialLaw, seed: int) -> Mean:
     paths = paths_within(_NUMBERS_FOR_A_GAIN, own, 1 << 11, 1 << 16)
     costs = replicate([Case(own, initial), Case(better, initial)], paths=paths, seed=derive_seed(seed, Stream.GAP))
-    return _Mean((gain := costs.estimate({0: 1, 1: -1})).value, gain.stderr)
+    return Mean((gain := costs.estimate({0: 1, 1: -1})).value, gain.stderr)
 
 
 def _jumps(simulator: Simulator) -> list[str]:
@@ -201,9 +215,3 @@ def _first_set(simulator: Simulator) -> tuple[ControlSet, Tensor]:
     with unvalidated():
         allowed = simulator.problem.admissible(x.new_tensor(simulator.grid.start), x)
     return allowed, x.new_ones(2, allowed.dim)
-
-
-@contextmanager
-def _differentiating(simulator: Simulator) -> Iterator[None]:
-    with torch.inference_mode(False), torch.enable_grad(), full_precision(simulator.device):
-        yield

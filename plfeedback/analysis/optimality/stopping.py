@@ -61,13 +61,18 @@ def charged(look: Lookahead, batch: Batch, draws: int, generator: torch.Generato
     return Charged(until_the_first(own), until_the_first(greedy), totals.amin(0))
 
 
-def stopping_gap(simulator: Simulator, network: ValueNetwork, initial: InitialLaw, paths: int | None, seed: int) -> Gap:
+def residuals(
+    simulator: Simulator, network: ValueNetwork, batch: Batch, draws: int, generator: torch.Generator, _: float
+) -> Tensor:
+    return charged(Lookahead(simulator, network), batch, draws, generator).own
+
+
+def stopping_gap(
+    simulator: Simulator, network: ValueNetwork, _: object, initial: InitialLaw, paths: int | None, seed: int
+) -> Gap:
     """Both ends come from the same paths, with the martingale as their control variate."""
-    look, sampler, key = (
-        Lookahead(simulator, network),
-        simulator.sampler(sobol=False, initial=initial),
-        (seed, Stream.GAP),
-    )
+    look, sampler = Lookahead(simulator, network), simulator.sampler(sobol=False, initial=initial)
+    key = (seed, Stream.GAP)
     usual = min(max(_STEPS // simulator.grid.steps, _FEWEST_PATHS), _PATHS)
     paths, generator = paths or usual, torch.Generator().manual_seed(derive_seed(*key, 2))
     parts = [charged(look, batch, _DRAWS, generator) for batch in sampler.scramble(paths, usual, (*key, 0))]
@@ -76,8 +81,8 @@ def stopping_gap(simulator: Simulator, network: ValueNetwork, initial: InitialLa
         raise NotMeasured("The gap is not measured, since a cost or a feature is not finite after some draws.")
     start, start_stderr = _mean_at_the_start(simulator, network, initial, (*key, 1))
 
-    def end(residuals: Tensor, side: int) -> float:
-        mean, stderr = map(float, mean_and_stderr(residuals))
+    def end(charges: Tensor, side: int) -> float:
+        mean, stderr = map(float, mean_and_stderr(charges))
         margin = float(stdtrit(min(paths, REPLICATES) - 1, 0.975)) * math.hypot(stderr, start_stderr)
         return sign(simulator.problem) * (start + mean + side * margin)
 
