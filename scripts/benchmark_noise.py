@@ -57,7 +57,15 @@ def long_lead_time(options):
     found = solution.compare(lambda t, x: (level - x.sum(1, keepdim=True)).clamp(0, cap))
     header("Learned", f"Base stock {level}, capped at {cap}", "Advantage", "Gap", "Steps", "Bias", "Seconds")
     bias = error_budget(solution, gap=False).run_length_bias
-    row(found.learned, found.other, found.advantage, f"{solution.gap().value:.2g}", solution.settings.time_steps, bias, f"{seconds:.0f}")
+    row(
+        found.learned,
+        found.other,
+        found.advantage,
+        f"{solution.gap().value:.2g}",
+        solution.settings.time_steps,
+        bias,
+        f"{seconds:.0f}",
+    )
     yield found.advantage.interval()[1] > 0 and seconds < SECONDS
 
 
@@ -90,7 +98,15 @@ def savings(options):
     (solution, seconds), optimum = timed(Savings(), options.seed), least_cost_of_savings()
     header("Optimum", "Learned", "Excess", "Gap", "Steps", "Bias", "Seconds")
     found, bias = solution.estimate, error_budget(solution, gap=False).run_length_bias
-    row(f"{optimum:.7f}", found, f"{found.value / optimum - 1:.4%}", f"{solution.gap().value:.2g}", found.time_steps, bias, f"{seconds:.0f}")
+    row(
+        f"{optimum:.7f}",
+        found,
+        f"{found.value / optimum - 1:.4%}",
+        f"{solution.gap().value:.2g}",
+        found.time_steps,
+        bias,
+        f"{seconds:.0f}",
+    )
     yield max(abs(end / optimum - 1) for end in found.interval()) <= 0.001 and seconds < SECONDS
 
 

@@ -68,9 +68,7 @@ def measured(name, seed):
     *cells, passed, allowed = function(*arguments, seed)
     seconds, megabytes = time.perf_counter() - start, peak_megabytes()
     is_slow = min(seconds, time.process_time()) > allowed  # An idle machine takes no longer than either.
-    verdict = (
-        "NO" if not passed else "too slow" if is_slow else "too large" if megabytes > MEGABYTES else "yes"
-    )
+    verdict = "NO" if not passed else "too slow" if is_slow else "too large" if megabytes > MEGABYTES else "yes"
     return *cells, f"{seconds:.0f}", f"{time.process_time():.0f}", f"{megabytes:,.0f}", verdict
 
 

@@ -15,6 +15,7 @@ from plfeedback.core.exhibit import Exhibit
 from plfeedback.core.grid import spread_over
 from plfeedback.core.problem import Problem
 from plfeedback.core.scheme import Feedback
+from plfeedback.core.stationary import StationaryProblem, is_average
 from plfeedback.reports.drawing import BLUE, GREY, ORANGE, PLAIN_NUMBERS, label, legend, panels
 from plfeedback.simulation.rollout import Paths
 
@@ -85,7 +86,8 @@ def policy_map(solution: Solution, paths: Paths) -> Exhibit:
 
 
 def learned_value(solution: Solution, paths: Paths) -> Exhibit:
-    name = f"{'gain' if solution.problem.maximize else 'cost'} still to come"
+    name = "gain" if solution.problem.maximize else "cost"
+    name += " beyond the average" if is_average(solution.problem) else " still to come"
     caption = (
         "The learned value of going on under this policy, against the states that move it most, with the other states "
         "at their medians. It is a fit to simulated paths, and is unreliable where they never go."
@@ -95,7 +97,7 @@ def learned_value(solution: Solution, paths: Paths) -> Exhibit:
 
 
 def _maps(function: Feedback, shown: Sequence[str], problem: Problem, paths: Paths) -> Figure:
-    """Heat maps of the first outputs of a function of time and state, which have these names."""
+    """Maps of the first outputs of a function of time and state, which have these names."""
     state_names, _ = names_of(problem)
     dates, middle = spread_over(len(paths.controls), _MAP_POINTS), len(paths.controls) // 2
     medians = paths.states.median(1).values
@@ -111,20 +113,28 @@ def _maps(function: Feedback, shown: Sequence[str], problem: Problem, paths: Pat
         return function(paths.times[date], x).cpu().reshape(*grids[0].shape, -1)
 
     influence = torch.stack([sweep(middle, i).std(0) for i in range(len(state_names))]).nan_to_num(0.0)
-    columns = min(len(state_names), 2)
+    columns, is_timeless = min(len(state_names), 2), isinstance(problem, StationaryProblem)
     figure, every = panels(len(shown) * columns, columns, height=2.9)
     for k, name in enumerate(shown):
         first, *rest = influence[:, k].argsort(descending=True, stable=True).tolist()
-        over_time = torch.stack([sweep(date, first)[:, k] for date in dates], dim=1)
-        edges = paths.times[[*dates, -1]]
-        _heat(every[k * columns], edges, _edges(ranges[:, first]), over_time, name)
-        label(every[k * columns], "time", state_names[first])
+        if is_timeless:
+            every[k * columns].plot(ranges[:, first].numpy(), sweep(middle, first)[:, k].numpy(), color=BLUE)
+            label(every[k * columns], state_names[first], name)
+        else:
+            over_time = torch.stack([sweep(date, first)[:, k] for date in dates], dim=1)
+            _heat(every[k * columns], paths.times[[*dates, -1]], _edges(ranges[:, first]), over_time, name)
+            label(every[k * columns], "time", state_names[first])
         if rest:
             axes = every[k * columns + 1]
             _heat(
                 axes, _edges(ranges[:, rest[0]]), _edges(ranges[:, first]), sweep(middle, first, rest[0])[..., k], name
             )
-            label(axes, state_names[rest[0]], state_names[first], f"at time {paths.times[middle]:.3g}")
+            label(
+                axes,
+                state_names[rest[0]],
+                state_names[first],
+                "" if is_timeless else f"at time {paths.times[middle]:.3g}",
+            )
     return figure
 
 

@@ -11,12 +11,14 @@ from plfeedback.analysis.wording import gap_line, sample_line, value_heading
 from plfeedback.assembly import sources
 from plfeedback.core.exhibit import Exhibit
 from plfeedback.core.problem import Problem
+from plfeedback.core.stopping import StoppingProblem
 from plfeedback.errors import InputError, PLFeedbackWarning, call_named
 from plfeedback.reports import run_figures, study_figures
 from plfeedback.reports.budget_table import budget_table
 from plfeedback.reports.page import Page, check_exhibit
 from plfeedback.runs.folder import RUN_MARKER, STUDY_MARKER, RunFolder, installed_versions
 from plfeedback.runs.loading import load
+from plfeedback.simulation.modes import is_rounded
 from plfeedback.simulation.rollout import Paths
 from plfeedback.studies.budget import ErrorBudget, error_budget
 from plfeedback.studies.lipschitz import lipschitz_constant
@@ -88,7 +90,7 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
                 else []
             ),
             sample_line(budget.value, solution.settings.scheme, solution.iterations),
-            f"The policy's measured Lipschitz constant in the state is {lipschitz_constant(solution):,.4g}.",
+            _steepness(solution),
         ],
         exhibits=exhibits,
         notes=notes,
@@ -96,6 +98,12 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
         config=(folder.path / RUN_MARKER).read_text(encoding="utf-8"),
         versions=_versions(folder),
     )
+
+
+def _steepness(solution: Solution) -> str:
+    if isinstance(solution.problem, StoppingProblem) or is_rounded(solution.problem):
+        return "The policy jumps from one decision to another, so it has no Lipschitz constant."
+    return f"The policy's measured Lipschitz constant in the state is {lipschitz_constant(solution):,.4g}."
 
 
 def _section(solution: Solution) -> Exhibit | None:
