@@ -7,9 +7,11 @@ import torch
 from hypothesis import settings
 
 from plfeedback.analysis.optimality import inner
+from plfeedback.values import continuation, stationary
 from plfeedback.values.fitting import _ROUNDS
 
 _INNER_ITERATIONS = {name: value for name, value in vars(inner).items() if name.startswith("_ITERATIONS")}
+_OTHER_ROUNDS = {module: module._ROUNDS for module in (continuation, stationary)}
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -59,6 +61,10 @@ def _set_effort_on_the_gap(monkeypatch, share):
     monkeypatch.setattr("plfeedback.analysis.optimality.inner._LINEAR_POINTS", round(share * (1 << 18)))
     monkeypatch.setattr("plfeedback.analysis.optimality.inner._CURVED_POINTS", round(share * (1 << 16)))
     monkeypatch.setattr("plfeedback.analysis.control_variate._USUAL_STEPS", 1 << 12)
+    monkeypatch.setattr("plfeedback.analysis.optimality.stationary._PATHS", 256)
+    for module, usual in _OTHER_ROUNDS.items():
+        monkeypatch.setattr(module, "_ROUNDS", [(*first, round(share * n), rate) for *first, n, rate in usual])
+        monkeypatch.setattr(module, "_POINTS", 1 << 11)
 
 
 @pytest.fixture(autouse=True)
