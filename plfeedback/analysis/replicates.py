@@ -120,6 +120,14 @@ def replicate(
     return _noted(found, first)
 
 
+def held_out_objectives(cases: Sequence[Case], *, paths: int, seed: int) -> list[float]:
+    """For choosing among policies. Of recorded paths, those that give the reported value are left unseen."""
+    if not (recorded := scenarios_of(cases[0].simulator.problem)):
+        return replicate(cases, paths=paths, seed=seed).objectives.mean(0).tolist()
+    objective = cases[0].simulator.problem.objective
+    return [objective(_recorded_costs(each, recorded.validation, seed).flatten()).item() for each in cases]
+
+
 def replicates_of(case: Case, scrambles: Sequence[Tensor], seed: int) -> Replicates:
     """The same, from costs that were simulated elsewhere."""
     if scenarios_of(case.simulator.problem):
