@@ -6,7 +6,6 @@ from typing import TypeVar
 import torch
 from torch import nn
 
-from plfeedback.core.controls import ControlSet
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
 from plfeedback.simulation.reachable import names_in

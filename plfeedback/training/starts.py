@@ -13,7 +13,7 @@ from lightning.pytorch import Trainer
 
 from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.optimality.distant import Start, distant_starts, move_to
-from plfeedback.analysis.replicates import Case, paths_within, replicate
+from plfeedback.analysis.replicates import Case, held_out_objectives, paths_within
 from plfeedback.analysis.solution import Solution, simulator_of
 from plfeedback.assembly.parts import assemble
 from plfeedback.core.files import write_atomically
@@ -53,8 +53,8 @@ def best_of_starts(
         case.simulator.notes = []  # Doubts about these paths are not about the result.
     with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):
         paths = paths_within(_HELD_OUT_NUMBERS, cases[0].simulator, 1 << 11, 1 << 16)
-        held_out = replicate(cases, paths=paths, seed=derive_seed(seed, Stream.STARTS))
-    costs = dict(zip(solutions, held_out.objectives.mean(0).tolist(), strict=True))
+        held_out = held_out_objectives(cases, paths=paths, seed=derive_seed(seed, Stream.STARTS))
+    costs = dict(zip(solutions, held_out, strict=True))
     best = trainer.strategy.broadcast(min(costs, key=costs.__getitem__))
     if max(costs.values()) - costs[best] > _DIFFERENT * abs(costs[best]):
         values = ", ".join(f"{sign(first.problem) * cost:.4g}" for cost in costs.values())
