@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from plfeedback.core.choice import choices_in
 from plfeedback.core.grid import spread_over
 from plfeedback.core.precision import like, precise
 from plfeedback.policies.scaled import ScaledPolicy
@@ -16,7 +17,7 @@ from plfeedback.simulation.simulator import Simulator
 _SAMPLED_TIMES = 32
 _MISMATCH = 3.0
 """A scale is changed during training only when it is wrong by more than this factor."""
-_MANY = 0.05
+_MANY, _NOTICEABLE = 0.05, 0.5
 _SEARCH_FACTOR, _SEARCH_MOVES = 3.0, 30
 
 
@@ -63,12 +64,26 @@ class Scaler:
         # A little of the random draw keeps the outputs off zero, where roots have no gradient.
         self._last.data.add_(drawn, alpha=0.01)
 
-    def start_afresh(self, drawn: Tensor, visited: Callable[[], Paths]) -> None:
-        """Undo the first step of `calibrate`, whose gradient was no guide, and scale the inputs to other paths."""
-        policy = self._policy
-        policy.output_unit[policy.open_sides == 0] = 1.0
-        self._last.data.copy_(0.01 * drawn)
+    def calibrate_without_gradients(self, visited: Callable[[], Paths | None]) -> None:
+        """Scale an untrained network from costs alone. It starts at the centre of the control set.
+
+        Args:
+            visited: Gives the paths that training will learn from.
+        """
+        policy, drawn = self._policy, self._last.detach().clone()
+        self._last.data.zero_()
+        choices = [each.outputs for each in choices_in(policy.problem.controls)]
+        for index in policy.open_sides.nonzero().flatten().tolist():
+            # An amount may count under one option alone, as the size of an order does.
+            for option in range(max((each.stop - each.start for each in choices), default=1)):
+                for each in choices:
+                    self._last.data[..., min(each.start + option, each.stop - 1), -1] = 1.0
+                is_found = self._find_reach(index) if policy.open_sides[index] == 2 else self._find_level(index, None)
+                self._last.data.zero_()
+                if is_found:
+                    break
         policy.set_input_scale(*self._feature_scale(visited()), keep_function=False)
+        self._last.data.add_(drawn, alpha=0.01)
 
     def refresh(self, paths: Paths | None = None) -> bool:
         """Correct scales that training has left far behind, without changing the policy. Says whether any was."""
@@ -123,8 +138,8 @@ class Scaler:
         spread = torch.where(spread > 1e-6 * mean.abs() + 1e-30, spread, fallback)
         return like(mean, self._last), like(spread, self._last)
 
-    def _find_level(self, index: int, is_unstable: Callable[[Simulator, Batch], object]) -> None:
-        """On a half-line the unit sets the control's level too. Take the largest that costs about the least."""
+    def _find_level(self, index: int, is_unstable: Callable[[Simulator, Batch], object] | None) -> bool:
+        """On a half-line the unit sets the level too. Take the largest that costs about the least, if there is one."""
         units = [4.0**power for power in range(-15, 21)]
         costs = []
         for unit in units:
@@ -133,11 +148,24 @@ class Scaler:
         chosen = _largest_good(costs)
         # Past a hump in the cost, the gain may be that of a scheme gone unstable.
         hump = next((n for n in range(1, chosen) if costs[n] > _tolerance(costs[:n])), None)
-        if hump is not None:
+        if hump is not None and is_unstable:
             self._policy.output_unit[index] = units[chosen]
             if is_unstable(self._simulator, self._pilot):
                 chosen = _largest_good(costs[:hump])
         self._policy.output_unit[index] = units[chosen] if chosen < len(units) - 1 else 1.0
+        return chosen < len(units) - 1
+
+    def _find_reach(self, index: int) -> bool:
+        """On a whole line, the unit is the least constant control that changes a typical path's cost noticeably."""
+        base = self._simulator.paths(self._pilot).costs
+        enough = _NOTICEABLE * (base.abs().nanmedian() + (base - base.nanmedian()).abs().nanmedian())
+        self._last.data[..., index, -1] = 1.0
+        for power in range(-30, 41):
+            self._policy.output_unit[index] = 2.0**power
+            if not (self._simulator.paths(self._pilot).costs - base).abs().mean() <= enough:
+                return True
+        self._policy.output_unit[index] = 1.0
+        return False
 
     def _descend(self, drawn: Tensor) -> None:
         """For each output, search along its gradient for the best size. That size is the output's unit."""

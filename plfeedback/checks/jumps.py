@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import product
 from typing import NamedTuple, cast
 
 import torch
@@ -11,6 +12,7 @@ import torch
 from plfeedback.checks.methods import Arguments, methods_of
 from plfeedback.checks.points import points_along
 from plfeedback.checks.smoothness import flaw_between
+from plfeedback.core.choice import choices_in
 from plfeedback.core.conversion import converted
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
@@ -61,11 +63,28 @@ def known_jumps(simulator: Simulator) -> list[str]:
     """Those that training has noted. Otherwise those on some of the dates, over the whole of a bounded set."""
     if noted := [note.removeprefix(DOUBT) for note in simulator.notes if _UNSEEN in note]:
         return noted
-    pilot = simulator.on_device(simulator.sampler().batch(PATHS, (0, Stream.PILOT)))
+    return jumps_over_the_set(simulator, simulator.on_device(simulator.sampler().batch(PATHS, (0, Stream.PILOT))))
+
+
+def jumps_over_the_set(simulator: Simulator, pilot: Batch) -> list[str]:
     # Where a gradient is blind to jumps, the useful move that training found may be tiny.
     least = raw_unit(cast(Policy, simulator.policy), pilot.initial).min().item()
     spread = 1.0 if simulator.problem.controls.open_sides().any() else max(1 / least, 1.0)
     return jumps_near(simulator, pilot, spread, math.ceil(simulator.grid.steps / _DATES))
+
+
+def cause_of(message: str) -> str:
+    """A jump's method and its fault, without the remedy."""
+    return message.partition(f", and {_UNSEEN}")[0]
+
+
+def is_in_a_cost(message: str) -> bool:
+    return message.partition(" ")[0].endswith(_COSTS)
+
+
+def is_random(message: str) -> bool:
+    """Whether it tells of a method with randomness of its own, which no estimator can serve."""
+    return message.endswith(_USE_Z)
 
 
 def jumps_since(simulator: Simulator, sample: Batch, earlier: Callable[[Batch], Paths]) -> list[str]:
@@ -106,6 +125,8 @@ def jumps_between(
         ]
 
     *pairs, ends = zip(stacked(references), stacked([other] * len(references)), strict=True)
+    for (first, second), choice in product(pairs, choices_in(problem.controls)):  # Nothing lies between two options.
+        second["u"][:, choice.controls] = first["u"][:, choice.controls]
     for name, method in methods_of(problem, pairs[0][0]).items():
         for moving, what in (("u", "the control"), ("x", "a state that the control moves")):
             between = [ends] if name == "terminal_cost" else pairs[::-every][::-1] if name in _COSTS + _DYNAMICS else []

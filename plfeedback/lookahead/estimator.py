@@ -1,30 +1,47 @@
 """The estimator behind `gradient="lookahead"`."""
 
-import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from plfeedback.core.laws import scenarios_of
+from plfeedback.core.laws import noise_from
 from plfeedback.core.precision import full_precision
-from plfeedback.lookahead.critic import Critic, E
+from plfeedback.lookahead.critic import Critic
 from plfeedback.lookahead.exploration import Explorer, Visits
 from plfeedback.lookahead.improvement import Comparison, alternatives
+from plfeedback.lookahead.knobs import E
+from plfeedback.lookahead.schedule import Stage, stage_at
 from plfeedback.simulation.estimators import Estimator
-from plfeedback.simulation.noise import Batch, derive_seed
+from plfeedback.simulation.noise import Batch, Stream, derive_seed
 from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.values.lookahead import Lookahead
 
-_STEPS_FOR_A_PATH = int(E("SP", 16))
+_STEPS_FOR_A_PATH, _FEWEST_PATHS = E("SP", 16), 64
 """An iteration simulates about this many steps for each path of its batch, so on a long grid it takes fewer paths."""
-_GROWING, _FIRST_HORIZON = E("GROW", 0.3), 2.0
-_FEWEST_PATHS, _DATES, _DRAWS = 64, int(E("DATES", 4)), int(E("DRAWS", 8))
-_DISTURBED, _NUDGE, _OTHERS = (0.2, 0.05), (E("N0", 1.0), E("N1", 0.1)), (0.3, 0.02)
-"""At the start and the end of training: the share of steps that are disturbed, the size of a central difference in
-units of the raw outputs, and the weight of the options that were not chosen."""
+_DATES, _DRAWS, _STATES = E("DATES", 4), E("DRAWS", 8), E("STATES", 512)
+"""An iteration compares controls on this many dates, under this many draws, and in at most this many states."""
+_RESCALE_EVERY, _RESCALE_UNTIL = 20, 0.7
+
+
+class Training(Protocol):
+    """What the estimator needs to know of the training that it serves."""
+
+    @property
+    def progress(self) -> float:
+        """The share of it that is done."""
+
+    @property
+    def seed_and_rank(self) -> tuple[int, int]: ...
+
+    @property
+    def pilot(self) -> Batch:
+        """Paths that are the same in every process."""
+
+    def shared(self, values: Tensor) -> Tensor:
+        """Their mean over all processes."""
 
 
 class LookaheadEstimator(Estimator):
@@ -32,83 +49,121 @@ class LookaheadEstimator(Estimator):
 
     Args:
         differentiates: Whether the gradient of one step can be trusted. Otherwise central differences replace it.
+        grows: Whether to start on a short horizon. A policy that is already trained needs none.
+        since: The share of the training that was done before this estimator took over.
+        calls: How many losses it has given.
+        critic: The state of its learned value.
     """
 
     is_pathwise = False
 
-    def __init__(self, differentiates: bool) -> None:
-        self.differentiates = differentiates
+    def __init__(
+        self,
+        training: Training,
+        *,
+        differentiates: bool = False,
+        grows: bool = True,
+        since: float = 0.0,
+        calls: int = 0,
+        critic: dict[str, Any] | None = None,
+    ) -> None:
+        self._training, self._differentiates, self._grows, self._since = training, differentiates, grows, since
+        self._calls, self._stored = calls, critic
         self._critic: Critic | None = None
-        self._progress, self._key = 0.0, (0,)
-        self._gradients: Tensor | None = None
 
-    def critic_for(self, simulator: Simulator) -> Critic:
-        if self._critic is None:
-            self._critic = Critic(Explorer(simulator))
-        elif self._critic.explorer.simulator is not simulator:
-            self._critic.follow(Explorer(simulator))
-        return self._critic
+    def state_dict(self) -> dict[str, Any]:
+        """The arguments from which another carries on."""
+        own = {"differentiates": self._differentiates, "grows": self._grows, "since": self._since}
+        return own | {"calls": self._calls, "critic": self._critic.state_dict() if self._critic else self._stored}
 
-    def begin(self, progress: float, key: tuple[int, ...]) -> None:
-        self._progress, self._key, self._gradients = progress, key, None
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy traces again."""
+        return vars(self) | {"_critic": None, "_stored": self.state_dict()["critic"]}
 
-    def rescale(self, simulator: Simulator, pilot: Batch, key: tuple[int, ...]) -> None:
-        critic, generator = self.critic_for(simulator), torch.Generator().manual_seed(derive_seed(*key))
-        critic.rescale(self._visits(simulator, pilot, generator), key)
-
-    def _visits(self, simulator, batch, generator):
-        steps, fade = simulator.grid.steps, 1.0
-        if self._progress < _GROWING:
-            horizon = _FIRST_HORIZON * (2 * steps / _FIRST_HORIZON) ** (self._progress / _GROWING)
-            steps, fade = min(steps, math.ceil(3 * horizon) + 1), 1 - 1 / max(horizon, _FIRST_HORIZON)
-        batch = _some_of(Batch(batch.initial, batch.noise[:steps]), 1)
-        return self.critic_for(simulator).explorer.visits(batch, self._now(_DISTURBED), fade, generator)
-
-    def visited(self, simulator, pilot):
-        seen = self._visits(simulator, pilot, torch.Generator().manual_seed(0))
-        steps = max(len(seen.costs) * 2 // 3, 1) if len(seen.costs) < simulator.grid.steps else len(seen.costs)
-        return Paths(simulator.grid.times(seen.states)[: steps + 1], seen.states[: steps + 1], seen.costs[:steps], seen.costs.sum(0))
-
-    def learn(self, average: Callable[[Tensor], Tensor]) -> None:
-        assert self._critic is not None
-        self._critic.descend(average(self._gradients), max(1 - self._progress, 0.02))
+    @property
+    def is_on_the_objective(self) -> bool:
+        return self._stage(1).survival == 1
 
     def loss(self, simulator: Simulator, batch: Batch) -> Tensor:
-        critic, generator = self.critic_for(simulator), torch.Generator().manual_seed(derive_seed(*self._key))
-        explorer, batch = critic.explorer, simulator.on_device(batch)
-        objective = simulator.problem.objective(simulator.paths(_some_of(batch, 1)).costs)
-        seen = self._visits(simulator, batch, generator)
-        values = critic.values(seen)
-        errors, levels = critic.errors(seen, values.detach())
-        self._gradients = critic.gradients(seen, values, errors)
-        usual, look = values.detach() + levels[:, None], Lookahead(simulator, critic.network)
-        steps, paths = seen.costs.shape
-        surrogate = 0
-        weights = critic.weights(seen).cpu()[: steps - (steps < simulator.grid.steps)].cumsum(0)
-        count = _DATES * paths * 2 if explorer.is_stationary else min(_DATES, steps)
-        places = (torch.arange(count) + torch.rand((), generator=generator)) / count
-        dates = torch.searchsorted(weights / weights[-1], places).clamp(max=len(weights) - 1)
-        if explorer.is_stationary:
-            groups = [(0, (dates, torch.arange(len(dates)) % paths))]
-        else:
-            groups = [(n, (n, slice(None))) for n in dates.tolist()]
-        for step, rows in groups:
-            x = seen.states[rows].contiguous()
-            raw = explorer.policy.raw(explorer.times[step], x)
-            with torch.no_grad():
-                normals = look.draws(_DRAWS, len(x), generator) if explorer.normals else seen.noise[rows][None]
-                nudges = None
-                if not self.differentiates:
-                    nudges = self._now(_NUDGE) * torch.randn(raw.shape, generator=generator).to(raw) * explorer.is_amount
-                slopes = Comparison(critic, step, x, raw.detach(), normals, usual[rows], seen.fade).slopes(nudges, self._now(_OTHERS))
-            surrogate = surrogate + (raw * slopes.nan_to_num(0.0, 0.0, 0.0)).sum(1).mean()
+        batch = simulator.on_device(batch)
+        objective = simulator.problem.objective(simulator.paths(self.simulated(simulator, batch)).costs)
+        if not torch.is_grad_enabled():
+            return objective
+        with full_precision(simulator.device):
+            surrogate = self._surrogate(simulator, batch)
         return objective + (surrogate - surrogate.detach())
 
-    def _now(self, ends: tuple[float, float]) -> float:
-        return ends[0] * (ends[1] / ends[0]) ** self._progress
+    def simulated(self, simulator: Simulator, batch: Batch) -> Batch:
+        return batch.first(_FEWEST_PATHS)
+
+    def visited(self, simulator: Simulator, pilot: Batch) -> Paths:
+        stage = self._stage(simulator.grid.steps)
+        seen = _visits(self._critic_for(simulator).explorer, pilot, stage, torch.Generator().manual_seed(0))
+        steps = stage.steps if stage.steps == simulator.grid.steps else 2 * stage.steps // 3
+        times = simulator.grid.times(seen.states)[: steps + 1]
+        return Paths(times, seen.states[: steps + 1], seen.costs[:steps, :, None], seen.costs.sum(0))
+
+    def _stage(self, steps: int) -> Stage:
+        progress = min(max(self._training.progress - self._since, 0.0) / (1 - self._since), 1.0)
+        stage = stage_at(progress, steps, grows=self._grows)
+        self._grows &= stage.survival < 1  # A training that is extended does not go back to a shorter horizon.
+        return stage
+
+    def _critic_for(self, simulator: Simulator) -> Critic:
+        if self._critic is None or self._critic.explorer.simulator is not simulator:
+            self._critic = Critic(Explorer(simulator), self.state_dict()["critic"])
+        return self._critic
+
+    def _surrogate(self, simulator: Simulator, batch: Batch) -> Tensor:
+        """A number whose gradient moves each raw output towards a better control."""
+        critic, stage, (seed, rank) = self._critic_for(simulator), self._stage(simulator.grid.steps), self._training.seed_and_rank
+        explorer, key = critic.explorer, (seed, Stream.EXPLORATION, self._calls)
+        if not self._calls or (self._calls % _RESCALE_EVERY == 0 and self._training.progress < _RESCALE_UNTIL):
+            critic.rescale(_visits(explorer, self._training.pilot, stage, _generator(*key)), key)
+        self._calls += 1
+        generator = _generator(*key, 1 + rank)
+        seen = _visits(explorer, batch, stage, generator)
+        expected = critic.learn(seen, stage.rate, generator, self._training.shared)
+        look, terms = Lookahead(simulator, critic.network), []
+        for step, places in _places(explorer, seen, expected, generator):
+            x = seen.states[places]
+            raw = explorer.policy.raw(explorer.times[step], x)
+            with torch.no_grad():
+                if look.can_draw:
+                    normals = look.draws(_DRAWS, len(x), generator)
+                    z = noise_from(explorer.problem, normals.flatten(0, 1)).view_as(normals)
+                else:
+                    z = noise_from(explorer.problem, seen.noise)[places][None]
+                nudges = None if self._differentiates else stage.nudge * torch.randn(raw.shape, generator=generator)
+                slopes = Comparison(critic, stage, step, x, raw.detach(), z, expected[places]).slopes(nudges)
+            terms.append((raw * slopes.nan_to_num(0.0, 0.0, 0.0)).sum(1).mean())
+        # So that it compares with a penalty which a subclass adds to the objective.
+        lifetime = 1 / ((1 - explorer.discount) or 1) if explorer.is_stationary else explorer.grid.steps
+        return lifetime * torch.stack(terms).mean()
 
 
-def _some_of(batch: Batch, factor: int) -> Batch:
-    steps, paths = batch.noise.shape[:2]
-    wanted = max(min(factor * paths * _STEPS_FOR_A_PATH // steps, paths), _FEWEST_PATHS)
-    return batch.rows(torch.arange(wanted) % paths)
+def _generator(*key: int) -> torch.Generator:
+    return torch.Generator().manual_seed(derive_seed(*key))
+
+
+def _visits(explorer: Explorer, batch: Batch, stage: Stage, generator: torch.Generator) -> Visits:
+    paths = len(batch.initial)
+    wanted = max(min(paths * _STEPS_FOR_A_PATH // stage.steps, paths), _FEWEST_PATHS)
+    chosen = Batch(batch.initial, batch.noise[: stage.steps]).rows(torch.arange(wanted) % paths)
+    return explorer.visits(chosen, stage, generator)
+
+
+def _places(explorer: Explorer, seen: Visits, expected: Tensor, generator: torch.Generator) -> Iterator[tuple[int, tuple[Tensor, Tensor]]]:
+    """Where to compare controls: for each of a few dates, the steps and the paths of its states."""
+    steps, paths = seen.costs.shape
+    weights = seen.weights[: steps - (steps < explorer.grid.steps), 0].cpu()
+    if not explorer.is_stationary and (spreads := weights * expected.std(1)[: len(weights)].cpu()).sum() > 0:
+        weights = weights / weights.sum() + E("IMP", 1.0) * spreads / spreads.sum()
+    count = _STATES if explorer.is_stationary else min(_DATES, steps)
+    shares = (torch.arange(count) + torch.rand((), generator=generator)) / count
+    dates = torch.searchsorted(weights.cumsum(0), shares * weights.sum()).clamp(max=len(weights) - 1)
+    if explorer.is_stationary:
+        yield 0, (dates, torch.arange(count) % paths)
+        return
+    for date in dates:
+        yield int(date), (date, torch.randperm(paths, generator=generator)[: _STATES // count])

@@ -13,6 +13,7 @@ from plfeedback.core.initial import InitialLaw
 from plfeedback.core.problem import DiscreteProblem, Problem
 from plfeedback.core.scheme import ClosedLoop, Step
 from plfeedback.core.stationary import StationaryProblem
+from plfeedback.lookahead.schedule import Stage
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.schemes.exact import Exact
 from plfeedback.simulation.fast import FastRollout, Unsupported
@@ -38,8 +39,10 @@ class Visits(NamedTuple):
     """`(steps, paths, normals)`."""
     is_disturbed: Tensor
     """`(steps, paths)`."""
-    fade: float
-    """The discount of a step that stands for a horizon which is still growing, or else 1."""
+    weights: Tensor
+    """`(steps, 1)`: how much each date matters. Their mean is 1."""
+    survival: float
+    """That of the stage which they belong to."""
 
 
 class Explorer:
@@ -51,6 +54,7 @@ class Explorer:
         self.policy = in_mode(simulator.policy, simulator.policy.training)
         self.policy._is_relaxed = False  # Looking ahead needs no fractions.
         self.is_stationary = isinstance(self.problem, StationaryProblem)
+        self.discount = float(self.problem.discount) if isinstance(self.problem, StationaryProblem) else 1.0
         self.normals = self.problem.noise_dim + simulator.scheme.extra_normals(self.problem)
         self.choices = choices_in(self.problem.controls)
         self.is_amount = torch.ones(self.policy.output_dim, dtype=simulator.dtype, device=simulator.device)
@@ -85,16 +89,23 @@ class Explorer:
         return self.simulator.scheme.step(ClosedLoop(problem, feedback), t, dt, x, z)
 
     @torch.no_grad()
-    def visits(self, batch: Batch, share: float, fade: float, generator: torch.Generator) -> Visits:
-        """The paths, of which this share of the steps is disturbed. The batch may end before the grid does."""
-        offsets, is_disturbed = self._offsets(*batch.noise.shape[:2], share, generator)
+    def visits(self, batch: Batch, stage: Stage, generator: torch.Generator) -> Visits:
+        """The batch's paths, which may end before the grid does. One that is not finite is left out."""
+        offsets, is_disturbed = self._offsets(*batch.noise.shape[:2], stage.disturbed, generator)
         dim = self.problem.state_dim
         paths = self._paths(Batch(pad(batch.initial, (0, self.inputs - dim + 1)), torch.cat([batch.noise, offsets], 2)))
-        states, costs, features = paths.states[..., :dim], paths.states[1:, :, dim], paths.states[1:, :, dim + 1 :]
-        return Visits(states, torch.cat([states[:-1], features], 2), costs, batch.noise, is_disturbed, fade)
+        logged, noise = paths.states, batch.noise
+        if (kept := logged.sum((0, 2)).isfinite()).any() and not kept.all():
+            logged, noise, is_disturbed = logged[:, kept], noise[:, kept], is_disturbed[:, kept]
+        states, costs, features = logged[..., :dim], logged[1:, :, dim], logged[1:, :, dim + 1 :]
+        weights = (stage.survival * self.discount) ** torch.arange(len(costs)).to(costs)[:, None]
+        inputs = torch.cat([states[:-1], features], 2)
+        return Visits(states, inputs, costs, noise, is_disturbed, weights / weights.mean(), stage.survival)
 
     def _paths(self, batch: Batch) -> Paths:
-        return self._fast.paths(batch, record=True) if self._fast else rollout(*self._run, batch, record=True, grid=self.grid)
+        if self._fast and self.simulator.engine == "fast":  # A verification may since have given that up.
+            return self._fast.paths(batch, record=True)
+        return rollout(*self._run, batch, record=True, grid=self.grid)
 
     def _offsets(self, steps: int, paths: int, share: float, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """A disturbance lasts from one step to an eighth of the horizon, since one short step may move little."""

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from plfeedback.core.laws import noise_from
 from plfeedback.lookahead.critic import Critic
 from plfeedback.lookahead.exploration import FORCED, Explorer
+from plfeedback.lookahead.schedule import Stage
 from plfeedback.values.lookahead import slopes_of
 
 _MOST_COMBINATIONS = 32
@@ -22,29 +22,26 @@ class Comparison:
     Args:
         x: `(batch, state)`.
         raw: The policy's `(batch, outputs)` raw outputs there.
-        normals: `(draws, batch, normals)`.
+        z: `(draws, batch, noise)` draws of the noise.
         usual: `(batch,)` worths from which a risk is measured.
     """
 
-    def __init__(self, critic: Critic, step: int, x: Tensor, raw: Tensor, normals: Tensor, usual: Tensor, fade: float) -> None:
+    def __init__(self, critic: Critic, stage: Stage, step: int, x: Tensor, raw: Tensor, z: Tensor, usual: Tensor) -> None:
         self._critic, self._explorer, self._step = critic, critic.explorer, step
-        self._x, self._raw, self._usual = x, raw, usual
-        self._z = noise_from(self._explorer.problem, normals.flatten(0, 1), step).view_as(normals)
-        self._fade = fade
-        self._t = self._explorer.times[step]
+        self._x, self._raw, self._z, self._usual = x, raw, z, usual
+        self._stage, self._t = stage, self._explorer.times[step]
 
-    def slopes(self, nudges: Tensor | None, others: float) -> Tensor:
+    def slopes(self, nudges: Tensor | None) -> Tensor:
         """`(batch, outputs)`: the gradient of a loss whose minimum is the best control.
 
         Args:
             nudges: `(batch, outputs)` steps for central differences, in units of the outputs. Without them, the step
                 is differentiated.
-            others: The weight of the options that were not chosen. Amounts must suit those too, or an option
-                would never be chosen because it has never been tried.
         """
         explorer, raw = self._explorer, self._raw
         offsets, options, is_chosen = self._alternatives()
-        weights = torch.where(is_chosen, 1.0, others / max(len(offsets) - 1, 1)).to(raw)
+        # Amounts must suit the other options too, or one would never be chosen because it has never been tried.
+        weights = torch.where(is_chosen, 1.0, self._stage.others / max(len(offsets) - 1, 1)).to(raw)
         slopes, has_amounts = torch.zeros_like(raw), bool(explorer.is_amount.any())
         if has_amounts and nudges is None:
             with torch.enable_grad():
@@ -53,7 +50,7 @@ class Comparison:
         else:
             worths = self._worths(offsets) if explorer.choices else weights
         if has_amounts and nudges is not None:
-            unit = explorer.policy.output_unit
+            unit, nudges = explorer.policy.output_unit, nudges.to(raw) * explorer.is_amount
             up, down = self._worths(torch.cat([offsets + nudges * unit, offsets - nudges * unit])).chunk(2)
             change = (weights * (up - down)).sum(0)[:, None] / 2
             slopes = change * nudges / (unit * nudges.square().sum(1).mean() / explorer.is_amount.sum())
@@ -83,7 +80,7 @@ class Comparison:
             each.expand(*shape, -1).flatten(0, 2) for each in (self._x, self._raw, offsets[:, None], self._z)
         )
         after, cost = explorer.advance(self._t, explorer.dt, x, raw, offsets, z)
-        worths = (cost + self._fade * self._critic.after(self._step, after)).to(x).view(shape)
+        worths = (cost + self._critic.after(self._step, after, self._stage.survival)).to(x).view(shape)
         return self._critic.penalty(worths - self._usual).mean(1)
 
 

@@ -3,6 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -20,6 +22,15 @@ class Estimator(ABC):
     is_pathwise = True
     """Whether it relies on the gradient of the whole simulation, and so suffers from jumps."""
 
+    @property
+    def is_on_the_objective(self) -> bool:
+        """False while it aims at an easier problem, so that the held-out cost may rise."""
+        return True
+
+    def state_dict(self) -> dict[str, Any]:
+        """What a checkpoint must keep."""
+        return {}
+
     @abstractmethod
     def loss(self, simulator: Simulator, batch: Batch) -> Tensor:
         """The objective, in the problem's units, with the gradient that training is to follow."""
@@ -28,9 +39,9 @@ class Estimator(ABC):
         """The paths that `loss` runs for this batch, on which to look for the cause of a failure."""
         return batch
 
-    def visited(self, simulator: Simulator, pilot: Batch) -> Paths:
-        """Recorded paths through the states that training now learns from. The policy is scaled to them."""
-        return simulator.paths(pilot, record=True)
+    def visited(self, simulator: Simulator, pilot: Batch) -> Paths | None:
+        """Paths through the states that it now learns from, if those are not the policy's own. They set the scales."""
+        return None
 
 
 class Pathwise(Estimator):

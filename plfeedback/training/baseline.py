@@ -15,12 +15,15 @@ from torch import Tensor
 from plfeedback.analysis.refinement import can_exploit
 from plfeedback.analysis.replicates import finite_costs
 from plfeedback.checks.constraints import breach_along
+from plfeedback.checks.gradient_choice import reason_at_the_start, way_out
 from plfeedback.checks.jumps import DOUBT, jumps_near
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
 from plfeedback.core.precision import precise
 from plfeedback.errors import InputError, TrainingError, add_note
+from plfeedback.lookahead.estimator import LookaheadEstimator
 from plfeedback.policies.scaled import fits
+from plfeedback.training.estimation import begin_lookahead, differentiated, may_change
 
 if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
@@ -39,6 +42,9 @@ class Baseline:
     lowest: float = math.inf
     """The lowest held-out cost since."""
     jumps: list[str] = field(default_factory=list)
+    """Those that the estimator of the gradient cannot see."""
+    began_trained: bool = False
+    """Whether training began from other weights than these."""
 
     @property
     def material_change(self) -> float:
@@ -90,28 +96,43 @@ def prepare(module: PolicyModule, rules: Sequence[Rule]) -> None:
             "policy reaches. Compare with a finer grid, or train with euler.",
         )
     try:
-        for rule in rules:
-            rule.on_untrained(module)
-        module.untrained = _measured(module)
+        jumps = _scaled_for_its_estimator(module, rules, is_trained=bool(loaded))
+        module.untrained = _measured(module, jumps, began_trained=bool(loaded))
     finally:
         if loaded:
             module.policy.load_state_dict(loaded)
             module.simulators.follow_changes()
 
 
-def _measured(module: PolicyModule) -> Baseline:
+def _scaled_for_its_estimator(module: PolicyModule, rules: Sequence[Rule], *, is_trained: bool) -> list[str]:
+    """Settle the estimator, and return the jumps that it cannot see."""
+    drawn, pilot = weights_of(module.policy), module.simulators.pilot
+    for rule in rules:
+        rule.on_untrained(module)
+    if isinstance(module.gradient_estimator, LookaheadEstimator):
+        begin_lookahead(module, None, is_trained=is_trained)
+    if not (module.policy.learns and module.gradient_estimator.is_pathwise):
+        return []
+    jumps = jumps_near(module.simulator, pilot)
+    if not (may_change(module) and (reason := reason_at_the_start(differentiated(module), pilot, jumps))):
+        return jumps
+    begin_lookahead(module, reason, is_trained=is_trained)
+    module.policy.load_state_dict(drawn)
+    return _scaled_for_its_estimator(module, rules, is_trained=is_trained)
+
+
+def _measured(module: PolicyModule, jumps: list[str], *, began_trained: bool) -> Baseline:
     simulator, pilot = module.simulator, module.simulators.pilot
     # A set that only some paths of an untrained policy find empty is judged again at the end.
     if (breach := breach_along(simulator, pilot)) and breach.unavoidable:
         raise InputError(breach.explained(module.problem))
     cost = module.objective_on(pilot).item()
-    baseline = Baseline(weights_of(module.policy), cost, simulator.paths(pilot).costs.max().item() - cost)
-    if module.policy.learns and module.gradient_estimator.is_pathwise:
-        baseline.jumps = jumps_near(simulator, pilot)
-        for message in baseline.jumps:
-            add_note(module.notes, DOUBT + message)
-        if not _has_a_gradient(module):
-            _explain_zero_gradient(module, baseline)
+    spread = simulator.paths(pilot).costs.max().item() - cost
+    baseline = Baseline(weights_of(module.policy), cost, spread, jumps=jumps, began_trained=began_trained)
+    for message in jumps:
+        add_note(module.notes, DOUBT + message + way_out(module.problem, module.policy))
+    if module.policy.learns and module.gradient_estimator.is_pathwise and not _has_a_gradient(module):
+        _explain_zero_gradient(module, baseline)
     return baseline
 
 

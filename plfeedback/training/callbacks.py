@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from lightning.pytorch import Callback
 
 from plfeedback.errors import PLFeedbackWarning
-from plfeedback.training.estimation import Estimation
+from plfeedback.training.gradient_watch import GradientWatch
 from plfeedback.training.guard import FiniteGuard
 from plfeedback.training.history import History
 from plfeedback.training.monitor import Monitor
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
 
 _BEFORE_THE_RULES: tuple[type[Callback], ...] = (Threads, Shortcuts, Verification, Supervisor, FiniteGuard)
-_AFTER_THE_RULES: tuple[type[Callback], ...] = (Estimation, WindowCost, History, Monitor, Symptoms)
+_AFTER_THE_RULES: tuple[type[Callback], ...] = (GradientWatch, WindowCost, History, Monitor, Symptoms)
 
 
 def missing(module: PolicyModule) -> list[Callback]:

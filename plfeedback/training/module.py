@@ -34,6 +34,7 @@ from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.training import callbacks, data, limits, optimizers, refusals, saving, writer
 from plfeedback.training.baseline import Baseline, prepare, weights_of
+from plfeedback.training.estimation import first_estimator
 from plfeedback.training.rules import stock_rules
 from plfeedback.training.rules.base import adjust_gradients, recovered
 from plfeedback.training.simulators import Simulators
@@ -86,7 +87,7 @@ class PolicyModule(LightningModule):
         self.closing_notes: list[str] = []
         """What is doubtful about the weights as they stand. Another fit replaces these."""
         self.simulators = Simulators(self, given)
-        self.gradient_estimator: Estimator = Classification() if isinstance(problem, StoppingProblem) else Pathwise()
+        self.gradient_estimator: Estimator = first_estimator(self)
         self.gradient_norm: float | None = None
         self.drawn_weights = weights_of(self.policy)
         self.untrained: Baseline | None = None

@@ -30,6 +30,7 @@ from plfeedback.runs.problems import described, problem_arguments, rebuilt
 from plfeedback.runs.storable import restored, storable
 from plfeedback.runs.upgrade import upgraded_checkpoint
 from plfeedback.training.baseline import Baseline
+from plfeedback.training.estimation import resumed_estimator
 from plfeedback.training.refusals import overrides
 
 if TYPE_CHECKING:
@@ -71,6 +72,7 @@ def save(module: PolicyModule, checkpoint: dict[str, Any]) -> None:
         "changes": module.simulators.changes(),
         "iterations": module.iterations_trained,
         "optimizer_settings": module.optimizer_settings,
+        "estimator": module.gradient_estimator.state_dict(),
     }
     checkpoint["plfeedback"] = storable(record | checkpoint.get("plfeedback", {}), "the module")
     checkpoint[_ARGUMENTS] = storable(plain_arguments(module), "hparams")
@@ -86,8 +88,8 @@ def restore(module: PolicyModule, checkpoint: dict[str, Any]) -> None:
     checkpoint.update(upgraded_checkpoint(checkpoint))
     saved, trainer = restored(checkpoint["plfeedback"]), module._trainer
     resumes = trainer is not None and trainer.state.fn == "fit"
-    if resumes and "seed" not in module.given_settings:
-        module.change_settings(seed=saved["settings"]["seed"])
+    for name in {"seed", "gradient"} - module.given_settings if resumes else ():
+        module.change_settings(**{name: saved["settings"][name]})
     if not resumes and "iterations" not in module.given_settings:  # A trainer's limit may have set them.
         module.change_settings(iterations=saved["settings"]["iterations"])
     _check_fit(module, checkpoint, saved, resumes=resumes)
@@ -112,6 +114,8 @@ def restore(module: PolicyModule, checkpoint: dict[str, Any]) -> None:
     module.simulators.revision += resumes and not identity  # Costs that may be another problem's are measured again.
     checkpoint["callbacks"] = restored(checkpoint.get("callbacks", {}))
     module.untrained = Baseline(**saved["baseline"]) if resumes and saved["baseline"] else None
+    if resumes:
+        module.gradient_estimator = resumed_estimator(module, saved["estimator"])
     module.notes[:] = dict.fromkeys([*saved["notes"], *module.notes])
     module.closing_notes[:] = saved["closing_notes"]
     if (before := _grid_in(saved["settings"])) != (now := _grid_in(asdict(module.settings))):

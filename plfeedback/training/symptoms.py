@@ -11,6 +11,7 @@ from lightning.pytorch import Callback, Trainer
 
 from plfeedback.analysis.moments import Moments
 from plfeedback.analysis.refinement import check_grid
+from plfeedback.checks.gradient_choice import way_out
 from plfeedback.errors import add_note
 from plfeedback.training.baseline import baseline_of
 from plfeedback.training.overfitting import overfitting
@@ -88,13 +89,15 @@ class Symptoms(Callback):
         has_jumps = judge(module)
         spikes, windows = self._state.spikes, trainer.global_step // _WINDOW - 1
         high = sum(height > _SPIKE for *_, height in spikes)
-        if high >= max(min(_SPIKY_WINDOWS, windows / 2), 1) or len(spikes) >= max(0.75 * windows, 2):
+        are_many = high >= max(min(_SPIKY_WINDOWS, windows / 2), 1) or len(spikes) >= max(0.75 * windows, 2)
+        if are_many and module.gradient_estimator.is_pathwise:
             least, largest = min(each[0] for each in spikes), max(each[1] for each in spikes)
             add_note(
                 module.closing_notes,
                 f"Gradients exploded: their norm swung from {least:.2g} to {largest:.2g}, so the policy may be far "
                 "from optimal. That happens where the dynamics are unstable over a long horizon, or a few paths are "
-                "very costly. Try a shorter horizon with a terminal cost, and compare other seeds.",
+                "very costly. Try a shorter horizon with a terminal cost, and compare other seeds."
+                + way_out(module.problem, module.policy),
             )
         if module.policy.learns and module.simulators.revision == self._revision and not has_jumps:
             self._note_a_falling_cost(module)

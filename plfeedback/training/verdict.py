@@ -9,6 +9,7 @@ from lightning.pytorch.callbacks import EarlyStopping, Timer
 
 from plfeedback.analysis.replicates import finite_costs
 from plfeedback.checks.constraints import breach_along
+from plfeedback.checks.gradient_choice import way_out
 from plfeedback.checks.jumps import DOUBT, jumps_since
 from plfeedback.checks.saturation import gain_from_release
 from plfeedback.checks.stability import instability_along, runaway_along
@@ -43,7 +44,7 @@ def judge(module: PolicyModule) -> bool:
     jumps = known or (_jumps_met(module) if is_pathwise else [])
     breach = breach_along(simulator, pilot)
     doubts = [
-        *(DOUBT + message for message in jumps if message not in known),
+        *(DOUBT + message + way_out(module.problem, module.policy) for message in jumps if message not in known),
         breach and breach.explained(module.problem),
         module.policy.learns and (instability_along(simulator, pilot) or runaway_along(simulator, pilot)),
         _shortfall(module, " ".join(jumps)),

@@ -36,7 +36,7 @@ class Verification(Callback):
         module.simulators.follow_changes()
         trained, valued = module.simulators.training, module.simulator
         engines = trained.engine, valued.engine
-        trained.verify(steps=steps, gradients=True)
+        trained.verify(steps=steps, gradients=module.gradient_estimator.is_pathwise)
         if valued is not trained:
             valued.verify(steps=steps)
         if engines != (trained.engine, valued.engine):  # The costs so far were those of another problem.

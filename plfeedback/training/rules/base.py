@@ -52,7 +52,7 @@ class Rule(Callback):
             cls._key = cls.__qualname__
 
     def on_untrained(self, module: PolicyModule) -> None:
-        """Before the untrained policy is measured, once in a module's life."""
+        """Before the untrained policy is measured, and again if `auto` starts over by lookahead."""
 
     def on_held_out(self, module: PolicyModule, costs: Tensor, weights: Weights) -> None:
         """After each validation, with the `(scrambles,)` held-out costs of the policy's state `weights`."""

@@ -43,6 +43,8 @@ class Divergence(Rule):
         # A penalty is meant to raise the cost, so under one the latest policy counts as the best unless it ran away.
         # So it does on recorded paths, where a rise is overfitting, which a lower rate does not cure.
         may_rise = module.has_own_loss or scenarios_of(module.problem) is not None
+        if not module.gradient_estimator.is_on_the_objective:
+            return
         if cost < self.cost + may_rise * RUNAWAY * material:
             self.weights, self.cost = weights, cost
         # One costly path is no divergence, unless it is very costly.

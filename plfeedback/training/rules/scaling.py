@@ -28,12 +28,13 @@ class Scaling(Rule):
     """
 
     def on_untrained(self, module: PolicyModule) -> None:
-        if scaler := scaler_of(module.simulator, module.simulators.pilot):
-            drawn = [each.detach().clone() for each in module.policy.layers]
+        simulators, estimator = module.simulators, module.gradient_estimator
+        if not (scaler := scaler_of(module.simulator, simulators.pilot)):
+            return
+        if estimator.is_pathwise:
             scaler.calibrate(instability_along)
-            if not module.gradient_estimator.is_pathwise:
-                module.policy.layers[0].data.copy_(drawn[0])
-                scaler.start_afresh(drawn[-1], lambda: module.gradient_estimator.visited(module.simulators.training, module.simulators.pilot))
+        else:
+            scaler.calibrate_without_gradients(lambda: estimator.visited(simulators.training, simulators.pilot))
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, batch_idx: int) -> None:
         step = trainer.global_step
@@ -44,6 +45,7 @@ class Scaling(Rule):
         # Weights in two different scales cannot be averaged.
         averages = any(isinstance(each, WeightAveraging | StochasticWeightAveraging) for each in trainer.callbacks)  # type: ignore[attr-defined]
         if step < _UNTIL * module.iterations and not averages:
-            scaler = scaler_of(module.simulator, module.simulators.pilot)
-            if scaler and scaler.refresh(module.gradient_estimator.visited(module.simulator, module.simulators.pilot)):
+            simulators, estimator = module.simulators, module.gradient_estimator
+            scaler = scaler_of(module.simulator, simulators.pilot)
+            if scaler and scaler.refresh(estimator.visited(simulators.training, simulators.pilot)):
                 restart(module)

@@ -1,0 +1,107 @@
+"""What `gradient="auto"` goes by, for `check` and for training alike."""
+
+import statistics
+from collections.abc import Callable, Sequence
+
+import torch
+
+from plfeedback.checks.differences import share_missed
+from plfeedback.checks.jumps import cause_of, is_in_a_cost, is_random, jumps_over_the_set
+from plfeedback.checks.stability import runaway_along
+from plfeedback.core.choice import Choice, choices_in, parts_of
+from plfeedback.core.integers import Integers
+from plfeedback.core.policy import Policy
+from plfeedback.core.problem import Problem
+from plfeedback.core.stationary import StationaryProblem
+from plfeedback.core.stopping import StoppingProblem
+from plfeedback.errors import InputError
+from plfeedback.policies.scaled import ScaledPolicy
+from plfeedback.simulation.noise import Batch
+from plfeedback.simulation.simulator import Simulator
+from plfeedback.values.fitting import is_recursive
+
+CHOSEN, HAS_A_CHOICE = "The gradient is lookahead, since {}.", "the controls include a Choice"
+_SHORT_MOVE, _WIDE_MOVE, _TRIALS = 0.02, 0.1, 3
+_SUSPECT, _MISLEADING = 0.03, 0.1
+"""Shares of a change in cost that the gradient misses. Kinks stay under the first, and chaos lies over the second."""
+
+
+def obstacle(problem: Problem, policy: Policy) -> str | None:
+    """Why lookahead cannot train this policy, and what would let it."""
+    if isinstance(problem, StoppingProblem):
+        return "a stopping problem has an estimator of its own. Leave gradient at auto"
+    if isinstance(problem, StationaryProblem) and not problem.objective.is_mean:
+        return f"a stationary problem has no value of the state alone under {problem.objective}. Use the mean"
+    if not is_recursive(problem.objective):
+        return (
+            f"the best policy under {problem.objective} depends on the costs so far, which its learned value does "
+            "not see. Use the mean or the entropic objective"
+        )
+    if not (isinstance(policy, ScaledPolicy) and policy.learns):
+        return (
+            f"it disturbs a network's raw outputs, and {type(policy).__name__} does not show any. Use a stock policy, "
+            "a plain torch module or a subclass of ScaledPolicy"
+        )
+    if choices_in(problem.controls) and policy.output_dim != problem.controls.raw_dim:
+        return f"{type(policy).__name__} does not have one output for each option. Leave its output_dim alone"
+    return None
+
+
+def way_out(problem: Problem, policy: Policy) -> str:
+    """To end a note on a pathwise gradient that has failed."""
+    why = obstacle(problem, policy)
+    return f" Lookahead cannot take over, since {why}." if why else " Or train with --gradient lookahead."
+
+
+def needs_lookahead(problem: Problem, policy: Policy, gradient: str) -> bool:
+    """As far as is known before any simulation. A gradient that cannot train the policy is refused."""
+    name, has_choice = type(problem).__name__, bool(choices_in(problem.controls)) and policy.learns
+    if has_choice and gradient == "pathwise":
+        raise InputError(f"{name} has a Choice, which the pathwise gradient cannot train. Leave gradient at auto.")
+    if not (has_choice or gradient == "lookahead"):
+        return False
+    if why := obstacle(problem, policy):
+        start = f"{name} has a Choice, which only lookahead can train, but" if has_choice else f"Lookahead cannot train {name}, since"
+        raise InputError(f"{start} {why}.")
+    return True
+
+
+def reason_at_the_start(simulator: Simulator, pilot: Batch, jumps: Sequence[str]) -> str | None:
+    """A jump that misleads the pathwise gradient of an untrained policy. An angle that wraps around does not.
+
+    Args:
+        jumps: Those that were found near the policy's own controls.
+    """
+    if not jumps:
+        # Where a gradient is blind to jumps, the move that it found useful may be too small to show them.
+        missed = share_missed(simulator, pilot, _SHORT_MOVE, 0)
+        if (missed is not None and missed < _SUSPECT) or not (jumps := jumps_over_the_set(simulator, pilot)):
+            return None
+    if any(map(is_random, jumps)):
+        return None
+    if not (in_costs := [each for each in jumps if is_in_a_cost(each)]):
+        shares = (share_missed(simulator, pilot, _WIDE_MOVE, seed) for seed in range(_TRIALS))
+        if all(share is not None and share < _SUSPECT for share in shares):
+            return None
+    return cause_of((in_costs or jumps)[0])
+
+
+def reason_in_training(simulator: Simulator, pilots: Callable[[int], Batch]) -> str | None:
+    """What has gone wrong with the pathwise gradient under the present policy, if anything has."""
+    shares = (share_missed(simulator, pilots(n), _SHORT_MOVE, n) or 0.0 for n in range(_TRIALS))
+    if (first := next(shares)) > _SUSPECT and statistics.median([first, *shares]) > _MISLEADING:
+        return "the pathwise gradient, which may explode or meet a jump, disagreed with finite differences"
+    return "the paths and their gradient still grew exponentially" if runaway_along(simulator, pilots(0)) else None
+
+
+@torch.enable_grad()
+def has_a_smooth_step(simulator: Simulator, pilot: Batch) -> bool:
+    """Whether the controls include amounts that may follow the gradient of one step."""
+    parts = [part for part in parts_of(simulator.problem.controls) if not isinstance(part, Choice)]
+    if not parts or any(isinstance(part, Integers) for part in parts):
+        return False
+    try:
+        simulator.loss(pilot.first(2))
+    except RuntimeError:  # As where a method calls NumPy.
+        return False
+    return not jumps_over_the_set(simulator, pilot)

@@ -1,0 +1,2 @@
+import os
+def E(n, d): return type(d)(os.environ.get(n, d))
