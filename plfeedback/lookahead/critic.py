@@ -22,7 +22,7 @@ from plfeedback.values.network import ValueNetwork
 _TRACE = E("LAM", 0.9)
 """The λ of TD(λ): a target follows the path for about ten steps, and then trusts the value."""
 _RATE, _CLIP, _POINTS_IN_A_STEP = E("VR", 1e-2), 5.0, E("PTS", 2048)
-_STEPS_IN_AN_ITERATION, _FIRST_ROUNDS, _STEPS_IN_A_FIRST_ROUND = E("VS", 2), 3, 30
+_STEPS_IN_AN_ITERATION, _FIRST_ROUNDS, _STEPS_IN_A_FIRST_ROUND = E("VS", 1), 3, 30
 _MISMATCH = 2.5
 """A new network takes over when a scale is wrong by this factor."""
 _STEEPEST = 4.0

@@ -13,16 +13,19 @@ from plfeedback.lookahead.exploration import Explorer, Visits
 from plfeedback.lookahead.improvement import Comparison, alternatives
 from plfeedback.lookahead.knobs import E
 from plfeedback.lookahead.schedule import Stage, stage_at
+from plfeedback.lookahead.windows import Windows
 from plfeedback.simulation.estimators import Estimator
 from plfeedback.simulation.noise import Batch, Stream, derive_seed
 from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.values.lookahead import Lookahead
 
-_STEPS_FOR_A_PATH, _FEWEST_PATHS = E("SP", 16), 64
+_STEPS_FOR_A_PATH, _FEWEST_PATHS = E("SP", 8), E("FP", 64)
 """An iteration simulates about this many steps for each path of its batch, so on a long grid it takes fewer paths."""
-_DATES, _DRAWS, _STATES = E("DATES", 4), E("DRAWS", 8), E("STATES", 512)
+_DATES, _DRAWS, _STATES = E("DATES", 4), E("DRAWS", 8), E("STATES", 256)
 """An iteration compares controls on this many dates, under this many draws, and in at most this many states."""
+_HEAD = E("HEAD", 16)
+"""A window has twice this many steps, and trains the controls of its first half."""
 _RESCALE_EVERY, _RESCALE_UNTIL = 20, 0.7
 
 
@@ -70,6 +73,7 @@ class LookaheadEstimator(Estimator):
         self._training, self._differentiates, self._grows, self._since = training, differentiates, grows, since
         self._calls, self._stored = calls, critic
         self._critic: Critic | None = None
+        self._windowed: Windows | None = None
 
     def state_dict(self) -> dict[str, Any]:
         """The arguments from which another carries on."""
@@ -78,7 +82,7 @@ class LookaheadEstimator(Estimator):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy traces again."""
-        return vars(self) | {"_critic": None, "_stored": self.state_dict()["critic"]}
+        return vars(self) | {"_critic": None, "_windowed": None, "_stored": self.state_dict()["critic"]}
 
     @property
     def is_on_the_objective(self) -> bool:
@@ -111,7 +115,7 @@ class LookaheadEstimator(Estimator):
 
     def _critic_for(self, simulator: Simulator) -> Critic:
         if self._critic is None or self._critic.explorer.simulator is not simulator:
-            self._critic = Critic(Explorer(simulator), self.state_dict()["critic"])
+            self._critic, self._windowed = Critic(Explorer(simulator), self.state_dict()["critic"]), None
         return self._critic
 
     def _surrogate(self, simulator: Simulator, batch: Batch) -> Tensor:
@@ -124,7 +128,24 @@ class LookaheadEstimator(Estimator):
         generator = _generator(*key, 1 + rank)
         seen = _visits(explorer, batch, stage, generator)
         expected = critic.learn(seen, stage.rate, generator, self._training.shared)
-        look, terms = Lookahead(simulator, critic.network), []
+        is_smooth = self._differentiates and not explorer.choices and explorer.problem.objective.is_mean
+        terms = [*(self._windows if is_smooth else self._comparisons)(critic, stage, seen, expected, generator)]
+        # So that it compares with a penalty which a subclass adds to the objective.
+        lifetime = 1 / ((1 - explorer.discount) or 1) if explorer.is_stationary else explorer.grid.steps
+        return lifetime * torch.stack(terms).mean()
+
+    def _windows(self, critic: Critic, stage: Stage, seen: Visits, expected: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
+        self._windowed = self._windowed or Windows(critic.explorer)
+        head = min(_HEAD, max(stage.steps // 6, 1))
+        for date in _dates(critic.explorer, seen, expected, _DATES, generator).tolist():
+            first = max(date - head // 2, 0)
+            rows = torch.randperm(seen.costs.shape[1], generator=generator)[: _STATES // _DATES]
+            last = min(first + 2 * head, stage.steps - (stage.steps < critic.explorer.grid.steps))
+            batch = Batch(seen.states[first, rows], seen.noise[first:last, rows])
+            yield self._windowed.cost(critic, first, batch, head, stage.survival).to(expected) / head
+
+    def _comparisons(self, critic: Critic, stage: Stage, seen: Visits, expected: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
+        explorer, look = critic.explorer, Lookahead(critic.explorer.simulator, critic.network)
         for step, places in _places(explorer, seen, expected, generator):
             x = seen.states[places]
             raw = explorer.policy.raw(explorer.times[step], x)
@@ -134,12 +155,9 @@ class LookaheadEstimator(Estimator):
                     z = noise_from(explorer.problem, normals.flatten(0, 1)).view_as(normals)
                 else:
                     z = noise_from(explorer.problem, seen.noise)[places][None]
-                nudges = None if self._differentiates else stage.nudge * torch.randn(raw.shape, generator=generator)
-                slopes = Comparison(critic, stage, step, x, raw.detach(), z, expected[places]).slopes(nudges)
-            terms.append((raw * slopes.nan_to_num(0.0, 0.0, 0.0)).sum(1).mean())
-        # So that it compares with a penalty which a subclass adds to the objective.
-        lifetime = 1 / ((1 - explorer.discount) or 1) if explorer.is_stationary else explorer.grid.steps
-        return lifetime * torch.stack(terms).mean()
+                comparison = Comparison(critic, stage, step, x, raw.detach(), z, expected[places])
+                slopes = comparison.slopes(generator, differentiates=self._differentiates)
+            yield (raw * slopes.nan_to_num(0.0, 0.0, 0.0)).sum(1).mean()
 
 
 def _generator(*key: int) -> torch.Generator:
@@ -153,17 +171,20 @@ def _visits(explorer: Explorer, batch: Batch, stage: Stage, generator: torch.Gen
     return explorer.visits(chosen, stage, generator)
 
 
-def _places(explorer: Explorer, seen: Visits, expected: Tensor, generator: torch.Generator) -> Iterator[tuple[int, tuple[Tensor, Tensor]]]:
-    """Where to compare controls: for each of a few dates, the steps and the paths of its states."""
-    steps, paths = seen.costs.shape
-    weights = seen.weights[: steps - (steps < explorer.grid.steps), 0].cpu()
-    if not explorer.is_stationary and (spreads := weights * expected.std(1)[: len(weights)].cpu()).sum() > 0:
-        weights = weights / weights.sum() + E("IMP", 1.0) * spreads / spreads.sum()
-    count = _STATES if explorer.is_stationary else min(_DATES, steps)
+def _dates(explorer: Explorer, seen: Visits, expected: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Where to improve the policy: half evenly, and half where the paths' values differ the most."""
+    weights = seen.weights[: len(expected) - (len(expected) < explorer.grid.steps), 0].cpu()
+    if not explorer.is_stationary and 0 < (spreads := expected.std(1)[: len(weights)].cpu()).sum() < torch.inf:
+        weights = weights / weights.sum() + spreads / spreads.sum()
     shares = (torch.arange(count) + torch.rand((), generator=generator)) / count
-    dates = torch.searchsorted(weights.cumsum(0), shares * weights.sum()).clamp(max=len(weights) - 1)
+    return torch.searchsorted(weights.cumsum(0), shares.to(weights) * weights.sum()).clamp(max=len(weights) - 1)
+
+
+def _places(explorer: Explorer, seen: Visits, expected: Tensor, generator: torch.Generator) -> Iterator[tuple[int, tuple[Tensor, Tensor]]]:
+    """For each of a few dates, the steps and the paths of the states in which to compare controls."""
+    steps, paths = expected.shape
     if explorer.is_stationary:
-        yield 0, (dates, torch.arange(count) % paths)
+        yield 0, (_dates(explorer, seen, expected, _STATES, generator), torch.arange(_STATES) % paths)
         return
-    for date in dates:
+    for date in _dates(explorer, seen, expected, count := min(_DATES, steps), generator):
         yield int(date), (date, torch.randperm(paths, generator=generator)[: _STATES // count])

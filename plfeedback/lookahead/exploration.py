@@ -67,12 +67,7 @@ class Explorer:
         features = self.problem.features(self.times[0], start)
         self.hints = () if features is start else ("features",)
         self.inputs = self.problem.state_dim + len(self.hints) * features.shape[1]
-        logged = _Logged(self)
-        self._run = (logged, _Widened(self.normals - self.problem.noise_dim + logged.controls.dim), _Raw(self.policy))
-        self._fast: FastRollout | None = None
-        if simulator.engine == "fast":
-            with suppress(Unsupported):
-                self._fast = FastRollout(*self._run, self.grid)
+        self._engine = Engine(self, _Logged(self), offsets=self.policy.output_dim)
 
     def advance(self, t: Tensor, dt: Tensor, x: Tensor, raw: Tensor, offset: Tensor, z: Tensor) -> Step:
         """One step, with no discount. A scheme that reads the policy again gets the same offset."""
@@ -91,29 +86,24 @@ class Explorer:
     @torch.no_grad()
     def visits(self, batch: Batch, stage: Stage, generator: torch.Generator) -> Visits:
         """The batch's paths, which may end before the grid does. One that is not finite is left out."""
-        offsets, is_disturbed = self._offsets(*batch.noise.shape[:2], stage.disturbed, generator)
+        offsets, is_disturbed = self._offsets(*batch.noise.shape[:2], stage, generator)
         dim = self.problem.state_dim
-        paths = self._paths(Batch(pad(batch.initial, (0, self.inputs - dim + 1)), torch.cat([batch.noise, offsets], 2)))
+        paths = self._engine.paths(Batch(pad(batch.initial, (0, self.inputs - dim + 1)), torch.cat([batch.noise, offsets], 2)))
         logged, noise = paths.states, batch.noise
         if (kept := logged.sum((0, 2)).isfinite()).any() and not kept.all():
             logged, noise, is_disturbed = logged[:, kept], noise[:, kept], is_disturbed[:, kept]
         states, costs, features = logged[..., :dim], logged[1:, :, dim], logged[1:, :, dim + 1 :]
-        weights = (stage.survival * self.discount) ** torch.arange(len(costs)).to(costs)[:, None]
+        weights = self.discount ** torch.arange(len(costs)).to(costs)[:, None]
         inputs = torch.cat([states[:-1], features], 2)
         return Visits(states, inputs, costs, noise, is_disturbed, weights / weights.mean(), stage.survival)
 
-    def _paths(self, batch: Batch) -> Paths:
-        if self._fast and self.simulator.engine == "fast":  # A verification may since have given that up.
-            return self._fast.paths(batch, record=True)
-        return rollout(*self._run, batch, record=True, grid=self.grid)
-
-    def _offsets(self, steps: int, paths: int, share: float, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """A disturbance lasts from one step to an eighth of the horizon, since one short step may move little."""
+    def _offsets(self, steps: int, paths: int, stage: Stage, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """A disturbance may last for several steps, since one short step may move little."""
         like = self.is_amount
-        length = int(max(steps / 8, 1) ** torch.rand((), generator=generator).item() ** 2)
+        length = int(stage.longest ** torch.rand((), generator=generator).item() ** 2)
         blocks = (torch.arange(steps) + torch.randint(length, (), generator=generator)) // length
         shape = (int(blocks[-1]) + 1, paths)
-        is_disturbed = torch.rand(shape, generator=generator) < share
+        is_disturbed = torch.rand(shape, generator=generator) < stage.disturbed
         normals = torch.randn(int(is_disturbed.sum()), len(like), generator=generator).to(like)
         offsets = like.new_zeros(*shape, len(like))
         is_disturbed = is_disturbed.to(like.device)
@@ -121,17 +111,55 @@ class Explorer:
         return offsets[blocks], is_disturbed[blocks]
 
 
-class _Logged(DiscreteProblem):
+class Extended(DiscreteProblem):
+    """An explorer's problem, with raw outputs for its controls and with more coordinates after its state."""
+
+    def __init__(self, explorer: Explorer, state_dim: int) -> None:
+        problem = explorer.problem
+        self._advance, self._problem = explorer.advance, problem
+        self.state_dim, self.controls = state_dim, Unbounded(explorer.policy.output_dim)
+        self.noise_dim, self.noise_law = problem.noise_dim, getattr(problem, "noise_law", None)
+        self.initial = _Padded(problem.initial, state_dim)
+        self.start_time, self.horizon, self.time_steps = problem.start_time, problem.horizon, explorer.grid.steps
+
+
+class Engine:
+    """Runs an extended problem from any step on, by the fast path where the explorer's simulator uses that.
+
+    Args:
+        offsets: How many numbers follow each step's own noise.
+    """
+
+    def __init__(self, explorer: Explorer, problem: Extended, offsets: int) -> None:
+        self._simulator, self._grid = explorer.simulator, explorer.grid
+        self._parts = (problem, _Widened(explorer.normals - problem.noise_dim + offsets), _Raw(explorer.policy))
+        self._traced: FastRollout | None = None
+        if self._simulator.engine == "fast":
+            with suppress(Unsupported):
+                self._traced = FastRollout(*self._parts, self._grid)
+
+    @property
+    def _fast(self) -> FastRollout | None:
+        return self._traced if self._simulator.engine == "fast" else None  # A verification may have given it up.
+
+    @torch.no_grad()
+    def paths(self, batch: Batch, first: int = 0) -> Paths:
+        if self._fast:
+            return self._fast.paths(batch, record=True, first=first)
+        return rollout(*self._parts, batch, record=True, grid=self._grid, first=first)
+
+    def mean_cost(self, batch: Batch, first: int) -> Tensor:
+        if self._fast:
+            return self._fast.weighted_cost(batch, torch.ones(len(batch.initial)).double(), first) / len(batch.initial)
+        return rollout(*self._parts, batch, grid=self._grid, first=first).costs.mean()
+
+
+class _Logged(Extended):
     """Its state ends in the cost and the features of the step before, and its noise in the offsets."""
 
     def __init__(self, explorer: Explorer) -> None:
-        problem = explorer.problem
-        self._advance, self._problem, self._normals = explorer.advance, problem, explorer.normals
-        self._has_features = bool(explorer.hints)
-        self.state_dim, self.controls = explorer.inputs + 1, Unbounded(explorer.policy.output_dim)
-        self.noise_dim, self.noise_law = problem.noise_dim, getattr(problem, "noise_law", None)
-        self.initial = _Padded(problem.initial, self.state_dim)
-        self.start_time, self.horizon, self.time_steps = problem.start_time, problem.horizon, explorer.grid.steps
+        super().__init__(explorer, explorer.inputs + 1)
+        self._normals, self._has_features = explorer.normals, bool(explorer.hints)
 
     def step(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor:
         x, z, offset = x[:, : self._problem.state_dim], z[:, : self._normals], z[:, self._normals :]

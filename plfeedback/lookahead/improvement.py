@@ -12,6 +12,8 @@ from plfeedback.lookahead.exploration import FORCED, Explorer
 from plfeedback.lookahead.schedule import Stage
 from plfeedback.values.lookahead import slopes_of
 
+_REACH = 1.5
+"""The spread of the raw outputs that are tried from afar, in their units."""
 _MOST_COMBINATIONS = 32
 """With more ways to combine the choices, each is varied alone."""
 
@@ -31,33 +33,41 @@ class Comparison:
         self._x, self._raw, self._z, self._usual = x, raw, z, usual
         self._stage, self._t = stage, self._explorer.times[step]
 
-    def slopes(self, nudges: Tensor | None) -> Tensor:
-        """`(batch, outputs)`: the gradient of a loss whose minimum is the best control.
-
-        Args:
-            nudges: `(batch, outputs)` steps for central differences, in units of the outputs. Without them, the step
-                is differentiated.
-        """
-        explorer, raw = self._explorer, self._raw
+    def slopes(self, generator: torch.Generator, *, differentiates: bool) -> Tensor:
+        """`(batch, outputs)`: the gradient of a loss whose minimum is the best control."""
+        explorer, raw, stage = self._explorer, self._raw, self._stage
         offsets, options, is_chosen = self._alternatives()
         # Amounts must suit the other options too, or one would never be chosen because it has never been tried.
-        weights = torch.where(is_chosen, 1.0, self._stage.others / max(len(offsets) - 1, 1)).to(raw)
-        slopes, has_amounts = torch.zeros_like(raw), bool(explorer.is_amount.any())
-        if has_amounts and nudges is None:
+        weights = torch.where(is_chosen, 1.0, stage.others / max(len(offsets) - 1, 1)).to(raw)
+        has_amounts, slopes = bool(explorer.is_amount.any()), torch.zeros_like(raw)
+        near, far = torch.randn(2, *raw.shape, generator=generator).to(raw) * explorer.is_amount
+        if differentiates:
             with torch.enable_grad():
                 worths = self._worths(offsets.requires_grad_())
                 slopes = slopes_of(weights * worths, offsets)[0].sum(0)
         else:
-            worths = self._worths(offsets) if explorer.choices else weights
-        if has_amounts and nudges is not None:
-            unit, nudges = explorer.policy.output_unit, nudges.to(raw) * explorer.is_amount
-            up, down = self._worths(torch.cat([offsets + nudges * unit, offsets - nudges * unit])).chunk(2)
-            change = (weights * (up - down)).sum(0)[:, None] / 2
-            slopes = change * nudges / (unit * nudges.square().sum(1).mean() / explorer.is_amount.sum())
+            worths = self._worths(offsets) if explorer.choices or stage.leap else weights
+        if has_amounts and not differentiates:
+            slopes = self._differences(offsets, weights, near)
+        if has_amounts and stage.leap:
+            slopes = slopes + stage.leap * self._leap(offsets, weights, worths, far)
         for index, choice in enumerate(explorer.choices):
             chosen = (options[..., index] * is_chosen).sum(0) // is_chosen.sum(0).clamp(min=1)
             slopes[:, choice.outputs] = _ranking(raw[:, choice.outputs], chosen, options[..., index], worths.detach())
         return slopes
+
+    def _differences(self, offsets: Tensor, weights: Tensor, normals: Tensor) -> Tensor:
+        """A gradient from central differences, along one random direction for each state."""
+        unit, nudge = self._explorer.policy.output_unit, self._stage.nudge
+        up, down = self._worths(torch.cat([offsets + nudge * unit * normals, offsets - nudge * unit * normals])).chunk(2)
+        return (weights * (up - down)).sum(0)[:, None] * normals / (2 * nudge * unit)
+
+    def _leap(self, offsets: Tensor, weights: Tensor, worths: Tensor, normals: Tensor) -> Tensor:
+        """A pull towards amounts from anywhere in the set, where those do better. It crosses plateaus and ridges."""
+        unit = self._explorer.policy.output_unit
+        move = _REACH * normals - self._explorer.is_amount * self._raw / unit
+        gains = (weights * (worths - self._worths(offsets + move * unit)).relu()).sum(0)
+        return -gains[:, None] * move / (move.norm(dim=1, keepdim=True).clamp(min=1.0) * unit)
 
     def _alternatives(self) -> tuple[Tensor, Tensor, Tensor]:
         """For `(alternatives, batch)`: the offsets that force them, the options that result, and which is the policy's."""

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from plfeedback.lookahead.knobs import E
 
-_GROWING, _FIRST_HORIZON = E("GROW", 0.35), 2.0
+_GROWING, _FIRST_HORIZON = E("GROW", 0.45), 2.0
 """The share of a training in which the horizon grows, and the steps that it starts from."""
+_LEAPING = 0.7
 _LIFETIMES = 3
 """A path is followed for this many horizons."""
 
@@ -18,10 +19,14 @@ class Stage(NamedTuple):
     """The chance that a path outlives a step. Below 1, the problem ends at a random time, with its terminal cost."""
     disturbed: float
     """The share of the steps whose controls are disturbed."""
+    longest: float
+    """The most steps that one disturbance lasts. Late in training, far states would only blunt the value."""
     nudge: float
     """The size of a central difference, in units of the raw outputs."""
     others: float
     """The weight of the options that were not chosen."""
+    leap: float
+    """The weight of the pull towards distant amounts that do better. It ends early, since noise would bias it."""
     rate: float
     """The share of its full learning rate that the value has."""
 
@@ -34,6 +39,6 @@ def stage_at(progress: float, steps: int, *, grows: bool) -> Stage:
 
     survival = 1.0
     if grows and progress < _GROWING:
-        horizon = _FIRST_HORIZON * steps ** (progress / _GROWING)
+        horizon = _FIRST_HORIZON + (steps / 2) * (progress / _GROWING) ** 2
         steps, survival = min(steps, math.ceil(_LIFETIMES * horizon) + 1), 1 - 1 / horizon
-    return Stage(steps, survival, fading(E("D0", 0.2), E("D1", 0.05)), fading(1.0, E("N1", 0.1)), fading(0.3, 0.02), max(1 - progress, 0.02))
+    return Stage(steps, survival, fading(E("D0", 0.2), E("D1", 0.05)), max(steps / 8, 1) ** max(min(2 - progress / 0.3, 1), 0), fading(1.0, E("N1", 0.1)), fading(0.3, 0.02), E("LEAP", 2.0) * max(1 - progress / _LEAPING, 0.0), max(1 - progress, 0.02))
