@@ -19,6 +19,8 @@ SMOOTH, MANY_STATES, ON_BOUNDS = 0.003, 0.01, 0.015
 LEVELS = {"well": None, "under": 40, "barely": 5}
 REFERENCE_ERROR = 2e-4
 """How far a known optimum may be off: it comes from a grid, or from continuous time."""
+FINE = 5e-4
+"""A value with a larger relative standard error is estimated again on more paths, to find the true gap."""
 MAX_MEGABYTES, FREE_SECONDS, LEAST_VARIANCE_RATIO = 2048, 15, 100
 
 
@@ -92,6 +94,8 @@ def measure(name, levels):
         began = time.perf_counter()
         gap = solution.gap()
         seconds, value = time.perf_counter() - began, solution.estimate
+        if value.stderr > FINE * abs(optimum):
+            value = solution.evaluate(paths=8 * value.paths, seed=1, control_variate=False)
         true = (optimum - value.value if case.problem.maximize else value.value - optimum) / abs(optimum)
         found, noise = gap.value / abs(optimum), math.hypot(gap.stderr, value.stderr) / abs(optimum)
         ratio = variance_ratio(solution) if level == "well" and case.widest < ON_BOUNDS else None

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -38,34 +38,40 @@ def is_recursive(objective: Objective) -> bool:
     return objective.is_mean or isinstance(objective, Entropic)
 
 
-def fitted(simulator: Simulator, seed: int, *, is_smooth: bool = True) -> ValueNetwork:
+def fitted(
+    simulator: Simulator, seed: int, *, is_smooth: bool = True, start: ValueNetwork | None = None
+) -> ValueNetwork:
     """The objective of the costs that remain under the simulator's policy.
 
     Args:
         is_smooth: Whether pathwise gradients can be trusted. If not, only the costs are fitted.
+        start: The value of a related policy. A copy of it takes the place of all rounds but the last.
     """
     key, objective = (seed, Stream.VALUE), simulator.problem.objective
     generator = torch.Generator().manual_seed(derive_seed(*key))
     paths = _POINTS // simulator.grid.steps // _share(simulator.problem.state_dim)
     paths = min(max(paths, _FEWEST_PATHS), _MOST_PATHS)
-    seen = visits(simulator, paths, (*key, 0))
-    hints = usable_hints(simulator, seen.states[:, :_FEWEST_PATHS])
-    inputs, gradients = inputs_along(simulator, hints, seen.states)
-    with seeded(*key):
-        network = ValueNetwork(simulator.problem, simulator.grid, hints, inputs.shape[2]).to(inputs)
-    look = Lookahead(simulator, network.requires_grad_(False))
-    for number, (draws, iterations, rate) in enumerate(_ROUNDS):
-        if number:
-            seen = visits(simulator, paths, (*key, number))
-            inputs, gradients = inputs_along(simulator, hints, seen.states)
+    network = start and _copy_of(start)
+    for number, (draws, iterations, rate) in list(enumerate(_ROUNDS))[-1 if start else 0 :]:
+        seen, is_new = visits(simulator, paths, (*key, number)), network is None
+        hints = network.hints if network else usable_hints(simulator, seen.states[:, :_FEWEST_PATHS])
+        inputs, gradients = inputs_along(simulator, hints, seen.states)
+        if network is None:
+            with seeded(*key):
+                network = ValueNetwork(simulator.problem, simulator.grid, hints, inputs.shape[2]).to(inputs)
+        look = Lookahead(simulator, network.requires_grad_(False))
         targets = remaining(look, seen, draws if look.can_draw and is_recursive(objective) else 0, generator)
-        if not number:
+        if is_new:
             set_scales(network, inputs, targets)
         points = Points(network, inputs, gradients, generator)
         if not is_recursive(objective):
             targets = points.as_risks(targets, objective, iterations, rate)
         points.fit(network, targets, iterations, rate, is_smooth)
-    return network
+    return cast(ValueNetwork, network)
+
+
+def _copy_of(network: ValueNetwork) -> ValueNetwork:
+    return copy.deepcopy(network, {id(network.problem): network.problem})
 
 
 def _share(dim: int) -> int:
@@ -134,7 +140,7 @@ class Points:
 
     def as_risks(self, targets: Targets, objective: Objective, iterations: int, rate: float) -> Targets:
         """Targets whose mean is the objective, from a second network that learns its threshold."""
-        network = copy.deepcopy(self._network, {id(self._network.problem): self._network.problem})
+        network = _copy_of(self._network)
         self._level(network, targets.costs)
         costs = (targets.costs - network.levels[:, None]).flatten()
 

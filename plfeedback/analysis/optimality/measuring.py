@@ -109,7 +109,7 @@ def measured(
     better, found_by = reference_for(fractional, initial, starts, size, seed)
     gain = _NOTHING if better is own else gain_over(own, better, initial, seed)
     if better is not own and better.problem.noise_dim:
-        network = fitted(better, seed)
+        network = fitted(better, seed, start=network)
     foresight = _Foresight(Lookahead(better, network), initial, cost - gain.value, paths, seed)
     relaxed, proven, reason = foresight.gain(is_convex, starts, size)
     is_local = found_by == "distant start" or foresight.from_afar.value > _MUCH_LESS * (gain + relaxed).value > 0
