@@ -1,4 +1,4 @@
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ _CLIP, _WARM_UP = 20.0, 20
 
 
 class MatrixSOAP(SOAP):
-    """SOAP that rotates a matrix by two plain products. On small ones, its general `tensordot` is mostly overhead."""
+    """SOAP that works on matrices by plain products. On small ones, its general `tensordot` is mostly overhead."""
 
     @staticmethod
     def get_orthogonal_matrix(mat: Any) -> list[Tensor]:
@@ -38,13 +38,30 @@ class MatrixSOAP(SOAP):
         max_precondition_dim: int = 10000,
         project_type: str = "forward",
     ) -> Tensor:
-        if grad.ndim != 2 or merge_dims or not all(isinstance(basis, Tensor) for basis in state["Q"]):
+        if merge_dims or not _is_plain(grad, state):
             return super().project(grad, state, merge_dims, max_precondition_dim, project_type)
-        left, right = state["Q"]
-        return left.t().mm(grad).mm(right) if project_type == "forward" else left.mm(grad).mm(right.t())
+        *stack, left, right = state["Q"] if project_type == "forward" else (basis.t() for basis in state["Q"])
+        rotated = left.t() @ grad @ right
+        return stack[0].t().mm(rotated.flatten(1)).view_as(grad) if stack else rotated
+
+    def update_pre_conditioner(self, grad: Tensor, state: Any, step: int, **options: Any) -> None:  # type: ignore[override]
+        if options.get("merge_dims") or not _is_plain(grad, state):
+            return super().update_pre_conditioner(grad, state, step, **options)
+        kept = state["shampoo_beta"]
+        for axis, moments in enumerate(state["GG"]):
+            rows = grad.transpose(0, axis).flatten(1)
+            moments.addmm_(rows, rows.t(), beta=kept, alpha=1 - kept)
+        if step > 0 and step % state["precondition_frequency"] == 0:
+            state["Q"] = self.get_orthogonal_matrix_qr(state, options["max_precondition_dim"], False)
+        return None
 
 
-def descend(parameters: list[Tensor], loss: Callable[[int], Tensor], iterations: int, rate: float) -> None:
+def _is_plain(grad: Tensor, state: Any) -> bool:
+    """Whether it is a matrix or a stack of them, with a basis for each axis."""
+    return grad.ndim in (2, 3) and state["Q"] is not None and all(isinstance(basis, Tensor) for basis in state["Q"])
+
+
+def descend(parameters: Sequence[Tensor], loss: Callable[[int], Tensor], iterations: int, rate: float) -> None:
     """Lower `loss(iteration)` outside any trainer, at a rate that falls to zero. The loss may have any unit."""
     optimizer = MatrixSOAP(parameters, lr=rate, weight_decay=0.0, precondition_frequency=20, max_precondition_dim=512)
     typical = 0.0

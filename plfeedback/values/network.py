@@ -52,7 +52,7 @@ class ValueNetwork(nn.Module):
             return self.problem.terminal_cost(x).to(x)
         t, dim = x.new_tensor(self.grid.start + step * self.grid.dt), x.shape[1]
         inputs = self.standardised(hinted(self.problem, self.hints, t, x))
-        clock, knots = (each[0] for each in self._times(x.new_tensor([step])))
+        clock, knots = self.times(x.new_tensor([step]))[0].split([1 + _COSINES, _KNOTS])
         width = inputs.shape[1]
         bias = self.first[:, width:-1] @ clock + self.first[:, -1]
         hidden = silu(affine(self.second, silu(torch.addmm(bias, inputs, self.first[:, :width].T))))
@@ -63,12 +63,12 @@ class ValueNetwork(nn.Module):
     def standardised(self, inputs: Tensor) -> Tensor:
         return ((inputs - self.shift) * self.gain).nan_to_num(0.0, 0.0, 0.0)
 
-    def with_slopes(self, steps: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """What `at` gives before its unit and level, for `(batch,)` dates, and its gradient by standardised inputs.
+    def with_slopes(self, times: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """What `at` gives before its unit and level, for rows of `times`, and its gradient by standardised inputs.
 
         The gradient is written out, so that fitting it takes one backward pass.
         """
-        (clock, knots), width, dim = self._times(steps.to(inputs)), inputs.shape[1], self.problem.state_dim
+        (clock, knots), width, dim = times.split([1 + _COSINES, _KNOTS], dim=1), inputs.shape[1], self.problem.state_dim
         inner, inner_slope = _silu_with_slope(affine(self.first, torch.cat([inputs, clock], dim=1)))
         outer, outer_slope = _silu_with_slope(affine(self.second, inner))
         direct, through, constant = (knots @ self.last).split([width, _WIDTH, 1], dim=1)
@@ -78,13 +78,13 @@ class ValueNetwork(nn.Module):
         values = (direct * inputs).sum(1) + (through * outer).sum(1) + constant[:, 0] + (curved * state).sum(1) / 2
         return values, slopes + nn.functional.pad(curved, (0, width - dim))
 
-    def _times(self, steps: Tensor) -> tuple[Tensor, Tensor]:
-        """The inputs that stand for time, and the weights of the last layer's copies."""
+    def times(self, steps: Tensor) -> Tensor:
+        """For each date, the inputs that stand for time, and then the weights of the last layer's copies."""
         elapsed = (steps / max(self.grid.steps - 1, 1))[:, None]
         cosines = (math.pi * torch.arange(1, _COSINES + 1).to(steps) * elapsed).cos()
         degrees = torch.arange(_KNOTS).to(steps)
         chebyshev = (degrees * (2 * elapsed - 1).acos()).cos()
-        return torch.cat([2 * elapsed - 1, cosines], dim=1), chebyshev / (1 + degrees)
+        return torch.cat([2 * elapsed - 1, cosines, chebyshev / (1 + degrees)], dim=1)
 
 
 def hinted(problem: Problem, hints: tuple[str, ...], t: Tensor, x: Tensor) -> Tensor:

@@ -18,9 +18,10 @@ from plfeedback.core.stationary import StationaryProblem
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.noise import Stream, derive_seed, seeded
 from plfeedback.simulation.simulator import Simulator
-from plfeedback.values.fitting import Points, set_scales, usable_hints
+from plfeedback.values.fitting import usable_hints
 from plfeedback.values.lookahead import Lookahead, slopes_of
 from plfeedback.values.network import ValueNetwork
+from plfeedback.values.regression import Points, set_scales
 from plfeedback.values.targets import Targets, inputs_along
 
 _POINTS, _FEWEST_PATHS, _MOST_PATHS = 1 << 15, 64, 2048
@@ -99,7 +100,7 @@ def fitted_stationary(simulator: Simulator, seed: int, *, is_smooth: bool = True
             set_scales(network, inputs, targets)
             if not is_smooth:
                 network.unit.fill_(targets.costs.std().item() or 1.0)
-        Points(network, inputs, gradients, generator).fit(network, targets, iterations, rate, is_smooth)
+        Points(look, inputs, gradients, generator).fit(targets, iterations, rate, is_smooth)
     assert network is not None
     _set_level(look, runs, draws * look.can_draw, generator)
     return network

@@ -24,6 +24,8 @@ class Solved(NamedTuple):
     """`(steps, reads, paths, control)` with the lowest cost."""
     last: Tensor
     """The same, of the last iteration."""
+    offsets: Tensor
+    """From the policy's feedback, with the lowest cost."""
 
 
 class _Trial(NamedTuple):
@@ -93,7 +95,7 @@ class Descent:
             if iteration == 2 * iterations // 3:
                 earlier = best.costs
         gains = (first.costs - best.costs) + (earlier - best.costs)
-        return Solved(gains.nan_to_num(0.0, 0.0).sum(0), best.controls, before.controls)
+        return Solved(gains.nan_to_num(0.0, 0.0).sum(0), best.controls, before.controls, best.offsets)
 
     def _by_block(self, values: Tensor) -> Tensor:
         """Where the set couples the coordinates, a projected step must have one size for all of them."""

@@ -48,8 +48,10 @@ class Inner:
         """
         relaxation, descent = self._relaxation, Descent(self._relaxation)
         many, few = (self._draws(relaxation, *budget) for budget in ((_LINEAR_POINTS, 256), (_CURVED_POINTS, 64)))
-        slopes = descent.slopes(relaxation.step_by_step(many, self._generator))
-        gains = descent.solve(relaxation.step_by_step(few, self._generator), _ITERATIONS_BY_STEP, slopes).gains
+        slopes, others = (descent.slopes(relaxation.step_by_step(many, self._generator)) for _ in range(2))
+        solved = descent.solve(relaxation.step_by_step(few, self._generator), _ITERATIONS_BY_STEP, slopes)
+        # The slopes' own noise adds as much to the gain under them as it takes from the gain under other draws.
+        gains = solved.gains - ((others - slopes) * solved.offsets).sum((0, 1, 3)) / 2
         # On a rare path that goes where the value is poorly known, so is its curvature.
         return torch.minimum(gains, torch.maximum(self.nearby, gains.quantile(0.9)))
 

@@ -41,7 +41,7 @@ _STEPS, _FEWEST_PATHS, _MOST_PATHS = 1 << 13, 64, 256
 _NUMBERS_FOR_A_GAIN, DISTANT_STARTS = 1 << 22, 3
 _SMALL, _LOOSE, _LARGE = 0.001, 0.01, 0.02
 """Shares of the value: a gap that is not worth narrowing, a proof that is, and a gap that is noted."""
-_MUCH_LESS = 0.5
+_MUCH_LESS, _BESIDE = 0.5, 0.1
 
 MORE_ITERATIONS = "A copy that trained for longer did better. Raise iterations, or set a tolerance."
 MORE_STARTS = "Controls far from these do better, so the policy is in a local optimum. Train with starts=4, or more."
@@ -111,7 +111,7 @@ def measured(
     if better is not own and better.problem.noise_dim:
         network = fitted(better, seed, start=network)
     foresight = _Foresight(Lookahead(better, network), initial, cost - gain.value, paths, seed)
-    relaxed, proven, reason = foresight.gain(is_convex, starts, size)
+    relaxed, proven, reason = foresight.gain(is_convex, starts, size, gain.value)
     is_local = found_by == "distant start" or foresight.from_afar.value > _MUCH_LESS * (gain + relaxed).value > 0
     gap = concluded(own, estimate, size, gain, relaxed, proven=proven, reason=reason, is_local=is_local)
     if fractional is own:
@@ -162,22 +162,26 @@ class _Foresight:
         self._batches = [(sampler, size) for size in sizes]
         self._first = self._inner(0)
 
-    def gain(self, is_convex: bool, starts: Sequence[Start], size: float) -> tuple[Mean, bool, str]:
-        """Also whether it is proven, and why. The first batch chooses the method."""
-        allowed, u = _first_set(self._look.simulator)
+    def gain(self, is_convex: bool, starts: Sequence[Start], size: float, found: float) -> tuple[Mean, bool, str]:
+        """Also whether it is proven, and why. The first batch chooses the method.
+
+        Args:
+            found: The rest of the gap. Beside a large one, a loose estimate is not worth narrowing.
+        """
+        (allowed, u), small = _first_set(self._look.simulator), max(_SMALL * size, _BESIDE * found)
         if not is_convex:
-            return self._estimate(starts, size), False, "A proof needs a problem that is pathwise_convex."
+            return self._estimate(starts, small), False, "A proof needs a problem that is pathwise_convex."
         if allowed.extreme(u) is None or allowed.nearest(u) is None:
-            return self._estimate((), size), False, "A proof needs bounds on all the controls."
+            return self._estimate((), small), False, "A proof needs bounds on all the controls."
         proof = self._over_all(Inner.proven)
-        if proof.value > _LOOSE * size and (estimate := self._estimate((), size)).value < _MUCH_LESS * proof.value:
+        if proof.value > _LOOSE * size and (estimate := self._estimate((), small)).value < _MUCH_LESS * proof.value:
             loose = f"The gap that can be proven is far wider: {proof.value:.3g}."
             return estimate, False, loose if math.isfinite(proof.value) else "No finite gap could be proven."
         return proof, True, "The problem is convex, and its controls are bounded."
 
-    def _estimate(self, starts: Sequence[Start], size: float) -> Mean:
+    def _estimate(self, starts: Sequence[Start], small: float) -> Mean:
         nearby = self._mean([self._first.nearby])
-        may_be_loose = nearby.value > _SMALL * size and self._look.normals
+        may_be_loose = nearby.value > small and self._look.normals
         if may_be_loose and self._mean([self._first.step_by_step]).value < _MUCH_LESS * nearby.value:
             # The linear penalty is too weak here, and distant starts would only exploit it further.
             return self._over_all(lambda inner: inner.step_by_step)

@@ -26,7 +26,7 @@ _PRODUCTS, _EAGER_STEPS = 3e10, 8000
 _FEWEST_PATHS, _MOST_PATHS, _JUDGING_BATCHES = 64, 512, 8
 _WORTHWHILE = 3e-4
 """The share of the value that a trial must gain."""
-_MOST_VALLEYS = 2
+_MOST_VALLEYS, _MANY_STATES = 2, 64
 
 
 class Reference(NamedTuple):
@@ -70,7 +70,7 @@ class _Trainee:
         paths = int(min(max(_PRODUCTS / _ITERATIONS / products, _FEWEST_PATHS), _MOST_PATHS))
         self._paths = 1 << paths.bit_length() - 1
         affordable = _PRODUCTS / self._paths / products if copied.engine == "fast" else _EAGER_STEPS / steps
-        self.iterations = int(min(affordable, _ITERATIONS))
+        self.iterations = int(min(affordable, _ITERATIONS / (1 + (own.problem.state_dim >= _MANY_STATES))))
 
     def train(self, iterations: int, rate: float) -> None:
         from plfeedback.assembly.soap import descend  # Slow to import.

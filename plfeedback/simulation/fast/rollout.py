@@ -18,7 +18,7 @@ from plfeedback.simulation.fast.guards import LARGE_INTEGERS
 from plfeedback.simulation.fast.memory import Memory
 from plfeedback.simulation.fast.native import NativeRollout
 from plfeedback.simulation.fast.program import Program, assemble
-from plfeedback.simulation.fast.tables import Shared, Table, Tables
+from plfeedback.simulation.fast.tables import Table, Tables
 from plfeedback.simulation.fast.trace import Tracer
 from plfeedback.simulation.flagged import as_simulated, started
 from plfeedback.simulation.known_gradient import with_gradients
@@ -149,12 +149,7 @@ class _Trace:
             raise Unsupported(f"the problem or policy computes in {start.dtype}")
         self.tables = Tables(times)
         tracer = Tracer(lane, self.tables, memory)
-        for tensor in (*policy.parameters(), *policy.buffers()) if isinstance(policy, nn.Module) else ():
-            if not memory.is_constant(tensor):
-                raise Unsupported("two of the policy's parameters share memory")
-            shared = Shared(tensor, None, tuple(tensor.shape), tensor.dtype, mutable=True)
-            shared.trainable = tensor.requires_grad
-            tracer.declare_shared(tensor, shared)
+        tracer.declare_weights((*policy.parameters(), *policy.buffers()) if isinstance(policy, nn.Module) else ())
 
         def inputs() -> tuple[Tensor, Tensor, Tensor]:
             """New ones for each call, so that no call can use what an earlier one kept."""

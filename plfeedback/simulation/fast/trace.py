@@ -4,7 +4,7 @@ Every tensor is constant, shared by all paths, or symbolic. The batch axis is tr
 paths marked `OTHER`, so code that mixes paths shows in its result.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,15 @@ class Tracer(TorchDispatchMode):
     def declare_shared(self, tensor: Tensor, shared: Shared) -> None:
         """The time, or one of the policy's weights."""
         self.memory.add_input(tensor, _positions(tensor), shared)
+
+    def declare_weights(self, tensors: Iterable[Tensor]) -> None:
+        """Parameters and buffers, which may change between two runs of the kernel."""
+        for tensor in tensors:
+            if not self.memory.is_constant(tensor):
+                raise Unsupported("two of the policy's parameters share memory")
+            shared = Shared(tensor, None, tuple(tensor.shape), tensor.dtype, mutable=True)
+            shared.trainable = tensor.requires_grad
+            self.declare_shared(tensor, shared)
 
     def declare_input(self, tensor: Tensor, bank: str) -> None:
         """A `(batch, n)` tensor that the kernel supplies in `bank`."""
