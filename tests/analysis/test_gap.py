@@ -15,11 +15,14 @@ from plfeedback import (
     Gap,
     InputError,
     PLFeedbackWarning,
+    PolicyModule,
     Unbounded,
+    registry,
 )
 from plfeedback.analysis.optimality.certificate import floor_under
 from plfeedback.analysis.optimality.relaxation import Relaxation, replaying
 from plfeedback.analysis.solution import simulator_of, value_network
+from plfeedback.checks.convexity import convexity_flaw
 from plfeedback.values.lookahead import Lookahead
 from scripts.known_optima import CautiousRegulator, ShakyHand
 from tests.known import Tethered, Walk, Wells, with_gain
@@ -195,3 +198,12 @@ def test_bad_arguments_are_named(arguments):
 )
 def test_the_range_is_rounded_outwards(ends, text):
     assert str(Gap(0.0, 0.0, False, ends)) == f"The optimum lies between {text} (estimated)."
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in registry.names("problem") if registry.load("problem", name).pathwise_convex]
+)
+def test_the_shipped_claims_of_convexity_pass_their_check(name):
+    assert (
+        convexity_flaw(PolicyModule(registry.load("problem", name)(), time_steps=3, engine="eager").simulator) is None
+    )

@@ -15,7 +15,7 @@ from plfeedback.schemes.euler import Euler
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import rollout
 from plfeedback.simulation.simulator import Simulator
-from tests.support import QUIET, idle, uncontrolled, variant
+from tests.support import QUIET, Regulator, idle, uncontrolled, variant
 from tests.training.pretend_device import DEVICE, pretending
 
 CASES = [(name, {}) for name in registry.names("problem")]
@@ -79,6 +79,8 @@ def test_a_whole_run_needs_no_float64_on_its_device(problem, settings, monkeypat
         )
         solution = module.solution()
         assert solution.simulate(2).states.device == device
+        if isinstance(problem, Regulator):
+            assert solution.gap(paths=16).value >= 0
         return solution.evaluate(paths=8).value
 
     with pretending():
