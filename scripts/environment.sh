@@ -19,10 +19,13 @@ prepare_environment() {
         "$python" -m venv "$venv"
     fi
     echo "Installing into $venv. This happens once, and takes a few minutes." >&2
+    local install=("$venv/bin/pip" install --quiet --disable-pip-version-check --no-compile)
     # A torch that is already there stays, whatever its version.
     if ! "$venv/bin/pip" show --quiet torch 2>/dev/null; then
-        "$venv/bin/pip" install --quiet --disable-pip-version-check --constraint "$root/constraints.txt" torch >&2
+        "${install[@]}" --constraint "$root/constraints.txt" torch >&2
     fi
-    "$venv/bin/pip" install --quiet --disable-pip-version-check --editable "$root${extra:+[$extra]}" >&2
+    "${install[@]}" --editable "$root${extra:+[$extra]}" >&2
+    # pip would compile on one core. Packages ship a few files for other versions of Python, and those fail.
+    "$venv/bin/python" -m compileall -qq -j 0 "$venv/lib" >/dev/null 2>&1 || true
     echo "$wanted $root" > "$stamp"
 }
