@@ -119,7 +119,8 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     options, missed = parser.parse_args(), False
     warnings.simplefilter("ignore", PLFeedbackWarning)
-    print(f"{hardware()}; threads: {torch.get_num_threads()}")
+    torch.set_num_threads(1)
+    print(f"{hardware()}. Seconds are the processor's, on one thread.")
     header("Problem", "Optimum", "Learned", "Shortfall", "Range of the optimum", "Seconds", "Notes")
     for name in options.only:
         problem = cases[name]()

@@ -4,13 +4,12 @@ import argparse
 import itertools
 import sys
 import tempfile
-import time
 import warnings
 
 import numpy as np
 import torch
 from lost_sales_reference import average_cost, best_capped_base_stock
-from measuring import hardware, header, peak_megabytes, row
+from measuring import hardware, header, peak_megabytes, processor_seconds, row
 from scipy.interpolate import CubicSpline
 
 from plfeedback import (
@@ -31,11 +30,11 @@ SECONDS, MEGABYTES = 180, 2048
 
 
 def timed(problem, seed, gap=True):
-    """The seconds are the lesser of wall and CPU time: an idle machine takes no longer than either."""
-    wall, cpu, quiet = time.perf_counter(), time.process_time(), {"enable_progress_bar": False, "logger": False}
+    """The solution, and the processor seconds of its training, evaluation and gap."""
+    start, quiet = processor_seconds(), {"enable_progress_bar": False, "logger": False}
     with tempfile.TemporaryDirectory() as folder:
         solution = solve(problem, seed=seed, run_dir=folder, gap=gap, trainer=quiet)
-    return solution, min(time.perf_counter() - wall, time.process_time() - cpu)
+    return solution, processor_seconds() - start
 
 
 def lost_sales(options):
@@ -161,7 +160,8 @@ if __name__ == "__main__":
     parser.add_argument("--data_sets", type=int, default=100)
     options = parser.parse_args()
     warnings.simplefilter("ignore", PLFeedbackWarning)
-    print(f"{hardware()}; threads: {torch.get_num_threads()}")
+    torch.set_num_threads(1)
+    print(f"{hardware()}. Seconds are the processor's, on one thread.")
     met = [each for name in options.only for each in cases[name](options)]
     print(f"\n{sum(met)} of {len(met)} targets are met, in at most {peak_megabytes():.0f} MB.")
     sys.exit(not all(met) or peak_megabytes() > MEGABYTES)

@@ -7,9 +7,8 @@ import argparse
 import re
 import sys
 import tempfile
-import time
 
-from measuring import hardware, header, in_fresh_process, peak_megabytes, row
+from measuring import hardware, header, in_fresh_process, peak_megabytes, processor_seconds, row
 
 PUBLISHED = {5: (26.156, 26.162), 50: (69.582, 69.889), 100: (83.380, 83.787)}
 """Lower and upper bounds of Becker, Cheridito and Jentzen (2019)."""
@@ -18,8 +17,11 @@ AUDITED_PATHS = 4096
 
 
 def trained(name, seed, **arguments):
+    import torch
+
     from plfeedback import registry, solve
 
+    torch.set_num_threads(1)
     with tempfile.TemporaryDirectory() as folder:
         problem = registry.load("problem", name)(**arguments)
         solution = solve(problem, seed=seed, run_dir=folder, trainer={"enable_progress_bar": False})
@@ -64,12 +66,13 @@ CASES = {f"max_call, {assets}": (max_call, assets) for assets in PUBLISHED} | {"
 
 
 def measured(name, seed):
-    start, (function, *arguments) = time.perf_counter(), CASES[name]
+    function, *arguments = CASES[name]
     *cells, passed, allowed = function(*arguments, seed)
-    seconds, megabytes = time.perf_counter() - start, peak_megabytes()
-    is_slow = min(seconds, time.process_time()) > allowed  # An idle machine takes no longer than either.
-    verdict = "NO" if not passed else "too slow" if is_slow else "too large" if megabytes > MEGABYTES else "yes"
-    return *cells, f"{seconds:.0f}", f"{time.process_time():.0f}", f"{megabytes:,.0f}", verdict
+    seconds, megabytes = processor_seconds(), peak_megabytes()
+    verdict = (
+        "NO" if not passed else "too slow" if seconds > allowed else "too large" if megabytes > MEGABYTES else "yes"
+    )
+    return *cells, f"{seconds:.0f}", f"{megabytes:,.0f}", verdict
 
 
 def main():
@@ -79,8 +82,8 @@ def main():
     options = parser.parse_args()
     if not (chosen := [name for name in CASES if re.search(options.only, name)]):
         parser.error(f"--only matches none of: {'; '.join(CASES)}")
-    print(f"{hardware()}. Seed {options.seed}.")
-    header("Problem", "Policy's value", "Range of the optimum", "Published", "Seconds", "CPU seconds", "MB", "Met")
+    print(f"{hardware()}. Seed {options.seed}. Seconds are the processor's, on one thread.")
+    header("Problem", "Policy's value", "Range of the optimum", "Published", "Seconds", "MB", "Met")
     missed = False
     for name in chosen:
         row(name, *(cells := in_fresh_process(measured, name, options.seed)))

@@ -16,6 +16,11 @@ def in_fresh_process(function, *args):
         return pool.submit(function, *args).result()
 
 
+def processor_seconds():
+    """Of this process and of those it has waited for, such as the compiler. Other work on the machine adds little."""
+    return sum(os.times()[:4])
+
+
 def peak_megabytes():
     status = Path("/proc/self/status")
     if status.exists():  # On Linux, getrusage also counts the parent's memory.
