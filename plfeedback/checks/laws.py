@@ -43,6 +43,9 @@ def _width(label: str, law: Any) -> int:
     elif type(law).__module__.startswith("scipy.stats._multivariate"):
         remedy = "A joint law has no inverse distribution function. Mix independent coordinates in step, or give "
         remedy += "Empirical(law.rvs(100_000))."
+    elif hasattr(law, "icdf") and hasattr(law, "iccdf"):
+        remedy = "Of SciPy's two interfaces, give a law of the classic one, such as scipy.stats.norm(0, 2), or else "
+        remedy += "Empirical(law.sample(100_000))."
     else:
         remedy = "Give a frozen SciPy law such as scipy.stats.poisson(5), a list of them, or data as Empirical(rows) "
         remedy += "or Scenarios(paths)."

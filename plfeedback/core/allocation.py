@@ -3,6 +3,7 @@
 import math
 from numbers import Real
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
@@ -45,6 +46,7 @@ class Allocation(Box):
             super().__init__(low, high)
         except InputError as error:
             raise InputError(str(error).replace("Box", "Allocation", 1)) from None
+        total = total.tolist() if isinstance(total, np.ndarray) else total
         if not isinstance(total, tuple | list) or len(total) != 2:
             raise InputError(
                 f"Allocation: total must be a pair (least, most), but it is {total!r}. For a fixed sum, give it twice."

@@ -150,7 +150,7 @@ def _table(name: str, given: Any, axes: tuple[str, ...]) -> np.ndarray:
     """A copy in float64 that cannot be written to. The axis of a single noise may be left out."""
     shape = f"({', '.join(axes)}{',' * (len(axes) == 1)})"
     try:
-        table = np.array(given.numpy(force=True) if isinstance(given, Tensor) else given, dtype=float)
+        table = _as_floats(given)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{name} must be numbers of shape {shape}, but NumPy cannot read them as that: {error}. Give rows of equal "
@@ -158,8 +158,16 @@ def _table(name: str, given: Any, axes: tuple[str, ...]) -> np.ndarray:
         ) from None
     if table.size == 0 or table.ndim not in (len(axes), max(len(axes) - 1, 1)):
         raise InputError(f"{name} has shape {table.shape}. Give {shape} numbers, with no empty axis.")
-    if not np.isfinite(table).all():
-        place = np.argwhere(~np.isfinite(table))[0].tolist()
+    if not (is_usable := abs(table) <= np.finfo(np.float32).max).all():
+        place = np.argwhere(~is_usable)[0].tolist()
         raise InputError(f"{name} holds {table[tuple(place)]} at {place}. Drop or fill what is missing.")
     table.flags.writeable = False
     return table if table.ndim == len(axes) else table[..., None]
+
+
+def _as_floats(given: Any) -> np.ndarray:
+    """NumPy alone would count dates in days, drop imaginary parts, and read what lies under a mask."""
+    array = np.ma.asarray(given.numpy(force=True) if isinstance(given, Tensor) else given)
+    if array.dtype.kind in "Mmc":
+        raise TypeError(f"they are of type {array.dtype}")
+    return np.array(np.ma.filled(array.astype(float), np.nan))

@@ -97,7 +97,7 @@ def test_an_untrained_policy_shares_a_budget_evenly():
     ("arguments", "cause"),
     [
         (([1, 1], 2, (0, 1.5)), "empty: low sums to 2, but total is at most 1.5"),
-        (([0, 0], 1, (3, 4)), "empty: high sums to 2, but total is at least 3"),
+        (([0, 0], 1, np.array([3, 4])), "empty: high sums to 2, but total is at least 3"),
         (([0, 0], 1, (2, 1)), r"total is \(2, 1\)"),
         (([0, 0], 1, (math.nan, 1)), r"total is \(nan, 1\)"),
         (([0, 2], 1, (0, 1)), "Allocation: low must not exceed high"),

@@ -1,5 +1,7 @@
 """Any noise: draws against SciPy's own quantiles, and a newsvendor against its critical fractile."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -125,6 +127,10 @@ def test_a_stored_name_reaches_only_scipys_laws():
         (lambda: Empirical(np.ones((1, 50))), "has 50 coordinates"),
         (lambda: Empirical([]), "no empty axis"),
         (lambda: Empirical([[1.0], [np.nan]]), r"holds nan at \[1, 0\]"),
+        (lambda: Empirical(np.ma.masked_equal([1, -999], -999)), r"holds nan at \[1\]"),
+        (lambda: Empirical([1.0, 1e300]), r"holds 1e\+300 at \[1\]"),
+        (lambda: Empirical(np.array(["2027-01-01"], dtype="datetime64[D]")), "of type datetime64"),
+        (lambda: SimpleNamespace(icdf=None, iccdf=None), "a law of the classic one"),
         (lambda: Empirical([[1.0], [1.0, 2.0]]), "equal length"),
         (lambda: Empirical([1, 2], [1]), "2 rows but 1 weights"),
         (lambda: Empirical([1, 2], [1, -1]), "must not be negative"),
