@@ -38,6 +38,7 @@ from plfeedback.core.validators import Numbers, count, vector
 from plfeedback.errors import InputError, NotMeasured, PLFeedbackWarning, add_note, call_named
 from plfeedback.simulation.limits import MAX_PATHS, check_batch, within
 from plfeedback.simulation.noise import Batch, Stream, wave
+from plfeedback.simulation.recorded import warn_of_repeats
 from plfeedback.simulation.rollout import Paths, rollout
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.values.network import ValueNetwork
@@ -266,6 +267,7 @@ class Solution:
         width = self.problem.state_dim + self.problem.controls.dim + self.problem.noise_dim
         check_batch("paths", paths, simulator.grid.steps * width, ", and call again with other seeds")
         simulator.verify(sampler.initial, steps=1)
+        warn_of_repeats(self.problem, paths)
         return simulator.paths(sampler.batch(paths, key), record=True)
 
     def export(self, path: str | Path) -> None:

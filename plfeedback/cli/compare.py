@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from plfeedback.analysis.wording import value_heading
+from plfeedback.analysis.wording import unseen_paths, value_heading
 from plfeedback.cli.arguments import Parser
 from plfeedback.cli.output import chatter_to_stderr, numbers_of
 from plfeedback.errors import InputError
@@ -37,7 +37,7 @@ def compare(args: list[str]) -> None:
         sample = {"paths": result.learned.paths, "time_steps": result.learned.time_steps}
         print(json.dumps({name: numbers_of(estimate) for name, estimate in result._asdict().items()} | sample))
         return
-    print(f"{value_heading(solution.problem)}, on the same {result.learned.paths:,} fresh paths:")
+    print(f"{value_heading(solution.problem)}, on the same {unseen_paths(solution.problem, result.learned.paths)}:")
     rows = {"learned": result.learned, options.against: result.other, "advantage of learned": result.advantage}
     for label, estimate in rows.items():
         print(f"  {label:<{max(map(len, rows))}}  {estimate}")

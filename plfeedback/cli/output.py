@@ -40,8 +40,8 @@ def print_estimate(
         print(json.dumps(numbers | extra))
     else:
         print(f"{value_heading(solution.problem)}: {estimate}")
-        print(sample_line(estimate, solution.settings.scheme, solution.iterations))
+        print(sample_line(solution.problem, estimate, solution.settings.scheme, solution.iterations))
         if gap:
-            print(gap[1] if gap[0] is None else f"{gap[0]}\n{gap_line(gap[0], estimate)}")
+            print(gap[1] if gap[0] is None else f"{gap[0]}\n{gap_line(solution.problem, gap[0], estimate)}")
     for note in solution.notes:
         print(f"Note: {note}", file=sys.stderr if as_json else sys.stdout)

@@ -1,7 +1,7 @@
 import argparse
 import json
 
-from plfeedback.analysis.wording import value_heading
+from plfeedback.analysis.wording import unseen_paths, value_heading
 from plfeedback.cli.arguments import Parser
 from plfeedback.cli.output import chatter_to_stderr, numbers_of
 
@@ -37,7 +37,7 @@ def sensitivities(args: list[str]) -> None:
     names = solution.problem.state_names or [f"x[{n}]" for n in range(len(result.state))]
     rows = {f"initial {name}": each for name, each in zip(names, result.state, strict=False)} | result.parameters
     print(f"{value_heading(solution.problem)}: {result.value}")
-    print(f"Its derivatives with the policy held fixed, from {result.value.paths:,} fresh paths:")
+    print(f"Its derivatives with the policy held fixed, from {unseen_paths(solution.problem, result.value.paths)}:")
     for label, estimate in rows.items():
         print(f"  {label:<{max(map(len, rows))}}  {estimate}, standard error {estimate.stderr:.2g}")
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.figures import names_of
 from plfeedback.analysis.solution import Solution
+from plfeedback.analysis.wording import unseen_paths
 from plfeedback.core.exhibit import Exhibit
 from plfeedback.core.grid import spread_over
 from plfeedback.core.problem import Problem
@@ -68,7 +69,8 @@ def fans(problem: Problem, paths: Paths) -> Exhibit:
         axes.plot(times, values[:, :3].numpy(), color=GREY, linewidth=0.5, drawstyle=style)
         axes.plot(times, median, color=BLUE, drawstyle=style)
         label(axes, "time", name)
-    caption = f"The median, the middle 50% and the middle 90% of {len(paths.costs):,} fresh paths, with three of them."
+    sample = unseen_paths(problem, len(paths.costs))
+    caption = f"The median, the middle 50% and the middle 90% of {sample}, with three of them."
     if len(paths.costs) == 1:
         caption = "Nothing is random, so there is one path."
     if len(names) < len(state_names) + len(control_names):
@@ -173,7 +175,8 @@ def distribution(problem: Problem, paths: Paths) -> Exhibit | None:
     return Exhibit(
         name="distribution",
         title=f"Distribution of the {'gain' if problem.maximize else 'cost'}",
-        caption=f"From {len(values):,} fresh paths. The table gives percentiles; the picture leaves out the extremes.",
+        caption=f"From {unseen_paths(problem, len(values))}. The table gives percentiles; the picture leaves out the "
+        "extremes.",
         figure=figure,
         table={f"{level}%": [round(float(np.percentile(values, level)), decimals)] for level in levels},
     )

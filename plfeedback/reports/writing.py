@@ -19,6 +19,7 @@ from plfeedback.reports.page import Page, check_exhibit
 from plfeedback.runs.folder import RUN_MARKER, STUDY_MARKER, RunFolder, installed_versions
 from plfeedback.runs.loading import load
 from plfeedback.simulation.modes import is_rounded
+from plfeedback.simulation.recorded import without_repeats
 from plfeedback.simulation.rollout import Paths
 from plfeedback.studies.budget import ErrorBudget, error_budget
 from plfeedback.studies.lipschitz import lipschitz_constant
@@ -64,7 +65,9 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
     if not folder.is_finished:
         notes.append(f"This run did not finish. This is its best policy up to iteration {solution.iterations:,}.")
     size = paths_within(_NUMBERS_DRAWN, simulator, 256, _MOST_PATHS_DRAWN) if simulator.sampler().is_random else 1
-    paths = Paths(*(tensor.cpu() for tensor in solution.simulate(size, seed=solution.settings.seed)))
+    paths = Paths(
+        *(tensor.cpu() for tensor in solution.simulate(without_repeats(problem, size), seed=solution.settings.seed))
+    )
     _, checkpoint = folder.latest_checkpoint()
     stock: dict[str, Callable[[], Exhibit | None]] = {
         "budget": lambda: budget_table(solution, budget),
@@ -83,13 +86,17 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
         answer=answers[0] if answers else str(budget.value),
         optimum="" if answers or budget.gap is None else str(budget.gap),
         details=[
-            *([gap_line(budget.gap, budget.value)] if budget.gap and not answers else filter(None, [budget._no_gap])),
+            *(
+                [gap_line(problem, budget.gap, budget.value)]
+                if budget.gap and not answers
+                else filter(None, [budget._no_gap])
+            ),
             *(
                 [f"The error budget is of the trained policy, whose value{_start(budget)} is {budget.value}."]
                 if answers
                 else []
             ),
-            sample_line(budget.value, solution.settings.scheme, solution.iterations),
+            sample_line(problem, budget.value, solution.settings.scheme, solution.iterations),
             _steepness(solution),
         ],
         exhibits=exhibits,

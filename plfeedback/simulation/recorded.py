@@ -1,12 +1,15 @@
 """Batches of recorded paths. The stream decides which part of them may be seen."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 import torch
 
 from plfeedback.core.initial import InitialLaw
-from plfeedback.core.laws import FIRST_ROW, Scenarios
+from plfeedback.core.laws import FIRST_ROW, Scenarios, scenarios_of
+from plfeedback.core.problem import Problem
+from plfeedback.errors import PLFeedbackWarning
 from plfeedback.simulation.noise import Batch, PathSampler, Sampler, Stream, derive_seed
 
 _REPORTED = (Stream.EVALUATION, Stream.TEST, Stream.NESTED, Stream.SAMPLES)
@@ -44,3 +47,14 @@ class RecordedSampler(Sampler):
         initial, extra = self._starts.batch(len(rows), key, index)
         names = torch.from_numpy(FIRST_ROW + rows).float()[None, :, None].expand(self.steps, -1, self.noise_dim)
         return Batch(initial, torch.cat([names, extra], dim=2))
+
+
+def without_repeats(problem: Problem, paths: int) -> int:
+    """So many sample paths, or all the recorded ones that may be shown if those are fewer."""
+    return min(paths, len(recorded.test)) if (recorded := scenarios_of(problem)) else paths
+
+
+def warn_of_repeats(problem: Problem, paths: int) -> None:
+    if (distinct := without_repeats(problem, paths)) < paths:
+        message = f"Only {distinct:,} recorded paths are set aside, so these {paths:,} repeat their noise."
+        warnings.warn(message, PLFeedbackWarning, stacklevel=3)

@@ -75,6 +75,7 @@ class ErrorBudget:
     _no_gap: str = field(default="", repr=False)
     """Why it is not measured, if it was asked for."""
     _lacks_bias: bool = field(default=False, repr=False)
+    _is_recorded: bool = field(default=False, repr=False)
 
     @property
     def advice(self) -> str:
@@ -100,9 +101,10 @@ class ErrorBudget:
         cause = {"paths": "Monte Carlo error", "time_steps": "time-step bias", "iterations": "optimisation error"}
         cause |= {"time_steps": "the bias of the run length"} if self.run_length_bias else {}
         measured = f"{cause[largest]}, about {sizes[largest]:.2g}, is the largest part measured"
+        more = "recorded paths" if largest == "paths" and self._is_recorded else largest
         may_be_local = self.is_learned and self.gap is None
         if may_be_local and not gains:
-            found = f"Of the rest, {measured}; more {largest} would lower it." if sizes[largest] else ""
+            found = f"Of the rest, {measured}; more {more} would lower it." if sizes[largest] else ""
             return (
                 "The optimisation error is unmeasured, and may be the largest. To measure it, use report with "
                 f"--further_iterations or --other_seeds. {found}".strip()
@@ -110,7 +112,7 @@ class ErrorBudget:
             )
         if not sizes[largest]:
             return f"No error was found.{unmeasured}" + _LOCAL * may_be_local
-        return f"Increase {largest}: {measured}.{unmeasured}" + _LOCAL * (may_be_local and largest != "iterations")
+        return f"Increase {more}: {measured}.{unmeasured}" + _LOCAL * (may_be_local and largest != "iterations")
 
 
 def error_budget(
@@ -196,6 +198,7 @@ def error_budget(
         _no_gap=why_not,
         run_length_bias=run_bias(simulator, start, seed).bias if has_longer_runs else None,
         _lacks_bias=isinstance(solution.problem, DiffusionProblem) and biases[0] is None,
+        _is_recorded=scenarios_of(solution.problem) is not None,
     )
 
 

@@ -15,7 +15,7 @@ from plfeedback.core.recipe import DECLARED
 from plfeedback.core.validators import count
 from plfeedback.errors import PLFeedbackWarning, unknown_name
 from plfeedback.simulation.noise import Batch, Stream
-from plfeedback.simulation.recorded import RecordedSampler
+from plfeedback.simulation.recorded import RecordedSampler, warn_of_repeats
 from plfeedback.simulation.threads import one_ahead
 from plfeedback.training.limits import EPOCH
 
@@ -162,6 +162,7 @@ def fresh(module: PolicyModule) -> Batches:
 
 def samples(module: PolicyModule, paths: int) -> Batches:
     """One batch of independent paths for each process."""
+    warn_of_repeats(module.problem, paths)
     key = (module.settings.seed, Stream.SAMPLES, module.global_rank)
     return Batches(module, lambda: iter([module.simulator.sampler(sobol=False).batch(paths, key)]), 1)
 

@@ -66,6 +66,8 @@ def test_the_interval_rests_on_the_paths_that_were_set_aside():
     assert solution.compare(lambda t, x: 0 * x[:, :2]).advantage.value == pytest.approx(1 - costs.mean(), rel=1e-5)
     values = across_grids([simulator_of(solution)], [solution.problem.initial], paths=4096, seed=0)
     np.testing.assert_allclose(values.flatten(), costs, rtol=1e-3, atol=1e-5)
+    with pytest.warns(UserWarning, match="these 21 repeat their noise"):
+        assert len(solution.simulate(21).costs.unique()) == 20
     with pytest.raises(InputError, match="have 4 steps, so it cannot run on 8"):
         solution.evaluate(time_steps=8)
 
@@ -86,7 +88,9 @@ def test_overfitting_is_noted_and_neither_kept_nor_reported():
     assert with_rule(fresh, simulator_of(solution).policy, "exact", 4).evaluate(paths=4096).value < 1.3
     opened = load("run")
     assert (opened.notes, opened.evaluate().value) == (solution.notes, solution.estimate.value)
-    assert error_budget(opened).value.paths == 20
+    budget = error_budget(opened)
+    assert budget.value.paths == 20
+    assert "more recorded paths would lower it" in budget.advice
 
 
 def test_plenty_of_paths_draw_no_note():

@@ -87,9 +87,11 @@ class BestPolicy(Rule):
             module.policy.load_state_dict(self.weights)
         if self.weights and self.kept_at <= self._began_at < trainer.global_step:
             kept = f"that of iteration {self.kept_at:,}" if self.kept_at else "the one that it started from"
+            remedy = "Lower the learning_rate, or keep the last policy with skip_rules=['best_policy']."
+            if scenarios_of(module.problem):
+                remedy = "More iterations only fit the training paths more closely. Record more paths."
             add_note(
                 module.closing_notes,
                 f"{DISCARDED}: on held-out paths, no policy of its {trainer.global_step - self._began_at:,} "
-                f"iterations matched {kept}, which is kept. Lower the learning_rate, or keep the last policy with "
-                "skip_rules=['best_policy'].",
+                f"iterations matched {kept}, which is kept. {remedy}",
             )
