@@ -25,8 +25,9 @@ from plfeedback import (
 
 
 def nodes(law, count):
-    """Equally likely outcomes: the law's mean within each of so many slices."""
-    return law.ppf((np.arange(64 * count) + 0.5) / (64 * count)).reshape(count, 64).mean(1)
+    """Evenly spaced outcomes, and their probabilities. Equally likely ones would cut the tail short."""
+    edges = np.linspace(law.ppf(1e-9), law.isf(1e-9), count + 1)
+    return (edges[1:] + edges[:-1]) / 2, np.diff(law.cdf(edges))
 
 
 class Timber(StoppingProblem):
@@ -45,14 +46,14 @@ class Timber(StoppingProblem):
         return 0.96**t * (40 - 200 * (1 - torch.exp(-(t + 5) / 15)) * x[:, 0].exp())
 
     def optimum(self):
-        prices, shocks = np.linspace(-2, 3, 2001), nodes(self.noise_law, 1000)
+        prices, (shocks, weights) = np.linspace(-2, 4, 6001), nodes(self.noise_law, 1000)
 
         def felled(year):
             return 200 * (1 - math.exp(-(year + 5) / 15)) * np.exp(prices) - 40
 
         values = felled(30)
         for year in reversed(range(30)):
-            later = np.interp(0.8 * prices[:, None] + shocks, prices, values).mean(1)
+            later = np.interp(0.8 * prices[:, None] + shocks, prices, values) @ weights
             values = np.maximum(felled(year), 0.96 * later - 1)
         return np.interp(0, prices, values)
 
@@ -73,11 +74,11 @@ class Reservoir(StationaryProblem):
         return torch.exp(-u[:, 0] / 2) - 1
 
     def optimum(self):
-        levels, inflows = np.linspace(0, 10, 1001), nodes(self.noise_law, 1000)
+        levels, (inflows, weights) = np.linspace(0, 10, 1001), nodes(self.noise_law, 8000)
         releases = levels[:, None] - levels
         benefits, values = np.where(releases >= 0, 1 - np.exp(-releases / 2), -np.inf), np.zeros(len(levels))
-        for _ in range(100):
-            values = (benefits + np.interp(levels[:, None] + inflows, levels, values - values[0]).mean(1)).max(1)
+        for _ in range(50):
+            values = (benefits + np.interp(levels[:, None] + inflows, levels, values - values[0]) @ weights).max(1)
         return values[0]
 
 

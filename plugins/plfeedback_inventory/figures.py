@@ -22,7 +22,7 @@ def orders(solution: Solution) -> Exhibit:
     left.set(xlabel="stock plus orders on their way", ylabel="order", title="Orders placed")
 
     shown = min(_SHOWN, len(placed))
-    right.bar(range(shown), states[:shown, 0, 0], color="lightgray", label="stock")
+    right.bar(range(shown), states[:shown, 0, 0].numpy(), color="lightgray", label="stock")
     right.plot(range(shown), placed[:shown, 0], ".-", color="tab:blue", label="order")
     right.set(xlabel="period", ylabel="units", title="One run")
     right.margins(y=0.2)

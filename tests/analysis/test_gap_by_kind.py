@@ -29,6 +29,7 @@ from plfeedback.analysis.optimality.relaxation import Relaxation
 from plfeedback.analysis.replicates import Case, held_out_objectives
 from plfeedback.analysis.solution import kept_by, simulator_of, value_network
 from plfeedback.values.lookahead import Lookahead
+from plfeedback.values.stationary import StationaryValue
 from tests.support import variant
 
 pytestmark = pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
@@ -194,6 +195,14 @@ class Restock(StationaryProblem):
 def test_a_stationary_gap_searches_whole_numbers(level):
     gap = following(Restock(), lambda x: level - x).gap()
     assert gap.value == pytest.approx(newsvendor(level) - newsvendor(4), abs=0.06)
+    assert "says little" not in gap.remedy
+
+
+def test_a_gap_that_comes_from_a_wrong_value_is_not_laid_on_the_policy(monkeypatch):
+    monkeypatch.setattr(StationaryValue, "relative", lambda self, x: 3 * x[:, 0])
+    gap = following(Restock(), lambda x: 4 - x).gap()
+    assert gap.value > 1
+    assert "says little about the policy" in gap.remedy
 
 
 def test_a_stationary_problem_has_no_gap_under_a_risk_objective():

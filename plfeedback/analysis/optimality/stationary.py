@@ -7,8 +7,9 @@ better policy where a little training finds one.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -37,6 +38,21 @@ _PATHS, _CHUNK, _DRAWS, _ITERATIONS = 1024, 256, 64, 16
 _SWEEPS = 4
 """Of moves by one unit, in each whole-number coordinate."""
 _REASON = "It is what changing one step's controls would gain under the learned value, which proves nothing."
+_DOUBTFUL, _STANDARD_ERRORS = 0.01, 3.0
+"""Gains of over this share of the value are put to a simulation, which refutes them by so many standard errors."""
+_REFUTED = (
+    "That says little about the policy: in a simulation, the controls that the learned value prefers do worse than "
+    "the policy's own. To judge it, compare it with a rule that you trust, or with a longer training."
+)
+
+
+class _Changes(NamedTuple):
+    """States, the policy's controls there, the best under the learned value, and how much less those should cost."""
+
+    states: Tensor
+    own: Tensor
+    best: Tensor
+    gains: Tensor
 
 
 def stationary_gap(
@@ -60,18 +76,33 @@ def stationary_gap(
         better.sampler(sobol=False, initial=initial),
     )
     weights = precise(weighted(own.problem, look.times[:-1], torch.ones_like(look.times[:-1])))
-    gains = []
+    parts = []
     for batch in sampler.scramble(paths or _PATHS, _CHUNK, (*key, 0)):
         states = better.paths(batch, record=True).states
         dates = torch.multinomial(weights, states.shape[1], replacement=True, generator=generator)
-        gains.append(_advantages(look, states[dates, torch.arange(len(dates))], generator))
-    ahead = Mean(*(each.item() for each in mean_and_stderr(weights.sum() * precise(torch.cat(gains)))))
+        parts.append(_changes(look, states[dates, torch.arange(len(dates))], generator))
+    changes = _Changes(*map(torch.cat, zip(*parts, strict=True)))
+    ahead = Mean(*(each.item() for each in mean_and_stderr(weights.sum() * precise(changes.gains))))
     is_local = better is not own and found_by == "distant start"
-    return concluded(own, estimate, size, gain, ahead, proven=False, reason=_REASON, is_local=is_local)
+    gap = concluded(own, estimate, size, gain, ahead, proven=False, reason=_REASON, is_local=is_local)
+    is_doubtful = ahead.value > _DOUBTFUL * size >= gain.value
+    return replace(gap, remedy=_REFUTED) if is_doubtful and _do_worse(look, changes, generator) else gap
 
 
-def _advantages(look: StationaryLookahead, x: Tensor, generator: torch.Generator) -> Tensor:
-    """`(paths,)`: how much less the best control nearby costs than the policy's."""
+@torch.no_grad()
+def _do_worse(look: StationaryLookahead, changes: _Changes, generator: torch.Generator) -> bool:
+    """Whether the changed controls clearly cost more, when each is followed by a run of the policy on the same noise."""
+    x, u, total = changes.states.repeat(2, 1), torch.cat([changes.own, changes.best]), torch.zeros(())
+    for step in range(look.simulator.grid.steps):
+        z = torch.randn(len(changes.own), look.normals, generator=generator).to(x)
+        x, cost = look.step(0, x, u, z.repeat(2, 1))
+        u, total = look.simulator.policy(look.times[0], x), total + look.network.discount**step * precise(cost)
+    own, changed = total.chunk(2)
+    loss, stderr = mean_and_stderr(changed - own)
+    return bool(loss > _STANDARD_ERRORS * stderr)
+
+
+def _changes(look: StationaryLookahead, x: Tensor, generator: torch.Generator) -> _Changes:
     policy, t = cast(Policy, look.simulator.policy), look.times[0]
     noise, fresh = (look.draws(_DRAWS if look.normals else 2, len(x), generator) for _ in range(2))
 
@@ -87,7 +118,8 @@ def _advantages(look: StationaryLookahead, x: Tensor, generator: torch.Generator
                 partial(worth, noise), cast(Callable[..., Tensor], policy.admissible(t, x).nearest), own, best
             )
         # The draws that chose a control flatter it by as much as fresh ones understate the best control's gain.
-        return (sum(worth(z, own) - worth(z, best) for z in (noise, fresh)) / 2).nan_to_num(0.0, 0.0, 0.0)  # type: ignore[union-attr]
+        gains = torch.stack([worth(z, own) - worth(z, best) for z in (noise, fresh)]).mean(0)
+    return _Changes(x, own, best.detach(), gains.nan_to_num(0.0, 0.0, 0.0))
 
 
 def _whole(worth: Callable[[Tensor], Tensor], nearest: Callable[[Tensor], Tensor], own: Tensor, near: Tensor) -> Tensor:
