@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from plfeedback.analysis.estimate import Estimate
@@ -50,4 +51,10 @@ def starting_at(problem: Problem, at: Numbers | None) -> InitialLaw:
         raise InputError(
             f"at has {len(point)} coordinates, but the state has {problem.state_dim}{names}. Give one for each."
         )
+    try:
+        problem.admissible(torch.tensor(problem.start_time), point.float()[None])
+    except InputError as error:
+        raise InputError(f"The problem allows no control at the state given by at. Choose another. {error}") from error
+    except Exception:  # The simulation reports it, if it recurs on the right device and in the right dtype.
+        pass
     return Fixed(point)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import cast
@@ -42,6 +43,8 @@ from plfeedback.simulation.recorded import warn_of_repeats
 from plfeedback.simulation.rollout import Paths, rollout
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.values.network import ValueNetwork
+
+_NOT_ITS_OWN = "The problem's own bound does not cover this start or objective, so the general method was used."
 
 
 class Solution:
@@ -108,8 +111,8 @@ class Solution:
 
         Args:
             at: A starting state. By default, the initial law.
-            paths: How many paths to solve with foresight. By default, a few hundred.
-            seed: Another sample than the run's.
+            paths: How many paths to solve with foresight: 16 or more. By default, a few hundred.
+            seed: Another sample than the run's, for the gap. The value stays as it was estimated.
 
         Raises:
             InputError: With the reason, for a problem that has no gap.
@@ -125,11 +128,14 @@ class Solution:
                 return (at is None and current_estimate(self)) or self.evaluate(at)
 
             found = gap_of(simulator, partial(value_network, self), value, initial, paths, seed)
+            if type(self.problem).own_gap is not Problem.own_gap:
+                found = replace(found, reason=f"{_NOT_ITS_OWN} {found.reason}")
         if is_usual:
             kept_by(self).keep_gap(found)
-        is_noted = any(each.startswith(LARGE_GAP) for each in self.notes)
-        if at is None and not is_noted and (note := large_gap_note(simulator, found)):
-            add_note(self.notes, note)
+        if at is None and (note := large_gap_note(simulator, found)) not in self.notes:
+            self.notes[:] = [each for each in self.notes if not each.startswith(LARGE_GAP)]
+            if note:
+                add_note(self.notes, note)
         return found
 
     def _at_times(self, function: Feedback, shape: tuple[int, ...], name: str, t: float | Tensor, x: Tensor) -> Tensor:
@@ -158,6 +164,7 @@ class Solution:
         for time in t.unique():
             if not time.isnan():
                 results[t == time] = function(time, x[t == time])
+        results[x.isnan().any(1)] = torch.nan
         return results
 
     def evaluate(

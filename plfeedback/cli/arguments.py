@@ -7,6 +7,8 @@ from typing import NoReturn
 
 from plfeedback.errors import InputError
 
+_PATHS = "how many to simulate (default: a few seconds' worth)"
+
 
 class Parser(argparse.ArgumentParser):
     """Reports mistakes like every other error, and reads `-2,0` as a value."""
@@ -20,12 +22,12 @@ class Parser(argparse.ArgumentParser):
         self.add_argument("--problem", help="file.py:Class, to trust a run whose code you have not used here before")
         self.add_argument("--policy", help="the same, for a run's own policy class")
 
-    def add_start(self) -> None:
+    def add_start(self, paths: str = _PATHS) -> None:
         self.add_argument("--at", type=point, help="a starting state, such as 2,0 (default: the initial law)")
-        self.add_argument("--paths", type=whole_number, help="how many to simulate (default: a few seconds' worth)")
+        self.add_argument("--paths", type=whole_number, help=paths)
 
-    def add_sample(self, *, other_grids: bool = True) -> None:
-        self.add_start()
+    def add_sample(self, *, other_grids: bool = True, paths: str = _PATHS) -> None:
+        self.add_start(paths)
         if other_grids:
             self.add_argument("--time_steps", type=whole_number, help="another grid than the run's")
         self.add_argument("--seed", type=whole_number, help="another sample than the run's")

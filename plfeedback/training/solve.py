@@ -19,7 +19,7 @@ from plfeedback.core.numbers import positive
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import declared
 from plfeedback.core.validators import count
-from plfeedback.errors import InputError, PLFeedbackWarning, TrainingError, add_note
+from plfeedback.errors import InputError, NotMeasured, PLFeedbackWarning, TrainingError, add_note
 from plfeedback.runs.claims import claimed
 from plfeedback.runs.files import read_checkpoint, read_config
 from plfeedback.runs.folder import RUN_MARKER, RunFolder, config_of
@@ -210,7 +210,10 @@ def _effort(module: PolicyModule, gap: bool | None, tolerance: float | None, sta
             raise InputError(f"tolerance is a share of the value, but it is {share:g}. For 1%, give 0.01.")
         if gap is False:
             raise InputError("A tolerance is a limit on the gap, so it needs that measured. Leave out gap=false.")
-        refuse_without_a_gap(module.problem)
+        try:
+            refuse_without_a_gap(module.problem)
+        except NotMeasured as reason:
+            raise InputError(f"A tolerance is a limit on the gap, so leave it out here. {reason}") from None
         effort["tolerance"] = share
     if starts is not None and (starts := count("starts", starts)) > 1:
         effort["starts"] = starts

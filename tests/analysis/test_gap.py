@@ -20,6 +20,7 @@ from plfeedback import (
     registry,
 )
 from plfeedback.analysis.optimality.certificate import floor_under
+from plfeedback.analysis.optimality.inner import Inner
 from plfeedback.analysis.optimality.relaxation import Relaxation, replaying
 from plfeedback.analysis.solution import simulator_of, value_network
 from plfeedback.checks.convexity import convexity_flaw
@@ -207,3 +208,20 @@ def test_the_shipped_claims_of_convexity_pass_their_check(name):
     assert (
         convexity_flaw(PolicyModule(registry.load("problem", name)(), time_steps=3, engine="eager").simulator) is None
     )
+
+
+def test_a_start_that_allows_no_control_is_refused():
+    solution = with_gain(variant(Walk, controls=Box(0, 9), admissible=lambda self, t, x: Box(0, x.exp() - 0.001)), 0.0)
+    with pytest.raises(InputError, match="allows no control at the state"):
+        solution.gap(at=[-50.0])
+
+
+@pytest.mark.usefixtures("careful_gaps")
+def test_a_figure_that_is_called_proven_includes_what_training_gained(monkeypatch):
+    monkeypatch.setattr(Inner, "proven", lambda self: self.nearby + 5.0)
+    solution = quick(Tethered(), 1, time_steps=4)
+    first, second = (solution.gap(seed=seed) for seed in (0, 1))
+    provable = float(first.reason.removesuffix(".").split()[-1])
+    assert provable - 5.0 == pytest.approx(first.value, abs=0.02)
+    (note,) = (each for each in solution.notes if "from optimal" in each)
+    assert f"{second.value:.3g}" in note

@@ -35,7 +35,7 @@ from plfeedback.values.fitting import fitted
 from plfeedback.values.lookahead import Lookahead
 from plfeedback.values.network import ValueNetwork
 
-LARGE_GAP = "The policy may be up to"
+LARGE_GAP = "The gap is large"
 _STEPS, _FEWEST_PATHS, _MOST_PATHS = 1 << 13, 64, 256
 """A budget for the steps of all the paths that are solved at once, and limits on those paths."""
 _NUMBERS_FOR_A_GAIN, DISTANT_STARTS = 1 << 22, 3
@@ -49,6 +49,9 @@ _UNKNOWN = (
     "A little more training gained nothing, so the bound may be loose. To find out, try more iterations, a wider "
     "policy or starts=4."
 )
+_UNDECLARED = "A proof needs a problem that is pathwise_convex."
+_REFUTED = "It is not proven, since a test refuted the problem's pathwise_convex."
+_LOCAL = "The policy is in a local optimum, so the true gap may be larger."
 _ROUNDING = "Part of that is what fractions would gain over whole numbers, and no policy can have that part."
 
 
@@ -130,7 +133,9 @@ def concluded(
     margin = float(stdtrit(30, 0.975)) * math.hypot(total.stderr, value.stderr)
     ends = sorted(sign(own.problem) * end for end in (cost - amount - margin, cost + value.interval()[1] - value.value))
     remedy = MORE_STARTS if is_local else MORE_ITERATIONS if gain.value > 0.2 * amount else _UNKNOWN
-    return Gap(amount, total.stderr, proven, (ends[0], ends[1]), reason, remedy if amount > _SMALL * size else "")
+    remedy *= amount > _SMALL * size
+    reason = f"{reason} {_LOCAL}" if remedy == MORE_STARTS and not proven else reason
+    return Gap(amount, total.stderr, proven, (ends[0], ends[1]), reason, remedy)
 
 
 @torch.no_grad()
@@ -146,7 +151,9 @@ def large_gap_note(simulator: Simulator, gap: Gap) -> str | None:
     value = max(gap.optimum_between, key=lambda end: sign(simulator.problem) * end)
     if not gap.remedy or gap.value - gap.stderr <= _LARGE * size_of(simulator, sign(simulator.problem) * value):
         return None
-    return f"{LARGE_GAP} {gap.value:.3g} from optimal. {gap.remedy}"
+    return (
+        f"{LARGE_GAP}: from the problem's own start, the policy may be about {gap.value:.3g} from optimal. {gap.remedy}"
+    )
 
 
 class _Foresight:
@@ -170,13 +177,16 @@ class _Foresight:
         """
         (allowed, u), small = _first_set(self._look.simulator), max(_SMALL * size, _BESIDE * found)
         if not is_convex:
-            return self._estimate(starts, small), False, "A proof needs a problem that is pathwise_convex."
+            reason = _REFUTED if self._look.simulator.problem.pathwise_convex else _UNDECLARED
+            return self._estimate(starts, small), False, reason
         if allowed.extreme(u) is None or allowed.nearest(u) is None:
             return self._estimate((), small), False, "A proof needs bounds on all the controls."
         proof = self._over_all(Inner.proven)
-        if proof.value > _LOOSE * size and (estimate := self._estimate((), small)).value < _MUCH_LESS * proof.value:
-            loose = f"The gap that can be proven is far wider: {proof.value:.3g}."
-            return estimate, False, loose if math.isfinite(proof.value) else "No finite gap could be proven."
+        if proof.value > max(_LOOSE * size, found):
+            estimate, provable = self._estimate((), small), found + proof.value
+            if found + estimate.value < _MUCH_LESS * provable:
+                loose = f"The gap that can be proven is far wider: {provable:.3g}."
+                return estimate, False, loose if math.isfinite(provable) else "No finite gap could be proven."
         return proof, True, "The problem is convex, and its controls are bounded."
 
     def _estimate(self, starts: Sequence[Start], small: float) -> Mean:
