@@ -60,7 +60,9 @@ def share_missed(simulator: Simulator, batch: Batch, move: float, seed: int) -> 
     for place, weight in _SIMPSON:
         with _moved(last, place * direction):
             if (cost := simulator.weighted_cost(batch, change.sign() / total)).requires_grad:
-                explained += weight * (torch.autograd.grad(cost, last, materialize_grads=True)[0] * direction).sum().item()
+                explained += (
+                    weight * (torch.autograd.grad(cost, last, materialize_grads=True)[0] * direction).sum().item()
+                )
     # A gradient that is not finite has a diagnosis of its own.
     return 0.0 if math.isnan(explained) else abs(1 - explained)
 

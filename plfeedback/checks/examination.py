@@ -17,7 +17,8 @@ from plfeedback.checks.constraints import first_breach
 from plfeedback.checks.convexity import convexity_flaw
 from plfeedback.checks.diagnosis import explain_non_finite
 from plfeedback.checks.extras import check_zero_mean, exact_methods, tied_to_the_cpu
-from plfeedback.checks.jumps import PATHS, jumps_between
+from plfeedback.checks.gradient_choice import CHOSEN, HAS_A_CHOICE, needs_lookahead, obstacle, reason_at_the_start
+from plfeedback.checks.jumps import PATHS, is_random, jumps_between, jumps_near
 from plfeedback.checks.methods import Arguments, methods_of, unlike_any_axis
 from plfeedback.checks.points import finite_rows, points_along, rows_of
 from plfeedback.checks.probe import validated
@@ -67,6 +68,8 @@ class _Examination:
     def __init__(self, problem: Problem, settings: Settings, findings: Findings) -> None:
         self._settings, self._findings, self._name = settings, findings, type(problem).__name__
         problem, scheme, policy = assemble(problem, settings)
+        self._looks_ahead = needs_lookahead(problem, policy, settings.gradient)
+        self._may_change = settings.gradient == "auto" and not obstacle(problem, policy)
         if not isinstance(policy, ScaledPolicy):  # It has no scales to disturb it by, so a stock network stands in.
             policy = TimeStateNetwork(converted(problem, torch.float32, torch.device("cpu")), policy.grid)
         self._eager = eager = Simulator(problem, scheme, policy.float(), settings.time_steps, "eager")
@@ -84,7 +87,12 @@ class _Examination:
         points = self._points(start)
         if breach := first_breach(self._problem, start) or first_breach(self._problem, disturbed):
             raise InputError(breach.explained(self._problem))
-        if message := call_named(f"Differentiating {self._name}", instability, self._eager, points):
+        self._choose_the_gradient()
+        if self._looks_ahead:
+            message = instability_along(self._eager, self._batch)
+        else:
+            message = call_named(f"Differentiating {self._name}", instability, self._eager, points)
+        if message:
             raise InputError(message)
         with findings.collecting():
             self._check_finite()
@@ -97,6 +105,18 @@ class _Examination:
                 f"Only the CPU can run {', '.join(tied)}. For a GPU, keep constants as attributes of the problem, "
                 "or make them with x.new_tensor."
             )
+
+    def _choose_the_gradient(self) -> None:
+        """As training would at its start."""
+        if not self._may_change:
+            return
+        reason: str | None = HAS_A_CHOICE
+        fractional = self._eager.with_fractions()
+        if self._looks_ahead or (
+            reason := reason_at_the_start(fractional, self._batch, jumps_near(self._eager, self._batch))
+        ):
+            self._looks_ahead = True
+            self._findings.notes.append(f"{CHOSEN}{reason}.")
 
     def _network(self, spread: float) -> Feedback:
         return partial(self._policy.control_near_centre, spread=spread)
@@ -132,11 +152,13 @@ class _Examination:
                 raise
             simulator, reason = eager, str(refusal.__cause__).splitlines()[0]
             self._findings.notes.append(f"It trains in slower, eager PyTorch. The fast path does not apply: {reason}.")
-        if settings.adaptive:
-            scaler = Scaler(simulator, self._policy, self._batch)
+        scaler = Scaler(simulator, self._policy, self._batch)
+        if settings.adaptive and self._looks_ahead:
+            scaler.calibrate_without_gradients(lambda: None)
+        elif settings.adaptive:
             call_named(f"Differentiating {self._name}", scaler.calibrate, instability_along)
         try:
-            simulator.verify(gradients=True)
+            simulator.verify(gradients=not self._looks_ahead)
         except TrainingError as error:
             if settings.engine == "fast":
                 raise
@@ -144,6 +166,10 @@ class _Examination:
 
     def _check_finite(self) -> None:
         """Values and gradients as training would meet them; then gradients at the centre, where roots have none."""
+        if self._looks_ahead:
+            if not self._eager.paths(self._batch).costs.isfinite().all():
+                explain_non_finite(self._eager, self._batch, gradients=False)
+            return
         centred = copy.deepcopy(self._policy, {id(self._problem): self._problem})
         centred.output_layer.data.zero_()
         for policy in (self._policy, centred):
@@ -168,6 +194,9 @@ class _Examination:
                 f"The cost of {self._name} has no gradient to the policy: it is the same under every control that "
                 "was tried. Let u enter the dynamics or a cost, and make sure that no clamp or comparison hides it."
             )
+        if self._looks_ahead:
+            findings.mistakes += filter(is_random, jumps_near(self._eager, self._batch))
+            return
         with findings.collecting():
             for message, is_mistake in jumps_between(self._problem, self._batch, references, disturbed):
                 (findings.mistakes if is_mistake else findings.notes).append(message)

@@ -20,7 +20,7 @@ from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.values.fitting import is_recursive
 
-CHOSEN, HAS_A_CHOICE = "The gradient is lookahead, since {}.", "the controls include a Choice"
+CHOSEN, HAS_A_CHOICE = "The gradient is lookahead, since ", "the controls include a Choice"
 _SHORT_MOVE, _WIDE_MOVE, _TRIALS = 0.02, 0.1, 3
 _SUSPECT, _MISLEADING = 0.03, 0.1
 """Shares of a change in cost that the gradient misses. Kinks stay under the first, and chaos lies over the second."""
@@ -47,6 +47,12 @@ def obstacle(problem: Problem, policy: Policy) -> str | None:
     return None
 
 
+def known_failure(simulator: Simulator) -> str | None:
+    """Why the pathwise gradient is of no use, if that is plain or training has noted it."""
+    noted = (note.removeprefix(CHOSEN).removesuffix(".") for note in simulator.notes if note.startswith(CHOSEN))
+    return HAS_A_CHOICE if choices_in(simulator.problem.controls) else next(noted, None)
+
+
 def way_out(problem: Problem, policy: Policy) -> str:
     """To end a note on a pathwise gradient that has failed."""
     why = obstacle(problem, policy)
@@ -61,7 +67,11 @@ def needs_lookahead(problem: Problem, policy: Policy, gradient: str) -> bool:
     if not (has_choice or gradient == "lookahead"):
         return False
     if why := obstacle(problem, policy):
-        start = f"{name} has a Choice, which only lookahead can train, but" if has_choice else f"Lookahead cannot train {name}, since"
+        start = (
+            f"{name} has a Choice, which only lookahead can train, but"
+            if has_choice
+            else f"Lookahead cannot train {name}, since"
+        )
         raise InputError(f"{start} {why}.")
     return True
 
@@ -90,7 +100,7 @@ def reason_in_training(simulator: Simulator, pilots: Callable[[int], Batch]) -> 
     """What has gone wrong with the pathwise gradient under the present policy, if anything has."""
     shares = (share_missed(simulator, pilots(n), _SHORT_MOVE, n) or 0.0 for n in range(_TRIALS))
     if (first := next(shares)) > _SUSPECT and statistics.median([first, *shares]) > _MISLEADING:
-        return "the pathwise gradient, which may explode or meet a jump, disagreed with finite differences"
+        return "the pathwise gradient disagreed with finite differences"
     return "the paths and their gradient still grew exponentially" if runaway_along(simulator, pilots(0)) else None
 
 

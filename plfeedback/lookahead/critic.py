@@ -14,15 +14,14 @@ from plfeedback.core.grid import TimeGrid
 from plfeedback.core.objectives import Entropic
 from plfeedback.core.precision import precise
 from plfeedback.lookahead.exploration import Explorer, Visits
-from plfeedback.lookahead.knobs import E
 from plfeedback.policies.scaled import affine
 from plfeedback.simulation.noise import derive_seed, seeded
 from plfeedback.values.network import ValueNetwork
 
-_TRACE = E("LAM", 0.9)
+_TRACE = 0.9
 """The λ of TD(λ): a target follows the path for about ten steps, and then trusts the value."""
-_RATE, _CLIP, _POINTS_IN_A_STEP = E("VR", 1e-2), 5.0, E("PTS", 2048)
-_STEPS_IN_AN_ITERATION, _FIRST_ROUNDS, _STEPS_IN_A_FIRST_ROUND = E("VS", 1), 3, 30
+_RATE, _CLIP, _POINTS_IN_A_STEP = 1e-2, 5.0, 2048
+_FIRST_ROUNDS, _STEPS_IN_A_FIRST_ROUND = 3, 30
 _MISMATCH = 2.5
 """A new network takes over when a scale is wrong by this factor."""
 _STEEPEST = 4.0
@@ -31,6 +30,8 @@ _STEEPEST = 4.0
 
 class Critic:
     """The cost of going on, up to a constant on each date. No decision depends on that constant."""
+
+    _optimizer: MatrixSOAP
 
     def __init__(self, explorer: Explorer, state: dict[str, Any] | None = None) -> None:
         self.explorer = explorer
@@ -71,15 +72,16 @@ class Critic:
         limit = _STEEPEST / objective.aversion
         return objective.penalty(excess.clamp(max=limit)) + math.exp(_STEEPEST) * (excess - limit).relu()
 
-    def learn(self, seen: Visits, rate: float, generator: torch.Generator, shared: Callable[[Tensor], Tensor]) -> Tensor:
-        """A few steps on these paths. Returns the `(steps, paths)` worths that were expected of their steps.
+    def learn(
+        self, seen: Visits, rate: float, generator: torch.Generator, shared: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """One step on these paths. Returns the `(steps, paths)` worths that were expected of their steps.
 
         Args:
             shared: Averages a gradient over all processes.
         """
         targets, expected = self._targets(seen)
-        for _ in range(_STEPS_IN_AN_ITERATION):
-            self._descend(shared(self._gradient(seen, targets, generator)), rate)
+        self._descend(shared(self._gradient(seen, targets, generator)), rate)
         return expected
 
     def rescale(self, seen: Visits, key: tuple[int, ...]) -> None:
@@ -92,7 +94,6 @@ class Critic:
         is_centred = ((mean - precise(old.shift)).abs() < _MISMATCH * spread).all()
         if (is_centred and (ratios.log().abs() < math.log(_MISMATCH)).all()) or not math.isfinite(unit):
             return
-        if E("V", 0): print("rescale", key, mean, spread, unit)
         self._start(*key)
         self.network.shift.copy_(mean)
         self.network.gain.copy_(1 / spread)
@@ -174,8 +175,9 @@ def _moments(seen: Visits, amounts: Tensor) -> tuple[Tensor, Tensor]:
 
 class _Value(ValueNetwork):
     def along(self, dates: Tensor, inputs: Tensor) -> Tensor:
-        """What `at` gives on `(dates,)` dates at once, from `(dates, paths, any)` inputs. One date may stand for all."""
-        (clock, knots), inputs = self._times(dates.to(inputs)), self.standardised(inputs)
+        """What `at` gives on `(dates,)` dates at once, from `(dates, paths, any)` inputs. One may stand for all."""
+        clock, knots = self.times(dates.to(inputs)).tensor_split([-len(self.last)], dim=1)
+        inputs = self.standardised(inputs)
         width, dim = inputs.shape[2], self.problem.state_dim
         inner = silu(inputs @ self.first[:, :width].T + affine(self.first[:, width:], clock)[:, None])
         hidden, last, state = silu(affine(self.second, inner)), (knots @ self.last)[:, :, None], inputs[..., :dim]

@@ -1,5 +1,6 @@
 """The estimator behind `gradient="lookahead"`."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, Protocol
 
@@ -10,8 +11,7 @@ from plfeedback.core.laws import noise_from
 from plfeedback.core.precision import full_precision
 from plfeedback.lookahead.critic import Critic
 from plfeedback.lookahead.exploration import Explorer, Visits
-from plfeedback.lookahead.improvement import Comparison, alternatives
-from plfeedback.lookahead.knobs import E
+from plfeedback.lookahead.improvement import Comparison
 from plfeedback.lookahead.schedule import Stage, stage_at
 from plfeedback.lookahead.windows import Windows
 from plfeedback.simulation.estimators import Estimator
@@ -20,11 +20,11 @@ from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.values.lookahead import Lookahead
 
-_STEPS_FOR_A_PATH, _FEWEST_PATHS = E("SP", 8), E("FP", 64)
+_STEPS_FOR_A_PATH, _FEWEST_PATHS = 8, 64
 """An iteration simulates about this many steps for each path of its batch, so on a long grid it takes fewer paths."""
-_DATES, _DRAWS, _STATES = E("DATES", 4), E("DRAWS", 8), E("STATES", 256)
+_DATES, _DRAWS, _STATES = 4, 8, 256
 """An iteration compares controls on this many dates, under this many draws, and in at most this many states."""
-_HEAD = E("HEAD", 16)
+_HEAD = 16
 """A window has twice this many steps, and trains the controls of its first half."""
 _RESCALE_EVERY, _RESCALE_UNTIL = 20, 0.7
 
@@ -120,7 +120,11 @@ class LookaheadEstimator(Estimator):
 
     def _surrogate(self, simulator: Simulator, batch: Batch) -> Tensor:
         """A number whose gradient moves each raw output towards a better control."""
-        critic, stage, (seed, rank) = self._critic_for(simulator), self._stage(simulator.grid.steps), self._training.seed_and_rank
+        critic, stage, (seed, rank) = (
+            self._critic_for(simulator),
+            self._stage(simulator.grid.steps),
+            self._training.seed_and_rank,
+        )
         explorer, key = critic.explorer, (seed, Stream.EXPLORATION, self._calls)
         if not self._calls or (self._calls % _RESCALE_EVERY == 0 and self._training.progress < _RESCALE_UNTIL):
             critic.rescale(_visits(explorer, self._training.pilot, stage, _generator(*key)), key)
@@ -134,17 +138,23 @@ class LookaheadEstimator(Estimator):
         lifetime = 1 / ((1 - explorer.discount) or 1) if explorer.is_stationary else explorer.grid.steps
         return lifetime * torch.stack(terms).mean()
 
-    def _windows(self, critic: Critic, stage: Stage, seen: Visits, expected: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
+    def _windows(
+        self, critic: Critic, stage: Stage, seen: Visits, expected: Tensor, generator: torch.Generator
+    ) -> Iterator[Tensor]:
         self._windowed = self._windowed or Windows(critic.explorer)
-        head = min(_HEAD, max(stage.steps // 6, 1))
+        longest = min(_HEAD, max(stage.steps // 6, 1))
         for date in _dates(critic.explorer, seen, expected, _DATES, generator).tolist():
+            # A long window is precise, but only a short one sees that another way round is cheaper.
+            head = math.ceil(longest ** (1 - min(stage.leap, 1) * torch.rand((), generator=generator).item()))
             first = max(date - head // 2, 0)
             rows = torch.randperm(seen.costs.shape[1], generator=generator)[: _STATES // _DATES]
             last = min(first + 2 * head, stage.steps - (stage.steps < critic.explorer.grid.steps))
             batch = Batch(seen.states[first, rows], seen.noise[first:last, rows])
             yield self._windowed.cost(critic, first, batch, head, stage.survival).to(expected) / head
 
-    def _comparisons(self, critic: Critic, stage: Stage, seen: Visits, expected: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
+    def _comparisons(
+        self, critic: Critic, stage: Stage, seen: Visits, expected: Tensor, generator: torch.Generator
+    ) -> Iterator[Tensor]:
         explorer, look = critic.explorer, Lookahead(critic.explorer.simulator, critic.network)
         for step, places in _places(explorer, seen, expected, generator):
             x = seen.states[places]
@@ -180,7 +190,9 @@ def _dates(explorer: Explorer, seen: Visits, expected: Tensor, count: int, gener
     return torch.searchsorted(weights.cumsum(0), shares.to(weights) * weights.sum()).clamp(max=len(weights) - 1)
 
 
-def _places(explorer: Explorer, seen: Visits, expected: Tensor, generator: torch.Generator) -> Iterator[tuple[int, tuple[Tensor, Tensor]]]:
+def _places(
+    explorer: Explorer, seen: Visits, expected: Tensor, generator: torch.Generator
+) -> Iterator[tuple[int, tuple[Tensor, Tensor]]]:
     """For each of a few dates, the steps and the paths of the states in which to compare controls."""
     steps, paths = expected.shape
     if explorer.is_stationary:

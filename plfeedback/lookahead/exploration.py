@@ -75,7 +75,10 @@ class Explorer:
         policy = self.policy
         u = policy.control(t, x, raw + offset)
         if self.is_stationary:
-            cost, variate = problem.stage_cost(x, u) + problem.realised_cost(x, u, z), problem.control_variate(t, dt, x, u, z)
+            cost, variate = (
+                problem.stage_cost(x, u) + problem.realised_cost(x, u, z),
+                problem.control_variate(t, dt, x, u, z),
+            )
             return Step(problem.step(x, u, z), cost if variate is None else cost + variate)
 
         def feedback(time: Tensor, state: Tensor) -> Tensor:
@@ -86,9 +89,11 @@ class Explorer:
     @torch.no_grad()
     def visits(self, batch: Batch, stage: Stage, generator: torch.Generator) -> Visits:
         """The batch's paths, which may end before the grid does. One that is not finite is left out."""
-        offsets, is_disturbed = self._offsets(*batch.noise.shape[:2], stage, generator)
+        offsets, is_disturbed = self._offsets(len(batch.noise), len(batch.initial), stage, generator)
         dim = self.problem.state_dim
-        paths = self._engine.paths(Batch(pad(batch.initial, (0, self.inputs - dim + 1)), torch.cat([batch.noise, offsets], 2)))
+        paths = self._engine.paths(
+            Batch(pad(batch.initial, (0, self.inputs - dim + 1)), torch.cat([batch.noise, offsets], 2))
+        )
         logged, noise = paths.states, batch.noise
         if (kept := logged.sum((0, 2)).isfinite()).any() and not kept.all():
             logged, noise, is_disturbed = logged[:, kept], noise[:, kept], is_disturbed[:, kept]

@@ -28,7 +28,9 @@ class Comparison:
         usual: `(batch,)` worths from which a risk is measured.
     """
 
-    def __init__(self, critic: Critic, stage: Stage, step: int, x: Tensor, raw: Tensor, z: Tensor, usual: Tensor) -> None:
+    def __init__(
+        self, critic: Critic, stage: Stage, step: int, x: Tensor, raw: Tensor, z: Tensor, usual: Tensor
+    ) -> None:
         self._critic, self._explorer, self._step = critic, critic.explorer, step
         self._x, self._raw, self._z, self._usual = x, raw, z, usual
         self._stage, self._t = stage, self._explorer.times[step]
@@ -59,7 +61,9 @@ class Comparison:
     def _differences(self, offsets: Tensor, weights: Tensor, normals: Tensor) -> Tensor:
         """A gradient from central differences, along one random direction for each state."""
         unit, nudge = self._explorer.policy.output_unit, self._stage.nudge
-        up, down = self._worths(torch.cat([offsets + nudge * unit * normals, offsets - nudge * unit * normals])).chunk(2)
+        up, down = self._worths(torch.cat([offsets + nudge * unit * normals, offsets - nudge * unit * normals])).chunk(
+            2
+        )
         return (weights * (up - down)).sum(0)[:, None] * normals / (2 * nudge * unit)
 
     def _leap(self, offsets: Tensor, weights: Tensor, worths: Tensor, normals: Tensor) -> Tensor:
@@ -70,7 +74,7 @@ class Comparison:
         return -gains[:, None] * move / (move.norm(dim=1, keepdim=True).clamp(min=1.0) * unit)
 
     def _alternatives(self) -> tuple[Tensor, Tensor, Tensor]:
-        """For `(alternatives, batch)`: the offsets that force them, the options that result, and which is the policy's."""
+        """For `(alternatives, batch)`: the offsets that force them, the resulting options, and the policy's own."""
         explorer, raw = self._explorer, self._raw
         table = alternatives(explorer).to(raw)
         offsets = (FORCED * table)[:, None].repeat(1, len(raw), 1)
@@ -108,7 +112,9 @@ def _ranking(scores: Tensor, chosen: Tensor, options: Tensor, worths: Tensor) ->
     Its best scores put the option with the least mean worth first, and a wrong score keeps its gradient however large
     it is. An option is worth the best of the `(alternatives, batch)` that have it.
     """
-    best = torch.full_like(scores, math.inf).scatter_reduce(1, options.T, worths.T.nan_to_num(math.inf, math.inf), "amin")
+    best = torch.full_like(scores, math.inf).scatter_reduce(
+        1, options.T, worths.T.nan_to_num(math.inf, math.inf), "amin"
+    )
     gains = (best.gather(1, chosen[:, None]) - best).nan_to_num(0.0, 0.0, 0.0)
     leads = scores.gather(1, chosen[:, None]) - scores
     slopes = (-gains).relu() * (-leads).sigmoid() - gains.relu() * leads.sigmoid()

@@ -3,11 +3,10 @@
 import math
 from typing import NamedTuple
 
-from plfeedback.lookahead.knobs import E
-
-_GROWING, _FIRST_HORIZON = E("GROW", 0.45), 2.0
+_GROWING, _FIRST_HORIZON = 0.45, 2.0
 """The share of a training in which the horizon grows, and the steps that it starts from."""
-_LEAPING = 0.7
+_SHORTENING, _LEAPING = 0.6, 0.7
+"""The shares by which each disturbance lasts a single step, and distant amounts are no longer tried."""
 _LIFETIMES = 3
 """A path is followed for this many horizons."""
 
@@ -41,4 +40,13 @@ def stage_at(progress: float, steps: int, *, grows: bool) -> Stage:
     if grows and progress < _GROWING:
         horizon = _FIRST_HORIZON + (steps / 2) * (progress / _GROWING) ** 2
         steps, survival = min(steps, math.ceil(_LIFETIMES * horizon) + 1), 1 - 1 / horizon
-    return Stage(steps, survival, fading(E("D0", 0.2), E("D1", 0.05)), max(steps / 8, 1) ** max(min(2 - progress / 0.3, 1), 0), fading(1.0, E("N1", 0.1)), fading(0.3, 0.02), E("LEAP", 2.0) * max(1 - progress / _LEAPING, 0.0), max(1 - progress, 0.02))
+    return Stage(
+        steps=steps,
+        survival=survival,
+        disturbed=fading(0.2, 0.05),
+        longest=max(steps / 8, 1) ** min(max(2 - 2 * progress / _SHORTENING, 0), 1),
+        nudge=fading(1.0, 0.1),
+        others=fading(0.3, 0.02),
+        leap=2 * max(1 - progress / _LEAPING, 0),
+        rate=max(1 - progress, 0.02),
+    )

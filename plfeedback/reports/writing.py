@@ -9,6 +9,7 @@ from plfeedback.analysis.section import exact_along_section, profiles
 from plfeedback.analysis.solution import Solution, kept_by, simulator_of
 from plfeedback.analysis.wording import gap_line, sample_line, value_heading
 from plfeedback.assembly import sources
+from plfeedback.core.choice import choices_in
 from plfeedback.core.exhibit import Exhibit
 from plfeedback.core.problem import Problem
 from plfeedback.core.stopping import StoppingProblem
@@ -108,7 +109,8 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
 
 
 def _steepness(solution: Solution) -> str:
-    if isinstance(solution.problem, StoppingProblem) or is_rounded(solution.problem):
+    problem = solution.problem
+    if isinstance(problem, StoppingProblem) or is_rounded(problem) or choices_in(problem.controls):
         return "The policy jumps from one decision to another, so it has no Lipschitz constant."
     return f"The policy's measured Lipschitz constant in the state is {lipschitz_constant(solution):,.4g}."
 

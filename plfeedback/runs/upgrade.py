@@ -49,7 +49,9 @@ def upgraded_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """A checkpoint as this release would have written it."""
     if "scales" in checkpoint["plfeedback"]:
         checkpoint = _with_rules(checkpoint)
-    saved = {"iterations": checkpoint.get("global_step", 0), "optimizer_settings": {}, "estimator": {}} | checkpoint["plfeedback"]
+    saved = {"iterations": checkpoint.get("global_step", 0), "optimizer_settings": {}, "estimator": {}} | checkpoint[
+        "plfeedback"
+    ]
     settings = later_settings(saved["settings"]) | saved["settings"]
     settings["policy_options"] = _options(settings["policy"], encoded=False) | settings["policy_options"]
     return checkpoint | {"plfeedback": saved | {"settings": settings}}

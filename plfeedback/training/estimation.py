@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def first_estimator(module: PolicyModule) -> Estimator:
     """As far as it is known before any simulation."""
     if needs_lookahead(module.problem, module.policy, module.settings.gradient):
-        module.notes += [CHOSEN.format(HAS_A_CHOICE)] * (module.settings.gradient == "auto")
+        module.notes += [f"{CHOSEN}{HAS_A_CHOICE}."] * (module.settings.gradient == "auto")
         return LookaheadEstimator(_Training(module))
     return Classification() if isinstance(module.problem, StoppingProblem) else Pathwise()
 
@@ -47,10 +47,12 @@ def differentiated(module: PolicyModule) -> Simulator:
 
 def begin_lookahead(module: PolicyModule, reason: str | None, *, is_trained: bool, since: float = 0.0) -> None:
     """From now on, with the policy scaled as it is. A reason becomes a note, and is no warning."""
-    if reason and (note := CHOSEN.format(reason)) not in module.notes:
+    if reason and (note := f"{CHOSEN}{reason}.") not in module.notes:
         module.notes.append(note)
     differentiates = has_a_smooth_step(module.simulator, module.simulators.pilot)
-    module.gradient_estimator = LookaheadEstimator(_Training(module), differentiates=differentiates, grows=not is_trained, since=since)
+    module.gradient_estimator = LookaheadEstimator(
+        _Training(module), differentiates=differentiates, grows=not is_trained, since=since
+    )
 
 
 class _Training:

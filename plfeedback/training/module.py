@@ -22,12 +22,10 @@ from plfeedback.checks.probe import validated
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Recipe, Settings
-from plfeedback.core.stopping import StoppingProblem
 from plfeedback.errors import TrainingError
 from plfeedback.runs.identity import identity_of
 from plfeedback.runs.problems import problem_from
-from plfeedback.simulation.classification import Classification
-from plfeedback.simulation.estimators import Estimator, Pathwise
+from plfeedback.simulation.estimators import Estimator
 from plfeedback.simulation.modes import is_rounded
 from plfeedback.simulation.noise import Batch, Stream, seeded
 from plfeedback.simulation.rollout import Paths

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from plfeedback import Solution
 
 _MAX_SPEED = 8.0
+_CELLS, _PATHS = 120, 12
 
 
 class Pendulum(DiscreteProblem):
@@ -44,9 +45,25 @@ class Pendulum(DiscreteProblem):
         return torch.stack([x[:, 0].cos(), x[:, 0].sin(), x[:, 1]], dim=1)
 
     def exhibits(self, solution: "Solution") -> list[Exhibit]:
-        from plfeedback_benchmarks.figures import swing_up
+        from matplotlib.figure import Figure
 
-        return [swing_up(solution, _MAX_SPEED)]
+        angles, speeds = torch.meshgrid(
+            torch.linspace(-math.pi, math.pi, _CELLS), torch.linspace(-_MAX_SPEED, _MAX_SPEED, _CELLS), indexing="xy"
+        )
+        torques = solution.policy(0.0, torch.stack([angles, speeds], dim=2).flatten(0, 1)).cpu().view_as(angles)
+        paths = solution.simulate(_PATHS)
+        figure = Figure(figsize=(9, 3.4), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        figure.colorbar(left.pcolormesh(angles, speeds, torques, cmap="RdBu_r", rasterized=True), label="torque")
+        left.set(xlabel="angle from the top", ylabel="speed", title="The policy at the start")
+        right.plot(paths.times.cpu(), paths.states[..., 0].cos().cpu(), linewidth=1)
+        right.set(xlabel="time", ylabel="height", title="Swings")
+        right.spines[["top", "right"]].set_visible(False)
+        caption = (
+            "Far from the top, the torque pushes with the swing to gain energy. Near it, the torque brakes. "
+            "A height of 1 is upright. Paths start slowly, so the policy is untrained at high speeds."
+        )
+        return [Exhibit(name="swings", title="Swinging up", caption=caption, figure=figure, leads=True)]
 
 
 def wrapped(angle: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ from plfeedback.analysis.optimality.relaxation import Relaxation
 from plfeedback.analysis.refinement import size_of
 from plfeedback.analysis.replicates import Case, paths_within, replicate
 from plfeedback.checks.convexity import convexity_flaw
+from plfeedback.checks.gradient_choice import known_failure
 from plfeedback.checks.jumps import known_jumps
 from plfeedback.core.controls import ControlSet, unvalidated
 from plfeedback.core.initial import InitialLaw
@@ -67,6 +68,8 @@ _NOTHING = Mean(0.0, 0.0)
 
 
 def refuse_without_gradients(simulator: Simulator) -> None:
+    if failure := known_failure(simulator):
+        raise NotMeasured(f"The gap is not measured, since {failure}.")
     allowed, u = _first_set(simulator)
     if allowed.nearest(u) is None and not isinstance(simulator.policy, ScaledPolicy):
         raise NotMeasured(f"The gap is not measured, since the set {type(allowed).__name__} has no method nearest.")
@@ -90,7 +93,7 @@ def failures_as_reasons() -> Iterator[None]:
 
 def is_smooth(simulator: Simulator) -> bool:
     """Whether the pathwise gradients of its costs can be trusted."""
-    return not (is_rounded(simulator.problem) or known_jumps(simulator))
+    return not (is_rounded(simulator.problem) or known_failure(simulator) or known_jumps(simulator))
 
 
 def measured(

@@ -10,6 +10,7 @@ from torch import Tensor
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.optimality import measuring, stationary, stopping
 from plfeedback.analysis.optimality.gap import Gap
+from plfeedback.core.choice import choices_in
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.laws import scenarios_of
 from plfeedback.core.precision import full_precision
@@ -98,6 +99,8 @@ def refuse_without_a_gap(problem: Problem) -> None:
             "The gap is not measured on recorded paths, since it needs other draws of each step's noise. If the steps "
             "are independent, pool them in Empirical."
         )
+    if choices_in(problem.controls):
+        raise NotMeasured("The gap is not measured for a Choice, since it follows the gradient by the controls.")
     _refuse_without_a_value(problem)
     if not is_recursive(problem.objective):
         raise NotMeasured(
