@@ -64,7 +64,7 @@ def market_making(problem, aversion=0.0, policy=None):
     """Under the entropic objective, if there is an aversion."""
     steps, inventory = problem.time_steps, np.arange(-30, 31)
     dt, most, values = problem.horizon / steps, problem.controls.high[0].item(), np.zeros(len(inventory))
-    grid = np.linspace(0, most, 1501)[:, None]
+    grid = np.linspace(0, most, 601)[:, None]
 
     def worth(bid, ask, up, down):
         """Less that of staying at the same inventory."""

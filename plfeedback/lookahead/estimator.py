@@ -1,6 +1,5 @@
 """The estimator behind `gradient="lookahead"`."""
 
-import math
 from collections.abc import Iterator
 from typing import Any, Protocol
 
@@ -133,24 +132,27 @@ class LookaheadEstimator(Estimator):
         seen = _visits(explorer, batch, stage, generator)
         expected = critic.learn(seen, stage.rate, generator, self._training.shared)
         is_smooth = self._differentiates and not explorer.choices and explorer.problem.objective.is_mean
-        terms = [*(self._windows if is_smooth else self._comparisons)(critic, stage, seen, expected, generator)]
+        if is_smooth:
+            terms = [*self._windows(critic, stage, seen, expected, batch, generator)]
+        else:
+            terms = [*self._comparisons(critic, stage, seen, expected, generator)]
         # So that it compares with a penalty which a subclass adds to the objective.
         lifetime = 1 / ((1 - explorer.discount) or 1) if explorer.is_stationary else explorer.grid.steps
         return lifetime * torch.stack(terms).mean()
 
-    def _windows(
-        self, critic: Critic, stage: Stage, seen: Visits, expected: Tensor, generator: torch.Generator
-    ) -> Iterator[Tensor]:
-        self._windowed = self._windowed or Windows(critic.explorer)
-        longest = min(_HEAD, max(stage.steps // 6, 1))
-        for date in _dates(critic.explorer, seen, expected, _DATES, generator).tolist():
-            # A long window is precise, but only a short one sees that another way round is cheaper.
-            head = math.ceil(longest ** (1 - min(stage.leap, 1) * torch.rand((), generator=generator).item()))
+    def _windows(self, critic: Critic, stage: Stage, seen: Visits, expected: Tensor, batch: Batch, generator: torch.Generator) -> Iterator[Tensor]:
+        explorer, states, noise = critic.explorer, seen.states[:, :_STATES], seen.noise[:, :_STATES]
+        self._windowed = self._windowed or Windows(explorer)
+        head = min(_HEAD, stage.steps if stage.survival == 1 else max(stage.steps // 6, 1))
+        if stage.survival == 1 and (more := _STATES - states.shape[1]):  # The last gains need a steadier gradient.
+            plain = batch.rows(slice(-more, None))
+            states = torch.cat([states, explorer.simulator.paths(plain, record=True).states], dim=1)
+            noise = torch.cat([noise, plain.noise], dim=1)
+        for date in _dates(explorer, seen, expected, _DATES, generator).tolist():
             first = max(date - head // 2, 0)
-            rows = torch.randperm(seen.costs.shape[1], generator=generator)[: _STATES // _DATES]
-            last = min(first + 2 * head, stage.steps - (stage.steps < critic.explorer.grid.steps))
-            batch = Batch(seen.states[first, rows], seen.noise[first:last, rows])
-            yield self._windowed.cost(critic, first, batch, head, stage.survival).to(expected) / head
+            last = min(first + 2 * head, stage.steps - (stage.steps < explorer.grid.steps))
+            window = Batch(states[first], noise[first:last])
+            yield self._windowed.cost(critic, first, window, head, stage.survival).to(expected) / head
 
     def _comparisons(
         self, critic: Critic, stage: Stage, seen: Visits, expected: Tensor, generator: torch.Generator

@@ -64,7 +64,7 @@ class Symptoms(Callback):
             self._revision = module.simulators.revision
             costs.clear()
         # A run may be stopped early, so its half is not known for sure.
-        is_due = (step.bit_count() <= 1 or step == module.iterations // 2) and step not in costs
+        is_due = (step.bit_count() <= 1 or step == _settled_by(module, module.iterations)) and step not in costs
         if is_due and (blocks := _blocks(module)):
             costs[step] = blocks
 
@@ -107,7 +107,7 @@ class Symptoms(Callback):
 
     def _note_a_falling_cost(self, module: PolicyModule) -> None:
         costs, step = self._state.costs, module.global_step
-        half = max((each for each in costs if each <= step // 2), default=None)
+        half = max((each for each in costs if each <= _settled_by(module, step)), default=None)
         if half is None or len(now := _blocks(module)) != len(costs[half]):
             return
         gain, stderr = Moments.of(
@@ -122,6 +122,11 @@ class Symptoms(Callback):
                 f"The cost was still falling: it gained {gain:.2g}, or {gain / (size or gain):.1%}, from iteration "
                 f"{half:,} to {step:,}. The policy may not be optimal yet. Train for more iterations.",
             )
+
+
+def _settled_by(module: PolicyModule, iterations: int) -> int:
+    """After this, little should be left to gain. Lookahead spends the first half on shorter horizons."""
+    return iterations // 2 if module.gradient_estimator.is_pathwise else 4 * iterations // 5
 
 
 def _highest_spike(norms: list[float], floor: float) -> float:

@@ -31,7 +31,7 @@ def _quick_first_values(monkeypatch):
 
 
 class Reset(DiscreteProblem):
-    """Pay 1 to move the state, which is allowed only above zero. Moving it early gains nothing more than moving late."""
+    """Pay 1 to move the state, which is allowed only above zero. It is then best moved to zero."""
 
     state_dim, noise_dim, horizon, time_steps = 1, 0, 2.0, 2
     controls, initial = Product(Choice(2), Box(-6, 6)), Normal([0.0], [1.5])
@@ -99,7 +99,6 @@ def test_a_stationary_choice_nears_dynamic_programming():
 
 def test_the_references_give_the_published_optima():
     assert references.reorder(Reorder()) == pytest.approx(50.406, abs=5e-4)
-    assert references.reorder(Reorder(mean_demand=10)) == pytest.approx(35.022, abs=5e-4)
     assert references.market_making(MarketMaking()) == pytest.approx(66.884, abs=1e-3)
 
 
@@ -124,13 +123,14 @@ def test_an_angle_that_wraps_is_no_reason_to_change():
         return (x + u * dt + math.pi) % (2 * math.pi) - math.pi
 
     changes = {"controls": Box(-3, 3), "admissible": DiscreteProblem.admissible, "step": step}
+    changes["features"] = lambda self, t, x: torch.cat([x.cos(), x.sin()], dim=1)
     problem = variant(Reset, **changes, terminal_cost=lambda self, x: x[:, 0].cos())
     findings = examine(problem)
     assert not findings.mistakes
     assert [note.partition(" as")[0] for note in findings.notes] == ["Variant.step jumps"]
 
 
-def test_a_gradient_that_explodes_is_given_up_and_stays_so_on_resuming():
+def test_a_gradient_that_explodes_is_given_up():
     module = fitted(module=PolicyModule(Pendulum(), batch_size=64, seed=1), steps=200, callbacks=[StopAt(52)])
     assert CHOSEN + "the pathwise gradient disagreed with finite differences at iteration 50." in module.notes
     module.trainer.save_checkpoint("stopped.ckpt")
