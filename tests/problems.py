@@ -48,22 +48,6 @@ class Savings(DiscreteProblem):
         return 1.1**-60 / x[:, 0]
 
 
-class Pendulum(DiscreteProblem):
-    """Gymnasium's Pendulum-v1. A grid's policy costs 138.2, and the pathwise gradient explodes."""
-
-    state_dim, noise_dim, horizon, time_steps = 2, 0, 10.0, 200
-    controls, initial = Box(-2, 2), UniformBox([-math.pi, -1.0], [math.pi, 1.0])
-
-    def features(self, t, x):
-        return torch.stack([x[:, 0].cos(), x[:, 0].sin(), x[:, 1]], dim=1)
-
-    def step(self, t, dt, x, u, z):
-        speed = (x[:, 1] + (15 * x[:, 0].sin() + 3 * u[:, 0]) * dt).clamp(-8, 8)
-        return torch.stack([x[:, 0] + speed * dt, speed], dim=1)
-
-    def stage_cost(self, t, dt, x, u):
-        return torch.atan2(x[:, 0].sin(), x[:, 0].cos()) ** 2 + 0.1 * x[:, 1] ** 2 + 0.001 * u[:, 0] ** 2
-
 
 class Quoting(DiscreteProblem):
     """An order fills, or does not, with a chance that falls with its depth. The state holds the earnings."""

@@ -7,6 +7,7 @@ from torch.optim import LBFGS
 
 from plfeedback.checks.gradient_choice import reason_in_training
 from plfeedback.errors import InputError
+from plfeedback.policies.scaled import fits
 from plfeedback.training import refusals
 from plfeedback.training.baseline import baseline_of
 from plfeedback.training.estimation import begin_lookahead, differentiated, may_change
@@ -36,7 +37,8 @@ class GradientWatch(Callback):
         is_trained = baseline_of(module).began_trained
         begin_lookahead(module, f"{reason} at iteration {step}", is_trained=is_trained, since=step / module.iterations)
         if not is_trained:
-            module.policy.load_state_dict(module.drawn_weights)
+            is_own = fits(module.policy, module.drawn_weights)  # It may have been replaced since it was drawn.
+            module.policy.load_state_dict(module.drawn_weights if is_own else baseline_of(module).weights)
             for rule in rules_of(module):
                 rule.on_untrained(module)
         restart(module)

@@ -60,6 +60,7 @@ class Leaving(SingleDeviceStrategy):
         (variant(controls=Box(-1, 1), terminal_cost=lambda self, x: (2 * x[:, 0]).exp()), {"objective": "mean"}),
         (registry.load("problem", "hedging")(), {"scheduler": "plateau"}),
         (registry.load("problem", "lost_sales")(lead_time=1), {}),
+        (registry.load("problem", "reorder")(), {}),
     ],
 )
 def test_a_whole_run_needs_no_float64_on_its_device(problem, settings, monkeypatch):

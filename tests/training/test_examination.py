@@ -113,12 +113,14 @@ def test_a_fit_refuses(problem, message):
 @pytest.mark.parametrize(("problem", "message"), FOUND_ALONG_PATHS)
 def test_a_mistake_along_paths_is_named(problem, message):
     with pytest.raises(AssertionError, match=message):
-        assert_sound(problem, time_steps=8, engine="eager")
+        assert_sound(problem, time_steps=8, engine="eager", gradient="pathwise")
 
 
 @pytest.mark.parametrize("problem", AWKWARD_BUT_SOUND)
 def test_no_false_alarm(problem):
-    assert_sound(problem, time_steps=8, engine="eager")
+    findings = examine(problem, time_steps=8, engine="eager")
+    assert not findings.mistakes
+    assert not any("lookahead" in note for note in findings.notes)
 
 
 @pytest.mark.parametrize("name", [*registry.names("problem"), *unfamiliar.PROBLEMS])

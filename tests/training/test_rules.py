@@ -109,7 +109,7 @@ def test_a_root_of_the_control_trains(effort):
 def test_a_cost_without_a_gradient_is_refused():
     problem = variant(running_cost=lambda self, t, x, u: (x[:, 0] > 0).float())
     with pytest.raises(TrainingError, match="has no gradient"):
-        quick(problem)
+        quick(problem, gradient="pathwise")
 
 
 @engines

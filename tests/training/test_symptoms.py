@@ -20,7 +20,8 @@ from plfeedback import (
 )
 from plfeedback.checks.probe import validated
 from plfeedback.errors import InputError
-from tests.problems import Payout, Pendulum, Pinned, Quoting, Savings
+from plfeedback_benchmarks.pendulum import Pendulum
+from tests.problems import Payout, Pinned, Quoting, Savings
 from tests.support import QUIET, Regulator, quick, variant
 
 pytestmark = pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
@@ -37,7 +38,7 @@ def said_about(problem, iterations, **settings):
 @pytest.mark.parametrize("iterations", [100, 600])
 @pytest.mark.parametrize("problem", [Quoting, Payout])
 def test_a_jump_is_named_and_not_blamed_on_the_settings(problem, iterations):
-    said = said_about(problem(), iterations)
+    said = said_about(problem(), iterations, gradient="pathwise")
     assert f"{problem.__name__}.step jumps as a function of" in said
     assert not any(advice in said.lower() for advice in ("learning_rate", "train longer", "more iterations"))
 
@@ -47,11 +48,13 @@ def test_a_jump_that_only_the_trained_policy_reaches_is_named():
         running_cost=lambda self, t, x, u: 1e-3 * u[:, 0] ** 2,
         terminal_cost=lambda self, x: (x[:, 0] - 50).abs() ** 1.1 + 20 * (x[:, 0] > 49),
     )
-    assert "Variant.terminal_cost jumps" in said_about(problem, 200, time_steps=4, adaptive=False, learning_rate=0.3)
+    said = said_about(problem, 200, time_steps=4, adaptive=False, learning_rate=0.3, gradient="pathwise")
+    assert "Variant.terminal_cost jumps" in said
+    assert "--gradient lookahead" in said
 
 
 def test_exploding_gradients_are_noted_and_the_advice_ranks_nothing_unmeasured():
-    solution = solve(Pendulum(), iterations=300, batch_size=128, trainer=QUIET)
+    solution = solve(Pendulum(), iterations=300, batch_size=128, gradient="pathwise", trainer=QUIET)
     assert solution.estimate.value > 2 * 138.2
     assert any(note.startswith("Gradients exploded") for note in solution.notes)
     assert error_budget(solution, gap=False).advice.startswith("The optimisation error is unmeasured")
@@ -74,7 +77,7 @@ def test_a_state_that_the_policy_fails_to_hold_is_noted():
 
 def test_a_jump_that_few_paths_meet_is_named():
     problem = variant(terminal_cost=lambda self, x: 50.0 * (x[:, 0].abs() > 2.6))
-    assert "Variant.terminal_cost" in said_about(problem, 200, time_steps=8)
+    assert "Variant.terminal_cost" in said_about(problem, 200, time_steps=8, gradient="pathwise")
 
 
 def test_randomness_that_only_later_dates_draw_is_not_called_a_jump():
