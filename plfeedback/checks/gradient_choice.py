@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 
 from plfeedback.checks.differences import share_missed
-from plfeedback.checks.jumps import cause_of, is_in_a_cost, is_random, jumps_over_the_set
+from plfeedback.checks.jumps import cause_of, is_in_a_cost, is_random, jumps_over_the_set, width_of_the_set
 from plfeedback.checks.stability import runaway_along
 from plfeedback.core.choice import Choice, choices_in, parts_of
 from plfeedback.core.integers import Integers
@@ -22,6 +22,8 @@ from plfeedback.values.fitting import is_recursive
 
 CHOSEN, HAS_A_CHOICE = "The gradient is lookahead, since ", "the controls include a Choice"
 _SHORT_MOVE, _WIDE_MOVE, _TRIALS = 0.02, 0.1, 3
+_SPECK = 5.0
+"""A set this many useful moves wide is always searched for jumps."""
 _SUSPECT, _MISLEADING = 0.03, 0.1
 """Shares of a change in cost that the gradient misses. Kinks stay under the first, and chaos lies over the second."""
 
@@ -82,15 +84,16 @@ def reason_at_the_start(simulator: Simulator, pilot: Batch, jumps: Sequence[str]
     Args:
         jumps: Those that were found near the policy's own controls.
     """
+    width = width_of_the_set(simulator, pilot)
     if not jumps:
         # Where a gradient is blind to jumps, the move that it found useful may be too small to show them.
-        missed = share_missed(simulator, pilot, _SHORT_MOVE, 0)
+        missed = share_missed(simulator, pilot, _SHORT_MOVE, 0) if width < _SPECK else None
         if (missed is not None and missed < _SUSPECT) or not (jumps := jumps_over_the_set(simulator, pilot)):
             return None
     if any(map(is_random, jumps)):
         return None
     if not (in_costs := [each for each in jumps if is_in_a_cost(each)]):
-        shares = (share_missed(simulator, pilot, _WIDE_MOVE, seed) for seed in range(_TRIALS))
+        shares = (share_missed(simulator, pilot, _WIDE_MOVE * width, seed) for seed in range(_TRIALS))
         if all(share is not None and share < _SUSPECT for share in shares):
             return None
     return cause_of((in_costs or jumps)[0])

@@ -67,10 +67,13 @@ def known_jumps(simulator: Simulator) -> list[str]:
 
 
 def jumps_over_the_set(simulator: Simulator, pilot: Batch) -> list[str]:
-    # Where a gradient is blind to jumps, the useful move that training found may be tiny.
+    return jumps_near(simulator, pilot, width_of_the_set(simulator, pilot), math.ceil(simulator.grid.steps / _DATES))
+
+
+def width_of_the_set(simulator: Simulator, pilot: Batch) -> float:
+    """In useful moves, or 1 if it has no bound. Where a gradient is blind to jumps, the move it found may be tiny."""
     least = raw_unit(cast(Policy, simulator.policy), pilot.initial).min().item()
-    spread = 1.0 if simulator.problem.controls.open_sides().any() else max(1 / least, 1.0)
-    return jumps_near(simulator, pilot, spread, math.ceil(simulator.grid.steps / _DATES))
+    return 1.0 if simulator.problem.controls.open_sides().any() else max(1 / least, 1.0)
 
 
 def cause_of(message: str) -> str:

@@ -166,6 +166,7 @@ def test_check_tells_of_the_gradient_and_holds_a_jump_against_pathwise_alone():
     assert (findings.mistakes, findings.notes[0].startswith(CHOSEN + "Quote.realised_cost jumps")) == ([], True)
     assert "jumps as a function of the control" in examine(Quote(), gradient="pathwise").mistakes[0]
     assert examine(Reset()).mistakes == []
+    assert examine(MarketMaking()).notes[0].startswith(CHOSEN + "MarketMaking.realised_cost jumps")
     unlike = variant(Reset, admissible=lambda self, t, x: Product(Choice(3), Box(0, 1)))
     assert "same sets in the same order" in examine(unlike).mistakes[0]
 
