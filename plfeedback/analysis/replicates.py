@@ -39,6 +39,7 @@ _LARGEST_CHUNK, _FEWEST_STRETCHED, _MOST_STRETCHED = 1 << 15, 1 << 6, 1 << 12
 _NUMBERS_FAST, _NUMBERS_EAGER, _FEWEST_BY_DEFAULT = 1 << 27, 1 << 26, 1 << 12
 """Budgets for a value. Eager PyTorch is slower."""
 _STARTS_OF_RECORDED_PATHS = 1 << 14
+_ROWS_FOR_A_SPREAD = 1 << 10
 
 
 class Case(NamedTuple):
@@ -167,19 +168,26 @@ def _recorded_costs(case: Case, rows: range, seed: int, chunk_size: int | None =
 
 def _from_recorded(cases: Sequence[Case], costs: Sequence[Tensor], seed: int) -> Replicates:
     """A risk objective takes its threshold from the validation paths."""
-    first, columns = cases[0].simulator, []
+    first, columns, spreads = cases[0].simulator, [], []
     recorded, objective = scenarios_of(first.problem), first.problem.objective
     assert recorded is not None
     for case, own in zip(cases, costs, strict=True):
         others = own if objective.is_mean else _recorded_costs(case, recorded.validation, seed)
         threshold = objective.threshold(others.flatten())
         columns.append(threshold + objective.penalty(own - threshold).mean(1))
+        earlier = _recorded_costs(case, range(recorded.test.start)[-_ROWS_FOR_A_SPREAD:], seed)
+        spreads.append(objective.penalty(earlier - threshold).mean(1).std().nan_to_num(0.0, 0.0).item())
     values, nothing = torch.stack(columns, dim=1), torch.zeros(0, dtype=torch.float64)
     if not values.isfinite().all():
         raise TrainingError(f"The objective {objective} overflowed. Lower its aversion, which is per unit of cost.")
     if overlap := overlap_of(first.problem):
         add_note(first.notes, overlap)
-    tails = [judged(summary_of(each), Moments.of(each)[1], 0.0, nothing, nothing) for each in columns[:1]]
+    tails = []
+    for each, spread in zip(columns, spreads, strict=True):
+        allowance, doubt = judged(summary_of(each), stderr := Moments.of(each)[1], 0.0, nothing, nothing)
+        # Few paths that miss the costly ones have a low mean and a small spread. The other paths still show the spread.
+        missed = math.sqrt(max(spread**2 / len(each) - stderr**2, 0.0))
+        tails.append(Tails(max(allowance, missed), None if tails else doubt))
     return _noted(Replicates(values, len(values), first.grid.steps, tails), first)
 
 

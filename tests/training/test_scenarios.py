@@ -72,6 +72,13 @@ def test_the_interval_rests_on_the_paths_that_were_set_aside():
         solution.evaluate(time_steps=8)
 
 
+def test_test_paths_that_happen_to_be_calm_do_not_narrow_the_interval():
+    calm = np.concatenate([RETURNS[:80], 0.1 * RETURNS[80:]])
+    found, costs = with_rule(Betting(Scenarios(calm)), bets_one, "exact", 4).evaluate(), costs_of_betting_one(calm)
+    assert found.value == pytest.approx(costs[80:].mean(), rel=1e-5)
+    assert found.stderr == pytest.approx(costs[:80].std(ddof=1) / np.sqrt(20), rel=0.01)
+
+
 def test_many_starts_do_not_pass_for_more_recorded_paths():
     problem = variant(Betting, __init__=lambda _: None, noise_law=Scenarios(RETURNS), initial=Normal([0.0] * 3, 1.0))
     found, costs = with_rule(problem, bets_one, "exact", 4).evaluate(), costs_of_betting_one(RETURNS[80:])

@@ -132,7 +132,7 @@ def test_value_iteration_gives_the_published_optima():
 def test_lost_sales_from_the_command_line_to_an_exported_policy(capsys):
     fit = "fit --problem lost_sales --problem.lead_time 2 --time_steps 40 --batch_size 64 --run_dir run --json --resume"
     for iterations in ("100", "400"):
-        assert main([*fit.split(), "--report", "false", "--engine", "fast", "--iterations", iterations]) == 0
+        assert main([*fit.split(), "--report=false", "--gap=false", "--engine=fast", "--iterations", iterations]) == 0
         result = json.loads(capsys.readouterr().out)
     solution = load("run")
     solution.export("policy.pt2")
