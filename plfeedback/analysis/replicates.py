@@ -182,11 +182,11 @@ def _from_recorded(cases: Sequence[Case], costs: Sequence[Tensor], seed: int) ->
         raise TrainingError(f"The objective {objective} overflowed. Lower its aversion, which is per unit of cost.")
     if overlap := overlap_of(first.problem):
         add_note(first.notes, overlap)
-    tails = []
-    for each, spread in zip(columns, spreads, strict=True):
+    tails: list[Tails] = []
+    for each, usual in zip(columns, spreads, strict=True):
         allowance, doubt = judged(summary_of(each), stderr := Moments.of(each)[1], 0.0, nothing, nothing)
         # Few paths that miss the costly ones have a low mean and a small spread. The other paths still show the spread.
-        missed = math.sqrt(max(spread**2 / len(each) - stderr**2, 0.0))
+        missed = math.sqrt(max(usual**2 / len(each) - stderr**2, 0.0))
         tails.append(Tails(max(allowance, missed), None if tails else doubt))
     return _noted(Replicates(values, len(values), first.grid.steps, tails), first)
 

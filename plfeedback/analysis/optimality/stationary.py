@@ -91,7 +91,7 @@ def stationary_gap(
 
 @torch.no_grad()
 def _do_worse(look: StationaryLookahead, changes: _Changes, generator: torch.Generator) -> bool:
-    """Whether the changed controls clearly cost more, when each is followed by a run of the policy on the same noise."""
+    """Whether the changed controls clearly cost more, each followed by a run of the policy on the same noise."""
     x, u, total = changes.states.repeat(2, 1), torch.cat([changes.own, changes.best]), torch.zeros(())
     for step in range(look.simulator.grid.steps):
         z = torch.randn(len(changes.own), look.normals, generator=generator).to(x)
