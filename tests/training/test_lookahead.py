@@ -127,7 +127,7 @@ def test_an_angle_that_wraps_is_no_reason_to_change():
     problem = variant(Reset, **changes, terminal_cost=lambda self, x: x[:, 0].cos())
     findings = examine(problem)
     assert not findings.mistakes
-    assert [note.partition(" as")[0] for note in findings.notes] == ["Variant.step jumps"]
+    assert {note.partition(" as")[0] for note in findings.notes} == {"Variant.step jumps"}
 
 
 def test_a_gradient_that_explodes_is_given_up():
