@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from plfeedback import Box, DiffusionProblem, DiscreteProblem, Fixed, Unbounded, UniformBox
+from plfeedback import Box, Choice, DiffusionProblem, DiscreteProblem, Fixed, Normal, Product, Unbounded, UniformBox
 
 
 class Pinned(DiffusionProblem):
@@ -48,7 +48,6 @@ class Savings(DiscreteProblem):
         return 1.1**-60 / x[:, 0]
 
 
-
 class Quoting(DiscreteProblem):
     """An order fills, or does not, with a chance that falls with its depth. The state holds the earnings."""
 
@@ -74,3 +73,22 @@ class Payout(DiscreteProblem):
 
     def stage_cost(self, t, dt, x, u):
         return -x[:, 1] * u[:, 0]
+
+
+class Reset(DiscreteProblem):
+    """Pay 1 to move the state, which is allowed only above zero. It is then best moved to zero."""
+
+    state_dim, noise_dim, horizon, time_steps = 1, 0, 2.0, 2
+    controls, initial = Product(Choice(2), Box(-6, 6)), Normal([0.0], [1.5])
+
+    def admissible(self, t, x):
+        return Product(Choice(2, allowed=torch.cat([torch.ones_like(x) > 0, x > 0], dim=1)), Box(-6, 6))
+
+    def step(self, t, dt, x, u, z):
+        return torch.where(u[:, :1] == 1, x + u[:, 1:], x)
+
+    def stage_cost(self, t, dt, x, u):
+        return u[:, 0]
+
+    def terminal_cost(self, x):
+        return x[:, 0] ** 2

@@ -64,7 +64,9 @@ def test_the_tutorial(follow):
     assert Path("colder.onnx").exists()
 
 
-@pytest.mark.parametrize("page", ["problems.md", "gap.md", "lightning.md", "gallery.md", "noise.md", "stationary.md", "choices.md"])
+@pytest.mark.parametrize(
+    "page", ["problems.md", "gap.md", "lightning.md", "gallery.md", "noise.md", "stationary.md", "choices.md"]
+)
 def test_a_reference_page(follow, page):
     follow(page)
 

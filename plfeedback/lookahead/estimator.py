@@ -140,7 +140,9 @@ class LookaheadEstimator(Estimator):
         lifetime = 1 / ((1 - explorer.discount) or 1) if explorer.is_stationary else explorer.grid.steps
         return lifetime * torch.stack(terms).mean()
 
-    def _windows(self, critic: Critic, stage: Stage, seen: Visits, expected: Tensor, batch: Batch, generator: torch.Generator) -> Iterator[Tensor]:
+    def _windows(
+        self, critic: Critic, stage: Stage, seen: Visits, expected: Tensor, batch: Batch, generator: torch.Generator
+    ) -> Iterator[Tensor]:
         explorer, states, noise = critic.explorer, seen.states[:, :_STATES], seen.noise[:, :_STATES]
         self._windowed = self._windowed or Windows(explorer)
         head = min(_HEAD, stage.steps if stage.survival == 1 else max(stage.steps // 6, 1))

@@ -83,7 +83,11 @@ class Comparison:
         # An option that is ruled out gives the policy's own in its place.
         tried = torch.cat([raw, (raw + offsets).flatten(0, 1)])
         u = explorer.policy.control(self._t, self._x.repeat(len(table) + 1, 1), tried)
-        options = torch.cat([u[:, each.controls] for each in explorer.choices], dim=1).long().view(len(table) + 1, len(raw), -1)
+        options = (
+            torch.cat([u[:, each.controls] for each in explorer.choices], dim=1)
+            .long()
+            .view(len(table) + 1, len(raw), -1)
+        )
         is_chosen = (options[1:] == options[0]).all(2)
         return offsets, options[1:], is_chosen & (is_chosen.cumsum(0) == 1)
 

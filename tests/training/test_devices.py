@@ -15,6 +15,7 @@ from plfeedback.schemes.euler import Euler
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import rollout
 from plfeedback.simulation.simulator import Simulator
+from tests.problems import Reset
 from tests.support import QUIET, Regulator, idle, uncontrolled, variant
 from tests.training.pretend_device import DEVICE, pretending
 
@@ -60,7 +61,7 @@ class Leaving(SingleDeviceStrategy):
         (variant(controls=Box(-1, 1), terminal_cost=lambda self, x: (2 * x[:, 0]).exp()), {"objective": "mean"}),
         (registry.load("problem", "hedging")(), {"scheduler": "plateau"}),
         (registry.load("problem", "lost_sales")(lead_time=1), {}),
-        (registry.load("problem", "reorder")(), {}),
+        (Reset(), {}),
     ],
 )
 def test_a_whole_run_needs_no_float64_on_its_device(problem, settings, monkeypatch):
