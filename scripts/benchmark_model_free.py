@@ -6,6 +6,7 @@ on held-out paths, off the clock, and the best is valued on fresh paths with no 
 """
 
 import argparse
+import copy
 import time
 
 import gymnasium
@@ -120,7 +121,7 @@ def costs_of(task, model, paths, seed):
 
 
 class Clock(BaseCallback):
-    """Stops learning on time, and keeps the fresh costs of the policy that was best on held-out paths."""
+    """Stops learning on time, and keeps the policy that was best on held-out paths."""
 
     def __init__(self, task, seconds):
         super().__init__()
@@ -130,9 +131,17 @@ class Clock(BaseCallback):
     def _on_step(self):
         if time.process_time() - self.began >= self.span:
             if (cost := costs_of(self.task, self.model, HELD_OUT_PATHS, 1).mean()) < self.lowest:
-                self.lowest, self.fresh = cost, costs_of(self.task, self.model, FRESH_PATHS, 2)
+                scaler = self.model.get_vec_normalize_env()
+                self.lowest, self.best = cost, copy.deepcopy((self.model.policy.state_dict(), scaler and scaler.obs_rms))
             self.checks, self.began = self.checks + 1, time.process_time()
         return self.checks < CHECKS
+
+    def _on_training_end(self):
+        weights, moments = self.best
+        self.model.policy.load_state_dict(weights)
+        if moments:
+            self.model.get_vec_normalize_env().obs_rms = moments
+        self.fresh = costs_of(self.task, self.model, FRESH_PATHS, 2)
 
 
 def main():

@@ -150,7 +150,7 @@ class LookaheadEstimator(Estimator):
             plain = batch.rows(slice(-more, None))
             states = torch.cat([states, explorer.simulator.paths(plain, record=True).states], dim=1)
             noise = torch.cat([noise, plain.noise], dim=1)
-        for date in _dates(explorer, seen, expected, _DATES, generator).tolist():
+        for date in _dates(explorer, seen, expected, _DATES, generator, focus=2).tolist():
             first = max(date - head // 2, 0)
             last = min(first + 2 * head, stage.steps - (stage.steps < explorer.grid.steps))
             window = Batch(states[first], noise[first:last])
@@ -185,11 +185,15 @@ def _visits(explorer: Explorer, batch: Batch, stage: Stage, generator: torch.Gen
     return explorer.visits(chosen, stage, generator)
 
 
-def _dates(explorer: Explorer, seen: Visits, expected: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Where to improve the policy: half evenly, and half where the paths' values differ the most."""
+def _dates(explorer: Explorer, seen: Visits, expected: Tensor, count: int, generator: torch.Generator, focus: int = 1) -> Tensor:
+    """Where to improve the policy: in part evenly, and in part where the paths' values differ the most.
+
+    Args:
+        focus: How strongly to favour the latter. A window covers many dates, so it can afford more.
+    """
     weights = seen.weights[: len(expected) - (len(expected) < explorer.grid.steps), 0].cpu()
-    if not explorer.is_stationary and 0 < (spreads := expected.std(1)[: len(weights)].cpu()).sum() < torch.inf:
-        weights = weights / weights.sum() + spreads / spreads.sum()
+    if not explorer.is_stationary and 0 < (spreads := expected.std(1)[: len(weights)].cpu() ** focus).sum() < torch.inf:
+        weights = weights / weights.sum() + focus**2 * spreads / spreads.sum()
     shares = (torch.arange(count) + torch.rand((), generator=generator)) / count
     return torch.searchsorted(weights.cumsum(0), shares.to(weights) * weights.sum()).clamp(max=len(weights) - 1)
 
