@@ -132,7 +132,10 @@ class Clock(BaseCallback):
         if time.process_time() - self.began >= self.span:
             if (cost := costs_of(self.task, self.model, HELD_OUT_PATHS, 1).mean()) < self.lowest:
                 scaler = self.model.get_vec_normalize_env()
-                self.lowest, self.best = cost, copy.deepcopy((self.model.policy.state_dict(), scaler and scaler.obs_rms))
+                self.lowest, self.best = (
+                    cost,
+                    copy.deepcopy((self.model.policy.state_dict(), scaler and scaler.obs_rms)),
+                )
             self.checks, self.began = self.checks + 1, time.process_time()
         return self.checks < CHECKS
 

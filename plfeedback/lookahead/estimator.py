@@ -185,7 +185,9 @@ def _visits(explorer: Explorer, batch: Batch, stage: Stage, generator: torch.Gen
     return explorer.visits(chosen, stage, generator)
 
 
-def _dates(explorer: Explorer, seen: Visits, expected: Tensor, count: int, generator: torch.Generator, focus: int = 1) -> Tensor:
+def _dates(
+    explorer: Explorer, seen: Visits, expected: Tensor, count: int, generator: torch.Generator, focus: int = 1
+) -> Tensor:
     """Where to improve the policy: in part evenly, and in part where the paths' values differ the most.
 
     Args:
