@@ -119,11 +119,8 @@ class LookaheadEstimator(Estimator):
 
     def _surrogate(self, simulator: Simulator, batch: Batch) -> Tensor:
         """A number whose gradient moves each raw output towards a better control."""
-        critic, stage, (seed, rank) = (
-            self._critic_for(simulator),
-            self._stage(simulator.grid.steps),
-            self._training.seed_and_rank,
-        )
+        critic, stage = self._critic_for(simulator), self._stage(simulator.grid.steps)
+        seed, rank = self._training.seed_and_rank
         explorer, key = critic.explorer, (seed, Stream.EXPLORATION, self._calls)
         if not self._calls or (self._calls % _RESCALE_EVERY == 0 and self._training.progress < _RESCALE_UNTIL):
             critic.rescale(_visits(explorer, self._training.pilot, stage, _generator(*key)), key)
