@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
 from plfeedback.analysis.estimate import Estimate
@@ -168,7 +169,7 @@ def _recorded_costs(case: Case, rows: range, seed: int, chunk_size: int | None =
 
 def _from_recorded(cases: Sequence[Case], costs: Sequence[Tensor], seed: int) -> Replicates:
     """A risk objective takes its threshold from the validation paths."""
-    first, columns, spreads = cases[0].simulator, [], []
+    first, columns, before = cases[0].simulator, [], []
     recorded, objective = scenarios_of(first.problem), first.problem.objective
     assert recorded is not None
     for case, own in zip(cases, costs, strict=True):
@@ -176,19 +177,29 @@ def _from_recorded(cases: Sequence[Case], costs: Sequence[Tensor], seed: int) ->
         threshold = objective.threshold(others.flatten())
         columns.append(threshold + objective.penalty(own - threshold).mean(1))
         earlier = _recorded_costs(case, range(recorded.test.start)[-_ROWS_FOR_A_SPREAD:], seed)
-        spreads.append(objective.penalty(earlier - threshold).mean(1).std().nan_to_num(0.0, 0.0).item())
+        before.append(threshold + objective.penalty(earlier - threshold).mean(1))
     values, nothing = torch.stack(columns, dim=1), torch.zeros(0, dtype=torch.float64)
     if not values.isfinite().all():
         raise TrainingError(f"The objective {objective} overflowed. Lower its aversion, which is per unit of cost.")
     if overlap := overlap_of(first.problem):
         add_note(first.notes, overlap)
     tails: list[Tails] = []
-    for each, usual in zip(columns, spreads, strict=True):
+    for each, earlier in zip(columns, before, strict=True):
         allowance, doubt = judged(summary_of(each), stderr := Moments.of(each)[1], 0.0, nothing, nothing)
-        # Few paths that miss the costly ones have a low mean and a small spread. The other paths still show the spread.
-        missed = math.sqrt(max(usual**2 / len(each) - stderr**2, 0.0))
+        missed = math.sqrt(max(_cautious_stderr(each, earlier) ** 2 - stderr**2, 0.0))
         tails.append(Tails(max(allowance, missed), None if tails else doubt))
     return _noted(Replicates(values, len(values), first.grid.steps, tails), first)
+
+
+def _cautious_stderr(own: Tensor, earlier: Tensor) -> float:
+    """Of the mean of `own`. Few paths that miss the costly ones have both a low mean and a small spread.
+
+    The earlier paths still show the spread. A skew moves one end of a 95% interval by Edgeworth's first term.
+    """
+    spread, every = max(own.std().item(), earlier.std().nan_to_num(0.0, 0.0).item()), torch.cat([own, earlier])
+    skew = ((every - every.mean()) / every.std()).pow(3).mean().nan_to_num(0.0, 0.0, 0.0).abs().item()
+    quantile, root = float(stdtrit(len(own) - 1, 0.975)), math.sqrt(len(own))
+    return spread / root * (1 + skew * (2 * quantile**2 + 1) / (6 * root * quantile))
 
 
 def _noted(found: Replicates, simulator: Simulator) -> Replicates:

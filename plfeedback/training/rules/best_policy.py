@@ -28,8 +28,8 @@ class BestPolicy(Rule):
     The lowest of many noisy costs is mostly luck, so a later policy wins unless it is clearly worse. A penalty is
     meant to raise that cost, so under a loss of the user's own a later policy wins unless it has run away.
 
-    On recorded paths a later policy has had more time to overfit. So the lowest wins, and the first iterations are
-    checked too.
+    On recorded paths a later policy has had more time to overfit, and few paths judge it. So it wins only if it is
+    better by a standard error, and the first iterations are checked too.
 
     Example:
         >>> from plfeedback import solve
@@ -59,12 +59,17 @@ class BestPolicy(Rule):
                 self.on_held_out(module, costs, weights_of(module.policy))
 
     def on_held_out(self, module: PolicyModule, costs: Tensor, weights: Weights) -> None:
-        if (cost := costs.mean().item()) < self.cost:
+        cost, is_recorded = costs.mean().item(), scenarios_of(module.problem) is not None
+        if is_lowest := cost + (self._error_of_a_gain(costs) if is_recorded else 0.0) < self.cost:
             self.cost, self.scrambles = cost, costs.tolist()
         material = baseline_of(module).material_change
         may_be_intended = module.has_own_loss and cost < self.cost + RUNAWAY * material
-        if may_be_intended or self._ties_with_the_lowest(costs, 0.0 if scenarios_of(module.problem) else material):
+        if may_be_intended or (is_lowest if is_recorded else self._ties_with_the_lowest(costs, material)):
             self.weights, self.kept_at = weights, module.global_step
+
+    def _error_of_a_gain(self, costs: Tensor) -> float:
+        is_paired = len(self.scrambles) == len(costs) > 1
+        return Moments.of(costs - costs.new_tensor(self.scrambles))[1] if is_paired else 0.0
 
     def _ties_with_the_lowest(self, costs: Tensor, material_change: float) -> bool:
         if len(self.scrambles) != len(costs):  # The trainer's limit on validation has changed.
