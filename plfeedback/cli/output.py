@@ -7,8 +7,6 @@ import sys
 from contextlib import AbstractContextManager, redirect_stdout
 from typing import TYPE_CHECKING, Any
 
-from plfeedback.analysis.wording import gap_line, sample_line, value_heading
-
 if TYPE_CHECKING:
     from plfeedback import Estimate, Gap, Solution
 
@@ -33,6 +31,8 @@ def print_estimate(
     solution: Solution, estimate: Estimate, *, as_json: bool, gap: tuple[Gap | None, str] | None = None, **extra: Any
 ) -> None:
     """With `gap`, also that, or else the reason why there is none."""
+    from plfeedback.analysis.wording import gap_line, sample_line, value_heading  # It imports torch.
+
     if as_json:
         numbers = numbers_of(estimate) | {"paths": estimate.paths, "time_steps": estimate.time_steps}
         numbers |= {"objective": str(solution.problem.objective), "iterations": solution.iterations}

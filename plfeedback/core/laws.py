@@ -130,9 +130,9 @@ def noise_from(problem: Problem, normals: Tensor, first: int = 0) -> Tensor:
     Args:
         first: Read only for `Scenarios`: the step of `(batch, normals)`, or the first of `(steps, batch, normals)`.
     """
-    if (law := getattr(problem, "noise_law", None)) is None or normals.is_meta:  # That device holds no values.
+    if (law := getattr(problem, "noise_law", None)) is None:
         return normals
-    z = normals[..., : problem.noise_dim].numpy(force=True)
+    z = normals[..., : problem.noise_dim].detach().cpu().numpy()
     if isinstance(law, Scenarios):
         draws = law._draws(z, first)
     elif isinstance(law, Empirical):

@@ -41,7 +41,7 @@ def test_the_best_held_out_policy_is_kept():
 def kept_after(*held_out):
     """Which of a series of policies is kept, given each one's held-out costs."""
     untrained, rule = Baseline({}, 120.0, 0.0, lowest=100.0), BestPolicy()
-    module = SimpleNamespace(untrained=untrained, global_step=0, has_own_loss=False)
+    module = SimpleNamespace(untrained=untrained, global_step=0, has_own_loss=False, problem=Regulator())
     for number, costs in enumerate(held_out):
         rule.on_held_out(module, torch.tensor(costs, dtype=torch.float64), {"number": number})
     return rule.weights["number"]
@@ -53,6 +53,13 @@ def test_a_later_policy_is_kept_unless_it_is_clearly_worse():
     assert kept_after(base, base + 0.1) == 0  # Far inside the spread of either, but not of their differences.
     assert kept_after(base, base + 1000 * (np.arange(8) == 3)) == 0
     assert kept_after(base, base + 0.3 + noise, base + 0.6 + noise) == 1  # Small losses do not add up.
+
+
+def test_on_recorded_paths_a_later_policy_must_be_clearly_better(monkeypatch):
+    monkeypatch.setattr("plfeedback.training.rules.best_policy.scenarios_of", lambda problem: "some")
+    base, noise = np.arange(100.0, 108.0), np.array([0.3, -0.3] * 4)
+    assert kept_after(base, base - 0.1 + noise) == 0
+    assert kept_after(base, base - 0.1 + noise, base - 0.2 + noise) == 2  # Small gains do add up.
 
 
 def test_divergence_is_mended_and_noted():

@@ -7,6 +7,7 @@ from scipy import stats
 
 from plfeedback import DiscreteProblem, Fixed, InputError, Normal, Scenarios, Unbounded, error_budget, load
 from plfeedback.analysis.across_grids import across_grids
+from plfeedback.analysis.replicates import _cautious_stderr
 from plfeedback.analysis.solution import simulator_of
 from plfeedback.checks.examination import examine
 from plfeedback.core.laws import noise_from
@@ -62,7 +63,7 @@ def test_the_interval_rests_on_the_paths_that_were_set_aside():
     with pytest.warns(UserWarning, match="Only 20 recorded paths"):
         found = solution.evaluate(paths=100_000, seed=7)
     assert (found.value, found.paths) == (pytest.approx(costs.mean(), rel=1e-5), 20)
-    assert stats.sem(costs) <= found.stderr < 1.3 * stats.sem(costs)
+    assert stats.sem(costs) <= found.stderr < 2 * stats.sem(costs)
     assert solution.compare(lambda t, x: 0 * x[:, :2]).advantage.value == pytest.approx(1 - costs.mean(), rel=1e-5)
     values = across_grids([simulator_of(solution)], [solution.problem.initial], paths=4096, seed=0)
     np.testing.assert_allclose(values.flatten(), costs, rtol=1e-3, atol=1e-5)
@@ -76,7 +77,17 @@ def test_test_paths_that_happen_to_be_calm_do_not_narrow_the_interval():
     calm = np.concatenate([RETURNS[:80], 0.1 * RETURNS[80:]])
     found, costs = with_rule(Betting(Scenarios(calm)), bets_one, "exact", 4).evaluate(), costs_of_betting_one(calm)
     assert found.value == pytest.approx(costs[80:].mean(), rel=1e-5)
-    assert found.stderr == pytest.approx(costs[:80].std(ddof=1) / np.sqrt(20), rel=0.01)
+    assert 1 < found.stderr / (costs[:80].std(ddof=1) / np.sqrt(20)) < 1.5
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_interval_of_a_skewed_cost_covers():
+    generator, truth = np.random.default_rng(0), np.exp(0.5)
+    covered = []
+    for _ in range(2000):
+        own, earlier = torch.tensor(generator.lognormal(size=100)).split([20, 80])
+        covered.append(abs(own.mean() - truth) < stats.t.ppf(0.975, 19) * _cautious_stderr(own, earlier))
+    assert 0.95 < np.mean(covered) < 0.999
 
 
 def test_many_starts_do_not_pass_for_more_recorded_paths():
