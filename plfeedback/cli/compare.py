@@ -4,7 +4,6 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from plfeedback.analysis.wording import unseen_paths, value_heading
 from plfeedback.cli.arguments import Parser
 from plfeedback.cli.output import chatter_to_stderr, numbers_of
 from plfeedback.errors import InputError
@@ -25,6 +24,7 @@ def compare(args: list[str]) -> None:
     parser.add_sample()
     options = parser.parse_args(args)
 
+    from plfeedback.analysis.wording import unseen_paths, value_heading
     from plfeedback.runs.loading import load
 
     with chatter_to_stderr():

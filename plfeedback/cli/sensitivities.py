@@ -1,7 +1,6 @@
 import argparse
 import json
 
-from plfeedback.analysis.wording import unseen_paths, value_heading
 from plfeedback.cli.arguments import Parser
 from plfeedback.cli.output import chatter_to_stderr, numbers_of
 
@@ -16,6 +15,7 @@ def sensitivities(args: list[str]) -> None:
     parser.add_sample(other_grids=False)
     options = parser.parse_args(args)
 
+    from plfeedback.analysis.wording import unseen_paths, value_heading
     from plfeedback.runs.loading import load
 
     with chatter_to_stderr():

@@ -43,8 +43,9 @@ def test_a_tensor_follows_the_dtype_and_the_device(keeper):
 
 def test_a_matrix_in_a_dataclass_trains_in_float64():
     problem = variant(kept=Frozen(torch.ones(1, 1)), drift=lambda self, t, x, u: u @ self.kept.matrix)
-    solution = quick(problem, 100, trainer=QUIET | {"precision": "64-true"})
-    assert solution.estimate.value == pytest.approx(Regulator().optimum(), rel=0.01)
+    solution = quick(problem, 3, time_steps=2, trainer=QUIET | {"precision": "64-true"})
+    plain = quick(Regulator(), 3, time_steps=2, trainer=QUIET | {"precision": "64-true"})
+    assert solution.estimate.value == pytest.approx(plain.estimate.value, rel=1e-9)
 
 
 def test_building_a_module_seeds_no_other_device(monkeypatch):

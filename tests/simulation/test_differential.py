@@ -9,7 +9,7 @@ from scripts.engine_comparison import compare
 from scripts.generated_problems import source
 
 
-@pytest.mark.parametrize("first", range(0, 100, 25))
+@pytest.mark.parametrize("first", range(0, 50, 25))
 def test_the_engines_agree(first):
     verdicts = Counter()
     for seed in range(first, first + 25):

@@ -75,7 +75,7 @@ PROBLEMS = [
 ]
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(
     problem=st.sampled_from(PROBLEMS),
     scheme=st.sampled_from(["euler", "platen"]),

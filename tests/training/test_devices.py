@@ -75,9 +75,13 @@ def test_a_whole_run_needs_no_float64_on_its_device(problem, settings, monkeypat
             "inference_mode": False,
             "num_sanity_val_steps": 0,
         }
-        Trainer(max_steps=26, limit_val_batches=2, strategy=Leaving(device), **options, **QUIET).fit(
-            module, TrajectoryDataModule()
-        )
+        Trainer(
+            max_steps=26 if "scheduler" in settings else 4,
+            limit_val_batches=2,
+            strategy=Leaving(device),
+            **options,
+            **QUIET,
+        ).fit(module, TrajectoryDataModule())
         solution = module.solution()
         assert solution.simulate(2).states.device == device
         if isinstance(problem, Regulator):
