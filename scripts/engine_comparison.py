@@ -21,7 +21,10 @@ from plfeedback.simulation.rollout import grid_of, rollout
 _ROUNDED = set(
     """add sub rsub mul div reciprocal sqrt rsqrt pow exp exp2 expm1 log log2 log10 log1p sin cos tan sinh cosh tanh
     sigmoid atan atan2 hypot erf erfc logaddexp lerp addcmul addcdiv softplus silu gelu elu mm addmm bmm mv dot sum
-    mean prod cumsum cumprod var std logsumexp linalg_vector_norm softmax log_softmax lgamma linalg_det""".split()
+    mean prod cumsum cumprod var std logsumexp linalg_vector_norm softmax log_softmax lgamma linalg_det digamma
+    asin acos asinh acosh atanh erfinv logit xlogy sinc mish celu hardswish hardsigmoid log_sigmoid norm linalg_cross
+    mse_loss huber_loss smooth_l1_loss binary_cross_entropy_with_logits logcumsumexp cdist
+    linalg_solve_triangular""".split()
 )
 _SATURATING = ("tanh", "sigmoid", "erf", "sin", "cos")
 _LAST_BITS = 2
@@ -50,6 +53,7 @@ class _Perturbed(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         name = func.overloadpacket.__name__.strip("_").removesuffix("_data").removesuffix("_backward")
+        name = name.removesuffix("_forward")
         if name in ("sinh", "cosh") and result.isinf().any():
             # From 88.7 to 89.4, PyTorch's vector code overflows, and its scalar code gives the right, finite result.
             result.copy_(getattr(args[0].double(), name)())
@@ -95,7 +99,7 @@ def _compare(source: str) -> Verdict:
     def fails(part: Batch) -> bool:
         try:
             eager(part)
-        except (IndexError, RuntimeError):
+        except (IndexError, RuntimeError, ValueError):
             return True
         return False
 
@@ -147,7 +151,7 @@ def _unexplained(names: list[str], ours: list[Tensor], eager: Callable[[], list[
             try:
                 with _Perturbed(seed := seed + 1):
                     perturbed = eager()
-            except (IndexError, RuntimeError):  # An index sat on the edge of its table.
+            except (IndexError, RuntimeError, ValueError):  # An index sat on the edge of its table.
                 continue
             spreads = [s.maximum(_distance(p, t)) for s, p, t in zip(spreads, perturbed, theirs, strict=True)]
         fault = ""

@@ -2,7 +2,8 @@
 
 A template is Python with holes. `{M}` is a `(batch, n)` float, `{V}` a `(batch,)` float, `{B}` a `(batch, n)` bool,
 `{I}` a `(batch, n)` integer, `{S}` a 0-dimensional float that depends on time, and `{J}` such an index of a column.
-`{c}` is an ordinary number, `{e}` an extreme one, `{k}` a column, and `{n}` the number of columns.
+`{P}` is a Python number that depends on time, `{c}` an ordinary number,
+`{e}` an extreme one, `{k}` a column, and `{n}` the number of columns.
 """
 
 import random
@@ -44,6 +45,22 @@ ORDINARY = {
         self.rows[{M}.argmax(1)] ; (self.rows[{J}] * {M}) ; ({M} * {M}[:, {J}, None]) ; ({M} * self.table[{J}])
         ({S} * torch.ones_like(x)) ; torch.full_like(x, {c}) ; ({M} * torch.linspace(0, 1, {n}))
         {M}.scatter(1, self.order.expand(len(x), -1), {M}) ; torch.vmap(torch.sin)({M})
+        ({M} % 0.7) ; ({M} % (-1.5 + {M}.sin())) ; (2 % (2 + {M}.cos())) ; {M}.fmod(2 + {M}.sin()) ; {M}.frac()
+        ({M}.detach() // 0.3) ; {M}.div(-2 + {M}.sin(), rounding_mode="floor") ; {M}.div(0.5, rounding_mode="trunc")
+        {M}.round(decimals=1) ; {M}.copysign({M}) ; {M}.detach().heaviside(self.row.detach()) ; {M}.nan_to_num()
+        F.mse_loss({M}, {M}, reduction="none") ; F.huber_loss({M}, {M}, reduction="none", delta=0.5)
+        F.smooth_l1_loss({M}, {M}, reduction="none") ; F.logsigmoid({M}) ; F.hardtanh({M}) ; F.relu6({M}) ; F.mish({M})
+        F.binary_cross_entropy_with_logits({M}, {M}.sigmoid(), reduction="none") ; F.celu({M}, 0.5) ; F.hardshrink({M})
+        F.softshrink({M}, 1) ; F.hardswish(3 * {M}) ; F.hardsigmoid(3 * {M}) ; F.threshold({M}, 0, {c})
+        F.prelu({M}, self.row) ; (0.9 * {M}.sin()).asin() ; (0.9 * {M}.cos()).acos() ; {M}.asinh() ; {M}.sinc()
+        (2 + {M}.abs()).acosh() ; (0.9 * {M}.sin()).atanh() ; (0.99 * {M}.sin()).erfinv() ; {M}.logit(0.1)
+        {M}.xlogy(2 + {M}.sin()) ; (3 + {M}.abs()).lgamma() ; {M}.cummax(1).values ; {M}.cummin(1)[0]
+        {M}.logcumsumexp(1) ; {M}.sort(1).values ; torch.cdist({M}, self.rows, 1.5)
+        {M}.take_along_dim(x.argsort(1), 1)
+        torch.linalg.cross({M}[..., None] + self.table[:3], {M}[..., None] * self.table[2:]).amax(2)
+        self.rows[{I}.clamp(0, {n} - 1), {I}.clamp(-1, 0)] ; F.one_hot({M}.argmax(1), {n}).float()
+        D.Normal({M}, 2 + {M}.sin()).log_prob({M}) ; D.Normal({S}, 1.0).cdf({M}) ; D.Exponential(2.0).cdf({M}.abs())
+        ({M} * {P}) ; ({M} + {P}) ; ({M} if {P} < 0.4 else {M}) ; {M}.roll(int(3 * t), 1) ; {M}.clamp(min={P})
         """),
     "V": _lines("""
         {M}[:, {k}] ; {M}[..., -1] ; {M}[:, self.order[0]] ; {M}[:, {J}] ; {M}.sum(1) ; {M}.mean(-1) ; {M}.amax(1)
@@ -51,6 +68,10 @@ ORDINARY = {
         {M}.norm(math.inf, dim=1) ; {M}.logsumexp(1) ; {M}.var(1, correction=0) ; {M}.std(1, correction=0)
         ({M} @ self.row) ; ({V} * {V}) ; ({V} + {S}) ; {B}.any(1).float() ; {B}.all(1).float() ; {B}.sum(1).float()
         {M}.argmin(1).float() ; torch.einsum("bi,bi->b", {M}, {M}) ; {M}.square().sum(1)
+        {M}.median(1).values ; {M}.norm(3, dim=1) ; {M}.norm(-math.inf, dim=1) ; F.pairwise_distance({M}, {M})
+        F.cosine_similarity({M}, 2 + {M}.sin()) ; {M}[torch.arange(len(x)), {M}.argmin(1)] ; {M}.quantile(0.3, 1)
+        ({M}[:, :, None] * {M}[:, None])[..., None].transpose(1, 3)[torch.arange(len(x)), :, {M}.argmax(1)].sum((1, 2))
+        D.MultivariateNormal(self.row, torch.eye({n}) + 0.5).log_prob({M}) ; D.Categorical(logits={M}).entropy()
         """),
     "B": _lines("""
         ({M} > {c}) ; ({M} <= {M}) ; ({M} >= {S}) ; ({M} == {M}) ; ({M} != 0) ; ({M} < self.row) ; ({I} == 1)
@@ -60,6 +81,7 @@ ORDINARY = {
     "I": _lines("""
         (3 * {M}.tanh()).long() ; (2 * {M}.sin()).round().int().long() ; {B}.long() ; ({I} + {I}) ; ({I} * {I})
         (2 - {I}) ; (-{I}) ; {I}.abs() ; {I}.cumsum(1) ; torch.where({B}, {I}, 2) ; ({I} + {J})
+        ({I} % 3) ; ({I} // -2) ; {I}.fmod(2) ; {I}.div(2, rounding_mode="trunc") ; {M}.cummax(1).indices
         torch.bucketize({M}.contiguous(), self.edges) ; torch.searchsorted(self.edges, {M}.contiguous(), right=True)
         """),
     "S": _lines("""
@@ -67,6 +89,7 @@ ORDINARY = {
         self.table[(4 * t).long()] ; torch.lgamma(t + 1) ; (self.table * t).cumsum(0)[2] ; (self.edges < t).sum()
         torch.where(t < 0.5, t, {S}) ; torch.linalg.det(self.matrix + t) ; torch.linspace(0, t, 3).sum()
         """),
+    "P": _lines("math.exp(-t) ; float({S}) ; [0.3, 2, 0][int(2.9 * t)] ; t.item() ; len(self.dates[self.dates < t])"),
     "J": _lines("((5 * t).long() % {n}) ; (t * {n}).long().clamp(max={n} - 1) ; (self.row * (t - 0.4)).argmax()"),
 }
 
@@ -84,11 +107,15 @@ EXTREME = {
         {M}.round().amax(1, keepdim=True).expand(-1, {n}) ; self.table[{I}] ; (self.table[{I}] > 0).float()
         ({M}.gather(1, {I}.clamp(max={n} - 1)) > 0).float() ; (self.table[{I} * 2], {M})[1]
         (self.table.index_select(0, {I}[:, 0])[:, None] < {M}).float() ; ({M} * (self.table[(8 * t).long()] > 0))
+        ({M} % {M}) ; ({M}.detach() // {M}.detach()) ; {M}.asin() ; {M}.atanh() ; {M}.erfinv() ; {M}.lgamma()
+        {M}.xlogy({M}) ; {M}.logit() ; {M}.log().nan_to_num(2, 3, 4) ; {M}.log().cummax(1)[0] ; F.logsigmoid(100 * {M})
+        {M}.log().median(1, keepdim=True)[0].expand(-1, {n}) ; D.Normal(0.0, 1 + {M}).log_prob({M})
         """),
     "I": _lines("""
         {M}.long() ; {M}.log().long().clamp(-3, 3) ; (({M} * 1e8).long() + 1 - ({M} * 1e8).long())
         ({I} + 2**24 - 2**24) ; ({B}.to(torch.uint8) - 1).long() ; ({I}.to(torch.int8) * 100).long()
-        ({I}.int() * 65536 * 65536).long() ; ({I} ** 2) ; ((x.tanh() ** 8 * 7000).long() ** 2 + 1).eq(1).long()
+        ({I}.int() * 65536 * 65536).long() ; ({I} ** 2) ; ({I} % {I})
+        ((x.tanh() ** 8 * 7000).long() ** 2 + 1).eq(1).long()
         torch.bucketize({M}.log(), self.edges) ; torch.bucketize({M}.contiguous(), self.table)
         """),
 }
@@ -138,7 +165,7 @@ import copy
 import math
 
 import torch
-from torch import nn
+from torch import distributions as D, nn
 from torch.nn import functional as F
 
 from plfeedback import Ball, Box, DiffusionProblem, DiscreteProblem, Normal, Policy, Simplex, Unbounded, registry
@@ -178,7 +205,7 @@ class _Writer:
         if kind in "cekn":
             return str(choose({"c": _NUMBERS, "e": _EXTREMES, "k": range(self.n), "n": [self.n]}[kind]))
         if depth <= 0 or self.random.random() < 0.15:
-            leaves = {"M": choose(self.names), "V": "{M}[:, {k}]", "B": "({M} > 0)", "S": "t"}
+            leaves = {"M": choose(self.names), "V": "{M}[:, {k}]", "B": "({M} > 0)", "S": "t", "P": "float(t)"}
             return self.fill((leaves | {"I": "(2 * {M}.sin()).long()", "J": choose(ORDINARY["J"])})[kind])
         extreme = kind in EXTREME and self.random.random() < self.extreme
         return self.fill(choose((EXTREME if extreme else ORDINARY)[kind]), depth - 1)

@@ -123,6 +123,83 @@ def test_it_follows(code):
     assert_followed(problem_with(code))
 
 
+@pytest.mark.parametrize(
+    "code",
+    [
+        "y = y * math.exp(-2 * t)",
+        "y = y * y if t < 0.5 else y.flip(1).exp()",
+        "y = y * [0.5, 1.0, 0.0][int(3 * t)]",
+        "y = y * (y[:, TABLE > t - 0.5].sum(1, keepdim=True) + 1)",
+        "if t < 0.3: y = y.detach()",
+        "y = y * torch.Tensor([(t > 0.3) & (t < 0.7)])",
+        "y = y * torch.LongTensor([(t > 0.3) & (t < 0.7)])",
+        "y = y * torch.full((3,), t)",
+        "y = y * x.new_full((3,), t)",
+        "y = y * torch.arange(t, t + 2.5)",
+        "y = torch.add(y, x, alpha=t)",
+        "y = y[:, i:].sum(1, keepdim=True) + x",
+        "y = y * torch.equal(t > 0.3, t < 0.7)",
+        "y = y * torch.allclose(t, DATES[0])",
+        "y = y * (t - 0.4).is_nonzero()",
+        "y = y * (t in DATES)",
+        "y = y * ('0.4' in str(t))",
+        "y = y * (f'{t:.1f}' == '0.4')",
+        "y = y * float(np.cos(t))",
+        "y = y * t.tolist()",
+        "y = y * len(torch.tensor_split(TABLE, i.reshape(1))[0])",
+        "try: y = y * math.exp(t) / except Exception: pass",
+        "y = y * x.new([(t > 0.3) & (t < 0.7)])",
+        "y = y * torch.tensor(data=[t])",
+        "y = y * torch.as_tensor([[t, t, t]])",
+        "y = y[:, [i, i, i]]",
+        "y[:, [i]] = 0",
+        "y = y * len(DATES[DATES == t])",
+        "y = y * len((DATES == t).nonzero())",
+        "y = y * len(torch.where(DATES == t)[0])",
+        "y = y * len(DATES.clamp(min=t).unique())",
+        "y = y * len(DATES.masked_select(DATES == t))",
+        "y = y * len(DATES.repeat_interleave((DATES == t).long()))",
+        "y = y * len(i.reshape(1).bincount())",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:__array_wrap__")
+def test_it_follows_python_that_depends_on_time_alone(code):
+    assert_followed(problem_with(code))
+
+
+def test_programs_for_each_step_start_at_the_right_one():
+    problem = problem_with("y = y * math.exp(3 * t)")
+    (fast, policy), batch = engines(problem), Batch(torch.ones(2, 3), torch.zeros(2, 2, 0))
+    eager = rollout(problem, Euler(), policy, batch, grid=grid_of(problem, STEPS), first=3)
+    torch.testing.assert_close(fast.paths(batch, record=False, first=3).costs, eager.costs, rtol=1e-4, atol=0)
+
+
+def test_python_that_reads_a_weight_is_declined():
+    problem = problem_with("")
+    cls = type("Reading", (Linear,), {"forward": lambda self, t, x: x * (t * self.layer.bias[0]).item()})
+    with pytest.raises(Unsupported, match="more than time"):
+        engines(problem, network(problem, STEPS, cls))
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda self, t, x, u: torch.special.i0(u),
+        lambda self, t, x, u: u * x.sum().item(),
+        lambda self, t, x, u: u - u.mean(0),
+        lambda self, t, x, u: F.dropout(u),
+    ],
+)
+def test_a_refusal_names_the_users_line(drift):
+    with pytest.raises(Unsupported, match=rf"\(test_fast_path_declines.py, line {drift.__code__.co_firstlineno}\)"):
+        engines(problem_with("", drift=drift))
+
+
+def test_a_distribution_that_refuses_a_path_spoils_its_cost_alone():
+    fast, _ = engines(problem_with("y = torch.distributions.Normal(0.0, 9 + x).cdf(y) * 0"))
+    assert fast.paths(batch_of(torch.tensor([[0.0, 0, 0], [0, -12, 0]])), record=False).costs.isnan().tolist() == [0, 1]
+
+
 DECLINED = {
     "writes|memory|no view": [
         "y[:, i].sub_(1)",
@@ -149,6 +226,7 @@ DECLINED = {
         "y = nn.Parameter(y)",
         "y.detach().apply_(abs)",
         "y = y * copy.deepcopy(t)",
+        "y = y * pickle.loads(pickle.dumps(t))",
     ],
     "overlaps|one place twice": [
         "y[:, 1:] = y[:, :-1]",
@@ -157,46 +235,28 @@ DECLINED = {
         "y = y.scatter(1, torch.zeros(len(x), 2, dtype=torch.long), u)",
     ],
     "reads a tensor's value": [
-        "y = y * torch.Tensor([(t > 0.3) & (t < 0.7)])",
-        "y = y * torch.LongTensor([(t > 0.3) & (t < 0.7)])",
-        "y = y * torch.full((3,), t)",
-        "y = y * x.new_full((3,), t)",
-        "y = y * torch.arange(t, t + 2.5)",
-        "y = torch.add(y, x, alpha=t)",
-        "y = y[:, i:].sum(1, keepdim=True) + x",
-        "y = y * torch.equal(t > 0.3, t < 0.7)",
-        "y = y * torch.allclose(t, DATES[0])",
-        "y = y * (t - 0.4).is_nonzero()",
-        "y = y * (t in DATES)",
-        "y = y * ('0.4' in str(t))",
-        "y = y * (f'{t:.1f}' == '0.4')",
-        "y = y * t.untyped_storage()[0]",
-        "y = y * (t.data_ptr() > 0)",
-        "y = y * float(np.cos(t))",
-        "y = y * t.tolist()",
-        "y = y * pickle.loads(pickle.dumps(t))",
-        "y = y * torch.from_dlpack(t)",
-        "y = y * len(torch.tensor_split(TABLE, i.reshape(1))[0])",
-        "try: y = y * math.exp(t) / except Exception: pass",
-        "try: y = y * t.tolist() / except BaseException: raise ValueError from None",
+        "y = y * torch.Tensor([x[0, 0]])",
+        "y = y * torch.full((3,), x[0, 0].detach())",
+        "y = y * torch.equal(x, u)",
+        "y = y * ('0.4' in str(x))",
+        "y = y * x.untyped_storage()[0]",
+        "y = y * float(np.cos(x.detach())[0, 0])",
+        "y = y * x.detach().numpy()[0, 0]",
+        "y = y * (2 if x[0, 0] > t else 1)",
+        "try: y = y * math.exp(x[0, 0]) / except Exception: pass",
+        "try: y = y * x.tolist() / except BaseException: raise ValueError from None",
     ],
     "torch.stack": [
-        "y = y * x.new([(t > 0.3) & (t < 0.7)])",
-        "y = y * torch.tensor(data=[t])",
-        "y = y * torch.as_tensor([[t, t, t]])",
-        "y = y[:, [i, i, i]]",
-        "y[:, [i]] = 0",
+        "y = y * x.new([t, t, x[0, 0]])",
+        "y = y * torch.tensor(data=[x[0, 0]])",
+        "y = y[:, [i, i, x[0].argmax()]]",
     ],
     "a shape depends on values": [
-        "y = y * len(DATES[DATES == t])",
-        "y = y * len((DATES == t).nonzero())",
-        "y = y * len(torch.where(DATES == t)[0])",
-        "y = y * len(DATES.clamp(min=t).unique())",
-        "y = y * len(DATES.masked_select(DATES == t))",
-        "y = y * len(DATES.repeat_interleave((DATES == t).long()))",
-        "y = y * len(i.reshape(1).bincount())",
         "y = y * len(y[y > 9])",
+        "y = y * len((x > t).nonzero())",
+        "y = y * len(x.masked_select(x > 0))",
     ],
+    "other paths": ["y = y - y.mean(0)", "y = y * F.mse_loss(y, x)"],
     "random numbers": [
         "y = y + (torch.rand(len(x), 1) < 0.002)",
         "y = y + (torch.rand(1, generator=torch.Generator()) < 0.002)",

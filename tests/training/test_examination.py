@@ -134,7 +134,7 @@ def test_the_suggested_grid_passes():
 @pytest.mark.parametrize(
     ("problem", "note"),
     [
-        (drift(lambda t, x, u: u * math.exp(-t)), "eager PyTorch"),
+        (drift(lambda t, x, u: u * torch.special.i0(x)), "eager PyTorch"),
         (drift(lambda t, x, u: u + torch.ones(1)), "Only the CPU can run Variant.drift"),
         (drift(lambda t, x, u: u - x.sign()), "drift has no gradient to, but changes with, a state"),
     ],

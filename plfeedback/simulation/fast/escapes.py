@@ -12,13 +12,14 @@ from torch._C import _functorch
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
+from plfeedback.simulation.fast.equivalents import EQUIVALENTS
 from plfeedback.simulation.fast.graph import Unsupported
 from plfeedback.simulation.fast.memory import key, root
 
 if TYPE_CHECKING:
     from plfeedback.simulation.fast.trace import Tracer
 
-READS_A_VALUE = "the problem or policy reads a tensor's value in Python (an if, float(), print, math or numpy call)"
+READS_A_VALUE = "the problem or policy reads a tensor's value in Python, and it depends on more than time"
 CUTS_GRADIENTS = "the problem or policy uses no_grad or a custom autograd function; detach() is traced"
 INNER_GRADIENT = "the problem or policy takes a gradient itself; write the derivative out"
 _STEERS_GRADIENTS = "the problem or policy uses {}, and the kernel's gradient does not go through autograd"
@@ -112,13 +113,17 @@ class Escapes(TorchFunctionMode):
         if not torch._C._is_fwd_grad_enabled():  # As inside the forward of a custom function.
             raise Unsupported(CUTS_GRADIENTS)
         self._tracer.dispatched.clear()
+        if name in EQUIVALENTS and "out" not in kwargs and any(map(self._memory.is_symbolic, traced)):
+            return EQUIVALENTS[name](*args, **kwargs)
         result = self._indexed(*args) if name == "__getitem__" else func(*args, **kwargs)
         returned = result if isinstance(result, list | tuple) else [result]
         if name != "__setitem__" and not all(isinstance(item, Tensor) for item in returned):
-            raise Unsupported(READS_A_VALUE)
+            self._tracer.read(traced, READS_A_VALUE)
         followed = self._tracer.dispatched | {key(_unwrapped(tensor)) for tensor in tensors_in(result)}
-        if name not in _MODELLED_ON and any(key(tensor) not in followed for tensor in traced):
-            raise Unsupported(f"{READS_A_VALUE}, through {name}")
+        if name not in _MODELLED_ON:
+            self._tracer.read(
+                [each for each in traced if key(each) not in followed], f"{READS_A_VALUE}, through {name}"
+            )
         return result
 
     def check(self, tensor: Tensor) -> None:
@@ -133,8 +138,8 @@ class Escapes(TorchFunctionMode):
 
     def _refuse_lists(self, values: list[Any]) -> None:
         listed = tensors_in([value for value in values if not isinstance(value, Tensor)])
-        if not all(self._memory.is_constant(_unwrapped(tensor)) for tensor in listed):
-            raise Unsupported("torch.tensor([...]) copies values out of tensors; torch.stack keeps them traced")
+        refusal = "torch.tensor([...]) copies values out of tensors; torch.stack keeps them traced"
+        self._tracer.read(map(_unwrapped, listed), refusal)
 
     def _indexed(self, source: Tensor, index: Any) -> Tensor:
         """`source[index]`. Torch would read a 0-dimensional index, as in `table[step]`, as a Python number."""

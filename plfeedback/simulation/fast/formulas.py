@@ -9,6 +9,7 @@ from functools import reduce
 from itertools import accumulate
 from typing import Any
 
+from plfeedback.simulation.fast.functions import FUNCTIONS
 from plfeedback.simulation.fast.graph import Scalar, Unsupported
 
 
@@ -44,31 +45,10 @@ def _power(x: Scalar, exponent: Any) -> Scalar:
     return x.op("sqrt") if exponent == 0.5 else _rsqrt(x) if exponent == -0.5 else x.op("pow", exponent)
 
 
-def _divide(x: Scalar, y: Any, rounding_mode: str | None = None) -> Scalar:
-    if rounding_mode is not None:
-        raise Unsupported("it has no rounding division")
-    return x / y
-
-
 def _lerp(start: Scalar, end: Scalar, weight: Any) -> Scalar:
     weight = weight if isinstance(weight, Scalar) else start.constant(weight)
     near, gap = weight.op("abs") < 0.5, end - start
     return near.where(start + weight * gap, end - gap * (1 - weight)).op("as_lerp", start, end, weight)
-
-
-def _softplus(x: Scalar, beta: float = 1, threshold: float = 20) -> Scalar:
-    scaled = x * beta
-    return (scaled > threshold).where(x, (scaled > threshold).where(0, scaled).op("exp").op("log1p") / beta)
-
-
-def _elu(x: Scalar, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Scalar:
-    return scale * (x > 0).where(x, alpha * ((x > 0).where(0, x) * input_scale).op("expm1"))
-
-
-def _gelu(x: Scalar, approximate: str = "none") -> Scalar:
-    if approximate == "tanh":
-        return 0.5 * x * (1 + (math.sqrt(2 / math.pi) * (x + 0.044715 * x * x * x)).op("tanh"))
-    return 0.5 * x * (1 + (x * math.sqrt(0.5)).op("erf"))
 
 
 def total(terms: list[Scalar]) -> Scalar:
@@ -114,6 +94,25 @@ def ranked(terms: list[Scalar], count: int, *, descending: bool) -> tuple[list[S
     return values, indices
 
 
+def at_rank(terms: list[Scalar], rank: int | None) -> tuple[Scalar, Scalar]:
+    """The value and index of the term at this rank, from 1. Without one, of the lower median or the first NaN."""
+    value, index = (each[-1] for each in ranked(terms, rank or (len(terms) + 1) // 2, descending=False))
+    if rank:
+        return value, index
+    largest, place = first_extreme(terms, largest=True)
+    return largest.equals(largest).where(value, largest), largest.equals(largest).where(index, place)
+
+
+def running_extreme(terms: list[Scalar], *, largest: bool) -> tuple[list[Scalar], list[Scalar]]:
+    """The values and indices of `cummax` or `cummin`. Of equal terms the last counts, and a NaN stays."""
+    values, indices = [terms[0]], [terms[0].constant(0)]
+    for position, term in enumerate(terms[1:], start=1):
+        is_new = term.equals(term).where(term >= values[-1] if largest else term <= values[-1], 1)
+        values.append(is_new.where(term, values[-1]))
+        indices.append(is_new.where(position, indices[-1]))
+    return values, indices
+
+
 def _logsumexp(terms: list[Scalar]) -> Scalar:
     shift = _largest(terms)
     shift = shift.op("abs").equals(math.inf).where(0, shift)
@@ -146,9 +145,16 @@ def _length(terms: list[Scalar]) -> Scalar:
 def norm(terms: list[Scalar], order: float) -> Scalar:
     if order == 2:
         return _length(terms)
-    if order in (1, math.inf):
-        return (total if order == 1 else _shared_extreme("max"))([term.op("abs") for term in terms])
-    raise Unsupported(f"it has no norm of order {order}")
+    sizes = [term.op("abs") for term in terms]
+    if order in (0, 1):
+        return total(sizes if order else [truth(size) for size in sizes])
+    if math.isinf(order):
+        return _shared_extreme("max" if order > 0 else "min")(sizes)
+    value = total([_power(size, order) for size in sizes]).op("pow", 1 / order) if len(terms) > 1 else sizes[0]
+    slopes = (term.equals(0).where(0, term.op("sign") * _power(term.op("abs") / value, order - 1)) for term in terms)
+    return value.with_slopes(
+        *((term, value.equals(0).where(0, slope)) for term, slope in zip(terms, slopes, strict=True))
+    )
 
 
 def _deviations(terms: list[Scalar], correction: float | None) -> list[Scalar]:
@@ -175,14 +181,13 @@ def standard_deviation(terms: list[Scalar], correction: float | None) -> Scalar:
 
 _SAME_NAME = (
     "neg mul sqrt hypot exp expm1 log log2 log10 log1p tanh sigmoid sin cos tan sinh cosh erf erfc atan2 abs sign "
-    "floor round trunc lt le eq"
+    "floor trunc lt le eq asin acos asinh acosh atanh erfinv lgamma"
 )
 
 ELEMENTWISE: dict[str, Callable[..., Scalar]] = {name: _direct(name) for name in _SAME_NAME.split()} | {
     "add": lambda x, y, alpha=1: x + y * alpha,
     "sub": lambda x, y, alpha=1: x - y * alpha,
     "rsub": lambda x, y, alpha=1: y - x * alpha,
-    "div": _divide,
     "reciprocal": _reciprocal,
     "rsqrt": _rsqrt,
     "pow": _power,
@@ -199,12 +204,6 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {name: _direct(name) for name in
     "clamp": _clamp,
     "clamp_min": _clamp,
     "clamp_max": lambda x, high: _clamp(x, None, high),
-    "relu": lambda x: x.op("relu", 0),
-    "leaky_relu": lambda x, slope=0.01: (x > 0).where(x, x * slope),
-    "silu": lambda x: x.op("silu", x.op("sigmoid")),
-    "softplus": _softplus,
-    "elu": _elu,
-    "gelu": _gelu,
     "where": Scalar.where,
     "masked_fill": lambda x, mask, value: mask.where(value, x),
     "gt": lambda x, y: x > y,
@@ -216,6 +215,7 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {name: _direct(name) for name in
     "logical_and": lambda x, y: truth(x) * truth(y),
     "logical_or": lambda x, y: truth(x).op("max", truth(y)),
     "logical_xor": lambda x, y: 1 - truth(x).equals(truth(y)),
+    **FUNCTIONS,
 }
 
 REDUCTIONS: dict[str, Callable[[list[Scalar]], Scalar]] = {
@@ -235,5 +235,6 @@ ALONG_AN_AXIS: dict[str, Callable[[list[Scalar]], list[Scalar]]] = {
     "_softmax": _softmax,
     "_log_softmax": _log_softmax,
     "cumsum": lambda terms: list(accumulate(terms[1:], Scalar.__add__, initial=terms[0] + 0)),
+    "logcumsumexp": lambda terms: list(accumulate(terms, _logaddexp)),
     "cumprod": lambda terms: list(accumulate(terms, Scalar.__mul__)),
 }

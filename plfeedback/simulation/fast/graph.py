@@ -13,6 +13,7 @@ OTHER = 1
 """Any value that depends on another path."""
 
 MAX_NODES = 400_000
+MIXES_PATHS = "one path's result depends on other paths of the batch"
 
 
 class Unsupported(Exception):
@@ -164,6 +165,10 @@ class Scalar:
         """The operation `name`, with this node as its first argument."""
         numbers = (o.number if isinstance(o, Scalar) else self.graph.constant(o) for o in others)
         return Scalar(self.graph, self.graph.apply(name, self.number, *numbers))
+
+    def with_slopes(self, *pairs: "tuple[Scalar, Scalar | float]") -> "Scalar":
+        """This value, with the given derivative by each argument in place of its own."""
+        return self.op("as_slopes", *(each for pair in pairs for each in pair))
 
     def constant(self, value: float) -> "Scalar":
         return Scalar(self.graph, self.graph.constant(value))

@@ -1,7 +1,8 @@
 """Conditions that a path must meet for the kernel to follow it. A path that breaks one gets a cost of NaN.
 
-Indices must be in range, or eager PyTorch would raise an error. Integers must be small, because the kernel holds them
-in float32. A condition that bounds can prove costs nothing when the kernel runs.
+Indices must be in range and the arguments of distributions valid, or eager PyTorch would raise an error.
+Integers must be small, because the kernel holds them in float32.
+A condition that bounds can prove costs nothing when the kernel runs.
 """
 
 import math
@@ -46,6 +47,9 @@ class Guards:
 
     def index(self, numbers: Iterable[int], low: int, high: int) -> None:
         self._require(numbers, low, high, on_integers=False)
+
+    def require(self, conditions: Iterable[int]) -> None:
+        self._require(conditions, 1, 1, on_integers=False)
 
     def cast(self, numbers: Iterable[int], dtype: torch.dtype) -> None:
         """Whole floats that become integers. Beyond the type's range, the result differs between processors."""

@@ -11,6 +11,7 @@
 
 #include "outer.h"
 #include "pool.h"
+#include "special.h"
 
 enum Operation { OPERATIONS };
 enum Bank { BANKS, BANK_COUNT };
@@ -18,7 +19,7 @@ enum Bank { BANKS, BANK_COUNT };
 struct Program {
   const int32_t *forward, *backward, *layers;
   const float* constants;
-  int64_t forward_length, backward_length, constant_count, scratch_rows, tape_rows;
+  int64_t forward_length, backward_length, constant_count;
 };
 
 struct Table {
@@ -28,7 +29,7 @@ struct Table {
 };
 
 struct Call {
-  Program step, terminal;
+  const Program *programs, *terminal;  // one for each step, or one for all
   const Table* tables;
   const float *initial, *noise;  // (paths, state), and (steps, normals, paths)
   const float* path_weights;     // the gradient of the loss by each path's cost; null for no gradient
@@ -36,6 +37,7 @@ struct Call {
   float *states, *controls;  // (steps + 1, paths, state) and (steps, paths, control); null for no record
   float* gradients;          // (slices, gradient_size), zeroed
   int64_t paths, steps, state_dim, normals, control_dim, gradient_size, slices, threads;
+  int64_t program_stride, scratch_rows, constant_rows, tape_rows, terminal_tape_rows;
   int64_t keep_tape;  // whether to keep each step's tape, or to run the step again on the way back
 };
 
@@ -60,16 +62,15 @@ class Worker {
         result_rows(call.state_dim + 1 + call.control_dim), kept_states(call.path_weights ? call.steps + 1 : 2) {
     const int64_t tapes = call.path_weights && call.keep_tape ? call.steps : 1;
     const std::pair<Row**, int64_t> parts[] = {
-        {&bank[SCRATCH], std::max(call.step.scratch_rows, call.terminal.scratch_rows)},
-        {&step_constants, call.step.constant_count},
-        {&terminal_constants, call.terminal.constant_count},
+        {&bank[SCRATCH], call.scratch_rows},
+        {&bank[CONSTANT], call.constant_rows},
         {&bank[NOISE], call.normals},
         {&bank[GRADIENT_IN], call.state_dim + 1},
         {&bank[GRADIENT_OUT], call.state_dim + 1},
-        {&terminal_tape, call.terminal.tape_rows},
+        {&terminal_tape, call.terminal_tape_rows},
         {&spare_result, result_rows},
         {&history, kept_states * result_rows},
-        {&tape, tapes * call.step.tape_rows},
+        {&tape, tapes * call.tape_rows},
     };
     // The memory outlives the call, because fresh pages cost more than a small rollout.
     static thread_local std::vector<Row> memory;
@@ -78,8 +79,6 @@ class Worker {
     if (memory.size() < rows) memory.resize(rows);
     Row* next = memory.data();
     for (auto [place, count] : parts) *place = next, next += count;
-    for (int i = 0; i < call.step.constant_count; ++i) step_constants[i].fill(call.step.constants[i]);
-    for (int i = 0; i < call.terminal.constant_count; ++i) terminal_constants[i].fill(call.terminal.constants[i]);
   }
 
   void run_tile(int64_t tile) {
@@ -93,7 +92,8 @@ class Worker {
   const Call& call;
   float* const gradient;
   const int64_t result_rows, kept_states;
-  Row *bank[BANK_COUNT], *step_constants, *terminal_constants, *history, *tape, *terminal_tape, *spare_result;
+  Row *bank[BANK_COUNT], *history, *tape, *terminal_tape, *spare_result;
+  const Program* program = nullptr;
   std::vector<Row*> inputs;
   std::vector<Output> outputs;
   std::vector<float> shared, by_output;
@@ -117,14 +117,14 @@ class Worker {
     for (int64_t n = 0; n < call.steps; ++n) {
       enter_step(n, +1);
       Row* result = bank[RESULT] = state_at(n + 1);
-      run(call.step, call.step.forward, call.step.forward_length);
+      run(program->forward, program->forward_length);
       for (int p = 0; p < TILE; ++p) costs[p] += result[call.state_dim][p];
       record(call.states, n + 1, result, call.state_dim);
       record(call.controls, n, result + call.state_dim + 1, call.control_dim);
     }
-    bank[STATE] = state_at(call.steps), bank[TAPE] = terminal_tape, bank[CONSTANT] = terminal_constants;
-    bank[RESULT] = spare_result;
-    run(call.terminal, call.terminal.forward, call.terminal.forward_length);
+    bank[STATE] = state_at(call.steps), bank[TAPE] = terminal_tape, bank[RESULT] = spare_result;
+    load(call.terminal);
+    run(program->forward, program->forward_length);
     for (int p = 0; p < count; ++p) call.costs[first + p] = costs[p] + spare_result[0][p];
   }
 
@@ -132,19 +132,26 @@ class Worker {
     for (int p = 0; p < TILE; ++p)
       bank[GRADIENT_IN][call.state_dim][p] = p < count ? call.path_weights[first + p] : 0;
     bank[GRADIENT_OUT][call.state_dim] = bank[GRADIENT_IN][call.state_dim];
-    run(call.terminal, call.terminal.backward, call.terminal.backward_length);
+    run(program->backward, program->backward_length);
     for (int64_t n = call.steps - 1; n >= 0; --n) {
       std::swap(bank[GRADIENT_IN], bank[GRADIENT_OUT]);
       enter_step(n, -1);
-      if (!call.keep_tape) run(call.step, call.step.forward, call.step.forward_length);
-      run(call.step, call.step.backward, call.step.backward_length);
+      if (!call.keep_tape) run(program->forward, program->forward_length);
+      run(program->backward, program->backward_length);
     }
+  }
+
+  void load(const Program* next) {
+    if (!program || next->constants != program->constants)
+      for (int i = 0; i < next->constant_count; ++i) bank[CONSTANT][i].fill(next->constants[i]);
+    program = next;
   }
 
   void enter_step(int64_t n, int direction) {
     step = n;
-    bank[STATE] = state_at(n), bank[CONSTANT] = step_constants;
-    bank[TAPE] = tape + (call.path_weights && call.keep_tape ? n : 0) * call.step.tape_rows;
+    load(call.programs + n * call.program_stride);
+    bank[STATE] = state_at(n);
+    bank[TAPE] = tape + (call.path_weights && call.keep_tape ? n : 0) * call.tape_rows;
     const int64_t ahead = std::clamp<int64_t>(n + direction, 0, call.steps - 1) - n;
     for (int i = 0; i < call.normals; ++i) {
       const float* source = call.noise + (n * call.normals + i) * call.paths + first;
@@ -202,13 +209,13 @@ class Worker {
   case name: map(code, [](Vec a, Vec b, Vec c) __attribute__((always_inline)) { return formula; }); break
 #define SCALAR(name, formula) VECTOR(name, each_lane([](float x, float y) { return formula; }, a, b))
 
-  void run(const Program& program, const int32_t* code, int64_t length) {
+  void run(const int32_t* code, int64_t length) {
     for (const int32_t* end = code + 5 * length; code < end; code += 5) {
       switch (code[0]) {
         case LOAD: at(code[1]).fill(values(code[2])[code[3]]); break;
         case ACCUMULATE: gradient_of(code[2])[code[3]] += at(code[1]).sum(); break;
         case DENSE:
-        case OUTER: apply_layer(code[0], Layer(program.layers + code[2])); break;
+        case OUTER: apply_layer(code[0], Layer(program->layers + code[2])); break;
         VECTOR(TANH, vector_tanh(a));
         VECTOR(SIGMOID, 1 / (1 + vector_exp(-a)));
         VECTOR(COPY, a);
@@ -248,6 +255,16 @@ class Worker {
         SCALAR(SIN, std::sin(x));
         SCALAR(COS, std::cos(x));
         SCALAR(ATAN2, std::atan2(x, y));
+        SCALAR(FMOD, std::fmod(x, y));
+        SCALAR(COPYSIGN, std::copysign(x, y));
+        SCALAR(ASIN, std::asin(x));
+        SCALAR(ACOS, std::acos(x));
+        SCALAR(ASINH, std::asinh(x));
+        SCALAR(ACOSH, std::acosh(x));
+        SCALAR(ATANH, std::atanh(x));
+        SCALAR(LGAMMA, std::lgamma(x));
+        SCALAR(DIGAMMA, digamma(x));
+        SCALAR(ERFINV, erfinv(x));
         SCALAR(ERF, std::erf(x));
         SCALAR(ERFC, std::erfc(x));
       }

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import cache, partial
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -67,7 +69,7 @@ def _as_integers(
     tracer.guards.arithmetic(steps, dtype)
     if name == "pow":  # A negative exponent gives a fraction.
         results = [_map(tracer, lambda x: x.op("trunc"), result) for result in results]
-    if any(op in ("mul", "neg", "pow") for op, _ in steps):  # Integers have no -0.0.
+    if any(op in ("mul", "neg", "pow", "div", "fmod") for op, _ in steps):  # Integers have no -0.0.
         return [_map(tracer, lambda x: x.op("integer"), result) for result in results]
     return results
 
@@ -79,8 +81,8 @@ def _nodes(tracer: Tracer, func: Any, name: str, args: Any, kwargs: Any, named: 
         args = _narrowed(tracer, name, *args)
     if name == "masked_fill":
         args = (*args[:2], _converted(tracer, args[2], output.dtype))
-    if name in formulas.ELEMENTWISE and "decimals" not in kwargs:
-        return [_map(tracer, partial(formulas.ELEMENTWISE[name], **kwargs), *args)]
+    if name in formulas.ELEMENTWISE:  # A second result is only a buffer for autograd.
+        return [_map(tracer, partial(formulas.ELEMENTWISE[name], **kwargs), *args)] * len(func._schema.returns)
     if name in ("_to_copy", "copy", "fill"):
         return [_converted(tracer, args[0 if name == "_to_copy" else 1], output.dtype)]
     if name == "zero":
@@ -94,9 +96,9 @@ def _nodes(tracer: Tracer, func: Any, name: str, args: Any, kwargs: Any, named: 
     if name in _MOVES:
         return [_move(tracer, func, name, args, kwargs)]
     if name in formulas.ALONG_AN_AXIS:
-        nodes = np.moveaxis(tracer.nodes(args[0]), named["dim"], -1)
-        rows = [_numbers(formulas.ALONG_AN_AXIS[name](_scalars(tracer, r))) for r in nodes.reshape(-1, nodes.shape[-1])]
-        return [np.moveaxis(np.array(rows).reshape(nodes.shape), -1, named["dim"])]
+        return _along(tracer, lambda terms: [formulas.ALONG_AN_AXIS[name](terms)], args[0], named["dim"])
+    if name in ("cummax", "cummin"):
+        return _along(tracer, partial(formulas.running_extreme, largest=name == "cummax"), args[0], named["dim"])
     if name == "sort" or (name == "topk" and named["sorted"]):
         return _ranked(tracer, args[0], named)
     rules = _reductions(name, named)
@@ -106,6 +108,13 @@ def _nodes(tracer: Tracer, func: Any, name: str, args: Any, kwargs: Any, named: 
     if name in ("any", "all") and named.get("dim") == []:
         return [_map(tracer, formulas.truth, args[0])]
     return [_reduce(tracer, rule, args[0], named.get("dim")) for rule in rules]
+
+
+def _along(tracer: Tracer, rule: Callable[..., Sequence[list[Scalar]]], tensor: Tensor, dim: int) -> list[Cells]:
+    """The results of a rule that takes and gives whole rows along an axis."""
+    nodes = np.moveaxis(np.atleast_1d(tracer.nodes(tensor)), dim, -1)
+    rows = [[*map(_numbers, rule(_scalars(tracer, row)))] for row in nodes.reshape(-1, nodes.shape[-1])]
+    return [np.moveaxis(np.reshape(each, nodes.shape), -1, dim) for each in zip(*rows, strict=True)]
 
 
 def _ranked(tracer: Tracer, tensor: Tensor, named: Any) -> list[Cells]:
@@ -145,8 +154,13 @@ def _narrowed(tracer: Tracer, name: str, left: Any, right: Any) -> tuple[Any, An
 def _reductions(name: str, named: Any) -> list[Callable[[list[Scalar]], Scalar]]:
     if name in formulas.REDUCTIONS:
         return [formulas.REDUCTIONS[name]]
-    if name == "linalg_vector_norm":
-        return [partial(formulas.norm, order=named["ord"])]
+    if name in ("linalg_vector_norm", "norm"):
+        return [partial(formulas.norm, order=2 if (order := named.get("ord", named.get("p"))) is None else order)]
+    if name in ("median", "kthvalue") and "dim" in named:
+        if named["self"].ndim and named["self"].shape[named["dim"]] ** 2 > 2 * _MAX_COMPARISONS:
+            raise Unsupported(f"it cannot rank {named['self'].shape[named['dim']]} values")
+        ranked = partial(formulas.at_rank, rank=named.get("k"))
+        return [lambda terms: ranked(terms)[0], lambda terms: ranked(terms)[1]]
     if name == "var":
         return [partial(formulas.variance, correction=named["correction"])]
     if name == "std":
@@ -274,7 +288,7 @@ def _move(tracer: Tracer, func: Any, name: str, args: Any, kwargs: Any) -> Cells
     data = _MOVES[name]
     indices = [a for i, arg in enumerate(args) if i not in data for a in tree_leaves(arg) if isinstance(a, Tensor)]
     if not all(tracer.memory.is_constant(index) for index in indices):
-        return _lookup(tracer, name, args, indices)
+        return _lookup(tracer, func, name, args)
     padded = name == "constant_pad_nd" and any(args[2:])
     accumulates = name == "index_put" and any(args[3:])
     if padded or accumulates or (name == "scatter" and (kwargs or not isinstance(args[3], Tensor))):
@@ -296,27 +310,35 @@ def _check_distinct(name: str, args: Any) -> None:
         raise Unsupported("an indexed write names one place twice")
 
 
-def _lookup(tracer: Tracer, name: str, args: Any, indices: list[Tensor]) -> Cells:
+def _lookup(tracer: Tracer, func: Any, name: str, args: Any) -> Cells:
     """Indexing by values that are known only when the kernel runs: each candidate in turn, kept where it matches."""
-    source, index = args[0], indices[0]
-    if name not in ("index", "index_select", "gather") or len(indices) > 1 or index.dtype not in _INTEGERS[-2:]:
-        raise Unsupported(f"it has no {name} by a mask or by several computed indices")
-    axis = (len(args[1]) - 1 if name == "index" else args[1]) % source.ndim
-    length = source.shape[axis]
-    if length > _MAX_LOOKUP:
+    if name not in ("index", "index_select", "gather"):
+        raise Unsupported(f"it has no {name} by a mask or by computed indices")
+    source = args[0]
+    by_axis = dict(enumerate(args[1])) if name == "index" else {args[1] % source.ndim: args[2]}
+    indices = {axis: index for axis, index in by_axis.items() if index is not None}
+    if any(index.dtype not in _INTEGERS[-2:] for index in indices.values()):
+        raise Unsupported(f"it has no {name} by a mask and a computed index together")
+    lengths = {axis: source.shape[axis] for axis, index in indices.items() if not tracer.memory.is_constant(index)}
+    if math.prod(lengths.values()) > _MAX_LOOKUP:
         raise Unsupported(f"a table of more than {_MAX_LOOKUP} rows is indexed by the state")
-    places = tracer.nodes(index)
-    tracer.guards.index(places.reshape(-1).tolist(), -length if name == "index" else 0, length - 1)
-    if name == "index":  # The others refuse negative indices.
-        places = _map(tracer, lambda i: (i < 0).where(i + length, i), places)
-    if name != "gather":
-        places = places.reshape(*places.shape, *[1] * (source.ndim - axis - 1))
+    # The indices' axes stay where they are if they are adjacent, and come first otherwise.
+    is_adjacent = max(indices) - min(indices) < len(indices)
+    later = 0 if name == "gather" else source.ndim - len(indices) - min(indices) * is_adjacent
+    places = []
+    for axis, length in lengths.items():
+        nodes = tracer.nodes(indices[axis])
+        tracer.guards.index(nodes.reshape(-1).tolist(), -length if name == "index" else 0, length - 1)
+        if name == "index":  # The others refuse negative indices.
+            nodes = _map(tracer, lambda i, length=length: (i < 0).where(i + length, i), nodes)
+        places.append(nodes.reshape(nodes.shape + (1,) * later))
     candidates, result = torch.from_numpy(tracer.nodes(source)), None
-    for position in range(length):
-        here = torch.full(index.shape, position)
-        along: Any = (*[slice(None)] * axis, here)
-        picked = (candidates.gather(axis, here) if name == "gather" else candidates[along]).numpy()
-        others = picked if result is None else result
-        result = _map(tracer, lambda i, a, b, k=position: i.equals(k).where(a, b), places, picked, others)
+    for position in product(*map(range, lengths.values())):
+        here = by_axis | {axis: torch.full(indices[axis].shape, k) for axis, k in zip(lengths, position, strict=True)}
+        picked = func(candidates, *([[*here.values()]] if name == "index" else [args[1], *here.values()])).numpy()
+        if result is not None:
+            for nodes, k in zip(places, position, strict=True):
+                picked = _map(tracer, lambda i, a, b, k=k: i.equals(k).where(a, b), nodes, picked, result)
+        result = picked
     assert result is not None
     return result

@@ -62,6 +62,7 @@ class Memory:
         self._storages: dict[int, Storage] = {}
         self._made: dict[int, Tensor] = {}
         self._inputs: dict[int, Tensor] = {}
+        self._of_this_call: list[Storage] = []
 
     @property
     def size(self) -> int:
@@ -79,9 +80,14 @@ class Memory:
         storage = self.find(tensor)
         return storage is not None and storage.cells is not None and storage.shared is None
 
+    def depends_on_time_alone(self, tensor: Tensor) -> bool:
+        storage = self.find(tensor)
+        return storage is not None and storage.shared is not None and not storage.shared.mutable
+
     def add(self, tensor: Tensor, cells: Cells | None = None, shared: Shared | None = None) -> Storage:
         """A tensor that the traced code made, in a new storage."""
         storage = self._storages[key(tensor)] = Storage(tensor, shared=shared)
+        self._of_this_call.append(storage)
         if cells is not None:
             storage.cells = np.full(capacity(tensor), _UNKNOWN)
             through(storage.cells, tensor)[...] = cells
@@ -137,11 +143,12 @@ class Memory:
 
     def end_call(self) -> None:
         """From here on, all that the call computed or was given is out of date, except the policy's weights."""
-        for storage in self._storages.values():
+        for storage in self._of_this_call:
             storage.unwritable = _NOT_ITS_OWN
             if storage.cells is not None and not (storage.shared and storage.shared.source is not None):
                 storage.unreadable = _KEPT
         self._made.clear()
+        self._of_this_call.clear()
 
     def successor(self) -> "Memory":
         """The memory for another trace, which must not take this one's results for constants."""

@@ -26,7 +26,7 @@ def _fields(kind: type, names: str) -> list[tuple[str, type]]:
 class _Program(ctypes.Structure):
     _fields_ = [
         *_fields(ctypes.c_void_p, "forward backward layers constants"),
-        *_fields(ctypes.c_int64, "forward_length backward_length constant_count scratch_rows tape_rows"),
+        *_fields(ctypes.c_int64, "forward_length backward_length constant_count"),
     ]
 
 
@@ -36,9 +36,11 @@ class _Table(ctypes.Structure):
 
 class _Call(ctypes.Structure):
     _fields_ = [
-        *_fields(_Program, "step terminal"),
-        *_fields(ctypes.c_void_p, "tables initial noise path_weights costs states controls gradients"),
-        *_fields(ctypes.c_int64, "paths steps state_dim normals control_dim gradient_size slices threads keep_tape"),
+        *_fields(
+            ctypes.c_void_p, "programs terminal tables initial noise path_weights costs states controls gradients"
+        ),
+        *_fields(ctypes.c_int64, "paths steps state_dim normals control_dim gradient_size slices threads"),
+        *_fields(ctypes.c_int64, "program_stride scratch_rows constant_rows tape_rows terminal_tape_rows keep_tape"),
     ]
 
 
@@ -50,18 +52,29 @@ class Outcome(NamedTuple):
 
 
 class NativeRollout:
-    """A step and a terminal cost, ready to run. With `control_dim`, it records states and controls."""
+    """Steps and a terminal cost, ready to run. With `control_dim`, it records states and controls.
 
-    def __init__(self, step: Program, terminal: Program, control_dim: int = 0) -> None:
-        self._programs = (step, terminal)  # The structures below point into their arrays.
-        self._step, self._terminal = _structure(step), _structure(terminal)
-        self._control_dim = control_dim
+    Args:
+        steps: A program for each step of the grid, or one for all.
+    """
+
+    def __init__(self, steps: Sequence[Program], terminal: Program, control_dim: int = 0) -> None:
+        self._programs = programs = (*steps, terminal)  # The structures point into their arrays.
+        self._structures = (_Program * len(programs))(*map(_structure, programs))
+        self._stride, self._tape_rows = len(steps) > 1, max(each.tape_rows for each in steps)
+        scratch, constants = max(each.scratch_rows for each in programs), max(len(each.constants) for each in programs)
+        self._rows, self._control_dim = (scratch, constants, self._tape_rows, terminal.tape_rows), control_dim
         self._rollout = kernel().rollout
 
     def __call__(
-        self, batch: Batch, tables: Sequence[Table], weights: Tensor | None = None, trainable: Collection[int] = ()
+        self,
+        batch: Batch,
+        tables: Sequence[Table],
+        weights: Tensor | None = None,
+        trainable: Collection[int] = (),
+        first: int = 0,
     ) -> Outcome:
-        """Simulate. With `weights`, also differentiate the weighted sum of costs by the `trainable` tables."""
+        """Simulate from step `first`. With `weights`, differentiate the weighted costs by the `trainable` tables."""
         initial, noise = batch.initial.contiguous(), batch.noise.transpose(1, 2).contiguous()
         (paths, state_dim), (steps, normals, _) = initial.shape, noise.shape
         described, size = (_Table * len(tables))(), 0
@@ -78,12 +91,13 @@ class NativeRollout:
         controls = initial.new_empty((steps, paths, self._control_dim) if recording else 0)
         buffers = (initial, noise, weights, costs, states, controls, gradients)
         call = _Call(
-            self._step,
-            self._terminal,
+            ctypes.addressof(self._structures[first * self._stride]),
+            ctypes.addressof(self._structures[-1]),
             ctypes.addressof(described),
             *(None if buffer is None or not buffer.numel() else buffer.data_ptr() for buffer in buffers),
             *(paths, steps, state_dim, normals, self._control_dim, size, slices, threads),
-            steps * self._step.tape_rows * _TILE * 4 <= _MAX_TAPE_BYTES,
+            *(self._stride, *self._rows),
+            steps * self._tape_rows * _TILE * 4 <= _MAX_TAPE_BYTES,
         )
         if self._rollout(ctypes.byref(call)):
             raise MemoryError(f"No memory is left for a rollout of {steps:,} steps.")
@@ -98,4 +112,4 @@ class NativeRollout:
 def _structure(program: Program) -> _Program:
     arrays = (program.forward, program.backward, program.layers, program.constants)
     lengths = (len(program.forward), len(program.backward), len(program.constants))
-    return _Program(*(array.ctypes.data for array in arrays), *lengths, program.scratch_rows, program.tape_rows)
+    return _Program(*(array.ctypes.data for array in arrays), *lengths)

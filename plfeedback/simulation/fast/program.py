@@ -13,7 +13,7 @@ from plfeedback.simulation.fast.graph import Graph, Matrix
 OPERATIONS = (
     "copy load accumulate dense outer add sub mul div neg abs sign floor round trunc integer sqrt pow hypot exp expm1 "
     "log log2 log10 log1p sin cos tan sinh cosh atan2 erf erfc tanh sigmoid tanh_back silu_back max min at_least "
-    "at_most lt le eq where"
+    "at_most lt le eq where fmod copysign asin acos asinh acosh atanh lgamma digamma erfinv"
 ).split()
 BANKS = "scratch tape constant state noise result gradient_in gradient_out".split()
 FINISHES = "nothing tanh silu tanh_back silu_back".split()
@@ -39,10 +39,10 @@ def assemble(
     graph: Graph, results: Sequence[int], state_gradients: Sequence[int] = (), accumulations: Sequence[int] = ()
 ) -> Program:
     """The forward pass writes `results`. The backward pass writes `state_gradients` and runs `accumulations`."""
-    forward = _needed(graph, results)
+    forward = needed(graph, results)
     # A load is cheaper to repeat than to keep on the tape.
     computed = {number for number in forward if graph.nodes[number].op != "load"}
-    backward = _needed(graph, [*state_gradients, *accumulations], known=computed)
+    backward = needed(graph, [*state_gradients, *accumulations], known=computed)
     taped = computed.intersection([*state_gradients, *(arg for number in backward for arg in graph.nodes[number].args)])
     assembler = _Assembler(graph, taped)
     return Program(
@@ -55,17 +55,18 @@ def assemble(
     )
 
 
-def _needed(graph: Graph, roots: Iterable[int], known: Collection[int] = ()) -> list[int]:
-    needed, pending = set(), list(roots)
+def needed(graph: Graph, roots: Iterable[int], known: Collection[int] = ()) -> list[int]:
+    """The nodes that the roots depend on, in order."""
+    found, pending = set(), list(roots)
     while pending:
         number = pending.pop()
-        if number not in needed and number not in known:
-            needed.add(number)
+        if number not in found and number not in known:
+            found.add(number)
             pending += graph.nodes[number].args
     # A layer that runs writes all its outputs, so each needs a row.
-    for layer in [number for number in needed if graph.nodes[number].op == "dense"]:
-        needed.update(range(layer + 1, layer + 1 + len(graph.nodes[layer].data.rows)))
-    return sorted(needed)
+    for layer in [number for number in found if graph.nodes[number].op == "dense"]:
+        found.update(range(layer + 1, layer + 1 + len(graph.nodes[layer].data.rows)))
+    return sorted(found)
 
 
 def _address(bank: str, row: int) -> int:

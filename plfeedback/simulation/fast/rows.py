@@ -34,7 +34,7 @@ class FastMean:
         self._trainable = [index for index, shared in enumerate(self._tables.wanted) if shared.trainable]
         seeds = [(loss, graph.node("input", data=("gradient_in", rows.shape[1])))]
         _, accumulations = differentiate(graph, seeds, active_nodes(graph, (), self._trainable), self._trainable)
-        self._native = NativeRollout(assemble(graph, []), assemble(graph, [loss], (), accumulations))
+        self._native = NativeRollout([assemble(graph, [])], assemble(graph, [loss], (), accumulations))
 
     def __call__(self, rows: Tensor) -> Tensor:
         tables, weights = self._tables.evaluate(), torch.full((len(rows),), 1 / len(rows), dtype=torch.float32)

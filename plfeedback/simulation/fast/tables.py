@@ -1,12 +1,12 @@
 """Work that all paths share. It stays in torch, outside the loop, and reaches the kernel as flat tables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map
 
 from plfeedback.simulation.fast.graph import Unsupported
 
@@ -52,8 +52,9 @@ class Tables:
         self._numbers: dict[Shared, int] = {}
         self._fixed: dict[Shared, Tensor] = {self.clock: times}
         self._constants: dict[bytes, Shared] = {}
-        self._noted: list[Shared] = []
-        self._may_raise: list[Shared] = []
+        self._calls: dict[Hashable, Shared] = {}
+        self._noted: dict[Shared, None] = {}
+        self._may_raise: dict[Shared, None] = {}
 
     def number(self, shared: Shared) -> int:
         if shared not in self._numbers:
@@ -65,13 +66,20 @@ class Tables:
         values = tensor.detach().float().contiguous().clone()
         return self._constants.setdefault(values.numpy().tobytes(), Shared(source=values))
 
+    def merged(self, shared: Shared) -> Shared:
+        """The first result of the same operation on the same arguments, so that it is evaluated once."""
+        assert shared.call is not None
+        function, args, kwargs, position = shared.call
+        leaves, layout = tree_flatten((args, kwargs))
+        return self._calls.setdefault((function, position, layout, *map(_identity, leaves)), shared)
+
     def note(self, shared: Shared) -> None:
         """An operation that eager PyTorch runs, whether or not anything reads its result."""
         assert shared.call is not None
-        self._noted.append(shared)
+        self._noted[shared] = None
         indices = any(isinstance(a, View) and not a.shared.dtype.is_floating_point for a in tree_leaves(shared.call[1]))
         if shared.mutable and (indices or shared.call[3] is None):
-            self._may_raise.append(shared)
+            self._may_raise[shared] = None
 
     def integer_range(self, number: int, offset: int) -> tuple[float, float] | None:
         """The least and greatest value of an entry, if it is an integer that training does not change."""
@@ -90,7 +98,7 @@ class Tables:
     def evaluate(self) -> list[Table]:
         return self._evaluate(self._may_raise)
 
-    def _evaluate(self, others: list[Shared]) -> list[Table]:
+    def _evaluate(self, others: Iterable[Shared]) -> list[Table]:
         current: dict[Shared, Tensor] = {}
         for shared in others:
             self._value(shared, current)
@@ -127,3 +135,11 @@ class Tables:
         if position is not None and result.shape[1:] != shared.shape:
             raise Unsupported(f"the shape that {function} gives changes with time")
         return result
+
+
+def _identity(argument: Any) -> Hashable:
+    if isinstance(argument, View):
+        return argument.shared, _identity(argument.index)
+    if isinstance(argument, Tensor):
+        return argument.dtype, argument.shape, argument.flatten().contiguous().view(torch.uint8).numpy().tobytes()
+    return repr(argument)  # Unlike ==, this tells 1 from 1.0, and 0.0 from -0.0.

@@ -14,8 +14,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 from plfeedback.simulation.fast import formulas
+from plfeedback.simulation.fast.blame import line_within
 from plfeedback.simulation.fast.escapes import CUTS_GRADIENTS, INNER_GRADIENT, READS_A_VALUE, Escapes, tensors_in
-from plfeedback.simulation.fast.graph import OTHER, Graph, Matrix, Unsupported
+from plfeedback.simulation.fast.graph import MIXES_PATHS, OTHER, Graph, Matrix, Unsupported
 from plfeedback.simulation.fast.guards import Guards
 from plfeedback.simulation.fast.lowering import lower
 from plfeedback.simulation.fast.memory import Cells, Memory, capacity, key, through
@@ -41,7 +42,9 @@ class Tracer(TorchDispatchMode):
         self.guards = Guards(self.graph, tables)
         self.dispatched: set[int] = set()
         """The storages that operations have read since `Escapes` last cleared it."""
-        self._escapes = Escapes(self)
+        self.reads_the_time = False
+        """Whether Python has seen a value that depends on time. The trace then holds for its own step alone."""
+        self._escapes, self._mixed_at = Escapes(self), ""
         self._error: Exception | None = None
         self._with_gradients = torch.is_grad_enabled()
 
@@ -58,6 +61,14 @@ class Tracer(TorchDispatchMode):
     def remember(self, error: Exception) -> None:
         """Makes `run` fail even if the traced code catches the error, and so takes a branch of its own."""
         self._error = self._error or error
+
+    def read(self, tensors: Iterable[Tensor], refusal: str) -> None:
+        """Python is about to see these values. That can be followed only if they are the same on every run."""
+        for tensor in tensors:
+            if not self.memory.is_constant(tensor):
+                if not self.memory.depends_on_time_alone(tensor):
+                    raise Unsupported(refusal)
+                self.reads_the_time = True
 
     def declare_shared(self, tensor: Tensor, shared: Shared) -> None:
         """The time, or one of the policy's weights."""
@@ -85,7 +96,7 @@ class Tracer(TorchDispatchMode):
         self._escapes.check(tensor)
         nodes = self.nodes(tensor)[self.lane].reshape(-1).tolist()
         if OTHER in nodes:
-            raise Unsupported("one path's result depends on other paths of the batch")
+            raise Unsupported(MIXES_PATHS + self._mixed_at)
         return nodes
 
     def nodes(self, tensor: Tensor) -> Cells:
@@ -144,8 +155,14 @@ class Tracer(TorchDispatchMode):
         self.dispatched.update(map(key, tensors))
         for tensor in tensors:
             self.memory.check_read(tensor)
+        if name == "_is_all_true":  # How `torch.distributions` validates. It raises an error otherwise.
+            self.guards.require(self.nodes(args[0]).reshape(-1).tolist())
+            return self.memory.add(func(*args)).owner
+        if read := self._values_needed(func, name, args, tensors):
+            args, kwargs = tree_map_only(Tensor, lambda each: read.get(id(each), each), (args, kwargs))
+            tensors = list(tensors_in((args, kwargs)))
         traced = [] if name in _FACTORIES else [tensor for tensor in tensors if not self.memory.is_constant(tensor)]
-        self._check_operation(func, name, args, traced)
+        self._check_operation(func, name, traced)
         if func._schema.is_mutable:
             return self._write(func, name, args, kwargs, traced)
         if not traced or name in _VIEWS:
@@ -168,13 +185,26 @@ class Tracer(TorchDispatchMode):
         if any(self.memory.is_symbolic(tensor) for tensor in traced):
             for output, nodes in zip(outputs, lower(self, func, name, args, kwargs, outputs), strict=True):
                 self.memory.add(output, nodes)
+                if not self._mixed_at and nodes.size and (nodes == OTHER).all():
+                    self._mixed_at = line_within(Tracer.run.__code__)
         else:
             self._share(func, args, kwargs, outputs, differentiable=name != "detach")
         if name == "detach":
             self.memory.add_alias(result, args[0])
         return result
 
-    def _check_operation(self, func: Any, name: str, args: Any, traced: list[Tensor]) -> None:
+    def _values_needed(self, func: Any, name: str, args: Any, tensors: list[Tensor]) -> dict[int, Tensor]:
+        """Constant copies, by `id`, of the traced tensors whose values become a number or a shape."""
+        if torch.Tag.data_dependent_output in func.tags:
+            self.read(tensors, READS_A_VALUE)
+        elif torch.Tag.dynamic_output_shape in func.tags:
+            tensors = [index for index in tensors_in(args[1]) if index.dtype in _MASKS] if name == "index" else tensors
+            self.read(tensors, f"a shape depends on values, through a mask or {name}; torch.where keeps shapes fixed")
+        else:
+            return {}
+        return {id(each): each.clone() for each in tensors if not self.memory.is_constant(each)}
+
+    def _check_operation(self, func: Any, name: str, traced: list[Tensor]) -> None:
         if torch.Tag.nondeterministic_seeded in func.tags or "sobol" in name:
             raise Unsupported("the problem or policy draws random numbers itself; take them from z")
         if torch._C._current_graph_task_id() != -1:
@@ -182,13 +212,6 @@ class Tracer(TorchDispatchMode):
         # Batch normalisation updates its running statistics, though its schema does not say so.
         if func.namespace != "aten" or "batch_norm" in name:
             raise Unsupported(f"it has no operation {name}")
-        if not traced:
-            return
-        if torch.Tag.data_dependent_output in func.tags:
-            raise Unsupported(READS_A_VALUE)
-        sizing = [index for index in tensors_in(args[1]) if index.dtype in _MASKS] if name == "index" else traced
-        if torch.Tag.dynamic_output_shape in func.tags and not all(map(self.memory.is_constant, sizing)):
-            raise Unsupported(f"a shape depends on values, through a mask or {name}; torch.where keeps shapes fixed")
         cut = self._with_gradients and not torch.is_grad_enabled() and name != "detach"
         if cut and any(tensor.requires_grad for tensor in traced):
             raise Unsupported(CUTS_GRADIENTS)
@@ -202,7 +225,7 @@ class Tracer(TorchDispatchMode):
             self.tables.note(Shared(call=(func, views[0], views[1], None), timed=timed, mutable=mutable))
         for position, output in enumerate(outputs):
             call, learns = (func, views[0], views[1], position), trainable and output.is_floating_point()
-            shared = Shared(None, call, tuple(output.shape), output.dtype, timed, mutable, learns)
+            shared = self.tables.merged(Shared(None, call, tuple(output.shape), output.dtype, timed, mutable, learns))
             self.memory.add(output, _positions(output), shared)
             if differentiable:
                 self.tables.note(shared)
