@@ -2,7 +2,8 @@
 
 `trace` records one step, written in ordinary torch, as a `graph` of scalar operations on a single path, and sets
 aside the work that all paths share (`tables`). `gradient` differentiates the graph, and `program` turns it into
-instructions. `kernel.cpp` runs them on tiles of paths, one path in each vector lane. The kernel knows no problem,
+instructions: `steps` does all that for a problem, and `rows` for a regression.
+`kernel.cpp` runs them on tiles of paths, one path in each vector lane. The kernel knows no problem,
 so `build` compiles it once for a machine. Nothing outside this folder needs more than the three names below.
 
 What a trace cannot be shown to follow is declined: `memory` watches writes and aliases, `escapes` watches what
