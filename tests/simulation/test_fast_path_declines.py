@@ -226,7 +226,6 @@ DECLINED = {
         "y = nn.Parameter(y)",
         "y.detach().apply_(abs)",
         "y = y * copy.deepcopy(t)",
-        "y = y * pickle.loads(pickle.dumps(t))",
     ],
     "overlaps|one place twice": [
         "y[:, 1:] = y[:, :-1]",
@@ -288,6 +287,7 @@ DECLINED = {
         "y = y * (2 if x.requires_grad else 1)",
         "y = y.detach().requires_grad_()",
         "y.detach_()",
+        "y = y * pickle.loads(pickle.dumps(t))",
         "y = checkpoint(torch.sin, y, use_reentrant=False)",
         "y = checkpoint(torch.sin, y, use_reentrant=True)",
         "with torch.autograd.graph.saved_tensors_hooks(torch.round, lambda v: v): y = y * y",
