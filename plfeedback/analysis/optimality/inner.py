@@ -47,9 +47,18 @@ class Inner:
         add up, to second order. Many draws give each step's slope, and a few its curvature.
         """
         relaxation, descent = self._relaxation, Descent(self._relaxation)
-        many, few = (self._draws(relaxation, *budget) for budget in ((_LINEAR_POINTS, 256), (_CURVED_POINTS, 64)))
-        slopes, others = (descent.slopes(relaxation.step_by_step(many, self._generator)) for _ in range(2))
-        solved = descent.solve(relaxation.step_by_step(few, self._generator), _ITERATIONS_BY_STEP, slopes)
+        (steps, paths, _), dim = relaxation.batch.noise.shape, relaxation.problem.state_dim
+
+        def noise(points: int, most: int) -> Tensor:
+            draws = self._draws(relaxation, points // (1 + dim // 64), most)
+            return torch.stack([relaxation.look.draws(draws, paths, self._generator) for _ in range(steps)])
+
+        def slopes_under(many: Tensor) -> Tensor:
+            parts = many.chunk(4 if dim >= 8 else 1, dim=1)  # Autograd keeps every step of a part in memory.
+            return torch.stack([descent.slopes(relaxation.step_by_step(part)) for part in parts]).mean(0)
+
+        slopes, others = (slopes_under(noise(_LINEAR_POINTS, 256)) for _ in range(2))
+        solved = descent.solve(relaxation.step_by_step(noise(_CURVED_POINTS, 64)), _ITERATIONS_BY_STEP, slopes)
         # The slopes' own noise adds as much to the gain under them as it takes from the gain under other draws.
         gains = solved.gains - ((others - slopes) * solved.offsets).sum((0, 1, 3)) / 2
         # On a rare path that goes where the value is poorly known, so is its curvature.

@@ -90,9 +90,8 @@ class Relaxation:
         (slopes,) = slopes_of(linear(self.walk(replaying(controls))), controls)
         return lambda walk: (slopes * (walk.controls - self.own.controls)).sum((0, 1, 3))
 
-    def step_by_step(self, draws: int, generator: torch.Generator) -> Callable[[Chooser], Tensor]:
-        """`(steps, paths)` mean outcomes, if only that step leaves the policy."""
-        noise = [self.look.draws(draws, len(z), generator) for z in self.batch.noise]
+    def step_by_step(self, noise: Tensor) -> Callable[[Chooser], Tensor]:
+        """`(steps, paths)` mean outcomes over `(steps, draws, paths, any)`, if only that step leaves the policy."""
 
         def cost(choose: Chooser) -> Tensor:
             outcomes = []
