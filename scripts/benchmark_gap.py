@@ -64,7 +64,7 @@ def every_case():
         "execution": Case(shipped("execution"), SMOOTH, exact),
         "merton_portfolio": Case(shipped("merton_portfolio"), ON_BOUNDS, exact),
         "dam": Case(known.Dam(), ON_BOUNDS),
-        "growth": Case(Growth(), ON_BOUNDS),
+        "growth": Case(Growth(), ON_BOUNDS, partial(known.growth_optimum, steps=32), euler),
     }
 
 

@@ -148,6 +148,14 @@ def tanker_optimum(tanker, steps):
     return float(mean @ p @ mean + p.diagonal() @ std**2 + constant)
 
 
+def growth_optimum(growth, steps):
+    """Of `unfamiliar.Growth`, under Euler's scheme. A unit of output is consumed, or else reinvested at its worth."""
+    worth = 0.0
+    for _ in range(steps):
+        worth += growth.horizon / steps * max(worth, 1.0)
+    return worth
+
+
 def euler_optimum(problem, steps):
     """Of the shipped `linear_quadratic`."""
     dt, one = problem.horizon / steps, np.eye(problem.state_dim)
