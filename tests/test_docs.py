@@ -69,6 +69,7 @@ def test_a_reference_page(follow, page):
     follow(page)
 
 
+@pytest.mark.slow
 def test_a_new_package_installs_and_its_problem_scheme_and_policy_train(follow, capsys):
     follow("extending.md")
     assert re.search(r"heun +Averages the drift", capsys.readouterr().out)

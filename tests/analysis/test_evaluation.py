@@ -107,6 +107,7 @@ def covered_or_noted(sim, truth, paths, seeds=100):
     ],
     ids=["heavy", "rare", "rare among common", "lumpy", "light"],
 )
+@pytest.mark.slow
 def test_an_interval_covers_or_says_why_not(cost, truth, most_notes):
     covered, noted = covered_or_noted(brownian(cost, steps=1), truth, 4096)
     assert covered >= 0.92

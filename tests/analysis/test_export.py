@@ -18,9 +18,10 @@ CASES = {
     "simplex": (variant(controls=Simplex(2), drift=lambda self, t, x, u: u[:, :1] - 2 * u[:, 1:]), {}),
     "storage": (Storage(STEPPED), {}),
 }
+SLOW = ("moving box, per step", "storage")
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [pytest.param(each, marks=[pytest.mark.slow] * (each in SLOW)) for each in CASES])
 def test_exported_policies_match_the_live_one_for_any_batch_and_mixed_times(case):
     problem, settings = CASES[case]
     solution = quick(problem, 20, **settings)

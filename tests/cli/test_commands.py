@@ -213,6 +213,7 @@ def test_a_reader_that_leaves_early_causes_no_traceback(arguments):
     assert process.stderr == b""
 
 
+@pytest.mark.slow
 def test_a_study_then_its_report_and_its_config(run):
     flags = ["--problem", "hjb", "--problem.dim", 2, "--iterations", 5, "--policy.width", 4, "--paths", 64]
     flags += ["--gap", "false"]

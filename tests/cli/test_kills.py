@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from signal import SIGINT, SIGKILL, SIGTERM
 
+import pytest
 import torch
 
 from plfeedback.runs.files import read_checkpoint
@@ -49,6 +50,7 @@ def files_in(folder):
     return {path.relative_to(folder) for path in Path(folder).rglob("*.*") if not path.name.startswith("events.")}
 
 
+@pytest.mark.slow
 def test_a_study_survives_kills_and_repeats_little():
     command = ["study", "--problem", "radial", "--grids", "1", "2", "--iterations", "30", "--batch_size", "64"]
     kills = [
@@ -67,6 +69,7 @@ def test_a_study_survives_kills_and_repeats_little():
     assert sum(attempts[:-1]) <= undisturbed + 64 + 4 * len(kills)
 
 
+@pytest.mark.slow
 def test_a_valuation_survives_kills():
     terms = {"start": day(0), "end": day(8), "capacity": 30, "injection": 10, "withdrawal": 15}
     Path("contract.yaml").write_text(json.dumps(terms | {"model": {"mean_reversion": 30, "short_vol": 1.2}}))

@@ -233,6 +233,7 @@ def test_a_rare_jump_from_another_generator_is_refused(draw):
 
 
 @pytest.mark.parametrize("inner", ["func", "autograd"])
+@pytest.mark.slow
 def test_a_force_from_an_inner_gradient_trains_under_a_bare_trainer(inner):
     def force(x):
         if inner == "func":

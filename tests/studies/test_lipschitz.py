@@ -31,6 +31,7 @@ def test_no_weights_break_the_bound(controls, bound, shake, dim, seed):
     assert ((policy(t, x) - policy(t, y)).norm(dim=1) <= bound * (1 + 1e-6) * (x - y).norm(dim=1)).all()
 
 
+@pytest.mark.slow
 def test_a_loose_bound_reaches_the_optimum_and_a_tight_one_binds():
     loose = quick(Regulator(), 300, policy="lipschitz", policy_options={"bound": 2.0}, engine="fast")
     assert loose.estimate.value == pytest.approx(Regulator().optimum(), rel=0.01)

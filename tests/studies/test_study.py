@@ -30,6 +30,7 @@ def euler_optimum(steps, x, noise=0.5):
     return slope * np.square(x) + constant
 
 
+@pytest.mark.slow
 def test_errors_and_rates_match_dynamic_programming_and_the_study_survives_a_move(tmp_path):
     result = study(Measured(), schemes=["euler"], grids=[8, 2, 4], run_dir="first", paths=1 << 14, **SHORT)
     x = np.array([0.25, 0.75])
@@ -97,6 +98,7 @@ def test_a_mistake_in_a_late_run_is_found_before_any_trains(tmp_path):
 
 
 @pytest.mark.parametrize("policy", ["time_state", "per_step"])
+@pytest.mark.slow
 def test_a_finer_grid_starts_from_the_coarser_policy(policy):
     coarse = quick(Regulator(), time_steps=4, policy=policy, scheme="euler")
     fine = solve(

@@ -63,6 +63,7 @@ class Leaving(SingleDeviceStrategy):
         (registry.load("problem", "lost_sales")(lead_time=1), {}),
     ],
 )
+@pytest.mark.slow
 def test_a_whole_run_needs_no_float64_on_its_device(problem, settings, monkeypatch):
     monkeypatch.setattr("plfeedback.analysis.refinement.across_grids", partial(across_grids, replicates=2))
 

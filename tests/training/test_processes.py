@@ -95,6 +95,7 @@ def test_a_killed_run_ends_on_the_same_weights(start):
     torch.testing.assert_close(torch.load("rank0.pt")["weights"], weights, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_two_processes_on_one_node_or_on_two_train_the_same_policy(start):
     shared = ("--iterations", "120", "--scheduler", "plateau", "--trainer.strategy", "ddp")
     assert stopped(start(*shared, "--trainer.devices", "2", WAIT_AT="53"), signal.SIGTERM) == (143, 53)

@@ -44,6 +44,7 @@ def plug_in(monkeypatch):
     return register
 
 
+@pytest.mark.slow
 def test_an_exploited_default_grid_is_mended():
     with pytest.warns(PLFeedbackWarning, match="training exploited the scheme's error"):
         solution = solve(Pinned(), **SHORT, run_dir="run")
@@ -55,6 +56,7 @@ def test_an_exploited_default_grid_is_mended():
 
 
 @pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
+@pytest.mark.slow
 def test_a_run_that_is_stopped_while_it_trains_again_resumes_there(monkeypatch):
     class Stop(Callback):
         def on_train_batch_end(self, trainer, module, *_):

@@ -124,6 +124,7 @@ def test_a_cost_that_is_still_falling_is_noted():
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.slow
 def test_savings_trains_untuned_although_its_paths_run_away(seed):
     solution = solve(Savings(), iterations=600, batch_size=256, seed=seed, trainer=QUIET)
     assert solution.estimate.value == pytest.approx(0.10683, rel=1e-3)

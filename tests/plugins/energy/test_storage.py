@@ -111,6 +111,7 @@ def test_the_hedge_cuts_the_noise_and_keeps_the_mean():
     assert hedged.value == pytest.approx(plain.value, abs=4 * plain.stderr)
 
 
+@pytest.mark.slow
 def test_five_blocks_reach_the_optimum_of_dynamic_programming():
     daily = np.array(Storage().daily_forwards).reshape(5, 73).mean(1)
     first = date(2024, 4, 1)

@@ -158,6 +158,7 @@ def test_a_mistake_is_refused_before_training(tmp_path, capsys, terms, curve, me
     assert message in errors
 
 
+@pytest.mark.slow
 def test_the_grid_policy_is_reported_where_it_beats_the_network(valued, tmp_path):
     command, best = (
         ["value", *files(tmp_path, TERMS, CURVE), "--iterations", 1, "--run_dir", "run"],
