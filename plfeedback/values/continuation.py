@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from plfeedback.assembly.soap import descend
 from plfeedback.core.grid import TimeGrid
 from plfeedback.core.laws import noise_from
 from plfeedback.core.problem import Problem
@@ -123,6 +122,8 @@ def _fit(
     rate: float,
     generator: torch.Generator,
 ) -> None:
+    from plfeedback.assembly.soap import descend  # Slow to import.
+
     def misfit(_: int) -> Tensor:
         rows = torch.randint(len(steps), (_BATCH,), generator=generator).to(steps.device)
         return ((network.going_on(steps[rows], inputs[rows]) - targets[rows]) / network.unit).square().mean()
