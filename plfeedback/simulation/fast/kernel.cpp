@@ -14,7 +14,6 @@
 #include "special.h"
 
 enum Operation { OPERATIONS };
-enum Bank { BANKS, BANK_COUNT };
 
 struct Program {
   const int32_t *forward, *backward, *layers;
@@ -73,11 +72,11 @@ class Worker {
         {&tape, tapes * call.tape_rows},
     };
     // The memory outlives the call, because fresh pages cost more than a small rollout.
-    static thread_local std::vector<Row> memory;
-    size_t rows = 0;
-    for (auto [place, count] : parts) rows += count;
-    if (memory.size() < rows) memory.resize(rows);
-    Row* next = memory.data();
+    static thread_local std::vector<Row> store;
+    size_t needed = 0;
+    for (auto [place, count] : parts) needed += count;
+    if (store.size() < needed) store.resize(needed);
+    Row* next = store.data();
     for (auto [place, count] : parts) *place = next, next += count;
   }
 
@@ -92,16 +91,17 @@ class Worker {
   const Call& call;
   float* const gradient;
   const int64_t result_rows, kept_states;
-  Row *bank[BANK_COUNT], *history, *tape, *terminal_tape, *spare_result;
+  Memory memory;
+  Row** const bank = memory.bank;
+  Row *history, *tape, *terminal_tape, *spare_result;
   const Program* program = nullptr;
-  std::vector<Row*> inputs;
-  std::vector<Output> outputs;
-  std::vector<float> shared, by_output;
+  std::vector<const Row*> rows;
+  std::vector<float> numbers;
   int64_t first = 0, count = 0, step = 0;
 
   // A step's results: the next state, then the cost, then the control.
   Row* state_at(int64_t n) { return history + n % kept_states * result_rows; }
-  Row& at(int32_t address) { return bank[(uint32_t)address % BANK_COUNT][(uint32_t)address / BANK_COUNT]; }
+  Row& at(int32_t address) { return memory[address]; }
   const float* values(int table) { return call.tables[table].values + step * call.tables[table].step_stride; }
   float* gradient_of(int table) {
     return gradient + call.tables[table].gradient_offset + step * call.tables[table].step_stride;
@@ -151,7 +151,8 @@ class Worker {
     step = n;
     load(call.programs + n * call.program_stride);
     bank[STATE] = state_at(n);
-    bank[TAPE] = tape + (call.path_weights && call.keep_tape ? n : 0) * call.tape_rows;
+    const int64_t tape_stride = call.path_weights && call.keep_tape ? call.tape_rows : 0;
+    bank[TAPE] = tape + n * tape_stride, memory.next_tape = direction * tape_stride;
     const int64_t ahead = std::clamp<int64_t>(n + direction, 0, call.steps - 1) - n;
     for (int i = 0; i < call.normals; ++i) {
       const float* source = call.noise + (n * call.normals + i) * call.paths + first;
@@ -170,27 +171,22 @@ class Worker {
       for (int i = 0; i < width; ++i) target[(n * call.paths + first + p) * width + i] = rows[i][p];
   }
 
-  __attribute__((noinline)) void apply_layer(int operation, const Layer& layer) {
-    inputs.resize(std::max<size_t>(inputs.size(), layer.inputs));
-    shared.resize(std::max<size_t>(shared.size(), layer.shared_inputs));
-    outputs.resize(std::max<size_t>(outputs.size(), layer.outputs));
-    by_output.resize(outputs.size());
-    for (int i = 0; i < layer.inputs; ++i) inputs[i] = &at(layer.input_address[i]);
-    for (int i = 0; i < layer.shared_inputs; ++i) shared[i] = at(layer.input_address[layer.inputs + i])[0];
-    for (int o = 0; o < layer.outputs; ++o) {
-      const int32_t* address = layer.output_address + 3 * o;
-      outputs[o].result = &at(address[0]);
-      if (layer.finish > THEN_TANH) outputs[o].activation = &at(address[1]), outputs[o].sigmoid = &at(address[2]);
-    }
+  NOINLINE void apply_layer(int operation, const Layer& layer) {
+    if (const size_t most = layer.inputs + layer.shared_inputs + layer.outputs + LANES; rows.size() < most)
+      rows.resize(most), numbers.resize(most);
+    const Row **inputs = rows.data(), **outputs = inputs + layer.inputs;
+    float *shared = numbers.data(), *by_output = shared + layer.shared_inputs;
+    const Memory memory = this->memory;  // A copy, which no store can change.
+    for (int i = 0; i < layer.inputs; ++i) inputs[i] = &memory[layer.input_address[i]];
+    for (int i = 0; i < layer.shared_inputs; ++i) shared[i] = memory[layer.input_address[layer.inputs + i]][0];
     [[maybe_unused]] FlushSubnormals flush(layer.learned);
     const bool biased = layer.bias_table >= 0;
     if (operation == DENSE) {
-      const float* weights = values(layer.table);
-      shared_part(layer, weights, biased ? values(layer.bias_table) : nullptr, shared.data(), by_output.data());
-      multiply(layer, weights, by_output.data(), inputs.data(), outputs.data());
+      multiply(layer, values(layer.table), biased ? values(layer.bias_table) : nullptr, inputs, shared, memory, by_output);
     } else {
-      add_outer(layer, gradient_of(layer.table), biased ? gradient_of(layer.bias_table) : nullptr, inputs.data(),
-                shared.data(), outputs.data(), by_output.data());
+      for (int o = 0; o < layer.outputs; ++o) outputs[o] = &memory[layer.output_address[3 * o]];
+      add_outer(layer, gradient_of(layer.table), biased ? gradient_of(layer.bias_table) : nullptr, inputs, shared,
+                outputs, by_output);
     }
   }
 
@@ -213,7 +209,8 @@ class Worker {
     for (const int32_t* end = code + 5 * length; code < end; code += 5) {
       switch (code[0]) {
         case LOAD: at(code[1]).fill(values(code[2])[code[3]]); break;
-        case ACCUMULATE: gradient_of(code[2])[code[3]] += at(code[1]).sum(); break;
+        case LOAD_ONE: at(code[1])[0] = values(code[2])[code[3]]; break;
+        case ACCUMULATE: gradient_of(code[2])[code[3]] += lane_sum(at(code[1]).folded()); break;
         case DENSE:
         case OUTER: apply_layer(code[0], Layer(program->layers + code[2])); break;
         VECTOR(TANH, vector_tanh(a));

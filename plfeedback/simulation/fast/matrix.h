@@ -1,19 +1,9 @@
 // Products of a matrix that all paths share with rows that hold one path in each lane.
 #pragma once
+#include <algorithm>
+
 #include "activations.h"
-
-constexpr int TILE = 64, VECS = TILE / LANES;
-
-struct Row {
-  Vec v[VECS];
-  float& operator[](int path) { return reinterpret_cast<float*>(v)[path]; }
-  void fill(float value) { UNROLLED for (int j = 0; j < VECS; ++j) v[j] = splat(value); }
-  float sum() const {
-    Vec total = v[0];
-    UNROLLED for (int j = 1; j < VECS; ++j) total += v[j];
-    return lane_sum(total);
-  }
-};
+#include "rows.h"
 
 enum Finish { FINISHES };
 
@@ -33,58 +23,71 @@ struct Layer {
         input_address(bias_offset + outputs), column_offset(input_address + inputs + shared_inputs) {}
 };
 
-struct Output {
-  Row *result, *activation, *sigmoid;
-};
-
-// Stores SPAN vectors of sums, after an activation or its derivative, while they are still in registers.
-template <int FINISH, int SPAN>
-static INLINE void finish(Vec* sums, const Output out, int base) {
-  if (FINISH == THEN_TANH) tanhs<SPAN>(sums);
-  if (FINISH == THEN_SILU) {
-    Vec gates[SPAN];
-    UNROLLED for (int j = 0; j < SPAN; ++j) gates[j] = sums[j];
-    sigmoids<SPAN>(gates);
-    UNROLLED for (int j = 0; j < SPAN; ++j) sums[j] *= out.sigmoid->v[base + j] = sums[j] < -87 ? splat(0) : gates[j];
-  }
-  UNROLLED for (int j = 0; j < SPAN; ++j) {
-    const int at = base + j;
-    if (FINISH == THEN_TANH_BACK) sums[j] = tanh_back(sums[j], out.activation->v[at]);
-    if (FINISH == THEN_SILU_BACK) sums[j] = silu_back(sums[j], out.activation->v[at], out.sigmoid->v[at]);
-    out.result->v[at] = sums[j];
+// Applies an activation to a row of sums, in place.
+template <int FINISH>
+static INLINE void activate(const Memory& memory, const int32_t* address) {
+  constexpr int N = 4;
+  Row &result = memory[address[0]], &sigmoid = memory[address[2]];
+  memory.fetch_next(result);
+  if (FINISH == THEN_SILU) memory.fetch_next(sigmoid);
+  for (int base = 0; base < VECS; base += N) {
+    Vec x[N];
+    EACH x[k] = result.v[base + k];
+    FINISH == THEN_TANH ? tanhs<N>(x) : sigmoids<N>(x);
+    EACH {
+      const Vec value = FINISH == THEN_TANH ? x[k] : result.v[base + k] * x[k];
+      if (FINISH == THEN_SILU) sigmoid.v[base + k] = x[k];
+      result.v[base + k] = value;
+    }
   }
 }
 
-// COUNT outputs from `first` on, with their sums held in registers.
-template <int COUNT, int FINISH>
+// COUNT outputs from `first` on, SPAN vectors at a time, with their sums held in registers.
+template <int COUNT, int SPAN, int FINISH>
 static INLINE void multiply_block(const Layer& layer, int first, const float* weights, const float* start,
-                                  Row* const* in, const Output* outputs) {
-  constexpr int SPAN = REGISTERS >= 32 ? 4 : 2;
+                                  const Row* const* in, const Memory& memory) {
   const float* rows[COUNT];
+  const int32_t* address = layer.output_address + 3 * first;
   UNROLLED for (int o = 0; o < COUNT; ++o) rows[o] = weights + layer.row_offset[first + o];
-  for (int base = 0; base < VECS; base += SPAN) {
+  for (int64_t base = 0; base < VECS; base += SPAN) {
     Vec sums[COUNT][SPAN];
     UNROLLED for (int o = 0; o < COUNT; ++o)
       UNROLLED for (int j = 0; j < SPAN; ++j) sums[o][j] = splat(start[first + o]);
-    for (int i = 0; i < layer.inputs; ++i) {
-      const Vec* x = in[i]->v + base;
+    for (int64_t i = 0; i < layer.inputs; ++i) {
+      const Vec* inputs = in[i]->v + base;
       const int64_t column = layer.column_offset[i];
-      UNROLLED for (int o = 0; o < COUNT; ++o) {
-        Vec weight = splat(rows[o][column]);
-        UNROLLED for (int j = 0; j < SPAN; ++j) sums[o][j] += weight * x[j];
+      Vec weight[COUNT];
+      UNROLLED for (int o = 0; o < COUNT; ++o) weight[o] = splat(rows[o][column]);
+      UNROLLED for (int j = 0; j < SPAN; ++j) {
+        const Vec x = in_register(inputs[j]);
+        UNROLLED for (int o = 0; o < COUNT; ++o) sums[o][j] += weight[o] * x;
       }
     }
-    UNROLLED for (int o = 0; o < COUNT; ++o) finish<FINISH, SPAN>(sums[o], outputs[first + o], base);
+    UNROLLED for (int o = 0; o < COUNT; ++o) {
+      Vec* result = memory[address[3 * o]].v + base;
+      const Vec *y = memory[address[3 * o + 1]].v + base, *sigmoid = memory[address[3 * o + 2]].v + base;
+      UNROLLED for (int j = 0; j < SPAN; ++j)
+        result[j] = FINISH == THEN_TANH_BACK   ? tanh_back(sums[o][j], y[j])
+                    : FINISH == THEN_SILU_BACK ? silu_back(sums[o][j], y[j], sigmoid[j])
+                                               : sums[o][j];
+    }
+  }
+  for (int o = 0; o < COUNT; ++o) {
+    if (FINISH == THEN_TANH || FINISH == THEN_SILU) activate<FINISH>(memory, address + 3 * o);
+    if (FINISH == THEN_TANH_BACK || FINISH == THEN_SILU_BACK) memory.fetch_next(memory[address[3 * o + 1]]);
+    if (FINISH == THEN_SILU_BACK) memory.fetch_next(memory[address[3 * o + 2]]);
   }
 }
 
+// Two multiply-adds a cycle, each four cycles long, need over eight sums to be under way. 16 registers hold twelve.
 template <int FINISH>
-static void multiply_all(const Layer layer, const float* weights, const float* start, Row* const* in,
-                         const Output* out) {
+static NOINLINE void multiply_all(const Layer layer, const float* weights, const float* start, const Row* const* in,
+                                  const Memory& memory) {
+  constexpr int MOST = REGISTERS >= 32 ? 4 : 3;
   int o = 0;
-  for (; o + 4 <= layer.outputs; o += 4) multiply_block<4, FINISH>(layer, o, weights, start, in, out);
-  for (; o + 2 <= layer.outputs; o += 2) multiply_block<2, FINISH>(layer, o, weights, start, in, out);
-  if (o < layer.outputs) multiply_block<1, FINISH>(layer, o, weights, start, in, out);
+  for (; o + MOST <= layer.outputs; o += MOST) multiply_block<MOST, 4, FINISH>(layer, o, weights, start, in, memory);
+  if (o + 2 <= layer.outputs) multiply_block<2, 4, FINISH>(layer, o, weights, start, in, memory), o += 2;
+  if (o < layer.outputs) multiply_block<1, VECS < 8 ? VECS : 8, FINISH>(layer, o, weights, start, in, memory);
 }
 
 // The part of each output that all paths share: the bias, and the inputs that are the same in every lane.
@@ -93,20 +96,26 @@ static void shared_part(const Layer layer, const float* weights, const float* bi
   const int32_t* columns = layer.column_offset + layer.inputs;
   const int whole = layer.adjacent_shared / LANES * LANES;
   for (int o = 0; o < layer.outputs; ++o) start[o] = bias ? bias[layer.bias_offset[o]] : 0;
-  for (int i = 0; i < whole; i += LANES)
-    for (int o = 0; o < layer.outputs; ++o)
-      start[o] += lane_sum(unaligned(weights + layer.row_offset[o] + columns[i]) * unaligned(shared + i));
   for (int i = whole; i < layer.shared_inputs; ++i)
     for (int o = 0; o < layer.outputs; ++o) start[o] += weights[layer.row_offset[o] + columns[i]] * shared[i];
+  for (int o = 0; whole && o < layer.outputs; o += LANES) {
+    Vec sums[LANES] = {};
+    for (int i = 0; i < whole; i += LANES)
+      UNROLLED for (int k = 0; k < LANES; ++k)
+        sums[k] += unaligned(weights + layer.row_offset[std::min(o + k, layer.outputs - 1)] + columns[i]) * unaligned(shared + i);
+    add_to(start + o, lane_sums(sums));
+  }
 }
 
-// out = finish(weights * in + start)
-static void multiply(const Layer& layer, const float* weights, const float* start, Row* const* in, const Output* out) {
+// outputs = finish(weights * in + bias). `start` has room for the outputs, rounded up to whole vectors.
+static void multiply(const Layer& layer, const float* weights, const float* bias, const Row* const* in,
+                     const float* shared, const Memory& memory, float* start) {
+  shared_part(layer, weights, bias, shared, start);
   switch (layer.finish) {
-    case THEN_NOTHING: return multiply_all<THEN_NOTHING>(layer, weights, start, in, out);
-    case THEN_TANH: return multiply_all<THEN_TANH>(layer, weights, start, in, out);
-    case THEN_SILU: return multiply_all<THEN_SILU>(layer, weights, start, in, out);
-    case THEN_TANH_BACK: return multiply_all<THEN_TANH_BACK>(layer, weights, start, in, out);
-    case THEN_SILU_BACK: return multiply_all<THEN_SILU_BACK>(layer, weights, start, in, out);
+    case THEN_NOTHING: return multiply_all<THEN_NOTHING>(layer, weights, start, in, memory);
+    case THEN_TANH: return multiply_all<THEN_TANH>(layer, weights, start, in, memory);
+    case THEN_SILU: return multiply_all<THEN_SILU>(layer, weights, start, in, memory);
+    case THEN_TANH_BACK: return multiply_all<THEN_TANH_BACK>(layer, weights, start, in, memory);
+    case THEN_SILU_BACK: return multiply_all<THEN_SILU_BACK>(layer, weights, start, in, memory);
   }
 }

@@ -16,7 +16,7 @@ from plfeedback.simulation.threads import available
 
 _TILE = 64
 # Past this many bytes a thread, running a step again on the way back is cheaper than fetching its tape.
-_MAX_TAPE_BYTES = 8 << 20
+_MAX_TAPE_BYTES = 64 << 20
 
 
 def _fields(kind: type, names: str) -> list[tuple[str, type]]:

@@ -13,7 +13,7 @@ from plfeedback.simulation.fast.graph import Graph, Matrix
 OPERATIONS = (
     "copy load accumulate dense outer add sub mul div neg abs sign floor round trunc integer sqrt pow hypot exp expm1 "
     "log log2 log10 log1p sin cos tan sinh cosh atan2 erf erfc tanh sigmoid tanh_back silu_back max min at_least "
-    "at_most lt le eq where fmod copysign asin acos asinh acosh atanh lgamma digamma erfinv"
+    "at_most lt le eq where fmod copysign asin acos asinh acosh atanh lgamma digamma erfinv load_one"
 ).split()
 BANKS = "scratch tape constant state noise result gradient_in gradient_out".split()
 FINISHES = "nothing tanh silu tanh_back silu_back".split()
@@ -29,7 +29,7 @@ class Program(NamedTuple):
     forward: NDArray[np.int32]
     backward: NDArray[np.int32]
     layers: NDArray[np.int32]
-    """The records of the matrix instructions. `kernel.cpp` gives their layout."""
+    """The records of the matrix instructions. `matrix.h` gives their layout."""
     constants: NDArray[np.float32]
     scratch_rows: int
     tape_rows: int
@@ -125,11 +125,16 @@ class _Assembler:
             gradients = [[self._addresses[n], 0, 0] for n in args[:split]]
             return [_OPCODES[op], 0, self._layer(data[0], "nothing", gradients, args[split:]), 0, 0]
         if op == "load":
-            return [_OPCODES[op], self._place(number), *data, 0]
+            in_one_lane = all(self._is_shared_input(number, reader) for reader in self._readers[number])
+            return [_OPCODES["load_one" if in_one_lane else op], self._place(number), *data, 0]
         if op == "accumulate":
             return [_OPCODES[op], self._addresses[args[0]], *data, 0]
         operands = [self._addresses[arg] for arg in args] + [0, 0]
         return [_OPCODES["copy" if op.startswith("as_") else _RUNS_AS.get(op, op)], self._place(number), *operands[:3]]
+
+    def _is_shared_input(self, load: int, reader: int) -> bool:
+        op, args, data = self._graph.nodes[reader]
+        return op == "dense" or (op == "outer" and load not in args[: len(data[0].rows)])
 
     def _outputs(self, layer: int) -> tuple[str, list[list[int]]]:
         """A layer's finish, and the three addresses of each output."""

@@ -19,6 +19,7 @@ constexpr int LANES = 4, REGISTERS = 16;
 #endif
 
 #define INLINE inline __attribute__((always_inline))
+#define NOINLINE __attribute__((noinline))
 #define UNROLLED _Pragma("GCC unroll 16")
 #if defined(__clang__)
 #define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
@@ -43,6 +44,13 @@ static INLINE void add_to(float* place, Vec x) {
   x += unaligned(place);
   __builtin_memcpy(place, &x, sizeof x);
 }
+// Keeps the compiler from reading x from memory again for each use, when reads are what limits a loop.
+static INLINE Vec in_register(Vec x) {
+#if defined(__AVX__)
+  asm("" : "+v"(x));
+#endif
+  return x;
+}
 static INLINE Vec indicator(Ints test) { return test ? splat(1) : splat(0); }
 static INLINE Vec absolute(Vec x) { return (Vec)((Ints)x & 0x7fffffff); }
 
@@ -65,34 +73,60 @@ static INLINE Vec each_lane(Function function, Vec x, Vec y) {
   return result;
 }
 
-// Sums of adjacent lanes: those of a in the low half, those of b in the high half.
-template <int... I>
-static INLINE Vec pair_sums(Vec a, Vec b, std::integer_sequence<int, I...>) {
-  return SHUFFLE(a, b, (2 * I)...) + SHUFFLE(a, b, (2 * I + 1)...);
+#if defined(__AVX__) && !defined(__AVX512F__)
+// AVX shuffles cheaply only within each half of a vector, so these two cross the halves just once.
+static INLINE Vec lane_sums(const Vec* x) {
+  auto pairs = [](Vec a, Vec b) -> Vec { return _mm256_shuffle_ps(a, b, 0x88) + _mm256_shuffle_ps(a, b, 0xdd); };
+  const Vec a = pairs(pairs(x[0], x[1]), pairs(x[2], x[3])), b = pairs(pairs(x[4], x[5]), pairs(x[6], x[7]));
+  return _mm256_blend_ps(a, b, 0xf0) + _mm256_permute2f128_ps(a, b, 0x21);
 }
-static INLINE Vec pair_sums(Vec a, Vec b) { return pair_sums(a, b, std::make_integer_sequence<int, LANES>{}); }
 
-// Swaps the rows and the lanes of LANES vectors, by shuffling their halves together again and again.
+static INLINE void transpose(const Vec* const* rows, Vec* result) {
+  UNROLLED for (int half = 0; half < 8; half += 4) {
+    Vec x[4];
+    UNROLLED for (int k = 0; k < 4; ++k)
+      x[k] = _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_load_ps((const float*)rows[k] + half)),
+                                  _mm_load_ps((const float*)rows[k + 4] + half), 1);
+    const Vec a = _mm256_unpacklo_ps(x[0], x[1]), b = _mm256_unpacklo_ps(x[2], x[3]);
+    const Vec c = _mm256_unpackhi_ps(x[0], x[1]), d = _mm256_unpackhi_ps(x[2], x[3]);
+    result[half] = _mm256_shuffle_ps(a, b, 0x44), result[half + 1] = _mm256_shuffle_ps(a, b, 0xee);
+    result[half + 2] = _mm256_shuffle_ps(c, d, 0x44), result[half + 3] = _mm256_shuffle_ps(c, d, 0xee);
+  }
+}
+#else
 template <int... I>
-static INLINE void transpose(Vec* rows, std::integer_sequence<int, I...>) {
+static INLINE Vec lane_sums(const Vec* x, std::integer_sequence<int, I...>) {
+  Vec sums[LANES];
+  UNROLLED for (int k = 0; k < LANES; ++k) sums[k] = x[k];
+  UNROLLED for (int left = LANES / 2; left; left /= 2)
+    UNROLLED for (int k = 0; k < left; ++k)
+      sums[k] = SHUFFLE(sums[2 * k], sums[2 * k + 1], (2 * I)...) + SHUFFLE(sums[2 * k], sums[2 * k + 1], (2 * I + 1)...);
+  return sums[0];
+}
+// Lane k of the result is the sum of x[k]'s lanes. Taking LANES such sums together costs far less than one by one.
+static INLINE Vec lane_sums(const Vec* x) { return lane_sums(x, std::make_integer_sequence<int, LANES>{}); }
+
+template <int... I>
+static INLINE void transpose(const Vec* const* rows, Vec* result, std::integer_sequence<int, I...>) {
+  UNROLLED for (int k = 0; k < LANES; ++k) result[k] = *rows[k];
   UNROLLED for (int n = LANES; n > 1; n /= 2) {
     Vec mixed[LANES];
     UNROLLED for (int k = 0; k < LANES / 2; ++k) {
-      mixed[2 * k] = SHUFFLE(rows[k], rows[k + LANES / 2], (I / 2 + I % 2 * LANES)...);
-      mixed[2 * k + 1] = SHUFFLE(rows[k], rows[k + LANES / 2], (I / 2 + I % 2 * LANES + LANES / 2)...);
+      mixed[2 * k] = SHUFFLE(result[k], result[k + LANES / 2], (I / 2 + I % 2 * LANES)...);
+      mixed[2 * k + 1] = SHUFFLE(result[k], result[k + LANES / 2], (I / 2 + I % 2 * LANES + LANES / 2)...);
     }
-    UNROLLED for (int k = 0; k < LANES; ++k) rows[k] = mixed[k];
+    UNROLLED for (int k = 0; k < LANES; ++k) result[k] = mixed[k];
   }
 }
-static INLINE void transpose(Vec* rows) { transpose(rows, std::make_integer_sequence<int, LANES>{}); }
+// Swaps the rows and the lanes of LANES vectors, by shuffling their halves together again and again.
+static INLINE void transpose(const Vec* const* rows, Vec* result) {
+  transpose(rows, result, std::make_integer_sequence<int, LANES>{});
+}
+#endif
 
 static INLINE float lane_sum(Vec x) {
-#if defined(__AVX512F__)
-  return _mm512_reduce_add_ps(x);
-#else
-  UNROLLED for (int n = LANES; n > 1; n /= 2) x = pair_sums(x, x);
-  return x[0];
-#endif
+  const Vec alone[LANES] = {x};
+  return lane_sums(alone)[0];
 }
 
 // exp(x) = 2^power * (1 + excess), with the excess from a Taylor series on |r| <= log(2) / 2.
@@ -140,5 +174,5 @@ static INLINE Vec vector_log(Vec x) {
 static INLINE Vec vector_log1p(Vec x) {
   // The ratio undoes the rounding of 1 + x.
   Vec sum = 1 + x;
-  return (sum == 1) | (x == INFINITE) ? x : vector_log(sum) * (x / (sum - 1));
+  return ((sum == 1) | (x == INFINITE)) ? x : vector_log(sum) * (x / (sum - 1));
 }
