@@ -10,7 +10,8 @@ import statistics
 import sys
 import tempfile
 import time
-from itertools import pairwise
+from collections import defaultdict
+from itertools import pairwise, product
 
 import numpy as np
 from measuring import hardware, header, in_fresh_process, peak_megabytes, row
@@ -18,6 +19,7 @@ from measuring import hardware, header, in_fresh_process, peak_megabytes, row
 PROBLEMS = ("radial", "hjb", "storage")
 PEERS = ("torch", "torch.compile", "jax")
 SECONDS = 2.0
+LEAST_RATIOS, MOST_GROWTH, MOST_MEGABYTES = {"torch": 6, "jax": 4}, 11, 2000
 # The paper's network. The other two problems use their defaults.
 NETWORKS = {
     "radial": {"policy": "time_state", "policy_options": {"width": 20, "depth": 3, "skip": False, "cosines": 0}}
@@ -71,10 +73,9 @@ def enough(stamps):
     return len(stamps) > 5 and stamps[-1] - stamps[2] > SECONDS
 
 
-def summary(began, stamps):
-    """Median seconds an iteration, seconds spent before the steady state, and peak memory."""
-    typical = statistics.median(after - before for before, after in pairwise(stamps[2:]))
-    return typical, max(stamps[2] - began - 2 * typical, 0.0), peak_megabytes()
+def summary(stamps):
+    """Median seconds an iteration, and peak memory."""
+    return statistics.median(after - before for before, after in pairwise(stamps[2:])), peak_megabytes()
 
 
 def time_plfeedback(name, cases):
@@ -94,7 +95,7 @@ def time_plfeedback(name, cases):
 
     results = []
     for settings in cases:
-        stamps, began = [], time.perf_counter()
+        stamps = []
         with tempfile.TemporaryDirectory() as folder:
             trainer = {"callbacks": [Stopwatch()], "enable_progress_bar": False}
             problem = registry.load("problem", name)()
@@ -102,22 +103,21 @@ def time_plfeedback(name, cases):
             try:
                 solve(problem, engine="fast", iterations=10**6, run_dir=folder, trainer=trainer, **settings)
             except Measured:
-                results.append(summary(began, stamps))
+                results.append(summary(stamps))
     return results
 
 
 def time_peer(peer, name, case, batches, variant):
     from_module = importlib.import_module("peers.jax_scan" if peer == "jax" else "peers.plain_torch")
     mean_cost, iteration = from_module.build(name, case, variant)
-    began, results = time.perf_counter(), []
+    results = []
     np.testing.assert_allclose(mean_cost(case["x"], case["noise"]), case["loss"], rtol=1e-4, err_msg=f"{peer}'s loss")
     for paths in batches:
         stamps = [time.perf_counter()]
         while not enough(stamps):
             iteration(paths)
             stamps.append(time.perf_counter())
-        results.append(summary(began, stamps))
-        began = time.perf_counter()
+        results.append(summary(stamps))
     return results
 
 
@@ -136,49 +136,60 @@ def sgemm_rate():
     return max(rate(matrix), rate(matrix.numpy()))
 
 
-def compare(problems, batches, peers):
-    rate, met = in_fresh_process(sgemm_rate), True
-    print(f"{hardware()}; sgemm {rate / 1e9:.0f} GFLOP/s.")
-    print("Cells: milliseconds an iteration (times plfeedback's) / seconds of set-up and compiling / peak MB.")
-    header("Problem", "Batch", "plfeedback", "with SOAP", "Share of sgemm", *peers, "Met")
-    for name in problems:
-        case = in_fresh_process(make_case, name)
-        settings = [{"batch_size": b, "optimizer": optimizer} for b in batches for optimizer in ("adam", "soap")]
-        ours, theirs = in_fresh_process(time_plfeedback, name, settings), {}
+def reported(misses):
+    for miss in misses:
+        print(f"Missed: {miss}", file=sys.stderr)
+    return not misses
+
+
+def rounds_of(name, batches, peers, rounds):
+    """For each contender and batch, the summary of each round. Taking turns spreads the machine's load over all."""
+    case, found = in_fresh_process(make_case, name), defaultdict(list)
+    for _ in range(rounds):
+        keys = list(product(("adam", "soap"), batches))
+        settings = [{"batch_size": paths, "optimizer": optimizer} for optimizer, paths in keys]
+        for key, timing in zip(keys, in_fresh_process(time_plfeedback, name, settings), strict=True):
+            found[key].append(timing)
         for peer in peers:
             # JAX gets the better of storing each step and recomputing it.
             variants = (False, True) if peer == "jax" else (peer == "torch.compile",)
             timings = [in_fresh_process(time_peer, peer, name, case, batches, variant) for variant in variants]
-            theirs[peer] = [min(options) for options in zip(*timings, strict=True)]
-        for index, paths in enumerate(batches):
-            (seconds, setup, memory), soap = ours[2 * index], ours[2 * index + 1][0]
-            share, ratios = case["flops"] * paths / seconds / rate, {p: theirs[p][index][0] / seconds for p in peers}
-            needed = {"torch": 4, "jax": 2} if paths == 1024 and share < 0.6 else {}
-            passed = all(ratio >= needed.get(peer, 1) for peer, ratio in ratios.items())
-            met &= passed
-            cells = [
-                "{:.1f} ({ratio:.1f}x) / {:.0f} / {:,.0f}".format(
-                    1e3 * theirs[p][index][0], *theirs[p][index][1:], ratio=ratios[p]
-                )
-                for p in peers
-            ]
-            ours_cell = f"{1e3 * seconds:.1f} / {setup:.0f} / {memory:,.0f}"
-            row(name, f"{paths:,}", ours_cell, f"{1e3 * soap:.1f}", f"{share:.0%}", *cells, "yes" if passed else "NO")
-    return met
+            for paths, options in zip(batches, zip(*timings, strict=True), strict=True):
+                found[peer, paths].append(min(options))
+    return case["flops"], found
+
+
+def compare(problems, batches, peers, rounds):
+    rate, misses = in_fresh_process(sgemm_rate), []
+    print(f"{hardware()}; sgemm {rate / 1e9:.0f} GFLOP/s. A peer's cell is its time over plfeedback's.")
+    header("Problem", "Batch", "Milliseconds", "With SOAP", "Share of sgemm", *peers, "Peak MB")
+    for name in problems:
+        flops, found = rounds_of(name, batches, peers, rounds)
+        for paths in batches:
+            ours, soap, *theirs = (
+                statistics.median(timing[0] for timing in found[each, paths]) for each in ("adam", "soap", *peers)
+            )
+            ratios = {peer: seconds / ours for peer, seconds in zip(peers, theirs, strict=True)}
+            memory = max(timing[1] for timing in found["adam", paths])
+            times = f"{1e3 * ours:.1f}", f"{1e3 * soap:.1f}", f"{flops * paths / ours / rate:.0%}"
+            row(name, f"{paths:,}", *times, *(f"{ratio:.1f}" for ratio in ratios.values()), f"{memory:,.0f}")
+            needed = dict.fromkeys(peers, 1) | (LEAST_RATIOS if paths == 1024 else {})
+            misses += [f"{needed[p]} times {p} on {name}, batch {paths}" for p in peers if ratios[p] < needed[p]]
+            misses += [f"memory on {name}, batch {paths}"] * (memory > MOST_MEGABYTES)
+    return reported(misses)
 
 
 def scaling(problems):
     """Ten times the paths, or the steps, must take no more than about ten times as long."""
-    header("Problem", "Default, ms", "3x paths", "10x paths", "3x steps", "10x steps", "Met")
-    met = True
+    header("Problem", "Default, ms", "10 times the paths", "10 times the steps", "Peak MB")
+    misses = []
     for name in problems:
         default = module_for(name).settings
-        cases = [{}, *({key: k * getattr(default, key)} for key in ("batch_size", "time_steps") for k in (3, 10))]
-        base, *others = (timing[0] for timing in in_fresh_process(time_plfeedback, name, cases))
-        passed = max(others) / base <= 12
-        met &= passed
-        row(name, f"{1e3 * base:.1f}", *(f"{other / base:.1f}x" for other in others), "yes" if passed else "NO")
-    return met
+        cases = [{}, *({key: 10 * getattr(default, key)} for key in ("batch_size", "time_steps"))]
+        (base, *others), memory = zip(*in_fresh_process(time_plfeedback, name, cases), strict=True)
+        row(name, f"{1e3 * base:.1f}", *(f"{other / base:.1f}" for other in others), f"{max(memory):,.0f}")
+        misses += [f"scaling on {name}"] * (max(others) / base > MOST_GROWTH or max(memory) > MOST_MEGABYTES)
+    return reported(misses)
 
 
 def main():
@@ -186,12 +197,13 @@ def main():
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
     parser.add_argument("--batches", nargs="*", type=int, default=[256, 1024, 16_384])
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
+    parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--no_scaling", action="store_true")
     options = parser.parse_args()
     peers = [peer for peer in options.peers if peer != "jax" or importlib.util.find_spec("jax")]
     if len(peers) < len(options.peers):
         print("JAX is not installed, and is left out.")
-    met = not options.batches or compare(options.problems, sorted(options.batches), peers)
+    met = not options.batches or compare(options.problems, sorted(options.batches), peers, options.rounds)
     return 0 if (options.no_scaling or scaling(options.problems)) and met else 1
 
 

@@ -9,6 +9,8 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+_VECTORS = {"avx512f": "AVX-512", "avx2": "AVX2", "asimd": "NEON"}
+
 
 def in_fresh_process(function, *args):
     """Keeps one measurement's memory, threads and caches from touching the next."""
@@ -31,7 +33,9 @@ def peak_megabytes():
 def hardware():
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return f"{model[1] if model else platform.processor()}, {os.cpu_count()} cores"
+    flags = info.read_text().split() if info.exists() else []
+    vectors = next((f" with {name}" for flag, name in _VECTORS.items() if flag in flags), "")
+    return f"{model[1] if model else platform.processor()}{vectors}, {os.cpu_count()} cores"
 
 
 def row(*cells):

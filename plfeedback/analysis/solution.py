@@ -160,10 +160,10 @@ class Solution:
         elif message := self._extent.missed_by(x):
             warnings.warn(message, PLFeedbackWarning, stacklevel=4)
         results = x.new_full((len(x), *shape), torch.nan)
-        t = t.expand(len(x))
-        for time in t.unique():
+        for time in t.unique() if len(x) else ():
             if not time.isnan():
-                results[t == time] = function(time, x[t == time])
+                rows = t == time if t.numel() > 1 else slice(None)
+                results[rows] = function(time, x[rows].clone())
         results[x.isnan().any(1)] = torch.nan
         return results
 

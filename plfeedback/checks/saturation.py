@@ -1,14 +1,18 @@
 """Tells controls that belong on their boundary from controls that are stuck there."""
 
+import math
+from contextlib import suppress
 from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from plfeedback.assembly.scaling import along
 from plfeedback.core.controls import unvalidated
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
+from plfeedback.simulation.fast.graph import Unsupported
+from plfeedback.simulation.fast.rollout import FastRollout
 from plfeedback.simulation.modes import is_rounded, relaxed
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import Paths, rollout
@@ -17,6 +21,8 @@ from plfeedback.simulation.simulator import Simulator
 _WINDOWS, _PATHS = 8, 256
 _STANDARD_ERRORS = 5.0
 _FEW = 0.1
+_WORTH_A_TRACE = 100
+"""Steps. Fewer are quicker in eager PyTorch."""
 
 
 def saturated_share(simulator: Simulator, paths: Paths) -> float:
@@ -28,11 +34,12 @@ def saturated_share(simulator: Simulator, paths: Paths) -> float:
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def gain_from_release(simulator: Simulator, batch: Batch) -> float:
+def gain_from_release(simulator: Simulator, batch: Batch, negligible: float) -> float:
     """The first-order fall in cost from moving saturated controls to the centre of their set, where that helps.
 
     At an optimum, moving inwards never helps. Training cannot see that it would, because a saturated output map
     passes no gradient. Controls are judged in groups: by coordinate, by side, and by window of time.
+    A fall of no more than `negligible` may be given as zero.
     """
     policy, grid = simulator.policy, simulator.grid
     batch = simulator.on_device(Batch(*(each.clone() for each in batch.first(_PATHS))))
@@ -43,19 +50,40 @@ def gain_from_release(simulator: Simulator, batch: Batch) -> float:
         policy = cast(Policy, simulator.policy)
     if saturated_share(simulator, simulator.paths(batch, record=True)) < _FEW:
         return 0.0
-    shape = (_WINDOWS, 2, len(batch.initial), simulator.problem.controls.dim)
-    shares = batch.initial.new_zeros(shape).requires_grad_()
-    windows = [window.unbind() for window in shares]
-
-    def nudged(t: Tensor, x: Tensor) -> Tensor:
-        u: Tensor = policy(t, x)
-        inwards = (policy.control_near_centre(t, x) - u) * policy.admissible(t, x).saturated(u)
-        up, down = windows[min(int(_WINDOWS * (t.item() - grid.start) / (grid.end - grid.start)), _WINDOWS - 1)]
-        return u + torch.where(inwards > 0, up, down) * inwards.detach()
-
+    if _gain_on_the_fast_path(simulator, batch) <= negligible:
+        return 0.0
+    nudged = _Nudged(simulator, len(batch.initial))
     costs = rollout(simulator.problem, simulator.scheme, nudged, batch).costs
-    total = len(costs) * simulator.problem.objective(costs)
+    total, shares = len(costs) * simulator.problem.objective(costs), nudged.shares
     if not total.requires_grad or (slopes := torch.autograd.grad(total, shares, allow_unused=True)[0]) is None:
         return 0.0
     mean, stderr = mean_and_stderr(slopes, 2)
     return -mean[mean < -_STANDARD_ERRORS * stderr].sum().item()
+
+
+def _gain_on_the_fast_path(simulator: Simulator, batch: Batch) -> float:
+    """The same without standard errors, so that it can only be more. Infinite where this would be no shortcut."""
+    problem, grid, paths = simulator.problem, simulator.grid, len(batch.initial)
+    if simulator.engine == "fast" and problem.objective.is_mean and grid.steps >= _WORTH_A_TRACE:
+        with suppress(Unsupported):
+            fast = FastRollout(problem, simulator.scheme, nudged := _Nudged(simulator, 1), grid)
+            cost = fast.weighted_cost(batch, torch.full((paths,), 1 / paths, dtype=torch.float64))
+            return -torch.autograd.grad(cost, nudged.shares, materialize_grads=True)[0].clamp(max=0).sum().item()
+    return math.inf
+
+
+class _Nudged(Policy):
+    """A policy whose saturated controls move inwards by `shares`. They are zero, and serve for their gradient."""
+
+    def __init__(self, simulator: Simulator, paths: int) -> None:
+        super().__init__(simulator.problem, simulator.grid)
+        self.inner = cast(Policy, simulator.policy)
+        shape = (_WINDOWS, 2, paths, simulator.problem.controls.dim)
+        self.shares = nn.Parameter(torch.zeros(shape, dtype=simulator.dtype, device=simulator.device))
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        u: Tensor = self.inner(t, x)
+        inwards = (self.inner.control_near_centre(t, x) - u) * self.inner.admissible(t, x).saturated(u)
+        window = (_WINDOWS * (t - self.grid.start) / (self.grid.end - self.grid.start)).long().clamp(0, _WINDOWS - 1)
+        up, down = self.shares.index_select(0, window.reshape(1))[0]
+        return u + torch.where(inwards > 0, up, down) * inwards.detach()

@@ -4,6 +4,7 @@ A command is a function of its arguments, registered under `plfeedback.commands`
 is its summary. It imports torch only once it runs, so that help comes at once.
 """
 
+import atexit
 import gc
 import io
 import logging
@@ -29,6 +30,7 @@ def main(args: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     # Importing torch makes a million objects and no garbage, and frequent collections would add seconds to it.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)  # Nor need they be searched for garbage on the way out.
     threading.excepthook = _show_thread_error
     handler = _StandardError()
     logging.getLogger("plfeedback").addHandler(handler)

@@ -79,4 +79,6 @@ def _at_time_zero(_: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def offsets(spread: float, x: Tensor, width: int) -> Tensor:
     """`(batch, width)` normals that are the same in every call."""
+    if not spread:
+        return x.new_zeros(x.shape[0], width)
     return spread * torch.randn(len(x), width, generator=torch.Generator().manual_seed(0)).to(x)

@@ -113,6 +113,9 @@ class PolicyModule(LightningModule):
         self.log("train/loss", loss, prog_bar=True, batch_size=1)
         return loss
 
+    # Lightning reads this twice an iteration, and working it out each time would take 3% of a short one.
+    training_step.__signature__ = inspect.signature(training_step)  # type: ignore[attr-defined]
+
     def validation_step(self, batch: Batch, batch_idx: int) -> Tensor:
         """The objective on one scramble of the held-out paths. Scrambles are independent of one another."""
         cost = self.held_out_objective(refusals.as_batch(batch, self.simulator))

@@ -73,7 +73,8 @@ def _jumps_met(module: PolicyModule) -> list[str]:
 def _shortfall(module: PolicyModule, jumps: str) -> str | None:
     baseline, pilot, step = baseline_of(module), module.simulators.pilot, module.global_step
     material, costs = baseline.material_change, finite_costs(module.simulator, pilot)
-    stuck = gain_from_release(module.simulator, pilot) / material if module.gradient_estimator.is_pathwise else 0.0
+    is_pathwise = module.gradient_estimator.is_pathwise
+    stuck = gain_from_release(module.simulator, pilot, 0.1 * material) / material if is_pathwise else 0.0
     # One costly path among the pilot's is no failure.
     noise = min(3 * mean_and_stderr(costs)[1].item(), 10 * material)
     if module.problem.objective(costs).item() - baseline.cost > 0.25 * material + noise or stuck > 1:

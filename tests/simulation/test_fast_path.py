@@ -3,6 +3,7 @@
 import math
 import platform
 import random
+import shutil
 
 import pytest
 import torch
@@ -247,6 +248,13 @@ def test_without_a_compiler(monkeypatch, caplog):
 @pytest.mark.parametrize("flags", ["-mno-avx512f", "-mno-avx"])
 def test_narrower_vectors(flags, monkeypatch):
     monkeypatch.setenv("CXXFLAGS", flags)
+    assert_engines_agree(HJB(5), "platen", network(HJB(5), 3, width=23), 3, 131)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("clang++"), reason="clang is not installed")
+def test_clang(monkeypatch):
+    monkeypatch.setenv("CXX", "clang++")
     assert_engines_agree(HJB(5), "platen", network(HJB(5), 3, width=23), 3, 131)
 
 

@@ -15,8 +15,8 @@ from plfeedback.simulation.fast.graph import Unsupported
 from plfeedback.simulation.fast.program import BANKS, FINISHES, OPERATIONS
 
 _FOLDER = Path(__file__).parent
-_FLAGS = [
-    *("-std=c++17", "-O3", "-shared", "-fPIC", "-pthread"),
+FLAGS = [
+    *("-std=c++17", "-O3", "-pthread"),
     *("-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing", "-ffp-contract=fast"),
     f"-DOPERATIONS={','.join(OPERATIONS).upper()}",
     f"-DBANKS={','.join(BANKS).upper()}",
@@ -34,7 +34,7 @@ def _kernel(compiler: str, extra_flags: str) -> ctypes.CDLL:
     failure = ""
     for target in (["-march=native"], []):
         try:
-            return _load([*shlex.split(compiler), *_FLAGS, *target, *shlex.split(extra_flags)])
+            return _load([*shlex.split(compiler), *FLAGS, "-shared", "-fPIC", *target, *shlex.split(extra_flags)])
         except FileNotFoundError:
             raise Unsupported(f"no C++ compiler was found as {compiler!r}; install one, or set CXX") from None
         except subprocess.CalledProcessError as error:

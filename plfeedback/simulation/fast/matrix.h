@@ -26,7 +26,7 @@ struct Layer {
 // Applies an activation to a row of sums, in place.
 template <int FINISH>
 static INLINE void activate(const Memory& memory, const int32_t* address) {
-  constexpr int N = 4;
+  constexpr int N = 4;  // More at once would not stay in registers.
   Row &result = memory[address[0]], &sigmoid = memory[address[2]];
   memory.fetch_next(result);
   if (FINISH == THEN_SILU) memory.fetch_next(sigmoid);

@@ -71,7 +71,8 @@ class Saturation(Rule):
         if not module.gradient_estimator.is_pathwise:  # Only that gradient tells whether a control is stuck.
             return
         policy: Any = simulator.policy
-        is_stuck = gain_from_release(simulator, pilot) > 0.1 * baseline.material_change
+        negligible = 0.1 * baseline.material_change
+        is_stuck = gain_from_release(simulator, pilot, negligible) > negligible
         if is_stuck and policy.release_saturation(points_of(simulator.paths(pilot, record=True))):
             add_note(module.notes, f"Controls were stuck on their bounds at iteration {step:,}, and were released.")
             baseline.cost = max(baseline.cost, module.objective_on(pilot).item())

@@ -170,8 +170,10 @@ def _chart(deal: Deal, sample: Sample, steps: Indices, levels: Array, found: Arr
     for axes, action, prices in zip(panels, actions(deal), found, strict=True):
         is_price = (prices > 0) & (prices < np.inf)
         always = np.ma.masked_where(is_price | np.isnan(prices), (prices > 0) == action.below)
-        axes.pcolormesh(*mesh, always.astype(float), cmap=ListedColormap([_NEVER, _ALWAYS]), vmin=0, vmax=1)
-        image = axes.pcolormesh(*mesh, np.ma.masked_where(~is_price, prices), norm=LogNorm(low, high))
+        axes.pcolormesh(
+            *mesh, always.astype(float), cmap=ListedColormap([_NEVER, _ALWAYS]), vmin=0, vmax=1, rasterized=True
+        )
+        image = axes.pcolormesh(*mesh, np.ma.masked_where(~is_price, prices), norm=LogNorm(low, high), rasterized=True)
         paths = axes.plot(days, np.percentile(sample.levels, [5, 95], axis=1).T, "k--", linewidth=0.9)
         styled(axes, labelled(contract.words.level, contract.units.volume)).grid(visible=False)
         axes.set_title(action.title, fontsize="medium", loc="left")
