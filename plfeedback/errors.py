@@ -22,7 +22,7 @@ class PLFeedbackError(Exception):
 
 
 class InputError(PLFeedbackError, ValueError):
-    """A mistake in a problem, a setting or a file.
+    """A mistake in a problem, a setting or a file. It is a `ValueError`, and a command exits 2.
 
     Example:
         >>> from plfeedback import Box
@@ -37,7 +37,7 @@ class NotMeasured(InputError):
 
 
 class TrainingError(PLFeedbackError, RuntimeError):
-    """A simulation or a training run that cannot give a trustworthy result.
+    """A simulation or a training run that cannot be trusted. It is a `RuntimeError`, and a command exits 1.
 
     Example:
         >>> from plfeedback import PLFeedbackError, TrainingError
@@ -47,7 +47,7 @@ class TrainingError(PLFeedbackError, RuntimeError):
 
 
 class PLFeedbackWarning(UserWarning):
-    """Something that a reader of the result should know.
+    """The category of warnings about a result: something that its reader should know.
 
     Example:
         >>> import warnings

@@ -28,7 +28,9 @@ class Comparison(NamedTuple):
     """
 
     learned: Estimate
+    """The value of the solution's own policy."""
     other: Estimate
+    """The value of the policy that it was compared with."""
     advantage: Estimate
     """How much better the learned policy is, with the paired interval. It is negative if the other is better."""
 

@@ -12,6 +12,13 @@ from plfeedback.errors import InputError
 class Estimate:
     """The mean of `replicates` independent estimates, which used `paths` paths between them.
 
+    Attributes:
+        value: The estimate. It is a gain where the problem sets `maximize`, and otherwise a cost.
+        stderr: Its standard error.
+        paths: How many paths were simulated in all.
+        time_steps: The steps of each.
+        replicates: How many independent estimates the standard error comes from.
+
     Example:
         >>> from plfeedback import Estimate
         >>> print(Estimate(value=2.5, stderr=0.01, paths=4096, time_steps=8, replicates=32))

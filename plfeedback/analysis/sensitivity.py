@@ -42,6 +42,7 @@ class Sensitivities(NamedTuple):
     """
 
     value: Estimate
+    """The value itself, on the same paths."""
     state: list[Estimate]
     """The value's derivative by each coordinate of the initial state."""
     parameters: dict[str, Estimate]

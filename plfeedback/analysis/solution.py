@@ -259,7 +259,7 @@ class Solution:
         return result
 
     def errors(self, *, paths: int | None = None) -> SectionErrors:
-        """Norms of the error against the exact value along the problem's section.
+        """The `l1`, `l2` and `linf` norms of the error against `exact_value` along the section, and their `noise`.
 
         Args:
             paths: How many to simulate from each point. By default, as many as resolve the error.
@@ -267,7 +267,11 @@ class Solution:
         return section_errors(self._on_grid(None), paths=paths, seed=self.settings.seed)
 
     def simulate(self, paths: int, *, at: Numbers | None = None, time_steps: int | None = None, seed: int = 0) -> Paths:
-        """Independent sample paths, with their `times`, `states`, `controls` and `costs`."""
+        """Independent sample paths, with their `times`, `states`, `controls` and `costs`.
+
+        `states` is `(steps + 1, paths, state)`, and `controls` is `(steps, paths, control)`. `costs` are costs even
+        where the problem sets `maximize`.
+        """
         simulator = self._on_grid(time_steps).with_true_costs()
         sampler = simulator.sampler(sobol=False, initial=starting_at(self.problem, at))
         key, paths = (count("seed", seed, minimum=0), Stream.SAMPLES), count("paths", paths)

@@ -30,6 +30,8 @@ def unvalidated() -> Iterator[None]:
 class ControlSet(ABC):
     """A set of controls. Subclass it for a shape that the stock sets do not cover.
 
+    Set `dim` and the names in `output_maps`, and define `constrain` and `saturated`. The other methods are optional.
+
     `constrain` maps `(batch, dim)` raw outputs into the set. `saturated` flags `(batch, dim)` controls on its boundary.
 
     Example:

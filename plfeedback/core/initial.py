@@ -14,6 +14,8 @@ from plfeedback.errors import InputError
 class InitialLaw(ABC):
     """A law on `dim` coordinates, drawn from `noise_dim` independent standard normals.
 
+    For your own, set those two attributes and define `transform`.
+
     `transform` maps `(batch, noise_dim)` standard normals to `(batch, dim)` states.
 
     Example:

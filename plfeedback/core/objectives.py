@@ -17,7 +17,8 @@ from plfeedback.errors import InputError, unknown_name
 class Objective(ABC):
     """A risk measure of the form: the least, over thresholds v, of v + E[penalty(cost - v)].
 
-    With the threshold fixed this is a plain mean, which is what gives every objective a right interval.
+    With the threshold fixed this is a plain mean, which is what gives every objective a right interval. For your
+    own, define `threshold` and `penalty`, and set an instance as the problem's `objective`.
 
     Call it on `(paths,)` equally likely costs.
 

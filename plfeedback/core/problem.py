@@ -44,7 +44,7 @@ class Section(NamedTuple):
 
 
 class Problem(ABC):
-    """What all problems share. Subclass `DiffusionProblem` or `DiscreteProblem`.
+    """What all problems share. Subclass one of the four kinds, such as `DiffusionProblem`, and not this.
 
     In every method `t` is a 0-dimensional tensor, `x` is `(batch, state)` and `u` is `(batch, control)`.
 

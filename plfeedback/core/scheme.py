@@ -98,7 +98,7 @@ class ClosedLoop:
 
 
 class Scheme(ABC):
-    """One step of a simulation, as a pure function of standard normals.
+    """One step of a simulation, as a pure function of standard normals. Set `weak_order`, and define `step`.
 
     `step` takes `(batch, state)` states and `(batch, normals)` draws, and gives a `Step`.
 

@@ -16,7 +16,7 @@ class TimeStateNetwork(NetworkPolicy):
     """One network of time and state.
 
     Args:
-        width: Units in a hidden layer. By default 32, and more for many features.
+        width: Units in a hidden layer. By default 32, and up to 128 for many features.
         depth: Hidden layers.
         activation: `silu`, `tanh` or `relu`.
         output_map: How outputs are mapped into the control set. By default, the set's first.

@@ -62,12 +62,14 @@ def solve(
         problem: What to solve.
         scheme: Time-stepping scheme, by name.
         time_steps: Number of decisions.
-        seed: The same seed gives the same result. By default that of `seed_everything`, or else 0.
+        seed: The same seed gives the same result. By default that of `seed_everything`, or else 0. A resumed
+            run keeps its own.
         run_dir: Where the run is kept. By default, `lightning_logs/<problem>/version_K`.
         resume: Carry on with the run in `run_dir`, if there is one.
         ckpt_path: Carry on from this checkpoint, in a new run.
         start_from: A solution or a run, perhaps on another grid, whose policy a new training starts from.
-        gap: Measure the gap before the run ends. Otherwise `solution.gap()` does, when it is first called.
+        gap: Measure the gap before the run ends, and narrow the value's interval with the learned value. Otherwise
+            `solution.gap()` measures it when it is first called.
         tolerance: Train on until the gap is under this share of the value, or say in a note why that stopped.
         starts: Train from this many different starts, and keep the best on held-out paths.
         trainer: Arguments of Lightning's `Trainer`. A callback given by its `class_path` is stored with the run.

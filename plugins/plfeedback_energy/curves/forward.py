@@ -16,12 +16,13 @@ _DAY = timedelta(1)
 class ForwardCurve:
     """Prices by delivery day. Days may be missing, and are never filled in.
 
-    >>> curve = ForwardCurve.from_rows([["2025-04-01", "2025-04-30", 27.5]])
-    >>> curve.prices(date(2025, 4, 29), date(2025, 5, 1))
-    [27.5, 27.5]
-
     `source` names the curve in messages. `notes` say what the reader decided, and `roles` what it took each column for.
     `trade_date` is the day of the quotes, or None. `unit` is the one that the file states, such as `EUR/MWh`, or empty.
+
+    Example:
+        >>> curve = ForwardCurve.from_rows([["2025-04-01", "2025-04-30", 27.5]])
+        >>> curve.prices(date(2025, 4, 29), date(2025, 5, 1))
+        [27.5, 27.5]
     """
 
     daily: Mapping[date, float] = field(repr=False)
