@@ -5,18 +5,14 @@ A value passes only if its whole 95% interval, from fresh paths, lies within the
 
 import argparse
 import re
-import shlex
-import subprocess
 import sys
 import tempfile
 import time
 from functools import partial
-from pathlib import Path
 
 from measuring import hardware, header, row
 
 SECONDS = 150
-TUTORIAL = Path(__file__).parents[1] / "docs" / "tutorial.md"
 
 
 def train(name, seed, objective=None, **arguments):
@@ -62,21 +58,6 @@ def beats_the_delta(seed, objective=None):
     return result.learned, f"delta hedge {result.other.value:.4f}", f"better by {result.advantage}", "above 0", passed
 
 
-def tutorial(seed):
-    """Its files and commands, each in a new process in an empty folder."""
-    text = TUTORIAL.read_text()
-    files = dict(re.findall(r"`(\w+\.py)`:\n\n```python\n(.*?)```", text, re.DOTALL))
-    with tempfile.TemporaryDirectory() as folder:
-        for name, code in files.items():
-            Path(folder, name).write_text(code)
-        commands = [[sys.executable, "-m", *shlex.split(line)] for line in re.findall(r"^\$ (.*)", text, re.MULTILINE)]
-        results = [subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, text=True) for command in commands]
-        worked = not any(result.returncode for result in results) and Path(folder, "heater.onnx").exists()
-    lines, value = len(files["heater.py"].splitlines()), re.search(r"Value.*?: (.*)", results[1].stdout)
-    outcome = f"{lines} lines; its {len(commands)} commands {'work' if worked else 'fail'}"
-    return value and value[1], "", outcome, "20 lines", worked and lines <= 20
-
-
 CASES = {
     "merton": partial(near_the_optimum, "merton", 1e-3, optimum=-0.50661699),
     "merton_portfolio": partial(near_the_optimum, "merton_portfolio", 1e-3),
@@ -88,7 +69,6 @@ CASES = {
     "hedging, no fee": learns_the_delta,
     "hedging": beats_the_delta,
     "hedging, shortfall at 95%": partial(beats_the_delta, objective="expected_shortfall:0.95"),
-    "tutorial": tutorial,
 }
 
 

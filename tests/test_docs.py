@@ -1,25 +1,29 @@
 """Follows the pages as a reader would, with shorter training and fewer paths."""
 
 import inspect
+import json
 import re
 import runpy
 import shlex
 import subprocess
 import sys
+import warnings
+from contextlib import nullcontext, redirect_stdout
 from dataclasses import replace
 from importlib import invalidate_caches
+from importlib.metadata import distribution
 from pathlib import Path
 
 import pytest
 
 import plfeedback
-from plfeedback import DiffusionProblem, DiscreteProblem, Solution, load, registry
+from plfeedback import DiffusionProblem, DiscreteProblem, load, registry, rules, toolkit
 from plfeedback.analysis import replicates
 from plfeedback.cli.main import main
 from plfeedback.training import module
+from scripts.pages import NOTEBOOK_PAGE, ROOT, agree, notebook, refreshed, steps
 
-DOCS = Path(__file__).parents[1] / "docs"
-BLOCK = re.compile(r"(?:`([\w/]+\.\w+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
+DOCS = ROOT / "docs"
 
 
 @pytest.fixture
@@ -37,31 +41,85 @@ def follow(monkeypatch, tmp_path):
         invalidate_caches()
         registry._entries.cache_clear()
 
+    def type_in(command):
+        command, *redirection = re.split(r" (>>?) ", command)
+        program, *args = shlex.split(command)
+        if program == "pip":
+            install(args[-1])
+        elif program == "python":
+            runpy.run_path(*args)
+        elif program == "plfeedback":
+            mode = "a" if ">>" in redirection else "w"
+            with (
+                Path(redirection[1]).open(mode) if redirection else nullcontext(sys.stdout) as out,
+                redirect_stdout(out),
+            ):
+                assert main(args + ["--report", "false"] * (args[0] == "fit")) == 0
+        else:  # These only show a file or a folder.
+            assert program in ("head", "tail", "tensorboard")
+            assert Path(args[-1]).exists()
+
     def run(page):
         names = {"__name__": "reader"}
-        for file, language, code in BLOCK.findall((DOCS / page).read_text()):
-            if file:
-                with Path(file).open("a") as opened:
-                    opened.write(code)
+        for step in steps((DOCS / page).read_text()):
+            if step.kind == "file":
+                with Path(step.file).open("a") as opened:
+                    opened.write(step.code)
                 invalidate_caches()
-            elif language == "python":
-                exec(compile(code, page, "exec"), names)
-            for program, *args in map(shlex.split, re.findall(r"^\$ (.*)", code, re.MULTILINE)):
-                if program == "pip":
-                    install(args[-1])
-                else:
-                    assert (program, main(args + ["--report", "false"] * (args[0] == "fit"))) == ("plfeedback", 0)
+            elif step.kind == "python":
+                exec(compile(step.code, page, "exec"), names)
+            else:
+                type_in(step.code)
+        return names
 
     yield run
     registry._entries.cache_clear()
-    for name in [name for name in sys.modules if name.startswith(("plfeedback_reactor", "heater", "rules"))]:
+    for name in [name for name in sys.modules if name.startswith(("plfeedback_reactor", "network", "rules"))]:
         del sys.modules[name]
 
 
-def test_the_tutorial(follow):
-    follow("tutorial.md")
+def test_the_readme(follow):
+    assert follow("../README.md")["solution"].gap().optimum_between
+
+
+def test_the_tutorial_of_a_diffusion(follow):
+    follow("tutorials/diffusion.md")
     assert len(Path("heater.py").read_text().splitlines()) <= 20
-    assert Path("colder.onnx").exists()
+    assert load("runs/cold").estimate.value > load("runs/mild").estimate.value
+
+
+def test_the_tutorial_of_a_storage(follow, monkeypatch):
+    monkeypatch.setattr("plfeedback_energy.valuation.policies._PATHS", 256)
+    monkeypatch.setattr("plfeedback.reports.writing.report", lambda solution: "skipped, as for fit")
+    follow("tutorials/storage.md")
+    assert load("winter").problem.noise_dim == 2  # The fitted model reached the contract.
+
+
+def test_the_tutorial_of_recorded_demand(follow):
+    assert follow("tutorials/inventory.md")["solution"].estimate.paths == 200
+    assert Path("orders.png").exists()
+
+
+def test_the_notebook_is_its_page():
+    """Write it again with `python scripts/follow_manual.py --write --only`."""
+    text = NOTEBOOK_PAGE.read_text()
+    assert NOTEBOOK_PAGE.with_suffix(".ipynb").read_text() == notebook(text)
+    cells = [cell for cell in json.loads(notebook(text))["cells"] if cell["cell_type"] == "code"]
+    assert ["".join(cell["source"]) for cell in cells] == [step.code.strip() for step in steps(text)]
+
+
+@pytest.mark.parametrize("page", ["network.md", "trainer.md", "sweep.md", "serving.md", "notes.md"])
+def test_a_how_to_page(follow, page):
+    with warnings.catch_warnings():  # One page changes the filters.
+        follow(f"how-to/{page}")
+
+
+@pytest.mark.slow
+def test_the_page_on_several_machines():
+    """Lightning starts the second process by running the command again, so it needs a real one."""
+    for step in steps((DOCS / "how-to/machines.md").read_text()):
+        subprocess.run([sys.executable, "-m", *shlex.split(step.code)], check=True, timeout=240)
+    assert load("pair").iterations == 100
 
 
 @pytest.mark.parametrize(
@@ -82,16 +140,41 @@ def test_a_new_package_installs_and_its_problem_scheme_and_policy_train(follow, 
     written["test_the_policy_beats_doing_nothing"](Path("own"))
 
 
+def test_every_attribute_of_a_problem_and_a_recipe_is_explained():
+    names = [*dir(DiffusionProblem), *dir(DiscreteProblem), *inspect.signature(plfeedback.Recipe).parameters]
+    text = (DOCS / "problems.md").read_text()
+    assert [name for name in names if not name.startswith("_") and not re.search(rf"`{name}\b", text)] == []
+
+
+def test_the_reference_lists_every_public_name_with_its_file():
+    text = (DOCS / "api.md").read_text() + (DOCS / "api-plugins.md").read_text()
+    listed = dict(re.findall(r"^- \[`([\w.]+)`\]\((\S+)\)$", text, re.MULTILINE))
+    public = [f"{each.__name__}.{name}" for each in (plfeedback, rules, toolkit) for name in each.__all__]
+    for entry in distribution("plfeedback").entry_points:
+        if entry.group in ("plfeedback.problems", "plfeedback.policies") and entry.module.startswith("plfeedback_"):
+            public.append(f"{entry.module}.{entry.attr}")
+    assert set(public) - set(listed) == set()
+    for name, file in listed.items():
+        assert re.search(rf"^(class|def) {name.rpartition('.')[2]}\b", (DOCS / file).read_text(), re.MULTILINE), name
+
+
+def test_an_output_keeps_its_words_and_takes_the_new_numbers():
+    assert refreshed("...\nValue  9.5 +/- 3\n", "training\nValue 10.25 +/- 2\n") == "...\nValue 10.25 +/- 2\n"
+    for printed in ("Cost 9.5\n", "Value 9.5\nNote: a doubt\n", "Warning\nValue 9.5\n"):
+        with pytest.raises(LookupError):
+            refreshed("Value 9.5\n", printed)
+
+
 @pytest.mark.parametrize(
-    ("page", "names"),
+    ("printed", "same"),
     [
-        ("api.md", [*plfeedback.__all__, *vars(Solution)]),
-        (
-            "problems.md",
-            [*dir(DiffusionProblem), *dir(DiscreteProblem), *inspect.signature(plfeedback.Recipe).parameters],
-        ),
+        ("1,005 +/- 12, gap 0.02, 32 steps", True),
+        ("1,025 +/- 10, gap 0.015, 32 steps", True),
+        ("1,040 +/- 10, gap 0.015, 32 steps", False),
+        ("1,000 +/- 30, gap 0.015, 32 steps", False),
+        ("1,000 +/- 10, gap 0.05, 32 steps", False),
+        ("1,000 +/- 10, gap 0.015, 64 steps", False),
     ],
 )
-def test_the_reference_is_complete(page, names):
-    text = (DOCS / page).read_text()
-    assert [name for name in names if not name.startswith("_") and not re.search(rf"`{name}\b", text)] == []
+def test_an_output_may_move_only_within_its_errors(printed, same):
+    assert agree("1,000 +/- 10, gap 0.015, 32 steps", printed) == same
