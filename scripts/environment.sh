@@ -1,5 +1,5 @@
 # Sourced by the entry points: makes .venv ready, and does nothing when it already is.
-# Usage: prepare_environment [EXTRA]
+# Usage: prepare_environment [EXTRA,...]
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=$root/.venv
