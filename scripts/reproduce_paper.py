@@ -28,6 +28,7 @@ PUBLISHED = {
 # By dynamic programming, on the shipped curve averaged over five blocks.
 STORAGE_OPTIMA = {5: 7.323e6, 10: 8.271e6, 20: 8.622e6, 40: 8.745e6, 80: 8.797e6, 160: 8.818e6, 320: 8.827e6}
 PUBLISHED_STORAGE_RATE = 1.32
+LEAST_PLATEN_ORDER, STORAGE_TOLERANCE = 1.9, 3e-3
 PICTURES = {"radial": ("convergence", "paths_and_value"), "hjb": ("convergence",), "storage": ("convergence",)}
 
 
@@ -42,19 +43,21 @@ def table(headings, rows):
 
 
 def error_table(name, result):
-    rows, all_met = [], True
+    """The table for the page, and the targets that are missed."""
+    rows, misses = [], []
     for row in result.rows:
         published = PUBLISHED[name, row.scheme][GRIDS.index(row.time_steps)]
         ratio, allowed = row.l2 / published, allowed_ratio(name, row.scheme, row.time_steps)
-        all_met &= ratio <= allowed
+        if not ratio <= allowed:
+            misses.append(f"{row.scheme}, N = {row.time_steps}: L2 is {ratio:.3f} of the paper's, over {allowed}")
         rate = "in the noise" if not row.resolved else f"{row.rate:.2f}" if row.rate else ""
         norms = (f"{number:.3e}" for number in (row.l1, row.l2, row.linf))
-        verdict = f"{ratio:.3f}", allowed, "yes" if ratio <= allowed else "**no**"
-        rows.append([row.scheme, row.time_steps, *norms, f"{row.noise:.1e}", rate, f"{published:.3e}", *verdict])
+        rows.append([row.scheme, row.time_steps, *norms, f"{row.noise:.1e}", rate, f"{published:.3e}", f"{ratio:.3f}"])
     orders = {row.scheme: row.fitted_rate for row in result.rows}
-    headings = ["Scheme", "N", "L1", "L2", "L∞", "Noise", "Rate", "Paper's L2", "Ratio", "Target", "Met"]
-    text = f"{table(headings, rows)}\n\nFitted orders: Euler {orders['euler']:.2f}, Platen {orders['platen']:.2f}."
-    return text, all_met and (name != "radial" or orders["platen"] >= 1.9)
+    if name == "radial" and not orders["platen"] >= LEAST_PLATEN_ORDER:
+        misses.append(f"Platen's fitted order is under {LEAST_PLATEN_ORDER}")
+    text = table(["Scheme", "N", "L1", "L2", "L∞", "Noise", "Rate", "Paper's L2", "Ratio"], rows)
+    return f"{text}\n\nFitted orders: Euler {orders['euler']:.2f}, Platen {orders['platen']:.2f}.", misses
 
 
 def storage_in_five_blocks():
@@ -68,17 +71,22 @@ def storage_in_five_blocks():
 
 
 def storage_table(result):
-    rows, all_met, before = [], True, 0.0
+    """The table for the page, and the targets that are missed."""
+    rows, misses, before = [], [], 0.0
     for row in result.rows:
-        miss = row.value / STORAGE_OPTIMA[row.time_steps] - 1
-        met = abs(miss) <= 3e-3 and row.value > before
-        all_met, before = all_met and met, row.value
-        relative = f"{row.relative_error:.3%} ± {row.relative_stderr:.3%}" if row.relative_error else ""
-        gain, optimum = f"{row.value:,.0f} ± {row.stderr:,.0f}", f"{STORAGE_OPTIMA[row.time_steps]:,.0f}"
-        rate = f"{row.rate:.2f}" if row.rate else ""
-        rows.append([row.time_steps, gain, optimum, f"{miss:+.2%}", relative, rate, "yes" if met else "**no**"])
-    text = table(["N", "Gain ± standard error", "Optimum", "Miss", "Under N = 320", "Rate", "Met"], rows)
-    return f"{text}\n\nFitted rate: {result.rows[0].fitted_rate:.2f}. The paper's is {PUBLISHED_STORAGE_RATE}.", all_met
+        optimum = STORAGE_OPTIMA[row.time_steps]
+        off = row.value / optimum - 1
+        if not abs(off) <= STORAGE_TOLERANCE:
+            misses.append(f"N = {row.time_steps}: the gain is over {STORAGE_TOLERANCE:.1%} from the optimum")
+        if not row.value > before:
+            misses.append(f"N = {row.time_steps}: the gain is no higher than with fewer decisions")
+        before = row.value
+        below = [f"{row.relative_error:.3%}", f"{row.relative_stderr:.3%}"] if row.relative_error else ["", ""]
+        money = (f"{number:,.0f}" for number in (row.value, row.stderr, optimum))
+        rows.append([row.time_steps, *money, f"{off:+.2%}", *below, f"{row.rate:.2f}" if row.rate else ""])
+    headings = ["N", "Gain", "Standard error", "Optimum", "Against the optimum", "Below N = 320", "Its standard error"]
+    text = table([*headings, "Rate"], rows)
+    return f"{text}\n\nFitted rate: {result.rows[0].fitted_rate:.2f}. The paper's is {PUBLISHED_STORAGE_RATE}.", misses
 
 
 def reproduce(name, folder):
@@ -104,13 +112,15 @@ def main():
     all_met, page = True, DOCS / "results.md"
     for name in options.problems:
         began = time.perf_counter()
-        text, met = reproduce(name, options.folder)
-        all_met &= met
+        text, misses = reproduce(name, options.folder)
+        all_met &= not misses
         print(f"\n{name}, in {(time.perf_counter() - began) / 60:.0f} minutes on {hardware()}:\n\n{text}", flush=True)
+        for miss in misses:
+            print(f"Missed: {miss}.", flush=True)
         before, _, after = re.split(
             rf"(?s)(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", page.read_text("utf-8"), maxsplit=1
         )
-        page.write_text(f"{before}{text}\n{after}", "utf-8")
+        page.write_text(f"{before}{text} Machine: {hardware()}.\n{after}", "utf-8")
     return 0 if all_met else 1
 
 
