@@ -85,7 +85,7 @@ class Units(Terms):
 
 
 class Contract(Terms):
-    """The dates, the money and the price model. `docs/storage.md` explains each term."""
+    """The dates, the money and the price model. `docs/contracts.md` explains each term."""
 
     words: ClassVar[Words]
 
