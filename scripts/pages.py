@@ -86,7 +86,8 @@ def notebook(text):
         if source := re.sub(r"\n{3,}", "\n\n" + "\n" * (index % 2), part.strip()).splitlines(keepends=True):
             cells.append(kind | {"id": f"cell-{index}", "metadata": {}, "source": source})
     kernel = {"kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"}}
-    return json.dumps({"cells": cells, "metadata": kernel, "nbformat": 4, "nbformat_minor": 5}, indent=1) + "\n"
+    document = {"cells": cells, "metadata": kernel, "nbformat": 4, "nbformat_minor": 5}
+    return json.dumps(document, indent=1, sort_keys=True) + "\n"
 
 
 def _words(line):
