@@ -10,7 +10,7 @@ def fit(args: list[str]) -> None:
     """Train a policy, value it on fresh paths, measure its gap, and write its report."""
     answer_plain_help("fit", fit.__doc__, args)
 
-    from plfeedback.analysis.solution import gap_or_reason
+    from plfeedback.analysis.solution import gap_or_reason, simulator_of
     from plfeedback.cli.lightning import TrainingCLI
     from plfeedback.reports.writing import report
     from plfeedback.studies.budget import error_budget
@@ -34,7 +34,7 @@ def fit(args: list[str]) -> None:
         print(f"Training curves: {shlex.join([tensorboard, '--logdir', str(solution.run_dir)])}")
     sys.stdout.flush()
     if cli.config.report:
-        with chatter_to_stderr():
+        with chatter_to_stderr(), simulator_of(solution).threads():
             budget = error_budget(solution, gap=cli.config.gap)
             page = report(solution, budget=budget)
         print(f"Report: {page}", budget.advice, sep="\n", file=sys.stderr if cli.config.json else sys.stdout)

@@ -51,7 +51,8 @@ def report(source: Solution | Study | str | Path, *, budget: ErrorBudget | None 
         return _study_page(source, budget).write(source.folder)
     if source.run_dir is None:
         raise InputError("A report is written into a run's folder, and this solution has none. Train it with solve.")
-    return _run_page(source, RunFolder(source.run_dir), budget or error_budget(source)).write(source.run_dir)
+    with simulator_of(source).threads():
+        return _run_page(source, RunFolder(source.run_dir), budget or error_budget(source)).write(source.run_dir)
 
 
 def opened(folder: str | Path, problem: str | None = None, policy: str | None = None) -> Solution | Study:

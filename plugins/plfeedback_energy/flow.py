@@ -148,7 +148,7 @@ class Flow(DiscreteProblem):
         )
         # One year's levels, of at most two factors, fit a narrow network, which also bears a higher rate.
         if has_simple_levels and years <= 1 and not self.model.seasonal_vol:
-            return replace(recipe, policy_options={"width": 16}, iterations=1250, learning_rate=4e-2)
+            return replace(recipe, policy_options={"width": 16}, iterations=1000, learning_rate=6e-2)
         return recipe
 
     def exhibits(self, solution: "Solution") -> list[Exhibit]:

@@ -55,6 +55,7 @@ class Tables:
         self._calls: dict[Hashable, Shared] = {}
         self._noted: dict[Shared, None] = {}
         self._may_raise: dict[Shared, None] = {}
+        self._of_buffers: tuple[list[tuple[Tensor, Tensor]], dict[Shared, Tensor]] = [], {}
 
     def number(self, shared: Shared) -> int:
         if shared not in self._numbers:
@@ -99,10 +100,18 @@ class Tables:
         return self._evaluate(self._may_raise)
 
     def _evaluate(self, others: Iterable[Shared]) -> list[Table]:
-        current: dict[Shared, Tensor] = {}
+        # What only buffers decide, such as scaled inputs, seldom changes. Writes through `.data` leave no other sign.
+        seen, current = self._of_buffers
+        if not all(torch.equal(source, before) for source, before in seen):
+            seen, current = [], {}
+        current, known = dict(current), len(current)
         for shared in others:
             self._value(shared, current)
-        return [Table(self._value(shared, current).float().contiguous(), shared.timed) for shared in self.wanted]
+        tables = [Table(self._value(shared, current).float().contiguous(), shared.timed) for shared in self.wanted]
+        kept = {shared: value for shared, value in current.items() if not shared.trainable}
+        if len(kept) > known:
+            self._of_buffers = [(source, source.detach().clone()) for source in _mutable_sources(kept)], kept
+        return tables
 
     def _value(self, shared: Shared, current: dict[Shared, Tensor]) -> Tensor:
         if shared.source is not None:
@@ -115,7 +124,7 @@ class Tables:
     def _replay(self, shared: Shared, current: dict[Shared, Tensor]) -> Tensor:
         assert shared.call is not None
         function, args, kwargs, position = shared.call
-        inputs = list(dict.fromkeys(a.shared for a in tree_leaves((args, kwargs)) if isinstance(a, View)))
+        inputs = _inputs(shared)
         values = [self._value(each, current) for each in inputs]
 
         def once(*tensors: Tensor) -> Tensor:
@@ -135,6 +144,20 @@ class Tables:
         if position is not None and result.shape[1:] != shared.shape:
             raise Unsupported(f"the shape that {function} gives changes with time")
         return result
+
+
+def _inputs(shared: Shared) -> list[Shared]:
+    assert shared.call is not None
+    return list(dict.fromkeys(each.shared for each in tree_leaves(shared.call[1:3]) if isinstance(each, View)))
+
+
+def _mutable_sources(results: Iterable[Shared]) -> list[Tensor]:
+    found, pending = set(), list(results)
+    while pending:
+        if (shared := pending.pop()).mutable and shared not in found:
+            found.add(shared)
+            pending += _inputs(shared) if shared.call else ()
+    return [shared.source for shared in found if shared.source is not None]
 
 
 def _identity(argument: Any) -> Hashable:

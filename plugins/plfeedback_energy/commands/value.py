@@ -85,7 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--json", action="store_true", help="print JSON alone")
     parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
     parser.add_argument(
-        "--iterations", type=int, metavar="N", help="how long to train (default: 1250 or 1500, by the contract)"
+        "--iterations", type=int, metavar="N", help="how long to train (default: 1000 or 1500, by the contract)"
     )
     parser.add_argument("--run_dir", type=Path, metavar="DIR", help="the run's folder (default: in lightning_logs)")
     parser.add_argument("--resume", action="store_true", help="carry on with the run in --run_dir")

@@ -95,11 +95,11 @@ class Nodes(States):
 
 
 class _Corners(NamedTuple):
-    """Moves from inside a cell that end on a node, and are flat out or nil. No cell appears twice."""
+    """Moves from inside a cell that end on a node, and are flat out or nil. They are in the order of their cells."""
 
     cells: Indices
     shares: Array
-    """`(cells, 1)`: how far across its cell each starts."""
+    """`(corners, 1)`: how far across its cell each starts."""
     weights: csr_array
     """Gives the gain of a move and the value at its end, less the trend at its start."""
 
@@ -113,7 +113,9 @@ class Stage:
         self._held = self._deal.kept[self._step] * nodes.levels
         self._holding = (self._deal.holding_costs[self._step] * nodes.levels)[:, None]
         lowest, here, highest = self._ends
-        self._up, self._down = _Windows(*later.within(here, highest)), _Windows(*later.within(lowest, here))
+        self._up, self._down = (
+            _Windows(*later.within(*ends), len(later.levels)) for ends in ((here, highest), (lowest, here))
+        )
         self._landings = [self._landing(ends) for ends in self._ends]
 
     def _landing(self, ends: Array) -> csr_array:
@@ -158,34 +160,35 @@ class Stage:
         """
         best, extended = self.best(values, gas_values, toll), self._extended(values, gas_values, toll)
         above, stacked = best - trend, np.vstack([trend + self._holding, extended])
-        raised = above.copy()
-        for cells, shares, weights in self._corners:
-            corner, left, right = weights @ stacked, above[cells], above[cells + 1]
-            # The line from each end through the corner gives the other end's level.
-            raised[cells] = np.maximum(raised[cells], corner + np.minimum(corner - right, 0) * (shares / (1 - shares)))
-            raised[cells + 1] = np.maximum(
-                raised[cells + 1], corner + np.minimum(corner - left, 0) * ((1 - shares) / shares)
-            )
-        return raised + trend
+        cells, shares, weights = self._corners
+        corner, left, right = weights @ stacked, above[cells], above[cells + 1]
+        firsts = np.searchsorted(cells, np.arange(len(above)))
+        by_cell = _Windows(firsts[:-1], firsts[1:], len(cells))
+        # The line from each end through the corner gives the other end's level.
+        for ends, other, lever in (
+            (above[:-1], right, shares / (1 - shares)),
+            (above[1:], left, (1 - shares) / shares),
+        ):
+            np.maximum(ends, by_cell.largest(corner + np.minimum(corner - other, 0) * lever), out=ends)
+        return above + trend
 
     @cached_property
-    def _corners(self) -> list[_Corners]:
+    def _corners(self) -> _Corners:
         levels, targets, capacity = self.nodes.levels, self.later.levels, self._deal.capacity
         is_cell = self.nodes.allows((levels[:-1] + levels[1:]) / 2) & (np.diff(levels) > 2 * MARGIN * capacity)
-        offset, groups = len(levels) + len(targets), []
-        for ends in self._ends:
-            low, high = np.minimum(ends[:-1], ends[1:]), np.maximum(ends[:-1], ends[1:])
-            first = np.searchsorted(targets, low + SLACK * capacity)
-            counts = np.where(is_cell, np.searchsorted(targets, high - SLACK * capacity) - first, 0)
-            for rank in range(counts.max(initial=0)):
-                cells = np.flatnonzero(counts > rank)
-                hit = first[cells] + rank
-                share = (targets[hit] - ends[cells]) / (ends[cells + 1] - ends[cells])
-                moves = targets[hit] - self._held[cells] - share * (self._held[cells + 1] - self._held[cells])
-                columns = [cells, cells + 1, len(levels) + hit, offset + (moves < 0)]
-                weights = sparse_rows(columns, [share - 1, -share, 1.0, -moves], offset + 3)
-                groups.append(_Corners(cells, share[:, None], weights))
-        return groups
+        # For each cell and each of the three moves, where the move ends from either side of the cell.
+        ends = np.column_stack(self._ends)
+        starts, stops = ends[:-1].ravel(), ends[1:].ravel()
+        first = np.searchsorted(targets, np.minimum(starts, stops) + SLACK * capacity)
+        counts = np.searchsorted(targets, np.maximum(starts, stops) - SLACK * capacity) - first
+        counts = counts.clip(min=0) * is_cell.repeat(ends.shape[1])
+        spans = np.arange(len(counts)).repeat(counts)
+        cells, hit = spans // ends.shape[1], np.arange(len(spans)) + (first + counts - counts.cumsum())[spans]
+        share = (targets[hit] - starts[spans]) / (stops[spans] - starts[spans])
+        moves = targets[hit] - self._held[cells] - share * (self._held[cells + 1] - self._held[cells])
+        offset = len(levels) + len(targets)
+        columns = [cells, cells + 1, len(levels) + hit, offset + (moves < 0)]
+        return _Corners(cells, share[:, None], sparse_rows(columns, [share - 1, -share, 1.0, -moves], offset + 3))
 
 
 def intrinsic_stages(deal: Deal, cells: int, toll: float = 0.0) -> Iterator[tuple[Stage, Array, Array]]:
@@ -208,18 +211,18 @@ def _sharpest(levels: Array, profile: Array, spacing: float, count: int) -> Indi
 class _Windows:
     """Maxima over ranges of rows. Two overlapping runs, whose length is a power of two, cover any range."""
 
-    def __init__(self, first: Indices, stop: Indices) -> None:
-        self._count, self._runs = len(first), []
-        powers = np.frexp(stop - first)[1] - 1
-        for power in range(powers.max() + 1):
-            rows = np.flatnonzero(powers == power)
-            self._runs.append((rows, first[rows], stop[rows] - (1 << power)))
+    def __init__(self, first: Indices, stop: Indices, rows: int) -> None:
+        powers = np.frexp((stop - first).clip(min=0))[1] - 1
+        self._top, second = powers.max(initial=0), stop - (1 << powers.clip(min=0))
+        self._runs = [np.where(powers < 0, -1, powers * rows + start) for start in (first, second)]
 
     def largest(self, values: Array) -> Array:
-        result = np.full((self._count, values.shape[1]), _NEVER)
-        for power, (rows, left, right) in enumerate(self._runs):
-            if power:
-                half = 1 << (power - 1)
-                values = np.maximum(values[:-half], values[half:])
-            result[rows] = np.maximum(values[left], values[right]) if power else values[left]
-        return result
+        # The maxima of all runs: a block of rows for each length, and then one row for empty ranges.
+        rows = len(values)
+        table = np.empty((rows * (self._top + 1) + 1, values.shape[1]))
+        table[:rows], table[-1] = values, _NEVER
+        for power in range(self._top):
+            shorter, half = table[power * rows :][: rows + 1 - (1 << power)], 1 << power
+            np.maximum(shorter[:-half], shorter[half:], out=table[(power + 1) * rows :][: len(shorter) - half])
+        first = table.take(self._runs[0], 0)
+        return np.maximum(first, table.take(self._runs[1], 0), out=first) if self._top else first

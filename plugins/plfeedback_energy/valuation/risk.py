@@ -13,6 +13,8 @@ from plfeedback_energy.models.factors import Factors
 from plfeedback_energy.rates import Array
 from plfeedback_energy.valuation.sample import Sample
 
+_NUMBERS_IN_CACHE, _FEWEST_PATHS = 100_000, 128
+
 
 def by_month(deal: Deal, amounts: Array) -> dict[str, Array]:
     """`(steps, paths)` amounts, summed over each month."""
@@ -27,62 +29,88 @@ def deltas(deal: Deal, sample: Sample) -> dict[str, Array]:
     return by_month(deal, (sold - bought) * per_forward)
 
 
-@torch.enable_grad()
 def sensitivities(deal: Deal, sample: Sample, *, hedged: bool = True) -> dict[str, Array]:
     """Each path's gain from a rise of one in each parameter that plays a part.
 
     A hedge of the gas in store earns nothing on average, whatever the parameters. It only removes noise.
     """
-    model, (bought, sold) = deal.model, deal.traded(sample.moves)
-    if not model.noise_dim:
+    if not deal.model.noise_dim:
         return {}
-    given = {
-        "mean_reversion": max(model.mean_reversion, 1e-6),
-        "short_vol": model.short_vol,
-        "long_vol": model.long_vol,
-        "seasonal_vol": model.seasonal_vol,
-    }
-    # A copy of the parameters for each path gives the paths' own derivatives in one backward pass.
-    parameters = torch.tensor(list(given.values()), dtype=torch.float64).repeat(bought.shape[1], 1).requires_grad_()
-    reversion, short_vol, long_vol, seasonal_vol = parameters.T
-    factors = Factors(reversion, short_vol, long_vol, model.correlation if model.short_vol else 0.0)
-    normals = torch.zeros(*sample.normals.shape[:2], 3, dtype=torch.float64)
-    normals[..., model.normals_used] = torch.from_numpy(sample.normals)
+    coefficients, size = _coefficients(deal), max(_NUMBERS_IN_CACHE // deal.steps, _FEWEST_PATHS)
+    parts = [Sample(*(each[:, first : first + size] for each in sample)) for first in range(0, sample.paths, size)]
+    found = [_slopes(deal, part, *coefficients, hedged=hedged) for part in parts]
+    return {name: np.concatenate([each[name] for each in found]) for name in found[0]}
+
+
+def _slopes(deal: Deal, sample: Sample, values: list[Array], slopes: list[Array], *, hedged: bool) -> dict[str, Array]:
+    """Differentiates each path's profit by the coefficients, backwards in time, and so by the parameters."""
+    model, (bought, sold), (first, later, decay, variances) = deal.model, deal.traded(sample.moves), values
+    normals = np.zeros((3, *sample.normals.shape[:2]))
+    normals[model.normals_used] = np.moveaxis(sample.normals, 2, 0)
+    shocks = np.einsum("fk,knp->fnp", later, normals[:2])
+    shocks[:, 0] = first @ normals[:2, 0]
+    short, long = _faded(shocks[0, :-1], decay), shocks[1, :-1].cumsum(0)
     # The seasonal factor of each date at a vol of one, times its weight, and the variance of that.
     shapes = deal.exposures[:, 2] if model.seasonal_vol else np.zeros(deal.steps)
-    motions = torch.from_numpy(sample.factors[:-1, :, -1] * shapes[:, None] / (model.seasonal_vol or 1.0))
-    seasonal = seasonal_vol * motions - seasonal_vol**2 * torch.from_numpy(shapes**2 * deal.times[:-1])[:, None] / 2
-    forwards = torch.from_numpy(deal.forward_values[:, None])
-    receipts, held = (
-        torch.from_numpy(sold - bought) * forwards,
-        torch.from_numpy(sample.levels[1:] * (hedged and deal.terms.strike is None)),
+    motions = sample.factors[:-1, :, -1] * (shapes / (model.seasonal_vol or 1.0))[:, None]
+    spreads = (shapes**2 * deal.times[:-1])[:, None]
+    drifts = (variances[:, None] + model.seasonal_vol**2 * spreads) / 2
+    prices = deal.forward_values[:, None] * np.exp(short + long + model.seasonal_vol * motions - drifts)
+    held = sample.levels[1:] * (hedged and deal.terms.strike is None)
+    hedges = np.stack([deal.exposed(torch.from_numpy(held)).numpy() * prices, held * prices])
+    earned = (sold - bought) * prices - (hedges * shocks[:, 1:]).sum(0)
+
+    # A shock moves the price of its own date and of all later ones, and the hedge of the date before.
+    by_shock = np.stack([_faded(earned[::-1], decay), earned[::-1].cumsum(0)])[:, ::-1]
+    by_coefficient = (
+        np.einsum("fp,kp->fkp", by_shock[:, 0], normals[:2, 0]),
+        np.einsum("fnp,knp->fkp", by_shock[:, 1:], normals[:2, 1:-1])
+        - np.einsum("fnp,knp->fkp", hedges, normals[:2, 1:]),
+        np.einsum("np,np->p", by_shock[0, 1:], short[:-1]),
+        -earned / 2,
     )
-    hedges = torch.stack([deal.exposed(held) * forwards, held * forwards], dim=1)
-
-    decay, loadings = torch.exp(-reversion * deal.dt), _loadings(factors, deal.dt)
-    short, long = (_loadings(factors, deal.times[0]) * normals[0, :, :2]).sum(2)
-    profit = torch.zeros(())
-    for time, receipt, hedge, season, noise in zip(
-        deal.times[:-1], receipts, hedges, seasonal, normals[1:], strict=True
-    ):
-        shocks = loadings[..., 0] * noise[:, 0] + loadings[..., 1] * noise[:, 1]
-        relative_prices = torch.exp(short + long + season - _variance(factors, time) / 2)
-        profit = profit + (receipt - (hedge * shocks).sum(0)) @ relative_prices
-        short, long = decay * short + shocks[0], long + shocks[1]
-    in_play = [model.short_vol, model.short_vol, model.long_vol, model.seasonal_vol]
-    slopes = torch.autograd.grad(profit, parameters)[0].T.numpy()
-    return {name: slope for name, slope, used in zip(given, slopes, in_play, strict=True) if used}
+    reversion, short_vol, long_vol = sum(
+        slope.reshape(-1, 3).T @ each.reshape(-1, sample.paths)
+        for slope, each in zip(slopes, by_coefficient, strict=True)
+    )
+    found = {"mean_reversion": reversion, "short_vol": short_vol} if model.short_vol else {}
+    found |= {"long_vol": long_vol} if model.long_vol else {}
+    if model.seasonal_vol:
+        found["seasonal_vol"] = (earned * (motions - model.seasonal_vol * spreads)).sum(0)
+    return found
 
 
-def _variance(factors: Factors, years: float) -> Tensor:
-    short, cross, long = factors.step_covariance(years)
-    return torch.as_tensor(short + 2 * cross + long)
+def _faded(amounts: Array, decay: Array) -> Array:
+    """Running sums along the first axis, in which each earlier amount has decayed once a step."""
+    sums = amounts.copy()
+    for n in range(1, len(sums)):
+        sums[n] += decay * sums[n - 1]
+    return sums
+
+
+def _coefficients(deal: Deal) -> tuple[list[Array], list[Array]]:
+    """The loadings up to the start and of a step, a step's decay, and each date's variance.
+
+    Then their slopes, with a last axis for the mean reversion, the short vol and the long vol.
+    """
+    model = deal.model
+
+    def of(parameters: Tensor) -> tuple[Tensor, ...]:
+        factors = Factors(*parameters.unbind(), model.correlation if model.short_vol else 0.0)
+        short, cross, long = factors.step_covariance(torch.from_numpy(deal.times[:-1]))
+        decay = torch.exp(-factors.mean_reversion * deal.dt)
+        return _loadings(factors, deal.times[0]), _loadings(factors, deal.dt), decay, short + 2 * cross + long
+
+    at = torch.tensor([max(model.mean_reversion, 1e-6), model.short_vol, model.long_vol], dtype=torch.float64)
+    by_parameter = [torch.autograd.functional.jvp(of, at, way)[1] for way in torch.eye(3, dtype=torch.float64)]
+    slopes = [torch.stack(each, dim=-1).numpy() for each in zip(*by_parameter, strict=True)]
+    return [each.numpy() for each in of(at)], slopes
 
 
 def _loadings(factors: Factors, years: float) -> Tensor:
-    """`(factor, paths, noise)`. They are linear in the vols, and so have a derivative where one is zero."""
-    variance, cross, _ = factors._replace(short_vol=1.0, long_vol=1.0).step_covariance(years)
+    """`(factor, noise)`. They are linear in the vols, and so have a derivative where one is zero."""
+    variance, cross, _ = factors._replace(short_vol=1.0, long_vol=1.0).step_covariance(float(years))
     short = variance.clamp(min=1e-30).sqrt()
     own = (years - (cross / short) ** 2).clamp(min=1e-30).sqrt()
     rows = [factors.short_vol * torch.stack([short, 0 * short]), factors.long_vol * torch.stack([cross / short, own])]
-    return torch.stack(rows).transpose(1, 2)
+    return torch.stack(rows)
