@@ -235,6 +235,25 @@ def test_what_cannot_be_traced_falls_back_in_one_line(function, reason, caplog):
     assert "\n" not in line
 
 
+def test_a_buffer_that_is_written_through_data_is_followed():
+    class Scheduled(Policy):
+        def __init__(self, problem, grid):
+            super().__init__(problem, grid)
+            self.gain = nn.Parameter(torch.tensor(0.3))
+            self.register_buffer("rate", torch.tensor(1.0))
+
+        def forward(self, t, x):
+            return x * self.gain * ((self.rate * t).cos() + (2 * self.gain).detach().sin())
+
+    problem = three_states(lambda t, x: x.tanh())
+    policy = Scheduled(problem, network(problem, 3).grid)
+    fast, eager = (simulator(problem, "euler", policy, 3, engine) for engine in ("fast", "eager"))
+    batch = fast.sampler().batch(8, (0,))
+    for changed in (policy.rate, policy.gain, policy.rate):
+        changed.data += 0.5
+        torch.testing.assert_close(fast.paths(batch).costs, eager.paths(batch).costs, rtol=1e-5, atol=1e-6)
+
+
 def test_without_a_compiler(monkeypatch, caplog):
     monkeypatch.setenv("CXX", "no-such-compiler")
     policy = network(Radial(), 2)

@@ -37,6 +37,14 @@ class Pool {
   int64_t next = 0, count = 0, helpers = 0, helpers_wanted = 0;
   std::atomic<int64_t> round{0}, finished{0};
 
+  // Spinning on system calls alone would slow down a thread that shares this one's core.
+  static void idle() {
+#if defined(__SSE2__)
+    for (int i = 0; i < 200; ++i) __builtin_ia32_pause();
+#endif
+    std::this_thread::yield();
+  }
+
   void share(int64_t jobs, int64_t wanted, const Job& function) {
     {
       std::lock_guard<std::mutex> lock(mutex);
@@ -49,7 +57,7 @@ class Pool {
     }
     posted.notify_all();
     work(-1);
-    while (finished < jobs) std::this_thread::yield();
+    while (finished < jobs) idle();
   }
 
   void work(int64_t helper) {
@@ -68,7 +76,7 @@ class Pool {
       work(helper);
       // The next iteration is usually moments away, and waking from sleep is slow.
       const auto until = std::chrono::steady_clock::now() + std::chrono::milliseconds(10);
-      while (round == seen && std::chrono::steady_clock::now() < until) std::this_thread::yield();
+      while (round == seen && std::chrono::steady_clock::now() < until) idle();
       std::unique_lock<std::mutex> lock(mutex);
       posted.wait(lock, [&] { return round != seen; });
     }

@@ -69,10 +69,9 @@ def _slopes(deal: Deal, sample: Sample, values: list[Array], slopes: list[Array]
         np.einsum("np,np->p", by_shock[0, 1:], short[:-1]),
         -earned / 2,
     )
-    reversion, short_vol, long_vol = sum(
-        slope.reshape(-1, 3).T @ each.reshape(-1, sample.paths)
-        for slope, each in zip(slopes, by_coefficient, strict=True)
-    )
+    pairs = zip(slopes, by_coefficient, strict=True)
+    terms = [slope.reshape(-1, 3).T @ each.reshape(-1, sample.paths) for slope, each in pairs]
+    reversion, short_vol, long_vol = np.sum(terms, axis=0)
     found = {"mean_reversion": reversion, "short_vol": short_vol} if model.short_vol else {}
     found |= {"long_vol": long_vol} if model.long_vol else {}
     if model.seasonal_vol:
@@ -96,7 +95,8 @@ def _coefficients(deal: Deal) -> tuple[list[Array], list[Array]]:
     model = deal.model
 
     def of(parameters: Tensor) -> tuple[Tensor, ...]:
-        factors = Factors(*parameters.unbind(), model.correlation if model.short_vol else 0.0)
+        reversion, short_vol, long_vol = parameters
+        factors = Factors(reversion, short_vol, long_vol, model.correlation if model.short_vol else 0.0)
         short, cross, long = factors.step_covariance(torch.from_numpy(deal.times[:-1]))
         decay = torch.exp(-factors.mean_reversion * deal.dt)
         return _loadings(factors, deal.times[0]), _loadings(factors, deal.dt), decay, short + 2 * cross + long
