@@ -50,13 +50,15 @@ def main():
         "--cases", nargs="+", choices=("radial", "hjb", "storage"), default=("radial", "hjb", "storage")
     )
     print(f"{hardware()}.")
-    header("Case", "Default recipe", "Training, s", "In eager PyTorch, s", "The paper's recipe, in our time", "Met")
+    header("Case", "Default recipe", "Training, s", "In eager PyTorch, s", "The paper's recipe, in our time")
     all_met = True
     for name in parser.parse_args().cases:
         accurate, text, seconds, eager, paper = in_fresh_process(measure, name)
         met = accurate and eager >= 3 * seconds
         all_met &= met
-        row(name, text, f"{seconds:.0f}", f"{eager:.0f} ({eager / seconds:.1f}x)", paper, "yes" if met else "NO")
+        row(name, text, f"{seconds:.0f}", f"{eager:.0f}", paper)
+        if not met:
+            print(f"Missed: the accuracy, or three times eager PyTorch's speed, on {name}", file=sys.stderr)
     return 0 if all_met else 1
 
 
