@@ -55,7 +55,8 @@ class Solution:
         settings: The settings of the run.
         iterations: How many iterations it trained for.
         notes: What a reader of the result should know.
-        estimate: The value found when training ended, if it did.
+        estimate: The value found when training ended. It is `None` if training did not end, and from
+            `PolicyModule.solution`. Call `evaluate` then.
         run_dir: The run's folder, if it has one.
 
     Example:

@@ -161,7 +161,7 @@ class PolicyModule(LightningModule):
         return callbacks.missing(self)
 
     def solution(self) -> Solution:
-        """The policy as it is now, ready to evaluate or export."""
+        """The policy as it is now, ready to evaluate or export. It has no `estimate`: call `evaluate` for its value."""
         self.simulators.follow_changes()
         refusals.check_forward(self)
         notes = list(dict.fromkeys(self.notes + self.closing_notes))
