@@ -13,6 +13,7 @@ from plfeedback.assembly.soap import MatrixSOAP
 from plfeedback.core.grid import TimeGrid
 from plfeedback.core.objectives import Entropic
 from plfeedback.core.precision import precise
+from plfeedback.core.problem import Problem
 from plfeedback.lookahead.exploration import Explorer, Visits
 from plfeedback.policies.scaled import affine
 from plfeedback.simulation.noise import derive_seed, seeded
@@ -24,6 +25,8 @@ _RATE, _CLIP, _POINTS_IN_A_STEP = 1e-2, 5.0, 2048
 _FIRST_ROUNDS, _STEPS_IN_A_FIRST_ROUND = 3, 30
 _MISMATCH = 2.5
 """A new network takes over when a scale is wrong by this factor."""
+_SHARPEST = 8.0
+"""The first layer's units bend up to this many times as sharply as usual. A choice or a jump puts kinks in the value."""
 _STEEPEST = 4.0
 """The exponent beyond which the entropic penalty goes on as a line."""
 
@@ -174,6 +177,12 @@ def _moments(seen: Visits, amounts: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _Value(ValueNetwork):
+    def __init__(self, problem: Problem, grid: TimeGrid, hints: tuple[str, ...], inputs: int) -> None:
+        super().__init__(problem, grid, hints, inputs)
+        # Training does not sharpen a smooth unit in time, and the policy would follow the blurred value.
+        sharpness = _SHARPEST ** torch.linspace(0, 1, len(self.first))[:, None]
+        self.first.data[:, [*range(inputs), -1]] *= sharpness
+
     def along(self, dates: Tensor, inputs: Tensor) -> Tensor:
         """What `at` gives on `(dates,)` dates at once, from `(dates, paths, any)` inputs. One may stand for all."""
         clock, knots = self.times(dates.to(inputs)).tensor_split([-len(self.last)], dim=1)
