@@ -13,7 +13,6 @@ from plfeedback.assembly.soap import MatrixSOAP
 from plfeedback.core.grid import TimeGrid
 from plfeedback.core.objectives import Entropic
 from plfeedback.core.precision import precise
-from plfeedback.core.problem import Problem
 from plfeedback.lookahead.exploration import Explorer, Visits
 from plfeedback.policies.scaled import affine
 from plfeedback.simulation.noise import derive_seed, seeded
@@ -26,18 +25,22 @@ _FIRST_ROUNDS, _STEPS_IN_A_FIRST_ROUND = 3, 30
 _MISMATCH = 2.5
 """A new network takes over when a scale is wrong by this factor."""
 _SHARPEST = 8.0
-"""The first layer's units bend up to this many times as sharply as usual. A choice or a jump puts kinks in the value."""
+"""The first layer's units bend up to this many times as sharply as usual. Choices and jumps put kinks in a value."""
 _STEEPEST = 4.0
 """The exponent beyond which the entropic penalty goes on as a line."""
 
 
 class Critic:
-    """The cost of going on, up to a constant on each date. No decision depends on that constant."""
+    """The cost of going on, up to a constant on each date. No decision depends on that constant.
+
+    Args:
+        is_smooth: Whether only its gradient is read, which sharp units would make noisy.
+    """
 
     _optimizer: MatrixSOAP
 
-    def __init__(self, explorer: Explorer, state: dict[str, Any] | None = None) -> None:
-        self.explorer = explorer
+    def __init__(self, explorer: Explorer, state: dict[str, Any] | None, *, is_smooth: bool) -> None:
+        self.explorer, self.is_smooth = explorer, is_smooth
         self._start(0)
         if state:
             self.network.load_state_dict(state["value"])
@@ -49,6 +52,8 @@ class Critic:
         grid = TimeGrid(0.0, 1.0, 1) if explorer.is_stationary else explorer.grid
         with seeded(*key):
             self.network = _Value(explorer.problem, grid, explorer.hints, explorer.inputs).to(explorer.is_amount)
+        if not self.is_smooth:
+            self.network.sharpen()
         self._weights, self._typical = list(self.network.parameters()), 0.0
         self._optimizer = MatrixSOAP(
             self._weights, lr=_RATE, weight_decay=0.0, precondition_frequency=20, max_precondition_dim=512
@@ -177,11 +182,10 @@ def _moments(seen: Visits, amounts: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _Value(ValueNetwork):
-    def __init__(self, problem: Problem, grid: TimeGrid, hints: tuple[str, ...], inputs: int) -> None:
-        super().__init__(problem, grid, hints, inputs)
-        # Training does not sharpen a smooth unit in time, and the policy would follow the blurred value.
+    def sharpen(self) -> None:
+        """Training does not sharpen a smooth unit in time, and the policy would follow the blurred value."""
         sharpness = _SHARPEST ** torch.linspace(0, 1, len(self.first))[:, None]
-        self.first.data[:, [*range(inputs), -1]] *= sharpness
+        self.first.data[:, [*range(len(self.gain)), -1]] *= sharpness.to(self.first)
 
     def along(self, dates: Tensor, inputs: Tensor) -> Tensor:
         """What `at` gives on `(dates,)` dates at once, from `(dates, paths, any)` inputs. One may stand for all."""

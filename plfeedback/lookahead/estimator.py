@@ -114,7 +114,9 @@ class LookaheadEstimator(Estimator):
 
     def _critic_for(self, simulator: Simulator) -> Critic:
         if self._critic is None or self._critic.explorer.simulator is not simulator:
-            self._critic, self._windowed = Critic(Explorer(simulator), self.state_dict()["critic"]), None
+            explorer = Explorer(simulator)
+            is_smooth = self._differentiates and not explorer.choices and explorer.problem.objective.is_mean
+            self._critic, self._windowed = Critic(explorer, self.state_dict()["critic"], is_smooth=is_smooth), None
         return self._critic
 
     def _surrogate(self, simulator: Simulator, batch: Batch) -> Tensor:
@@ -128,8 +130,7 @@ class LookaheadEstimator(Estimator):
         generator = _generator(*key, 1 + rank)
         seen = _visits(explorer, batch, stage, generator)
         expected = critic.learn(seen, stage.rate, generator, self._training.shared)
-        is_smooth = self._differentiates and not explorer.choices and explorer.problem.objective.is_mean
-        if is_smooth:
+        if critic.is_smooth:
             terms = [*self._windows(critic, stage, seen, expected, batch, generator)]
         else:
             terms = [*self._comparisons(critic, stage, seen, expected, generator)]
