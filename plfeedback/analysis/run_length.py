@@ -11,17 +11,21 @@ import torch
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.replicates import REPLICATES, Case, finite_costs, paths_within, verify
+from plfeedback.core.choice import choices_in
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.laws import scenarios_of
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.stationary import StationaryProblem, lengthened
 from plfeedback.errors import InputError, PLFeedbackError, add_note
+from plfeedback.simulation.limits import MAX_STEPS
 from plfeedback.simulation.noise import Batch, Stream
 from plfeedback.simulation.simulator import Simulator
 
 LONGER = 4
 _TOLERATED, _STANDARD_ERRORS = 1e-3, 3.0
 """A bias matters if it is over this share of the value, and over this many of its own standard errors."""
+_LASTING = 0.1
+"""With this much of the discount left at a run's end, its mean stands for much of the value."""
 _NUMBERS, _FEWEST_PATHS, _MOST_PATHS, _MORE = 1 << 15, 16, 128, 16
 """For each replicate."""
 
@@ -30,6 +34,18 @@ class RunBias(NamedTuple):
     bias: Estimate
     """The value, less that on longer runs."""
     is_worth_mending: bool
+
+
+def steps_to_report(simulator: Simulator) -> int:
+    """The length of the runs that a value is taken from.
+
+    A choice makes cycles, as between orders, and those remember the start far longer than a smooth policy does. The
+    bias is too small for `check_run_length` to see, yet several standard errors. Longer runs cost no more a step.
+    """
+    problem, steps = simulator.problem, simulator.grid.steps
+    if not (isinstance(problem, StationaryProblem) and choices_in(problem.controls)) or scenarios_of(problem):
+        return steps
+    return min(LONGER * steps, MAX_STEPS) if problem.discount**steps > _LASTING else steps
 
 
 def check_run_length(simulator: Simulator, seed: int) -> RunBias | None:

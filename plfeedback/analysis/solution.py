@@ -23,7 +23,7 @@ from plfeedback.analysis.parameters import parameters_of
 from plfeedback.analysis.refinement import Refinement, check_grid
 from plfeedback.analysis.region import Extent
 from plfeedback.analysis.replicates import Case, replicate
-from plfeedback.analysis.run_length import RunBias
+from plfeedback.analysis.run_length import RunBias, steps_to_report
 from plfeedback.analysis.section import SectionErrors, section_errors
 from plfeedback.analysis.sensitivity import Sensitivities, sensitivities
 from plfeedback.assembly.parts import as_trained
@@ -189,7 +189,7 @@ class Solution:
                 run already has a learned value and that narrows the interval.
         """
         seed = self.settings.seed if seed is None else seed
-        simulator, initial = self._on_grid(time_steps), starting_at(self.problem, at)
+        simulator, initial = self._reporting(time_steps), starting_at(self.problem, at)
         if control_variate:
             refuse_without_surprises(simulator, self._simulator)
             estimate = steadied(simulator, value_network(self), initial, paths, seed, chunk_size)
@@ -216,7 +216,8 @@ class Solution:
         Args:
             other: A function of `(t, x)`, another solution, or the name of such a method of the problem.
         """
-        learned, (label, rule) = self._on_grid(time_steps), self._rule(other, time_steps)
+        learned = self._reporting(time_steps)
+        label, rule = self._rule(other, learned)
         rival = learned.derived(policy=rule)
         check_rule(label, learned, rival, at)
         result = compare(learned, rival, at=at, paths=paths, seed=self.settings.seed if seed is None else seed)
@@ -301,9 +302,9 @@ class Solution:
         if value.time_steps == ours.grid.steps and self._grid_checked_at != ours.revision:
             checked_grid(self)
 
-    def _rule(self, other: "Feedback | Solution | str", time_steps: int | None) -> tuple[str, Feedback]:
+    def _rule(self, other: "Feedback | Solution | str", learned: Simulator) -> tuple[str, Feedback]:
         """What to call another policy in messages, and its feedback."""
-        learned, name = self._on_grid(time_steps), type(self.problem).__name__
+        name = type(self.problem).__name__
         if isinstance(other, Solution):
             theirs = other._on_grid(learned.grid.steps)
             if (theirs.problem.state_dim, theirs.dtype) != (self.problem.state_dim, learned.dtype):
@@ -321,6 +322,9 @@ class Solution:
                 "function or another run: --against file.py:function, or --against RUN."
             )
         return f"{name}.{other}", rule
+
+    def _reporting(self, time_steps: int | None) -> Simulator:
+        return self._on_grid(steps_to_report(self._simulator.refresh()) if time_steps is None else time_steps)
 
     def _on_grid(self, time_steps: int | None) -> Simulator:
         ours = self._simulator.refresh()

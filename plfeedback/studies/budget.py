@@ -15,7 +15,7 @@ from plfeedback.analysis.evaluation import sign, starting_at
 from plfeedback.analysis.optimality.gap import Gap
 from plfeedback.analysis.region import share_outside
 from plfeedback.analysis.replicates import paths_within
-from plfeedback.analysis.run_length import run_bias
+from plfeedback.analysis.run_length import run_bias, steps_to_report
 from plfeedback.analysis.solution import Solution, current_estimate, gap_or_reason, simulator_of
 from plfeedback.core.initial import Fixed, InitialLaw
 from plfeedback.core.laws import scenarios_of
@@ -181,6 +181,7 @@ def error_budget(
         else []
     )
     has_longer_runs = isinstance(solution.problem, StationaryProblem) and not scenarios_of(solution.problem)
+    reported = simulator_of(solution, steps_to_report(simulator))
     section = solution.problem.section()
     along: list[InitialLaw] = [] if section is None else [Fixed(point) for point in section.states]
     found, why_not = gap_or_reason(solution, at) if gap else (None, "")
@@ -196,7 +197,7 @@ def error_budget(
         outside_from_section=share_outside(simulator, along, seed) if along else None,
         gap=found,
         _no_gap=why_not,
-        run_length_bias=run_bias(simulator, start, seed).bias if has_longer_runs else None,
+        run_length_bias=run_bias(reported, start, seed).bias if has_longer_runs else None,
         _lacks_bias=isinstance(solution.problem, DiffusionProblem) and biases[0] is None,
         _is_recorded=scenarios_of(solution.problem) is not None,
     )
