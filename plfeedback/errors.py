@@ -70,10 +70,14 @@ def call_named(label: str, function: Callable[..., Any], /, *args: Any, **kwargs
     except InputError as error:
         raise InputError(f"{label}: {error}") from error
     except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)[1:]
-        own = [frame for frame in frames if "site-packages" not in frame.filename and "<" not in frame.filename]
-        where = f" at {Path(own[-1].filename).name}:{own[-1].lineno}" if own else ""
-        raise InputError(f"{label} raised {type(error).__name__}{where}: {error}") from error
+        raise InputError(f"{label} raised {type(error).__name__}{line_of(error)}: {error}") from error
+
+
+def line_of(error: Exception) -> str:
+    """` at file.py:12`, for the last line outside any library that a caught error passed through."""
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    own = [frame for frame in frames if "site-packages" not in frame.filename and "<" not in frame.filename]
+    return f" at {Path(own[-1].filename).name}:{own[-1].lineno}" if own else ""
 
 
 def unknown_name(kind: str, name: object, choices: Iterable[str]) -> InputError:

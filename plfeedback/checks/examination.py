@@ -1,7 +1,7 @@
 """Finds a problem's mistakes by simulating it under the policy that training would start from, and under others."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,7 +17,14 @@ from plfeedback.checks.constraints import first_breach
 from plfeedback.checks.convexity import convexity_flaw
 from plfeedback.checks.diagnosis import explain_non_finite
 from plfeedback.checks.extras import check_zero_mean, exact_methods, tied_to_the_cpu
-from plfeedback.checks.gradient_choice import CHOSEN, HAS_A_CHOICE, needs_lookahead, obstacle, reason_at_the_start
+from plfeedback.checks.gradient_choice import (
+    CHOSEN,
+    HAS_A_CHOICE,
+    explaining_numpy,
+    needs_lookahead,
+    obstacle,
+    reason_at_the_start,
+)
 from plfeedback.checks.jumps import PATHS, is_random, jumps_between, jumps_near
 from plfeedback.checks.methods import Arguments, methods_of, unlike_any_axis
 from plfeedback.checks.points import finite_rows, points_along, rows_of
@@ -91,7 +98,7 @@ class _Examination:
         if self._looks_ahead:
             message = instability_along(self._eager, self._batch)
         else:
-            message = call_named(f"Differentiating {self._name}", instability, self._eager, points)
+            message = self._differentiating(instability, self._eager, points)
         if message:
             raise InputError(message)
         with findings.collecting():
@@ -105,6 +112,10 @@ class _Examination:
                 f"Only the CPU can run {', '.join(tied)}. For a GPU, keep constants as attributes of the problem, "
                 "or make them with x.new_tensor."
             )
+
+    def _differentiating(self, function: Callable[..., Any], *args: Any) -> Any:
+        explained = explaining_numpy(self._problem, self._policy)(function)
+        return call_named(f"Differentiating {self._name}", explained, *args)
 
     def _choose_the_gradient(self) -> None:
         """As training would at its start."""
@@ -156,7 +167,7 @@ class _Examination:
         if settings.adaptive and self._looks_ahead:
             scaler.calibrate_without_gradients(lambda: None)
         elif settings.adaptive:
-            call_named(f"Differentiating {self._name}", scaler.calibrate, instability_along)
+            self._differentiating(scaler.calibrate, instability_along)
         try:
             simulator.verify(gradients=not self._looks_ahead)
         except TrainingError as error:
@@ -174,7 +185,7 @@ class _Examination:
         centred.output_layer.data.zero_()
         for policy in (self._policy, centred):
             simulator = Simulator(self._problem, self._eager.scheme, policy, self._eager.grid.steps, "eager")
-            cost = call_named(f"Differentiating {self._name}", simulator.loss, self._batch)
+            cost = self._differentiating(simulator.loss, self._batch)
             if cost.isfinite():
                 if not all(gradient.isfinite().all() for gradient in self._gradients(cost, policy)):
                     explain_non_finite(simulator, self._batch, gradients=True)

@@ -1,7 +1,8 @@
 """What `gradient="auto"` goes by, for `check` and for training alike."""
 
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 
@@ -14,7 +15,7 @@ from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
 from plfeedback.core.stationary import StationaryProblem
 from plfeedback.core.stopping import StoppingProblem
-from plfeedback.errors import InputError
+from plfeedback.errors import InputError, line_of
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.simulator import Simulator
@@ -59,6 +60,21 @@ def way_out(problem: Problem, policy: Policy) -> str:
     """To end a note on a pathwise gradient that has failed."""
     why = obstacle(problem, policy)
     return f" Lookahead cannot take over, since {why}." if why else " Or train with --gradient lookahead."
+
+
+@contextmanager
+def explaining_numpy(problem: Problem, policy: Policy) -> Iterator[None]:
+    """Replaces torch's error, whose advice to detach would hide the gradient. A stray call is too easy to mend for
+    `auto` to answer it with a slower training."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "call numpy() on Tensor that requires grad" not in str(error):
+            raise
+        raise InputError(
+            f"{type(problem).__name__} hands a tensor to NumPy{line_of(error)}, and the pathwise gradient cannot pass "
+            f"through numpy. Write that line with torch.{way_out(problem, policy)}"
+        ) from error
 
 
 def needs_lookahead(problem: Problem, policy: Policy, gradient: str) -> bool:

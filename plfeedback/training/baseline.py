@@ -15,7 +15,7 @@ from torch import Tensor
 from plfeedback.analysis.refinement import can_exploit
 from plfeedback.analysis.replicates import finite_costs
 from plfeedback.checks.constraints import breach_along
-from plfeedback.checks.gradient_choice import reason_at_the_start, way_out
+from plfeedback.checks.gradient_choice import explaining_numpy, reason_at_the_start, way_out
 from plfeedback.checks.jumps import DOUBT, jumps_near
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
@@ -96,8 +96,9 @@ def prepare(module: PolicyModule, rules: Sequence[Rule]) -> None:
             "policy reaches. Compare with a finer grid, or train with euler.",
         )
     try:
-        jumps = _scaled_for_its_estimator(module, rules, is_trained=bool(loaded))
-        module.untrained = _measured(module, jumps, began_trained=bool(loaded))
+        with explaining_numpy(module.problem, module.policy):
+            jumps = _scaled_for_its_estimator(module, rules, is_trained=bool(loaded))
+            module.untrained = _measured(module, jumps, began_trained=bool(loaded))
     finally:
         if loaded:
             module.policy.load_state_dict(loaded)
