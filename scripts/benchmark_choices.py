@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 
 import choice_references as references
+from lightning.pytorch import Callback
 from measuring import hardware, header, in_fresh_process, peak_megabytes, row
 
 from plfeedback import solve
@@ -31,19 +32,25 @@ CASES = {
 }
 
 
-def measured(name, seed, runs):
+class Stopwatch(Callback):
+    def on_train_end(self, trainer, module):
+        self.ended = time.process_time()
+
+
+def measured(name, seed, runs, iterations):
     cls, reference, target = CASES[name]
     objective, began = f"entropic:{AVERSION}" if name == "entropic" else None, time.process_time()
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        place, quiet = Path(runs or folder) / f"{name}_{seed}", {"enable_progress_bar": False}
-        solution = solve(cls(), seed=seed, objective=objective, run_dir=place, trainer=quiet)
+        place, watch = Path(runs or folder) / f"{name}_{seed}", Stopwatch()
+        trainer = {"enable_progress_bar": False, "callbacks": [watch]}
+        solution = solve(cls(), seed=seed, objective=objective, iterations=iterations, run_dir=place, trainer=trainer)
     seconds, megabytes, estimate = time.process_time() - began, peak_megabytes(), solution.estimate
     best = reference(cls()) if reference else PENDULUM
     value = reference(cls(), policy=solution.policy) if reference else estimate.value
     behind = (best - value if cls.maximize else value - best) / abs(best)
     cells = [f"{best:.5g}", f"{value:.5g}", f"{behind:.3%}", f"{estimate.value:.5g}", f"{estimate.stderr:.2g}"]
     is_met = behind <= target and seconds < SECONDS and megabytes < MEGABYTES
-    return [*cells, f"{seconds:.0f}", f"{megabytes:.0f}", len(solution.notes)], is_met
+    return [*cells, f"{watch.ended - began:.0f}", f"{seconds:.0f}", f"{megabytes:.0f}", len(solution.notes)], is_met
 
 
 def main():
@@ -51,12 +58,14 @@ def main():
     parser.add_argument("--cases", nargs="+", choices=CASES, default=[*CASES])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--runs", help="a folder in which to keep the runs")
+    parser.add_argument("--iterations", type=int, help="in place of the default")
     args, missed = parser.parse_args(), []
     print(hardware())
-    header("Case", "Seed", "Best", "Policy", "Behind", "Reported", "Its error", "Processor seconds", "MB", "Notes")
+    values = "Best", "Policy", "Behind", "Reported", "Its error"
+    header("Case", "Seed", *values, "Training seconds", "All processor seconds", "MB", "Notes")
     for seed in args.seeds:
         for name in args.cases:
-            cells, is_met = in_fresh_process(measured, name, seed, args.runs)
+            cells, is_met = in_fresh_process(measured, name, seed, args.runs, args.iterations)
             row(name, seed, *cells)
             missed += [] if is_met else [f"{name} on seed {seed}"]
     sys.exit(f"Missed: {', '.join(missed)}." if missed else 0)

@@ -151,7 +151,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=TASKS, default=[*TASKS])
     parser.add_argument("--algorithms", nargs="+", choices=["PPO", "SAC"], default=["PPO", "SAC"])
-    parser.add_argument("--seconds", type=float, default=900, help="by default, about ten times our own training")
+    parser.add_argument("--seconds", type=float, default=1200, help="by default, ten times our longest training")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     torch.set_num_threads(1)
