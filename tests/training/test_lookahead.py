@@ -1,4 +1,5 @@
 import math
+import re
 import signal
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from lightning.pytorch import Callback
 from scipy import optimize, stats
 
 from plfeedback import Box, Choice, DiscreteProblem, Fixed, InputError, PolicyModule, Product, load
+from plfeedback.assembly.soap import descend
 from plfeedback.checks.examination import examine
 from plfeedback.core.grid import TimeGrid
 from plfeedback.lookahead.critic import _Value
@@ -19,7 +21,7 @@ from plfeedback_finance.market_making import MarketMaking
 from plfeedback_inventory.reorder import Reorder
 from scripts import choice_references as references
 from tests.problems import Reset
-from tests.support import QUIET, Regulator, fitted, quick, same_weights, small_module, variant
+from tests.support import QUIET, Regulator, fitted, quick, same_weights, small_module, variant, with_rule
 
 pytestmark = pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
 CHOSEN = "The gradient is lookahead, since "
@@ -77,6 +79,41 @@ def test_a_stationary_choice_nears_dynamic_programming():
     problem = Reorder(order_cost=16, mean_demand=4)
     policy = fitted(200, PolicyModule(problem, time_steps=24, batch_size=64)).solution().policy
     assert references.reorder(problem, policy) < 1.03 * references.reorder(problem)
+
+
+def test_a_cycle_of_orders_does_not_bias_the_reported_value():
+    def rule(t, x):
+        return torch.cat([x <= 15, (65 - x).clamp(min=1)], dim=1)
+
+    # Runs of 32 steps still remember their start: their mean is 50.66.
+    estimate = with_rule(Reorder(), rule, "exact", 32).evaluate(paths=1 << 15)
+    assert estimate.value == pytest.approx(references.reorder(Reorder(), rule), abs=0.04)
+
+
+def test_the_value_can_follow_a_kink():
+    x = torch.linspace(-2, 2, 256)[None, :, None]
+    torch.manual_seed(0)
+    network, truth = _Value(Regulator(), TimeGrid(0.0, 1.0, 1), (), 1), (2 * x[..., 0]).cos().abs()
+    network.sharpen()
+    network.gain.fill_(1.0)
+    network.unit.fill_(1.0)
+
+    def misfit(_):
+        return (network.along(torch.arange(1), x) - truth).square().mean()
+
+    descend([*network.parameters()], misfit, 150, 1e-2)
+    assert misfit(0) < 0.6 * truth.var()  # Smooth units leave 0.87 of it.
+
+
+def test_a_method_in_numpy_is_told_of_lookahead_which_trains_it():
+    problem = variant(Quote, realised_cost=lambda self, t, dt, x, u, z: torch.from_numpy((u.numpy()[:, 0] - 1) ** 2))
+    message = r"hands a tensor to NumPy at test_lookahead.py:\d+.* --gradient lookahead"
+    with pytest.raises(InputError, match=message):
+        fitted(2, PolicyModule(problem))
+    assert re.search(message, examine(problem).mistakes[0])
+    assert examine(problem, gradient="lookahead").mistakes == []
+    module = fitted(120, PolicyModule(problem, gradient="lookahead", batch_size=64))
+    assert module(0.0, torch.zeros(1, 1)).item() == pytest.approx(1, abs=0.1)
 
 
 def test_the_references_give_the_published_optima():

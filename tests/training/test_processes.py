@@ -35,6 +35,7 @@ class Witness(Callback):
 
     def on_train_end(self, trainer, module):
         seen = {"weights": module.state_dict(), "starts": self.starts, "engine": module.simulator.engine}
+        seen["estimator"] = module.gradient_estimator.state_dict()
         torch.save(seen, f"rank{trainer.global_rank}.pt")
 """
 
@@ -116,3 +117,16 @@ def test_two_processes_on_one_node_or_on_two_train_the_same_policy(start):
     assert output(nodes[1]) == ""
 
     assert load("nodes").evaluate(paths=one_node["paths"]).value == pytest.approx(one_node["value"], rel=1e-9)
+
+
+@pytest.mark.slow
+def test_two_processes_look_ahead_into_one_value_and_resume(start):
+    shared = ("--problem", "reorder", "--time_steps", "16", "--iterations", "30")
+    shared += ("--trainer.strategy", "ddp", "--trainer.devices", "2")
+    assert stopped(start(*shared, WAIT_AT="13"), signal.SIGTERM) == (143, 13)
+    output(start(*shared))
+    first, second = (torch.load(f"rank{rank}.pt") for rank in range(2))
+    assert first["estimator"]["calls"] == 30
+    values = [each["estimator"]["critic"]["value"] for each in (first, second)]
+    assert values[0]["last"].any()
+    torch.testing.assert_close((first["weights"], values[0]), (second["weights"], values[1]), rtol=0, atol=0)
