@@ -25,6 +25,8 @@ CHOSEN, HAS_A_CHOICE = "The gradient is lookahead, since ", "the controls includ
 _SHORT_MOVE, _WIDE_MOVE, _TRIALS = 0.02, 0.1, 3
 _SPECK = 5.0
 """A set this many useful moves wide is always searched for jumps."""
+_EDGES = 3.0
+"""A search this much wider reaches a set's edges. Only there may paths escape a ruin that meets all the others."""
 _SUSPECT, _MISLEADING = 0.03, 0.1
 """Shares of a change in cost that the gradient misses. Kinks stay under the first, and chaos lies over the second."""
 
@@ -104,9 +106,12 @@ def reason_at_the_start(simulator: Simulator, pilot: Batch, jumps: Sequence[str]
     if not jumps:
         # Where a gradient is blind to jumps, the move that it found useful may be too small to show them.
         missed = share_missed(simulator, pilot, _SHORT_MOVE, 0) if width < _SPECK else None
-        if (missed is not None and missed < _SUSPECT) or not (jumps := jumps_over_the_set(simulator, pilot)):
+        if missed is not None and missed < _SUSPECT:
             return None
-    if any(map(is_random, jumps)):
+        jumps = jumps_over_the_set(simulator, pilot)
+    if not jumps and (share_missed(simulator, pilot, _WIDE_MOVE * width, 0) or 0.0) > _MISLEADING:
+        jumps = jumps_over_the_set(simulator, pilot, _EDGES)
+    if not jumps or any(map(is_random, jumps)):
         return None
     if not (in_costs := [each for each in jumps if is_in_a_cost(each)]):
         shares = (share_missed(simulator, pilot, _WIDE_MOVE * width, seed) for seed in range(_TRIALS))
@@ -133,4 +138,4 @@ def has_a_smooth_step(simulator: Simulator, pilot: Batch) -> bool:
         simulator.loss(pilot.first(2))
     except RuntimeError:  # As where a method calls NumPy.
         return False
-    return not jumps_over_the_set(simulator, pilot)
+    return not (jumps_over_the_set(simulator, pilot) or jumps_over_the_set(simulator, pilot, _EDGES))

@@ -66,8 +66,8 @@ def known_jumps(simulator: Simulator) -> list[str]:
     return jumps_over_the_set(simulator, simulator.on_device(simulator.sampler().batch(PATHS, (0, Stream.PILOT))))
 
 
-def jumps_over_the_set(simulator: Simulator, pilot: Batch) -> list[str]:
-    return jumps_near(simulator, pilot, width_of_the_set(simulator, pilot), math.ceil(simulator.grid.steps / _DATES))
+def jumps_over_the_set(simulator: Simulator, pilot: Batch, reach: float = 1.0) -> list[str]:
+    return jumps_near(simulator, pilot, reach * width_of_the_set(simulator, pilot), math.ceil(simulator.grid.steps / _DATES))
 
 
 def width_of_the_set(simulator: Simulator, pilot: Batch) -> float:

@@ -16,6 +16,8 @@ from plfeedback.checks.examination import examine
 from plfeedback.core.grid import TimeGrid
 from plfeedback.lookahead.critic import _Value
 from plfeedback.runs.files import read_checkpoint
+from plfeedback.training.baseline import prepare
+from plfeedback.training.rules.scaling import Scaling
 from plfeedback_benchmarks.pendulum import Pendulum
 from plfeedback_finance.market_making import MarketMaking
 from plfeedback_inventory.reorder import Reorder
@@ -73,6 +75,13 @@ def test_auto_finds_a_jump_and_trains_through_it(aversion):
     assert module.notes == [CHOSEN + "Quote.realised_cost jumps as a function of the control."]
     best = optimize.minimize_scalar(cost, bounds=(0, 4)).x
     assert module(0.0, torch.zeros(1, 1)).item() == pytest.approx(best, abs=0.12)
+
+
+def test_auto_finds_a_ruin_that_only_extreme_controls_escape():
+    module = PolicyModule(references.Payout(), seed=2)  # Its pilot shows no jump in the middle of the set.
+    prepare(module, [Scaling()])
+    assert module.notes[0].startswith(CHOSEN + "Payout.step jumps")
+    assert not module.gradient_estimator.state_dict()["differentiates"]
 
 
 def test_a_stationary_choice_nears_dynamic_programming():
