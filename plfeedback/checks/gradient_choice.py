@@ -1,7 +1,8 @@
 """What `gradient="auto"` goes by, for `check` and for training alike."""
 
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 
@@ -14,7 +15,7 @@ from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
 from plfeedback.core.stationary import StationaryProblem
 from plfeedback.core.stopping import StoppingProblem
-from plfeedback.errors import InputError
+from plfeedback.errors import InputError, line_of
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.simulator import Simulator
@@ -24,6 +25,8 @@ CHOSEN, HAS_A_CHOICE = "The gradient is lookahead, since ", "the controls includ
 _SHORT_MOVE, _WIDE_MOVE, _TRIALS = 0.02, 0.1, 3
 _SPECK = 5.0
 """A set this many useful moves wide is always searched for jumps."""
+_EDGES = 3.0
+"""A search this much wider reaches a set's edges. Only there may paths escape a ruin that meets all the others."""
 _SUSPECT, _MISLEADING = 0.03, 0.1
 """Shares of a change in cost that the gradient misses. Kinks stay under the first, and chaos lies over the second."""
 
@@ -61,6 +64,21 @@ def way_out(problem: Problem, policy: Policy) -> str:
     return f" Lookahead cannot take over, since {why}." if why else " Or train with --gradient lookahead."
 
 
+@contextmanager
+def explaining_numpy(problem: Problem, policy: Policy) -> Iterator[None]:
+    """Replaces torch's error, whose advice to detach would hide the gradient. A stray call is too easy to mend for
+    `auto` to answer it with a slower training."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "call numpy() on Tensor that requires grad" not in str(error):
+            raise
+        raise InputError(
+            f"{type(problem).__name__} hands a tensor to NumPy{line_of(error)}, and the pathwise gradient cannot pass "
+            f"through numpy. Write that line with torch.{way_out(problem, policy)}"
+        ) from error
+
+
 def needs_lookahead(problem: Problem, policy: Policy, gradient: str) -> bool:
     """As far as is known before any simulation. A gradient that cannot train the policy is refused."""
     name, has_choice = type(problem).__name__, bool(choices_in(problem.controls)) and policy.learns
@@ -88,9 +106,12 @@ def reason_at_the_start(simulator: Simulator, pilot: Batch, jumps: Sequence[str]
     if not jumps:
         # Where a gradient is blind to jumps, the move that it found useful may be too small to show them.
         missed = share_missed(simulator, pilot, _SHORT_MOVE, 0) if width < _SPECK else None
-        if (missed is not None and missed < _SUSPECT) or not (jumps := jumps_over_the_set(simulator, pilot)):
+        if missed is not None and missed < _SUSPECT:
             return None
-    if any(map(is_random, jumps)):
+        jumps = jumps_over_the_set(simulator, pilot)
+    if not jumps and (share_missed(simulator, pilot, _WIDE_MOVE * width, 0) or 0.0) > _MISLEADING:
+        jumps = jumps_over_the_set(simulator, pilot, _EDGES)
+    if not jumps or any(map(is_random, jumps)):
         return None
     if not (in_costs := [each for each in jumps if is_in_a_cost(each)]):
         shares = (share_missed(simulator, pilot, _WIDE_MOVE * width, seed) for seed in range(_TRIALS))
@@ -117,4 +138,4 @@ def has_a_smooth_step(simulator: Simulator, pilot: Batch) -> bool:
         simulator.loss(pilot.first(2))
     except RuntimeError:  # As where a method calls NumPy.
         return False
-    return not jumps_over_the_set(simulator, pilot)
+    return not (jumps_over_the_set(simulator, pilot) or jumps_over_the_set(simulator, pilot, _EDGES))
