@@ -34,7 +34,7 @@ def budget_table(solution: Solution, budget: ErrorBudget, title: str = "Error bu
     if not budget.is_learned and not gap:
         rows.append(("Optimisation error", "none", "The policy was not trained."))
     elif not (gap or budget.further_gain or budget.seed_gains):
-        rows.append(("Optimisation error", "not measured", budget._no_gap or "plfeedback report measures it."))
+        rows.append(("Optimisation error", "not measured", budget._no_gap or "plfeedback gap measures it."))
     rows.append(("Paths outside the training region", f"{budget.outside:.1%}", "There the policy has to extrapolate."))
     if budget.outside_from_section is not None:
         rows.append(("The same, from the section", f"{budget.outside_from_section:.1%}", "Where errors are measured."))

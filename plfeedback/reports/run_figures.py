@@ -91,7 +91,7 @@ def learned_value(solution: Solution, paths: Paths) -> Exhibit:
     name = "gain" if solution.problem.maximize else "cost"
     name += " beyond the average" if is_average(solution.problem) else " still to come"
     caption = (
-        "The learned value of going on under this policy, against the states that move it most, with the other states "
+        "The learned value of following this policy, against the states that move it most, with the other states "
         "at their medians. It is a fit to simulated paths, and is unreliable where they never go."
     )
     figure = _maps(solution.value, [name], solution.problem, paths)

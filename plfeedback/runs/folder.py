@@ -191,7 +191,10 @@ def keep_sources(problem: Problem, policy: str | None, folder: Path) -> None:
     for kind, code in files.items():
         if code is not None:
             if (copy := folder / f"{kind}.py").exists() and copy.read_bytes() != code:
-                raise InputError(f"{copy} differs from the {kind}'s file, and is kept. Name another --run_dir.")
+                raise InputError(
+                    f"{copy} differs from the {kind}'s file, and is kept. To carry on with this run, make your file "
+                    f"the same as that copy again. Otherwise use another folder, as with --run_dir."
+                )
             write_atomically(copy, code)
 
 

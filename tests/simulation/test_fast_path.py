@@ -128,6 +128,7 @@ OPERATIONS = {
     "logarithms": lambda t, x: (x * x).log1p() + (1 + x * x).log() + (1 + x * x).log2() + (1 + x * x).log10(),
     "angles": lambda t, x: x.sin() + x.cos() + x.atan() + torch.atan2(x, x * x + 1) + (x.tanh()).tan(),
     "normal cdf": lambda t, x: x.erf() + x.erfc() * x + torch.special.ndtr(x),
+    "layer norm": lambda t, x: F.layer_norm(x, (3,), torch.tensor([0.5, 1, 2]), torch.ones(3)) + F.layer_norm(x, [3]),
     "activations": lambda t, x: F.softplus(x, 2) + F.gelu(x) + F.gelu(x, approximate="tanh") + F.elu(x) + x.sigmoid(),
     "kinks": lambda t, x: x.relu() + F.leaky_relu(x) + x.abs() + x.clamp(-0.3, 0.4) + x.clamp_min(0.1) + x.clamp_max(0),
     "exact ties": lambda t, x: torch.maximum(x, x) + torch.minimum(x, x.detach()) + (x - x.detach()).relu(),

@@ -16,6 +16,18 @@ def _cosine_similarity(x1: Tensor, x2: Tensor, dim: int = 1, eps: float = 1e-8) 
     return (unit(first) * unit(second)).sum(dim)
 
 
+def _layer_norm(
+    input: Tensor, normalized_shape: Any, weight: Tensor | None = None, bias: Tensor | None = None, eps: float = 1e-5
+) -> Tensor:
+    if input.shape[-len(normalized_shape) :] != tuple(normalized_shape):
+        raise ValueError("the normalised shape is not that of the last axes")
+    axes = tuple(range(-len(normalized_shape), 0))
+    centred = input - input.mean(axes, keepdim=True)
+    result = centred * (centred.square().mean(axes, keepdim=True) + eps).rsqrt()
+    result = result if weight is None else result * weight
+    return result if bias is None else result + bias
+
+
 def _one_hot(tensor: Tensor, num_classes: int = -1) -> Tensor:
     if num_classes < 0:
         return torch.nn.functional.one_hot(tensor)
@@ -39,6 +51,7 @@ def _solve_triangular(input: Tensor, B: Tensor, *, left: bool = True, **form: bo
 
 EQUIVALENTS: dict[str, Callable[..., Tensor]] = {
     "cosine_similarity": _cosine_similarity,
+    "layer_norm": _layer_norm,
     "one_hot": _one_hot,
     "cdist": _cdist,
     "linalg_cross": _cross,

@@ -71,6 +71,8 @@ def summary(valuation: Valuation, deal: Deal) -> str:
     if not valuation.is_certain:
         low, high = (amount(end, size) for end in valuation.interval)
         verdict.insert(0, f"The value's 95% interval is {low} to {high}.")
+        if 0 < valuation.value - valuation.upper_bound < 3 * math.hypot(valuation.stderr, valuation.upper_bound_stderr):
+            verdict.insert(2, "The upper bound's estimate is under the value, as its sampling error allows.")
     parts.append("\n".join(verdict))
     deltas = [
         (month, amount(delta, deal.capacity), error(valuation.deltas_stderr[month], deal.capacity), "")
