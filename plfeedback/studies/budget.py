@@ -95,7 +95,8 @@ class ErrorBudget:
         unmeasured = " The time-step bias is unmeasured, and may be larger." * self._lacks_bias
         if self.gap is not None and self.gap.value > sizes[largest]:
             remedy = self.gap.remedy or "That is too little to be worth more training."
-            return f"The gap, at most about {float(f'{self.gap.value:.2g}'):,g}, is the largest part measured. {remedy}{unmeasured}"
+            rounded = float(f"{self.gap.value:.2g}")
+            return f"The gap, at most about {rounded:,g}, is the largest part measured. {remedy}{unmeasured}"
         if not self.is_learned and not sizes[largest]:
             return "There is nothing to increase: the policy was not trained, and no error was found."
         cause = {"paths": "Monte Carlo error", "time_steps": "time-step bias", "iterations": "optimisation error"}
