@@ -67,7 +67,9 @@ def known_jumps(simulator: Simulator) -> list[str]:
 
 
 def jumps_over_the_set(simulator: Simulator, pilot: Batch, reach: float = 1.0) -> list[str]:
-    return jumps_near(simulator, pilot, reach * width_of_the_set(simulator, pilot), math.ceil(simulator.grid.steps / _DATES))
+    return jumps_near(
+        simulator, pilot, reach * width_of_the_set(simulator, pilot), math.ceil(simulator.grid.steps / _DATES)
+    )
 
 
 def width_of_the_set(simulator: Simulator, pilot: Batch) -> float:
