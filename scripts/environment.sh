@@ -25,7 +25,8 @@ prepare_environment() {
         "${install[@]}" --constraint "$root/constraints.txt" torch >&2
     fi
     "${install[@]}" --editable "$root${extra:+[$extra]}" >&2
-    # pip would compile on one core. Packages ship a few files for other versions of Python, and those fail.
-    "$venv/bin/python" -m compileall -qq -j 0 "$venv/lib" >/dev/null 2>&1 || true
+    # pip would compile on one core, and the libraries' own tests too. Packages ship a few files
+    # for other versions of Python, and those fail.
+    "$venv/bin/python" -m compileall -qq -j 0 -x 'site-packages/.*/(tests|testing/_internal)/' "$venv/lib" >/dev/null 2>&1 || true
     echo "$wanted $root" > "$stamp"
 }

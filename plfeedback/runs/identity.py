@@ -1,6 +1,7 @@
 """Which problem a checkpoint was trained on, and how training changed it."""
 
 import hashlib
+import pprint
 from contextlib import suppress
 from typing import Any
 
@@ -72,7 +73,7 @@ def repeat_changes(problem: Problem, changes: dict[str, list[Any]]) -> None:
 
 
 def _short(value: Any) -> Any:
-    text = repr(value)
+    text = pprint.saferepr(value) if isinstance(value, dict) else repr(value)  # Sorted: keys may change their order.
     return value if len(text) <= _LONGEST_ARGUMENT else f"sha256:{hashlib.sha256(text.encode()).hexdigest()}"
 
 

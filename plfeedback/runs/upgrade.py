@@ -11,10 +11,11 @@ from typing import Any
 
 from plfeedback import registry
 from plfeedback.assembly.settings import is_plain
-from plfeedback.core.recipe import declared
+from plfeedback.core.recipe import Settings, declared
 from plfeedback.errors import InputError
 from plfeedback.runs.plain import encode, encode_arguments
 
+_TUNED = {"learning_rate", "batch_size", "iterations"}
 _TRAINED_THE_PROBLEM = (
     "An earlier release trained this problem's own parameters with the policy, so its stored value is that of another "
     "problem. Train it again."
@@ -24,6 +25,25 @@ _TRAINED_THE_PROBLEM = (
 def later_settings(recorded: Collection[str]) -> dict[str, Any]:
     """The settings that a run does not record, as it was trained."""
     return {name: value for name, value in declared("formerly").items() if name not in recorded}
+
+
+def tuning_kept(earlier: dict[str, Any], given: dict[str, Any], now: Settings) -> dict[str, Any]:
+    """What a run that goes on keeps of its own settings, since its problem's recipe may have been tuned since.
+
+    Args:
+        earlier: Its config, or its checkpoint's settings.
+    """
+    named = {name for name, value in given.items() if value is not None}
+    named |= {"learning_rate"} if "lr" in (given.get("optimizer_options") or {}) else set()
+    own = {name: earlier[name] for name in earlier.keys() & (_TUNED - named)}
+    policy = earlier.get("policy")
+    stored = policy if isinstance(policy, dict) else {"name": policy, **earlier.get("policy_options", {})}
+    if stored.get("name") == now.policy:
+        sizes = {name: stored[name] for name in now.policy_options if isinstance(stored.get(name), int | float)}
+        own["policy_options"] = now.policy_options | sizes | (given.get("policy_options") or {})
+    kept = {name: value for name, value in own.items() if value != getattr(now, name)}
+    # Under an unchanged recipe, leaving out the iterations extends a short run to the recipe's.
+    return {} if kept.keys() == {"iterations"} else kept
 
 
 def defaults_of(cls: type) -> dict[str, Any]:

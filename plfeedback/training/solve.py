@@ -25,6 +25,7 @@ from plfeedback.runs.files import read_checkpoint, read_config
 from plfeedback.runs.folder import RUN_MARKER, RunFolder, config_of
 from plfeedback.runs.identity import difference
 from plfeedback.runs.loading import load
+from plfeedback.runs.upgrade import tuning_kept
 from plfeedback.simulation.threads import shared_among_ranks
 from plfeedback.training import warm_start
 from plfeedback.training.checkpoints import Interrupted
@@ -105,6 +106,9 @@ def solve(
     module = built(None)
     mending = Mending(problem, settings, module.settings)
     if safer := mending.reached_by(earlier):
+        module = built(safer)
+    if kept := tuning_kept(earlier, settings, module.settings):
+        settings |= kept
         module = built(safer)
     effort = _effort(module, gap, tolerance, starts)
     if tolerance is not None and earlier.get("iterations", 0) > module.settings.iterations:  # It was training on.

@@ -129,6 +129,7 @@ class Budget(DiscreteProblem):
         return (u - u.new_tensor([1.0, 2.0, 3.0])).square().sum(1)
 
 
+@pytest.mark.slow
 def test_a_moving_total_is_learned_on_the_fast_path_and_binds_the_exported_policy():
     solution = quick(Budget(), 200, time_steps=1, engine="fast")
     assert solution.estimate.value == pytest.approx(0.5, rel=0.02)

@@ -106,6 +106,7 @@ def test_a_mistaken_policy_is_explained(policy, message):
         PolicyModule(Regulator(), policy=policy)
 
 
+@pytest.mark.slow
 def test_a_solution_from_files_unpickles_in_another_process():
     Path("net.py").write_text(NETWORK)
     Path("mine.py").write_text(PROBLEM)

@@ -79,6 +79,7 @@ def test_ordinary_arguments_come_back_as_they_were():
         )
 
 
+@pytest.mark.slow
 def test_a_run_with_a_very_large_argument_opens_with_its_problem():
     problem = Rich(None, Path(), (1, 2), data=np.linspace(0, 1, 500_000))
     with pytest.warns(PLFeedbackWarning, match="cannot hold the problem's data"):

@@ -32,6 +32,23 @@ def resumed(**settings):
     return solution
 
 
+def test_a_stored_run_keeps_its_own_tuning_under_a_recipe_that_has_changed():
+    shutil.copytree(STORED / "radial", "run")
+    stored, today = load("run").settings, Radial().on_grid(4).recipe()
+    assert (stored.learning_rate, stored.iterations) != (today.learning_rate, today.iterations)
+    place = {"time_steps": 4, "run_dir": "run", "resume": True, "trainer": QUIET}
+    assert solve(Radial(), **place).settings == stored
+    with pytest.raises(InputError, match=r"learning_rate 0\.02, not 0\.04"):
+        solve(Radial(), learning_rate=0.04, **place)
+
+
+def test_a_stored_storage_run_keeps_its_own_network():
+    shutil.copytree(STORED / "storage", "run")
+    stored = load("run")
+    solution = solve(stored.problem, time_steps=10, iterations=42, run_dir="run", resume=True, trainer=QUIET)
+    assert (solution.iterations, solution.settings.policy_options) == (42, stored.settings.policy_options)
+
+
 def test_every_setting_since_the_first_release_has_a_default():
     recorded = {*read_config(STORED / "radial/config.yaml"), "policy_options"}
     assert recorded | upgrade.later_settings(recorded).keys() >= Settings.__dataclass_fields__.keys()

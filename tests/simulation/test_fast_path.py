@@ -266,6 +266,7 @@ def test_without_a_compiler(monkeypatch, caplog):
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the flags are for x86")
 @pytest.mark.parametrize("flags", ["-mno-avx512f", "-mno-avx"])
+@pytest.mark.slow
 def test_narrower_vectors(flags, monkeypatch):
     monkeypatch.setenv("CXXFLAGS", flags)
     assert_engines_agree(HJB(5), "platen", network(HJB(5), 3, width=23), 3, 131)

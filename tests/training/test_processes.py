@@ -85,6 +85,7 @@ def stopped(process, number):
     return process.returncode, read_checkpoint(Path("run/checkpoints/last.ckpt"))["global_step"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_ends_on_the_same_weights(start):
     short = ("--iterations", "150")
     alone = json.loads(output(start(*short, "--run_dir", "alone")))

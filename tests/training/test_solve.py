@@ -58,6 +58,7 @@ def test_units_do_not_matter(length, time, force, money, origin, bounds):
     assert quick(problem).estimate.value / money == pytest.approx(Regulator().optimum(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_an_unstable_system_is_rescaled_as_it_is_tamed():
     # Left alone it grows by e^8. The Riccati solution is all but stationary, at P = 4 + sqrt(17).
     problem = variant(

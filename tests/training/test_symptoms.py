@@ -54,7 +54,7 @@ def test_a_jump_that_only_the_trained_policy_reaches_is_named():
 
 
 def test_exploding_gradients_are_noted_and_the_advice_ranks_nothing_unmeasured():
-    solution = solve(Pendulum(), iterations=300, batch_size=128, gradient="pathwise", trainer=QUIET)
+    solution = solve(Pendulum(), iterations=500, batch_size=64, gradient="pathwise", trainer=QUIET)
     assert solution.estimate.value > 2 * 138.2
     assert any(note.startswith("Gradients exploded") for note in solution.notes)
     assert error_budget(solution, gap=False).advice.startswith("The optimisation error is unmeasured")

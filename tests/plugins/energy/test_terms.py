@@ -83,6 +83,7 @@ def test_the_grid_its_policy_and_the_bound_close_on_the_optimum(terms):
     assert max(worst_breach(terms, each.levels, each.moves) for each in (own, rolled)) < 1e-7
 
 
+@pytest.mark.slow
 def test_the_network_learns_the_optimum_on_the_fast_path():
     terms = BASE | EVERY | RANDOM
     problem = storage(PRICES, **terms)
