@@ -63,9 +63,9 @@ class Radial(DiffusionProblem):
             scheme="platen",
             policy="with_radius",
             policy_options=_NETWORK,
-            iterations=min(max(100 * self.time_steps, 2500), 6400) if self.time_steps > 16 else 1250,
+            iterations=min(max(100 * self.time_steps, 2500), 6400),
             batch_size=512,
-            learning_rate=1e-2 if self.time_steps > 16 else 4e-2,
+            learning_rate=1e-2 if self.time_steps > 16 else 2e-2,
         )
 
     def presets(self) -> dict[str, Recipe]:

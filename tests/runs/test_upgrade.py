@@ -2,7 +2,7 @@
 
 import shutil
 from collections import deque
-from dataclasses import make_dataclass
+from dataclasses import make_dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -32,10 +32,10 @@ def resumed(**settings):
     return solution
 
 
-def test_a_stored_run_keeps_its_own_tuning_under_a_recipe_that_has_changed():
+def test_a_stored_run_keeps_its_own_tuning_under_a_recipe_that_has_changed(monkeypatch):
+    monkeypatch.setattr(Radial, "recipe", lambda self, was=Radial.recipe: replace(was(self), learning_rate=0.04))
     shutil.copytree(STORED / "radial", "run")
-    stored, today = load("run").settings, Radial().on_grid(4).recipe()
-    assert (stored.learning_rate, stored.iterations) != (today.learning_rate, today.iterations)
+    stored = load("run").settings
     place = {"time_steps": 4, "run_dir": "run", "resume": True, "trainer": QUIET}
     assert solve(Radial(), **place).settings == stored
     with pytest.raises(InputError, match=r"learning_rate 0\.02, not 0\.04"):
