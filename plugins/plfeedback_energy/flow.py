@@ -3,7 +3,6 @@
 import copy
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -138,18 +137,13 @@ class Flow(DiscreteProblem):
         if not self.noise_dim:
             return Recipe(policy="schedule", iterations=1, optimizer="adam", adaptive=False, engine="eager")
         years = round(self.contract.days / DAYS_A_YEAR)
-        has_simple_levels = self.deal.has_concave_rates and not self.deal.rationed
-        recipe = Recipe(
+        return Recipe(
             policy="target_levels",
             policy_options={"cosines": min(16 * years, 96)} if years > 1 else {},
             iterations=1500,
             batch_size=256,
-            learning_rate=2e-2 if has_simple_levels else 1e-2,
+            learning_rate=2e-2 if self.deal.has_concave_rates and not self.deal.rationed else 1e-2,
         )
-        # One year's levels, of at most two factors, fit a narrow network, which also bears a higher rate.
-        if has_simple_levels and years <= 1 and not self.model.seasonal_vol:
-            return replace(recipe, policy_options={"width": 16}, iterations=1000, learning_rate=6e-2)
-        return recipe
 
     def exhibits(self, solution: "Solution") -> list[Exhibit]:
         from plfeedback_energy.exhibits.run import run_exhibits  # Slow to import.

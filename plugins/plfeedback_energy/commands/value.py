@@ -84,9 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("curve", type=Path, help="a CSV, TSV, xlsx or xls file of forward prices")
     parser.add_argument("--json", action="store_true", help="print JSON alone")
     parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
-    parser.add_argument(
-        "--iterations", type=int, metavar="N", help="how long to train (default: 1000 or 1500, by the contract)"
-    )
+    parser.add_argument("--iterations", type=int, metavar="N", help="how long to train (default: 1500)")
     parser.add_argument("--run_dir", type=Path, metavar="DIR", help="the run's folder (default: in lightning_logs)")
     parser.add_argument("--resume", action="store_true", help="carry on with the run in --run_dir")
     add_file_flags(parser)
