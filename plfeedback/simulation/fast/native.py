@@ -15,8 +15,8 @@ from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.threads import available
 
 _TILE = 64
-# Past this many bytes a thread, running a step again on the way back is cheaper than fetching its tape.
-_MAX_TAPE_BYTES = 64 << 20
+# For all threads together. Beyond it, a step is run again on the way back, which takes about a third longer.
+_MAX_TAPE_BYTES = 512 << 20
 
 
 def _fields(kind: type, names: str) -> list[tuple[str, type]]:
@@ -97,7 +97,7 @@ class NativeRollout:
             *(None if buffer is None or not buffer.numel() else buffer.data_ptr() for buffer in buffers),
             *(paths, steps, state_dim, normals, self._control_dim, size, slices, threads),
             *(self._stride, *self._rows),
-            steps * self._tape_rows * _TILE * 4 <= _MAX_TAPE_BYTES,
+            min(threads, slices) * steps * self._tape_rows * _TILE * 4 <= _MAX_TAPE_BYTES,
         )
         if self._rollout(ctypes.byref(call)):
             raise MemoryError(f"No memory is left for a rollout of {steps:,} steps.")
