@@ -8,7 +8,7 @@ import torch
 
 from plfeedback.checks.differences import share_missed
 from plfeedback.checks.jumps import cause_of, is_in_a_cost, is_random, jumps_over_the_set, width_of_the_set
-from plfeedback.checks.stability import runaway_along
+from plfeedback.checks.stability import amplifies, runaway_along
 from plfeedback.core.choice import Choice, choices_in, parts_of
 from plfeedback.core.integers import Integers
 from plfeedback.core.policy import Policy
@@ -123,7 +123,9 @@ def reason_at_the_start(simulator: Simulator, pilot: Batch, jumps: Sequence[str]
 def reason_in_training(simulator: Simulator, pilots: Callable[[int], Batch]) -> str | None:
     """What has gone wrong with the pathwise gradient under the present policy, if anything has."""
     shares = (share_missed(simulator, pilots(n), _SHORT_MOVE, n) or 0.0 for n in range(_TRIALS))
-    if (first := next(shares)) > _SUSPECT and statistics.median([first, *shares]) > _MISLEADING:
+    disagrees = (first := next(shares)) > _SUSPECT and statistics.median([first, *shares]) > _MISLEADING
+    # With no jump and stable paths, the cause is a few very costly paths, and lookahead would follow the same gradient.
+    if disagrees and (not has_a_smooth_step(simulator, pilots(0)) or amplifies(simulator, pilots(0))):
         return "the pathwise gradient disagreed with finite differences"
     return "the paths and their gradient still grew exponentially" if runaway_along(simulator, pilots(0)) else None
 

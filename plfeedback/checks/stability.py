@@ -14,11 +14,13 @@ from plfeedback.core.precision import precise
 from plfeedback.core.problem import DiffusionProblem
 from plfeedback.simulation.flagged import one_step
 from plfeedback.simulation.noise import Batch
+from plfeedback.simulation.rollout import rollout
 from plfeedback.simulation.simulator import Simulator
 
 _TOLERATED_GROWTH = math.log(10)
 _PATHS, _FINER, _DOUBLINGS = 5, 64, 24
 _PATHS_FOR_GROWTH, _GROWTH_IN_A_THIRD = 33, 20.0
+_PATHS_FOR_SENSITIVITY, _MAGNIFIED = 128, 2.0
 _LARGEST_STATE, _LARGEST_QUICK_STATE = 256, 32
 
 
@@ -82,6 +84,23 @@ def runaway_along(simulator: Simulator, batch: Batch) -> str | None:
         "training has failed, as it can where the dynamics are unstable over a long horizon. Train on a shorter "
         "horizon first, and start from that policy with --start_from."
     )
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def amplifies(simulator: Simulator, batch: Batch) -> bool:
+    """Whether paths under the policy magnify a small change in their state, as they must for a gradient to explode."""
+    few, grid = simulator.on_device(batch.first(_PATHS_FOR_SENSITIVITY)), simulator.grid
+    states = simulator.paths(few, record=True).states
+    spread = states.flatten(0, 1).nan_to_num(0.0, 0.0, 0.0).std(0)
+    for first in {0, grid.steps // 3, 2 * grid.steps // 3}:  # Dynamics may forget their start, and turn unstable later.
+        x = states[first].clone().requires_grad_()
+        parts = (simulator.problem, simulator.scheme, simulator.policy, Batch(x, few.noise[first:]))
+        later = rollout(*parts, record=True, grid=grid, first=first).states / spread.where(spread > 0, 1.0)
+        (slopes,) = torch.autograd.grad(later.mean(0).sum(), x)
+        if not (slopes * spread).abs().amax(1).nanmean() < _MAGNIFIED:
+            return True
+    return False
 
 
 def _true_growth(simulator: Simulator, point: Arguments) -> Tensor:

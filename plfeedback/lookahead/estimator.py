@@ -12,7 +12,7 @@ from plfeedback.lookahead.critic import Critic
 from plfeedback.lookahead.exploration import Explorer, Visits
 from plfeedback.lookahead.improvement import Comparison
 from plfeedback.lookahead.schedule import Stage, stage_at
-from plfeedback.lookahead.windows import Windows
+from plfeedback.lookahead.windows import Windows, leap
 from plfeedback.simulation.estimators import Estimator
 from plfeedback.simulation.noise import Batch, Stream, derive_seed
 from plfeedback.simulation.rollout import Paths
@@ -148,11 +148,14 @@ class LookaheadEstimator(Estimator):
             plain = batch.rows(slice(-more, None))
             states = torch.cat([states, explorer.simulator.paths(plain, record=True).states], dim=1)
             noise = torch.cat([noise, plain.noise], dim=1)
-        for date in _dates(explorer, seen, expected, _DATES, generator, focus=2).tolist():
+        for number, date in enumerate(_dates(explorer, seen, expected, _DATES, generator, focus=2).tolist()):
             first = max(date - head // 2, 0)
             last = min(first + 2 * head, stage.steps - (stage.steps < explorer.grid.steps))
             window = Batch(states[first], noise[first:last])
-            yield self._windowed.cost(critic, first, window, head, stage.survival).to(expected) / head
+            cost = self._windowed.cost(critic, first, window, head, stage.survival).to(expected) / head
+            if stage.leap and (number + self._calls) % 2:  # Half of the windows are enough.
+                cost = cost + stage.leap * leap(critic, first, window, stage.survival, generator)
+            yield cost
 
     def _comparisons(
         self, critic: Critic, stage: Stage, seen: Visits, expected: Tensor, generator: torch.Generator

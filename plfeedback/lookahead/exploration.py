@@ -91,16 +91,18 @@ class Explorer:
         """The batch's paths, which may end before the grid does. One that is not finite is left out."""
         offsets, is_disturbed = self._offsets(len(batch.noise), len(batch.initial), stage, generator)
         dim = self.problem.state_dim
-        paths = self._engine.paths(
-            Batch(pad(batch.initial, (0, self.inputs - dim + 1)), torch.cat([batch.noise, offsets], 2))
-        )
-        logged, noise = paths.states, batch.noise
+        logged, noise = self.logged(batch, offsets), batch.noise
         if (kept := logged.sum((0, 2)).isfinite()).any() and not kept.all():
             logged, noise, is_disturbed = logged[:, kept], noise[:, kept], is_disturbed[:, kept]
         states, costs, features = logged[..., :dim], logged[1:, :, dim], logged[1:, :, dim + 1 :]
         weights = self.discount ** torch.arange(len(costs)).to(costs)[:, None]
         inputs = torch.cat([states[:-1], features], 2)
         return Visits(states, inputs, costs, noise, is_disturbed, weights / weights.mean(), stage.survival)
+
+    def logged(self, batch: Batch, offsets: Tensor, first: int = 0) -> Tensor:
+        """`(steps + 1, paths, any)`: each state, and then the cost and the features of the step before it."""
+        start = pad(batch.initial, (0, self.inputs - self.problem.state_dim + 1))
+        return self._engine.paths(Batch(start, torch.cat([batch.noise, offsets], 2)), first).states
 
     def _offsets(self, steps: int, paths: int, stage: Stage, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """A disturbance may last for several steps, since one short step may move little."""

@@ -71,7 +71,7 @@ class Comparison:
         unit = self._explorer.policy.output_unit
         move = _REACH * normals - self._explorer.is_amount * self._raw / unit
         gains = (weights * (worths - self._worths(offsets + move * unit)).relu()).sum(0)
-        return -gains[:, None] * move / (move.norm(dim=1, keepdim=True).clamp(min=1.0) * unit)
+        return pull(gains, move, unit)
 
     def _alternatives(self) -> tuple[Tensor, Tensor, Tensor]:
         """For `(alternatives, batch)`: the offsets that force them, the resulting options, and the policy's own."""
@@ -100,6 +100,11 @@ class Comparison:
         after, cost = explorer.advance(self._t, explorer.dt, x, raw, offsets, z)
         worths = (cost + self._critic.after(self._step, after, self._stage.survival)).to(x).view(shape)
         return self._critic.penalty(worths - self._usual).mean(1)
+
+
+def pull(gains: Tensor, move: Tensor, unit: Tensor) -> Tensor:
+    """The slopes that draw raw outputs along `(batch, outputs)` moves in their units, by what each gains."""
+    return -gains[:, None] * move / (move.norm(dim=1, keepdim=True).clamp(min=1.0) * unit)
 
 
 def alternatives(explorer: Explorer) -> Tensor:

@@ -8,8 +8,12 @@ from torch.nn.functional import pad
 
 from plfeedback.lookahead.critic import Critic
 from plfeedback.lookahead.exploration import Engine, Explorer, Extended
+from plfeedback.lookahead.improvement import pull
 from plfeedback.simulation.noise import Batch
 from plfeedback.values.lookahead import slopes_of
+
+_LONGEST_LEAP, _REACH = 8, 3.0
+"""In steps, and in units of the raw outputs."""
 
 
 class Windows:
@@ -34,6 +38,26 @@ class Windows:
             return self._engine.mean_cost(Batch(states[step], batch.noise[step:]).rows(kept), first + step)
 
         return from_step(0) - from_step(head) if head < steps else from_step(0)
+
+
+def leap(critic: Critic, first: int, batch: Batch, survival: float, generator: torch.Generator) -> Tensor:
+    """A number whose gradient pulls the controls of step `first` towards distant ones that do better over a window.
+
+    Each is held for a few steps. A gradient cannot see across a ridge, as between swinging left and swinging right.
+    """
+    explorer, (paths, dim), steps = critic.explorer, batch.initial.shape, len(batch.noise)
+    raw, unit = explorer.policy.raw(explorer.times[first], batch.initial), explorer.policy.output_unit
+    held = 1 + int(torch.randint(min(_LONGEST_LEAP, max(steps // 2, 1)), (), generator=generator))
+    with torch.no_grad():
+        move = _REACH * torch.randn(raw.shape, generator=generator).to(raw) - raw / unit
+        offsets = raw.new_zeros(steps, 2 * paths, raw.shape[1])
+        offsets[:held, paths:] = move * unit
+        logged = explorer.logged(batch.rows(torch.arange(paths).repeat(2)), offsets, first)
+        discounts = explorer.discount ** torch.arange(steps).to(raw)
+        after = critic.after(first + steps - 1, logged[-1, :, :dim], survival**steps)
+        own, other = (discounts @ logged[1:, :, dim] + discounts[-1] * after).chunk(2)
+        slopes = pull((own - other).relu() / held, move, unit).nan_to_num(0.0, 0.0, 0.0)
+    return (raw * slopes).sum(1).mean()
 
 
 class _Window(Extended):
