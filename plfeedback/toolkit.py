@@ -1,7 +1,8 @@
 """Small tools that the framework shares with plug-ins. Importing them does not import torch."""
 
+from plfeedback.core.aside import aside
 from plfeedback.core.journal import Journal
 from plfeedback.core.numbers import mean_and_stderr, require_at_least_zero, require_positive
 from plfeedback.core.yaml_text import check_yaml
 
-__all__ = ["Journal", "check_yaml", "mean_and_stderr", "require_at_least_zero", "require_positive"]
+__all__ = ["Journal", "aside", "check_yaml", "mean_and_stderr", "require_at_least_zero", "require_positive"]

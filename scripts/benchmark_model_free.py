@@ -14,13 +14,14 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from measuring import hardware, header, row
+from scipy.stats import qmc
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from plfeedback import registry
 
-CHECKS, HELD_OUT_PATHS, FRESH_PATHS = 10, 512, 16_384
+CHECKS, HELD_OUT_PATHS, FRESH_PATHS, REPLICATES = 10, 512, 2048, 16
 ZOO = {
     PPO: {"n_steps": 1024, "gamma": 0.9, "learning_rate": 1e-3, "use_sde": True, "sde_sample_freq": 4},
     SAC: {"learning_rate": 1e-3},
@@ -74,7 +75,7 @@ class Pendulum(MarketMaking):
         self.problem, self.actions = problem, spaces.Box(-2.0, 2.0, (1,))
 
     def start(self, rng, paths):
-        return rng.uniform([-np.pi, -1], [np.pi, 1], (paths, 2))
+        return (2 * qmc.Sobol(2, seed=rng).random(paths) - 1) * [np.pi, 1]
 
     def observed(self, step, x):
         return np.stack([np.cos(x[:, 0]), np.sin(x[:, 0]), x[:, 1]], axis=1)
@@ -144,7 +145,7 @@ class Clock(BaseCallback):
         self.model.policy.load_state_dict(weights)
         if moments:
             self.model.get_vec_normalize_env().obs_rms = moments
-        self.fresh = costs_of(self.task, self.model, FRESH_PATHS, 2)
+        self.fresh = np.array([costs_of(self.task, self.model, FRESH_PATHS, 2 + n).mean() for n in range(REPLICATES)])
 
 
 def main():
@@ -165,7 +166,7 @@ def main():
             model = algorithm("MlpPolicy", given[0], seed=args.seed, device="cpu", **given[1])
             model.learn(1 << 40, callback=(clock := Clock(task, args.seconds)))
             value = clock.fresh.mean() * (-1 if problem.maximize else 1)
-            error = clock.fresh.std() / FRESH_PATHS**0.5
+            error = clock.fresh.std(ddof=1) / REPLICATES**0.5
             row(name, algorithm.__name__, f"{value:.5g}", f"{error:.2g}", f"{model.num_timesteps:,}", args.seconds)
 
 

@@ -1,6 +1,7 @@
 """How often paths go where training did not, so that the policy has to extrapolate."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -48,10 +49,9 @@ class Extent:
     """The box that the states of training fill over the whole horizon, widened until only a gross miss is outside."""
 
     def __init__(self, simulator: Simulator) -> None:
-        # Eagerly, so that a policy can be served where no kernel has been built.
         batch = simulator.on_device(simulator.sampler(sobol=False).batch(_FEW, (0, Stream.PILOT)))
-        with torch.no_grad():
-            paths = rollout(simulator.problem, simulator.scheme, simulator.policy, batch, record=True)
+        eager = torch.no_grad()(partial(rollout, simulator.problem, simulator.scheme, simulator.policy))
+        paths = (simulator.paths if simulator.is_traced else eager)(batch, record=True)  # Serving needs no compiler.
         self._low, self._high = paths.states.flatten(0, 1).aminmax(dim=0)
         self._margin = _GROSS * torch.maximum(self._high - self._low, self._high.abs().maximum(self._low.abs()))
         self._names = simulator.problem.state_names

@@ -38,7 +38,7 @@ from plfeedback.core.stationary import StationaryProblem
 from plfeedback.core.validators import Numbers, count, vector
 from plfeedback.errors import InputError, NotMeasured, PLFeedbackWarning, add_note, call_named
 from plfeedback.simulation.limits import MAX_PATHS, check_batch, within
-from plfeedback.simulation.noise import Batch, Stream, wave
+from plfeedback.simulation.noise import Batch, PathSampler, Stream, wave
 from plfeedback.simulation.recorded import warn_of_repeats
 from plfeedback.simulation.rollout import Paths, rollout
 from plfeedback.simulation.simulator import Simulator
@@ -282,6 +282,25 @@ class Solution:
         simulator.verify(sampler.initial, steps=1)
         warn_of_repeats(self.problem, paths)
         return simulator.paths(sampler.batch(paths, key), record=True)
+
+    def replay(self, initial: Tensor, normals: Tensor) -> Paths:
+        """The paths from `(paths, state)` starts under your own `(steps, paths, normals)` standard normal draws.
+
+        The draws are turned into the problem's noise, as a simulation's own are.
+        """
+        simulator = self._on_grid(None).with_true_costs()
+        batch, sampler = Batch(torch.as_tensor(initial), torch.as_tensor(normals)), simulator.sampler()
+        if not isinstance(sampler, PathSampler):
+            raise InputError(f"{type(self.problem).__name__} has recorded noise, and no draws. Use simulate.")
+        dim, steps, width = self.problem.state_dim, sampler.steps, sampler.noise_dim + sampler.extra_normals
+        paths = len(batch.initial) if batch.initial.ndim else 0
+        if not paths or (batch.initial.shape, batch.noise.shape) != ((paths, dim), (steps, paths, width)):
+            raise InputError(
+                f"replay takes (paths, {dim}) starts and ({steps}, paths, {width}) normals, but got shapes "
+                f"{tuple(batch.initial.shape)} and {tuple(batch.noise.shape)}."
+            )
+        simulator.verify(steps=1)
+        return simulator.paths(batch, record=True)
 
     def export(self, path: str | Path) -> None:
         """Write the whole feedback, from `t` and `x` to `u`, as `.onnx`, or as `.pt2` for `torch.export`."""

@@ -1,7 +1,6 @@
 """Tells controls that belong on their boundary from controls that are stuck there."""
 
 import math
-from contextlib import suppress
 from typing import cast
 
 import torch
@@ -11,8 +10,6 @@ from plfeedback.assembly.scaling import along
 from plfeedback.core.controls import unvalidated
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
-from plfeedback.simulation.fast.graph import Unsupported
-from plfeedback.simulation.fast.rollout import FastRollout
 from plfeedback.simulation.modes import is_rounded, relaxed
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import Paths, rollout
@@ -21,8 +18,6 @@ from plfeedback.simulation.simulator import Simulator
 _WINDOWS, _PATHS = 8, 256
 _STANDARD_ERRORS = 5.0
 _FEW = 0.1
-_WORTH_A_TRACE = 100
-"""Steps. Fewer are quicker in eager PyTorch."""
 
 
 def saturated_share(simulator: Simulator, paths: Paths) -> float:
@@ -63,13 +58,11 @@ def gain_from_release(simulator: Simulator, batch: Batch, negligible: float) -> 
 
 def _gain_on_the_fast_path(simulator: Simulator, batch: Batch) -> float:
     """The same without standard errors, so that it can only be more. Infinite where this would be no shortcut."""
-    problem, grid, paths = simulator.problem, simulator.grid, len(batch.initial)
-    if simulator.engine == "fast" and problem.objective.is_mean and grid.steps >= _WORTH_A_TRACE:
-        with suppress(Unsupported):
-            fast = FastRollout(problem, simulator.scheme, nudged := _Nudged(simulator, 1), grid)
-            cost = fast.weighted_cost(batch, torch.full((paths,), 1 / paths, dtype=torch.float64))
-            return -torch.autograd.grad(cost, nudged.shares, materialize_grads=True)[0].clamp(max=0).sum().item()
-    return math.inf
+    paths, nudged = len(batch.initial), _Nudged(simulator, 1)
+    if not (fast := simulator.problem.objective.is_mean and simulator.traced_with(nudged)):
+        return math.inf
+    cost = fast.weighted_cost(batch, torch.full((paths,), 1 / paths, dtype=torch.float64))
+    return -torch.autograd.grad(cost, nudged.shares, materialize_grads=True)[0].clamp(max=0).sum().item()
 
 
 class _Nudged(Policy):

@@ -5,6 +5,7 @@ is its summary. It imports torch only once it runs, so that help comes at once.
 """
 
 import atexit
+import ctypes
 import gc
 import io
 import logging
@@ -19,6 +20,8 @@ from typing import Any
 from plfeedback import registry
 from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
 
 def main(args: Sequence[str] | None = None) -> int:
     """Run a command. Exits 2 for a mistake in the input, and 1 for a run that failed."""
@@ -28,9 +31,7 @@ def main(args: Sequence[str] | None = None) -> int:
         return 2
     if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal that lacks a character must not lose a result.
         sys.stdout.reconfigure(errors="backslashreplace")
-    # Importing torch makes a million objects and no garbage, and frequent collections would add seconds to it.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)  # Nor need they be searched for garbage on the way out.
+    _tune_memory()
     threading.excepthook = _show_thread_error
     handler = _StandardError()
     logging.getLogger("plfeedback").addHandler(handler)
@@ -53,6 +54,16 @@ def main(args: Sequence[str] | None = None) -> int:
     finally:
         logging.getLogger("plfeedback").removeHandler(handler)
     return 0
+
+
+def _tune_memory() -> None:
+    # Importing torch makes a million objects and no garbage, and frequent collections would add seconds to it.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)  # Nor need they be searched for garbage on the way out.
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        # glibc returns freed arrays to the system, and fresh pages cost more than the arithmetic on them.
+        mallopt(_M_MMAP_THRESHOLD, 16 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 128 << 20)
 
 
 def _dispatch(args: list[str]) -> None:

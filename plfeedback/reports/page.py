@@ -12,6 +12,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib import rc_context
 
+from plfeedback.core.aside import aside
 from plfeedback.core.exhibit import Exhibit
 from plfeedback.core.files import write_atomically
 from plfeedback.errors import InputError, PLFeedbackWarning
@@ -39,7 +40,10 @@ class Page:
         environment = Environment(
             loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined, trim_blocks=True
         )
-        exhibits = [_saved(exhibit, folder) for exhibit in self.exhibits]
+        figures = [exhibit for exhibit in self.exhibits if exhibit.figure is not None]
+        with aside(lambda: {each.name: _drawn(each) for each in figures[1::2]}) as other_half:
+            drawn = {each.name: _drawn(each) for each in figures[::2]} | other_half()
+        exhibits = [_saved(exhibit, drawn.get(exhibit.name, {}), folder) for exhibit in self.exhibits]
         html = environment.get_template("report.html.jinja").render(page=self, exhibits=exhibits)
         write_atomically(folder / "report.html", html)
         return folder / "report.html"
@@ -55,10 +59,9 @@ def check_exhibit(exhibit: Any) -> Exhibit:
     return exhibit
 
 
-def _drawn(exhibit: Exhibit, view: dict[str, Any]) -> dict[str, bytes]:
-    """The figure in each format. One that cannot be drawn says so in its caption, and the report goes on."""
-    if exhibit.figure is None:
-        return {}
+def _drawn(exhibit: Exhibit) -> dict[str, bytes] | str:
+    """The figure in each format, or a caption on why it cannot be drawn. The report then goes on."""
+    assert exhibit.figure is not None
     pictures = {}
     try:
         # Journals refuse the default Type 3 fonts. A name in a script that the font lacks is no reason to warn.
@@ -69,16 +72,18 @@ def _drawn(exhibit: Exhibit, view: dict[str, Any]) -> dict[str, bytes]:
                 exhibit.figure.set_layout_engine("none")  # It is laid out now, and that is the slow part.
                 pictures[kind] = buffer.getvalue()
     except Exception as error:
-        view["caption"] = f"The figure {exhibit.name} could not be drawn. {type(error).__name__}: {error}"
-        warnings.warn(view["caption"], PLFeedbackWarning, stacklevel=2)
+        return f"The figure {exhibit.name} could not be drawn. {type(error).__name__}: {error}"
     return pictures
 
 
-def _saved(exhibit: Exhibit, folder: Path) -> dict[str, Any]:
+def _saved(exhibit: Exhibit, pictures: dict[str, bytes] | str, folder: Path) -> dict[str, Any]:
     """Write an exhibit's files, and return what the template needs of it."""
     view: dict[str, Any] = {"name": exhibit.name, "title": exhibit.title, "caption": exhibit.caption}
     view |= {"image": None, "columns": []}
-    for kind, picture in _drawn(exhibit, view).items():
+    if isinstance(pictures, str):
+        warnings.warn(pictures, PLFeedbackWarning, stacklevel=2)
+        view["caption"], pictures = pictures, {}
+    for kind, picture in pictures.items():
         write_atomically(folder / "figures" / f"{exhibit.name}.{kind}", picture)
         view["image"] = view["image"] or base64.b64encode(picture).decode()
     if exhibit.table:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
 from functools import cached_property
@@ -94,6 +94,10 @@ class Sampler(ABC):
     def batch(self, paths: int, key: tuple[int, ...], index: int = 0) -> Batch:
         """Batch `index` of the stream `key`."""
 
+    def batches(self, paths: int, key: tuple[int, ...], indices: Sequence[int]) -> list[Batch]:
+        """Several of those. Drawn together, they may differ from them in their rounding."""
+        return [self.batch(paths, key, index) for index in indices]
+
     @abstractmethod
     def scramble(self, paths: int, chunk: int, key: tuple[int, ...]) -> Iterator[Batch]:
         """One sample whose mean is unbiased, `chunk` paths at a time."""
@@ -121,20 +125,23 @@ class PathSampler(Sampler):
         self._nets: dict[tuple[int, ...], Tensor] = {}
 
     def batch(self, paths: int, key: tuple[int, ...], index: int = 0) -> Batch:
+        return self.batches(paths, key, [index])[0]
+
+    def batches(self, paths: int, key: tuple[int, ...], indices: Sequence[int]) -> list[Batch]:
         """One scrambled net, under a fresh digital shift for each index."""
         if (paths, *key) not in self._nets:
             self._nets[paths, *key] = self._digits(self._engine(key), paths)
         net = self._nets[paths, *key]
-        generator = torch.Generator().manual_seed(derive_seed(*key, index))
-        shift = torch.randint(2**_BITS, (len(net), 1), generator=generator, dtype=torch.int32)
-        return self._assemble(net ^ shift, generator)
+        generators = [torch.Generator().manual_seed(derive_seed(*key, index)) for index in indices]
+        shifts = [torch.randint(2**_BITS, (len(net), 1), generator=each, dtype=torch.int32) for each in generators]
+        return self._assemble(net ^ torch.stack(shifts), generators)
 
     def scramble(self, paths: int, chunk: int, key: tuple[int, ...]) -> Iterator[Batch]:
         """The first `paths` points of one independently scrambled sequence, `chunk` at a time."""
         engine = self._engine(key)
         for done in range(0, paths, chunk):
             generator = torch.Generator().manual_seed(derive_seed(*key, done))
-            yield self._assemble(self._digits(engine, min(chunk, paths - done)), generator)
+            yield from self._assemble(self._digits(engine, min(chunk, paths - done))[None], [generator])
 
     def _engine(self, key: tuple[int, ...]) -> SobolEngine | None:
         return SobolEngine(self._dimensions, scramble=True, seed=derive_seed(*key)) if self._dimensions else None
@@ -155,25 +162,31 @@ class PathSampler(Sampler):
         cosines = (math.pi * middles.outer(torch.arange(self._components, dtype=torch.float64))).cos()
         return (cosines / cosines.norm(dim=0)).float()
 
-    def _assemble(self, digits: Tensor, generator: torch.Generator) -> Batch:
-        paths = digits.shape[1]
+    def _assemble(self, digits: Tensor, generators: Sequence[torch.Generator]) -> list[Batch]:
+        """A batch for each generator, from `(batches, dimensions, paths)` digits."""
+        count, _, paths = digits.shape
 
         def independent(*shape: int) -> Tensor:
-            return torch.randn(*shape, generator=generator, dtype=torch.float32)
+            drawn = torch.empty(count, *shape, dtype=torch.float32)
+            for part, generator in zip(drawn, generators, strict=True):
+                part.normal_(generator=generator)
+            return drawn
 
         normals = digits.float().mul_(2.0 ** (1 - _BITS)).add_(2.0**-_BITS - 1).erfinv_().mul_(math.sqrt(2))
-        start = normals[: self._leading]
+        start = normals[:, : self._leading]
         if self._leading < self.initial.noise_dim:
-            start = torch.cat([start, independent(self.initial.noise_dim - self._leading, paths)])
-        scores = normals[self._leading :].view(self._components, self.noise_dim * paths)
+            start = torch.cat([start, independent(self.initial.noise_dim - self._leading, paths)], dim=1)
+        scores = normals[:, self._leading :].view(count, self._components, self.noise_dim * paths)
+        basis = self._basis.expand(count, -1, -1)
         if self._components == self.steps:
-            noise = self._basis @ scores
+            noise = basis.bmm(scores)
         else:
             noise = independent(self.steps, self.noise_dim * paths)
             if self._components:  # Swap the leading components of independent noise for the Sobol ones.
-                noise.addmm_(self._basis, scores - self._basis.T @ noise)
-        noise = noise.view(self.steps, self.noise_dim, paths)
+                noise.baddbmm_(basis, scores - basis.mT.bmm(noise))
+        noise = noise.view(count, self.steps, self.noise_dim, paths)
         if self.extra_normals:
-            noise = torch.cat([noise, independent(self.steps, self.extra_normals, paths)], dim=1)
+            noise = torch.cat([noise, independent(self.steps, self.extra_normals, paths)], dim=2)
+        initial = self.initial.transform(start.mT.double().contiguous().flatten(0, 1))
         # Paths stay adjacent in memory, which is how the fast path reads them.
-        return Batch(self.initial.transform(start.T.double()), noise.transpose(1, 2))
+        return [*map(Batch, initial.split(paths) if count > 1 else [initial], noise.mT)]

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -37,6 +37,9 @@ _BYTES_IN_A_GRAPH = 400 << 20
 _PATHS_IN_AN_UNMEASURED_GRAPH = 1024
 _VERIFIED_PATHS, _VERIFIED_NUMBERS = 64, 1 << 22
 _STEPS_VERIFIED_FIRST, _STEPS_VERIFIED_AGAIN = 512, 16
+_TRACED = ("_fast", "_with_true_costs")
+_WORTH_A_TRACE = 100
+"""Steps. Fewer are quicker in eager PyTorch."""
 
 log = logging.getLogger(__name__)
 
@@ -121,6 +124,7 @@ class Simulator:
         """The same simulator with a problem and notes of its own. It needs no new trace."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
+        vars(twin).pop("_with_true_costs", None)
         twin._take(self.problem, self.policy, training=False)
         twin.notes, twin._verifications = notes, 0
         twin._watch = twin.watching()
@@ -130,7 +134,7 @@ class Simulator:
         """A copy traces and watches again, since both hold on to the very objects that they saw."""
         if "_watch" in vars(self):
             self.refresh()
-        return {name: value for name, value in vars(self).items() if name not in ("_fast", "_watch")}
+        return {name: value for name, value in vars(self).items() if name not in (*_TRACED, "_watch")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _verifications=0)
@@ -153,7 +157,8 @@ class Simulator:
     def refresh(self) -> Self:
         """Follow what was changed in the problem or the policy since the last time."""
         if self._watch.changed():
-            vars(self).pop("_fast", None)
+            for name in _TRACED:
+                vars(self).pop(name, None)
             self._keep_the_law_of_costs()
             self.grid, self._verifications = grid_of(self.problem, self.grid.steps), 0
             self._watch, self.revision = self.watching(), self.revision + 1
@@ -225,11 +230,21 @@ class Simulator:
         """The engine in use: `fast` or `eager`."""
         return "eager" if self._fast is None else "fast"
 
+    @property
+    def is_traced(self) -> bool:
+        """Whether the fast path is in use already. Unlike `engine`, this builds no kernel."""
+        return vars(self).get("_fast") is not None
+
     def with_true_costs(self) -> "Simulator":
         """This simulator without the problem's control variate, which keeps the costs' mean but not their law."""
         own = getattr(self.problem, "control_variate", None)
         if own in (None, _no_control_variate) or getattr(own, "__func__", None) is DiscreteProblem.control_variate:
             return self
+        self._with_true_costs.notes = self.notes
+        return self._with_true_costs
+
+    @cached_property
+    def _with_true_costs(self) -> "Simulator":
         return self.derived(problem=copy_with(self.problem, {"control_variate": _no_control_variate}))
 
     def with_fractions(self) -> "Simulator":
@@ -264,6 +279,13 @@ class Simulator:
             with full_precision(self.device):  # Mixed precision is for training's steps, and never for a value.
                 return rollout(self.problem, self.scheme, self.policy, self.on_device(batch), record=record)
         return self._fast.paths(self.on_device(batch), record=record)
+
+    def traced_with(self, policy: Feedback) -> FastRollout | None:
+        """The fast path under another policy, where the grid is long enough to repay a trace. It is not verified."""
+        if self.engine == "fast" and self.grid.steps >= _WORTH_A_TRACE:
+            with suppress(Unsupported):
+                return FastRollout(self.problem, self.scheme, policy, self.grid)
+        return None
 
     def mean_cost(self, batch: Batch) -> Tensor:
         """The mean cost, differentiable with respect to the policy's parameters."""

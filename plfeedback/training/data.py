@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain, islice
 from typing import TYPE_CHECKING, TypeVar, cast
 
 import torch
@@ -28,8 +29,9 @@ VALIDATION_SCRAMBLES = 8
 _NUMBERS_HELD_OUT = {"fast": 1 << 19, "eager": 1 << 18}
 _NUMBERS_TESTED = {"fast": 1 << 22, "eager": 1 << 20}
 """In each scramble."""
-_WORTH_DRAWING_AHEAD = range(1 << 16, 1 << 24)
-"""Numbers in a batch. A smaller one gains nothing, and a larger one takes too much memory."""
+_NUMBERS_DRAWN_TOGETHER, _MOST_DRAWN_AHEAD = 1 << 19, 1 << 24
+_GROUPS = (20, 10, 5, 2, 1)
+"""How many batches may be drawn together. Each divides an epoch."""
 
 
 class TrajectoryDataModule(LightningDataModule):
@@ -114,12 +116,16 @@ def training(module: PolicyModule) -> Batches:
         size = settings.batch_size if sampler.is_random else 1  # Without randomness every path is the same one.
         if isinstance(sampler, RecordedSampler) and not sampler.initial.noise_dim:  # Nor does a repeat add anything.
             size = min(size, len(sampler.recorded.training))
-        draw = partial(sampler.batch, size, (settings.seed, Stream.TRAINING, trainer.global_rank))
-        # Drawing ahead uses a core that the optimiser's step leaves idle.
-        numbers = size * sampler.steps * (sampler.noise_dim + sampler.extra_normals)
-        ahead = module.simulator.engine == "fast" and numbers - 1 in _WORTH_DRAWING_AHEAD
+        draw = partial(sampler.batches, size, (settings.seed, Stream.TRAINING, trainer.global_rank))
+        numbers = size * (sampler.steps * (sampler.noise_dim + sampler.extra_normals) + sampler.initial.dim)
+        group = next((each for each in _GROUPS if each * numbers <= _NUMBERS_DRAWN_TOGETHER), 1)
         first = 0 if trainer.overfit_batches else trainer.global_step * trainer.accumulate_grad_batches
-        return (one_ahead if ahead else map)(draw, range(first, first + EPOCH))
+        # A resumed run has the same groups, and so the same rounding.
+        groups = (range(n, n + group) for n in range(first - first % group, first + EPOCH, group))
+        # Drawing ahead uses a core that the optimiser's step leaves idle.
+        ahead = module.simulator.engine == "fast" and numbers <= _MOST_DRAWN_AHEAD
+        drawn = chain.from_iterable((one_ahead if ahead else map)(draw, groups))
+        return islice(drawn, first % group, first % group + EPOCH)
 
     samplers = _for_the_initial_law(module, lambda: module.simulator.sampler(sobol=settings.noise == "sobol"))
     return Batches(module, batches, EPOCH)

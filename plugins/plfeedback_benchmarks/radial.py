@@ -58,14 +58,17 @@ class Radial(DiffusionProblem):
         return copied
 
     def recipe(self) -> Recipe:
-        # The scheme's error falls fourfold with each halving of the step, and training has to keep under it.
+        if self.time_steps <= 16:
+            network, iterations, rate = _NETWORK | {"width": 16, "depth": 4}, 1200, 3e-2
+        else:  # The scheme's error falls fourfold with each halving of the step, and training has to keep under it.
+            network, iterations, rate = _NETWORK, min(max(100 * self.time_steps, 2500), 6400), 1e-2
         return Recipe(
             scheme="platen",
             policy="with_radius",
-            policy_options=_NETWORK,
-            iterations=min(max(100 * self.time_steps, 2500), 6400),
+            policy_options=network,
+            iterations=iterations,
             batch_size=512,
-            learning_rate=1e-2 if self.time_steps > 16 else 2e-2,
+            learning_rate=rate,
         )
 
     def presets(self) -> dict[str, Recipe]:

@@ -137,12 +137,15 @@ class Flow(DiscreteProblem):
         if not self.noise_dim:
             return Recipe(policy="schedule", iterations=1, optimizer="adam", adaptive=False, engine="eager")
         years = round(self.contract.days / DAYS_A_YEAR)
+        # Levels that depend on prices alone are smooth, and a narrow network learns them at a high rate.
+        is_simple = self.deal.has_concave_rates and not self.deal.rationed
+        cosines = {"cosines": min(16 * years, 96)} if years > 1 else {}
         return Recipe(
             policy="target_levels",
-            policy_options={"cosines": min(16 * years, 96)} if years > 1 else {},
-            iterations=1500,
+            policy_options={"width": 16 if is_simple else 32, **cosines},
+            iterations=1200 if is_simple else 1500,
             batch_size=256,
-            learning_rate=2e-2 if self.deal.has_concave_rates and not self.deal.rationed else 1e-2,
+            learning_rate=4e-2 if is_simple else 1e-2,
         )
 
     def exhibits(self, solution: "Solution") -> list[Exhibit]:

@@ -5,7 +5,7 @@ import json
 import math
 import sys
 import warnings
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -42,6 +42,7 @@ def value(args: list[str]) -> None:
     from plfeedback_energy.swing import Swing
     from plfeedback_energy.valuation.appraisal import appraise
     from plfeedback_energy.valuation.result import Valuation
+    from plfeedback_energy.valuation.rivals import Rivals
     from plfeedback_energy.valuation.stages import Stages
     from plfeedback_energy.valuation.wording import summary
 
@@ -49,7 +50,9 @@ def value(args: list[str]) -> None:
         problem = (Swing if contract.kind == "swing" else Storage)(contract=parsed.contract, curve=curve.rows())
     if parsed.iterations is not None and not problem.noise_dim:
         raise InputError(f"{parsed.contract} has certain prices, so nothing is trained. Leave out --iterations.")
-    with redirect_stdout(sys.stderr):
+    rivals = Rivals(problem.deal, parsed.seed)  # A resumed run may have kept what they show.
+    head_start = rivals.head_start() if problem.noise_dim and not parsed.resume else nullcontext(lambda: rivals)
+    with redirect_stdout(sys.stderr), head_start as worked_out:
         solution = solve(
             problem,
             seed=parsed.seed,
@@ -60,7 +63,7 @@ def value(args: list[str]) -> None:
         )
         assert solution.run_dir is not None
         stages = Stages(solution, _tell)
-        valuation = Valuation.stored(solution) or appraise(solution, stages, doubts)
+        valuation = Valuation.stored(solution) or appraise(solution, stages, worked_out, doubts)
         valuation.save(solution)
         stages.discard()
         schedule = solution.run_dir / "intrinsic_schedule.csv"
@@ -84,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("curve", type=Path, help="a CSV, TSV, xlsx or xls file of forward prices")
     parser.add_argument("--json", action="store_true", help="print JSON alone")
     parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
-    parser.add_argument("--iterations", type=int, metavar="N", help="how long to train (default: 1500)")
+    parser.add_argument("--iterations", type=int, metavar="N", help="how long to train (default: 1200 or 1500)")
     parser.add_argument("--run_dir", type=Path, metavar="DIR", help="the run's folder (default: in lightning_logs)")
     parser.add_argument("--resume", action="store_true", help="carry on with the run in --run_dir")
     add_file_flags(parser)

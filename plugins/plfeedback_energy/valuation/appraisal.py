@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -19,14 +19,13 @@ from plfeedback_energy.valuation.grid import grid_of
 from plfeedback_energy.valuation.intrinsic import Intrinsic, best_schedule
 from plfeedback_energy.valuation.policies import PolicyName, deal_of, decisions, fresh_sample
 from plfeedback_energy.valuation.result import Valuation
-from plfeedback_energy.valuation.rolling import RollingIntrinsic
+from plfeedback_energy.valuation.rivals import Rivals, bound_paths, rolling_period
 from plfeedback_energy.valuation.sample import Sample, draw_normals, follow
 from plfeedback_energy.valuation.stages import Stages
 
 if TYPE_CHECKING:
     from plfeedback import Solution
 
-_WEEK = 7
 _RISK_CHUNKS = 4
 _WIDE_GAP = 0.02
 _CHOICE_PATHS = 16_384
@@ -55,14 +54,16 @@ class _Paired(NamedTuple):
     """Of the grid's policy over the network."""
 
 
-def appraise(solution: "Solution", stages: Stages, doubts: Sequence[str] = ()) -> Valuation:
+def appraise(
+    solution: "Solution", stages: Stages, rivals: Callable[[], Rivals], doubts: Sequence[str] = ()
+) -> Valuation:
     """The valuation of a finished run. `doubts` about its inputs are kept among the notes."""
     deal, estimate = deal_of(solution), solution.estimate
     assert estimate is not None
-    intrinsic, sample, period = _intrinsic(deal, stages), fresh_sample(solution), _rolling_period(deal)
-    shared = sample.first(_bound_paths(deal))
+    intrinsic, sample, period = _intrinsic(deal, stages), fresh_sample(solution), rolling_period(deal)
+    shared = sample.first(bound_paths(deal))
     if deal.model.noise_dim:
-        paired = _paired(solution, shared, _rolled(deal, shared, period, stages), stages)
+        paired = _paired(solution, shared, _rolled(shared, rivals, stages), rivals, stages)
         ceiling = _interval(paired.bound, shared)[1]
     else:
         ceiling, nothing = intrinsic.value + intrinsic.gap, Mean(0.0, 0.0)
@@ -129,17 +130,13 @@ def gap_of(solution: "Solution", paths: int | None, seed: int) -> Gap:
         best = best_schedule(deal)
         bound, floor, ceiling = Mean(best.value + best.gap, 0.0), best.value, best.value + best.gap
     else:
-        grid, total = grid_of(deal), paths or _bound_paths(deal)
-        sizes = [min(_bound_paths(deal), total - done) for done in range(0, total, _bound_paths(deal))]
+        grid, total = grid_of(deal), paths or bound_paths(deal)
+        sizes = [min(bound_paths(deal), total - done) for done in range(0, total, bound_paths(deal))]
         samples = (follow(deal, draw_normals(deal, n, seed, k, 2), grid.decide) for k, n in enumerate(sizes))
         bound = mean_of(np.concatenate([upper_bounds(grid, sample) for sample in samples]))
         floor, ceiling = estimate.interval()[0], bound.value + float(stdtrit(total - 1, 0.975)) * bound.stderr
     amount, stderr = max(bound.value - estimate.value, 0.0), math.hypot(bound.stderr, estimate.stderr)
     return Gap(amount, stderr, True, (floor, max(floor, ceiling)), reason)
-
-
-def _bound_paths(deal: Deal) -> int:
-    return min(128, max(32, 20_000_000 // deal.steps**2))
 
 
 def _interval(mean: Mean, sample: Sample) -> tuple[float, float]:
@@ -161,11 +158,6 @@ def _notes(deal: Deal, interval: tuple[float, float], intrinsic: Intrinsic, ceil
     return notes
 
 
-def _rolling_period(deal: Deal) -> int:
-    """The work of solving again grows with the square of the days, and with the states that `max_cycles` adds."""
-    return _WEEK * math.ceil((deal.steps / (200 if deal.rationed else 1100)) ** 2)
-
-
 def _intrinsic(deal: Deal, stages: Stages) -> Intrinsic:
     def solve() -> list[Any]:
         best = best_schedule(deal)
@@ -175,27 +167,29 @@ def _intrinsic(deal: Deal, stages: Stages) -> Intrinsic:
     return Intrinsic(value, np.array(levels), method, gap)
 
 
-def _rolled(deal: Deal, paired: Sample, period: int, stages: Stages) -> Sample:
+def _rolled(paired: Sample, rivals: Callable[[], Rivals], stages: Stages) -> Sample:
     """Rolling intrinsic, under the prices of `paired`."""
 
     def roll() -> list[Any]:
-        rolled = follow(deal, paired.normals, RollingIntrinsic(deal, period))
+        rolled = rivals().rolled
         return [rolled.levels.tolist(), rolled.moves.tolist()]
 
     levels, moves = stages.run("Rolling the intrinsic schedule.", roll)
     return paired._replace(levels=np.array(levels), moves=np.array(moves))
 
 
-def _paired(solution: "Solution", network: Sample, rolled: Sample, stages: Stages) -> _Paired:
+def _paired(
+    solution: "Solution", network: Sample, rolled: Sample, rivals: Callable[[], Rivals], stages: Stages
+) -> _Paired:
     def sweep() -> list[Any]:
-        grid = grid_of(deal := deal_of(solution))
-        own = follow(deal, network.normals, grid.decide)
+        grid, own = grid_of(deal_of(solution), rivals().grid), rivals().by_grid
         by_network, by_grid, by_rolling = grid.steadied([network, own, rolled])
         # The surprises of a policy that is far from the grid's are noisy. Its own evaluation is then the better guide.
         alone, steady = _network_alone(solution), mean_of(by_grid)
         unpaired = Mean(steady.value - alone.value, math.hypot(steady.stderr, alone.stderr))
         lead = min(mean_of(by_grid - by_network), unpaired, key=lambda mean: mean.stderr)
-        bounds = upper_bounds(grid, own if lead.value > 0 else network)
+        # Only under max_cycles does the bound read a policy, and the better one makes it tighter.
+        bounds = upper_bounds(grid, network) if grid.deal.rationed and lead.value <= 0 else rivals().bounds
         return [grid.value, *map(mean_of, (bounds, by_network - by_rolling, by_grid - by_rolling)), lead]
 
     grid_value, *means = stages.run("Bounding the optimum, and trying the grid's policy.", sweep)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
@@ -107,9 +106,15 @@ class Grid:
         return profits
 
 
-@lru_cache(maxsize=1)
-def grid_of(deal: Deal) -> Grid:
-    return Grid(deal)
+_latest: dict[Deal, Grid] = {}
+
+
+def grid_of(deal: Deal, known: Grid | None = None) -> Grid:
+    """Only the latest is kept. A `known` one of this deal, as from another process, spares the work."""
+    if deal not in _latest:
+        _latest.clear()
+        _latest[deal] = known or Grid(deal)
+    return _latest[deal]
 
 
 def _resolution(deal: Deal) -> tuple[int, int, int]:

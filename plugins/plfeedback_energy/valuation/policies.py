@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Literal
 
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.flow import Flow
+from plfeedback_energy.rates import Array
 from plfeedback_energy.valuation.grid import grid_of
-from plfeedback_energy.valuation.sample import Decide, Sample, draw_normals, follow, learned
+from plfeedback_energy.valuation.sample import Decide, Sample, draw_normals, follow, learned, simulated
 
 if TYPE_CHECKING:
     from plfeedback import Solution
@@ -33,7 +34,11 @@ def fresh_sample(solution: "Solution", policy: PolicyName = "network", chunk: in
     deal, seed = deal_of(solution), solution.settings.seed
     if policy == "grid":
         return _grid_sample(deal, seed, chunk)
-    return follow(deal, draw_normals(deal, _paths(deal), seed, chunk), learned(solution))
+    return simulated(solution, fresh_normals(deal, seed, chunk))
+
+
+def fresh_normals(deal: Deal, seed: int, chunk: int = 0) -> Array:
+    return draw_normals(deal, _paths(deal), seed, chunk)
 
 
 @lru_cache(maxsize=1)

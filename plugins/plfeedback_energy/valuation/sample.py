@@ -77,6 +77,16 @@ def follow(deal: Deal, normals: Array, decide: Decide) -> Sample:
     return Sample(normals, factors, levels, np.where(np.abs(moves) > _DUST * deal.capacity, moves, 0.0))
 
 
+def simulated(solution: "Solution", normals: Array) -> Sample:
+    """What `follow` gives for the `learned` decisions, from one simulation of all the steps."""
+    problem = solution.problem
+    assert isinstance(problem, Flow)
+    draws = torch.from_numpy(normals)
+    paths = solution.replay(problem.initial.transform(draws[0, :, : problem.initial.noise_dim]), draws[1:])
+    after, u = paths.states[1:, :, 0].cpu(), paths.controls[..., 0].cpu()
+    return follow(problem.deal, normals, lambda n, levels, *_: _moves(problem.deal, n, levels, u[n], after[n]))
+
+
 def learned(solution: "Solution") -> Decide:
     """The decisions of a run's policy, carried out by its problem in the precision of the run."""
     problem = solution.problem
@@ -88,8 +98,11 @@ def learned(solution: "Solution") -> Decide:
         x = torch.from_numpy(np.column_stack([held, factors, injected])[:, : problem.state_dim])
         u = solution.policy(times[step], x)
         after = problem.step(times[step].to(u), dt.to(u), x.to(u), u, u.new_zeros(len(u), problem.noise_dim))
-        moves = after[:, 0].double().numpy() - problem.deal.kept[step] * levels
-        # A loss that float32 rounds is no trade.
-        return np.where((u[:, 0] == 0).numpy() & (problem.deal.kept[step] < 1), 0.0, moves)
+        return _moves(problem.deal, step, levels, u[:, 0], after[:, 0])
 
     return decide
+
+
+def _moves(deal: Deal, step: int, levels: Array, u: torch.Tensor, after: torch.Tensor) -> Array:
+    moves = after.double().numpy() - deal.kept[step] * levels
+    return np.where((u == 0).numpy() & (deal.kept[step] < 1), 0.0, moves)  # A loss that float32 rounds is no trade.
