@@ -52,6 +52,15 @@ def _fewer_paths(monkeypatch):
     monkeypatch.setattr("plfeedback.analysis.replicates._NUMBERS_EAGER", 1 << 21)
 
 
+@pytest.fixture
+def _second_core(monkeypatch):
+    """`aside` forks, and waits for its process, however busy the other tests keep the machine."""
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1}, raising=False)
+    monkeypatch.setattr(os, "nice", lambda increment: 0, raising=False)
+    monkeypatch.setattr("plfeedback.core.aside._LEAST_SHARE", 0.0)
+
+
 def _set_effort_on_the_gap(monkeypatch, share):
     """Scale the budgets of the learned value and of the gap, whose accuracy the benchmark shows."""
     rounds = [each._replace(iterations=round(share * each.iterations)) for each in _ROUNDS]

@@ -1,6 +1,7 @@
 """How long a training lasts, given the trainer's limits and the recipe's."""
 
 import math
+from weakref import WeakSet
 
 from lightning.pytorch import Trainer
 
@@ -8,6 +9,7 @@ from plfeedback.errors import InputError
 
 EPOCH = 100
 """Batches between two validations."""
+_COMPLETED: WeakSet[Trainer] = WeakSet()
 
 
 def steps_in_an_epoch(limit_train_batches: float, accumulate_grad_batches: int) -> int:
@@ -33,6 +35,13 @@ def complete(trainer: Trainer, iterations: int) -> None:
             "Use 32-true, 64-true or bf16-mixed."
         )
     if trainer.state.fn == "fit" and iterations_of(trainer) is None:
+        _COMPLETED.add(trainer)
+        follow_recipe(trainer, iterations)
+
+
+def follow_recipe(trainer: Trainer, iterations: int) -> None:
+    """Set the limit of a trainer that had none of its own."""
+    if trainer in _COMPLETED:
         each = steps_in_an_epoch(trainer.limit_train_batches, trainer.accumulate_grad_batches)
         trainer.fit_loop.epoch_loop.max_steps = max(
             iterations, trainer.min_steps or 0, each * (trainer.min_epochs or 0)

@@ -79,7 +79,7 @@ class PolicyModule(LightningModule):
         vars(self)["problem"] = problem  # Never as a part, even if it is a torch module: only the policy is trained.
         vars(self)["built_policy"] = self.policy
         self.identity = identity_of(problem, self.scheme, self.settings.time_steps)
-        self.given_settings = {name for name, value in {"seed": seed, **recipe}.items() if value is not None}
+        self.given_settings = {name: value for name, value in {"seed": seed, **recipe}.items() if value is not None}
         self.constructor_call = saving.record_arguments(self, given, inspect.currentframe())
         self.notes: list[str] = []
         self.closing_notes: list[str] = []

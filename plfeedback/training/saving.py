@@ -17,6 +17,7 @@ from lightning.pytorch.utilities.parsing import collect_init_args
 from plfeedback import registry
 from plfeedback.assembly import sources
 from plfeedback.assembly.optimizers import check_trusted
+from plfeedback.assembly.parts import assemble
 from plfeedback.assembly.settings import is_plain
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import DECLARED
@@ -28,8 +29,9 @@ from plfeedback.runs.identity import difference, identity_from, identity_of, rep
 from plfeedback.runs.plain import encode
 from plfeedback.runs.problems import described, problem_arguments, rebuilt
 from plfeedback.runs.storable import restored, storable
-from plfeedback.runs.upgrade import upgraded_checkpoint
-from plfeedback.training.baseline import Baseline
+from plfeedback.runs.upgrade import tuning_kept, upgraded_checkpoint
+from plfeedback.training import limits
+from plfeedback.training.baseline import Baseline, weights_of
 from plfeedback.training.estimation import resumed_estimator
 from plfeedback.training.refusals import overrides
 
@@ -88,10 +90,11 @@ def restore(module: PolicyModule, checkpoint: dict[str, Any]) -> None:
     checkpoint.update(upgraded_checkpoint(checkpoint))
     saved, trainer = restored(checkpoint["plfeedback"]), module._trainer
     resumes = trainer is not None and trainer.state.fn == "fit"
-    for name in {"seed", "gradient"} - module.given_settings if resumes else ():
+    for name in {"seed", "gradient"} - module.given_settings.keys() if resumes else ():
         module.change_settings(**{name: saved["settings"][name]})
     if not resumes and "iterations" not in module.given_settings:  # A trainer's limit may have set them.
         module.change_settings(iterations=saved["settings"]["iterations"])
+    _keep_tuning(module, saved, resumes=resumes)
     _check_fit(module, checkpoint, saved, resumes=resumes)
     if not resumes and saved["opens_on_best"]:
         checkpoint["state_dict"] = _with_policy(checkpoint["state_dict"], saved["best_policy"])
@@ -120,6 +123,24 @@ def restore(module: PolicyModule, checkpoint: dict[str, Any]) -> None:
     module.closing_notes[:] = saved["closing_notes"]
     if (before := _grid_in(saved["settings"])) != (now := _grid_in(asdict(module.settings))):
         add_note(module.closing_notes, f"These weights were trained on {before}, and are used on {now}.")
+
+
+def _keep_tuning(module: PolicyModule, saved: dict[str, Any], *, resumes: bool) -> None:
+    """Take the checkpoint's network and rate where the module has only its recipe's, which may have changed since."""
+    if saved["problem"] != type(module.problem).__name__:
+        return
+    kept = tuning_kept(saved["settings"], module.given_settings, module.settings)
+    if "policy_options" in kept and module.policy is module.built_policy:
+        module.change_settings(policy_options=kept["policy_options"])
+        policy = assemble(module.problem, module.settings)[2].to(next(module.policy.parameters()))
+        module.policy = vars(module)["built_policy"] = policy.train(module.policy.training)
+        module.drawn_weights = weights_of(policy)
+        module.simulators.renew()
+    if resumes and "learning_rate" in kept:
+        module.change_settings(learning_rate=kept["learning_rate"])
+    if resumes and "iterations" in kept:
+        limits.follow_recipe(module.trainer, kept["iterations"])
+        module.change_settings(iterations=module.iterations)
 
 
 def _grid_in(settings: dict[str, Any]) -> str:

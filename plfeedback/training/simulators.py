@@ -103,6 +103,10 @@ class Simulators:
             self._is_restless = False
             self._build()
 
+    def renew(self) -> None:
+        """Start afresh with a policy that takes the place of one which was never used."""
+        self._built, self._watch, self._weights = [], None, next(self._module.policy.parameters())
+
     def changes(self) -> dict[str, list[Any]]:
         """Each attribute of numbers that is no longer as it was built, with its value before and now."""
         before, now = self._numbers, numbers_of(self._module.problem) if self.revision else {}

@@ -13,7 +13,7 @@ from plfeedback.analysis.moments import Moments
 from plfeedback.analysis.section import section_errors
 from plfeedback.analysis.tails import stretched
 from plfeedback_benchmarks.radial import Radial
-from tests.support import idle, quick, simulator, uncontrolled, variant
+from tests.support import Regulator, idle, quick, simulator, uncontrolled, variant, with_rule
 
 
 def brownian(terminal_cost, steps=4, engine="fast", **members):
@@ -147,3 +147,14 @@ def test_a_doubt_that_more_paths_do_not_cure_is_kept_with_the_run():
     with pytest.warns(PLFeedbackWarning, match="interval may be too narrow"):
         solution = quick(problem, 1, time_steps=1, scheme="euler", adaptive=False)
     assert any("interval may be too narrow" in note for note in load(solution.run_dir).notes)
+
+
+def test_a_replay_follows_the_draws_that_it_is_given():
+    solution = with_rule(Regulator(), lambda t, x: -x, "euler", 4)
+    initial, normals = np.array([[1.0], [-2.0]]), np.linspace(-1, 1, 8).reshape(4, 2, 1)
+    x = initial
+    for z in normals:
+        x = x - x / 4 + 0.5 * z / 2
+    assert solution.replay(initial, normals).states[-1].numpy() == pytest.approx(x, abs=1e-6)
+    with pytest.raises(InputError, match=r"\(4, paths, 1\) normals, but got shapes \(2, 1\) and \(3, 2, 1\)"):
+        solution.replay(initial, normals[1:])

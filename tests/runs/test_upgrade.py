@@ -10,14 +10,14 @@ import pytest
 import torch
 from lightning.pytorch import Callback
 
-from plfeedback import InputError, PLFeedbackWarning, Recipe, load, solve
+from plfeedback import InputError, PLFeedbackWarning, PolicyModule, Recipe, load, solve
 from plfeedback.core import recipe as declarations
 from plfeedback.core.recipe import Settings
 from plfeedback.runs import upgrade
 from plfeedback.runs.files import read_config
 from plfeedback_benchmarks.radial import Radial
 from plfeedback_benchmarks.with_radius import WithRadius
-from tests.support import QUIET, Regulator, quick
+from tests.support import QUIET, Regulator, fitted, own_trainer, quick, same_weights
 
 STORED = Path(__file__).parent / "format_1"
 AS_STORED = {"time_steps": 4, "batch_size": 64, "policy_options": {"width": 6, "depth": 2}, "trainer": QUIET}
@@ -40,6 +40,28 @@ def test_a_stored_run_keeps_its_own_tuning_under_a_recipe_that_has_changed(monke
     assert solve(Radial(), **place).settings == stored
     with pytest.raises(InputError, match=r"learning_rate 0\.02, not 0\.04"):
         solve(Radial(), learning_rate=0.04, **place)
+
+
+@pytest.mark.parametrize(("max_steps", "iterations"), [(None, 12), (10, 10)])
+def test_your_own_trainer_keeps_a_checkpoints_tuning_under_a_recipe_that_has_changed(
+    monkeypatch, max_steps, iterations
+):
+    def module(**tuning):
+        monkeypatch.setattr(Regulator, "recipe", lambda self: Recipe(time_steps=4, batch_size=64, **tuning))
+        return PolicyModule(Regulator())
+
+    class Saves(Callback):
+        def on_train_batch_end(self, trainer, *_):
+            if trainer.global_step == 8:
+                trainer.save_checkpoint("half.ckpt")
+
+    before, now = {"policy_options": {"width": 6}, "learning_rate": 0.02}, {"policy_options": {"width": 4}}
+    whole = fitted(max_steps, module(iterations=12, **before), callbacks=[Saves()])
+    own_trainer(max_steps).fit(rest := module(iterations=5, **now), ckpt_path="half.ckpt")
+    assert (rest.global_step, rest.settings) == (iterations, whole.settings)
+    assert same_weights(rest, whole)
+    (tested,) = own_trainer().test(module(**now), ckpt_path="half.ckpt", verbose=False)
+    assert tested == own_trainer().test(module(**before), ckpt_path="half.ckpt", verbose=False)[0]
 
 
 def test_a_stored_storage_run_keeps_its_own_network():

@@ -39,6 +39,14 @@ def test_a_batch_depends_on_its_key_and_index_alone():
         assert (other == batch((1, 2), 3)).float().mean() < 0.01
 
 
+@pytest.mark.parametrize("sobol", [True, False])
+@pytest.mark.parametrize("steps", [3, 100])
+def test_batches_drawn_together_are_those_drawn_alone(steps, sobol):
+    sampler = PathSampler(Normal([0, 1], 1), steps, 2, 1, sobol)
+    for index, batch in zip([4, 0, 9], sampler.batches(32, (1,), [4, 0, 9]), strict=True):
+        torch.testing.assert_close(flat(batch), flat(sampler.batch(32, (1,), index)))
+
+
 def test_seeds_of_neighbouring_keys_differ():
     assert len({derive_seed(a, b, c) for a in range(10) for b in range(10) for c in range(10)}) == 1000
 

@@ -13,6 +13,7 @@ from scipy import optimize, stats
 from plfeedback import Box, Choice, DiscreteProblem, Fixed, InputError, PolicyModule, Product, load
 from plfeedback.assembly.soap import descend
 from plfeedback.checks.examination import examine
+from plfeedback.checks.stability import amplifies
 from plfeedback.core.grid import TimeGrid
 from plfeedback.lookahead.critic import _Value
 from plfeedback.runs.files import read_checkpoint
@@ -23,7 +24,19 @@ from plfeedback_finance.market_making import MarketMaking
 from plfeedback_inventory.reorder import Reorder
 from scripts import choice_references as references
 from tests.problems import Reset
-from tests.support import QUIET, Regulator, fitted, quick, same_weights, small_module, variant, with_rule
+from tests.support import (
+    QUIET,
+    Regulator,
+    fitted,
+    idle,
+    quick,
+    same_weights,
+    simulator,
+    small_module,
+    uncontrolled,
+    variant,
+    with_rule,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
 CHOSEN = "The gradient is lookahead, since "
@@ -165,6 +178,13 @@ def test_a_gradient_that_explodes_is_given_up():
     assert read_checkpoint(Path("stopped.ckpt"))["plfeedback"]["estimator"]["since"] == 0.25
     with pytest.raises(InputError, match="not measured, since the pathwise gradient disagreed"):
         module.solution().gap()
+
+
+@pytest.mark.parametrize(("growth", "is_unstable"), [(-2.0, False), (0.0, False), (3.0, True)])
+def test_only_unstable_paths_are_said_to_amplify(growth, is_unstable):
+    noisy = {"noise_dim": 1, "diffusion": lambda self, t, x, u: torch.ones_like(x)[..., None]}
+    drifting = simulator(uncontrolled(drift=lambda self, t, x, u: growth * x, **noisy), "euler", idle, 12, "eager")
+    assert amplifies(drifting, drifting.sampler().batch(64, (0,))) == is_unstable
 
 
 class StopAt(Callback):

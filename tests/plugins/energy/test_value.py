@@ -1,6 +1,7 @@
 import csv
 import json
 import shutil
+import sys
 from pathlib import Path
 from unittest.mock import patch
 
@@ -12,7 +13,8 @@ from plfeedback import load
 from plfeedback.cli.main import main
 from plfeedback_energy.exhibits.triggers import trigger_prices
 from plfeedback_energy.valuation.result import Valuation
-from plfeedback_energy.valuation.sample import learned
+from plfeedback_energy.valuation.rivals import Rivals
+from plfeedback_energy.valuation.sample import draw_normals, follow, learned, simulated
 from scripts.storage_reference import optimum
 from tests.plugins.energy.contracts import day, files, printed
 
@@ -88,6 +90,23 @@ def test_resuming_skips_the_finished_stages(valued, monkeypatch, capsys, change,
     told = capsys.readouterr().err
     assert [stage in told for stage in ("Solving", "Rolling", "Bounding")] == [repeated] * 3
     assert not stages.exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux forks.")
+@pytest.mark.usefixtures("_second_core")
+def test_rivals_from_another_process_are_those_of_this_one(valued):
+    here = Rivals(load(valued[1]["run"]).problem.deal, 0)
+    with here.head_start() as worked_out:
+        there = worked_out()
+    assert {"rolled", "bounds"} <= vars(there).keys() - vars(here).keys()
+    assert there.bounds.mean() == pytest.approx(valued[1]["upper_bound"])
+    assert there.rolled.moves == pytest.approx(here.rolled.moves)
+
+
+def test_one_simulation_makes_the_moves_of_the_policy_day_by_day(valued):
+    solution = load(valued[1]["run"])
+    normals = draw_normals(deal := solution.problem.deal, 32, 0, 0)
+    assert simulated(solution, normals).moves == pytest.approx(follow(deal, normals, learned(solution)).moves, abs=1e-3)
 
 
 def test_a_valuation_of_an_earlier_policy_is_not_shown(valued):
