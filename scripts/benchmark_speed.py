@@ -20,9 +20,10 @@ PROBLEMS = ("radial", "hjb", "storage")
 PEERS = ("torch", "torch.compile", "jax")
 SECONDS = 2.0
 LEAST_RATIOS, MOST_GROWTH, MOST_MEGABYTES = {"torch": 6, "jax": 4}, 11, 2000
-# The paper's network. The other two problems use their defaults.
+# Fixed, so that a recipe with a smaller network does not flatter the ratios. That of radial is the paper's.
 NETWORKS = {
-    "radial": {"policy": "time_state", "policy_options": {"width": 20, "depth": 3, "skip": False, "cosines": 0}}
+    "radial": {"policy": "time_state", "policy_options": {"width": 20, "depth": 3, "skip": False, "cosines": 0}},
+    "storage": {"policy_options": {"width": 32}},
 }
 
 

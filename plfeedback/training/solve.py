@@ -107,7 +107,8 @@ def solve(
     mending = Mending(problem, settings, module.settings)
     if safer := mending.reached_by(earlier):
         module = built(safer)
-    if kept := tuning_kept(earlier, settings, module.settings):
+    kept = warm_start.sizes_kept(module, warm) if warm else {}
+    if kept := kept | tuning_kept(earlier, settings, module.settings):
         settings |= kept
         module = built(safer)
     effort = _effort(module, gap, tolerance, starts)

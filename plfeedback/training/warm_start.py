@@ -1,17 +1,31 @@
 """Starts a policy from one that was trained before, perhaps on another grid."""
 
 import warnings
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from plfeedback.analysis.solution import Solution, simulator_of
+from plfeedback.assembly.parts import assemble
 from plfeedback.core.policy import Policy
 from plfeedback.core.scheme import Feedback
 from plfeedback.errors import PLFeedbackWarning
 from plfeedback.policies.per_step import PerStepNetwork
 from plfeedback.policies.scaled import fits
 from plfeedback.training.module import PolicyModule
+
+
+def sizes_kept(module: PolicyModule, solution: Solution) -> dict[str, Any]:
+    """The `policy_options` with the solution's width and depth, if only its recipe's keep the weights from fitting."""
+    given, trained = module.given_settings.get("policy_options", {}), simulator_of(solution).policy
+    if module.settings.policy != solution.settings.policy or weights_for(module.policy, trained) is not None:
+        return {}
+    sizes = {name: size for name, size in solution.settings.policy_options.items() if name in ("width", "depth")}
+    resized = replace(module.settings, policy_options=module.settings.policy_options | sizes | given)
+    carries_over = weights_for(assemble(module.problem, resized)[2], trained) is not None
+    return {"policy_options": sizes | given} if carries_over else {}
 
 
 def start_from(module: PolicyModule, solution: Solution) -> None:

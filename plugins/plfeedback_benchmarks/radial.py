@@ -58,17 +58,15 @@ class Radial(DiffusionProblem):
         return copied
 
     def recipe(self) -> Recipe:
-        if self.time_steps <= 16:
-            network, iterations, rate = _NETWORK | {"width": 16, "depth": 4}, 1200, 3e-2
-        else:  # The scheme's error falls fourfold with each halving of the step, and training has to keep under it.
-            network, iterations, rate = _NETWORK, min(max(100 * self.time_steps, 2500), 6400), 1e-2
+        # The scheme's error falls fourfold with each halving of the step, and training has to keep under it.
+        is_fine = self.time_steps > 16
         return Recipe(
             scheme="platen",
             policy="with_radius",
-            policy_options=network,
-            iterations=iterations,
+            policy_options=_NETWORK | {"width": 16, "depth": 4},
+            iterations=min(max(100 * self.time_steps, 2500), 6400) if is_fine else 1200,
             batch_size=512,
-            learning_rate=rate,
+            learning_rate=1e-2 if is_fine else 3e-2,
         )
 
     def presets(self) -> dict[str, Recipe]:

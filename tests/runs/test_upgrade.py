@@ -64,6 +64,14 @@ def test_your_own_trainer_keeps_a_checkpoints_tuning_under_a_recipe_that_has_cha
     assert tested == own_trainer().test(module(**before), ckpt_path="half.ckpt", verbose=False)[0]
 
 
+def test_a_new_training_takes_the_network_of_the_stored_run_that_it_starts_from():
+    stored, options = load(STORED / "radial"), {"time_steps": 8, "learning_rate": 1e-9, "adaptive": False}
+    x = torch.tensor([[2.0, 0.0], [0.3, 0.4]])
+    torch.testing.assert_close(quick(Radial(), 2, start_from=stored, **options).policy(0.25, x), stored.policy(0.25, x))
+    with pytest.warns(PLFeedbackWarning, match="starts afresh"):
+        quick(Radial(), 2, start_from=stored, policy_options={"width": 8})
+
+
 def test_a_stored_storage_run_keeps_its_own_network():
     shutil.copytree(STORED / "storage", "run")
     stored = load("run")
