@@ -12,6 +12,7 @@ from lightning.pytorch import Callback, Trainer
 from plfeedback.analysis.moments import Moments
 from plfeedback.analysis.refinement import check_grid
 from plfeedback.checks.gradient_choice import way_out
+from plfeedback.checks.stability import amplifies
 from plfeedback.errors import add_note
 from plfeedback.training.baseline import baseline_of
 from plfeedback.training.overfitting import overfitting
@@ -90,7 +91,7 @@ class Symptoms(Callback):
         spikes, windows = self._state.spikes, trainer.global_step // _WINDOW - 1
         high = sum(height > _SPIKE for *_, height in spikes)
         are_many = high >= max(min(_SPIKY_WINDOWS, windows / 2), 1) or len(spikes) >= max(0.75 * windows, 2)
-        if are_many and module.gradient_estimator.is_pathwise:
+        if are_many and module.gradient_estimator.is_pathwise and _spikes_matter(module):
             least, largest = min(each[0] for each in spikes), max(each[1] for each in spikes)
             add_note(
                 module.closing_notes,
@@ -127,6 +128,11 @@ class Symptoms(Callback):
 def _settled_by(module: PolicyModule, iterations: int) -> int:
     """After this, little should be left to gain. Lookahead spends the first half on shorter horizons."""
     return iterations // 2 if module.gradient_estimator.is_pathwise else 4 * iterations // 5
+
+
+def _spikes_matter(module: PolicyModule) -> bool:
+    """A trained policy's first gradient is too small to measure a spike by, so its paths must be unstable too."""
+    return not baseline_of(module).began_trained or amplifies(module.simulator, module.simulators.pilot)
 
 
 def _highest_spike(norms: list[float], floor: float) -> float:

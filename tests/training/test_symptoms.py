@@ -60,6 +60,14 @@ def test_exploding_gradients_are_noted_and_the_advice_ranks_nothing_unmeasured()
     assert error_budget(solution, gap=False).advice.startswith("The optimisation error is unmeasured")
 
 
+def test_spikes_on_stable_paths_are_no_alarm_for_a_policy_that_began_trained(monkeypatch):
+    monkeypatch.setattr("plfeedback.training.symptoms._WINDOW", 5)
+    monkeypatch.setattr("plfeedback.training.symptoms._highest_spike", lambda *_: 100.0)
+    first = quick(Regulator(), 30)
+    again = quick(Regulator(), 30, start_from=first)
+    assert ["Gradients exploded" in " ".join(each.notes) for each in (first, again)] == [True, False]
+
+
 class Unstable(DiscreteProblem):
     state_dim, noise_dim, horizon, time_steps = 1, 1, 60.0, 60
     controls, initial = Unbounded(1), Fixed([1.0])
