@@ -35,7 +35,7 @@ from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
 from plfeedback.core.scheme import Feedback
 from plfeedback.core.stationary import StationaryProblem
-from plfeedback.core.validators import Numbers, count, vector
+from plfeedback.core.validators import Numbers, count, finite_array, vector
 from plfeedback.errors import InputError, NotMeasured, PLFeedbackWarning, add_note, call_named
 from plfeedback.simulation.limits import MAX_PATHS, check_batch, within
 from plfeedback.simulation.noise import Batch, PathSampler, Stream, wave
@@ -284,12 +284,13 @@ class Solution:
         return simulator.paths(sampler.batch(paths, key), record=True)
 
     def replay(self, initial: Tensor, normals: Tensor) -> Paths:
-        """The paths from `(paths, state)` starts under your own `(steps, paths, normals)` standard normal draws.
+        """The paths from `(paths, state)` starts, under your own standard normal draws, on the run's grid.
 
-        The draws are turned into the problem's noise, as a simulation's own are.
+        `normals` is `(steps, paths, draws)`, with `noise_dim` draws and then any that the scheme adds. They are turned
+        into the problem's noise, as a simulation's own are.
         """
         simulator = self._on_grid(None).with_true_costs()
-        batch, sampler = Batch(torch.as_tensor(initial), torch.as_tensor(normals)), simulator.sampler()
+        batch, sampler = Batch(finite_array("initial", initial), finite_array("normals", normals)), simulator.sampler()
         if not isinstance(sampler, PathSampler):
             raise InputError(f"{type(self.problem).__name__} has recorded noise, and no draws. Use simulate.")
         dim, steps, width = self.problem.state_dim, sampler.steps, sampler.noise_dim + sampler.extra_normals

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -31,6 +32,14 @@ def vector(name: str, value: Numbers, *, finite: bool = True) -> Tensor:
     if result.isnan().any() or (finite and result.isinf().any()):
         raise InputError(f"{name} must hold finite numbers, but it is {result.tolist()}.")
     return result
+
+
+def finite_array(name: str, value: Any) -> Tensor:
+    """Numbers of any shape, as a tensor."""
+    with suppress(TypeError, ValueError, RuntimeError):
+        if (result := torch.as_tensor(value)).isfinite().all():
+            return result
+    raise InputError(f"{name} must be a tensor or an array of finite numbers. Look for a NaN, or for rows that differ.")
 
 
 def paired(owner: str, **named: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,17 +1,23 @@
 """The figures that any run gets."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.figures import names_of
 from plfeedback.analysis.solution import Solution
 from plfeedback.analysis.wording import unseen_paths
+from plfeedback.core.choice import choices_in
 from plfeedback.core.exhibit import Exhibit
 from plfeedback.core.grid import spread_over
 from plfeedback.core.problem import Problem
@@ -47,7 +53,7 @@ def training(problem: Problem, history: Sequence[Sequence[float]], kept_at: int)
     caption = (
         "The held-out paths are the same at every check, so their differences are far more precise than the band of "
         "two standard errors. The policy kept is the latest that is not clearly behind on them. They play no part in "
-        "the reported value."
+        "the reported value. On the right, the best check itself has no point, since it is behind by zero."
     )
     return Exhibit(name="training", title="Training", caption=caption, figure=figure)
 
@@ -61,7 +67,11 @@ def fans(problem: Problem, paths: Paths) -> Exhibit:
     state_names, control_names = names_of(problem)
     figure, every = panels(len(series) + len(held), height=2.3)
     names = state_names[: len(series)] + control_names[: len(held)]
-    for axes, name, (values, step) in zip(every, names, [*series, *held], strict=True):
+    options = [0] * len(series) + _options(problem)
+    for axes, name, (values, step), count in zip(every, names, [*series, *held], options, strict=True):
+        if count:
+            _shares(axes, times, values, count, name)
+            continue
         low, lower, median, upper, high = np.quantile(values.numpy(), [0.05, 0.25, 0.5, 0.75, 0.95], axis=1)
         style = "steps-post" if step else "default"
         for bottom, top in ((low, high), (lower, upper)):
@@ -73,13 +83,41 @@ def fans(problem: Problem, paths: Paths) -> Exhibit:
     caption = f"The median, the middle 50% and the middle 90% of {sample}, with three of them."
     if len(paths.costs) == 1:
         caption = "Nothing is random, so there is one path."
+    if any(options):
+        caption += " A choice is shown as the share of paths that take each option."
     if len(names) < len(state_names) + len(control_names):
         caption += " Only the first few coordinates are shown."
     return Exhibit(name="fans", title="States and controls", caption=caption, figure=figure)
 
 
+def _options(problem: Problem) -> list[int]:
+    """How many each shown control has, if it is a choice, and otherwise 0."""
+    counts = {part.controls.start: part.set.raw_dim for part in choices_in(problem.controls)}
+    return [counts.get(k, 0) for k in range(min(problem.controls.dim, _SHOWN_CONTROLS))]
+
+
+def _shares(axes: Axes, times: np.ndarray, chosen: Tensor, options: int, name: str) -> None:
+    shares, colours = [100 * (chosen == k).float().mean(1).numpy() for k in range(options)], _colours(options)
+    axes.stackplot(times, shares, step="post", colors=colours(range(options)))
+    axes.set_ylim(0, 100)
+    _colour_bar(axes, ScalarMappable(Normalize(-0.5, options - 0.5), colours), name, options)
+    label(axes, "time", "share of paths, %")
+
+
+def _colours(options: int) -> Colormap:
+    return ListedColormap([f"C{k}" for k in range(options)]) if options <= 10 else colormaps["turbo"].resampled(options)
+
+
+def _colour_bar(axes: Axes, colours: ScalarMappable, name: str, options: int) -> None:
+    ticks = MaxNLocator(integer=True, min_n_ticks=1) if options else None
+    bar = axes.figure.colorbar(colours, ax=axes, format=PLAIN_NUMBERS, ticks=ticks)
+    bar.set_label(name[:40], parse_math=False)
+    bar.ax.tick_params(labelsize="small")
+
+
 def policy_map(solution: Solution, paths: Paths) -> Exhibit:
-    figure = _maps(solution.policy, names_of(solution.problem)[1][:_SHOWN_CONTROLS], solution.problem, paths)
+    shown = [*zip(names_of(solution.problem)[1], _options(solution.problem), strict=False)]
+    figure = _maps(solution.policy, shown, solution.problem, paths)
     caption = (
         "Each control against the states that move it most, with the other states at their medians. Where paths never "
         "go, the policy was not trained."
@@ -94,12 +132,12 @@ def learned_value(solution: Solution, paths: Paths) -> Exhibit:
         "The learned value of following this policy, against the states that move it most, with the other states "
         "at their medians. It is a fit to simulated paths, and is unreliable where they never go."
     )
-    figure = _maps(solution.value, [name], solution.problem, paths)
+    figure = _maps(solution.value, [(name, 0)], solution.problem, paths)
     return Exhibit(name="learned_value", title="Learned value", caption=caption, figure=figure)
 
 
-def _maps(function: Feedback, shown: Sequence[str], problem: Problem, paths: Paths) -> Figure:
-    """Maps of the first outputs of a function of time and state, which have these names."""
+def _maps(function: Feedback, shown: Sequence[tuple[str, int]], problem: Problem, paths: Paths) -> Figure:
+    """Maps of the first outputs of a function of time and state, which have these names and numbers of options."""
     state_names, _ = names_of(problem)
     dates, middle = spread_over(len(paths.controls), _MAP_POINTS), len(paths.controls) // 2
     medians = paths.states.median(1).values
@@ -117,20 +155,19 @@ def _maps(function: Feedback, shown: Sequence[str], problem: Problem, paths: Pat
     influence = torch.stack([sweep(middle, i).std(0) for i in range(len(state_names))]).nan_to_num(0.0)
     columns, is_timeless = min(len(state_names), 2), isinstance(problem, StationaryProblem)
     figure, every = panels(len(shown) * columns, columns, height=2.9)
-    for k, name in enumerate(shown):
+    for k, (name, options) in enumerate(shown):
         first, *rest = influence[:, k].argsort(descending=True, stable=True).tolist()
         if is_timeless:
             every[k * columns].plot(ranges[:, first].numpy(), sweep(middle, first)[:, k].numpy(), color=BLUE)
             label(every[k * columns], state_names[first], name)
         else:
             over_time = torch.stack([sweep(date, first)[:, k] for date in dates], dim=1)
-            _heat(every[k * columns], paths.times[[*dates, -1]], _edges(ranges[:, first]), over_time, name)
+            _heat(every[k * columns], paths.times[[*dates, -1]], _edges(ranges[:, first]), over_time, name, options)
             label(every[k * columns], "time", state_names[first])
         if rest:
             axes = every[k * columns + 1]
-            _heat(
-                axes, _edges(ranges[:, rest[0]]), _edges(ranges[:, first]), sweep(middle, first, rest[0])[..., k], name
-            )
+            plane = sweep(middle, first, rest[0])[..., k]
+            _heat(axes, _edges(ranges[:, rest[0]]), _edges(ranges[:, first]), plane, name, options)
             label(
                 axes,
                 state_names[rest[0]],
@@ -145,16 +182,14 @@ def _edges(centres: Tensor) -> Tensor:
     return torch.cat([centres - half, centres[-1:] + half])
 
 
-def _heat(axes: Axes, x: Tensor, y: Tensor, values: Tensor, name: str) -> None:
+def _heat(axes: Axes, x: Tensor, y: Tensor, values: Tensor, name: str, options: int) -> None:
     finite = values.nan_to_num(0.0, 0.0, 0.0)
-    both_signs, size = bool(finite.min() < 0 < finite.max()), finite.abs().max().item()
-    limits = (-size, size) if both_signs else (None, None)
-    mesh = axes.pcolormesh(
-        x.numpy(), y.numpy(), values.numpy(), cmap="RdBu_r" if both_signs else "viridis", clim=limits, rasterized=True
-    )
-    bar = axes.figure.colorbar(mesh, ax=axes, format=PLAIN_NUMBERS)
-    bar.set_label(name[:40], parse_math=False)
-    bar.ax.tick_params(labelsize="small")
+    scale: dict[str, Any] = {"cmap": "viridis"}
+    if options:
+        scale = {"cmap": _colours(options), "clim": (-0.5, options - 0.5)}
+    elif finite.min() < 0 < finite.max():
+        scale = {"cmap": "RdBu_r", "clim": (-(size := finite.abs().max().item()), size)}
+    _colour_bar(axes, axes.pcolormesh(x.numpy(), y.numpy(), values.numpy(), rasterized=True, **scale), name, options)
     axes.locator_params(axis="x", nbins=4)
 
 

@@ -1,6 +1,5 @@
 """Starts a policy from one that was trained before, perhaps on another grid."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +10,7 @@ from plfeedback.analysis.solution import Solution, simulator_of
 from plfeedback.assembly.parts import assemble
 from plfeedback.core.policy import Policy
 from plfeedback.core.scheme import Feedback
-from plfeedback.errors import PLFeedbackWarning
+from plfeedback.errors import add_note
 from plfeedback.policies.per_step import PerStepNetwork
 from plfeedback.policies.scaled import fits
 from plfeedback.training.module import PolicyModule
@@ -32,10 +31,11 @@ def start_from(module: PolicyModule, solution: Solution) -> None:
     if (weights := weights_for(module.policy, simulator_of(solution).policy)) is not None:
         module.policy.load_state_dict(weights)
     elif module.policy.learns:
-        warnings.warn(
-            f"The policy of {solution.run_dir or 'start_from'} has another kind or shape, so training starts afresh.",
-            PLFeedbackWarning,
-            stacklevel=3,
+        before, now = (f"{each.policy} {each.policy_options}" for each in (solution.settings, module.settings))
+        why = "its inputs or outputs are others" if before == now else f"it is {before}, and this one is {now}"
+        add_note(
+            module.notes,
+            f"The policy of {solution.run_dir or 'start_from'} does not fit, since {why}. So training starts afresh.",
         )
 
 

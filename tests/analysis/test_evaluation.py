@@ -158,3 +158,6 @@ def test_a_replay_follows_the_draws_that_it_is_given():
     assert solution.replay(initial, normals).states[-1].numpy() == pytest.approx(x, abs=1e-6)
     with pytest.raises(InputError, match=r"\(4, paths, 1\) normals, but got shapes \(2, 1\) and \(3, 2, 1\)"):
         solution.replay(initial, normals[1:])
+    for wrong in (None, initial * math.nan):
+        with pytest.raises(InputError, match="initial must be a tensor or an array of finite numbers"):
+            solution.replay(wrong, normals)

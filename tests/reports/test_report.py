@@ -4,11 +4,15 @@ import re
 from html.parser import HTMLParser
 
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from plfeedback import DiffusionProblem, Exhibit, Fixed, PLFeedbackWarning, load, report
+from plfeedback.reports.run_figures import fans
 from plfeedback.runs.tables import to_csv, to_latex
+from plfeedback.simulation.rollout import Paths
+from tests.problems import Reset
 from tests.support import Regulator, quick, variant
 
 HOSTILE = r"=<script>alert(1)</script> $\frac{ 100% & \input{x}"
@@ -48,6 +52,13 @@ def test_a_report_is_one_file_that_leads_with_the_answer_and_keeps_text_as_text(
     assert "States and controls" not in page.text
     assert (solution.run_dir / "figures/policy_map.pdf").read_bytes().startswith(b"%PDF")
     assert (solution.run_dir / "tables/fans.csv").read_text().splitlines()[1:] == [f"'{HOSTILE}", "-1.5"]
+
+
+def test_a_choice_is_drawn_as_the_share_of_paths_that_take_each_option():
+    controls = torch.tensor([[[0.0, 0.5], [1.0, 0.5], [1.0, 0.5], [1.0, 0.5]]]).expand(2, -1, -1)
+    paths = Paths(torch.arange(3.0), torch.zeros(3, 4, 1), controls, torch.zeros(4))
+    areas = fans(Reset(), paths).figure.axes[1].collections
+    assert [set(area.get_paths()[0].vertices[:, 1]) for area in areas] == [{0, 25}, {25, 100}]
 
 
 def test_a_broken_exhibit_costs_only_itself_even_where_nothing_is_random():

@@ -1,5 +1,6 @@
 """A run opens and resumes whatever was added since it was stored, and whatever NumPy put into it."""
 
+import re
 import shutil
 from collections import deque
 from dataclasses import make_dataclass, replace
@@ -68,8 +69,8 @@ def test_a_new_training_takes_the_network_of_the_stored_run_that_it_starts_from(
     stored, options = load(STORED / "radial"), {"time_steps": 8, "learning_rate": 1e-9, "adaptive": False}
     x = torch.tensor([[2.0, 0.0], [0.3, 0.4]])
     torch.testing.assert_close(quick(Radial(), 2, start_from=stored, **options).policy(0.25, x), stored.policy(0.25, x))
-    with pytest.warns(PLFeedbackWarning, match="starts afresh"):
-        quick(Radial(), 2, start_from=stored, policy_options={"width": 8})
+    other = quick(Radial(), 2, start_from=stored, policy_options={"width": 8})
+    assert re.search("does not fit.*'width': 6.*'width': 8.*starts afresh", load(other.run_dir).notes[0])
 
 
 def test_a_stored_storage_run_keeps_its_own_network():

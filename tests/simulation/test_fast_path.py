@@ -221,6 +221,7 @@ class Surrogate(torch.autograd.Function):
         (lambda t, x: x + torch.arange(len(x))[:, None], "batch's size or order"),
         (lambda t, x: x * random.random(), "kept in Python"),
         (lambda t, x: x + torch.randn_like(x), "random numbers"),
+        (lambda t, x: x / x.max(), "give it a dim"),
         (lambda t, x: x.i0(), "no operation i0"),
         (lambda t, x: x.double().exp().float(), "float64"),
         (lambda t, x: Surrogate.apply(x), "custom autograd"),

@@ -100,7 +100,7 @@ def refuse_without_a_gap(problem: Problem) -> None:
             "are independent, pool them in Empirical."
         )
     if choices_in(problem.controls):
-        raise NotMeasured("The gap is not measured for a Choice, since it follows the gradient by the controls.")
+        raise NotMeasured("The gap is not measured for a Choice, since measuring it needs a gradient by the controls.")
     _refuse_without_a_value(problem)
     if not is_recursive(problem.objective):
         raise NotMeasured(

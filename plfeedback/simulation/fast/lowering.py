@@ -168,6 +168,8 @@ def _reductions(name: str, named: Any) -> list[Callable[[list[Scalar]], Scalar]]
     if name in ("max", "min") and "dim" in named:
         extreme = partial(formulas.first_extreme, largest=name == "max")
         return [lambda terms: extreme(terms)[0], lambda terms: extreme(terms)[1]]
+    if name in ("max", "min"):
+        raise Unsupported(f"{name}() with no dim mixes the paths of a batch; give it a dim")
     raise Unsupported(f"it has no operation {name}")
 
 

@@ -43,6 +43,8 @@ class FastRollout:
             before.restore()
             if isinstance(error, Unsupported):
                 raise Unsupported(f"{error}{line_of(error)}") from error
+            if "numpy()" in str(error):  # Torch's advice to detach would hide the gradient.
+                raise Unsupported(f"a tensor is handed to NumPy{line_of(error)}") from error
             # Whatever it was, the eager rollout either copes with it or reports it.
             summary = next(iter(str(error).splitlines()), "")
             raise Unsupported(

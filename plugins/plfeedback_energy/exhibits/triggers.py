@@ -33,7 +33,10 @@ _FLOW = 0.05
 """The share of the day's range of moves that counts as a flow."""
 _CHART_DATES, _CHART_LEVELS, _TABLE_LEVELS = 92, 21, 5
 _NEVER, _ALWAYS = "#d5d5d5", "#c2456b"
-_SCANNED = "Always and never refer to prices within three standard deviations."
+_SCANNED = (
+    "Always and never refer to prices within three standard deviations. These are the policy's own triggers, from a "
+    "scan of prices. Where little money is at stake, they can be well away from the optimal ones."
+)
 
 
 class Action(NamedTuple):
@@ -48,7 +51,7 @@ class Action(NamedTuple):
         return f"{self.name} {'below' if self.below else 'above'}"
 
     def cell(self, price: float) -> float | str:
-        return round(price, 4) if 0 < price < np.inf else "always" if (price > 0) == self.below else "never"
+        return float(f"{price:.3g}") if 0 < price < np.inf else "always" if (price > 0) == self.below else "never"
 
 
 def actions(deal: Deal) -> list[Action]:
@@ -126,7 +129,7 @@ def triggers(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
         title="Trigger prices",
         caption=(
             f"What the policy does at each spot price, on the day's median {level.lower()}{_conditions(deal)}. "
-            f"In the white band it moves the least that it may. {_SCANNED}"
+            "In the white band it moves the least that it may, as it does all day in a white stripe. " + _SCANNED
         ),
         figure=figure,
         table=_table(deal, firsts, levels[firsts], found[:, firsts]),

@@ -78,7 +78,9 @@ def summary(valuation: Valuation, deal: Deal) -> str:
         (month, amount(delta, deal.capacity), error(valuation.deltas_stderr[month], deal.capacity), "")
         for month, delta in valuation.deltas.items()
     ]
-    parts.append(_columns(labelled("Deltas", units.volume) + ": sell these forward to hedge", deltas))
+    parts.append(
+        _columns(labelled("Deltas", units.volume) + ": to hedge, sell these forward, or buy where negative", deltas)
+    )
     slopes = [
         (label, amount(rise * slope, size), error(rise * valuation.sensitivities_stderr[name], size), "")
         for name, (rise, label) in PER_POINT.items()
