@@ -28,7 +28,7 @@ from plfeedback.studies.results import Study
 from plfeedback.training.history import history_in
 
 _NUMBERS_DRAWN, _MOST_PATHS_DRAWN = 1 << 21, 1 << 13
-_NUMBERS_IN_A_SECTION, _MOST_PATHS_A_POINT = {"fast": 1 << 24, "eager": 1 << 22}, 1 << 14
+_NUMBERS_IN_A_SECTION, _MOST_PATHS_A_POINT = {"fast": 1 << 25, "eager": 1 << 22}, 1 << 13
 
 
 def report(source: Solution | Study | str | Path, *, budget: ErrorBudget | None = None) -> Path:
