@@ -64,7 +64,7 @@ class Radial(DiffusionProblem):
             scheme="platen",
             policy="with_radius",
             policy_options=_NETWORK | {"width": 16, "depth": 4},
-            iterations=min(max(100 * self.time_steps, 2500), 6400) if is_fine else 900,
+            iterations=min(max(100 * self.time_steps, 2500), 6400) if is_fine else 1200,
             batch_size=512,
             learning_rate=1e-2 if is_fine else 4e-2,
         )
