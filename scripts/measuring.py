@@ -35,7 +35,8 @@ def hardware():
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     flags = info.read_text().split() if info.exists() else []
     vectors = next((f" with {name}" for flag, name in _VECTORS.items() if flag in flags), "")
-    return f"{model[1] if model else platform.processor()}{vectors}, {os.cpu_count()} cores"
+    build = f", and a kernel built with {extra}" if (extra := os.environ.get("CXXFLAGS")) else ""
+    return f"{model[1] if model else platform.processor()}{vectors}, {os.cpu_count()} cores{build}"
 
 
 def row(*cells):
