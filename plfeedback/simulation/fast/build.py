@@ -32,7 +32,8 @@ def kernel() -> ctypes.CDLL:
 @cache
 def _kernel(compiler: str, extra_flags: str) -> ctypes.CDLL:
     failure = ""
-    for target in (["-march=native"], []):
+    # GCC's own tuning for Zen makes the AVX-512 build a quarter slower, and gains nothing with AVX2.
+    for target in (["-march=native", "-mtune=generic"], []):
         try:
             return _load([*shlex.split(compiler), *FLAGS, "-shared", "-fPIC", *target, *shlex.split(extra_flags)])
         except FileNotFoundError:
