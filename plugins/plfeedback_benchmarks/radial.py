@@ -60,13 +60,14 @@ class Radial(DiffusionProblem):
     def recipe(self) -> Recipe:
         # The scheme's error falls fourfold with each halving of the step, and training has to keep under it.
         is_fine = self.time_steps > 16
+        short_run_rate = 4e-2 if self.time_steps > 8 else 3e-2  # On few steps, the higher one spoils some seeds.
         return Recipe(
             scheme="platen",
             policy="with_radius",
             policy_options=_NETWORK | {"width": 16, "depth": 4},
             iterations=min(max(100 * self.time_steps, 2500), 6400) if is_fine else 1200,
             batch_size=512,
-            learning_rate=1e-2 if is_fine else 4e-2,
+            learning_rate=1e-2 if is_fine else short_run_rate,
         )
 
     def presets(self) -> dict[str, Recipe]:
