@@ -17,7 +17,7 @@ TRAINING = "plfeedback.training.module.PolicyModule.training_step"
 EVALUATING = "plfeedback.analysis.replicates.finite_costs"
 MEASURING = "plfeedback.analysis.across_grids.finite_costs"
 REPORTING = "plfeedback.reports.page.write_atomically"
-APPRAISAL = "plfeedback_energy.valuation.appraisal"
+VALUATION = "plfeedback_energy.valuation"
 
 
 def survives(command, kills):
@@ -79,8 +79,8 @@ def test_a_valuation_survives_kills():
         (TRAINING, 7, SIGTERM),
         (TRAINING, 7, SIGKILL),
         (EVALUATING, 3, SIGTERM),
-        (f"{APPRAISAL}.upper_bounds", 1, SIGINT),
-        (f"{APPRAISAL}.risk.sensitivities", 1, SIGKILL),
+        (f"{VALUATION}.rivals.upper_bounds", 1, SIGINT),
+        (f"{VALUATION}.risk.sensitivities", 1, SIGKILL),
         ("os.fsync", 6, SIGKILL),
     ]
     survives(["value", "contract.yaml", "curve.csv", "--iterations", "30"], kills)
