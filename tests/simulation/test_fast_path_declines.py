@@ -288,10 +288,11 @@ DECLINED = {
         "y = y.detach().requires_grad_()",
         "y.detach_()",
         "y = y * pickle.loads(pickle.dumps(t))",
-        "y = checkpoint(torch.sin, y, use_reentrant=False)",
         "y = checkpoint(torch.sin, y, use_reentrant=True)",
         "with torch.autograd.graph.saved_tensors_hooks(torch.round, lambda v: v): y = y * y",
     ],
+    # The reason depends on torch's version.
+    "does not go through autograd|uses no_grad": ["y = checkpoint(torch.sin, y, use_reentrant=False)"],
     "batch's size or order": [
         "y = y * (2 if torch.is_grad_enabled() else 1)",
         "y = y if torch.is_grad_enabled() else y.detach()",

@@ -141,7 +141,7 @@ def test_lost_sales_from_the_command_line_to_an_exported_policy(capsys):
     def orders(states):
         u = exported(torch.linspace(-5, 500, len(states)), torch.tensor(states).float().contiguous())
         assert torch.equal(u, u.round().clamp(0, 20))
-        return u.numpy()
+        return u.detach().numpy()  # torch 2.9 loads frozen weights as trainable.
 
     exact = REFERENCE["average_cost"](2, 9, orders)
     assert exact == pytest.approx(6.09, rel=0.01)
