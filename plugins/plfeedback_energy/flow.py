@@ -139,7 +139,7 @@ class Flow(DiscreteProblem):
         years = round(self.contract.days / DAYS_A_YEAR)
         is_smooth = self.deal.has_concave_rates and not self.deal.rationed  # Its levels depend on prices alone.
         # A narrow network at a high rate halves the time, and on a fine grid loses only about 0.01% of the value.
-        is_narrow = is_smooth and self.time_steps > 200
+        is_narrow = is_smooth and self.grid.steps > 200
         cosines = {"cosines": min(16 * years, 96)} if years > 1 else {}
         return Recipe(
             policy="target_levels",
