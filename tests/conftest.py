@@ -44,9 +44,16 @@ def _interruptible():
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.fixture
+def full_effort():
+    """The paths and the budgets that a user gets. The fixtures below that cut them stand back."""
+
+
 @pytest.fixture(autouse=True)
-def _fewer_paths(monkeypatch):
+def _fewer_paths(monkeypatch, request):
     """Every run ends with an evaluation, and few tests need a million paths for it."""
+    if "full_effort" in request.fixturenames:
+        return
     monkeypatch.setattr("plfeedback.analysis.replicates._MOST_BY_DEFAULT", 1 << 17)
     monkeypatch.setattr("plfeedback.analysis.replicates._NUMBERS_FAST", 1 << 23)
     monkeypatch.setattr("plfeedback.analysis.replicates._NUMBERS_EAGER", 1 << 21)
@@ -77,8 +84,10 @@ def _set_effort_on_the_gap(monkeypatch, share):
 
 
 @pytest.fixture(autouse=True)
-def _hasty_gaps(monkeypatch):
+def _hasty_gaps(monkeypatch, request):
     """Every `fit` and every report measures a gap, and few tests read it."""
+    if "full_effort" in request.fixturenames:
+        return
     _set_effort_on_the_gap(monkeypatch, 0.03)
     for name in _INNER_ITERATIONS:
         monkeypatch.setattr(inner, name, 3)
