@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from plfeedback.findings import Finding
+
 
 class PLFeedbackError(Exception):
     """Base of every error that names its own cause and remedy.
@@ -56,7 +58,7 @@ class PLFeedbackWarning(UserWarning):
     """
 
 
-def add_note(notes: list[str], message: str) -> None:
+def add_note(notes: list[Finding], message: Finding) -> None:
     """Warn, and keep the warning with the result that it is about."""
     if message not in notes:
         notes.append(message)

@@ -3,6 +3,17 @@
 from plfeedback.core.aside import aside
 from plfeedback.core.journal import Journal
 from plfeedback.core.numbers import mean_and_stderr, require_at_least_zero, require_positive
+from plfeedback.core.printed_notes import print_notes
 from plfeedback.core.yaml_text import check_yaml
+from plfeedback.findings import Finding
 
-__all__ = ["Journal", "aside", "check_yaml", "mean_and_stderr", "require_at_least_zero", "require_positive"]
+__all__ = [
+    "Finding",
+    "Journal",
+    "aside",
+    "check_yaml",
+    "mean_and_stderr",
+    "print_notes",
+    "require_at_least_zero",
+    "require_positive",
+]

@@ -21,6 +21,7 @@ from plfeedback.core.problem import DiffusionProblem
 from plfeedback.core.scheme import noise_dependence
 from plfeedback.core.stationary import StationaryProblem
 from plfeedback.errors import add_note
+from plfeedback.findings import Finding
 from plfeedback.simulation.limits import MAX_STEPS
 from plfeedback.simulation.noise import Stream
 from plfeedback.simulation.rollout import rollout
@@ -67,7 +68,10 @@ def check_grid(simulator: Simulator, seed: int) -> Refinement | RunBias | None:
         found = refined(simulator, seed)
     except Exception as error:  # The problem may hold a table for its own grid.
         reason = (str(error).strip() or type(error).__name__).splitlines()[0]
-        add_note(simulator.notes, f"The scheme's error is not measured, since a finer grid fails: {reason}")
+        add_note(
+            simulator.notes,
+            Finding("grid_unchecked", f"The scheme's error is not measured, since a finer grid fails: {reason}"),
+        )
         return None
     if found.loss > _FLATTERING:
         remedy = "Use more time_steps" + (
@@ -75,15 +79,21 @@ def check_grid(simulator: Simulator, seed: int) -> Refinement | RunBias | None:
         )
         add_note(
             simulator.notes,
-            f"The scheme's error flatters this value, and no real policy may reach it. {found} {remedy}",
+            Finding(
+                "grid_flatters",
+                f"The scheme's error flatters this value, and no real policy may reach it. {found} {remedy}",
+            ),
         )
     elif found.loss < -_PESSIMISTIC:
         add_note(
             simulator.notes,
-            f"The grid is coarse, and the policy is better than this value. {found} Use more time_steps.",
+            Finding(
+                "grid_is_coarse",
+                f"The grid is coarse, and the policy is better than this value. {found} Use more time_steps.",
+            ),
         )
     elif can_exploit(simulator):
-        add_note(simulator.notes, str(found))
+        add_note(simulator.notes, Finding("finer_grid", str(found)))
     return found
 
 

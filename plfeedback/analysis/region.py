@@ -9,6 +9,7 @@ from torch import Tensor
 from plfeedback.analysis.replicates import paths_within
 from plfeedback.core.grid import spread_over
 from plfeedback.core.initial import InitialLaw
+from plfeedback.findings import Finding
 from plfeedback.simulation.noise import Stream
 from plfeedback.simulation.rollout import rollout
 from plfeedback.simulation.simulator import Simulator
@@ -56,17 +57,18 @@ class Extent:
         self._margin = _GROSS * torch.maximum(self._high - self._low, self._high.abs().maximum(self._low.abs()))
         self._names = simulator.problem.state_names
 
-    def missed_by(self, x: Tensor) -> str | None:
+    def missed_by(self, x: Tensor) -> Finding | None:
         """What to tell a user who asks about these `(batch, state)` states."""
         # A state that is always zero, such as an unused factor, gives no scale.
         outside = ((x < self._low - self._margin) | (x > self._high + self._margin)) & (self._margin > 0)
         if not outside.any():
             return None
         n = int(outside.any(0).nonzero()[0])
-        return (
+        return Finding(
+            "far_from_training",
             f"The policy was trained where {self._names[n] if self._names else f'x[{n}]'} lies between about "
             f"{self._low[n]:.3g} and {self._high[n]:.3g}, and is asked about states far outside that, where its "
-            "control may be poor. Check the units, or widen the initial law and train again."
+            "control may be poor. Check the units, or widen the initial law and train again.",
         )
 
 

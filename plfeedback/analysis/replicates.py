@@ -23,6 +23,7 @@ from plfeedback.core.laws import overlap_of, scenarios_of
 from plfeedback.core.precision import precise
 from plfeedback.core.validators import count
 from plfeedback.errors import PLFeedbackWarning, TrainingError, add_note
+from plfeedback.findings import Finding
 from plfeedback.simulation.limits import MAX_PATHS, within
 from plfeedback.simulation.noise import Batch, Stream, derive_seed
 from plfeedback.simulation.recorded import RecordedSampler
@@ -207,7 +208,10 @@ def _noted(found: Replicates, simulator: Simulator) -> Replicates:
         if doubt:
             remedy = "Record more paths" if scenarios_of(simulator.problem) else "Use more paths"
             remedy += "" if simulator.problem.objective.is_mean else ", or a milder objective"
-            add_note(simulator.notes, f"The {name} {doubt}, so its interval may be too narrow. {remedy}.")
+            add_note(
+                simulator.notes,
+                Finding("heavy_tails", f"The {name} {doubt}, so its interval may be too narrow. {remedy}."),
+            )
     return found
 
 

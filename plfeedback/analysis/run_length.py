@@ -17,6 +17,7 @@ from plfeedback.core.laws import scenarios_of
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.stationary import StationaryProblem, lengthened
 from plfeedback.errors import InputError, PLFeedbackError, add_note
+from plfeedback.findings import Finding
 from plfeedback.simulation.limits import MAX_STEPS
 from plfeedback.simulation.noise import Batch, Stream
 from plfeedback.simulation.simulator import Simulator
@@ -54,14 +55,20 @@ def check_run_length(simulator: Simulator, seed: int) -> RunBias | None:
     try:
         found = run_bias(simulator, simulator.problem.initial, seed)
     except PLFeedbackError as error:
-        add_note(simulator.notes, f"The bias of runs of {steps:,} steps is not measured. {error}")
+        add_note(
+            simulator.notes,
+            Finding("run_length_unchecked", f"The bias of runs of {steps:,} steps is not measured. {error}"),
+        )
         return None
     if found.is_worth_mending:
         add_note(
             simulator.notes,
-            f"Runs of {steps:,} steps are too short: on runs {LONGER} times as long, the same policy's value changes "
-            f"by {-found.bias.value:+.3g}. Use more time_steps, or start nearer to the states of the long run. If the "
-            "state never settles, a long-run value may not exist.",
+            Finding(
+                "runs_too_short",
+                f"Runs of {steps:,} steps are too short: on runs {LONGER} times as long, the same policy's value "
+                f"changes by {-found.bias.value:+.3g}. Use more time_steps, or start nearer to the states of the long "
+                "run. If the state never settles, a long-run value may not exist.",
+            ),
         )
     return found
 

@@ -17,7 +17,7 @@ from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign, starting_at
 from plfeedback.analysis.kept import Kept
 from plfeedback.analysis.optimality.gap import Gap
-from plfeedback.analysis.optimality.measuring import LARGE_GAP, large_gap_note
+from plfeedback.analysis.optimality.measuring import large_gap_note
 from plfeedback.analysis.optimality.methods import gap_of, learned
 from plfeedback.analysis.parameters import parameters_of
 from plfeedback.analysis.refinement import Refinement, check_grid
@@ -37,6 +37,7 @@ from plfeedback.core.scheme import Feedback
 from plfeedback.core.stationary import StationaryProblem
 from plfeedback.core.validators import Numbers, count, finite_array, vector
 from plfeedback.errors import InputError, NotMeasured, PLFeedbackWarning, add_note, call_named
+from plfeedback.findings import Finding, findings_in
 from plfeedback.simulation.limits import MAX_PATHS, check_batch, within
 from plfeedback.simulation.noise import Batch, PathSampler, Stream, wave
 from plfeedback.simulation.recorded import warn_of_repeats
@@ -54,7 +55,7 @@ class Solution:
         problem: A copy of the problem, on the grid of the run. Every method follows a change to it.
         settings: The settings of the run.
         iterations: How many iterations it trained for.
-        notes: What a reader of the result should know.
+        notes: What a reader of the result should know. Each is a string with a stable `code`.
         estimate: The value found when training ended. It is `None` if training did not end, and from
             `PolicyModule.solution`. Call `evaluate` then.
         run_dir: The run's folder, if it has one.
@@ -68,8 +69,8 @@ class Solution:
         (5, torch.Size([3, 5, 1]))
     """
 
-    def __init__(self, simulator: Simulator, settings: Settings, *, iterations: int, notes: list[str]) -> None:
-        self._simulator = simulator.detached(list(notes))
+    def __init__(self, simulator: Simulator, settings: Settings, *, iterations: int, notes: Sequence[str]) -> None:
+        self._simulator = simulator.detached(findings_in(notes))
         self.problem, self.settings, self.iterations = self._simulator.problem, settings, iterations
         self.estimate: Estimate | None = None
         self.run_dir: Path | None = None
@@ -79,12 +80,12 @@ class Solution:
         self._kept: Kept | None = None
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Finding]:
         return self._simulator.notes
 
     @notes.setter
-    def notes(self, notes: list[str]) -> None:
-        self._simulator.notes = notes
+    def notes(self, notes: Sequence[str]) -> None:
+        self._simulator.notes = findings_in(notes)
 
     @torch.no_grad()
     def policy(self, t: float | Tensor, x: Tensor) -> Tensor:
@@ -134,7 +135,7 @@ class Solution:
         if is_usual:
             kept_by(self).keep_gap(found)
         if at is None and (note := large_gap_note(simulator, found)) not in self.notes:
-            self.notes[:] = [each for each in self.notes if not each.startswith(LARGE_GAP)]
+            self.notes[:] = [each for each in findings_in(self.notes) if each.code != "large_gap"]
             if note:
                 add_note(self.notes, note)
         return found

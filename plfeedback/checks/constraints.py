@@ -8,6 +8,7 @@ from plfeedback.checks.diagnosis import short
 from plfeedback.checks.methods import control_from
 from plfeedback.core.controls import unvalidated
 from plfeedback.core.problem import Problem
+from plfeedback.findings import Finding
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import Paths
@@ -25,14 +26,18 @@ class Breach(NamedTuple):
     empty: bool
     """Whether the set's own centre is outside it too. Otherwise the policy is at fault."""
 
-    def explained(self, problem: Problem) -> str:
+    def explained(self, problem: Problem) -> Finding:
         name = type(problem).__name__
         if not self.empty:
-            return f"The policy leaves the control set of {name} {self.where}. Map its controls into the set."
-        return (
+            return Finding(
+                "leaves_control_set",
+                f"The policy leaves the control set of {name} {self.where}. Map its controls into the set.",
+            )
+        return Finding(
+            "empty_control_set",
             f"{name}.admissible gives an empty control set {self.where}: low exceeds high, the radius is negative, "
             "a total is out of reach, or no option is allowed. Clamp the bounds, or narrow earlier sets so that this "
-            "state cannot be reached."
+            "state cannot be reached.",
         )
 
 

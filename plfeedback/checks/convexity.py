@@ -7,6 +7,7 @@ from torch import Tensor
 
 from plfeedback.core.controls import unvalidated
 from plfeedback.core.policy import Policy
+from plfeedback.findings import Finding
 from plfeedback.policies.scaled import control_for, raw_unit
 from plfeedback.simulation.noise import Batch, Stream
 from plfeedback.simulation.rollout import rollout
@@ -17,7 +18,7 @@ _SPREADS = (0.1, 0.5, 2.0, 10.0)
 
 
 @torch.no_grad()
-def convexity_flaw(simulator: Simulator) -> str | None:
+def convexity_flaw(simulator: Simulator) -> Finding | None:
     """Looks half way between pairs of control sequences, under the same noise."""
     simulator, generator = simulator.with_true_costs().with_fractions(), torch.Generator().manual_seed(0)
     problem, name = simulator.problem, type(simulator.problem).__name__
@@ -38,16 +39,18 @@ def convexity_flaw(simulator: Simulator) -> str | None:
     ends = (first + second) / 2
     sizes = torch.maximum(one.abs(), other.abs()).amax((0, 2))
     if (ends.isfinite() & (torch.stack(outside).amax(0) > _ROUNDING * sizes)).any():
-        return (
+        return Finding(
+            "not_convex",
             f"{name} declares pathwise_convex, but its set is not convex: half way between two admissible sequences "
-            f"of controls lies one that is not. {remedy}"
+            f"of controls lies one that is not. {remedy}",
         )
     excess = (middle - ends) / (first.abs() + second.abs() + ends.abs().nanmedian() / 10)
     if excess[worst := excess.nan_to_num(0.0, 0.0).argmax()] > _ROUNDING:
-        return (
+        return Finding(
+            "not_convex",
             f"{name} declares pathwise_convex, but its cost is not convex: under the same noise, two sequences of "
             f"controls cost {first[worst]:.6g} and {second[worst]:.6g}, and their mean costs {middle[worst]:.6g}. "
-            f"{remedy}"
+            f"{remedy}",
         )
     return None
 

@@ -18,14 +18,14 @@ from plfeedback.checks.convexity import convexity_flaw
 from plfeedback.checks.diagnosis import explain_non_finite
 from plfeedback.checks.extras import check_zero_mean, exact_methods, tied_to_the_cpu
 from plfeedback.checks.gradient_choice import (
-    CHOSEN,
     HAS_A_CHOICE,
     explaining_numpy,
+    lookahead_note,
     needs_lookahead,
     obstacle,
     reason_at_the_start,
 )
-from plfeedback.checks.jumps import PATHS, is_random, jumps_between, jumps_near
+from plfeedback.checks.jumps import PATHS, jumps_between, jumps_near
 from plfeedback.checks.methods import Arguments, methods_of, unlike_any_axis
 from plfeedback.checks.points import finite_rows, points_along, rows_of
 from plfeedback.checks.probe import validated
@@ -36,6 +36,7 @@ from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Recipe, Settings
 from plfeedback.core.scheme import Feedback
 from plfeedback.errors import InputError, PLFeedbackError, TrainingError, call_named
+from plfeedback.findings import Finding
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.policies.time_state import TimeStateNetwork
 from plfeedback.simulation.noise import Stream, seeded
@@ -46,7 +47,7 @@ from plfeedback.simulation.simulator import Simulator
 @dataclass
 class Findings:
     mistakes: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
     """What is allowed, but costs speed or accuracy."""
     settings: Settings | None = None
 
@@ -109,8 +110,11 @@ class _Examination:
         findings.notes += filter(None, [overlap_of(self._problem)])
         if tied := tied_to_the_cpu(self._problem, points[0]):
             findings.notes.append(
-                f"Only the CPU can run {', '.join(tied)}. For a GPU, keep constants as attributes of the problem, "
-                "or make them with x.new_tensor."
+                Finding(
+                    "cpu_only",
+                    f"Only the CPU can run {', '.join(tied)}. For a GPU, keep constants as attributes of the problem, "
+                    "or make them with x.new_tensor.",
+                )
             )
 
     def _differentiating(self, function: Callable[..., Any], *args: Any) -> Any:
@@ -126,8 +130,9 @@ class _Examination:
         if self._looks_ahead or (
             reason := reason_at_the_start(fractional, self._batch, jumps_near(self._eager, self._batch))
         ):
+            assert reason
             self._looks_ahead = True
-            self._findings.notes.append(f"{CHOSEN}{reason}.")
+            self._findings.notes.append(lookahead_note(reason))
 
     def _network(self, spread: float) -> Feedback:
         return partial(self._policy.control_near_centre, spread=spread)
@@ -162,7 +167,9 @@ class _Examination:
             if settings.engine == "fast":
                 raise
             simulator, reason = eager, str(refusal.__cause__).splitlines()[0]
-            self._findings.notes.append(f"It trains in slower, eager PyTorch. The fast path does not apply: {reason}.")
+            self._findings.notes.append(
+                Finding("eager_engine", f"It trains in slower, eager PyTorch. The fast path does not apply: {reason}.")
+            )
         scaler = Scaler(simulator, self._policy, self._batch)
         if settings.adaptive and self._looks_ahead:
             scaler.calibrate_without_gradients(lambda: None)
@@ -173,7 +180,7 @@ class _Examination:
         except TrainingError as error:
             if settings.engine == "fast":
                 raise
-            self._findings.notes.append(f"It trains in slower, eager PyTorch. {error}")
+            self._findings.notes.append(Finding("eager_engine", f"It trains in slower, eager PyTorch. {error}"))
 
     def _check_finite(self) -> None:
         """Values and gradients as training would meet them; then gradients at the centre, where roots have none."""
@@ -206,8 +213,11 @@ class _Examination:
                 "was tried. Let u enter the dynamics or a cost, and make sure that no clamp or comparison hides it."
             )
         if self._looks_ahead:
-            findings.mistakes += filter(is_random, jumps_near(self._eager, self._batch))
+            findings.mistakes += [jump.message for jump in jumps_near(self._eager, self._batch) if jump.is_random]
             return
         with findings.collecting():
-            for message, is_mistake in jumps_between(self._problem, self._batch, references, disturbed):
-                (findings.mistakes if is_mistake else findings.notes).append(message)
+            for jump in jumps_between(self._problem, self._batch, references, disturbed):
+                if jump.is_mistake:
+                    findings.mistakes.append(jump.message)
+                else:
+                    findings.notes.append(Finding("unseen_jump", jump.message, cause=jump.cause))

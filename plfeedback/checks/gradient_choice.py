@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import torch
 
 from plfeedback.checks.differences import share_missed
-from plfeedback.checks.jumps import cause_of, is_in_a_cost, is_random, jumps_over_the_set, width_of_the_set
+from plfeedback.checks.jumps import Jump, jumps_over_the_set, width_of_the_set
 from plfeedback.checks.stability import amplifies, runaway_along
 from plfeedback.core.choice import Choice, choices_in, parts_of
 from plfeedback.core.integers import Integers
@@ -16,12 +16,13 @@ from plfeedback.core.problem import Problem
 from plfeedback.core.stationary import StationaryProblem
 from plfeedback.core.stopping import StoppingProblem
 from plfeedback.errors import InputError, line_of
+from plfeedback.findings import Finding, findings_in
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.values.fitting import is_recursive
 
-CHOSEN, HAS_A_CHOICE = "The gradient is lookahead, since ", "the controls include a Choice"
+HAS_A_CHOICE = "the controls include a Choice"
 _SHORT_MOVE, _WIDE_MOVE, _TRIALS = 0.02, 0.1, 3
 _SPECK = 5.0
 """A set this many useful moves wide is always searched for jumps."""
@@ -52,9 +53,13 @@ def obstacle(problem: Problem, policy: Policy) -> str | None:
     return None
 
 
+def lookahead_note(reason: str) -> Finding:
+    return Finding("lookahead", f"The gradient is lookahead, since {reason}.", reason=reason)
+
+
 def known_failure(simulator: Simulator) -> str | None:
     """Why the pathwise gradient is of no use, if that is plain or training has noted it."""
-    noted = (note.removeprefix(CHOSEN).removesuffix(".") for note in simulator.notes if note.startswith(CHOSEN))
+    noted = (note.data["reason"] for note in findings_in(simulator.notes, "lookahead"))
     return HAS_A_CHOICE if choices_in(simulator.problem.controls) else next(noted, None)
 
 
@@ -96,7 +101,7 @@ def needs_lookahead(problem: Problem, policy: Policy, gradient: str) -> bool:
     return True
 
 
-def reason_at_the_start(simulator: Simulator, pilot: Batch, jumps: Sequence[str]) -> str | None:
+def reason_at_the_start(simulator: Simulator, pilot: Batch, jumps: Sequence[Jump]) -> str | None:
     """A jump that misleads the pathwise gradient of an untrained policy. An angle that wraps around does not.
 
     Args:
@@ -111,13 +116,13 @@ def reason_at_the_start(simulator: Simulator, pilot: Batch, jumps: Sequence[str]
         jumps = jumps_over_the_set(simulator, pilot)
     if not jumps and (share_missed(simulator, pilot, _WIDE_MOVE * width, 0) or 0.0) > _MISLEADING:
         jumps = jumps_over_the_set(simulator, pilot, _EDGES)
-    if not jumps or any(map(is_random, jumps)):
+    if not jumps or any(each.is_random for each in jumps):
         return None
-    if not (in_costs := [each for each in jumps if is_in_a_cost(each)]):
+    if not (in_costs := [each for each in jumps if each.is_in_a_cost]):
         shares = (share_missed(simulator, pilot, _WIDE_MOVE * width, seed) for seed in range(_TRIALS))
         if all(share is not None and share < _SUSPECT for share in shares):
             return None
-    return cause_of((in_costs or jumps)[0])
+    return (in_costs or jumps)[0].cause
 
 
 def reason_in_training(simulator: Simulator, pilots: Callable[[int], Batch]) -> str | None:

@@ -17,13 +17,13 @@ from plfeedback.core.conversion import converted
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError
+from plfeedback.findings import Finding, findings_in
 from plfeedback.policies.scaled import raw_unit
 from plfeedback.simulation.noise import Batch, Stream
 from plfeedback.simulation.rollout import Paths, rollout
 from plfeedback.simulation.simulator import Simulator
 
 PATHS, _DATES = 128, 16
-DOUBT, _UNSEEN = "The policy may be far from optimal: ", "training cannot see that change"
 _COSTS = ("running_cost", "stage_cost", "realised_cost", "terminal_cost")
 _DYNAMICS = ("drift", "diffusion", "step")
 _REFUSALS = (InputError, RuntimeError, LookupError, ValueError)
@@ -33,12 +33,29 @@ _SMOOTH_IT = "Smooth its comparisons and rounding (a steep sigmoid for an indica
 
 
 class Jump(NamedTuple):
-    message: str
+    method: str
+    cause: str
+    """The method and its fault, without the remedy."""
     is_mistake: bool
     """Otherwise it may be harmless, as where an angle wraps around."""
+    is_random: bool = False
+    """Whether the method has randomness of its own, which no estimator can serve."""
+
+    @property
+    def is_in_a_cost(self) -> bool:
+        return self.method in _COSTS
+
+    @property
+    def message(self) -> str:
+        if self.is_random:
+            return f"{self.cause}. {_USE_Z}"
+        return f"{self.cause}, and training cannot see that change. {_SMOOTH_IT}"
+
+    def note(self, way_out: str) -> Finding:
+        return Finding("unseen_jump", f"The policy may be far from optimal: {self.message}{way_out}", cause=self.cause)
 
 
-def jumps_near(simulator: Simulator, pilot: Batch, spread: float = 1.0, every: int = 1) -> list[str]:
+def jumps_near(simulator: Simulator, pilot: Batch, spread: float = 1.0, every: int = 1) -> list[Jump]:
     """Where `check` looks: between the policy's paths, and those of controls at and off the centre of their set.
 
     Args:
@@ -62,13 +79,14 @@ def jumps_near(simulator: Simulator, pilot: Batch, spread: float = 1.0, every: i
 
 
 def known_jumps(simulator: Simulator) -> list[str]:
-    """Those that training has noted. Otherwise those on some of the dates, over the whole of a bounded set."""
-    if noted := [note.removeprefix(DOUBT) for note in simulator.notes if _UNSEEN in note]:
-        return noted
-    return jumps_over_the_set(simulator, simulator.on_device(simulator.sampler().batch(PATHS, (0, Stream.PILOT))))
+    """The causes that training has noted. Otherwise those on some of the dates, over the whole of a bounded set."""
+    if noted := findings_in(simulator.notes, "unseen_jump"):
+        return [note.data["cause"] for note in noted]
+    pilot = simulator.on_device(simulator.sampler().batch(PATHS, (0, Stream.PILOT)))
+    return [jump.cause for jump in jumps_over_the_set(simulator, pilot)]
 
 
-def jumps_over_the_set(simulator: Simulator, pilot: Batch, reach: float = 1.0) -> list[str]:
+def jumps_over_the_set(simulator: Simulator, pilot: Batch, reach: float = 1.0) -> list[Jump]:
     return jumps_near(
         simulator, pilot, reach * width_of_the_set(simulator, pilot), math.ceil(simulator.grid.steps / _DATES)
     )
@@ -80,21 +98,7 @@ def width_of_the_set(simulator: Simulator, pilot: Batch) -> float:
     return 1.0 if simulator.problem.controls.open_sides().any() else max(1 / least, 1.0)
 
 
-def cause_of(message: str) -> str:
-    """A jump's method and its fault, without the remedy."""
-    return message.partition(f", and {_UNSEEN}")[0]
-
-
-def is_in_a_cost(message: str) -> bool:
-    return message.partition(" ")[0].endswith(_COSTS)
-
-
-def is_random(message: str) -> bool:
-    """Whether it tells of a method with randomness of its own, which no estimator can serve."""
-    return message.endswith(_USE_Z)
-
-
-def jumps_since(simulator: Simulator, sample: Batch, earlier: Callable[[Batch], Paths]) -> list[str]:
+def jumps_since(simulator: Simulator, sample: Batch, earlier: Callable[[Batch], Paths]) -> list[Jump]:
     """Between an earlier policy's paths and this one's: ordinary ones, and then those whose cost changed the most."""
     with suppress(*_REFUSALS):
         change = simulator.paths(sample).costs - earlier(sample).costs
@@ -107,10 +111,10 @@ def jumps_since(simulator: Simulator, sample: Batch, earlier: Callable[[Batch], 
     return []
 
 
-def _one_a_method(jumps: Iterator[Jump]) -> list[str]:
-    first: dict[str, str] = {}
+def _one_a_method(jumps: Iterator[Jump]) -> list[Jump]:
+    first: dict[str, Jump] = {}
     for jump in jumps:
-        first.setdefault(jump.message.partition(" ")[0], jump.message)
+        first.setdefault(jump.method, jump)
     return [*first.values()]
 
 
@@ -139,10 +143,10 @@ def jumps_between(
             between = [ends] if name == "terminal_cost" else pairs[::-every][::-1] if name in _COSTS + _DYNAMICS else []
             if flaws := {flaw_between(method, first, second, moving) for first, second in between} - {None}:
                 if not all(torch.allclose(method(at), method(at), equal_nan=True) for pair in between for at in pair):
-                    yield Jump(f"{method.label} draws random numbers, or remembers earlier calls. {_USE_Z}", True)
+                    yield Jump(name, f"{method.label} draws random numbers, or remembers earlier calls", True, True)
                     break
                 fault = "jumps as a function of" if "jump" in flaws else "has no gradient to, but changes with,"
                 is_mistake = name in _COSTS or (moving == "u" and "jump" not in flaws)
-                yield Jump(f"{method.label} {fault} {what}, and {_UNSEEN}. {_SMOOTH_IT}", is_mistake)
+                yield Jump(name, f"{method.label} {fault} {what}", is_mistake)
                 if is_mistake:
                     break

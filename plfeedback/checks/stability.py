@@ -12,6 +12,7 @@ from plfeedback.checks.points import finite_rows, points_along, rows_of
 from plfeedback.core.laws import noise_from
 from plfeedback.core.precision import precise
 from plfeedback.core.problem import DiffusionProblem
+from plfeedback.findings import Finding
 from plfeedback.simulation.flagged import one_step
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import rollout
@@ -24,7 +25,7 @@ _PATHS_FOR_SENSITIVITY, _MAGNIFIED = 128, 2.0
 _LARGEST_STATE, _LARGEST_QUICK_STATE = 256, 32
 
 
-def instability(simulator: Simulator, points: list[Arguments]) -> str | None:
+def instability(simulator: Simulator, points: list[Arguments]) -> Finding | None:
     """What to tell the user, if the grid is too coarse."""
     problem, steps = simulator.problem, simulator.grid.steps
     if problem.state_dim > _LARGEST_STATE:  # The eigenvalues would take minutes.
@@ -46,14 +47,15 @@ def instability(simulator: Simulator, points: list[Arguments]) -> str | None:
         return None
     enough = next((steps << k for k in range(1, _DOUBLINGS) if is_stable(steps << k)), None)
     method = "drift" if isinstance(problem, DiffusionProblem) else "step"
-    return (
+    return Finding(
+        "grid_is_unstable",
         f"A grid of {steps} steps is too coarse for {type(problem).__name__}.{method}: it is unstable, and blows up "
         f"disturbances that the dynamics do not. Use {f'--time_steps {enough} or more' if enough else 'more steps'}, "
-        "or step the fast part exactly in a DiscreteProblem."
+        "or step the fast part exactly in a DiscreteProblem.",
     )
 
 
-def instability_along(simulator: Simulator, batch: Batch) -> str | None:
+def instability_along(simulator: Simulator, batch: Batch) -> Finding | None:
     """The same for the simulator's own policy, as far as that can be told in a moment."""
     if simulator.problem.state_dim > _LARGEST_QUICK_STATE:
         return None
@@ -64,7 +66,7 @@ def instability_along(simulator: Simulator, batch: Batch) -> str | None:
     return None
 
 
-def runaway_along(simulator: Simulator, batch: Batch) -> str | None:
+def runaway_along(simulator: Simulator, batch: Batch) -> Finding | None:
     """What to tell the user, if typical paths grow exponentially and the policy does not hold them."""
     few, steps = simulator.on_device(batch.first(_PATHS_FOR_GROWTH)), simulator.grid.steps
     states = simulator.paths(few, record=True).states
@@ -79,10 +81,11 @@ def runaway_along(simulator: Simulator, batch: Batch) -> str | None:
         return None
     index = int(unstable.nonzero()[0])
     name = simulator.problem.state_names[index] if simulator.problem.state_names else f"x[{index}]"
-    return (
+    return Finding(
+        "state_runs_away",
         f"Under this policy {name} grows exponentially, to about {end[index]:.2g}. If the controls should hold it, "
         "training has failed, as it can where the dynamics are unstable over a long horizon. Train on a shorter "
-        "horizon first, and start from that policy with --start_from."
+        "horizon first, and start from that policy with --start_from.",
     )
 
 

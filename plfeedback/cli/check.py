@@ -2,7 +2,9 @@ import json
 
 from plfeedback.cli.flags import answer_plain_help
 from plfeedback.cli.output import chatter_to_stderr
+from plfeedback.core.printed_notes import print_notes
 from plfeedback.errors import InputError
+from plfeedback.findings import shown_notes
 
 
 def check(args: list[str]) -> None:
@@ -20,8 +22,7 @@ def check(args: list[str]) -> None:
     assert findings.settings is not None
     scheme, steps = findings.settings.scheme, findings.settings.time_steps
     if cli.config.json:
-        print(json.dumps({"scheme": scheme, "time_steps": steps, "notes": findings.notes}))
+        print(json.dumps({"scheme": scheme, "time_steps": steps} | shown_notes(findings.notes)))
         return
     print(f"Found no mistake in {type(cli.problem).__name__}, on {steps} steps ({scheme}).")
-    for note in findings.notes:
-        print(f"Note: {note}")
+    print_notes(findings.notes)

@@ -14,11 +14,14 @@ import sys
 import threading
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 from plfeedback import registry
+from plfeedback.core.printed_notes import holding_back
 from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning
+from plfeedback.findings import Finding
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -37,8 +40,8 @@ def main(args: Sequence[str] | None = None) -> int:
     logging.getLogger("plfeedback").addHandler(handler)
     logging.getLogger("plfeedback").setLevel(logging.INFO)
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+        with warnings.catch_warnings(), holding_back() as held:
+            warnings.showwarning = partial(_show_warning, held)
             try:
                 _dispatch(args)
             finally:  # A closed pipe must show here, and not as Python exits.
@@ -94,9 +97,11 @@ def _show_thread_error(failure: threading.ExceptHookArgs) -> None:
 
 
 def _show_warning(
-    message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any
+    held: list[str], message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any
 ) -> None:
-    if issubclass(category, PLFeedbackWarning):
+    if isinstance(message, PLFeedbackWarning) and message.args and isinstance(message.args[0], Finding):
+        held.append(message.args[0])
+    elif issubclass(category, PLFeedbackWarning):
         print(f"warning: {message}", file=sys.stderr)
     else:
         print(warnings.formatwarning(message, category, filename, lineno), end="", file=sys.stderr)

@@ -7,6 +7,9 @@ import sys
 from contextlib import AbstractContextManager, redirect_stdout
 from typing import TYPE_CHECKING, Any
 
+from plfeedback.core.printed_notes import print_notes
+from plfeedback.findings import shown_notes
+
 if TYPE_CHECKING:
     from plfeedback import Estimate, Gap, Solution
 
@@ -36,12 +39,11 @@ def print_estimate(
     if as_json:
         numbers = numbers_of(estimate) | {"paths": estimate.paths, "time_steps": estimate.time_steps}
         numbers |= {"objective": str(solution.problem.objective), "iterations": solution.iterations}
-        numbers |= {"notes": solution.notes} | (numbers_of_gap(*gap) if gap else {})
+        numbers |= shown_notes(solution.notes) | (numbers_of_gap(*gap) if gap else {})
         print(json.dumps(numbers | extra))
     else:
         print(f"{value_heading(solution.problem)}: {estimate}")
         print(sample_line(solution.problem, estimate, solution.settings.scheme, solution.iterations))
         if gap:
             print(gap[1] if gap[0] is None else f"{gap[0]}\n{gap_line(solution.problem, gap[0], estimate)}")
-    for note in solution.notes:
-        print(f"Note: {note}", file=sys.stderr if as_json else sys.stdout)
+    print_notes(solution.notes, sys.stderr if as_json else sys.stdout)

@@ -8,7 +8,9 @@ from typing import Any
 
 from plfeedback.cli.flags import answer_plain_help
 from plfeedback.cli.output import chatter_to_stderr
+from plfeedback.core.printed_notes import print_notes
 from plfeedback.errors import InputError
+from plfeedback.findings import Finding, shown_notes
 
 
 def validate(args: list[str]) -> None:
@@ -38,23 +40,26 @@ def predict(args: list[str]) -> None:
         write_atomically(Path(config.output), buffer.getvalue())
     paths, steps = len(arrays["costs"]), len(arrays["controls"])
     if config.json:
-        print(json.dumps({"paths": paths, "time_steps": steps, "output": config.output, "notes": notes}))
+        print(json.dumps({"paths": paths, "time_steps": steps, "output": config.output} | shown_notes(notes)))
+        print_notes(notes, sys.stderr)
         return
     place = f"They are in {config.output}." if config.output else "To keep them, add --output paths.npz."
-    print(f"Simulated {paths:,} paths of {steps:,} steps. {place}", *(f"Note: {note}" for note in notes), sep="\n")
+    print(f"Simulated {paths:,} paths of {steps:,} steps. {place}")
+    print_notes(notes)
 
 
 def _print_metrics(command: str, description: str | None, args: list[str]) -> None:
     answer_plain_help(command, description, args)
     config, notes, results = _run(command, description, args)
     if results and config.json:
-        print(json.dumps(results[0] | {"notes": notes}))
+        print(json.dumps(results[0] | shown_notes(notes)))
+        print_notes(notes, sys.stderr)
     elif results:
         print(*(f"{name}: {value:.7g}" for name, value in results[0].items()), sep="\n")
-        sys.stdout.writelines(f"Note: {note}\n" for note in notes)
+        print_notes(notes)
 
 
-def _run(command: str, description: str | None, args: list[str]) -> tuple[Any, list[str], Any]:
+def _run(command: str, description: str | None, args: list[str]) -> tuple[Any, list[Finding], Any]:
     """The parsed flags, the notes, and what the trainer's method returns, if this is the process that prints."""
     from plfeedback.cli.lightning import TrainingCLI
     from plfeedback.training.data import TrajectoryDataModule

@@ -12,6 +12,7 @@ from plfeedback.core.precision import like
 from plfeedback.core.problem import Problem
 from plfeedback.core.quantiles import Outcomes, quantiles_of
 from plfeedback.errors import InputError
+from plfeedback.findings import Finding
 
 FIRST_ROW = 1024
 """In place of a normal, this number plus k names recorded path k. No normal is ever that large."""
@@ -101,17 +102,18 @@ def scenarios_of(problem: Problem) -> Scenarios | None:
     return law if isinstance(law, Scenarios) else None
 
 
-def overlap_of(problem: Problem) -> str | None:
+def overlap_of(problem: Problem) -> Finding | None:
     """What to tell the user, if the problem's recorded paths are windows that slide over one history."""
     if (recorded := scenarios_of(problem)) is None or not np.ptp(recorded.paths[:, -1], axis=0).any():
         return None
     paths, steps = recorded.paths, recorded.paths.shape[1]
     for stride in range(1, steps):
         if all(np.array_equal(some[1:, :-stride], some[:-1, stride:]) for some in (paths[:2], paths)):
-            return (
+            return Finding(
+                "overlapping_paths",
                 f"The recorded paths are overlapping windows: each repeats {steps - stride:,} of the {steps:,} steps "
                 "of the one before. The interval takes them as independent, and may be about "
-                f"{math.sqrt(steps / stride):.1f} times too narrow. Use windows that do not overlap."
+                f"{math.sqrt(steps / stride):.1f} times too narrow. Use windows that do not overlap.",
             )
     return None
 

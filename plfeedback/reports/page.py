@@ -16,6 +16,7 @@ from plfeedback.core.aside import aside
 from plfeedback.core.exhibit import Exhibit
 from plfeedback.core.files import write_atomically
 from plfeedback.errors import InputError, PLFeedbackWarning
+from plfeedback.findings import Finding
 from plfeedback.runs.tables import is_numeric, rows_of, shown, to_csv, to_latex
 
 _DOTS_AN_INCH = 150
@@ -30,7 +31,7 @@ class Page:
     answer: str
     optimum: str = ""
     details: list[str]
-    notes: list[str]
+    notes: list[Finding]
     exhibits: Sequence[Exhibit]
     command: str
     config: str

@@ -14,6 +14,7 @@ from plfeedback.core.exhibit import Exhibit
 from plfeedback.core.problem import Problem
 from plfeedback.core.stopping import StoppingProblem
 from plfeedback.errors import InputError, PLFeedbackWarning, call_named
+from plfeedback.findings import Finding, findings_in
 from plfeedback.reports import run_figures, study_figures
 from plfeedback.reports.budget_table import budget_table
 from plfeedback.reports.page import Page, check_exhibit
@@ -65,7 +66,12 @@ def opened(folder: str | Path, problem: str | None = None, policy: str | None = 
 def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Page:
     problem, simulator, notes = solution.problem, simulator_of(solution), list(solution.notes)
     if not folder.is_finished:
-        notes.append(f"This run did not finish. This is its best policy up to iteration {solution.iterations:,}.")
+        notes.append(
+            Finding(
+                "unfinished",
+                f"This run did not finish. This is its best policy up to iteration {solution.iterations:,}.",
+            )
+        )
     size = paths_within(_NUMBERS_DRAWN, simulator, 256, _MOST_PATHS_DRAWN) if simulator.sampler().is_random else 1
     paths = Paths(
         *(tensor.cpu() for tensor in solution.simulate(without_repeats(problem, size), seed=solution.settings.seed))
@@ -128,7 +134,11 @@ def _section(solution: Solution) -> Exhibit | None:
 def _study_page(study: Study, budget: ErrorBudget | None) -> Page:
     last = study.solutions[-1]
     folder = RunFolder(study.folder / study.rows[-1].run)
-    notes = [f"{row.run}: {note}" for row, run in zip(study.rows, study.solutions, strict=True) for note in run.notes]
+    notes = [
+        note.prefixed(f"{row.run}: ")
+        for row, run in zip(study.rows, study.solutions, strict=True)
+        for note in findings_in(run.notes)
+    ]
     budget = budget or error_budget(last)
     stock: dict[str, Callable[[], Exhibit | None]] = {
         "errors": lambda: study_figures.error_table(study),
@@ -175,13 +185,13 @@ def _versions(folder: RunFolder) -> dict[str, str]:
     return (folder.result().get("versions") if folder.is_finished else None) or installed_versions()
 
 
-def _own(problem: Problem, method: str, argument: object, notes: list[str]) -> list[Exhibit]:
+def _own(problem: Problem, method: str, argument: object, notes: list[Finding]) -> list[Exhibit]:
     """A problem's own exhibits. A mistake in them costs those exhibits, and not the report."""
     try:
         label = f"{type(problem).__name__}.{method}"
         return call_named(label, lambda: list(map(check_exhibit, getattr(problem, method)(argument))))
     except InputError as error:
-        notes.append(f"The problem's own figures are missing. {error}")
+        notes.append(Finding("exhibits_failed", f"The problem's own figures are missing. {error}"))
         warnings.warn(notes[-1], PLFeedbackWarning, stacklevel=2)
         return []
 

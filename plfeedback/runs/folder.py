@@ -19,6 +19,7 @@ from plfeedback.core.files import write_atomically
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
 from plfeedback.errors import InputError, PLFeedbackWarning
+from plfeedback.findings import stored_notes
 from plfeedback.runs.files import read_checkpoint, read_config, to_yaml
 from plfeedback.runs.plain import encode, is_stored
 from plfeedback.runs.problems import described, description_of, problem_arguments
@@ -95,7 +96,7 @@ class RunFolder:
         assert solution.estimate is not None
         result = asdict(solution.estimate) | {
             "iterations": solution.iterations,
-            "notes": solution.notes,
+            **stored_notes(solution.notes),
             "grid_is_checked": True,
             "fingerprint": solution.fingerprint(),
             "versions": installed_versions(),

@@ -14,6 +14,7 @@ from plfeedback.assembly.scripts import stop_if_importing
 from plfeedback.checks.probe import validated
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError, PLFeedbackWarning, add_note, unknown_name
+from plfeedback.findings import Finding, restored_notes
 from plfeedback.runs.folder import RunFolder
 from plfeedback.runs.identity import repeat_changes
 from plfeedback.runs.problems import rebuilt
@@ -59,21 +60,25 @@ def load(run_dir: str | Path, *, problem: Problem | str | None = None, policy: t
     simulator = Simulator(
         trained, scheme, network, settings.time_steps, "eager" if settings.engine == "eager" else "auto"
     )
-    solution = Solution(simulator, settings, iterations=checkpoint["global_step"], notes=saved["notes"])
+    solution = Solution(simulator, settings, iterations=checkpoint["global_step"], notes=restored_notes(saved))
     solution.run_dir = folder.path
     if not folder.is_finished:
         _warn(f"{folder.path} did not finish. This is its best policy up to iteration {solution.iterations:,}.")
         return solution
     result = folder.result()
     solution.estimate = Estimate(**{field.name: result[field.name] for field in fields(Estimate)})
-    solution.notes, before = list(dict.fromkeys([*saved["notes"], *result["notes"]])), np.array(result["fingerprint"])
+    solution.notes = list(dict.fromkeys([*solution.notes, *restored_notes(result)]))
+    before = np.array(result["fingerprint"])
     if np.median(np.abs(solution.fingerprint() - before)) > 1e-3 * np.abs(before).max() + 1e-30:
         solution._estimated_at = None
         add_note(
             solution.notes,
-            f"{type(problem).__name__} no longer gives the costs that it gave when {folder.path} was trained, so the "
-            "policy and its stored estimate are those of another problem. If it was changed after it was built, pass "
-            "it to load(run_dir, problem=...).",
+            Finding(
+                "problem_differs",
+                f"{type(problem).__name__} no longer gives the costs that it gave when {folder.path} was trained, so "
+                "the policy and its stored estimate are those of another problem. If it was changed after it was "
+                "built, pass it to load(run_dir, problem=...).",
+            ),
         )
     elif result["grid_is_checked"]:
         solution._grid_checked_at = simulator.revision

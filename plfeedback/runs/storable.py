@@ -10,6 +10,7 @@ import torch
 from torch.utils._pytree import tree_map
 
 from plfeedback.errors import PLFeedbackWarning
+from plfeedback.findings import Finding
 from plfeedback.runs.plain import decode, encode, is_stored
 
 _MARK = "$plfeedback"
@@ -19,6 +20,8 @@ def storable(value: Any, owner: str) -> Any:
     """`value` in tensors and plain data. What has no such form is left out, with a warning."""
     if value is None or type(value) in (bool, int, float, str) or isinstance(value, torch.Tensor):
         return value
+    if isinstance(value, Finding):
+        return str(value)
     if isinstance(value, np.generic):
         return storable(value.item(), owner)
     if isinstance(value, dict):

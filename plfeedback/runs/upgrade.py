@@ -13,6 +13,7 @@ from plfeedback import registry
 from plfeedback.assembly.settings import is_plain
 from plfeedback.core.recipe import Settings, declared
 from plfeedback.errors import InputError
+from plfeedback.runs.early_notes import with_note_codes
 from plfeedback.runs.plain import encode, encode_arguments
 
 _TUNED = {"learning_rate", "batch_size", "iterations"}
@@ -72,6 +73,7 @@ def upgraded_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
     saved = {"iterations": checkpoint.get("global_step", 0), "optimizer_settings": {}, "estimator": {}} | checkpoint[
         "plfeedback"
     ]
+    saved = with_note_codes(with_note_codes(saved), "closing_")
     settings = later_settings(saved["settings"]) | saved["settings"]
     settings["policy_options"] = _options(settings["policy"], encoded=False) | settings["policy_options"]
     return checkpoint | {"plfeedback": saved | {"settings": settings}}
@@ -106,7 +108,7 @@ def _with_rules(checkpoint: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgraded_result(result: dict[str, Any]) -> dict[str, Any]:
-    return {"grid_is_checked": False} | result
+    return with_note_codes({"grid_is_checked": False} | result)
 
 
 def _options(policy: str, *, encoded: bool) -> dict[str, Any]:

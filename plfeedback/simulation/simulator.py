@@ -19,6 +19,7 @@ from plfeedback.core.problem import DiscreteProblem, Problem
 from plfeedback.core.recipe import DECLARED
 from plfeedback.core.scheme import Feedback, Scheme, Step
 from plfeedback.errors import InputError, TrainingError, add_note, unknown_name
+from plfeedback.findings import Finding
 from plfeedback.simulation.agreement import Agreement
 from plfeedback.simulation.fast import FastRollout, Unsupported
 from plfeedback.simulation.flagged import one_step
@@ -66,7 +67,7 @@ class Simulator:
         engine: str = "auto",
         like: Tensor | None = None,
         *,
-        notes: list[str] | None = None,
+        notes: list[Finding] | None = None,
         training: bool = False,
     ) -> None:
         if engine not in _ENGINES:
@@ -120,7 +121,7 @@ class Simulator:
             notes=self.notes,
         )
 
-    def detached(self, notes: list[str]) -> Self:
+    def detached(self, notes: list[Finding]) -> Self:
         """The same simulator with a problem and notes of its own. It needs no new trace."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
@@ -206,8 +207,11 @@ class Simulator:
         self._fast, self._requested, self.has_given_up = None, "eager", True
         add_note(
             self.notes,
-            f"{fault} Eager PyTorch took over from there. If training had already begun, it followed another problem "
-            "until then: train again with --engine eager.",
+            Finding(
+                "engines_disagree",
+                f"{fault} Eager PyTorch took over from there. If training had already begun, it followed another "
+                "problem until then: train again with --engine eager.",
+            ),
         )
 
     @cached_property

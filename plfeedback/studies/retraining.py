@@ -8,11 +8,12 @@ from lightning.pytorch import Trainer
 
 from plfeedback.analysis.solution import Solution, simulator_of
 from plfeedback.assembly.optimizers import check_trusted
+from plfeedback.errors import PLFeedbackWarning
+from plfeedback.findings import findings_in
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.training.data import TrajectoryDataModule
 from plfeedback.training.module import PolicyModule
 from plfeedback.training.progress import RunProgress
-from plfeedback.training.rules.best_policy import DISCARDED
 from plfeedback.training.trainer import TRAINER_DEFAULTS, quiet_lightning
 from plfeedback.training.warm_start import start_from
 
@@ -26,7 +27,10 @@ def retrained(solution: Solution, *, seed: int, further: int = 0) -> Simulator:
     if further:
         start_from(module, solution)
     options: dict[str, Any] = {"max_steps": iterations, "logger": False, "enable_checkpointing": False}
-    with quiet_lightning():
-        warnings.filterwarnings("ignore", DISCARDED)  # Here that is a finding: nothing was left to gain.
+    with warnings.catch_warnings(record=True, action="always", category=PLFeedbackWarning) as raised, quiet_lightning():
         Trainer(**TRAINER_DEFAULTS, **options, callbacks=[RunProgress()]).fit(module, TrajectoryDataModule())
+    expected = findings_in(module.closing_notes, "training_discarded")  # Here it means that nothing was left to gain.
+    for each in raised:
+        if str(each.message) not in expected:
+            warnings.warn(each.message, stacklevel=2)
     return module.simulator

@@ -16,11 +16,12 @@ from plfeedback.analysis.refinement import can_exploit
 from plfeedback.analysis.replicates import finite_costs
 from plfeedback.checks.constraints import breach_along
 from plfeedback.checks.gradient_choice import explaining_numpy, reason_at_the_start, way_out
-from plfeedback.checks.jumps import DOUBT, jumps_near
+from plfeedback.checks.jumps import Jump, jumps_near
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
 from plfeedback.core.precision import precise
 from plfeedback.errors import InputError, TrainingError, add_note
+from plfeedback.findings import Finding
 from plfeedback.lookahead.estimator import LookaheadEstimator
 from plfeedback.policies.scaled import fits
 from plfeedback.training.estimation import begin_lookahead, differentiated, may_change
@@ -91,9 +92,12 @@ def prepare(module: PolicyModule, rules: Sequence[Rule]) -> None:
     if can_exploit(module.simulator):
         add_note(
             module.notes,
-            f"The noise depends on the control, and the scheme {module.settings.scheme} reads the policy at points "
-            "that depend on the step's own noise. Training can exploit that, and report a value that no real "
-            "policy reaches. Compare with a finer grid, or train with euler.",
+            Finding(
+                "scheme_anticipates",
+                f"The noise depends on the control, and the scheme {module.settings.scheme} reads the policy at points "
+                "that depend on the step's own noise. Training can exploit that, and report a value that no real "
+                "policy reaches. Compare with a finer grid, or train with euler.",
+            ),
         )
     try:
         with explaining_numpy(module.problem, module.policy):
@@ -105,7 +109,7 @@ def prepare(module: PolicyModule, rules: Sequence[Rule]) -> None:
             module.simulators.follow_changes()
 
 
-def _scaled_for_its_estimator(module: PolicyModule, rules: Sequence[Rule], *, is_trained: bool) -> list[str]:
+def _scaled_for_its_estimator(module: PolicyModule, rules: Sequence[Rule], *, is_trained: bool) -> list[Jump]:
     """Settle the estimator, and return the jumps that it cannot see."""
     drawn, pilot = weights_of(module.policy), module.simulators.pilot
     for rule in rules:
@@ -122,16 +126,17 @@ def _scaled_for_its_estimator(module: PolicyModule, rules: Sequence[Rule], *, is
     return _scaled_for_its_estimator(module, rules, is_trained=is_trained)
 
 
-def _measured(module: PolicyModule, jumps: list[str], *, began_trained: bool) -> Baseline:
+def _measured(module: PolicyModule, jumps: list[Jump], *, began_trained: bool) -> Baseline:
     simulator, pilot = module.simulator, module.simulators.pilot
     # A set that only some paths of an untrained policy find empty is judged again at the end.
     if (breach := breach_along(simulator, pilot)) and breach.unavoidable:
         raise InputError(breach.explained(module.problem))
     cost = module.objective_on(pilot).item()
     spread = simulator.paths(pilot).costs.max().item() - cost
-    baseline = Baseline(weights_of(module.policy), cost, spread, jumps=jumps, began_trained=began_trained)
-    for message in jumps:
-        add_note(module.notes, DOUBT + message + way_out(module.problem, module.policy))
+    messages = [jump.message for jump in jumps]
+    baseline = Baseline(weights_of(module.policy), cost, spread, jumps=messages, began_trained=began_trained)
+    for jump in jumps:
+        add_note(module.notes, jump.note(way_out(module.problem, module.policy)))
     if module.policy.learns and module.gradient_estimator.is_pathwise and not _has_a_gradient(module):
         _explain_zero_gradient(module, baseline)
     return baseline
@@ -163,6 +168,9 @@ def _explain_zero_gradient(module: PolicyModule, baseline: Baseline) -> None:
             )
     add_note(
         module.notes,
-        f"The cost of {name} has no gradient to the controls, and no other policy that was tried does better. "
-        "Unless the problem leaves no choice, the value is that of an untrained policy.",
+        Finding(
+            "no_gradient",
+            f"The cost of {name} has no gradient to the controls, and no other policy that was tried does better. "
+            "Unless the problem leaves no choice, the value is that of an untrained policy.",
+        ),
     )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from plfeedback.checks.gradient_choice import CHOSEN, HAS_A_CHOICE, has_a_smooth_step, needs_lookahead, obstacle
+from plfeedback.checks.gradient_choice import HAS_A_CHOICE, has_a_smooth_step, lookahead_note, needs_lookahead, obstacle
 from plfeedback.core.stopping import StoppingProblem
 from plfeedback.lookahead.estimator import LookaheadEstimator
 from plfeedback.simulation.classification import Classification
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def first_estimator(module: PolicyModule) -> Estimator:
     """As far as it is known before any simulation."""
     if needs_lookahead(module.problem, module.policy, module.settings.gradient):
-        module.notes += [f"{CHOSEN}{HAS_A_CHOICE}."] * (module.settings.gradient == "auto")
+        module.notes += [lookahead_note(HAS_A_CHOICE)] * (module.settings.gradient == "auto")
         return LookaheadEstimator(_Training(module))
     return Classification() if isinstance(module.problem, StoppingProblem) else Pathwise()
 
@@ -47,7 +47,7 @@ def differentiated(module: PolicyModule) -> Simulator:
 
 def begin_lookahead(module: PolicyModule, reason: str | None, *, is_trained: bool, since: float = 0.0) -> None:
     """From now on, with the policy scaled as it is. A reason becomes a note, and is no warning."""
-    if reason and (note := f"{CHOSEN}{reason}.") not in module.notes:
+    if reason and (note := lookahead_note(reason)) not in module.notes:
         module.notes.append(note)
     differentiates = has_a_smooth_step(module.simulator, module.simulators.pilot)
     module.gradient_estimator = LookaheadEstimator(

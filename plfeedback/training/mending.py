@@ -8,6 +8,7 @@ from plfeedback.assembly.settings import own_recipe
 from plfeedback.core.problem import DiffusionProblem, Problem
 from plfeedback.core.recipe import Settings
 from plfeedback.core.stationary import StationaryProblem, has_own_length
+from plfeedback.findings import Finding
 
 _MILD = 0.05
 """Up to this loss on a finer grid, the next grid is likely to be fine enough."""
@@ -62,16 +63,18 @@ class Mending:
         grid = stored.get("scheme"), stored.get("time_steps")
         return next((self._take(each) for each in self._left if (each["scheme"], each["time_steps"]) == grid), None)
 
-    def note(self, settings: Settings) -> str:
+    def note(self, settings: Settings) -> Finding:
         if self._is_stationary:
-            return (
+            return Finding(
+                "retrained_on_longer_runs",
                 f"Runs of {self._first.time_steps} steps were too short to stand for the long run. So the policy was "
-                f"trained again, on runs of {settings.time_steps:,}."
+                f"trained again, on runs of {settings.time_steps:,}.",
             )
-        return (
+        return Finding(
+            "retrained_on_finer_grid",
             f"On the default {self._first.time_steps} {self._first.scheme} steps, training exploited the scheme's "
             f"error, for a value that no real policy has. So the policy was trained again, on {settings.time_steps} "
-            f"{settings.scheme} steps."
+            f"{settings.scheme} steps.",
         )
 
     def _take(self, chosen: dict[str, Any]) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Recipe, Settings
 from plfeedback.errors import TrainingError
+from plfeedback.findings import Finding
 from plfeedback.runs.identity import identity_of
 from plfeedback.runs.problems import problem_from
 from plfeedback.simulation.estimators import Estimator
@@ -81,8 +82,8 @@ class PolicyModule(LightningModule):
         self.identity = identity_of(problem, self.scheme, self.settings.time_steps)
         self.given_settings = {name: value for name, value in {"seed": seed, **recipe}.items() if value is not None}
         self.constructor_call = saving.record_arguments(self, given, inspect.currentframe())
-        self.notes: list[str] = []
-        self.closing_notes: list[str] = []
+        self.notes: list[Finding] = []
+        self.closing_notes: list[Finding] = []
         """What is doubtful about the weights as they stand. Another fit replaces these."""
         self.simulators = Simulators(self, given)
         self.gradient_estimator: Estimator = first_estimator(self)

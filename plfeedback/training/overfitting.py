@@ -7,6 +7,7 @@ from torch import Tensor
 
 from plfeedback.analysis.evaluation import sign
 from plfeedback.core.precision import precise
+from plfeedback.findings import Finding
 from plfeedback.simulation.noise import Stream
 from plfeedback.simulation.recorded import RecordedSampler
 from plfeedback.simulation.simulator import Simulator
@@ -16,7 +17,7 @@ _STANDARD_ERRORS, _NEGLIGIBLE = 2.5, 0.01
 _MOST_PATHS, _CHUNK = 1 << 14, 1 << 10
 
 
-def overfitting(simulator: Simulator, material_change: float, iteration: int) -> str | None:
+def overfitting(simulator: Simulator, material_change: float, iteration: int) -> Finding | None:
     """What to tell the user, if the policy does better on the training paths than luck can explain."""
     problem, sampler = simulator.problem, simulator.sampler()
     if not isinstance(sampler, RecordedSampler):
@@ -34,10 +35,11 @@ def overfitting(simulator: Simulator, material_change: float, iteration: int) ->
     ours, theirs = objective(seen).item(), objective(unseen).item()
     if theirs - ours <= max(luck, _NEGLIGIBLE * material_change):
         return None
-    return (
+    return Finding(
+        "overfitted",
         f"Training overfitted its {len(recorded.training):,} recorded paths: by iteration {iteration:,} its value was "
         f"{sign(problem) * ours:.4g} on them, but {sign(problem) * theirs:.4g} on the {len(recorded.validation):,} "
         "validation paths. The reported value is from other paths again, and is not flattered. For a better policy, "
         "record more paths, give the policy fewer features, or fit a law to the data. Paths that change in kind "
-        "from the first to the last have the same effect."
+        "from the first to the last have the same effect.",
     )

@@ -22,6 +22,7 @@ from plfeedback.assembly.settings import is_plain
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import DECLARED
 from plfeedback.errors import InputError, add_note
+from plfeedback.findings import Finding, restored_notes, stored_notes
 from plfeedback.policies.scaled import fits
 from plfeedback.runs.files import checkpoint_in, read_checkpoint
 from plfeedback.runs.folder import described_beside
@@ -68,8 +69,8 @@ def save(module: PolicyModule, checkpoint: dict[str, Any]) -> None:
         "best_policy": module.policy.state_dict(),
         "opens_on_best": trainer is not None and (trainer.should_stop or trainer.global_step >= module.iterations),
         "baseline": module.untrained and vars(module.untrained),
-        "notes": module.notes,
-        "closing_notes": module.closing_notes,
+        **stored_notes(module.notes),
+        **stored_notes(module.closing_notes, "closing_"),
         "identity": module.identity,
         "changes": module.simulators.changes(),
         "iterations": module.iterations_trained,
@@ -110,7 +111,10 @@ def restore(module: PolicyModule, checkpoint: dict[str, Any]) -> None:
                 f"The checkpoint is of another problem: it was trained with {other}. Repeat its problem, or "
                 "start a new training from its policy with --start_from RUN, or in Python with load_from_checkpoint."
             )
-        add_note(module.closing_notes, f"These weights come from another problem, which had {other}.")
+        add_note(
+            module.closing_notes,
+            Finding("weights_of_another_problem", f"These weights come from another problem, which had {other}."),
+        )
         return
     module.simulators.follow_changes()
     repeat_changes(module.problem, saved["changes"])
@@ -119,10 +123,13 @@ def restore(module: PolicyModule, checkpoint: dict[str, Any]) -> None:
     module.untrained = Baseline(**saved["baseline"]) if resumes and saved["baseline"] else None
     if resumes:
         module.gradient_estimator = resumed_estimator(module, saved["estimator"])
-    module.notes[:] = dict.fromkeys([*saved["notes"], *module.notes])
-    module.closing_notes[:] = saved["closing_notes"]
+    module.notes[:] = dict.fromkeys([*restored_notes(saved), *module.notes])
+    module.closing_notes[:] = restored_notes(saved, "closing_")
     if (before := _grid_in(saved["settings"])) != (now := _grid_in(asdict(module.settings))):
-        add_note(module.closing_notes, f"These weights were trained on {before}, and are used on {now}.")
+        add_note(
+            module.closing_notes,
+            Finding("weights_of_another_grid", f"These weights were trained on {before}, and are used on {now}."),
+        )
 
 
 def _keep_tuning(module: PolicyModule, saved: dict[str, Any], *, resumes: bool) -> None:

@@ -20,6 +20,7 @@ from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import declared
 from plfeedback.core.validators import count
 from plfeedback.errors import InputError, NotMeasured, PLFeedbackWarning, TrainingError, add_note
+from plfeedback.findings import Finding
 from plfeedback.runs.claims import claimed
 from plfeedback.runs.files import read_checkpoint, read_config
 from plfeedback.runs.folder import RUN_MARKER, RunFolder, config_of
@@ -133,7 +134,7 @@ def solve(
         elif ckpt_path and (done := read_checkpoint(Path(ckpt_path))["global_step"]) >= module.settings.iterations:
             raise InputError(f"{ckpt_path} has already trained for {done:,} iterations. Ask for more --iterations.")
         refinement: Refinement | RunBias | None = None
-        unwarned: list[str] = []
+        unwarned: list[Finding] = []
 
         def trained(module: PolicyModule, ckpt_path: str | Path | None) -> Solution:
             """With its grid checked. What that shows is among its notes, and has not been warned of."""
@@ -171,7 +172,7 @@ def solve(
         for note in unwarned:
             add_note(solution.notes, note)
         ours = RunFolder(lightning.strategy.broadcast(path))
-        about_starts: list[str] = []
+        about_starts: list[Finding] = []
         if "starts" in effort:
             solution, about_starts = best_of_starts(solution, effort["starts"], ours, lightning, from_afar)
         if tolerance is not None:

@@ -18,7 +18,9 @@ from plfeedback.analysis.solution import Solution, simulator_of
 from plfeedback.assembly.parts import assemble
 from plfeedback.core.files import write_atomically
 from plfeedback.errors import PLFeedbackWarning, TrainingError, add_note
+from plfeedback.findings import Finding, restored_notes, stored_notes
 from plfeedback.policies.scaled import ScaledPolicy
+from plfeedback.runs.early_notes import with_note_codes
 from plfeedback.runs.folder import RUN_MARKER, RunFolder
 from plfeedback.simulation.noise import Stream, derive_seed
 
@@ -30,7 +32,7 @@ log = logging.getLogger(__name__)
 
 def best_of_starts(
     first: Solution, count: int, folder: RunFolder, trainer: Trainer, train: Callable[[Solution, Path], Solution]
-) -> tuple[Solution, list[str]]:
+) -> tuple[Solution, list[Finding]]:
     """The best, and notes on the choice. The others are runs of their own, in the folder `starts`, so each resumes.
 
     Args:
@@ -39,7 +41,7 @@ def best_of_starts(
     """
     place, seed = folder.path / "starts", first.settings.seed
     with suppress(OSError, ValueError, LookupError):
-        return first, json.loads((place / _CHOSEN).read_bytes())["notes"]
+        return first, restored_notes(with_note_codes(json.loads((place / _CHOSEN).read_bytes())))
     solutions, notes = {1: first}, []
     for number, start in enumerate(distant_starts(simulator_of(first), count - 1, seed), start=2):
         log.info("Start %d of %d", number, count)
@@ -47,7 +49,11 @@ def best_of_starts(
             with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):
                 solutions[number] = train(_untrained(first, start, number), place / str(number))
         except TrainingError as error:
-            notes.append(f"Start {number} of {count} failed, and is left out. {str(error).splitlines()[0]}")
+            notes.append(
+                Finding(
+                    "start_failed", f"Start {number} of {count} failed, and is left out. {str(error).splitlines()[0]}"
+                )
+            )
     cases = [Case(simulator_of(each).derived(), first.problem.initial) for each in solutions.values()]
     for case in cases:
         case.simulator.notes = []  # Doubts about these paths are not about the result.
@@ -59,13 +65,18 @@ def best_of_starts(
     if max(costs.values()) - costs[best] > _DIFFERENT * abs(costs[best]):
         values = ", ".join(f"{sign(first.problem) * cost:.4g}" for cost in costs.values())
         notes.append(
-            f"The {len(costs)} starts ended at different held-out values: {values}. The best is kept. Unless the "
-            "others only needed more iterations, there are local optima, and more starts may find a better one."
+            Finding(
+                "starts_differ",
+                f"The {len(costs)} starts ended at different held-out values: {values}. The best is kept. Unless the "
+                "others only needed more iterations, there are local optima, and more starts may find a better one.",
+            )
         )
     if trainer.is_global_zero:
         if best != 1:
             _take_over(folder, RunFolder(place / str(best)))
-        write_atomically(place / _CHOSEN, json.dumps({"start": best, "held_out_costs": costs, "notes": notes}) + "\n")
+        write_atomically(
+            place / _CHOSEN, json.dumps({"start": best, "held_out_costs": costs} | stored_notes(notes)) + "\n"
+        )
     trainer.strategy.barrier()
     for note in solutions[best].notes if best != 1 else ():
         add_note(solutions[best].notes, note)

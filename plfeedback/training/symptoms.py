@@ -14,6 +14,7 @@ from plfeedback.analysis.refinement import check_grid
 from plfeedback.checks.gradient_choice import way_out
 from plfeedback.checks.stability import amplifies
 from plfeedback.errors import add_note
+from plfeedback.findings import Finding
 from plfeedback.training.baseline import baseline_of
 from plfeedback.training.overfitting import overfitting
 from plfeedback.training.verdict import judge
@@ -95,10 +96,13 @@ class Symptoms(Callback):
             least, largest = min(each[0] for each in spikes), max(each[1] for each in spikes)
             add_note(
                 module.closing_notes,
-                f"Gradients exploded: their norm swung from {least:.2g} to {largest:.2g}, so the policy may be far "
-                "from optimal. That happens where the dynamics are unstable over a long horizon, or a few paths are "
-                "very costly. Try a shorter horizon with a terminal cost, and compare other seeds."
-                + way_out(module.problem, module.policy),
+                Finding(
+                    "gradients_exploded",
+                    f"Gradients exploded: their norm swung from {least:.2g} to {largest:.2g}, so the policy may be far "
+                    "from optimal. That happens where the dynamics are unstable over a long horizon, or a few paths "
+                    "are very costly. Try a shorter horizon with a terminal cost, and compare other seeds."
+                    + way_out(module.problem, module.policy),
+                ),
             )
         if module.policy.learns and module.simulators.revision == self._revision and not has_jumps:
             self._note_a_falling_cost(module)
@@ -120,8 +124,11 @@ class Symptoms(Callback):
         if gain > max((_SLOWLY_FALLING if gain > _UNSLOWED * progress else _STILL_FALLING) * size, 3 * stderr):
             add_note(
                 module.closing_notes,
-                f"The cost was still falling: it gained {gain:.2g}, or {gain / (size or gain):.1%}, from iteration "
-                f"{half:,} to {step:,}. The policy may not be optimal yet. Train for more iterations.",
+                Finding(
+                    "still_falling",
+                    f"The cost was still falling: it gained {gain:.2g}, or {gain / (size or gain):.1%}, from iteration "
+                    f"{half:,} to {step:,}. The policy may not be optimal yet. Train for more iterations.",
+                ),
             )
 
 

@@ -12,6 +12,7 @@ from plfeedback.analysis.optimality.measuring import MORE_STARTS, failures_as_re
 from plfeedback.analysis.solution import Solution, gap_or_reason, value_network
 from plfeedback.core.problem import Problem
 from plfeedback.errors import NotMeasured, PLFeedbackWarning, add_note
+from plfeedback.findings import Finding
 from plfeedback.simulation.threads import shared_among_ranks
 
 _GROWTH, _FEWEST_MORE = 3, 300
@@ -43,8 +44,8 @@ def within_tolerance(
         with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):  # Only the last round's notes hold.
             known = len(solution.notes)
             measure(solution, trainer)
-            share, why = trainer.strategy.broadcast(_verdict(solution, tolerance, before, most))
-        if why is not None:
+            share, stop, why = trainer.strategy.broadcast(_verdict(solution, tolerance, before, most))
+        if stop:
             break
         total = min(max(_GROWTH * solution.iterations, solution.iterations + _FEWEST_MORE), most)
         log.info("The gap is up to %.2g%% of the value. Training on, to %s iterations.", 100 * share, f"{total:,}")
@@ -54,15 +55,19 @@ def within_tolerance(
     return solution
 
 
-def _verdict(solution: Solution, tolerance: float, before: float, most: int) -> tuple[float, str | None]:
-    """The gap's share of the value, and a note on why to stop: empty if the tolerance is met, or `None` to go on."""
+def _verdict(solution: Solution, tolerance: float, before: float, most: int) -> tuple[float, bool, Finding | None]:
+    """The gap's share of the value, whether to stop, and a note on why if the tolerance is not met."""
     gap, why_not = gap_or_reason(solution)
     if gap is None:
-        return math.inf, f"The tolerance could not be checked, so training did not go on. {why_not}"
+        return (
+            math.inf,
+            True,
+            Finding("tolerance_unchecked", f"The tolerance could not be checked, so training did not go on. {why_not}"),
+        )
     assert solution.estimate is not None
     share = (gap.value + 2 * gap.stderr) / (abs(solution.estimate.value) or 1e-300)
     if share <= tolerance:
-        return share, ""
+        return share, True, None
     if gap.remedy == MORE_STARTS:
         cause = MORE_STARTS
     elif solution.iterations < solution.settings.iterations:
@@ -75,8 +80,15 @@ def _verdict(solution: Solution, tolerance: float, before: float, most: int) -> 
             "policy, or a local optimum. Try a wider policy, a larger batch_size or starts=4."
         )
     else:
-        return share, None
-    return share, (
-        f"The tolerance of {tolerance:g} was not reached: after {solution.iterations:,} iterations, the gap is up to "
-        f"{share:.2g} of the value. {cause}"
+        return share, False, None
+    return (
+        share,
+        True,
+        (
+            Finding(
+                "tolerance_missed",
+                f"The tolerance of {tolerance:g} was not reached: after {solution.iterations:,} iterations, the gap "
+                f"is up to {share:.2g} of the value. {cause}",
+            )
+        ),
     )

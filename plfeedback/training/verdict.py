@@ -10,12 +10,13 @@ from lightning.pytorch.callbacks import EarlyStopping, Timer
 from plfeedback.analysis.replicates import finite_costs
 from plfeedback.checks.constraints import breach_along
 from plfeedback.checks.gradient_choice import way_out
-from plfeedback.checks.jumps import DOUBT, jumps_since
+from plfeedback.checks.jumps import Jump, jumps_since
 from plfeedback.checks.saturation import gain_from_release
 from plfeedback.checks.stability import instability_along, runaway_along
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.precision import precise
 from plfeedback.errors import TrainingError, add_note
+from plfeedback.findings import Finding
 from plfeedback.runs.identity import difference, identity_of
 from plfeedback.simulation.modes import is_rounded, relaxed
 from plfeedback.simulation.noise import Batch
@@ -31,9 +32,10 @@ _LONG_ENOUGH = 500
 _PILOTS_FOR_JUMPS = 8
 _COSTLY_ROUNDING = 0.01
 """As a share of the cost."""
-_OWN_LOSS = (
+_OWN_LOSS = Finding(
+    "own_loss",
     "training_step returns a loss of its own, which the held-out cost cannot judge. So the last policy is kept, and a "
-    "rise in that cost was not taken for divergence. Values are those of the problem's objective, without any penalty."
+    "rise in that cost was not taken for divergence. Values are those of the problem's objective, without any penalty.",
 )
 
 
@@ -41,10 +43,11 @@ def judge(module: PolicyModule) -> bool:
     """Says whether the problem has jumps, which make other signs unreliable."""
     simulator, pilot, known = module.simulator, module.simulators.pilot, baseline_of(module).jumps
     is_pathwise = module.policy.learns and module.gradient_estimator.is_pathwise
-    jumps = known or (_jumps_met(module) if is_pathwise else [])
+    met = _jumps_met(module) if is_pathwise and not known else []
+    jumps = known or [jump.message for jump in met]
     breach = breach_along(simulator, pilot)
     doubts = [
-        *(DOUBT + message + way_out(module.problem, module.policy) for message in jumps if message not in known),
+        *(jump.note(way_out(module.problem, module.policy)) for jump in met),
         breach and breach.explained(module.problem),
         module.policy.learns and (instability_along(simulator, pilot) or runaway_along(simulator, pilot)),
         _shortfall(module, " ".join(jumps)),
@@ -59,7 +62,7 @@ def judge(module: PolicyModule) -> bool:
     return bool(jumps)
 
 
-def _jumps_met(module: PolicyModule) -> list[str]:
+def _jumps_met(module: PolicyModule) -> list[Jump]:
     def untrained(batch: Batch) -> Paths:
         with holding(module.policy, baseline_of(module).weights):
             return module.simulator.paths(batch, record=len(batch.initial) <= len(pilots[0].initial))
@@ -70,7 +73,7 @@ def _jumps_met(module: PolicyModule) -> list[str]:
     return jumps_since(module.simulator, sample, untrained)
 
 
-def _shortfall(module: PolicyModule, jumps: str) -> str | None:
+def _shortfall(module: PolicyModule, jumps: str) -> Finding | None:
     baseline, pilot, step = baseline_of(module), module.simulators.pilot, module.global_step
     material, costs = baseline.material_change, finite_costs(module.simulator, pilot)
     is_pathwise = module.gradient_estimator.is_pathwise
@@ -81,20 +84,24 @@ def _shortfall(module: PolicyModule, jumps: str) -> str | None:
         fault = "has collapsed onto the bounds of its controls" if stuck > 1 else "is worse than an untrained one"
         # A subclass's own loss may aim at something other than the lowest cost.
         if module.has_own_loss:
-            return f"The policy {fault}. Check what training_step adds to the cost, or lower the learning_rate."
+            return Finding(
+                "own_loss_misleads",
+                f"The policy {fault}. Check what training_step adds to the cost, or lower the learning_rate.",
+            )
         if step >= _LONG_ENOUGH:
             raise TrainingError(f"Training failed: the best policy {fault}. {jumps or 'Lower the learning_rate.'}")
         remedy = "The likely cause is the jump." if jumps else "Train longer."
-        return f"After only {step:,} iterations, the policy is far from optimal. {remedy}"
+        return Finding("far_from_optimal", f"After only {step:,} iterations, the policy is far from optimal. {remedy}")
     if stuck > 0.1 and not jumps:  # A jump makes the gradient a poor guide to that, and is already noted.
-        return (
+        return Finding(
+            "stuck_on_bound",
             "Some controls sit on a bound although moving off it would lower the cost, so the policy is not "
-            "optimal. Train longer, or lower the learning_rate."
+            "optimal. Train longer, or lower the learning_rate.",
         )
     return None
 
 
-def _rounding(module: PolicyModule) -> str | None:
+def _rounding(module: PolicyModule) -> Finding | None:
     """Fractions can do no worse than whole numbers, so this is also about the most that a better rounding can gain."""
     whole, pilot, objective = module.simulator, module.simulators.pilot, module.problem.objective
     fractional = Simulator(whole.problem, whole.scheme, relaxed(module.policy), whole.grid.steps, "eager")
@@ -103,14 +110,15 @@ def _rounding(module: PolicyModule) -> str | None:
     size = max(objective(rounded).abs().item(), 0.1 * baseline_of(module).material_change)
     if not loss > _COSTLY_ROUNDING * size + 3 * stderr:
         return None
-    return (
+    return Finding(
+        "costly_rounding",
         f"Rounding the controls to whole numbers costs about {loss:.2g}, which the value includes. "
         "Training moves through fractions, so another whole-number policy may recover some of that. "
-        "If the controls are choices more than amounts, compare with a rule of your own."
+        "If the controls are choices more than amounts, compare with a rule of your own.",
     )
 
 
-def _early_end(module: PolicyModule) -> str | None:
+def _early_end(module: PolicyModule) -> Finding | None:
     if module.global_step >= module.iterations:
         return None
     callbacks = module.trainer.callbacks
@@ -119,20 +127,22 @@ def _early_end(module: PolicyModule) -> str | None:
         cause, remedy = "The trainer's max_time", "Resume the run with a longer max_time"
     elif any(isinstance(each, EarlyStopping) and each.wait_count >= each.patience for each in callbacks):
         cause, remedy = "EarlyStopping", "Raise its patience"
-    return (
+    return Finding(
+        "stopped_early",
         f"{cause} stopped training at iteration {module.global_step:,} of {module.iterations:,}, so the policy may "
-        f"not be optimal yet. {remedy}, or plan fewer iterations so that the learning rate has time to fall."
+        f"not be optimal yet. {remedy}, or plan fewer iterations so that the learning rate has time to fall.",
     )
 
 
-def _changes(module: PolicyModule) -> str | None:
+def _changes(module: PolicyModule) -> Finding | None:
     module.simulators.follow_changes()
     if not module.simulators.revision:
         return None
     names, now = ", ".join(module.simulators.changes()), module.problem
     if not (names or difference(module.identity, identity_of(now, module.scheme, module.settings.time_steps))):
         return None
-    return (
+    return Finding(
+        "problem_changed",
         f"{type(now).__name__} was changed after it was built{f' ({names})' * bool(names)}. Its values are those of "
-        "the problem as it was when training ended."
+        "the problem as it was when training ended.",
     )

@@ -11,6 +11,7 @@ from plfeedback.assembly.parts import assemble
 from plfeedback.core.policy import Policy
 from plfeedback.core.scheme import Feedback
 from plfeedback.errors import add_note
+from plfeedback.findings import Finding
 from plfeedback.policies.per_step import PerStepNetwork
 from plfeedback.policies.scaled import fits
 from plfeedback.training.module import PolicyModule
@@ -35,7 +36,11 @@ def start_from(module: PolicyModule, solution: Solution) -> None:
         why = "its inputs or outputs are others" if before == now else f"it is {before}, and this one is {now}"
         add_note(
             module.notes,
-            f"The policy of {solution.run_dir or 'start_from'} does not fit, since {why}. So training starts afresh.",
+            Finding(
+                "started_afresh",
+                f"The policy of {solution.run_dir or 'start_from'} does not fit, since {why}. So training starts "
+                "afresh.",
+            ),
         )
 
 

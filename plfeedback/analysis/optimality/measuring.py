@@ -28,6 +28,7 @@ from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.objectives import Entropic
 from plfeedback.core.precision import precise
 from plfeedback.errors import NotMeasured, add_note
+from plfeedback.findings import Finding
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.modes import is_rounded
 from plfeedback.simulation.noise import Batch, Stream, derive_seed
@@ -36,7 +37,6 @@ from plfeedback.values.fitting import fitted
 from plfeedback.values.lookahead import Lookahead
 from plfeedback.values.network import ValueNetwork
 
-LARGE_GAP = "The gap is large"
 _STEPS, _FEWEST_PATHS, _MOST_PATHS = 1 << 13, 64, 256
 """A budget for the steps of all the paths that are solved at once, and limits on those paths."""
 _NUMBERS_FOR_A_GAIN, DISTANT_STARTS = 1 << 22, 3
@@ -74,7 +74,7 @@ def refuse_without_gradients(simulator: Simulator) -> None:
     if allowed.nearest(u) is None and not isinstance(simulator.policy, ScaledPolicy):
         raise NotMeasured(f"The gap is not measured, since the set {type(allowed).__name__} has no method nearest.")
     if jumps := known_jumps(simulator):
-        raise NotMeasured(f"The gap is not measured, since {jumps[0].partition(', and training')[0]}.")
+        raise NotMeasured(f"The gap is not measured, since {jumps[0]}.")
 
 
 @contextmanager
@@ -150,12 +150,14 @@ def residuals(
     return precise(found.own.outcomes) - precise(start) - precise(found.surprises(draws, generator, found.own))
 
 
-def large_gap_note(simulator: Simulator, gap: Gap) -> str | None:
+def large_gap_note(simulator: Simulator, gap: Gap) -> Finding | None:
     value = max(gap.optimum_between, key=lambda end: sign(simulator.problem) * end)
     if not gap.remedy or gap.value - gap.stderr <= _LARGE * size_of(simulator, sign(simulator.problem) * value):
         return None
-    return (
-        f"{LARGE_GAP}: from the problem's own start, the policy may be about {gap.value:.3g} from optimal. {gap.remedy}"
+    return Finding(
+        "large_gap",
+        f"The gap is large: from the problem's own start, the policy may be about {gap.value:.3g} from optimal. "
+        f"{gap.remedy}",
     )
 
 

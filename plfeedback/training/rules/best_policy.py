@@ -11,6 +11,7 @@ from torch import Tensor
 from plfeedback.analysis.moments import Moments
 from plfeedback.core.laws import scenarios_of
 from plfeedback.errors import TrainingError, add_note
+from plfeedback.findings import Finding
 from plfeedback.training import data
 from plfeedback.training.baseline import Weights, baseline_of, weights_of
 from plfeedback.training.rules.base import RUNAWAY, Rule, held_out_costs
@@ -18,7 +19,6 @@ from plfeedback.training.rules.base import RUNAWAY, Rule, held_out_costs
 if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
 
-DISCARDED = "This fit's training was discarded"
 _EARLY = frozenset([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 80, 125, 150, 250])
 
 
@@ -97,6 +97,9 @@ class BestPolicy(Rule):
                 remedy = "More iterations only fit the training paths more closely. Record more paths."
             add_note(
                 module.closing_notes,
-                f"{DISCARDED}: on held-out paths, no policy of its {trainer.global_step - self._began_at:,} "
-                f"iterations matched {kept}, which is kept. {remedy}",
+                Finding(
+                    "training_discarded",
+                    "This fit's training was discarded: on held-out paths, no policy of its "
+                    f"{trainer.global_step - self._began_at:,} iterations matched {kept}, which is kept. {remedy}",
+                ),
             )

@@ -9,6 +9,7 @@ from plfeedback.analysis.moments import Moments
 from plfeedback.assembly.scaling import scaler_of
 from plfeedback.core.laws import scenarios_of
 from plfeedback.errors import add_note
+from plfeedback.findings import Finding
 from plfeedback.simulation.noise import Batch
 from plfeedback.training.baseline import Weights, baseline_of, holding, weights_of
 from plfeedback.training.rules.base import RUNAWAY, Rule, held_out_costs, restart
@@ -51,7 +52,7 @@ class Divergence(Rule):
         is_worse = cost - self.cost > 0.25 * material + min(3 * stderr, 10 * material)
         if is_worse and (step := module.global_step) < module.iterations:
             message = f"Training diverged by iteration {step:,}, and went on from its best policy at half the rate."
-            add_note(module.notes, _OVERFITTED if scenarios_of(module.problem) else message)
+            add_note(module.notes, Finding("diverged", _OVERFITTED if scenarios_of(module.problem) else message))
             self._go_back(module, ran_away=cost - self.cost > RUNAWAY * material)
 
     def on_problem_change(self, module: PolicyModule) -> None:
@@ -67,8 +68,11 @@ class Divergence(Rule):
         self.runaways += 1
         add_note(
             module.notes,
-            f"Some paths ran away after iteration {module.global_step:,}, and training went on from its best policy "
-            "at half the rate.",
+            Finding(
+                "diverged",
+                f"Some paths ran away after iteration {module.global_step:,}, and training went on from its best "
+                "policy at half the rate.",
+            ),
         )
         self._go_back(module, ran_away=True)
         return True

@@ -9,6 +9,7 @@ from torch import Tensor
 from plfeedback.assembly.scaling import points_of
 from plfeedback.checks.saturation import gain_from_release
 from plfeedback.errors import add_note
+from plfeedback.findings import Finding
 from plfeedback.training.baseline import Weights, baseline_of
 from plfeedback.training.rules.base import Rule, restart
 
@@ -74,6 +75,12 @@ class Saturation(Rule):
         negligible = 0.1 * baseline.material_change
         is_stuck = gain_from_release(simulator, pilot, negligible) > negligible
         if is_stuck and policy.release_saturation(points_of(simulator.paths(pilot, record=True))):
-            add_note(module.notes, f"Controls were stuck on their bounds at iteration {step:,}, and were released.")
+            add_note(
+                module.notes,
+                Finding(
+                    "controls_released",
+                    f"Controls were stuck on their bounds at iteration {step:,}, and were released.",
+                ),
+            )
             baseline.cost = max(baseline.cost, module.objective_on(pilot).item())
             restart(module, rate_factor=0.25)
