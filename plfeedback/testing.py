@@ -5,6 +5,7 @@ from typing import Any, get_args
 
 from plfeedback.checks.examination import examine
 from plfeedback.checks.weak_order import NoiseKind, measured_order
+from plfeedback.core.isolation import isolated
 from plfeedback.core.problem import DiffusionProblem, Problem
 from plfeedback.core.scheme import Scheme
 from plfeedback.errors import InputError, unknown_name
@@ -12,6 +13,7 @@ from plfeedback.errors import InputError, unknown_name
 __all__ = ["assert_sound", "assert_weak_order"]
 
 
+@isolated()
 def assert_sound(problem: Problem, *, fast: bool = False, **settings: Any) -> None:
     """Assert that `plfeedback check` finds no mistake.
 
@@ -31,6 +33,7 @@ def assert_sound(problem: Problem, *, fast: bool = False, **settings: Any) -> No
         raise AssertionError("\n".join(findings.mistakes))
 
 
+@isolated()
 def assert_weak_order(
     scheme: Scheme, *, noises: Sequence[NoiseKind] = get_args(NoiseKind), tolerance: float = 0.15
 ) -> None:

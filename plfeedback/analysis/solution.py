@@ -29,8 +29,9 @@ from plfeedback.analysis.sensitivity import Sensitivities, sensitivities
 from plfeedback.assembly.parts import as_trained
 from plfeedback.checks.probe import validated
 from plfeedback.core.files import write_atomically
+from plfeedback.core.isolation import isolated
 from plfeedback.core.policy import Policy
-from plfeedback.core.precision import like
+from plfeedback.core.precision import full_precision, like
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
 from plfeedback.core.scheme import Feedback
@@ -108,6 +109,7 @@ class Solution:
         """
         return sign(self.problem) * self._at_times(value_network(self), (), "value", t, x)
 
+    @isolated()
     def gap(self, *, at: Numbers | None = None, paths: int | None = None, seed: int | None = None) -> Gap:
         """The most by which any policy could do better, for the problem on the run's time grid.
 
@@ -165,10 +167,12 @@ class Solution:
         for time in t.unique() if len(x) else ():
             if not time.isnan():
                 rows = t == time if t.numel() > 1 else slice(None)
-                results[rows] = function(time, x[rows].clone())
+                with full_precision(simulator.device):
+                    results[rows] = function(time, x[rows].clone())
         results[x.isnan().any(1)] = torch.nan
         return results
 
+    @isolated()
     def evaluate(
         self,
         at: Numbers | None = None,
@@ -204,6 +208,7 @@ class Solution:
         self._note_doubts(at, estimate)
         return estimate
 
+    @isolated()
     def compare(
         self,
         other: "Feedback | Solution | str" = "exact_control",
@@ -226,6 +231,7 @@ class Solution:
         self._note_doubts(at, result.learned)
         return result
 
+    @isolated()
     def sensitivities(
         self,
         parameters: Sequence[str] | None = None,
@@ -261,6 +267,7 @@ class Solution:
         self._note_doubts(at, result.value)
         return result
 
+    @isolated()
     def errors(self, *, paths: int | None = None) -> SectionErrors:
         """The `l1`, `l2` and `linf` norms of the error against `exact_value` along the section, and their `noise`.
 
@@ -269,6 +276,7 @@ class Solution:
         """
         return section_errors(self._on_grid(None), paths=paths, seed=self.settings.seed)
 
+    @isolated()
     def simulate(self, paths: int, *, at: Numbers | None = None, time_steps: int | None = None, seed: int = 0) -> Paths:
         """Independent sample paths, with their `times`, `states`, `controls` and `costs`.
 
@@ -284,6 +292,7 @@ class Solution:
         warn_of_repeats(self.problem, paths)
         return simulator.paths(sampler.batch(paths, key), record=True)
 
+    @isolated()
     def replay(self, initial: Tensor, normals: Tensor) -> Paths:
         """The paths from `(paths, state)` starts, under your own standard normal draws, on the run's grid.
 
@@ -304,12 +313,14 @@ class Solution:
         simulator.verify(steps=1)
         return simulator.paths(batch, record=True)
 
+    @isolated()
     def export(self, path: str | Path) -> None:
         """Write the whole feedback, from `t` and `x` to `u`, as `.onnx`, or as `.pt2` for `torch.export`."""
         from plfeedback.analysis.export import exported  # Slow to import.
 
         write_atomically(Path(path), exported(self._simulator, Path(path).suffix))
 
+    @isolated()
     def fingerprint(self) -> list[float]:
         """The costs of a few fixed paths. They change if the problem does."""
         return _fingerprint(self._simulator)
@@ -387,6 +398,7 @@ def kept_by(solution: Solution) -> Kept:
     return solution._kept
 
 
+@isolated()
 def value_network(solution: Solution) -> ValueNetwork:
     if (kept := kept_by(solution)).network is None:
         kept.keep_network(learned(simulator_of(solution), solution.settings.seed))

@@ -18,6 +18,7 @@ from plfeedback.core.controls import Ball, Box, ControlSet, unvalidated
 from plfeedback.core.conversion import converted, copy_with
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.integers import Integers
+from plfeedback.core.isolation import isolated
 from plfeedback.core.laws import noise_from
 from plfeedback.core.numbers import positive
 from plfeedback.core.objectives import Objective
@@ -30,6 +31,7 @@ from plfeedback.errors import InputError, call_named
 _PROBED_TIMES = 33
 
 
+@isolated()
 def validated(problem: Problem) -> Problem:
     """A copy of a sound `problem`, with what its noise depends on filled in. An unsound one is refused."""
     check_attributes(problem)

@@ -11,6 +11,7 @@ from plfeedback.analysis.wording import gap_line, sample_line, value_heading
 from plfeedback.assembly import sources
 from plfeedback.core.choice import choices_in
 from plfeedback.core.exhibit import Exhibit
+from plfeedback.core.isolation import isolated
 from plfeedback.core.problem import Problem
 from plfeedback.core.stopping import StoppingProblem
 from plfeedback.errors import InputError, PLFeedbackWarning, call_named
@@ -32,6 +33,7 @@ _NUMBERS_DRAWN, _MOST_PATHS_DRAWN = 1 << 21, 1 << 13
 _NUMBERS_IN_A_SECTION, _MOST_PATHS_A_POINT = {"fast": 1 << 25, "eager": 1 << 22}, 1 << 13
 
 
+@isolated()
 def report(source: Solution | Study | str | Path, *, budget: ErrorBudget | None = None) -> Path:
     """Write `report.html` into the folder of a run or a study, with its figures and tables beside it.
 

@@ -3,6 +3,7 @@
 import io
 import re
 import zipfile
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 import yaml
 
+from plfeedback.core.isolation import own_turn
 from plfeedback.core.yaml_text import check_yaml
 from plfeedback.errors import InputError
 from plfeedback.runs.upgrade import upgraded_checkpoint
@@ -33,7 +35,7 @@ def checkpoint_in(content: bytes, path: str) -> dict[str, Any]:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:  # Torch does not verify the checksums.
             if sum(entry.file_size for entry in archive.infolist()) > len(content) or archive.testzip():
                 raise zipfile.BadZipFile
-        with torch.serialization.safe_globals(_NUMPY):
+        with own_turn(), _allowing_numpy():
             checkpoint = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
     except Exception as error:
         raise InputError(
@@ -43,6 +45,12 @@ def checkpoint_in(content: bytes, path: str) -> dict[str, Any]:
     if not isinstance(checkpoint, dict) or "plfeedback" not in checkpoint:
         raise InputError(f"{path} was not written by plfeedback. Pass one from a run's checkpoints folder.")
     return upgraded_checkpoint(checkpoint)
+
+
+def _allowing_numpy() -> AbstractContextManager[None]:
+    """Torch's context removes all that it was given, so it is not given what the user has allowed already."""
+    allowed = torch.serialization.get_safe_globals()
+    return torch.serialization.safe_globals([each for each in _NUMPY if each not in allowed])
 
 
 class _Loader(yaml.SafeLoader):

@@ -12,6 +12,7 @@ from plfeedback.assembly import sources
 from plfeedback.assembly.parts import assemble
 from plfeedback.assembly.scripts import stop_if_importing
 from plfeedback.checks.probe import validated
+from plfeedback.core.isolation import isolated
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError, PLFeedbackWarning, add_note, unknown_name
 from plfeedback.findings import Finding, restored_notes
@@ -21,6 +22,7 @@ from plfeedback.runs.problems import rebuilt
 from plfeedback.simulation.simulator import Simulator
 
 
+@isolated()
 def load(run_dir: str | Path, *, problem: Problem | str | None = None, policy: type | str | None = None) -> Solution:
     """The best policy of a run.
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from plfeedback.core.initial import InitialLaw
+from plfeedback.core.isolation import own_turn
 
 # Later components carry too little variance to gain from Sobol points, and a cap keeps the cost linear in steps.
 MAX_COMPONENTS = 64
@@ -70,7 +71,7 @@ def wave(*shape: int) -> Tensor:
 @contextmanager
 def seeded(*key: int) -> Iterator[None]:
     """Seed torch's CPU generator for a while. `torch.manual_seed` would reseed every GPU too, and for good."""
-    with torch.random.fork_rng(devices=[]):
+    with own_turn(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(derive_seed(*key))
         yield
 

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import torch
 
+from plfeedback.core.isolation import start_worker
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -55,7 +57,7 @@ def spread(function: Callable[[T], R], items: Sequence[T], *, threaded: bool) ->
 
 def _in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     with torch_threads(1):
-        pool = ThreadPoolExecutor(available(), initializer=torch.set_num_threads, initargs=(1,))
+        pool = ThreadPoolExecutor(available(), initializer=start_worker)
         try:
             return list(pool.map(function, items))
         finally:
@@ -64,7 +66,7 @@ def _in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 def one_ahead(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """`function` of each item, in order. Each is computed on another thread while the one before it is in use."""
-    with ThreadPoolExecutor(1, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+    with ThreadPoolExecutor(1, initializer=start_worker) as pool:
         waiting = None
         for item in items:
             submitted = pool.submit(function, item)

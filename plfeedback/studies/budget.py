@@ -18,6 +18,7 @@ from plfeedback.analysis.replicates import paths_within
 from plfeedback.analysis.run_length import run_bias, steps_to_report
 from plfeedback.analysis.solution import Solution, current_estimate, gap_or_reason, simulator_of
 from plfeedback.core.initial import Fixed, InitialLaw
+from plfeedback.core.isolation import isolated
 from plfeedback.core.laws import scenarios_of
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
@@ -116,6 +117,7 @@ class ErrorBudget:
         return f"Increase {more}: {measured}.{unmeasured}" + _LOCAL * (may_be_local and largest != "iterations")
 
 
+@isolated()
 def error_budget(
     solution: Solution,
     *,

@@ -6,12 +6,14 @@ from torch import Tensor
 from plfeedback.analysis.replicates import paths_within
 from plfeedback.analysis.solution import Solution, simulator_of
 from plfeedback.core.grid import spread_over
+from plfeedback.core.isolation import isolated
 from plfeedback.core.scheme import Feedback
 
 _DATES, _STEP = 12, 1e-2
 _NUMBERS_VISITED = 1 << 18
 
 
+@isolated()
 @torch.no_grad()
 def lipschitz_constant(solution: Solution) -> float:
     """The largest |u(t, y) - u(t, x)| / |y - x| found near the states that the policy visits.

@@ -11,6 +11,7 @@ from plfeedback.assembly.optimizers import checked_name
 from plfeedback.assembly.scripts import stop_if_importing
 from plfeedback.assembly.settings import chosen_seed
 from plfeedback.core.files import write_atomically
+from plfeedback.core.isolation import isolated
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError
 from plfeedback.runs.claims import claimed
@@ -26,6 +27,7 @@ from plfeedback.training.trainer import with_one_limit
 log = logging.getLogger(__name__)
 
 
+@isolated()
 def study(
     problem: Problem,
     *,

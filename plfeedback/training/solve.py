@@ -15,6 +15,7 @@ from plfeedback.analysis.run_length import RunBias
 from plfeedback.analysis.solution import Solution, checked_grid, current_estimate, gap_or_reason
 from plfeedback.assembly import sources
 from plfeedback.assembly.scripts import stop_if_importing
+from plfeedback.core.isolation import isolated
 from plfeedback.core.numbers import positive
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import declared
@@ -36,10 +37,17 @@ from plfeedback.training.mending import Mending
 from plfeedback.training.module import PolicyModule
 from plfeedback.training.starts import best_of_starts
 from plfeedback.training.tolerance import measure, within_tolerance
-from plfeedback.training.trainer import lightnings_refusals, make_trainer, quiet_lightning, with_one_limit
+from plfeedback.training.trainer import (
+    lightnings_refusals,
+    make_trainer,
+    quiet_lightning,
+    torch_flags_kept,
+    with_one_limit,
+)
 from plfeedback.training.writer import RunWriter
 
 
+@isolated()
 def solve(
     problem: Problem,
     *,
@@ -116,7 +124,7 @@ def solve(
     if tolerance is not None and earlier.get("iterations", 0) > module.settings.iterations:  # It was training on.
         module = built(safer, iterations=earlier["iterations"])
 
-    with quiet_lightning(), ExitStack() as claim:
+    with quiet_lightning(), torch_flags_kept(), ExitStack() as claim:
         writer = _Writer(problem, options, warm, effort)
         lightning = make_trainer(options, module.settings.iterations, writer)
         path = Path(run_dir or ".")  # Other processes than the first only read.

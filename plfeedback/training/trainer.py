@@ -1,6 +1,7 @@
 """Lightning's `Trainer`, set up for a run."""
 
 import logging
+import os
 import traceback
 import warnings
 from collections.abc import Iterator
@@ -36,6 +37,7 @@ _NOTICES = (
     ".*smaller than the logging interval",
 )
 _CHATTY = ("fabric", "pytorch.utilities", "pytorch.accelerators", "pytorch.trainer", "pytorch.loops")
+_WORKSPACE = "CUBLAS_WORKSPACE_CONFIG"
 _REFUSED = {
     "enable_checkpointing": (False, "A run's policy is kept in its checkpoint, so it must stay on."),
     "barebones": (True, "A run needs its checkpoints. Use it with a Trainer of your own."),
@@ -150,6 +152,22 @@ def lightnings_refusals() -> Iterator[None]:
         if error.__cause__ or not frame.f_globals.get("__name__", "").startswith("lightning."):
             raise
         raise InputError(f"Lightning refused the trainer's arguments: {str(error).strip()}") from error
+
+
+@contextmanager
+def torch_flags_kept() -> Iterator[None]:
+    """Undo what a trainer's `deterministic` and `benchmark` set for the whole process."""
+    determinism = torch.get_deterministic_debug_mode()
+    benchmark, workspace = torch.backends.cudnn.benchmark, os.environ.get(_WORKSPACE)
+    try:
+        yield
+    finally:
+        torch.set_deterministic_debug_mode(determinism)
+        torch.backends.cudnn.benchmark = benchmark
+        if workspace is None:
+            os.environ.pop(_WORKSPACE, None)
+        else:
+            os.environ[_WORKSPACE] = workspace
 
 
 @contextmanager
