@@ -1,0 +1,23 @@
+format: 1
+preset: null
+scheme: euler
+time_steps: 3
+policy: {name: time_state, width: 4, depth: 2, activation: tanh, output_map: null,
+  skip: true, cosines: 2, knots: null}
+iterations: 200
+batch_size: 64
+optimizer: soap
+optimizer_options: {}
+learning_rate: 0.01
+scheduler: decay
+scheduler_options: {}
+noise: sobol
+adaptive: true
+skip_rules: []
+engine: fast
+gradient: auto
+objective: null
+seed: 0
+trainer: {}
+problem: {name: merton, excess_return: 0.6, volatility: 1.0, risk_aversion: 0.5, wealth: 1.0,
+  horizon: 1.0}
