@@ -101,7 +101,9 @@ def _holders(value: Any) -> Iterator[Holder]:
     elif names := attributes_of(value):
         if own := getattr(value, "__dict__", None) is not None:
             # Lightning flips a module's mode at every validation. A simulator fixes the mode of its own policy.
-            left_out = ("_constructed_with", "training" if isinstance(value, nn.Module) else "")
+            # Nor does loading weights take part in a simulation.
+            of_a_module = ("training", "_load_state_dict_pre_hooks") if isinstance(value, nn.Module) else ()
+            left_out = ("_constructed_with", *of_a_module)
             yield Holder(value, vars(value), [name for name in vars(value) if name not in left_out])
         slots = [name for name in names if isinstance(getattr(type(value), name, None), MemberDescriptorType)]
         if slots or not own:

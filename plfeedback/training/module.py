@@ -22,6 +22,7 @@ from plfeedback.checks.probe import validated
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Recipe, Settings
+from plfeedback.core.validators import count
 from plfeedback.errors import TrainingError
 from plfeedback.findings import Finding
 from plfeedback.runs.identity import identity_of
@@ -34,6 +35,7 @@ from plfeedback.simulation.simulator import Simulator
 from plfeedback.training import callbacks, data, limits, optimizers, refusals, saving, writer
 from plfeedback.training.baseline import Baseline, prepare, weights_of
 from plfeedback.training.estimation import first_estimator
+from plfeedback.training.resizing import SizeOfLoadedWeights
 from plfeedback.training.rules import stock_rules
 from plfeedback.training.rules.base import adjust_gradients, recovered
 from plfeedback.training.simulators import Simulators
@@ -99,6 +101,7 @@ class PolicyModule(LightningModule):
         self._recipe_iterations = self.settings.iterations
         self._statistics = {"held_out": Moments()}  # Not a part either: it stays on the CPU, in float64.
         self._test_costs: list[Tensor] = []
+        self.policy.register_load_state_dict_pre_hook(SizeOfLoadedWeights(self))
 
     def forward(self, t: float | Tensor, x: Tensor) -> Tensor:
         """`(batch, control)` controls at one time `t` and `(batch, state)` states."""
@@ -167,6 +170,11 @@ class PolicyModule(LightningModule):
         refusals.check_forward(self)
         notes = list(dict.fromkeys(self.notes + self.closing_notes))
         return Solution(self.simulator, self.settings_in_use, iterations=self.iterations_trained, notes=notes)
+
+    def pilot(self, index: int = 0) -> Batch:
+        """Paths for measuring scales, which neither training nor evaluation uses. Each `index` gives others."""
+        self.simulators.follow_changes()
+        return self.simulators.another_pilot(count("index", index, minimum=0))
 
     # What the callbacks ask of the module.
 
