@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -21,6 +22,9 @@ _MAX_WEIGHTS, _MAX_DEPTH = 50_000_000, 100
 
 class NetworkPolicy(ScaledPolicy):
     """A perceptron. With `skip`, its last layer reads the features, then the last hidden layer."""
+
+    _before_loading: Callable[["NetworkPolicy", dict[str, Any], str], None] | None = None
+    """Called with a `state_dict` and its prefix. One of torch's own hooks would fail in a copy that outlives this."""
 
     def __init__(
         self,
@@ -57,6 +61,11 @@ class NetworkPolicy(ScaledPolicy):
         for layer in hidden_layers:
             hidden = self.activation(affine(layer, hidden))
         return affine(last, torch.cat([inputs, hidden], dim=1) if self.skip else hidden)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        if self._before_loading:
+            self._before_loading(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     @abstractmethod
     def _weights(self, t: Tensor) -> list[Tensor]: ...

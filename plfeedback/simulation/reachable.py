@@ -102,7 +102,7 @@ def _holders(value: Any) -> Iterator[Holder]:
         if own := getattr(value, "__dict__", None) is not None:
             # Lightning flips a module's mode at every validation. A simulator fixes the mode of its own policy.
             # Nor does loading weights take part in a simulation.
-            of_a_module = ("training", "_load_state_dict_pre_hooks") if isinstance(value, nn.Module) else ()
+            of_a_module = ("training", "_before_loading") if isinstance(value, nn.Module) else ()
             left_out = ("_constructed_with", *of_a_module)
             yield Holder(value, vars(value), [name for name in vars(value) if name not in left_out])
         slots = [name for name in names if isinstance(getattr(type(value), name, None), MemberDescriptorType)]

@@ -25,6 +25,7 @@ from plfeedback.core.recipe import Recipe, Settings
 from plfeedback.core.validators import count
 from plfeedback.errors import TrainingError
 from plfeedback.findings import Finding
+from plfeedback.policies.network import NetworkPolicy
 from plfeedback.runs.identity import identity_of
 from plfeedback.runs.problems import problem_from
 from plfeedback.simulation.estimators import Estimator
@@ -101,7 +102,8 @@ class PolicyModule(LightningModule):
         self._recipe_iterations = self.settings.iterations
         self._statistics = {"held_out": Moments()}  # Not a part either: it stays on the CPU, in float64.
         self._test_costs: list[Tensor] = []
-        self.policy.register_load_state_dict_pre_hook(SizeOfLoadedWeights(self))
+        if isinstance(self.policy, NetworkPolicy):
+            self.policy._before_loading = SizeOfLoadedWeights(self)
 
     def forward(self, t: float | Tensor, x: Tensor) -> Tensor:
         """`(batch, control)` controls at one time `t` and `(batch, state)` states."""

@@ -27,8 +27,8 @@ class SizeOfLoadedWeights:
         """A copy of the policy leaves the module behind."""
         return type(self), ()
 
-    def __call__(self, policy: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
-        if (module := self._module) is None or module.policy is not policy or not isinstance(policy, NetworkPolicy):
+    def __call__(self, policy: NetworkPolicy, state: dict[str, Any], prefix: str) -> None:
+        if (module := self._module) is None or module.policy is not policy:
             return
         layers = [state[name] for name in takewhile(state.__contains__, (f"{prefix}layers.{n}" for n in count()))]
         if len(layers) < 2 or layers[0].ndim < 2:

@@ -1,6 +1,7 @@
 """What the first release's `PolicyModule` saved and gave, with each problem's default network. Never regenerate it."""
 
 import copy
+import gc
 import pickle
 from pathlib import Path
 
@@ -45,6 +46,16 @@ def test_a_module_that_was_in_use_trains_on_from_it_and_its_run_opens():
     for opened in (load("run").policy, PolicyModule.load_from_checkpoint("run/checkpoints/last.ckpt")):
         torch.testing.assert_close(opened(saved["t"], saved["x"]), saved["controls"], rtol=0, atol=1e-3)
     assert same_weights(pickle.loads(pickle.dumps(module)), module)
+
+
+def test_a_copy_of_the_policy_loads_weights_once_its_module_is_gone():
+    module = PolicyModule("merton")
+    twins = [copy.copy(module.policy), copy.deepcopy(copy.copy(module.policy)), module.solution()._simulator.policy]
+    del module
+    gc.collect()
+    for twin in twins:
+        twin.load_state_dict(of_the_policy(SAVED["merton"]["state_dict"]))
+        assert_same_controls(twin, SAVED["merton"])
 
 
 def test_weights_that_do_not_fit_a_chosen_size_or_the_problem_are_refused():
