@@ -32,10 +32,14 @@ def aside(function: Callable[[], T]) -> Iterator[Callable[[], T]]:
         ...     total()
         4950
     """
-    if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2 or os.environ.get("OMP_NUM_THREADS") == "1":
+    pipe = None
+    if sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1 and os.environ.get("OMP_NUM_THREADS") != "1":
+        with suppress(OSError):  # No more files may be opened.
+            pipe = os.pipe()
+    if pipe is None:
         yield cache(function)
         return
-    reading, writing = os.pipe()
+    reading, writing = pipe
     with open(reading, "rb") as receiver:
         child = None
         with open(writing, "wb") as sender, suppress(OSError), warnings.catch_warnings(action="ignore"):
@@ -82,9 +86,11 @@ def _answers(child: int, receiver: IO[bytes]) -> bool:
         fields = Path(f"/proc/{child}/stat").read_text().rpartition(")")[2].split()
         return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
+    waiting = select.poll()  # `select` itself takes no descriptor over 1,023.
+    waiting.register(receiver, select.POLLIN)
     while True:
         before = seconds_used()
-        if select.select([receiver], [], [], _SECONDS_BETWEEN_LOOKS)[0]:
+        if waiting.poll(1000 * _SECONDS_BETWEEN_LOOKS):
             return True
         if seconds_used() - before < _LEAST_SHARE * _SECONDS_BETWEEN_LOOKS:
             return False

@@ -2,6 +2,7 @@ import os
 import sys
 import time
 import warnings
+from contextlib import ExitStack
 
 import pytest
 import torch
@@ -41,3 +42,18 @@ def test_the_caller_does_the_work_of_a_process_that_cannot(mishap, monkeypatch):
     parent = os.getpid()
     with aside(lambda: "done" if os.getpid() == parent else mishap()) as result:
         assert result() == "done"
+
+
+@pytest.mark.parametrize(("limit", "forks"), [(2048, True), (1100, False)], ids=["over 1,024", "none left"])
+def test_many_open_files_do_no_harm(limit, forks):
+    import resource
+
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with ExitStack() as opened:
+        opened.callback(resource.setrlimit, resource.RLIMIT_NOFILE, limits)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (limit, limits[1]))
+        while opened.enter_context(open(os.devnull)).fileno() < 1099:
+            pass
+        with aside(os.getpid) as result:
+            worker = result()
+    assert (worker != os.getpid()) == forks
