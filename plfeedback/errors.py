@@ -1,6 +1,7 @@
 """Errors that the command line prints without a traceback."""
 
 import difflib
+import sys
 import traceback
 import warnings
 from collections.abc import Callable, Iterable
@@ -62,7 +63,12 @@ def add_note(notes: list[Finding], message: Finding) -> None:
     """Warn, and keep the warning with the result that it is about."""
     if message not in notes:
         notes.append(message)
-    warnings.warn(message, PLFeedbackWarning, stacklevel=3)
+    level = 3
+    for frame, _ in traceback.walk_stack(sys._getframe(1).f_back):
+        if frame.f_globals.get("__name__") != "contextlib":  # A decorator is not the caller.
+            break
+        level += 1
+    warnings.warn(message, PLFeedbackWarning, stacklevel=level)
 
 
 def call_named(label: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
