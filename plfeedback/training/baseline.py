@@ -119,7 +119,8 @@ def _scaled_for_its_estimator(module: PolicyModule, rules: Sequence[Rule], *, is
     if not (module.policy.learns and module.gradient_estimator.is_pathwise):
         return []
     jumps = jumps_near(module.simulator, pilot)
-    if not (may_change(module) and (reason := reason_at_the_start(differentiated(module), pilot, jumps))):
+    reason = reason_at_the_start(differentiated(module), pilot, jumps) if may_change(module) else None
+    if not (reason := module.trainer.strategy.broadcast(reason)):  # Every process must have the same estimator.
         return jumps
     begin_lookahead(module, reason, is_trained=is_trained)
     module.policy.load_state_dict(drawn)

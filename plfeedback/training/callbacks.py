@@ -14,6 +14,7 @@ from plfeedback.training.history import History
 from plfeedback.training.monitor import Monitor
 from plfeedback.training.optimizers import WindowCost
 from plfeedback.training.overhead import Shortcuts, Threads
+from plfeedback.training.replicas import Replicas
 from plfeedback.training.rules import stock_rules
 from plfeedback.training.supervisor import Supervisor
 from plfeedback.training.symptoms import Symptoms
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
 
 _BEFORE_THE_RULES: tuple[type[Callback], ...] = (Threads, Shortcuts, Verification, Supervisor, FiniteGuard)
-_AFTER_THE_RULES: tuple[type[Callback], ...] = (GradientWatch, WindowCost, History, Monitor, Symptoms)
+_AFTER_THE_RULES: tuple[type[Callback], ...] = (GradientWatch, Replicas, WindowCost, History, Monitor, Symptoms)
 
 
 def missing(module: PolicyModule) -> list[Callback]:

@@ -32,6 +32,10 @@ class Witness(Callback):
             while Path("waiting").exists():
                 time.sleep(0.01)
         self.starts = batch.initial
+        if os.environ.get("ROUNDS_OTHERWISE") and not trainer.is_global_zero:
+            value = (module.gradient_estimator.state_dict().get("critic") or {}).get("value", {})
+            for weights in [*module.parameters(), *([value["last"]] if value else [])]:
+                weights.data.mul_(1 + 1e-6)
 
     def on_train_end(self, trainer, module):
         seen = {"weights": module.state_dict(), "starts": self.starts, "engine": module.simulator.engine}
@@ -113,9 +117,12 @@ def test_two_processes_on_one_node_or_on_two_train_the_same_policy(start):
         port = free.getsockname()[1]
     torchrun = ["-m", "torch.distributed.run", "--nnodes=2", "--master_addr=127.0.0.1", f"--master_port={port}"]
     flags = (*shared, "--trainer.num_nodes", "2", "--run_dir", "nodes")
-    nodes = [start(*flags, before=[*torchrun, f"--node_rank={rank}"]) for rank in range(2)]
+    # The second node's steps round otherwise, as another processor's would.
+    nodes = [start(*flags, before=[*torchrun, f"--node_rank={rank}"], ROUNDS_OTHERWISE="1") for rank in range(2)]
     assert json.loads(output(nodes[0])) == one_node | {"run": "nodes"}
     assert output(nodes[1]) == ""
+    for rank in range(2):
+        torch.testing.assert_close(torch.load(f"rank{rank}.pt")["weights"], first["weights"], rtol=0, atol=0)
 
     assert load("nodes").evaluate(paths=one_node["paths"]).value == pytest.approx(one_node["value"], rel=1e-9)
 
@@ -125,7 +132,7 @@ def test_two_processes_look_ahead_into_one_value_and_resume(start):
     shared = ("--problem", "reorder", "--time_steps", "16", "--iterations", "30")
     shared += ("--trainer.strategy", "ddp", "--trainer.devices", "2")
     assert stopped(start(*shared, WAIT_AT="13"), signal.SIGTERM) == (143, 13)
-    output(start(*shared))
+    output(start(*shared, ROUNDS_OTHERWISE="1"))
     first, second = (torch.load(f"rank{rank}.pt") for rank in range(2))
     assert first["estimator"]["calls"] == 30
     values = [each["estimator"]["critic"]["value"] for each in (first, second)]
