@@ -1,18 +1,26 @@
 """Gives a run or a study a folder that nothing else is using."""
 
+import errno
 import itertools
+import os
 import shutil
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
-from plfeedback.errors import InputError
+from plfeedback.core.files import refuse_url, why_unwritten
+from plfeedback.errors import InputError, PLFeedbackError
 
 _LOCK = ".lock"
 _SIGNS_OF_USE = ("config.yaml", "checkpoints/last.ckpt", "result.json", "study.yaml")
+_OF_WRITING = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG)
+
+_held: list[Path] = []
+"""The folders that this process has claimed, the outermost first."""
 
 
 class Remedies(NamedTuple):
@@ -38,18 +46,23 @@ def claimed(
     """
     if resume and run_dir is None:
         raise InputError("--resume needs --run_dir (in Python, run_dir=), to say which run to carry on with.")
+    refuse_url((root or ".") if run_dir is None else run_dir)
+    place = Path(root or ".") / "lightning_logs" / name if run_dir is None else Path(run_dir)
     try:
-        folder = _next_version(Path(root or ".") / "lightning_logs" / name) if run_dir is None else Path(run_dir)
+        folder = _next_version(place) if run_dir is None else place
         is_new = run_dir is None or not folder.exists()
         folder.mkdir(parents=True, exist_ok=True)
-        # The system releases this lock when its process ends, however it ends.
-        lock = FileLock(folder / _LOCK)
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"Another process is using {run_dir}. Wait for it, or {remedies.elsewhere}.") from None
     except OSError as error:
-        remedy = f"Make it writable, or {remedies.elsewhere}."
-        raise InputError(f"{error.filename} cannot be written: {error.strerror}. {remedy}") from error
+        raise InputError(f"{why_unwritten(error, place)}, or {remedies.elsewhere}.") from error
+    try:
+        lock = _locked(folder, remedies)
+    except Timeout:
+        raise InputError(f"Another process is using {folder}. Wait for it, or {remedies.elsewhere}.") from None
+    except InputError:
+        if is_new:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+    _held.append(folder)
     try:
         if not (resume and (folder / marker).exists()) and any((folder / sign).exists() for sign in _SIGNS_OF_USE):
             carry_on = f" To carry on with it, {remedies.carry_on}." * (folder / marker).exists()
@@ -63,7 +76,69 @@ def claimed(
             shutil.rmtree(folder, ignore_errors=True)
         raise
     finally:
+        _held.remove(folder)
         lock.release()
+
+
+@contextmanager
+def explaining_writes(folder: Path) -> Iterator[None]:
+    """Report a write into the folder that fails inside a library, such as TensorBoard."""
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        if why := _failed_write(error, folder):
+            raise InputError(f"{why}. What was saved is whole: to carry on, {how_to_resume(folder)}.") from error
+        raise
+
+
+def how_to_resume(folder: Path) -> str:
+    """Names the user's own folder, where this one is a start or a study's run inside it."""
+    return f"repeat with --run_dir {next(filter(folder.is_relative_to, _held), folder)} --resume"
+
+
+def _locked(folder: Path, remedies: Remedies) -> BaseFileLock:
+    """The system releases this lock when its process ends, however it ends."""
+    lock = FileLock(folder / _LOCK)
+    try:
+        lock.acquire(timeout=0)
+        return lock
+    except Timeout:
+        if _can_lock(folder):  # An older filelock reports every failure as a lock that is taken.
+            raise
+        cause = ""
+    except NotImplementedError:
+        cause = ""
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP):
+            raise InputError(f"{why_unwritten(error, folder)}, or {remedies.elsewhere}.") from error
+        cause = f" ({error.strerror})"
+    raise InputError(
+        f"{folder} cannot be locked against other runs: its file system has no locks{cause}. Mount it with locks, "
+        f"or {remedies.elsewhere}."
+    )
+
+
+def _can_lock(folder: Path) -> bool:
+    unused = folder / f".{uuid.uuid4().hex}.partial"
+    try:
+        with FileLock(unused, timeout=0):
+            return True
+    except OSError as error:
+        return not isinstance(error, Timeout)
+    finally:
+        with suppress(OSError):
+            unused.unlink()
+
+
+def _failed_write(error: Exception, folder: Path) -> str | None:
+    cause = error if isinstance(error, OSError) else error.__cause__  # The logger wraps it in a ValueError.
+    if isinstance(error, PLFeedbackError) or not isinstance(cause, OSError) or cause.errno is None:
+        return None
+    if not isinstance(cause.filename, str | bytes | os.PathLike):
+        return why_unwritten(cause, folder) if cause.errno in _OF_WRITING else None
+    path = Path(os.fsdecode(cause.filename))
+    is_ours = path.resolve().is_relative_to(folder.resolve())
+    return why_unwritten(cause, path) if is_ours or cause.errno in _OF_WRITING else None
 
 
 def _next_version(parent: Path) -> Path:

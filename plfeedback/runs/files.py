@@ -11,6 +11,7 @@ import numpy as np
 import torch
 import yaml
 
+from plfeedback.core.files import refuse_url
 from plfeedback.core.isolation import own_turn
 from plfeedback.core.yaml_text import check_yaml
 from plfeedback.errors import InputError
@@ -25,6 +26,7 @@ _NUMPY: list[Any] = [
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
+    refuse_url(path)
     if not path.is_file():
         raise InputError(f"There is no checkpoint at {path}. A run keeps its own as checkpoints/last.ckpt.")
     return checkpoint_in(path.read_bytes(), str(path))

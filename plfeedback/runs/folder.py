@@ -15,7 +15,7 @@ from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.solution import Solution
 from plfeedback.assembly import sources
 from plfeedback.assembly.settings import is_plain
-from plfeedback.core.files import write_atomically
+from plfeedback.core.files import refuse_url, write_atomically
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Settings
 from plfeedback.errors import InputError, PLFeedbackWarning
@@ -41,6 +41,7 @@ _TRAINER_IN_RESULTS = {
 
 class RunFolder:
     def __init__(self, path: str | Path) -> None:
+        refuse_url(path)
         self.path = Path(path)
         self.checkpoint = self.path / "checkpoints" / "last.ckpt"
         self.previous_checkpoint = self.checkpoint.with_name("previous.ckpt")

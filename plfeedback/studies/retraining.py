@@ -4,8 +4,6 @@ import warnings
 from dataclasses import asdict
 from typing import Any
 
-from lightning.pytorch import Trainer
-
 from plfeedback.analysis.solution import Solution, simulator_of
 from plfeedback.assembly.optimizers import check_trusted
 from plfeedback.errors import PLFeedbackWarning
@@ -13,8 +11,7 @@ from plfeedback.findings import findings_in
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.training.data import TrajectoryDataModule
 from plfeedback.training.module import PolicyModule
-from plfeedback.training.progress import RunProgress
-from plfeedback.training.trainer import TRAINER_DEFAULTS, quiet_lightning
+from plfeedback.training.trainer import make_trainer, quiet_lightning
 from plfeedback.training.warm_start import start_from
 
 
@@ -26,9 +23,8 @@ def retrained(solution: Solution, *, seed: int, further: int = 0) -> Simulator:
     module = PolicyModule(solution.problem, **settings).to(simulator_of(solution).dtype)
     if further:
         start_from(module, solution)
-    options: dict[str, Any] = {"max_steps": iterations, "logger": False, "enable_checkpointing": False}
     with warnings.catch_warnings(record=True, action="always", category=PLFeedbackWarning) as raised, quiet_lightning():
-        Trainer(**TRAINER_DEFAULTS, **options, callbacks=[RunProgress()]).fit(module, TrajectoryDataModule())
+        make_trainer({}, iterations).fit(module, TrajectoryDataModule())
     expected = findings_in(module.closing_notes, "training_discarded")  # Here it means that nothing was left to gain.
     for each in raised:
         if str(each.message) not in expected:

@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from plfeedback.core.files import write_atomically
-from plfeedback.runs.files import read_checkpoint
+from plfeedback.core.files import why_unwritten, write_atomically
+from plfeedback.errors import InputError
+from plfeedback.runs.files import checkpoint_in, read_checkpoint
 from plfeedback.runs.folder import RunFolder
 
 _SECONDS_BETWEEN_SAVES = 5.0
@@ -118,7 +120,31 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         buffer = io.BytesIO()
         torch.save(checkpoint, buffer)
-        write_atomically(Path(path), buffer.getvalue())
+        if not is_url(path):
+            return write_atomically(Path(path), buffer.getvalue())
+        try:
+            files = get_filesystem(path)
+            files.makedirs(path.rpartition("/")[0], exist_ok=True)
+            with files.transaction, files.open(path, "wb") as file:
+                file.write(buffer.getvalue())
+        except OSError as error:
+            raise InputError(f"{why_unwritten(error, path)}, or choose another place.") from error
+        return None
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return checkpoint_at(path)
+
+
+def is_url(path: str | Path) -> bool:
+    return "://" in str(path)
+
+
+def checkpoint_at(path: str | Path) -> dict[str, Any]:
+    """From a file, or from any URL that fsspec can open."""
+    if not is_url(path):
         return read_checkpoint(Path(path))
+    try:
+        content = get_filesystem(path).cat_file(path)
+    except (ImportError, OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read ({type(error).__name__}: {error}). Check the URL.") from error
+    return checkpoint_in(content, str(path))

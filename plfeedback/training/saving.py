@@ -10,7 +10,6 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 import torch
-from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.parsing import collect_init_args
 
@@ -24,15 +23,16 @@ from plfeedback.core.recipe import DECLARED
 from plfeedback.errors import InputError, add_note
 from plfeedback.findings import Finding, restored_notes, stored_notes
 from plfeedback.policies.scaled import fits
-from plfeedback.runs.files import checkpoint_in, read_checkpoint
+from plfeedback.runs.files import checkpoint_in
 from plfeedback.runs.folder import described_beside
 from plfeedback.runs.identity import difference, identity_from, identity_of, repeat_changes
 from plfeedback.runs.plain import encode
 from plfeedback.runs.problems import described, problem_arguments, rebuilt
 from plfeedback.runs.storable import restored, storable
 from plfeedback.runs.upgrade import tuning_kept, upgraded_checkpoint
-from plfeedback.training import limits
+from plfeedback.training import limits, slurm
 from plfeedback.training.baseline import Baseline, weights_of
+from plfeedback.training.checkpoints import checkpoint_at
 from plfeedback.training.estimation import resumed_estimator
 from plfeedback.training.refusals import overrides
 
@@ -77,7 +77,7 @@ def save(module: PolicyModule, checkpoint: dict[str, Any]) -> None:
         "optimizer_settings": module.optimizer_settings,
         "estimator": module.gradient_estimator.state_dict(),
     }
-    checkpoint["plfeedback"] = storable(record | checkpoint.get("plfeedback", {}), "the module")
+    checkpoint["plfeedback"] = storable(record | slurm.job() | checkpoint.get("plfeedback", {}), "the module")
     checkpoint[_ARGUMENTS] = storable(plain_arguments(module), "hparams")
     checkpoint.pop(LightningModule.CHECKPOINT_HYPER_PARAMS_NAME, None)
     for name, state in checkpoint.get("callbacks", {}).items():
@@ -202,10 +202,8 @@ def opened(cls: type, file: Any, given: dict[str, Any]) -> tuple[io.BytesIO, dic
     folder, beside = None, None
     if hasattr(file, "read"):
         checkpoint = checkpoint_in(file.read(), "The checkpoint")
-    elif "://" in str(file):
-        checkpoint = checkpoint_in(get_filesystem(file).cat_file(str(file)), str(file))
     else:
-        checkpoint, beside = read_checkpoint(Path(file)), described_beside(Path(file))
+        checkpoint, beside = checkpoint_at(file), described_beside(Path(file))
         folder = Path(file).parent.parent if beside else None
     saved, stored = checkpoint["plfeedback"], restored(checkpoint.get(_ARGUMENTS) or {})
     arguments = {name: value for name, value in stored.items() if not name.startswith("_")}

@@ -22,15 +22,15 @@ from plfeedback.core.recipe import declared
 from plfeedback.core.validators import count
 from plfeedback.errors import InputError, NotMeasured, PLFeedbackWarning, TrainingError, add_note
 from plfeedback.findings import Finding
-from plfeedback.runs.claims import claimed
-from plfeedback.runs.files import read_checkpoint, read_config
+from plfeedback.runs.claims import claimed, explaining_writes, how_to_resume
+from plfeedback.runs.files import read_config
 from plfeedback.runs.folder import RUN_MARKER, RunFolder, config_of
 from plfeedback.runs.identity import difference
 from plfeedback.runs.loading import load
 from plfeedback.runs.upgrade import tuning_kept
 from plfeedback.simulation.threads import shared_among_ranks
 from plfeedback.training import warm_start
-from plfeedback.training.checkpoints import Interrupted
+from plfeedback.training.checkpoints import Interrupted, checkpoint_at
 from plfeedback.training.data import TrajectoryDataModule
 from plfeedback.training.logger import RunLogger
 from plfeedback.training.mending import Mending
@@ -131,6 +131,7 @@ def solve(
         if lightning.is_global_zero:
             name, root = sources.short_name(type(problem)), options.get("default_root_dir")
             path = claim.enter_context(claimed(run_dir, name, root, resume=resume, marker=RUN_MARKER))
+            claim.enter_context(explaining_writes(path))
         writer.folder = folder = RunFolder(path)
         if resume and folder.is_started:
             folder.check_same(problem, writer._config_of(module))
@@ -139,7 +140,7 @@ def solve(
                 return _finished(folder, problem, module, bool(gap))
         if resume and folder.has_checkpoint:
             ckpt_path, _ = folder.latest_checkpoint()
-        elif ckpt_path and (done := read_checkpoint(Path(ckpt_path))["global_step"]) >= module.settings.iterations:
+        elif ckpt_path and (done := checkpoint_at(ckpt_path)["global_step"]) >= module.settings.iterations:
             raise InputError(f"{ckpt_path} has already trained for {done:,} iterations. Ask for more --iterations.")
         refinement: Refinement | RunBias | None = None
         unwarned: list[Finding] = []
@@ -215,7 +216,7 @@ class _Writer(RunWriter):
         """`solve` calls `_finish`."""
 
     def _remedy(self) -> str:
-        return f"repeat with --run_dir {self.folder.path} --resume"
+        return how_to_resume(self.folder.path)
 
 
 def _effort(module: PolicyModule, gap: bool | None, tolerance: float | None, starts: int | None) -> dict[str, Any]:
@@ -242,7 +243,7 @@ def _earlier_settings(run_dir: str | Path | None, ckpt_path: str | Path | None) 
     """As the run or the checkpoint to carry on from records them. Empty for a new training."""
     if run_dir is not None and RunFolder(run_dir).is_started:
         return read_config(Path(run_dir) / RUN_MARKER)
-    return read_checkpoint(Path(ckpt_path))["plfeedback"]["settings"] if ckpt_path else {}
+    return checkpoint_at(ckpt_path)["plfeedback"]["settings"] if ckpt_path else {}
 
 
 def _finished(folder: RunFolder, problem: Problem, module: PolicyModule, gap: bool) -> Solution:
@@ -276,12 +277,3 @@ def _fit(lightning: Trainer, module: PolicyModule, folder: RunFolder, ckpt_path:
         if lightning.interrupted:  # Lightning turns a Ctrl-C before training into an exit.
             raise KeyboardInterrupt from None
         raise
-    except (OSError, ValueError) as error:
-        # The logger wraps a failed write in a ValueError.
-        cause = error if isinstance(error, OSError) else error.__cause__
-        if isinstance(error, InputError) or not isinstance(cause, OSError) or cause.errno is None:
-            raise
-        raise InputError(
-            f"{cause.filename or folder.path} cannot be written: {cause.strerror}. The last checkpoint is whole. Make "
-            f"room, and repeat with --run_dir {folder.path} --resume."
-        ) from error

@@ -16,6 +16,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from plfeedback.core.validators import count
 from plfeedback.errors import InputError
+from plfeedback.training import slurm
 from plfeedback.training.checkpoints import AtomicCheckpointIO
 from plfeedback.training.limits import steps_in_an_epoch
 from plfeedback.training.progress import RunProgress
@@ -81,8 +82,11 @@ def make_trainer(given: dict[str, Any], iterations: int = -1, *extra: Callback) 
         options["logger"] = False
     try:
         trainer = Trainer(**options)
-    except (MisconfigurationException, TypeError, ValueError) as error:
+    except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
+        if isinstance(error, RuntimeError):
+            slurm.refuse_unplaced_tasks()
         raise InputError(f"Lightning's Trainer refused its arguments: {error}") from error
+    setattr(trainer, slurm.IGNORES_REQUEUES, True)
     strategy = trainer.strategy
     if not (
         isinstance(strategy, SingleDeviceStrategy)
@@ -112,7 +116,7 @@ def _instantiated(options: dict[str, Any]) -> dict[str, Any]:
             return [built(name, each) for each in value]
         try:
             return parser.instantiate(parser.parse_object({name: value}))[name] if is_written(value) else value
-        except (ArgumentError, MisconfigurationException, TypeError, ValueError) as error:
+        except (ArgumentError, ImportError, MisconfigurationException, TypeError, ValueError) as error:
             raise InputError(f"trainer.{name} cannot be built from {value['class_path']}: {error}") from error
 
     return {name: built(name, options[name]) for name in names}

@@ -17,6 +17,7 @@ from plfeedback.runs.claims import Remedies, claimed
 from plfeedback.runs.folder import RUN_MARKER, RunFolder, config_of
 from plfeedback.simulation.threads import shared_among_ranks
 from plfeedback.training.checkpoints import Interrupted, RunCheckpoint
+from plfeedback.training.slurm import finds_a_strangers_checkpoint
 from plfeedback.training.trainer import options_of
 
 if TYPE_CHECKING:
@@ -123,13 +124,16 @@ class RunWriter(Callback):
 
 
 def offer_last_checkpoint(trainer: Any) -> None:
-    """Let `ckpt_path="last"` mean a run's own. Lightning settles it before any hook, from `ModelCheckpoint` alone."""
-    if any(isinstance(each, RunWriter) for each in trainer.callbacks):
-        connector = trainer._checkpoint_connector
-        connector._parse_ckpt_path = partial(_parse_ckpt_path, connector)
+    """Let `ckpt_path="last"` mean a run's own, and none mean no other job's. Lightning settles it before any hook."""
+    connector = trainer._checkpoint_connector
+    connector._parse_ckpt_path = partial(_parse_ckpt_path, connector)
 
 
 def _parse_ckpt_path(connector: Any, stage: Any, ckpt_path: Any, **options: Any) -> Any:
+    if ckpt_path is None and finds_a_strangers_checkpoint(connector.trainer):
+        if options["model_provided"]:
+            return None
+        ckpt_path = "best"  # As it is outside SLURM.
     for writer in (each for each in connector.trainer.callbacks if isinstance(each, RunWriter)):
         path = writer.folder.path if hasattr(writer, "folder") else writer.run_dir
         if ckpt_path == "last" and path and RunFolder(path).has_checkpoint:
