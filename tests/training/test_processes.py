@@ -47,13 +47,13 @@ class Witness(Callback):
 @pytest.fixture
 def start(tmp_path):
     (tmp_path / "witness.py").write_text(WITNESS)
-    started = []
+    started, search_path = [], os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
 
     def launch(*arguments, before=(), **environment):
         started.append(
             subprocess.Popen(
                 [sys.executable, *before, *FIT, "--trainer.callbacks+=witness.Witness", *arguments],
-                env=os.environ | ENVIRONMENT | {"PYTHONPATH": str(tmp_path)} | environment,
+                env=os.environ | ENVIRONMENT | {"PYTHONPATH": search_path} | environment,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
                 text=True,
