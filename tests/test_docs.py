@@ -60,8 +60,9 @@ def follow(monkeypatch, tmp_path):
             assert Path(args[-1]).exists()
 
     def run(page):
-        names = {"__name__": "reader"}
-        for step in steps((DOCS / page).read_text()):
+        names, found = {"__name__": "reader"}, list(steps((DOCS / page).read_text()))
+        assert any(step.kind != "file" for step in found), f"{page} has nothing to run."
+        for step in found:
             if step.kind == "file":
                 with Path(step.file).open("a") as opened:
                     opened.write(step.code)
@@ -78,8 +79,14 @@ def follow(monkeypatch, tmp_path):
         del sys.modules[name]
 
 
+@pytest.mark.usefixtures("careful_gaps")
 def test_the_readme(follow):
-    assert follow("../README.md")["solution"].gap().optimum_between
+    """However short the training, its range must reach down to the optimum that the page shows."""
+    solution, page = follow("../README.md")["solution"], (ROOT / "README.md").read_text()
+    least, most = map(float, re.search(r"optimum lies between ([\d.]+) and ([\d.]+) ", page).groups())
+    low, high = solution.gap().optimum_between
+    assert 0.95 * most < low <= most
+    assert least <= high < 1.05 * most
 
 
 def test_the_tutorial_of_a_diffusion(follow):

@@ -85,33 +85,44 @@ def test_an_estimate_prints_the_digits_that_it_has(value, stderr, text):
     assert str(Estimate(value, stderr, 1024, 1, 32)) == text
 
 
-def covered_or_noted(sim, truth, paths, seeds=100):
-    """The shares of evaluations that cover or carry a note, and that carry one."""
-    outcomes = []
+def misses_and_notes(cost, truth, seeds=100):
+    """For each seed, the error in half-widths of the interval, and whether there is a note."""
+    sim, outcomes = brownian(cost, steps=1), []
     for seed in range(seeds):
         sim.notes.clear()
-        low, high = evaluate(sim, paths=paths, seed=seed).interval()
-        outcomes.append((low <= truth <= high or bool(sim.notes), bool(sim.notes)))
-    return np.mean(outcomes, axis=0)
+        low, high = evaluate(sim, paths=4096, seed=seed).interval()
+        outcomes.append((abs(low + high - 2 * truth) / (high - low or 1e-300), bool(sim.notes)))
+    return map(np.array, zip(*outcomes, strict=True))
 
 
 @pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
 @pytest.mark.parametrize(
-    ("cost", "truth", "most_notes"),
+    ("cost", "truth"),
     [
-        (lambda z: (3 * z - 4.5).exp(), 1.0, 1.0),
-        (lambda z: (z - 3.7).relu(), norm.pdf(3.7) - 3.7 * norm.sf(3.7), 1.0),
-        (lambda z: z + 100 * (z > 3.7), 100 * norm.sf(3.7), 1.0),
-        (lambda z: (z > 2.4).float(), norm.sf(2.4), 0.02),
-        (lambda z: (0.6 * z).exp(), math.exp(0.18), 0.02),
+        (lambda z: (3 * z - 4.5).exp(), 1.0),
+        (lambda z: (z - 3.7).relu(), norm.pdf(3.7) - 3.7 * norm.sf(3.7)),
+        (lambda z: z + 100 * (z > 3.7), 100 * norm.sf(3.7)),
     ],
-    ids=["heavy", "rare", "rare among common", "lumpy", "light"],
+    ids=["heavy", "rare", "rare among common"],
 )
 @pytest.mark.slow
-def test_an_interval_covers_or_says_why_not(cost, truth, most_notes):
-    covered, noted = covered_or_noted(brownian(cost, steps=1), truth, 4096)
-    assert covered >= 0.92
-    assert noted <= most_notes
+def test_an_interval_covers_or_says_why_not(cost, truth):
+    misses, noted = misses_and_notes(cost, truth)
+    assert ((misses <= 1) | noted).mean() >= 0.92
+    assert ((misses <= 2) | noted).all()
+
+
+@pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
+@pytest.mark.parametrize(
+    ("cost", "truth"),
+    [(lambda z: (z > 2.4).float(), norm.sf(2.4)), (lambda z: (0.6 * z).exp(), math.exp(0.18))],
+    ids=["lumpy", "light"],
+)
+@pytest.mark.slow
+def test_a_harmless_cost_is_covered_without_a_note(cost, truth):
+    misses, noted = misses_and_notes(cost, truth)
+    assert ((misses <= 1) | noted).mean() >= 0.92
+    assert noted.mean() <= 0.02
 
 
 def test_an_event_on_one_date_of_many_is_found_although_no_path_met_it():

@@ -93,8 +93,9 @@ def test_a_file_is_kept_with_the_run_and_needs_trust_elsewhere(monkeypatch, tmp_
 
 
 def test_a_study_takes_a_class():
-    rows = study(Regulator(), grids=[2, 4], policy=Plain, iterations=5, paths=256, run_dir="study", trainer=QUIET).rows
-    assert len(rows) == 2
+    result = study(Regulator(), grids=[2, 4], policy=Plain, iterations=5, paths=256, run_dir="study", trainer=QUIET)
+    assert [each.settings.policy.rpartition(":")[2] for each in result.solutions] == ["Plain"] * len(result.rows)
+    assert len(result.rows) == 2
 
 
 @pytest.mark.parametrize(
