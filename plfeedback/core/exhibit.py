@@ -22,6 +22,7 @@ class Exhibit:
         table: Columns of equal length, by heading. Cells are numbers, text or `None`.
         leads: Show it with the answer, before the error budget.
         answer: A better result than the trained policy's, to head a run's report. The policy's value then follows it.
+        notes: Notes to show under the answer, in place of the solution's.
 
     Example:
         >>> from plfeedback import Exhibit
@@ -36,3 +37,4 @@ class Exhibit:
     table: Mapping[str, Sequence[Any]] | None = None
     leads: bool = False
     answer: str = ""
+    notes: Sequence[str] | None = None

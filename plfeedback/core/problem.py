@@ -127,6 +127,10 @@ class Problem(ABC):
         """This problem's own figures and tables, for the report of a study of these runs."""
         return []
 
+    def input_notes(self) -> Sequence[str]:
+        """What was decided or doubted in reading this problem's data. Every result's notes start with these."""
+        return ()
+
     def own_gap(self, solution: "Solution", *, at: Tensor | None, paths: int | None, seed: int) -> "Gap | None":
         """The gap by a method of this problem's own, in place of the general one. `None` leaves it to that."""
         return None

@@ -90,6 +90,8 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
     }
     exhibits = _merged(stock, _own(problem, "exhibits", solution, notes))
     answers = [exhibit.answer for exhibit in exhibits if exhibit.answer]
+    if reworded := [exhibit.notes for exhibit in exhibits if exhibit.notes is not None]:
+        notes = [*findings_in(reworded[0]), *(note for note in notes if note not in solution.notes)]
     return Page(
         title=_name(problem),
         heading=value_heading(problem) + ("" if answers else _start(budget)),

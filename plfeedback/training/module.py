@@ -24,7 +24,7 @@ from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Recipe, Settings
 from plfeedback.core.validators import count
 from plfeedback.errors import TrainingError
-from plfeedback.findings import Finding
+from plfeedback.findings import Finding, findings_in
 from plfeedback.policies.network import NetworkPolicy
 from plfeedback.runs.identity import identity_of
 from plfeedback.runs.problems import problem_from
@@ -85,7 +85,7 @@ class PolicyModule(LightningModule):
         self.identity = identity_of(problem, self.scheme, self.settings.time_steps)
         self.given_settings = {name: value for name, value in {"seed": seed, **recipe}.items() if value is not None}
         self.constructor_call = saving.record_arguments(self, given, inspect.currentframe())
-        self.notes: list[Finding] = []
+        self.notes: list[Finding] = findings_in(problem.input_notes())
         self.closing_notes: list[Finding] = []
         """What is doubtful about the weights as they stand. Another fit replaces these."""
         self.simulators = Simulators(self, given)

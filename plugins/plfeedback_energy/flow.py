@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from plfeedback import Box, DiscreteProblem, Exhibit, Gap, InitialLaw, InputError, PLFeedbackWarning, Recipe, TimeGrid
+from plfeedback.toolkit import Finding
 from plfeedback_energy.allowance import Allowance, Row
 from plfeedback_energy.contracts.base import Contract
-from plfeedback_energy.contracts.pricing import for_contract
+from plfeedback_energy.contracts.pricing import assumed_units, for_contract
 from plfeedback_energy.contracts.reading import read_contract
 from plfeedback_energy.curves import ForwardCurve, read_curve
 from plfeedback_energy.deal import Deal
@@ -36,6 +37,7 @@ class Flow(DiscreteProblem):
 
     maximize = True
     curve: ForwardCurve
+    notes_on_files: tuple[Finding, ...] = ()
 
     def __init__(self, contract: Contract, daily_forwards: Sequence[float], source: str) -> None:
         self.contract, self.daily_forwards, self._source = contract, daily_forwards, source
@@ -64,10 +66,12 @@ class Flow(DiscreteProblem):
         if terms.kind != kind:
             raise InputError(f"{source} is a {terms.kind} contract, not a {kind}. Use the problem {terms.kind}.")
         read = ForwardCurve.from_rows(curve) if isinstance(curve, list) else read_curve(Path(curve))
-        self.curve, about_curve = for_contract(read, terms)
-        notes = self.curve.notes[len(read.notes) if quiet else 0 :]
-        for doubt in (*doubts, *(f"{read.source}: {note}" for note in notes), *about_curve):
-            warnings.warn(doubt, PLFeedbackWarning, stacklevel=3)
+        self.curve, about_both = for_contract(read, terms, source)
+        notes = [*doubts, *self.curve.notes[len(read.notes) if quiet else 0 :], *about_both]
+        for note in notes:
+            if not (note.doubts_value and note in read.notes):  # The reader has warned of those.
+                warnings.warn(note, PLFeedbackWarning, stacklevel=3)
+        self.notes_on_files = (*notes, *([] if quiet or isinstance(curve, list) else assumed_units(read, terms.units)))
         return terms, self.curve.prices(terms.first_day, terms.end), source
 
     def _tabulate(self, steps: int) -> None:
@@ -83,6 +87,9 @@ class Flow(DiscreteProblem):
         )
         cash = [deal.gas_in, deal.money_in, deal.gas_out, deal.money_out, deal.holding_costs]
         self._cash, self._has_spread = torch.tensor(np.column_stack(cash)), deal.has_spread
+
+    def input_notes(self) -> Sequence[Finding]:
+        return self.notes_on_files
 
     def arguments(self) -> dict[str, Any]:
         return {"contract": self._stored_terms, "curve": self.curve.rows()}

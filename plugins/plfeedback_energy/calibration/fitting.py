@@ -1,11 +1,12 @@
 """Fits the model to a history, and judges which parameters the history identifies."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import hypot, isfinite, sqrt
 
 import numpy as np
 
+from plfeedback.toolkit import Finding
 from plfeedback_energy.calibration.curve_likelihood import curve_terms
 from plfeedback_energy.calibration.estimation import Maximum, Range, Terms, Values, maximise, standard_errors
 from plfeedback_energy.calibration.history import CurveHistory, History, SpotHistory
@@ -13,6 +14,7 @@ from plfeedback_energy.calibration.seasonality import failed_placebo, lacking_da
 from plfeedback_energy.calibration.spot_likelihood import filter_spot
 from plfeedback_energy.calibration.steps import Array
 from plfeedback_energy.models.factors import DAYS_A_YEAR, Factors
+from plfeedback_energy.notes import about
 
 _RANGES = {
     "mean_reversion": Range(0.1, 365),
@@ -42,6 +44,7 @@ class Fit:
         unidentified: The reason for each doubtful value.
         seasonal_left_out: Why the model has no seasonal factor, or None if it has one.
         purely_seasonal_vol: What remains of `seasonal_vol` without the moves that a wave of any peak would soak up.
+        notes: What the reader decided or doubts, and what the fit leaves open.
     """
 
     factors: Factors
@@ -52,6 +55,7 @@ class Fit:
     log_likelihood: float
     seasonal_left_out: str | None = None
     purely_seasonal_vol: float = 0.0
+    notes: tuple[Finding, ...] = field(default=(), compare=False)
 
     @property
     def parameters(self) -> Values:
@@ -64,6 +68,17 @@ class Fit:
 
 def fit_history(history: History, *, seasonal: bool = True) -> Fit:
     """Three factors where the history shows a seasonal one, unless `seasonal` is false. Otherwise two."""
+    fit = _best_fit(history, seasonal)
+    open_ends = [("two_factors", f"seasonal_vol is left out: {fit.seasonal_left_out}.")] * bool(
+        seasonal and fit.seasonal_left_out
+    )
+    open_ends += [
+        ("not_identified", f"The data cannot identify {name}: {why}.") for name, why in fit.unidentified.items()
+    ]
+    return replace(fit, notes=(*history.notes, *(about(history.source, *each) for each in open_ends)))
+
+
+def _best_fit(history: History, seasonal: bool) -> Fit:
     terms, free, starts = partial(_terms, history), _free_parameters(history), _starts(history)
     best = maximise(terms, free, starts)
     reason = lacking_data(history) if seasonal else "it was not asked for"

@@ -12,16 +12,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plfeedback import InputError
+from plfeedback.toolkit import Finding
 from plfeedback_energy.calibration.steps import Array, Steps, years_between
 from plfeedback_energy.curves.filters import check_agrees
 from plfeedback_energy.curves.frame import Frame, Quote
 from plfeedback_energy.curves.hints import Hints
 from plfeedback_energy.curves.labels import Period, months_from
 from plfeedback_energy.curves.limits import check_span
+from plfeedback_energy.curves.prices import readable
 from plfeedback_energy.curves.reading import read_quotes
-from plfeedback_energy.curves.spacing import price_by_period
+from plfeedback_energy.curves.spacing import is_day_ahead, last_traded, price_by_period
 from plfeedback_energy.curves.table import Table
 from plfeedback_energy.models.factors import DAYS_A_YEAR
+from plfeedback_energy.notes import warn_of_doubts
 
 _MIN_STEPS = 20
 _SEASONAL_YEARS = 2  # With less, an annual shape cannot be told from the factors.
@@ -32,7 +35,7 @@ class CurveHistory:
     """Log returns, each of one delivery period over one step between trade dates."""
 
     source: str
-    notes: list[str]
+    notes: list[Finding]
     steps: Steps
     step: NDArray[np.intp]
     returns: Array
@@ -45,7 +48,7 @@ class SpotHistory:
     """Log returns, and by column the moves of a trend and of the waves that make up an annual shape."""
 
     source: str
-    notes: list[str]
+    notes: list[Finding]
     steps: Steps
     returns: Array
     shape_moves: Array
@@ -56,23 +59,30 @@ History = CurveHistory | SpotHistory
 
 def read_history(path: Path, *, since: date | None = None, as_of: date | None = None, **hints: Any) -> History:
     """The prices from `since` to `as_of`, both included. `hints` are the other settings of `read_curve`."""
-    frame, quotes = read_quotes(path, Hints(**hints))
+    frame, every = read_quotes(path, Hints(**hints))
     table = frame.table
+    wanted = [q for q in every if (since or date.min) <= (q.traded or _observed_on(frame, q)) <= (as_of or date.max)]
+    quotes, is_spot = readable(frame, every, wanted), not every[0].traded
+    if is_day_ahead(quotes):
+        table.note("dates_read", "Each trade date prices the next days, so they were read as spot prices.")
+        is_spot = True
+        if set(frame.tenors.values()) != {"day ahead"}:  # A name alone leaves open which day a Friday's price is for.
+            quotes = [quote._replace(traded=None) for quote in last_traded(quotes)]
     by_day: dict[date, list[Quote]] = defaultdict(list)
     for quote in quotes:
         day = quote.traded or _observed_on(frame, quote)
-        if (since or date.min) <= day <= (as_of or date.max):
-            if quote.price <= 0:
-                raise InputError(
-                    f"{frame.where(quote.row)}: the price {quote.price:g} on {day} is not positive, which a lognormal "
-                    "model cannot produce. Leave it blank, as --zeros blank does for a 0, or choose other dates with "
-                    "--since and --as_of."
-                )
-            by_day[day].append(quote)
+        if quote.price <= 0:
+            raise InputError(
+                f"{frame.where(quote.row)}: the price {quote.price:g} on {day} is not positive, which a lognormal "
+                "model cannot produce. Leave it blank, as --zeros blank does for a 0, or choose other dates with "
+                "--since and --as_of."
+            )
+        by_day[day].append(quote)
     _check_length(table, len(by_day) - 1)
     check_span(table.source, min(by_day), max(by_day))
-    by_day = dict(sorted(by_day.items()))
-    return _curve_history(frame, by_day) if quotes[0].traded else _spot_history(frame, by_day)
+    history = (_spot_history if is_spot else _curve_history)(frame, dict(sorted(by_day.items())))
+    warn_of_doubts(history.notes)
+    return history
 
 
 def _observed_on(frame: Frame, quote: Quote) -> date:
@@ -103,7 +113,7 @@ def _spot_history(frame: Frame, by_day: dict[date, list[Quote]]) -> SpotHistory:
         prices[day] = quotes[0].price
     filled = {day for day, price in prices.items() if day.weekday() > 4 and prices.get(day - timedelta(1)) == price}
     if filled:
-        table.notes.append(f"Weekend prices that repeat the day before were left out: {len(filled):,}.")
+        table.note("rows_read", f"Weekend prices that repeat the day before were left out: {len(filled):,}.")
     prices = {day: price for day, price in prices.items() if day not in filled}
     _check_length(table, sum(earlier != later for earlier, later in pairwise(prices.values())))
     days = np.array(list(prices), dtype="datetime64[D]")
@@ -113,7 +123,7 @@ def _spot_history(frame: Frame, by_day: dict[date, list[Quote]]) -> SpotHistory:
         angle = 2 * np.pi * years * DAYS_A_YEAR / 365.25
         shapes += [wave(harmonic * angle) for harmonic in (1, 2) for wave in (np.sin, np.cos)]
     else:
-        table.notes.append(f"With under {_SEASONAL_YEARS} years of prices, no annual shape was taken out.")
+        table.note("prices_read", f"With under {_SEASONAL_YEARS} years of prices, no annual shape was taken out.")
     returns = np.diff(np.log(list(prices.values())))
     return SpotHistory(table.source, table.notes, Steps(days[:-1], days[1:]), returns, np.diff(shapes).T)
 
@@ -130,7 +140,8 @@ def _curve_history(frame: Frame, by_day: dict[date, list[Quote]]) -> CurveHistor
             continue
         previous = list(curve.values())
         curves[day] = _evidence(day, curve, left_out)
-    table.notes.extend(f"{kind} were left out: {count:,}." for kind, count in left_out.items())
+    for kind, count in left_out.items():
+        table.note("rows_read", f"{kind} were left out: {count:,}.")
 
     # Matching by delivery period keeps a roll, and the seasonal shape, out of the returns.
     moves = [

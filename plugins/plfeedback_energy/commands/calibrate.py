@@ -11,6 +11,7 @@ from plfeedback import InputError, PLFeedbackWarning
 from plfeedback_energy.commands.file_flags import add_file_flags, file_options, iso_date
 
 if TYPE_CHECKING:
+    from plfeedback.toolkit import Finding
     from plfeedback_energy.calibration import Fit
 
 
@@ -18,19 +19,19 @@ def calibrate(args: list[str]) -> None:
     """Fit the price model to a history of curves or of spot prices."""
     parsed = _parser().parse_args(args)
 
+    from plfeedback.toolkit import print_notes
     from plfeedback_energy.calibration import fit_history, read_history
     from plfeedback_energy.calibration.diagnostics import remarks
     from plfeedback_energy.calibration.plot import save_plot
+    from plfeedback_energy.notes import about, warn_of_doubts
 
     history = read_history(parsed.file, since=parsed.since, **file_options(parsed))
     fit = fit_history(history, seasonal=not parsed.no_seasonal)
     first, last = history.steps.start[0], history.steps.end[-1]
-    notes = [f"Fitted {len(history.returns):,} price moves from {first} to {last}.", *history.notes]
-    if fit.seasonal_left_out and not parsed.no_seasonal:
-        notes.append(f"seasonal_vol is left out: {fit.seasonal_left_out}.")
-    print(*notes, *remarks(history, fit), sep="\n", file=sys.stderr)
-    for name, reason in fit.unidentified.items():
-        warnings.warn(f"The data cannot identify {name}: {reason}.", PLFeedbackWarning, stacklevel=1)
+    print(f"Fitted {len(history.returns):,} price moves from {first} to {last}.", file=sys.stderr)
+    notes = [*fit.notes, *(about(history.source, "model_misfits", remark) for remark in remarks(history, fit))]
+    print_notes(notes, sys.stderr)
+    warn_of_doubts(note for note in fit.notes if note not in history.notes)
 
     plot = parsed.plot or Path(f"{parsed.file.stem}_fit.png")
     try:
@@ -40,7 +41,7 @@ def calibrate(args: list[str]) -> None:
         if parsed.plot:
             raise
         warnings.warn(str(error), PLFeedbackWarning, stacklevel=1)  # A read-only folder should not cost the fit.
-    print(_as_json(fit) if parsed.json else _as_model_block(fit))
+    print(_as_json(fit, notes) if parsed.json else _as_model_block(fit))
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -62,10 +63,11 @@ def _image(text: str) -> Path:
     return Path(text)
 
 
-def _as_json(fit: "Fit") -> str:
+def _as_json(fit: "Fit", notes: list["Finding"]) -> str:
     errors = {f"{name}_stderr": error for name, error in fit.stderr.items()}
     doubts = {"unidentified": fit.unidentified, "seasonal_left_out": fit.seasonal_left_out}
-    return json.dumps(fit.factors._asdict() | errors | doubts, indent=2)
+    said = {"notes": notes, "note_codes": [note.code for note in notes]}
+    return json.dumps(fit.factors._asdict() | errors | doubts | said, indent=2)
 
 
 def _as_model_block(fit: "Fit") -> str:

@@ -4,7 +4,7 @@ import argparse
 from datetime import date
 from typing import Any
 
-_NAMES = "as_of date_order decimal column sheet where role roll timezone day_start ends zeros".split()
+_NAMES = "as_of date_order decimal column sheet where role roll timezone day_start ends zeros seasons".split()
 
 
 def add_file_flags(parser: argparse.ArgumentParser, as_of: str = "the trade date to take from a history") -> None:
@@ -25,12 +25,13 @@ def add_file_flags(parser: argparse.ArgumentParser, as_of: str = "the trade date
         "--roll",
         type=str.lower,
         metavar="RULE",
-        help="when M1 becomes the next month: month, nymex, ice, or the working days from its last trade to delivery",
+        help="when M1 becomes the next month: month, nymex, ice, jkm, or the working days from last trade to delivery",
     )
     group.add_argument("--timezone", metavar="ZONE", help="the market's zone, such as Europe/Berlin, for times in UTC")
     group.add_argument("--day_start", metavar="HH:MM", help="when a day of hourly prices starts: 06:00 for a gas day")
     group.add_argument("--ends", choices=["inclusive", "exclusive"], help="whether an end date is a day of delivery")
     group.add_argument("--zeros", choices=["price", "blank"], help="whether 0 is a price, or means no quote")
+    group.add_argument("--seasons", type=str.lower, choices=["europe", "america"], help="whose seasons and gas years")
 
 
 def file_options(parsed: argparse.Namespace) -> dict[str, Any]:

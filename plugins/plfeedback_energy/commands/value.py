@@ -5,7 +5,8 @@ import json
 import math
 import sys
 import warnings
-from contextlib import nullcontext, redirect_stdout
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,8 +15,6 @@ from plfeedback import InputError, PLFeedbackWarning
 from plfeedback_energy.commands.file_flags import add_file_flags, file_options
 
 if TYPE_CHECKING:
-    from plfeedback_energy.contracts.base import Units
-    from plfeedback_energy.curves import ForwardCurve
     from plfeedback_energy.deal import Deal
 
 
@@ -23,19 +22,17 @@ def value(args: list[str]) -> None:
     """Value a storage or swing contract on a forward curve, with bounds, hedges and a report."""
     parsed = _parser().parse_args(args)
 
-    from plfeedback_energy.contracts.pricing import for_contract
+    from plfeedback.toolkit import print_notes
+    from plfeedback_energy.contracts.pricing import assumed_units, for_contract
     from plfeedback_energy.contracts.reading import read_contract
     from plfeedback_energy.curves import read_curve
 
-    # Mistakes in the files show before torch is imported.
-    contract, _, doubts, _ = read_contract(parsed.contract)
-    with warnings.catch_warnings(record=True, action="always", category=PLFeedbackWarning) as caught:
-        curve, about_curve = for_contract(read_curve(parsed.curve, **file_options(parsed)), contract)
-    for note in filter(None, [*curve.notes, _units(curve, contract.units)]):
-        _tell(note)
-    doubts += [*(str(each.message) for each in caught), *about_curve]
-    for doubt in doubts:
-        warnings.warn(doubt, PLFeedbackWarning, stacklevel=1)
+    # Mistakes in the files, and the notes on them, show before torch is imported.
+    contract, source, doubts, _ = read_contract(parsed.contract)
+    read = read_curve(parsed.curve, **file_options(parsed))
+    curve, about_both = for_contract(read, contract, source)
+    on_files = (*doubts, *curve.notes, *assumed_units(read, contract.units), *about_both)
+    print_notes(on_files, sys.stderr)
 
     from plfeedback import report, solve, write_atomically
     from plfeedback_energy.storage import Storage
@@ -44,15 +41,17 @@ def value(args: list[str]) -> None:
     from plfeedback_energy.valuation.result import Valuation
     from plfeedback_energy.valuation.rivals import Rivals
     from plfeedback_energy.valuation.stages import Stages
+    from plfeedback_energy.valuation.training_notes import all_notes
     from plfeedback_energy.valuation.wording import summary
 
     with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):  # It has the same doubts.
         problem = (Swing if contract.kind == "swing" else Storage)(contract=parsed.contract, curve=curve.rows())
+    problem.notes_on_files = on_files
     if parsed.iterations is not None and not problem.noise_dim:
         raise InputError(f"{parsed.contract} has certain prices, so nothing is trained. Leave out --iterations.")
     rivals = Rivals(problem.deal, parsed.seed)  # A resumed run may have kept what they show.
     head_start = rivals.head_start() if problem.noise_dim and not parsed.resume else nullcontext(lambda: rivals)
-    with redirect_stdout(sys.stderr), head_start as worked_out:
+    with redirect_stdout(sys.stderr), _held_warnings() as shown, head_start as worked_out:
         solution = solve(
             problem,
             seed=parsed.seed,
@@ -63,7 +62,9 @@ def value(args: list[str]) -> None:
         )
         assert solution.run_dir is not None
         stages = Stages(solution, _tell)
-        valuation = Valuation.stored(solution) or appraise(solution, stages, worked_out, doubts)
+        valuation = Valuation.stored(solution) or appraise(solution, stages, worked_out)
+        valuation = valuation.with_notes(all_notes(valuation, on_files, solution.notes))
+        shown += solution.notes
         valuation.save(solution)
         stages.discard()
         schedule = solution.run_dir / "intrinsic_schedule.csv"
@@ -71,8 +72,7 @@ def value(args: list[str]) -> None:
         _tell("Writing the report.")
         page = report(solution)
 
-    for note in valuation.notes:
-        _tell(f"Note: {note}")
+    print_notes(valuation.notes[len(set(on_files)) :], sys.stderr)
     if parsed.json:
         places = {"units": contract.units.model_dump(), "run": str(solution.run_dir), "report": str(page)}
         print(json.dumps(asdict(valuation) | places))
@@ -98,13 +98,17 @@ def _tell(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-def _units(curve: "ForwardCurve", units: "Units") -> str | None:
-    """What is assumed where only one side states its units."""
-    if not curve.unit and (units.currency or units.volume):
-        return f"{curve.source} states no unit, so its prices are taken to be in the contract's units."
-    if curve.unit and not (units.currency and units.volume):
-        return f"The contract's units are not both stated, so it is taken to be in those of the curve: {curve.unit}."
-    return None
+@contextmanager
+def _held_warnings() -> Iterator[list[str]]:
+    """A list for the notes that the result will show in its own words. Any other warning is given afterwards."""
+    shown: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=PLFeedbackWarning) as caught:
+            yield shown
+    finally:
+        for each in caught:
+            if str(each.message) not in shown:
+                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
 def _as_csv(deal: "Deal", moves: dict[str, float]) -> str:

@@ -2,23 +2,51 @@
 
 from datetime import date
 
-from plfeedback_energy.contracts.base import Contract
+from plfeedback.toolkit import Finding
+from plfeedback_energy.contracts.base import Contract, Units
 from plfeedback_energy.contracts.storage import StorageContract
 from plfeedback_energy.curves import ForwardCurve
+from plfeedback_energy.curves.units import Unit, is_shared
+from plfeedback_energy.notes import about
 
 _STALE_DAYS = 7
 _YEAR, _HALF_YEAR = 360, 180
+_HOURS_AVERAGED = (
+    "its hours were averaged to one price a day, and the contract decides once a day. So the value and its optimum "
+    "leave out all that moves within a day are worth, which for a battery or a plant may be nearly everything."
+)
 
 
-def for_contract(curve: ForwardCurve, contract: Contract) -> tuple[ForwardCurve, list[str]]:
+def for_contract(curve: ForwardCurve, contract: Contract, source: str) -> tuple[ForwardCurve, list[Finding]]:
     """The curve in the contract's units, and the doubts about the pair. A curve that lacks a day is refused."""
     curve = curve.in_units(contract.units.currency, contract.units.volume)
     prices = curve.prices(contract.first_day, contract.end)
-    doubts = [_about_age(curve, contract)]
-    if isinstance(contract, StorageContract):
-        doubts.append(_about_shape(curve, contract))
-    doubts += _about_scale(contract, prices)
-    return curve, [doubt for doubt in doubts if doubt]
+    doubts = {
+        "curve_is_stale": _about_age(curve, contract),
+        "curve_is_flat": isinstance(contract, StorageContract) and _about_shape(curve, contract),
+        "hours_averaged": curve.is_intraday and f"{curve.source}: {_HOURS_AVERAGED}",
+    }
+    found = [Finding(code, doubt) for code, doubt in doubts.items() if doubt]
+    return curve, found + [about(source, "doubtful_term", doubt) for doubt in _about_scale(contract, prices)]
+
+
+def assumed_units(curve: ForwardCurve, units: Units) -> list[Finding]:
+    """What is assumed where only one side states a unit, or where a sign belongs to several currencies."""
+    stated, notes = Unit.parse(curve.unit), []
+    pairs = {"currency": (stated.currency, units.currency), "volume": (stated.volume, units.volume)}
+    if lacking := {name: theirs for name, (ours, theirs) in pairs.items() if theirs and not ours}:
+        notes.append(
+            f"It states no {' or '.join(lacking)}, so its prices are taken to be in the contract's: "
+            f"{Unit(stated.currency or units.currency, stated.volume or units.volume)}."
+        )
+    if lacking := {name: ours for name, (ours, theirs) in pairs.items() if ours and not theirs}:
+        notes.append(
+            f"The contract states no {' or '.join(lacking)}, so it is taken to be in the curve's: "
+            f"{' and '.join(lacking.values())}."
+        )
+    if units.currency and is_shared(stated.currency) and stated.currency != units.currency:
+        notes.append(f"Several currencies write {stated.currency}. It is taken to be the contract's {units.currency}.")
+    return [about(curve.source, "units_read", note) for note in notes]
 
 
 def _about_age(curve: ForwardCurve, contract: Contract) -> str | None:

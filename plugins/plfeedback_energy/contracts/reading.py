@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import yaml
 
 from plfeedback import InputError
-from plfeedback.toolkit import check_yaml
+from plfeedback.toolkit import Finding, check_yaml
 from plfeedback_energy.contracts.base import Contract
 from plfeedback_energy.contracts.sense import doubts_about, fractions_in
 from plfeedback_energy.contracts.storage import StorageContract
 from plfeedback_energy.contracts.swing import SwingContract
-from plfeedback_energy.curves import decode_text
+from plfeedback_energy.curves.text import decode, read_bytes
+from plfeedback_energy.notes import about
 from plfeedback_energy.terms import parse_terms
 
 MAX_CHARACTERS = 1_000_000
@@ -24,7 +25,7 @@ class Reading(NamedTuple):
     contract: Contract
     source: str
     """Names the contract in messages."""
-    doubts: list[str]
+    doubts: list[Finding]
     """What is allowed, but may not be what was meant."""
     stored: dict[str, Any]
     """Plain data that gives the same contract, and no new doubt."""
@@ -32,7 +33,7 @@ class Reading(NamedTuple):
 
 def read_contract(given: str | Path | dict[str, Any]) -> Reading:
     source = "contract" if isinstance(given, dict) else str(given)
-    terms, blanks = (given, []) if isinstance(given, dict) else _read_file(Path(given))
+    terms, doubts = (given, []) if isinstance(given, dict) else _read_file(Path(given))
     kind = terms.get("kind") or "storage"
     if not isinstance(kind, str) or kind not in _KINDS:
         raise InputError(f"{source}: kind is {kind}, which is not a kind of contract. Write storage or swing.")
@@ -43,29 +44,33 @@ def read_contract(given: str | Path | dict[str, Any]) -> Reading:
     # A stored run holds its contract as a dictionary, and must open whatever that says.
     if fractions and not isinstance(given, dict):
         raise InputError("\n".join(f"{source}: {each}" for each in fractions))
-    doubts = blanks + [f"{source}: {each}" for each in fractions + doubts_about(contract, terms)]
+    doubts += [about(source, "doubtful_term", each) for each in fractions + doubts_about(contract, terms)]
     # Percent signs settle doubts, so terms that have them are kept as they were written.
     text = json.dumps(terms, default=str)
     return Reading(contract, source, doubts, json.loads(text) if '%"' in text else contract.plain())
 
 
-def _read_file(path: Path) -> tuple[dict[str, Any], list[str]]:
-    """The terms, and a doubt for each blank one."""
+def _read_file(path: Path) -> tuple[dict[str, Any], list[Finding]]:
+    """The terms, and the doubts that only the text shows."""
+    text, doubts = decode(read_bytes(path), str(path))
     # Text pasted from a page or a document brings spaces that YAML does not take for spaces.
-    text = re.sub("[\u00a0\u2007\u2009\u202f]", " ", decode_text(path))
+    text = re.sub("[\u00a0\u2007\u2009\u202f]", " ", text)
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{path} has over {MAX_CHARACTERS:,} characters, too many for a contract. Check the path.")
     check_yaml(text, path)
     # Every scalar stays text for pydantic to read: YAML 1.1 would take 1e6 for a word and 010 for eight.
-    blanks: list[str] = []
 
     def plain(node: Any) -> Any:
         if isinstance(node, yaml.SequenceNode):
             return [plain(item) for item in node.value]
         if not isinstance(node, yaml.MappingNode):
             return None if node is None or node.tag.endswith(":null") else node.value.strip()
-        blanks.extend(
-            f"{path}, line {key.start_mark.line + 1}: {key.value} is blank, so it is taken as left out."
+        doubts.extend(
+            about(
+                f"{path}, line {key.start_mark.line + 1}",
+                "doubtful_term",
+                f"{key.value} is blank, so it is taken as left out.",
+            )
             for key, value in node.value
             if value.tag.endswith(":null") and not value.value
         )
@@ -74,4 +79,14 @@ def _read_file(path: Path) -> tuple[dict[str, Any], list[str]]:
     terms = plain(yaml.compose(text, Loader=yaml.SafeLoader))
     if not isinstance(terms, dict):
         raise InputError(f"{path} holds no terms. Write one `key: value` on each line.")
-    return terms, blanks
+    return terms, doubts + _unidentified(text, str(path))
+
+
+def _unidentified(text: str, source: str) -> list[Finding]:
+    """The parameters that `calibrate` marked, in the comments of a pasted block."""
+    marked = re.findall(r"^[ \t]*['\"]?(\w+)['\"]?[ \t]*:[^#\n]*#.*?NOT IDENTIFIED", text, re.MULTILINE | re.IGNORECASE)
+    doubt = (
+        f"`calibrate` could not identify {', '.join(marked)}, and the value's interval does not allow for that. Take "
+        "each from another source and remove its comment, or value the contract over a range of it."
+    )
+    return [about(source, "not_identified", doubt)] if marked else []

@@ -14,6 +14,8 @@ def is_working_day(day: date, exchange: str) -> bool:
 
 @cache
 def last_trading_day(delivery: date, roll: str) -> date:
+    if roll == "jkm":  # The 15th of the month before, or the last day of trade before that.
+        return (delivery - timedelta(1)).replace(day=15)
     day, left = delivery - timedelta(1), 0 if roll == "month" else _NOTICE.get(roll) or int(roll)
     while left and (left := left - is_working_day(day, roll)):
         day -= timedelta(1)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from datetime import date, datetime, time, timedelta, timezone
 from functools import lru_cache
 from itertools import pairwise
-from math import ceil
+from math import ceil, isnan
 from typing import NamedTuple
 
 from plfeedback import InputError
@@ -67,6 +67,10 @@ def has_clock(cell: Cell) -> bool:
     return _clock(cell) is not None
 
 
+def in_office_hours(cell: Cell) -> bool:
+    return (found := _clock(cell)) is not None and 7 * HOUR < found[0] < 22 * HOUR
+
+
 def says_utc(column: Column) -> bool:
     heading = f"{column.heading} {column.subheading}"
     return bool(re.search(r"\b(utc|gmt)\b", words(heading))) and not re.search(r"(?i)(utc|gmt) ?[+-] ?0?[1-9]", heading)
@@ -99,16 +103,17 @@ def check_midnights(frame: Frame, column: Column, stamps: Sequence[Stamp | None]
     if column.role in (Role.TRADED, Role.END) or not any(stamps):
         return
     if len(late) == len(stamps) and late[0][1].offset is None:
-        frame.table.warn(
+        frame.table.note(
+            "doubtful_dates",
             f"{show(column.cells[0])} was read as local time. If it is UTC, and so midnight of the next day, add "
-            "'(UTC)' to its heading and pass --timezone."
+            "'(UTC)' to its heading and pass --timezone.",
         )
     elif hints.timezone is None and all(s and s.offset == timedelta(0) and s.clock > 12 * HOUR for s in stamps):
-        frame.table.notes.append("Days are those of UTC. --timezone names another zone.")
+        frame.table.note("dates_read", "Days are those of UTC. --timezone names another zone.")
 
 
 def daily_means(frame: Frame, column: Column, pieces: list[Piece], hints: Hints) -> dict[date, tuple[int, float]]:
-    """Each day's first row and its mean price, weighted by time."""
+    """Each day's first row, or its first unreadable one, and its mean price, weighted by time."""
     pieces = _with_lengths(_distinct(frame, pieces, "numbered" in column.subheading))
     shift = _day_start(frame, column, pieces, hints)
     by_day: dict[date, list[Piece]] = defaultdict(list)
@@ -130,13 +135,14 @@ def daily_means(frame: Frame, column: Column, pieces: list[Piece], hints: Hints)
             short.append((day, covered))
         if covered >= _FEWEST_HOURS:
             mean = sum(piece.price * (length / covered) for piece, length in zip(parts, lengths, strict=True))
-            means[day] = parts[0].row, float(f"{mean:.13g}")
+            means[day] = next((p for p in parts if isnan(p.price)), parts[0]).row, float(f"{mean:.13g}")
     if short:
         day, covered = short[0]
-        frame.table.warn(
+        frame.table.note(
+            "doubtful_hours",
             f"{day} has prices for only {covered / HOUR:g} hours; days that lack some: {len(short):,}. Those with "
             f"{_FEWEST_HOURS / HOUR:g} or more take their mean, and the rest were left out. "
-            "Check --timezone and --day_start."
+            "Check --timezone and --day_start.",
         )
     return means
 
@@ -200,7 +206,7 @@ def _day_start(frame: Frame, column: Column, pieces: list[Piece], hints: Hints) 
         or (whole_days and opens == step and "timezone" not in table.used)
     )
     if ending and "numbered" not in column.subheading:
-        table.notes.append("Each time was read as the end of its interval.")
+        table.note("hours_read", "Each time was read as the end of its interval.")
     else:
         step = timedelta(0)
     if in_utc and hints.day_offset is None and opens != step:
@@ -212,12 +218,16 @@ def _day_start(frame: Frame, column: Column, pieces: list[Piece], hints: Hints) 
     if start is None:
         start = opens - step if whole_days and opens - step in _GAS_DAY_STARTS else timedelta(0)
     table.used.add("day_start")
-    table.notes.append(
+    table.note(
+        "hours_read",
         f"Each day's price is the mean of its hours, from {datetime.min + start:%H:%M}{' UTC' * in_utc}. "
-        "--day_start and --timezone set another day."
+        "--day_start and --timezone set another day.",
     )
     if in_utc:
-        table.warn("its hours were averaged over the days of UTC. Pass the market's zone, or UTC, with --timezone.")
+        table.note(
+            "doubtful_hours",
+            "its hours were averaged over the days of UTC. Pass the market's zone, or UTC, with --timezone.",
+        )
     return start + step
 
 

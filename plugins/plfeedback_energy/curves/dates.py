@@ -44,7 +44,9 @@ def require_times(frame: Frame, column: Column, times: list[Time | None]) -> lis
             f"{frame.where(row)}: {found}. Write it as 2025-04-01, Apr-25, Q2 25, Sum-25 or Cal 26, or remove the row."
         )
     if any((moment := counted_time(cell)) and not moment.tzinfo for cell in set(column.cells)):
-        frame.table.warn("it has plain numbers for dates. They were read as Excel's day counts, from 1900.")
+        frame.table.note(
+            "doubtful_dates", "it has plain numbers for dates. They were read as Excel's day counts, from 1900."
+        )
     return [time for time in times if time is not None]
 
 
@@ -63,7 +65,7 @@ def title_date(frame: Frame, order: str | None) -> date | None:
                 elif isinstance(label, date):
                     found.add(label)
     if len(found) > 1:
-        frame.table.notes.append(f"The titles leave the trade date open: {min(found)} or {max(found)}.")
+        frame.table.note("dates_read", f"The titles leave the trade date open: {min(found)} or {max(found)}.")
     return found.pop() if len(found) == 1 else None
 
 
@@ -126,7 +128,7 @@ def _settle(
     usual = [name for name in plausible if name not in unusual] or plausible
     if len(usual) == 1:
         reason = "only that spaces them evenly" if len(even) == 1 else "that is usual for their form"
-        table.notes.append(f"Dates were read {ORDERS[usual[0]]}, since {reason}. --date_order overrides this.")
+        table.note("dates_read", f"Dates were read {ORDERS[usual[0]]}, since {reason}. --date_order overrides this.")
         return readings[usual[0]]
     first, second = usual[:2]
     cell = next(cell for cell in dates if readings[first][cell] != readings[second][cell])

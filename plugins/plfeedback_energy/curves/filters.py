@@ -7,10 +7,10 @@ from plfeedback import InputError
 from plfeedback_energy.curves.frame import Column, Frame, Role, flag_for, shortened
 from plfeedback_energy.curves.headings import text_kind
 from plfeedback_energy.curves.labels import CLOCK
-from plfeedback_energy.curves.markets import PART_OF_DAY, markets_in, parse_ticker
+from plfeedback_energy.curves.markets import PART_OF_DAY, markets_in, ticker_in
 from plfeedback_energy.curves.numbers import is_blank, is_number
 from plfeedback_energy.curves.table import Cell, as_text, fold, show, words
-from plfeedback_energy.curves.units import read_unit
+from plfeedback_energy.curves.units import listed_unit
 from plfeedback_energy.curves.wide import split_heading
 
 _CALENDAR = re.compile(
@@ -33,15 +33,16 @@ def select_rows(frame: Frame, filters: Mapping[str, Sequence[str]]) -> None:
         rows = [cell in kept for cell in column.cells]
         for row, cell in enumerate(column.cells):
             if cell == "" and not rows[row] and any(is_number(other.cells[row]) for other in frame.columns):
-                frame.table.warn(
+                frame.table.note(
+                    "doubtful_rows",
                     f"rows with nothing in column {column.name} were left out, the first in {frame.table.row_word} "
-                    f"{frame.lines[row]}. If they belong to the row above, fill the column down."
+                    f"{frame.lines[row]}. If they belong to the row above, fill the column down.",
                 )
                 break
         note = f"Rows with {' or '.join(map(repr, values))} in column {column.name} were read"
         others = shortened([show(cell) for cell in _values(column) if cell not in kept])
-        frame.table.notes.append(
-            f"{note}: {sum(rows):,} of {len(rows):,}{f', and none with {others}' if others else ''}."
+        frame.table.note(
+            "rows_read", f"{note}: {sum(rows):,} of {len(rows):,}{f', and none with {others}' if others else ''}."
         )
         frame.keep(rows)
         # Picking a profile from the names of products may still leave several hubs.
@@ -60,7 +61,7 @@ def check_one_market(frame: Frame, intraday: bool) -> None:
             continue
         markets = _markets(column, values, intraday)
         if column.role == Role.UNIT:
-            markets = list({read_unit(as_text(cell)): cell for cell in values}.values())
+            markets = list({listed_unit(column.heading, as_text(cell)): cell for cell in values}.values())
         elif column.role is None and kind == "market" and _names_markets(column, values):
             markets = markets if intraday and any(map(markets_in, values)) else values
         if len(markets) > 1:
@@ -74,9 +75,10 @@ def check_one_market(frame: Frame, intraday: bool) -> None:
             and column.share(_is_quote) < 0.5
             and not all(map(_is_descriptive, values))
         ):
-            frame.table.notes.append(
+            frame.table.note(
+                "rows_read",
                 f"Rows that differ in column {column.name} were read together. If they are of several markets, pick "
-                f"one, as with {flag_for('where', column, values[0])}."
+                f"one, as with {flag_for('where', column, values[0])}.",
             )
             frame.mixed.append(frame.table.notes[-1])
 
@@ -94,7 +96,7 @@ def check_agrees(frame: Frame, time: object, first: tuple[int, float], second: t
     differing = [c for c in frame.having(None, Role.EXPIRY) if c.number and c.cells[one] != c.cells[other]]
     remedy = "Keep one of them."
     if column := min(differing, key=lambda column: column.share(is_number), default=None):
-        flag = flag_for("where", column, column.cells[one])
+        flag = flag_for("where", column, max(column.cells[one], column.cells[other], key=column.cells.count))
         remedy = f"The rows differ in column {column.name}: pick one kind, as with {flag}, or keep one of them."
     raise InputError(
         f"{frame.where(other)}: {time} has the price {rival:.10g} here and {price:.10g} "
@@ -112,8 +114,8 @@ def _values(column: Column) -> list[Cell]:
 
 def _names(cell: Cell, market: str) -> bool:
     """Whether a product such as `TTF Apr-25` or `NGV27` is of a market."""
-    if ticker := parse_ticker(cell):
-        return ticker.root == market.upper()
+    if ticker := ticker_in(cell):
+        return market.upper() in (ticker.root, ticker.family)
     wanted, named = set(markets_in(market)), set(markets_in(cell))
     return bool(wanted) and wanted <= named | (set() if named & PART_OF_DAY else {"base"})
 
@@ -123,8 +125,8 @@ def _markets(column: Column, values: list[Cell], intraday: bool) -> list[Cell]:
     found: dict[str, None] = {}
     plain = "" in column.cells
     for cell in values:
-        ticker = parse_ticker(cell) if column.role else None
-        names = [ticker.root] if ticker and ticker.root else markets_in(cell)
+        ticker = ticker_in(cell) if column.role else None
+        names = [ticker.family] if ticker and ticker.root else markets_in(cell)
         if intraday:  # Hours are often tagged as peak or not.
             names = [name for name in names if name not in ("base", *PART_OF_DAY)]
         plain |= not names

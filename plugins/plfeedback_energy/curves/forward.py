@@ -6,8 +6,10 @@ from datetime import date, timedelta
 from typing import Any
 
 from plfeedback import InputError
+from plfeedback.toolkit import Finding
 from plfeedback_energy.curves.limits import MAX_PRICE, YEARS, check_span
 from plfeedback_energy.curves.units import Unit, currency_ratio, volume_ratio
+from plfeedback_energy.notes import about
 
 _DAY = timedelta(1)
 
@@ -16,8 +18,9 @@ _DAY = timedelta(1)
 class ForwardCurve:
     """Prices by delivery day. Days may be missing, and are never filled in.
 
-    `source` names the curve in messages. `notes` say what the reader decided, and `roles` what it took each column for.
-    `trade_date` is the day of the quotes, or None. `unit` is the one that the file states, such as `EUR/MWh`, or empty.
+    `source` names the curve in messages. `notes` say what the reader decided or doubts, and `roles` what it took each
+    column for. `trade_date` is the day of the quotes, or None. `unit` is the one that the file states, such as
+    `EUR/MWh`, or empty. `is_intraday` says that each price is the mean of a day's hours.
 
     Example:
         >>> curve = ForwardCurve.from_rows([["2025-04-01", "2025-04-30", 27.5]])
@@ -27,10 +30,11 @@ class ForwardCurve:
 
     daily: Mapping[date, float] = field(repr=False)
     source: str = field(default="The curve", compare=False)
-    notes: tuple[str, ...] = field(default=(), compare=False)
+    notes: tuple[Finding, ...] = field(default=(), compare=False)
     trade_date: date | None = field(default=None, compare=False)
     unit: str = field(default="", compare=False)
     roles: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    is_intraday: bool = field(default=False, compare=False, repr=False)
 
     def prices(self, start: date, end: date) -> list[float]:
         """One price a day from `start` up to, but not including, `end`."""
@@ -65,7 +69,8 @@ class ForwardCurve:
         if (factor := money / size) == 1:
             return self
         new = Unit(old.currency and (currency or old.currency), old.volume and (volume or old.volume))
-        note = f"Prices were converted from {old} to the contract's {new}: multiplied by {factor:,.10g}."
+        message = f"Prices were converted from {old} to the contract's {new}: multiplied by {factor:,.10g}."
+        note = about(self.source, "units_read", message)
         daily = {day: float(f"{price * factor:.14g}") for day, price in self.daily.items()}
         return replace(self, daily=daily, notes=(*self.notes, note), unit=str(new))
 

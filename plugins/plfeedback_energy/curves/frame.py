@@ -8,6 +8,7 @@ from itertools import compress
 from typing import NamedTuple
 
 from plfeedback import InputError
+from plfeedback.toolkit import Finding
 from plfeedback_energy.curves.labels import Period
 from plfeedback_energy.curves.table import Cell, Row, Table, as_text, show, words
 
@@ -69,14 +70,14 @@ class Column:
 
 @dataclass
 class Frame:
-    """`lines` has each row's number in the file. `titles` are the rows above the header."""
+    """`lines` has each row's number in the file. `titles` are the rows above the header, and any footers."""
 
     table: Table
     lines: list[int]
     columns: list[Column]
     titles: list[Row] = field(default_factory=list)
     selected: set[int] = field(default_factory=set)  # The numbers of the columns that --where names.
-    mixed: list[str] = field(default_factory=list)  # Notes that matter more if quotes overlap.
+    mixed: list[Finding] = field(default_factory=list)  # Notes that matter more if quotes overlap.
     tenors: dict[int, str] = field(default_factory=dict)  # The kind of each row that counts from its trade date.
     intraday: bool = False
     trade_date: date | None = None

@@ -11,7 +11,7 @@ from plfeedback_energy.curves.table import Cell, Row, Table
 from plfeedback_energy.curves.tenors import parse_time
 
 _SAMPLE_ROWS = 2_000
-_KINDS_BY_MERIT = {"price": 3, "named": 2, "settlement": 2, "traded": 2, "volume": 0, "other": 0}
+_KINDS_BY_MERIT = {"price": 3, "named": 2, "settlement": 2, "traded": 2, "volume": 0, "other": 0, "component": 0}
 
 
 def names_time(cell: Cell) -> bool:

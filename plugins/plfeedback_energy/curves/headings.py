@@ -22,34 +22,44 @@ _DATES = _patterns(
         Role.END: r"end|ending|end(date|datum)|(liefer)?ende|to|until|through|last (day|delivery)|bis|tot"
         r"|eind\w*|fin|au",
         Role.DELIVERY: r"delivery|contract|product|maturity|period|strip|tenor|gas ?day|liefer\w+|levering\w*"
-        r"|livraison",
+        r"|livraison|(applicable|valid) for|(flow|operating) (date|day)",
     }
 )
 _NUMBERS = _patterns(
     {
         "volume": r"vol|volume|volumen|qty|quantity|lots|size|interest|oi|count|trades|umsatz",
         "other": r"volatility|open|high|low|change|chg|prev|previous|prior|adj|id|nr|no|row|unnamed|spread",
+        "component": r"congest\w*|loss(es)?|mcc|mlc|mce|ghg|component",
         "calendar": r"year|month|day|days|hours?|week|quarter|jahr|monat|jaar|maand|annee|mois",
         "bid": r"bid|geld(kurs)?|bied(prijs|koers)?",
         "ask": r"ask|offer|brief(kurs)?|laat(prijs|koers)?",
         "settlement": r"\w*settle\w*|sett|abrechnungspreis",
         "traded": r"close|last|mid|dernier|zuletzt|letzter|laatste",
-        "named": r"\w*(price|preis|prijs|prix)\w*|forward|fwd|kurs|koers|cours",
+        "named": r"\w*(price|preis|prijs|prix)\w*|forward|fwd|kurs|koers|cours|lb?mp",
     }
 )
 _TEXTS = _patterns(
     {
-        "unit": r"units?|uom|currency|ccy|einheit|wahrung|eenheid|valuta|unite|devise",
+        "currency": r"currency|ccy|curr?|crncy|w(a|ae)hrung|valuta|waluta|devise|moneda|divisa|munt",
+        "unit": r"units?|u ?o ?m|measure\w*|\w*einheit|eenheid|unite|unita|unidad|enh?et|jednostka",
         "market": r"hub|profile?|profiel|load|area|zone|location|point|commodity|scenario|region|country|node"
         r"|marktgebiet",
         "remark": r"comments?|notes?|remarks?|weekday|day|id|kommentar|bemerkung|opmerking|commentaire",
     }
+)
+_PUBLISHED = re.compile(
+    r"\b(publi\w+|generat\w+|issued?|released?|report\w*|posted|retriev\w+|download\w*|extract\w+|loaded|received"
+    r"|revis\w+|run|erstell\w+|veroffentlich\w+|gepubliceerd)\b"
 )
 _BARE_PRICE = {"price", "preis", "prijs", "prix"}
 
 
 def date_role(heading: Cell) -> Role | None:
     return Role(kind) if (kind := _first(_DATES, words(heading))) else None
+
+
+def says_published(heading: Cell) -> bool:
+    return bool(_PUBLISHED.search(words(heading)))
 
 
 @lru_cache(maxsize=4096)

@@ -10,7 +10,7 @@ from plfeedback import InputError
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 ROLES = ("delivery", "start", "end", "trade_date", "expiry", "price", "bid", "ask", "ignore")
-ROLLS = ("month", "nymex", "ice", *map(str, range(1, 16)))
+ROLLS = ("month", "nymex", "ice", "jkm", *map(str, range(1, 16)))
 
 Pairs = Mapping[str, str | Sequence[str]] | Sequence[str]
 
@@ -31,15 +31,17 @@ class Hints:
     ends: str | None = None
     zeros: str | None = None
     as_of: date | None = None
+    seasons: str | None = None
 
     def __post_init__(self) -> None:
         _check("date_order", self.date_order, list(ORDERS))
         _check("ends", self.ends, ["inclusive", "exclusive"])
+        _check("seasons", self.seasons, ["europe", "america"])
         _check("zeros", self.zeros, ["price", "blank"])
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal is {self.decimal!r}. Pass '.' or ','.")
         if self.roll is not None and str(self.roll) not in ROLLS:
-            raise InputError(f"--roll is {self.roll!r}. Pass month, nymex, ice, or 1 to {ROLLS[-1]} working days.")
+            raise InputError(f"--roll is {self.roll!r}. Pass month, nymex, ice, jkm, or 1 to {ROLLS[-1]} working days.")
         _ = self.filters, self.roles, self.zone, self.day_offset  # A mistake shows whatever the file holds.
 
     @property

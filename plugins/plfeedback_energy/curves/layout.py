@@ -5,13 +5,14 @@ from itertools import takewhile
 
 from plfeedback import InputError
 from plfeedback_energy.curves.filters import select_rows
-from plfeedback_energy.curves.frame import Frame, NoPricesError, Role, matching, new_column
+from plfeedback_energy.curves.frame import Column, Frame, NoPricesError, Role, matching, new_column
 from plfeedback_energy.curves.header import find_header, names_time
 from plfeedback_energy.curves.hints import Hints
 from plfeedback_energy.curves.limits import check_size
 from plfeedback_energy.curves.numbers import is_blank, is_number
 from plfeedback_energy.curves.parts import tidy_times
 from plfeedback_energy.curves.table import Row, Table, as_text
+from plfeedback_energy.curves.tenors import STRIPS, parse_tenor
 from plfeedback_energy.curves.wide import find_wide_header, melt, transpose
 
 
@@ -26,7 +27,11 @@ def to_frame(table: Table, hints: Hints) -> Frame:
         dated = any(
             column.share(names_time) > 0.5 for column in frame.columns if column.number - 1 not in wide.headings
         )
-        if dated and any(column.share(is_number) for column in matching(frame.columns, hints.column)):
+        if dated and (named := [column for column in matching(frame.columns, hints.column) if column.share(is_number)]):
+            heading = wide.headings.get(named[0].number - 1)
+            if heading and (tenor := parse_tenor(heading.time)) and tenor.kind not in (*STRIPS, "month code"):
+                # The rows are trade dates, from which a prompt product still counts.
+                frame.columns.append(Column(0, "", f"heading {named[0].name}", [heading.time] * len(frame.lines)))
             wide = None
     if wide or hints.column is None:
         _check_split_numbers(table, header)

@@ -6,31 +6,52 @@ from typing import NamedTuple
 
 from plfeedback_energy.curves.table import Cell, fold
 
-_HUBS = "ttf nbp peg psv ztp cegh hh ng ncg gpl gaspool pvb zee jkm aeco waha"
+# The gas hubs of each region whose seasons are known, and other markets.
+_REGIONS = {
+    "europe": "ttf nbp peg psv ztp cegh ncg gpl gaspool pvb zee zeebrugge vtp etf mibgas",
+    "america": "hh aeco waha dawn socal malin sumas hsc katy chicago algonquin transco tetco ngpl panhandle dominion "
+    "rockies opal ventura michcon cig tco empress permian",
+    "": "jkm pjm ercot caiso miso nyiso isone spp aeso",
+}
+_REGION_OF = {hub: region for region, hubs in _REGIONS.items() for hub in hubs.split()}
 _PROFILES = "base peak offpeak"
-_SYNONYMS = {"henry hub": "hh", "henry": "hh", "ng": "hh", "off peak": "offpeak", "off-peak": "offpeak"}
+_SYNONYMS = {"henry hub": "hh", "henry": "hh", "ng": "hh", "houston ship channel": "hsc"}
+_SYNONYMS |= {"off peak": "offpeak", "off-peak": "offpeak", "on peak": "peak", "on-peak": "peak", "onpeak": "peak"}
 _SYNONYMS |= {"7x24": "base", "5x16": "peak", "6x16": "peak", "2x16": "offpeak", "7x8": "offpeak"}
 _MARKET = re.compile(
-    rf"(?<![a-z])({'|'.join([*_SYNONYMS, *_HUBS.split(), *_PROFILES.split()])}|^the)"
+    rf"(?<![a-z])({'|'.join([*_SYNONYMS, *_REGION_OF, *_PROFILES.split()])}|^the)"
     r"(?:[ _-]?load)?(?![a-z])"
 )
-_FILLER = re.compile(r"(?<![a-z])(natural gas|dutch|futures?|ice|eex|nymex|comdty)(?![a-z])")
+_FILLER = re.compile(r"(?<![a-z])(natural gas|dutch|futures?|ice|eex|nymex|comdty|city ?gates?)(?![a-z])")
 PART_OF_DAY = {"peak", "offpeak"}
 
 MONTH_CODES = "FGHJKMNQUVXZ"
-# The roots of gas futures, with the rule by which each expires.
-_ROOTS = dict.fromkeys(["NG", "HH", "RNGC"], "nymex") | dict.fromkeys(
-    ["TZT", "TFM", "TFMBM", "FN", "GWM", "NGLNM"], "ice"
-)
-_ROOTS |= {"TTF": "", "NBP": ""}
+# The roots of monthly gas futures, with their hub and the rule by which each expires.
+_ROOTS = {
+    root: facts
+    for roots, facts in {
+        "NG HH RNGC": ("hh", "nymex"),
+        "TZT TFM TFMBM": ("ttf", "ice"),
+        "FN GWM NGLNM": ("nbp", "ice"),
+        "JKM JKL": ("jkm", "jkm"),
+        "TTF": ("ttf", ""),
+        "NBP": ("nbp", ""),
+    }.items()
+    for root in roots.split()
+}
+# EEX writes a market, B, P or O for its profile, and the length of delivery. ICE's families also end in that length.
+_FAMILY = re.compile(r"(?P<family>[A-Z][A-Z0-9](?P<profile>[BPO])|TFMB|NGLN)(?P<length>[MQSY])")
+_LENGTHS = {"M": "month", "Q": "quarter", "S": "season", "Y": "year"}
 _TICKER = re.compile(
-    r"(?:[A-Z]+[:/](?:[A-Z]+_)?|[/@])?(?P<body>[A-Z][A-Za-z0-9 _-]{0,14}?)"
+    r"(?:[A-Z]+[:/](?:[A-Z]+_)?|/E\.|[/@])?(?P<body>[A-Z][A-Za-z0-9 _-]{0,14}?)"
     r"(?P<vendor> (?i:comdty)|!)?(?:\.[A-Z]{2,4}|\^\d)?"
 )
-_NEARBY = re.compile(r"(?P<root>[A-Z]{1,5}?)(?P<continuous>c)?[ _]?(?P<number>\d\d?)")
+_NEARBY = re.compile(r"(?P<root>[A-Z]{1,5}?|[A-Z]\d[BPO][MQSY])(?P<continuous>c)?[ _]?(?P<number>\d\d?)")
 _DATED = re.compile(rf"(?P<root>(?:[A-Z][A-Z0-9]{{0,4}})?)[ _-]?(?P<code>[{MONTH_CODES}])(?P<number>\d\d?|20\d\d)")
-# M12 and TTF_Q1 count months and quarters ahead, unless they stand among month codes.
-_NO_TICKERS = re.compile(r"(WK|WEEK|JAN|JUN|AUG|NOV|SUM|WIN)\d+|(.*[ _-]|TTF|NBP)?[MQ]\d+")
+# Names that merely end in a month code. M12 and TTF_Q1 count ahead, unless they stand among month codes.
+_NO_TICKERS = re.compile(
+    r"(WK|WEEK|JANV|FEV|MA?E?RZ|MARCH|JUIN|DEZ|[SZ]OM|HIV|.*(JAN|JUN|AUG|NOV|SUM|WIN))\d+|(.*[ _-]|TTF|NBP)?[MQ]\d+"
+)
 
 
 class Ticker(NamedTuple):
@@ -41,26 +62,60 @@ class Ticker(NamedTuple):
     number: str
 
     @property
+    def family(self) -> str:
+        """What the months, quarters and years of one market share."""
+        return match["family"] if (match := _FAMILY.fullmatch(self.root)) else self.root
+
+    @property
+    def kind(self) -> str | None:
+        """How long it delivers for, or None if its root is not known."""
+        if match := _FAMILY.fullmatch(self.root):
+            return _LENGTHS[match["length"]]
+        return "month" if self.root in ("", *_ROOTS, *map(str.upper, _REGION_OF)) else None
+
+    @property
     def roll(self) -> str:
-        return _ROOTS.get(self.root, "")
+        return self._facts[1]
+
+    @property
+    def markets(self) -> list[str]:
+        profile = (match := _FAMILY.fullmatch(self.root)) and {"P": "peak", "O": "offpeak"}.get(match["profile"])
+        return [name for name in (self._facts[0], profile) if name]
+
+    @property
+    def _facts(self) -> tuple[str, str]:
+        return _ROOTS.get(self.root) or _ROOTS.get(f"{self.family}M", ("", ""))
 
 
 @lru_cache(maxsize=4096)
 def parse_ticker(cell: Cell) -> Ticker | None:
     if isinstance(cell, str) and cell.islower() and (upper := parse_ticker(cell.upper())):
-        return upper if upper.root in _ROOTS else None
+        return upper if _is_known(upper.root) else None
     if not isinstance(cell, str) or not (ticker := _TICKER.fullmatch(cell)) or _NO_TICKERS.fullmatch(ticker["body"]):
         return None
     nearby, dated = _NEARBY.fullmatch(ticker["body"]), _DATED.fullmatch(ticker["body"])
     if nearby and nearby["root"] in _ROOTS:
         return Ticker(nearby["root"], None, nearby["number"])
     # DK1 is a price area and SIM1 a scenario, so a single digit needs a known root or a vendor's mark.
-    if dated and (len(dated["number"]) > 1 or dated["root"] in _ROOTS or (ticker["vendor"] and dated["root"][1:])):
+    if dated and (len(dated["number"]) > 1 or _is_known(dated["root"]) or (ticker["vendor"] and dated["root"][1:])):
         return Ticker(dated["root"], MONTH_CODES.index(dated["code"]) + 1, dated["number"])
-    # A long root may stand for quarters or years.
-    if nearby and (ticker["vendor"] or nearby["continuous"]) and (len(nearby["root"]) < 4 or nearby["root"][-1] == "M"):
+    if nearby and (ticker["vendor"] or nearby["continuous"]):
         return Ticker(nearby["root"], None, nearby["number"])
     return None
+
+
+def _is_known(root: str) -> bool:
+    return root in _ROOTS or bool(_FAMILY.fullmatch(root))
+
+
+def ticker_in(cell: Cell) -> Ticker | None:
+    """The same, also where a name follows it, as in `NGV27 (Oct '27)`."""
+    return parse_ticker(str(cell).partition(" (")[0])
+
+
+def region_of(market: str) -> str | None:
+    """`europe`, `america`, empty for a market with other seasons, or None for a profile."""
+    return "europe" if market == "the" else _REGION_OF.get(market)
 
 
 def markets_in(cell: Cell) -> list[str]:

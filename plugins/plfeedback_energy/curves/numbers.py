@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from math import nan
 from statistics import median
 
 from plfeedback import InputError
@@ -34,15 +35,17 @@ def is_number(cell: Cell) -> bool:
 
 
 def read_prices(table: Table, cells: Sequence[tuple[int, Cell]], decimal: str | None) -> dict[Cell, float]:
-    """The value of each distinct cell. `cells` pairs a row's number with a cell that is not blank."""
+    """The value of each distinct cell. `cells` pairs a row's number with a cell that is not blank.
+
+    A stray cell that is no number gets NaN, since it matters only if its date is asked for.
+    """
     lines = {cell: line for line, cell in reversed(cells)}
     texts = {cell: _readings(cell) for cell in dict.fromkeys(cell for _, cell in cells) if isinstance(cell, str)}
-    for text, readings in texts.items():
-        if not readings:
-            raise InputError(
-                f"{table.where(lines[text])}: {show(text)} is not a price. "
-                "Correct it, or leave it blank if there is no quote."
-            )
+    unreadable = [text for text, readings in texts.items() if not readings]
+    if 2 * len(unreadable) > len(lines):
+        raise not_a_price(table, lines[unreadable[0]], unreadable[0])
+    for text in unreadable:
+        del texts[text], lines[text]
     mark = decimal or _decimal_mark(table, texts, lines)
     prices: dict[Cell, float] = {}
     for cell, line in lines.items():
@@ -56,7 +59,18 @@ def read_prices(table: Table, cells: Sequence[tuple[int, Cell]], decimal: str | 
             raise InputError(f"{table.where(line)}: {show(cell)} is too large for a price. Correct it.")
     if not decimal:
         _check_thousands(table, texts, prices, lines)
-    return prices
+    return prices | dict.fromkeys(unreadable, nan)
+
+
+def not_a_price(table: Table, line: int, cell: Cell) -> InputError:
+    return InputError(
+        f"{table.where(line)}: {show(cell)} is not a price. Correct it, or leave it blank if there is no quote."
+    )
+
+
+def rough_value(cell: Cell) -> float:
+    """Before the decimal mark is settled. NaN for a cell that is no number."""
+    return min(_readings(cell).values(), key=abs, default=nan) if isinstance(cell, str) else cell
 
 
 @lru_cache(maxsize=65_536)
@@ -89,7 +103,9 @@ def _decimal_mark(table: Table, texts: dict[str, dict[str, float]], lines: dict[
     if mark == "." and table.separator != ";":
         return mark
     if mark == "," and table.separator == ";" and len(doubtful) == len(texts):
-        table.notes.append(f"The comma in {show(doubtful[0])} was read as a decimal mark. --decimal overrides this.")
+        table.note(
+            "prices_read", f"The comma in {show(doubtful[0])} was read as a decimal mark. --decimal overrides this."
+        )
         return mark
     elsewhere = (
         _readings(cell.rstrip("%KM")) for row in table.rows[:1000] for cell in row.cells if isinstance(cell, str)

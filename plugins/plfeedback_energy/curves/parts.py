@@ -31,6 +31,7 @@ _PARTS = {
 }
 _HOUR = r"hour(s| ending| beginning)?|hr|he|stunde|uur|heure|ora|hora"
 _INTERVAL = "period|interval|block|ptu|isp|sp|quarter hour"
+_PART_OF_HOUR = rf"{_INTERVAL}|\w*(interval|period)\w*|quarter|qh|half|slot|segment|min(ute)?s?|mtu|viertel\w*|kwartier"
 
 
 def tidy_times(frame: Frame) -> None:
@@ -123,7 +124,7 @@ def _join_year(frame: Frame) -> None:
 
 
 def _join_clock(frame: Frame, column: Column) -> None:
-    if column not in frame.columns or not (clocks := _clocks(column)):
+    if column not in frame.columns or _minutes(column) or not (clocks := _clocks(column)):
         return
     days = [
         other
@@ -137,15 +138,38 @@ def _join_clock(frame: Frame, column: Column) -> None:
         return
     if date_role(day.heading) == Role.END != date_role(column.heading) and not any(other.joined for other in days):
         return  # The time of the quote, which merely follows the end date.
-    cells: list[Cell] = [
-        f"{without_time(as_text(cell))} {clocks[hour]}" if hour in clocks and parse_label(cell) else cell
-        for cell, hour in zip(day.cells, column.cells, strict=True)
-    ]
-    if ":" in as_text(next(iter(clocks))):
-        day.subheading += f" {column.heading}"  # It may say UTC, or that each time ends its hour.
+    times, numbered = [clocks.get(cell) for cell in column.cells], ":" not in as_text(next(iter(clocks)))
+    parts = [other for other in frame.having(None) if _minutes(other)][:1]
+    if parts and all(re.fullmatch(r"\d+:00(:00)?", clock) for clock in clocks.values()):
+        ending = not numbered and ("24:00" in clocks.values() or re.search(r"\b(end|he\b)", words(column.heading)))
+        minutes, numbered = _minutes(parts[0]), True
+        times = [
+            time and f"{int(time.partition(':')[0]) - bool(ending)}:{minutes.get(cell, 0):02}"
+            for time, cell in zip(times, parts[0].cells, strict=True)
+        ]
     else:
-        day.subheading += " numbered"
-    _absorb(frame, day, [column], cells)
+        parts = []
+    cells: list[Cell] = [
+        f"{without_time(as_text(cell))} {time}" if time and parse_label(cell) else cell
+        for cell, time in zip(day.cells, times, strict=True)
+    ]
+    # A heading may say UTC, or that each time ends its hour.
+    day.subheading += " numbered" if numbered else f" {column.heading}"
+    _absorb(frame, day, [column, *parts], cells)
+
+
+def _minutes(column: Column) -> dict[Cell, int]:
+    """The minute at which each cell starts, if the column numbers the parts of an hour or gives their minutes."""
+    if not re.search(rf"\b({_PART_OF_HOUR})\b", words(column.heading)):
+        return {}
+    counted = {cell: re.fullmatch(r"[A-Za-z]{0,2}(\d\d?)", _whole(cell), re.ASCII) for cell in set(column.cells)}
+    numbers = {cell: int(match[1]) for cell, match in counted.items() if match}
+    found = sorted(set(numbers.values()))
+    if len(found) not in (2, 4, 6, 12):
+        return {}
+    step = 60 // len(found)
+    patterns = ([(n + first) * size for n in range(len(found))] for first in (0, 1) for size in (1, step))
+    return {cell: found.index(number) * step for cell, number in numbers.items()} if found in patterns else {}
 
 
 def _has_clock(cell: Cell) -> bool:

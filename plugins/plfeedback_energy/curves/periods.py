@@ -9,8 +9,9 @@ from plfeedback_energy.curves.clock import DAY, HOUR, Stamp
 from plfeedback_energy.curves.frame import Frame, Role
 from plfeedback_energy.curves.hints import Hints
 from plfeedback_energy.curves.labels import Period, months_from, span
+from plfeedback_energy.curves.regions import SEASONAL, seasons_of
 from plfeedback_energy.curves.table import Cell, words
-from plfeedback_energy.curves.tenors import STRIPS, parse_tenor
+from plfeedback_energy.curves.tenors import STRIPS, parse_tenor, strip_from
 
 _LENGTHS = {
     "day": "d|day|daily|tag",
@@ -65,9 +66,14 @@ def _infer_ends(frame: Frame, periods: dict[Period, int], stamps: list[Stamp]) -
     closed = [p for p in periods if p.days == 1 or (p.start.day == 1 and p.end == months_from(p.end).end)]
     if morning := next((stamp for stamp in stamps if stamp.clock), None):
         if len(closed) == len(periods):
-            table.warn(f"each end at {morning.local:%H:%M} was read as naming the last gas day. --ends overrides this.")
+            table.note(
+                "doubtful_dates",
+                f"each end at {morning.local:%H:%M} was read as naming the last gas day. --ends overrides this.",
+            )
             return "inclusive"
-        table.notes.append(f"Delivery stops at {morning.local:%H:%M} on each end date, so that day is not included.")
+        table.note(
+            "dates_read", f"Delivery stops at {morning.local:%H:%M} on each end date, so that day is not included."
+        )
         return "exclusive"
     opened = [p for p in periods if p.days > 1 and p.start.day == p.end.day == 1]
     if not closed and not opened:
@@ -80,23 +86,26 @@ def _infer_ends(frame: Frame, periods: dict[Period, int], stamps: list[Stamp]) -
             "Pass --ends inclusive or --ends exclusive."
         )
     if opened and stamps:
-        table.notes.append("Delivery stops at 00:00 on each end date, so that day is not included.")
+        table.note("dates_read", "Delivery stops at 00:00 on each end date, so that day is not included.")
         return "exclusive"
     if opened or (stamps and not closed):
         cause = "periods end on a day that starts another" if opened else "periods end at midnight"
-        table.warn(
-            f"{cause}, so each end was read as the day after the last. --ends exclusive or inclusive settles it."
+        table.note(
+            "doubtful_dates",
+            f"{cause}, so each end was read as the day after the last. --ends exclusive or inclusive settles it.",
         )
         return "exclusive"
     return "inclusive"
 
 
-def by_length(frame: Frame, starts: Sequence[date]) -> list[Period] | None:
+def by_length(frame: Frame, starts: Sequence[date], hints: Hints) -> list[Period] | None:
     """The periods, if a column gives each row's kind of product and every date is the first day of one."""
     for column in frame.having(None):
         if column.share(_kind) < 1 or "" in column.cells:
             continue
-        periods = [_starting(start, _kind(cell) or "") for start, cell in zip(starts, column.cells, strict=True)]
+        kinds = [_kind(cell) or "" for cell in column.cells]
+        region = seasons_of(frame, hints) if SEASONAL & set(kinds) else ""
+        periods = [_starting(start, kind, region) for start, kind in zip(starts, kinds, strict=True)]
         if all(period and period.days == 1 for period in periods):
             continue  # Bare dates say as much, and a history may hold one such day a month.
         if all(periods):
@@ -109,9 +118,10 @@ def by_length(frame: Frame, starts: Sequence[date]) -> list[Period] | None:
             and 2 * sum(bool(p and p.days > 31) for p in periods) > periods.count(None)
         ):
             row = periods.index(None)
-            frame.table.warn(
+            frame.table.note(
+                "doubtful_columns",
                 f"column {column.name} was left out, since {starts[row]} in {frame.table.row_word} {frame.lines[row]} "
-                f"starts no {_kind(column.cells[row])}. If the rows are such products, add a column of end dates."
+                f"starts no {_kind(column.cells[row])}. If the rows are such products, add a column of end dates.",
             )
     return None
 
@@ -122,10 +132,9 @@ def _kind(cell: Cell) -> str | None:
     return next((kind for kind, names in _LENGTHS.items() if re.fullmatch(f"({names})s?", words(cell))), None)
 
 
-def _starting(day: date, kind: str) -> Period | None:
+def _starting(day: date, kind: str, region: str) -> Period | None:
     if kind in STRIPS:
-        length, month = STRIPS[kind]
-        return months_from(day, length=length) if day.day == 1 and (day.month - month) % length == 0 else None
+        return strip_from(day, kind, region)
     if kind == "balance of month":
         return Period(day, months_from(day).end)
     weekday, days = {"week": (0, 7), "weekend": (5, 2)}.get(kind, (day.weekday(), 1))

@@ -1,12 +1,26 @@
 """Each row's price, from the columns of prices, bids and asks, and the unit that the file states for it."""
 
+import re
+from math import isnan
+
 from plfeedback import InputError
-from plfeedback_energy.curves.frame import PRICE_ROLES, Column, Frame, Role
+from plfeedback_energy.curves.frame import PRICE_ROLES, Column, Frame, Quote, Role
 from plfeedback_energy.curves.headings import number_kind
 from plfeedback_energy.curves.hints import Hints
-from plfeedback_energy.curves.numbers import is_blank, read_prices
-from plfeedback_energy.curves.table import as_text
-from plfeedback_energy.curves.units import Unit, currency_ratio, find_unit, read_unit, unit_of_price, volume_ratio
+from plfeedback_energy.curves.numbers import is_blank, is_number, not_a_price, read_prices
+from plfeedback_energy.curves.table import Cell, as_text, show
+from plfeedback_energy.curves.units import (
+    Unit,
+    currency_ratio,
+    find_unit,
+    is_shared,
+    listed_unit,
+    unit_of_price,
+    volume_ratio,
+)
+
+# What a vendor's add-in leaves in a cell for which it has no data.
+_STILL_LOADING = re.compile(r"(?i)(retrieving|requesting|loading)\b|#n/a ")
 
 
 def row_prices(frame: Frame, hints: Hints) -> list[float | None]:
@@ -30,7 +44,7 @@ def row_prices(frame: Frame, hints: Hints) -> list[float | None]:
     prices = numbers(Role.PRICE, hints.zeros == "blank")
     if frame.first(Role.BID):
         # Where prices go below zero, zero is one of them.
-        no_quote = hints.zeros == "blank" or (hints.zeros is None and min(values.values(), default=0) >= 0)
+        no_quote = hints.zeros == "blank" or (hints.zeros is None and not any(value < 0 for value in values.values()))
         mids, crossed, outside = [], [], []
         for row, (bid, ask) in enumerate(zip(numbers(Role.BID, no_quote), numbers(Role.ASK, no_quote), strict=True)):
             if bid is None or ask is None:
@@ -43,20 +57,42 @@ def row_prices(frame: Frame, hints: Hints) -> list[float | None]:
                 outside.append(row)
         price_column = frame.first(Role.PRICE)
         if price_column is None:
-            table.notes.append("Each price is the mid of the bid and the ask.")
+            table.note("prices_read", "Each price is the mid of the bid and the ask.")
         elif mids:
-            table.notes.append(f"Rows whose price is blank or 0 take the mid of the bid and the ask: {name(mids)}.")
+            table.note(
+                "prices_read", f"Rows whose price is blank or 0 take the mid of the bid and the ask: {name(mids)}."
+            )
         if crossed:
-            table.warn(f"rows have a bid above their ask: {name(crossed)}. Check them.")
+            table.note("doubtful_prices", f"rows have a bid above their ask: {name(crossed)}. Check them.")
         if outside and price_column and number_kind(price_column.heading) == "traded":
-            table.warn(
+            table.note(
+                "doubtful_prices",
                 f"prices in column {price_column.name} lie outside the bid and the ask, and may be stale: "
-                f"{name(outside)}. To take the mids, give that column the --role ignore."
+                f"{name(outside)}. To take the mids, give that column the --role ignore.",
             )
     if unquoted := [row for row, price in enumerate(prices) if price is None]:
         lack = "no price" if frame.first(Role.PRICE) else "no bid or no ask"
-        table.notes.append(f"Quotes with {lack} were left out: {name(unquoted)}.")
+        table.note("rows_read", f"Quotes with {lack} were left out: {name(unquoted)}.")
     return prices
+
+
+def readable(frame: Frame, quotes: list[Quote], wanted: list[Quote]) -> list[Quote]:
+    """The wanted quotes. A cell that is no price is refused among them, and only noted among the others."""
+
+    def cell_of(quote: Quote) -> Cell:
+        cells = (column.cells[quote.row] for column in frame.having(*PRICE_ROLES))
+        return next(cell for cell in cells if not is_blank(cell) and not is_number(cell))
+
+    for quote in wanted:
+        if isnan(quote.price) and not _STILL_LOADING.match(as_text(cell_of(quote))):
+            raise not_a_price(frame.table, frame.lines[quote.row], cell_of(quote))
+    if strays := [quote for quote in quotes if isnan(quote.price)]:
+        frame.table.note(
+            "rows_read",
+            f"Cells that are no price were left out: {len(strays):,}, the first {show(cell_of(strays[0]))} in "
+            f"{frame.table.row_word} {frame.lines[strays[0].row]}.",
+        )
+    return [quote for quote in wanted if not isnan(quote.price)]
 
 
 def check_zeros(frame: Frame, rows: list[int]) -> None:
@@ -68,37 +104,62 @@ def check_zeros(frame: Frame, rows: list[int]) -> None:
         if idle or (price and number_kind(price.heading) in ("traded", "settlement")):
             raise InputError(f"{frame.where(row)}: the price is 0, as for a contract that did not trade. {remedy}")
     if rows:
-        frame.table.warn(f"the 0 in {frame.table.row_word} {frame.lines[rows[0]]} was read as a price. {remedy}")
+        frame.table.note(
+            "doubtful_prices", f"the 0 in {frame.table.row_word} {frame.lines[rows[0]]} was read as a price. {remedy}"
+        )
 
 
 def stated_unit(frame: Frame) -> str:
-    """From the prices' cells, their headings and any column of units, and failing those from the titles."""
+    """From the prices' cells, their headings and any column of units, and failing those from titles and footers."""
     prices: list[Column] = frame.having(*PRICE_ROLES)
     stated = [unit_of_price(cell) for column in prices for cell in set(column.cells) if isinstance(cell, str)]
     stated += [find_unit(text) for column in prices for text in (column.heading, column.subheading)]
-    listed = [read_unit(as_text(cell)) for column in frame.having(Role.UNIT) for cell in set(column.cells)]
-    # A bare MW or MWh in a column of its own may be the size of a lot.
-    sizes = [unit for unit in listed if not unit.currency and not unit.volume.endswith("W")]
-    unit = _merged(frame, stated + [unit for unit in listed if unit.currency])
+    listed = {
+        (listed_unit(column.heading, as_text(cell)), number_kind(column.heading) == "volume")
+        for column in frame.having(Role.UNIT)
+        for cell in set(column.cells)
+        if not is_blank(cell)
+    }
+    unit = _merged(frame, stated + [unit for unit, _ in listed if unit.currency])
     titles = {find_unit(cell) for row in frame.titles for cell in row.cells if isinstance(cell, str)} - {Unit()}
     titles = {title for title in titles if title.is_complete} or titles
     if len(titles) > 1 and not unit.is_complete:
-        frame.table.warn(
-            f"its titles name the units {', '.join(sorted(map(str, titles)))}. Head the prices with theirs."
-        )
-    for fallback in (*sizes, *(titles if len(titles) == 1 else ())):
-        if currency_ratio(fallback.currency, unit.currency) == 1:
-            unit = Unit(unit.currency or fallback.currency, unit.volume or fallback.volume)
+        names = ", ".join(sorted(map(str, titles)))
+        frame.table.note("doubtful_units", f"its titles name the units {names}. Head the prices with theirs.")
+    elif len(titles) == 1:
+        (title,) = titles
+        if currency_ratio(title.currency, unit.currency) == 1 or _is_minor(title, unit):
+            currency = title.currency if _is_minor(title, unit) else unit.currency or title.currency
+            unit = Unit(currency, unit.volume or title.volume)
+        elif title.is_complete:
+            frame.table.note("doubtful_units", f"its title says {title}, but its prices were read as in {unit}.")
+    # A bare volume in a column of its own may be that of a lot, as MW always is. So it comes last.
+    for of_lots in (False, True):
+        sizes = [u for u, lots in listed if lots == of_lots and not u.currency and not u.volume.endswith("W")]
+        if not unit.volume:
+            unit = unit._replace(volume=_merged(frame, sizes).volume)
+            if unit.volume and of_lots:
+                frame.table.note(
+                    "doubtful_units", f"its prices were read as per {unit.volume}, the unit of its volumes."
+                )
     return str(unit)
+
+
+def _is_minor(unit: Unit, other: Unit) -> bool:
+    """Whether a unit such as pence/therm says more exactly what a bare GBP does."""
+    return unit.is_complete and not other.volume and (currency_ratio(unit.currency, other.currency) or 1) < 1
 
 
 def _merged(frame: Frame, units: list[Unit]) -> Unit:
     merged = Unit()
-    for unit in sorted(set(units), reverse=True):
+    for unit in sorted(set(units), key=lambda unit: (unit.is_complete, unit), reverse=True):
+        if _is_minor(merged, unit):
+            continue
         if currency_ratio(unit.currency, merged.currency) != 1 or volume_ratio(unit.volume, merged.volume) != 1:
             kind = "units" if currency_ratio(unit.currency, merged.currency) else "currencies"
             raise InputError(
                 f"{frame.table.source} states its prices in different {kind}, {merged} and {unit}. Use one."
             )
-        merged = Unit(merged.currency or unit.currency, merged.volume or unit.volume)
+        currency = unit.currency if is_shared(merged.currency) and unit.currency else merged.currency or unit.currency
+        merged = Unit(currency, merged.volume or unit.volume)
     return merged

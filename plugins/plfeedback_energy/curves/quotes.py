@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from plfeedback import InputError
 from plfeedback_energy.curves.clock import SHORTEST_DAY, Piece, Stamp, check_midnights, daily_means, read_stamps
+from plfeedback_energy.curves.codes import whole_contracts
 from plfeedback_energy.curves.dates import Time, read_times, require_times, title_date
 from plfeedback_energy.curves.filters import check_one_market
 from plfeedback_energy.curves.frame import Column, Frame, NoPricesError, Quote, Role, role_flag
@@ -15,11 +16,12 @@ from plfeedback_energy.curves.labels import Period, months_from, span
 from plfeedback_energy.curves.periods import between, by_length
 from plfeedback_energy.curves.price_columns import assign_prices
 from plfeedback_energy.curves.prices import row_prices, stated_unit
+from plfeedback_energy.curves.regions import in_local_seasons
 from plfeedback_energy.curves.relative import from_trade_dates
 from plfeedback_energy.curves.roles import time_columns
 from plfeedback_energy.curves.rows import keep_quotes
 from plfeedback_energy.curves.table import show
-from plfeedback_energy.curves.tenors import Tenor
+from plfeedback_energy.curves.tenors import Tenor, parse_tenor
 from plfeedback_energy.curves.timeline import Timeline
 
 
@@ -39,6 +41,7 @@ def build_quotes(frame: Frame, hints: Hints) -> list[Quote]:
     # A row with no price still shows how the dates are spaced, and which prompt products there are.
     times = read_times(frame, columns, hints.date_order)
     kinds = {time.kind for column in times.values() for time in set(column) if isinstance(time, Tenor)}
+    kinds |= {tenor.kind for column in frame.columns if (tenor := parse_tenor(column.heading))}
     frame.keep(priced := [price is not None for price in prices])
     if not frame.lines:
         raise NoPricesError(frame.table.source)
@@ -59,11 +62,11 @@ def build_quotes(frame: Frame, hints: Hints) -> list[Quote]:
     start, end = dated(Role.DELIVERY, Role.START), dated(Role.END)
     start = start or _after_expiry(frame, dated(Role.EXPIRY), hints)
     quotes = _quotes(frame, traded, start, end, [price for price in prices if price is not None], kinds, hints)
-    frame.unit = stated_unit(frame)
     expired = sum(q.traded > q.delivery.end for q in quotes if q.traded and isinstance(q.delivery, Period))
     if 2 * expired > len(quotes):
-        frame.table.warn(
-            "most of its deliveries end before their trade date. Check the roles, and set them with --role."
+        frame.table.note(
+            "doubtful_columns",
+            "most of its deliveries end before their trade date. Check the roles, and set them with --role.",
         )
     return quotes
 
@@ -92,7 +95,7 @@ def _after_expiry(frame: Frame, expiry: _Dated | None, hints: Hints) -> _Dated:
             f"{role_flag(expiry.column, Role.DELIVERY)} if the dates lie within the delivery."
         )
     frame.table.used.add("roll")
-    frame.table.notes.append("Each contract delivers in the month after its expiry.")
+    frame.table.note("products_read", "Each contract delivers in the month after its expiry.")
     return _Dated(
         expiry.column, [months_from(span(t).start, 1) for t in _fixed(frame, expiry)], [None] * len(frame.lines)
     )
@@ -111,8 +114,12 @@ def _quotes(
     partial = {piece.row for group in pieces.values() for piece in group}
     rows = [row for row in range(len(prices)) if row not in partial]
     check_midnights(frame, start.column, [None if r in partial else s for r, s in enumerate(start.stamps)], hints)
+    check_one_market(frame, intraday=bool(pieces))
+    frame.unit = stated_unit(frame)
+    start = start._replace(times=in_local_seasons(frame, start.times, hints))
     deliveries: dict[int, date | Period]
     if end is not None:
+        end = end._replace(times=in_local_seasons(frame, end.times, hints))
         firsts, lasts = _fixed(frame, start), _fixed(frame, end)
         bounds = {row: ((firsts[row], start.stamps[row]), (lasts[row], end.stamps[row])) for row in rows}
         deliveries = {**between(frame, bounds, hints)}
@@ -121,9 +128,10 @@ def _quotes(
     else:
         times = _fixed(frame, start)
         days = [time for time in times if isinstance(time, date)]
-        periods = by_length(frame, days) if len(days) == len(rows) == len(times) else None
+        periods = by_length(frame, days, hints) if len(days) == len(rows) == len(times) else None
         deliveries = {row: (periods or times)[row] for row in rows}
-    check_one_market(frame, intraday=bool(pieces))
+    if end is None:
+        deliveries = whole_contracts(frame, start.column, deliveries, hints)
     quotes = [Quote(traded[row], delivery, prices[row], row) for row, delivery in deliveries.items()]
     for day_traded, group in pieces.items():
         means = daily_means(frame, start.column, group, hints)

@@ -1,7 +1,9 @@
 """From a file to its quotes, and from the quotes of one trade date to a curve."""
 
 import re
+from dataclasses import replace
 from datetime import date
+from itertools import chain, pairwise
 from pathlib import Path
 
 from plfeedback import InputError
@@ -11,14 +13,17 @@ from plfeedback_energy.curves.frame import Frame, NoPricesError, Quote, Role, ro
 from plfeedback_energy.curves.hints import Hints, Pairs
 from plfeedback_energy.curves.labels import Period
 from plfeedback_energy.curves.layout import to_frame
+from plfeedback_energy.curves.markets import PART_OF_DAY
 from plfeedback_energy.curves.overlaps import daily_prices
-from plfeedback_energy.curves.prices import check_zeros
+from plfeedback_energy.curves.prices import check_zeros, readable
 from plfeedback_energy.curves.quotes import build_quotes
+from plfeedback_energy.curves.regions import markets_of, names_in
 from plfeedback_energy.curves.roles import describe_roles
-from plfeedback_energy.curves.spacing import look_like_expiries, price_by_period
+from plfeedback_energy.curves.spacing import is_day_ahead, last_traded, look_like_expiries, price_by_period
 from plfeedback_energy.curves.table import Table, as_text, words
 from plfeedback_energy.curves.text import decode, read_bytes
 from plfeedback_energy.curves.workbook import is_workbook, read_sheets
+from plfeedback_energy.notes import warn_of_doubts
 
 _COVER = re.compile(r"contents|cover|notes?|info|about|read ?me|inhalt")
 # What a file lacks, if a flag has nothing to settle.
@@ -28,6 +33,7 @@ _IDLE = {
     "day_start": "no hourly prices",
     "ends": "no end dates that are in doubt",
     "zeros": "no price of 0",
+    "seasons": "no seasons or gas years",
 }
 
 Reading = tuple[Frame, list[Quote]]
@@ -48,6 +54,7 @@ def read_curve(
     day_start: str | None = None,
     ends: str | None = None,
     zeros: str | None = None,
+    seasons: str | None = None,
 ) -> ForwardCurve:
     """Read a forward curve from a CSV, TSV, xlsx or xls file. An ambiguous file raises `InputError` naming the setting.
 
@@ -59,28 +66,35 @@ def read_curve(
         sheet: The name of a workbook's sheet.
         where: The rows to read, as `{"hub": "TTF"}` or `["hub=TTF"]`.
         role: The roles of columns, as `{"date": "trade_date"}` or `["date=trade_date"]`.
-        roll: When nearby contracts roll: `month`, `nymex`, `ice`, or the working days from last trade to delivery.
+        roll: When nearby contracts roll: `month`, `nymex`, `ice`, `jkm`, or the working days before delivery.
         timezone: The market's time zone, such as `Europe/Berlin`, for times in UTC or with an offset.
         day_start: The time at which a day of hourly prices starts, such as `06:00`.
         ends: `inclusive` if an end date is a day of delivery, else `exclusive`.
         zeros: `price` if 0 is a price, or `blank` if it means no quote.
+        seasons: `europe` or `america`, for the months of a season or a gas year.
     """
-    hints = Hints(date_order, decimal, column, sheet, where, role, roll, timezone, day_start, ends, zeros, as_of)
-    frame, quotes = read_quotes(path, hints)
+    hints = Hints(
+        date_order, decimal, column, sheet, where, role, roll, timezone, day_start, ends, zeros, as_of, seasons
+    )
+    frame, every = read_quotes(path, hints)
     table = frame.table
-    traded, quotes = _traded_on(frame, quotes, as_of)
+    traded, quotes = _traded_on(frame, every, as_of)
+    if not (quotes := readable(frame, every, quotes)):
+        raise NoPricesError(table.source, f"has no price for {traded}")
     if zeros is None and not frame.intraday and min(quote.price for quote in quotes) == 0:
         check_zeros(frame, [quote.row for quote in quotes if quote.price == 0])
     periods = price_by_period(frame, quotes)
-    daily = daily_prices({period: quote.price for period, quote in periods.items()}, table.source)
     _explain_months(frame, periods, hints)
     _explain_tenors(frame, periods)
-    if len(daily) < sum(period.days for period in periods):
-        for note in frame.mixed:
-            table.notes.remove(note)
-            table.warn(f"its quotes overlap. {note}")
-    table.issue_warnings()
-    return ForwardCurve(daily, table.source, tuple(table.notes), traded, frame.unit, describe_roles(frame))
+    overlap = any(later.start <= earlier.end for earlier, later in pairwise(sorted(periods)))
+    prices = {period: quote.price for period, quote in periods.items()}
+    daily = daily_prices(prices, _names(frame, periods), table, weekdays=_is_peak(frame, overlap))
+    for note in frame.mixed if overlap else ():
+        table.notes.remove(note)
+        table.note("doubtful_overlaps", f"its quotes overlap.{note.removeprefix(f'{table.source}:')}")
+    warn_of_doubts(table.notes)
+    roles = describe_roles(frame)
+    return ForwardCurve(daily, table.source, tuple(table.notes), traded, frame.unit, roles, frame.intraday)
 
 
 def read_quotes(path: Path, hints: Hints) -> Reading:
@@ -91,13 +105,11 @@ def read_quotes(path: Path, hints: Hints) -> Reading:
     elif hints.sheet is not None:
         raise InputError(f"{source} is not a workbook, so it has no sheet {hints.sheet!r}. Leave out --sheet.")
     else:
-        frame, quotes = _read_table(split_text(decode(data, source), source), hints)
-    table = frame.table
+        text, notes = decode(data, source)
+        frame, quotes = _read_table(replace(split_text(text, source), notes=notes), hints)
     for flag, lack in _IDLE.items():
-        if getattr(hints, flag) is not None and flag not in table.used:
-            table.notes.append(f"The file has {lack}, so --{flag} has no effect.")
-    table.notes[:] = dict.fromkeys(table.notes)
-    table.issue_warnings()
+        if getattr(hints, flag) is not None and flag not in frame.table.used:
+            frame.table.note("idle_flag", f"The file has {lack}, so --{flag} has no effect.")
     return frame, quotes
 
 
@@ -127,7 +139,7 @@ def _read_workbook(sheets: dict[str, Table], source: str, hints: Hints) -> Readi
     if isinstance(outcome := outcomes[names[0]], InputError):
         raise outcome
     if len(outcomes) > 1:
-        outcome[0].table.notes.append(f"Prices are from the sheet {names[0]!r}. --sheet chooses another.")
+        outcome[0].table.note("columns_read", f"Prices are from the sheet {names[0]!r}. --sheet chooses another.")
     return outcome
 
 
@@ -135,12 +147,20 @@ def _traded_on(frame: Frame, quotes: list[Quote], as_of: date | None) -> tuple[d
     table, days = frame.table, sorted({quote.traded for quote in quotes if quote.traded})
     if not days:
         if frame.trade_date and as_of not in (None, frame.trade_date):
-            table.warn(f"its title dates it {frame.trade_date}, but it was read as traded on {as_of}. Check --as_of.")
+            table.note(
+                "doubtful_dates",
+                f"its title dates it {frame.trade_date}, but it was read as traded on {as_of}. Check --as_of.",
+            )
         elif frame.trade_date:
-            table.notes.append(f"This is the curve traded on {frame.trade_date}, by its title.")
+            table.note("dates_read", f"This is the curve traded on {frame.trade_date}, by its title.")
         elif as_of and not frame.tenors:
-            table.notes.append("The file has no trade dates, so --as_of only dates the curve.")
+            table.note("dates_read", "The file has no trade dates, so --as_of only dates the curve.")
         return as_of or frame.trade_date, quotes
+    if as_of is None and len(days) > 1 and is_day_ahead(quotes):
+        table.note(
+            "dates_read", "Each trade date prices the next days, so they were read as one series of spot prices."
+        )
+        return None, last_traded(quotes)
     if as_of is None and len(days) > 1:
         raise InputError(
             f"{table.source} holds {len(days):,} curves, traded from {days[0]} to {days[-1]}. "
@@ -153,18 +173,45 @@ def _traded_on(frame: Frame, quotes: list[Quote], as_of: date | None) -> tuple[d
             f"{table.source} has no curve traded on {chosen}. "
             f"Pass --as_of with a date that it has, such as {' or '.join(map(str, nearest))}."
         )
-    table.notes.append(f"This is the curve traded on {chosen}.")
+    table.note("dates_read", f"This is the curve traded on {chosen}.")
     return chosen, [quote for quote in quotes if quote.traded == chosen]
+
+
+def _names(frame: Frame, periods: dict[Period, Quote]) -> dict[Period, str]:
+    """Each quote as the file names it, or by its days."""
+    column = frame.first(Role.DELIVERY)
+    return {
+        period: as_text(column.cells[quote.row]) if column and period.days > 1 else str(period)
+        for period, quote in periods.items()
+    }
+
+
+def _is_peak(frame: Frame, overlap: bool) -> bool:
+    """Whether the quotes are for the peak hours of weekdays. Other parts of the week have no weights that are known."""
+    profiles = next(filter(None, (markets & {"base", *PART_OF_DAY} for markets in markets_of(frame))), {"base"})
+    if frame.intraday or "base" in profiles or len(profiles) > 1:
+        return False
+    is_peak = profiles == {"peak"} and not any("6x16" in str(name).lower() for name in chain(*names_in(frame)))
+    if overlap and not is_peak:
+        raise InputError(
+            f"{frame.table.source} has overlapping quotes for part of each day, whose hours differ between markets, so "
+            "their averages are not known. Keep quotes that do not overlap."
+        )
+    frame.table.note(
+        "products_read", f"These are {min(profiles)} prices, but every day takes its period's price, weekends included."
+    )
+    return is_peak
 
 
 def _explain_months(frame: Frame, periods: dict[Period, Quote], hints: Hints) -> None:
     days = [quote.delivery for period, quote in periods.items() if isinstance(quote.delivery, date) and period.days > 1]
     if days:
-        frame.table.notes.append("Rows dated a month apart each cover their month.")
+        frame.table.note("dates_read", "Rows dated a month apart each cover their month.")
     if look_like_expiries(days) and (column := frame.first(Role.DELIVERY)) and "delivery" not in hints.roles.values():
-        frame.table.warn(
+        frame.table.note(
+            "doubtful_dates",
             f"the dates in column {column.name} look like expiries, but each was read as within its month of delivery. "
-            f"If each delivers in the next month, pass {role_flag(column, Role.EXPIRY)} and --roll."
+            f"If each delivers in the next month, pass {role_flag(column, Role.EXPIRY)} and --roll.",
         )
 
 
@@ -174,10 +221,5 @@ def _explain_tenors(frame: Frame, periods: dict[Period, Quote]) -> None:
     for period, quote in sorted(periods.items()):
         if column and (kind := frame.tenors.get(quote.row)) and kind not in nearest:
             nearest[kind] = f"{as_text(column.cells[quote.row])} is {period}"
-            if kind == "day ahead" and period.start.weekday() == 5:
-                frame.table.warn(
-                    f"{nearest[kind]}, a Saturday, since the file quotes no weekend. On a Friday, gas markets mean "
-                    "Monday by it. If so, write the date."
-                )
     if nearest:
-        frame.table.notes.append(f"Counted from the trade date, {shortened(list(nearest.values()))}.")
+        frame.table.note("products_read", f"Counted from the trade date, {shortened(list(nearest.values()))}.")

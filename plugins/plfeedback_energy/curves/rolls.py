@@ -19,6 +19,8 @@ _LEVEL_WEIGHT = 0.2  # A whole curve often moves at once, so its level says less
 def describe_roll(roll: str) -> str:
     if roll == "month":
         return "at the turn of the month"
+    if roll == "jkm":
+        return "after the 15th of the month before delivery, as JKM does"
     return f"after {roll.upper()} expiry" if roll.isalpha() else f"{roll} working days before delivery"
 
 
@@ -49,9 +51,10 @@ def check_roll(table: Table, curves: Mapping[date, Mapping[int, float]], roll: s
     votes = [1 if gain > 0 else -1 for gain in gains.values() if abs(gain) > _LEAST_GAIN / 3]
     if stands_out or sum(votes) > 3 * sqrt(len(votes)):
         day = max(sorted(gains), key=gains.__getitem__)[1]
-        table.warn(
+        table.note(
+            "doubtful_roll",
             f"its nearby months were read as rolling {describe_roll(roll)}, but the prices, as on {day}, show a roll "
-            f"{describe_roll(best)}. If so, some belong to other months: pass --roll {best}."
+            f"{describe_roll(best)}. If so, some belong to other months: pass --roll {best}.",
         )
 
 

@@ -7,7 +7,7 @@ from plfeedback_energy.curves.header import names_time
 from plfeedback_energy.curves.headings import number_kind
 from plfeedback_energy.curves.markets import markets_in
 from plfeedback_energy.curves.numbers import is_blank, is_number
-from plfeedback_energy.curves.table import Cell, as_text, show, words
+from plfeedback_energy.curves.table import Cell, Row, as_text, show, words
 from plfeedback_energy.curves.units import read_unit
 
 _SUMMARY = re.compile(
@@ -28,8 +28,10 @@ def keep_quotes(frame: Frame, times: list[Column]) -> None:
             headings = {column.heading for column in frame.columns}
             if first < row < last and (new := [c for c in cells if not is_blank(c) and c not in headings]):
                 strays[frame.lines[row]] = new
+            elif row >= last and (footer := Row(frame.lines[row], cells)) not in frame.titles[-1:]:
+                frame.titles.append(footer)
         elif any(_SUMMARY.fullmatch(words(cell)) for cell in cells):
-            table.notes.append(f"The summary in {table.row_word} {frame.lines[row]} was left out.")
+            table.note("rows_read", f"The summary in {table.row_word} {frame.lines[row]} was left out.")
         else:
             kept[row] = True
     for line, cells in list(strays.items())[:3]:
@@ -37,7 +39,9 @@ def keep_quotes(frame: Frame, times: list[Column]) -> None:
         if any(
             markets_in(cell) or any(read_unit(as_text(cell))) or number_kind(cell) in ("bid", "ask") for cell in cells
         ):
-            table.warn(f"the {text}. If the rows below it are of another market or unit, save them apart.")
+            table.note(
+                "doubtful_rows", f"the {text}. If the rows below it are of another market or unit, save them apart."
+            )
         else:
-            table.notes.append(f"The {text}.")
+            table.note("rows_read", f"The {text}.")
     frame.keep(kept)

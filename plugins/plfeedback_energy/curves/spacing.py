@@ -7,9 +7,10 @@ from itertools import pairwise
 
 from plfeedback_energy.curves.filters import check_agrees
 from plfeedback_energy.curves.frame import Frame, Quote
-from plfeedback_energy.curves.labels import Period, months_from
+from plfeedback_energy.curves.labels import Period, months_from, span
 
 _BUSINESS_DAY_SLACK = 6
+_PROMPT_DAYS = 8  # From a Monday to the end of a long weekend.
 
 
 def price_by_period(frame: Frame, quotes: Sequence[Quote]) -> dict[Period, Quote]:
@@ -21,6 +22,19 @@ def price_by_period(frame: Frame, quotes: Sequence[Quote]) -> dict[Period, Quote
         first = found.setdefault(period, quote)
         check_agrees(frame, period, (first.row, first.price), (quote.row, quote.price))
     return found
+
+
+def is_day_ahead(quotes: Sequence[Quote]) -> bool:
+    """Whether each trade date prices only the next days, and few of those that another has priced."""
+    near = all(q.traded and 0 <= (span(q.delivery).end - q.traded).days <= _PROMPT_DAYS for q in quotes)
+    days = [(q.traded, period) for q in quotes if (period := span(q.delivery)).days == 1]
+    return near and len({period for _, period in days}) > 0.6 * len(set(days))
+
+
+def last_traded(quotes: Sequence[Quote]) -> list[Quote]:
+    """For each delivery, the quotes of its last trade date."""
+    last = {quote.delivery: quote.traded for quote in sorted(quotes, key=lambda quote: quote.traded or date.min)}
+    return [quote for quote in quotes if quote.traded == last[quote.delivery]]
 
 
 def look_like_expiries(days: Sequence[date]) -> bool:

@@ -2,12 +2,12 @@
 
 import re
 import unicodedata
-import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
-from plfeedback import PLFeedbackWarning
+from plfeedback.toolkit import Finding
+from plfeedback_energy.notes import about
 
 Cell = str | float
 
@@ -38,21 +38,16 @@ class Table:
     rows: list[Row]
     separator: str | None = None
     row_word: str = "line"
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    sheet: str = ""
+    notes: list[Finding] = field(default_factory=list)
     used: set[str] = field(default_factory=set)  # The flags that had something to settle.
 
     def where(self, number: int) -> str:
         return f"{self.source}, {self.row_word} {number}"
 
-    def warn(self, message: str) -> None:
-        """Keep a warning until the table is known to be the one that is read."""
-        self.warnings.append(f"{self.source}: {message}")
-
-    def issue_warnings(self) -> None:
-        for message in dict.fromkeys(self.warnings):
-            warnings.warn(message, PLFeedbackWarning, stacklevel=3)
-        self.warnings.clear()
+    def note(self, code: str, message: str) -> None:
+        if (note := about(self.source, code, message)) not in self.notes:
+            self.notes.append(note)
 
 
 def clean(text: str) -> str:

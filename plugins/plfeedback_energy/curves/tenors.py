@@ -12,8 +12,9 @@ from plfeedback_energy.curves.markets import parse_ticker, without_market
 from plfeedback_energy.curves.table import Cell, fold
 
 _DAY = timedelta(1)
-# Each kind, with its length in months and one month in which it starts.
-STRIPS = {"month": (1, 1), "quarter": (3, 1), "season": (6, 4), "year": (12, 1), "gas year": (12, 10)}
+# The months in which each kind of strip starts. Each runs up to the next.
+STRIPS = {"month": tuple(range(1, 13)), "quarter": (1, 4, 7, 10), "season": (4, 10), "year": (1,), "gas year": (10,)}
+_AMERICAN_STRIPS = STRIPS | {"season": (4, 11), "gas year": (11,)}
 _COUNTED = {
     "month": "m|months?|monat|maand|mois",
     "quarter": "q|qtr|quarters?|quartal|kwartaal|trimestre",
@@ -30,16 +31,16 @@ _PROMPT = {
     "balance of week": "bow|bal ?week|bal(ance)? of (the )?week",
     "working days next week": "wdnw|wk/dy nw|working days next week",
     "balance of month": "bom|bal ?mo(nth)?|(bal(ance)?|rest) of (the )?month",
-    "spot": "spot|cash",
+    "spot": r"(spot|cash|physical)( price| index| market)?|\w*y00|.*\((spot|cash)\)",
 }
 
 
 class Tenor(NamedTuple):
-    """`roll` is the rule that the name implies, and is empty for the futures of an unknown exchange."""
+    """`roll` is the rule that the name implies: empty if its exchange is not known, and None if its code is not."""
 
     kind: str
     ahead: int = 1
-    roll: str = "month"
+    roll: str | None = "month"
 
 
 @lru_cache(maxsize=4096)
@@ -48,7 +49,7 @@ def parse_tenor(cell: Cell) -> Tenor | None:
         return None
     if ticker := parse_ticker(cell):
         if ticker.month is None:
-            return Tenor("month", int(ticker.number), ticker.roll)
+            return Tenor(ticker.kind or "month", int(ticker.number), ticker.roll if ticker.kind else None)
         return Tenor("month code", 12 * int(ticker.number) + ticker.month - 1)  # Its year has one digit.
     if match := re.fullmatch(r"(natural gas futures )?(?:contract|nearby)[ _]?(\d\d?)", fold(cell)):
         return Tenor("month", int(match[2]), "nymex" if match[1] else "")
@@ -72,53 +73,81 @@ def parse_time(cell: Cell) -> Label | Tenor | None:
     return parse_label(cell) or parse_tenor(cell)
 
 
-def delivery_of(tenor: Tenor, traded: date, roll: str, quoted: Collection[str]) -> Period | None:
-    """None if it has no days. `quoted` are the kinds in the file, since the prompt products share out the next days."""
+class Conventions(NamedTuple):
+    """How a file counts from its trade dates. The prompt products that are `quoted` share out the next days."""
+
+    roll: str
+    region: str
+    quoted: Collection[str]
+
+    @property
+    def exchange(self) -> str:
+        """Whose holidays count."""
+        return "nymex" if self.region == "america" else "ice"
+
+    def working_day(self, day: date, step: int = 1) -> date:
+        """This day, or the nearest working day in the direction of `step`."""
+        while not is_working_day(day, self.exchange):
+            day += step * _DAY
+        return day
+
+
+def delivery_of(tenor: Tenor, traded: date, rules: Conventions) -> Period | None:
+    """None if it has no days."""
     if tenor.kind in STRIPS:
-        length = STRIPS[tenor.kind][0]
-        return months_from(front(tenor.kind, traded, roll), length * (tenor.ahead - 1), length)
+        return _nearby(tenor.kind, front(tenor.kind, traded, rules.roll, rules.region), tenor.ahead, rules.region)
     if tenor.kind == "month code":
         ahead = (tenor.ahead - 12 * traded.year - traded.month + 1 + 12) % 120 - 12
         return months_from(traded, ahead)
-    monday, day_ahead = traded - traded.weekday() * _DAY, traded + _DAY
-    while "weekend" in quoted and not is_working_day(day_ahead, "ice"):
-        day_ahead += _DAY
+    monday, tomorrow = traded - traded.weekday() * _DAY, traded + _DAY
     match tenor.kind:
         case "within day":
             first = last = traded
         case "day":
             first = last = traded + tenor.ahead * _DAY
         case "day ahead":
-            first = last = day_ahead
-        case "weekend":
-            first, last = _weekend(traded)
+            first = last = rules.working_day(tomorrow) if "weekend" in rules.quoted else tomorrow
+        case "weekend":  # With the holidays that adjoin it.
+            saturday = tomorrow + (4 - traded.weekday()) % 7 * _DAY
+            first, last = max(rules.working_day(saturday, -1) + _DAY, tomorrow), rules.working_day(saturday) - _DAY
         case "balance of week":
-            first, last = traded + _DAY, monday + 4 * _DAY
+            first, last = rules.working_day(tomorrow), rules.working_day(monday + 4 * _DAY, -1)
         case "week":
             first, last = monday + 7 * tenor.ahead * _DAY, monday + (7 * tenor.ahead + 6) * _DAY
         case "working days next week":
-            days = [day for offset in range(7, 12) if is_working_day(day := monday + offset * _DAY, "ice")]
-            first, last = days[0], days[-1]
-        case "balance of month":
-            first, last = (day_ahead if "day ahead" in quoted else traded) + _DAY, months_from(traded).end
+            first, last = rules.working_day(monday + 7 * _DAY), rules.working_day(monday + 11 * _DAY, -1)
+        case "balance of month":  # Two business days ahead, where a weekend or a run of holidays counts as one.
+            first, last = max(rules.working_day(tomorrow), tomorrow + _DAY), months_from(traded).end
         case _:
             return None
     return Period(first, last) if first <= last else None
 
 
+def strip_from(day: date, kind: str, region: str) -> Period | None:
+    """The strip of a kind that starts on a day, if one does."""
+    starts = _starts(kind, region)
+    if day.day != 1 or day.month not in starts:
+        return None
+    return months_from(day, length=min((month - day.month - 1) % 12 + 1 for month in starts))
+
+
 @lru_cache(maxsize=65_536)
-def front(kind: str, traded: date, roll: str) -> date:
+def front(kind: str, traded: date, roll: str, region: str = "europe") -> date:
     """The first day of the nearest strip of a kind that still trades."""
-    length, month = STRIPS[kind]
-    start = months_from(traded, (month - traded.month - 1) % length + 1).start
-    return months_from(start, length).start if traded > last_trading_day(start, roll) else start
+    start = _next_start(traded, kind, region)
+    return _next_start(start, kind, region) if traded > last_trading_day(start, roll) else start
 
 
-def _weekend(traded: date) -> tuple[date, date]:
-    """The next Saturday and Sunday, with the bank holidays that adjoin them."""
-    first = last = traded + ((4 - traded.weekday()) % 7 + 1) * _DAY
-    while first - _DAY > traded and not is_working_day(first - _DAY, "ice"):
-        first -= _DAY
-    while not is_working_day(last + _DAY, "ice"):
-        last += _DAY
-    return first, last
+@lru_cache(maxsize=65_536)
+def _nearby(kind: str, front: date, rank: int, region: str) -> Period | None:
+    starts = _starts(kind, region)
+    years, index = divmod(starts.index(front.month) + rank - 1, len(starts))
+    return strip_from(date(front.year + years, starts[index], 1), kind, region)
+
+
+def _next_start(day: date, kind: str, region: str) -> date:
+    return months_from(day, min((month - day.month - 1) % 12 + 1 for month in _starts(kind, region))).start
+
+
+def _starts(kind: str, region: str) -> tuple[int, ...]:
+    return (_AMERICAN_STRIPS if region == "america" else STRIPS)[kind]

@@ -2,11 +2,12 @@
 
 import codecs
 import re
-import warnings
 from pathlib import Path
 
-from plfeedback import InputError, PLFeedbackWarning
+from plfeedback import InputError
+from plfeedback.toolkit import Finding
 from plfeedback_energy.curves.limits import MAX_FILE_BYTES
+from plfeedback_energy.notes import warn_of_doubts
 
 # The UTF-32 marks come first, since one of them starts with a UTF-16 mark.
 _MARKS = (
@@ -25,7 +26,9 @@ _SAMPLE_BYTES = 100_000
 
 def decode_text(path: Path) -> str:
     """The text of a file in any usual encoding, without byte-order marks and with `\\n` line ends."""
-    return decode(read_bytes(path), str(path))
+    text, notes = decode(read_bytes(path), str(path))
+    warn_of_doubts(notes)
+    return text
 
 
 def read_bytes(path: Path) -> bytes:
@@ -44,7 +47,8 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def decode(data: bytes, source: str) -> str:
+def decode(data: bytes, source: str) -> tuple[str, list[Finding]]:
+    """The text, and a note if its encoding is a guess."""
     encoding = _unicode_encoding(data)
     guessed = False
     try:
@@ -63,10 +67,9 @@ def decode(data: bytes, source: str) -> str:
             f"{source} holds binary data: line {line} has the byte {ord(control[0]):#04x}. "
             "Unpack the file if it is an archive, or save it again as text."
         )
-    if guessed:
-        message = f"{source} is not UTF-8 and was read as {encoding}. If its letters come out wrong, save it as UTF-8."
-        warnings.warn(message, PLFeedbackWarning, stacklevel=2)
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+    doubt = f"{source} is not UTF-8 and was read as {encoding}. If its letters come out wrong, save it as UTF-8."
+    notes = [Finding("doubtful_encoding", doubt)] if guessed else []
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), notes
 
 
 def _unicode_encoding(data: bytes) -> str | None:

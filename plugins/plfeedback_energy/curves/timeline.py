@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from datetime import date, timedelta
 
 from plfeedback import InputError
-from plfeedback_energy.curves.clock import has_clock, says_utc
+from plfeedback_energy.curves.clock import has_clock, in_office_hours, says_utc
 from plfeedback_energy.curves.dates import Time
 from plfeedback_energy.curves.frame import Column, Frame, Role, listing, role_flag
-from plfeedback_energy.curves.headings import date_role
+from plfeedback_energy.curves.headings import date_role, says_published
 from plfeedback_energy.curves.labels import Period, months_from, parse_label, span
 from plfeedback_energy.curves.spacing import look_like_expiries
 from plfeedback_energy.curves.table import words
@@ -17,6 +17,10 @@ from plfeedback_energy.curves.wide import is_forward
 _DELIVERS = (Role.DELIVERY, Role.START, Role.END)
 _FIXED = (date, Period)
 _LEFT_OUT = "The dates in column {} were left out. --role gives them a use."
+
+
+def _is_earlier(one: Period, other: Period) -> bool:
+    return one.start < other.start
 
 
 class Timeline:
@@ -46,7 +50,7 @@ class Timeline:
 
     def _leave_out(self, column: Column, named: bool = True) -> None:
         if named:
-            self.frame.table.notes.append(_LEFT_OUT.format(column.name))
+            self.frame.table.note("columns_read", _LEFT_OUT.format(column.name))
         del self.times[column]
 
     def _set_aside(self) -> None:
@@ -59,13 +63,30 @@ class Timeline:
                 if days or any(self._may_deliver(other) for other in self.times if other is not column):
                     column.role = Role.EXPIRY
                 else:
-                    self.frame.table.notes.append(
-                        f"The products in column {column.name} were read as delivery periods."
+                    self.frame.table.note(
+                        "columns_read", f"The products in column {column.name} were read as delivery periods."
                     )
             elif sum(other.number > 0 for other in self.free) > 1 and (
                 role == Role.IGNORED or self._has_local_twin(column)
             ):
                 self._leave_out(column, named=False)
+            elif role in (None, Role.END) and days and self._is_publication(column):
+                self._leave_out(column)
+
+    def _is_publication(self, column: Column) -> bool:
+        """Whether a column says when each price was published, which is after the day that it is for."""
+        says = says_published(column.heading)
+        if not column.number or (date_role(column.heading) and not says):
+            return False
+        # No delivery ends in the middle of the day, where its start has no time at all.
+        by_clock = column.share(in_office_hours) > 0.5
+        return any(
+            (says or (by_clock and not other.share(has_clock) and self._holds(other, column, _is_earlier, 0.5)))
+            and not says_published(other.heading)
+            and self._holds(other, column, lambda day, stamp: day.start <= stamp.start, 0.9)
+            for other in self.times
+            if other is not column and other.number and other.role != Role.EXPIRY
+        )
 
     def _may_deliver(self, column: Column) -> bool:
         named = self._all(column, Period) and column.share(parse_label) > 0
@@ -96,6 +117,8 @@ class Timeline:
 
     def _counts_from(self, tenors: Column, days: Column) -> bool:
         """Whether tenors are the delivery, which they can be only beside a trade date. One alone names a series."""
+        if all(isinstance(time, Tenor) and time.kind == "month code" for time in set(self.times[tenors])):
+            return self._all(days, date) and (days.role or date_role(days.heading)) not in _DELIVERS
         several = len(set(self.times[tenors]) - {None}) > 1
         if days.role == Role.TRADED:
             return several or (len(set(self.times[days])) == 1 and Tenor("spot") not in self.times[tenors])
@@ -115,7 +138,7 @@ class Timeline:
         daily = derived and not headed and self._all(other, date) and len(set(other.cells)) == len(other.cells) > 2
         if not self._holds(other, column, lambda inner, outer: outer.start <= inner.start and inner.end <= outer.end):
             if daily:
-                self.frame.table.notes.append(_LEFT_OUT.format(column.name))
+                self.frame.table.note("columns_read", _LEFT_OUT.format(column.name))
             return daily
         if other.role == Role.TRADED:
             return derived or not alone
@@ -132,7 +155,7 @@ class Timeline:
             axis.role = Role.DELIVERY
             return
         first = self.frame.first(Role.TRADED) or rows[0]
-        later = self._all(first, Tenor) or self._holds(axis, first, lambda day, time: day.start < time.start, 0.6)
+        later = self._all(first, Tenor) or self._holds(axis, first, _is_earlier, 0.6)
         if self._all(axis, date) and first.role != Role.TRADED and (later or date_role(first.heading) in _DELIVERS):
             axis.role = Role.TRADED
             return
@@ -172,12 +195,15 @@ class Timeline:
             if (early or role == Role.TRADED) and (self._repeats(column) or len(set(column.cells)) == 1):
                 column.role = Role.TRADED
             elif early and any(day.day > 1 for day in self._days(column)):
-                table.warn(
+                table.note(
+                    "doubtful_columns",
                     f"the dates in column {column.name} were read as days of delivery, though they come before the "
-                    f"expiries. If they are trade dates, pass {role_flag(column, Role.TRADED)} and --roll."
+                    f"expiries. If they are trade dates, pass {role_flag(column, Role.TRADED)} and --roll.",
                 )
         elif role == Role.TRADED:
-            table.notes.append(f"Column {column.name} has the only dates, so each was read as a day of delivery.")
+            table.note(
+                "columns_read", f"Column {column.name} has the only dates, so each was read as a day of delivery."
+            )
 
     def _bound_periods(self, first: Column, second: Column) -> bool:
         dates_trades = self._repeats(first) and not self.frame.first(Role.TRADED)
@@ -198,13 +224,20 @@ class Timeline:
                 if end is None and one is not start and (early or (one is second and constant)):
                     one.role, other.role = Role.TRADED, Role.DELIVERY
                     return
-        if not before(first, second) and second is not end:
+        if second is not end and (not before(first, second) or self._overrun_daily(first, second)):
             raise self._unclear()
         first.role, second.role = Role.START, Role.END
         if first.heading and not (start and end):
-            self.frame.table.notes.append(
-                f"Columns {listing([first, second])} were read as the start and the end of delivery. See --role."
+            self.frame.table.note(
+                "columns_read",
+                f"Columns {listing([first, second])} were read as the start and the end of delivery. See --role.",
             )
+
+    def _overrun_daily(self, starts: Column, ends: Column) -> bool:
+        """Whether rows for one day after another would run into each other, if a column held their ends."""
+        days = self._days(starts)
+        daily = len(days) > 2 and (days[-1] - days[0]).days < 1.5 * len(days) and not self.frame.first(Role.TRADED)
+        return daily and not self._holds(starts, ends, lambda start, end: (end.start - start.start).days <= 1)
 
     def _place_trade_date(self) -> None:
         """A column of days that is left over holds trade dates if it, or the delivery, repeats."""

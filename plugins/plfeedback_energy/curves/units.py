@@ -1,31 +1,47 @@
 """Units of price: finding one in text, and converting between two."""
 
 import re
+import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
+from plfeedback_energy.curves.headings import number_kind, text_kind
+from plfeedback_energy.curves.markets import markets_in
+
 _MMBTU = 1.05505585262  # Gigajoules, by the International Table Btu.
+_DOLLARS = "USD CAD AUD NZD SGD"
+_EUROPEAN = "EUR GBP CHF DKK NOK SEK ISK PLN CZK HUF RON BGN UAH RSD MDL"
+_OTHER_CODES = "RUB KRW MXN SGD ZAR HKD TWD THB MYR IDR PHP VND PKR ILS AED QAR KWD EGP NGN KZT ARS CLP HRK CNH"
 # Each name, with what it measures, its size, and its other spellings. "$" and "cents" belong to several currencies.
-_CURRENCIES = {
+_CURRENCIES = {code: (code, 1.0, code) for code in f"{_EUROPEAN} {_OTHER_CODES}".split()} | {
     "EUR": ("EUR", 1.0, "€|euros?"),
     "USD": ("USD", 1.0, r"us ?\$|\$ ?us|u\.?s\.? dollars?"),
     "GBP": ("GBP", 1.0, "£|pounds?(?: sterling)?|sterling"),
-    "CAD": ("CAD", 1.0, r"ca?\$|canadian dollars?"),
+    "CAD": ("CAD", 1.0, r"(?:ca?|cdn) ?\$|\$ ?(?:cad?|cdn)|canadian dollars?"),
     "AUD": ("AUD", 1.0, r"au?\$|australian dollars?"),
-    "$": ("USD CAD AUD NZD SGD", 1.0, "dollars?"),
-    "pence": ("GBP", 0.01, "p|gbx|(?-i:GBp)|penny"),
-    "euro cents": ("EUR", 0.01, "(?:€|euro?) ?-?c(?:t|ents?)?|c(?:t|ents?)? ?(?:€|eur)"),
-    "US cents": ("USD", 0.01, "us ?(?:c|¢|cents?)|usx|(?-i:USd)"),
-    "cents": ("EUR USD CAD AUD NZD SGD", 0.01, "c|¢|cts?|cent"),
+    "NZD": ("NZD", 1.0, r"nz\$"),
+    "BRL": ("BRL", 1.0, r"r\$|reais"),
+    "PLN": ("PLN", 1.0, "z[łl]|z[łl]otys?"),
+    "CZK": ("CZK", 1.0, "k[čc]|koruna"),
+    "HUF": ("HUF", 1.0, "(?-i:Ft)|forints?"),
+    "RON": ("RON", 1.0, "lei"),
+    "INR": ("INR", 1.0, "₹"),
     "JPY": ("JPY", 1.0, "yen"),
+    "CNY": ("CNY", 1.0, "yuan|rmb"),
+    "$": (_DOLLARS, 1.0, "dollars?"),
     "¥": ("JPY CNY", 1.0, "¥"),
-} | {
-    code: (code, 1.0, code)
-    for code in "CHF DKK NOK SEK PLN CZK HUF RON BGN UAH RUB CNY KRW INR BRL MXN NZD SGD ZAR".split()
+    "kr": ("DKK NOK SEK ISK", 1.0, r"kr\.|kron(?:er?|a|or)"),
+    "øre": ("DKK NOK SEK", 0.01, "öre|oe?re"),
+    "groszy": ("PLN", 0.01, "grosze?|gr"),
+    "Rappen": ("CHF", 0.01, r"rp\.?"),
+    "pence": ("GBP", 0.01, "p|gbx|(?-i:GBp)|penny"),
+    "cents": (f"EUR {_DOLLARS}", 0.01, "c|¢|cts?|cent"),
+    "euro cents": ("EUR", 0.01, "(?:€|euro?) ?-?c(?:t|ents?)?|c(?:t|ents?)? ?(?:€|eur)"),
+    "US cents": ("USD", 0.01, "us ?(?:c|¢|cents?)|usd ?(?:¢|cents?)|usx|(?-i:USd)"),
 }
 _VOLUMES = {
     "kWh": ("energy", 0.0036, "kilowatt[ -]?hours?"),
-    "MWh": ("energy", 3.6, "megawatt[ -]?hours?|mw h"),
+    "MWh": ("energy", 3.6, "megawatt[ -]?hours?|mw h|mwhrs?"),
     "GWh": ("energy", 3.6e3, "gigawatt[ -]?hours?"),
     "TWh": ("energy", 3.6e6, "terawatt[ -]?hours?"),
     "MJ": ("energy", 1e-3, "megajoules?"),
@@ -59,9 +75,24 @@ def _any_of(names: Names) -> str:
 CURRENCY, VOLUME = _any_of(_CURRENCIES), _any_of(_VOLUMES)
 _PER = r" ?(?:/|\b(?:per|pro|par)\b) ?"
 _FULL = re.compile(rf"(?<![a-z])({CURRENCY})(?:{_PER}|[ -]?)({VOLUME})(?![a-z0-9])", re.IGNORECASE)
-_UNKNOWN_VOLUME = re.compile(rf"(?<![a-z])({CURRENCY}){_PER}([a-z]\w*)", re.IGNORECASE)
+_UNKNOWN_VOLUME = re.compile(rf"(?<![a-z])({CURRENCY}){_PER}((?:1[0 ,.]*)?[^\W\d]\w*)", re.IGNORECASE)
 _ONLY_VOLUME = re.compile(rf"{_PER}({VOLUME})(?![a-z0-9])", re.IGNORECASE)
-_ONLY_CURRENCY = re.compile(rf"(?<![a-z])({CURRENCY})(?![a-z])", re.IGNORECASE)
+_ONLY_CURRENCY = re.compile(rf"(?<![^\W\d])({CURRENCY})(?![^\W\d])", re.IGNORECASE)
+# Short names that are also something else, and so count only in front of a volume, or on their own.
+_SHORT = {"p", "c", "ct", "ft", "gr", "rp", "rp.", "kc", "ore", "lei", "ars", "ils"}
+_SCALE = r"thousands?|millions?|mio\.?|mln|mn|tsd\.?|'000|000s?|1[ ,.]?000|100"
+_SCALED = re.compile(
+    rf"(?<!\w)(?:(?:{_SCALE}|[km](?=[€$£]|eur|usd|gbp)) ?(?:{CURRENCY})|(?:{CURRENCY}) ?(?:{_SCALE}))(?!\w)",
+    re.IGNORECASE,
+)
+# Money that is not known, by where it stands: in front of a volume, or as a sign or a code in brackets.
+_MONEY = re.compile(
+    r"([^\s(\[/,:;]+) ?/ ?$|(?:[(\[]|\bin )([^(\[/,:;]+) per $|\b((?-i:[A-Z]{3}))(?: per)? $|(?<=price )([a-z]{3}) $",
+    re.IGNORECASE,
+)
+_ANY_VOLUME = re.compile(rf"(?<![a-z])(?:{VOLUME})(?![a-z0-9])", re.IGNORECASE)
+_NO_MONEY = re.compile(r"(?i)value|cost|rate|index|gas|power|per|avg|net|for|[\d.]+")
+_BRACKETED = re.compile(r"[(\[] ?(TRY|COP|PEN|SAR|MAD|GEL|Rs\.?|[A-Z]{1,3}\$) ?[)\]]")
 
 
 class Unit(NamedTuple):
@@ -87,26 +118,80 @@ class Unit(NamedTuple):
 def find_unit(text: str) -> Unit:
     """The unit that a heading, a title or a cell mentions."""
     text = re.sub(r"(?i)(?<![a-z])ppth?(?![a-z])", "p/therm", text[:300].replace("_", " "))
+    unit = _known_unit(text)
+    if scaled := _SCALED.search(text):  # Thousands of euros are not euros.
+        return Unit(scaled[0], unit.volume)
+    return unit if unit.currency else _unknown_money(text, unit)
+
+
+def _known_unit(text: str) -> Unit:
     for match in (*_FULL.finditer(text), *_UNKNOWN_VOLUME.finditer(text)):
         # A lone letter is a currency only in front of a real unit: "p/th" is one, "P/L" and "CT" are not.
-        lone = match[1].lower() in ("p", "c")
+        lone = match[1].lower() in ("p", "c") or (match[1].lower() in _SHORT and len(match[2]) == 1)
         if not lone or (match.re is _FULL and ("/" in match[0] or len(match[2]) > 2)):
             if match.re is _FULL or not _name(match[2], _CURRENCIES):  # EUR/USD is an exchange rate.
                 return Unit(_name(match[1], _CURRENCIES), _name(match[2], _VOLUMES) or match[2])
             return Unit()
-    currencies = [name for name in _ONLY_CURRENCY.findall(text) if name.lower() not in ("p", "c", "ct")]
+    currencies = [
+        _name(name, _CURRENCIES)
+        for name in _ONLY_CURRENCY.findall(text)
+        if name.lower() not in _SHORT or (name != "CT" and re.search(rf"[(\[]{re.escape(name)}[)\]]", text))
+    ]
     volume = _ONLY_VOLUME.search(text)
     return Unit(
-        _name(currencies[0], _CURRENCIES) if currencies else "",
+        min(currencies, key=lambda name: _CURRENCIES[name][1], default=""),  # "GBP, in pence" is pence.
         _name(volume[1], _VOLUMES) if volume and len(volume[1]) > 1 else "",
     )
+
+
+def _unknown_money(text: str, unit: Unit) -> Unit:
+    """It keeps the name that the file gives it, so that no contract in another currency takes it for its own."""
+    for volume in _ANY_VOLUME.finditer(text):
+        if len(volume[0]) > 1 and (match := _MONEY.search(text[: volume.start()])):
+            name = next(filter(None, match.groups()))
+            if number_kind(name) == "unknown" and not markets_in(name) and not _NO_MONEY.fullmatch(name):
+                return Unit(name, _name(volume[0], _VOLUMES))
+    signs = [*_BRACKETED.findall(text), *(sign for sign in text if sign != "$" and unicodedata.category(sign) == "Sc")]
+    return Unit(signs[0] if signs else "", unit.volume)
 
 
 @lru_cache(maxsize=4096)
 def read_unit(text: str) -> Unit:
     """The unit in text that holds nothing else, where a bare `p` or `MWh` counts too."""
-    bare = Unit(_name(text, _CURRENCIES), _name(text, _VOLUMES))
-    return bare if any(bare) else find_unit(text)
+    return bare if any(bare := _bare_unit(text)) else find_unit(text)
+
+
+def is_unit(text: str) -> bool:
+    """Whether a cell names a unit, whatever its column is headed. One letter may be anything."""
+    return (
+        read_unit(text).is_complete
+        or (len(text) > 1 and text.lower() not in _SHORT and any(_bare_unit(text)))
+        or text in "€£$"
+    )
+
+
+def listed_unit(heading: str, text: str) -> Unit:
+    """The unit in a column of units. One that is not known keeps its name."""
+    if any(unit := read_unit(text)):
+        return unit
+    return Unit(currency=text) if text_kind(heading) == "currency" else Unit.parse(text if "/" in text else f"/{text}")
+
+
+def _bare_unit(text: str) -> Unit:
+    return Unit(_name(text, _CURRENCIES), _name(text, _VOLUMES))
+
+
+def is_european(currency: str) -> bool:
+    return bool(owners := _owners(currency)) and owners <= set(_EUROPEAN.split())
+
+
+def is_shared(currency: str) -> bool:
+    """Whether a name, such as `$`, belongs to several currencies."""
+    return len(_owners(currency)) > 1
+
+
+def _owners(currency: str) -> set[str]:
+    return set(_CURRENCIES[name][0].split()) if (name := _name(currency, _CURRENCIES)) else set()
 
 
 def unit_of_price(cell: str) -> Unit:

@@ -12,7 +12,7 @@ from plfeedback_energy.curves.limits import check_size
 from plfeedback_energy.curves.markets import markets_in, parse_ticker
 from plfeedback_energy.curves.numbers import is_number
 from plfeedback_energy.curves.table import Cell, Row, Table, as_text, fold, show, words
-from plfeedback_energy.curves.tenors import STRIPS, Tenor, parse_tenor, parse_time
+from plfeedback_energy.curves.tenors import Tenor, parse_tenor, parse_time
 
 _SAMPLE_ROWS = 100
 _MOST_WORDS = 16
@@ -64,16 +64,16 @@ def split_heading(text: str) -> Heading | None:
     for start, end in sorted(runs, key=lambda run: run[0] - run[1]):
         time = text[start:end]
         if parse_time(time) not in (None, Tenor("spot")) and not text[:start].endswith("per "):
-            markets = [ticker.root] if (ticker := parse_ticker(time)) else [name.upper() for name in markets_in(time)]
+            markets = [ticker.family] if (ticker := parse_ticker(time)) else [name.upper() for name in markets_in(time)]
             rest = re.sub(r"\( *\)|\[ *]|_", " ", f"{text[:start]} {text[end:]}").strip(" .-")
             return Heading(time, " ".join([*filter(None, markets), *rest.split()]))
     return None
 
 
 def is_forward(time: str) -> bool:
-    """Whether a heading names more than the next few days, so that its rows cannot be days of delivery."""
+    """Whether a heading names more than one day, so that its rows cannot be days of delivery."""
     tenor = parse_tenor(time)
-    return tenor is None or tenor.kind in (*STRIPS, "month code")
+    return tenor is None or tenor.kind not in ("within day", "day ahead", "day", "spot")
 
 
 def _are_products(row: Row, below: list[Row], headings: dict[int, Heading]) -> bool:
@@ -119,7 +119,7 @@ def transpose(frame: Frame, header: WideHeader) -> Frame:
     if any(fields):
         columns.append(new_column(len(columns) + 1, "market", fields))
     if unread := [column.name for column in names if column.number > 1 and column.share(is_number)]:
-        frame.table.notes.append(f"Columns whose headings name no delivery were left out: {', '.join(unread)}.")
+        frame.table.note("columns_read", f"Columns whose headings name no delivery were left out: {', '.join(unread)}.")
     frame.table.row_word = "column"
     frame.selected.clear()
     return replace(frame, lines=[column.number for column in timed], columns=columns)

@@ -119,7 +119,7 @@ def _tables(sheets: list[_Sheet], source: str) -> dict[str, Table]:
         if all(day.day == 1 for *_, day in shown_as_months):
             for values, column, day in shown_as_months:
                 values[column] = f"{day:%Y-%m}"
-        tables[sheet.title] = Table(f"{source}, sheet {sheet.title!r}", rows, row_word="row")
+        tables[sheet.title] = Table(f"{source}, sheet {sheet.title!r}", rows, row_word="row", sheet=sheet.title)
     return tables
 
 

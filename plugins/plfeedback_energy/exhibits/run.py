@@ -24,6 +24,7 @@ from plfeedback_energy.exhibits.drawing import (
     price_unit,
 )
 from plfeedback_energy.exhibits.triggers import trigger_chart, triggers
+from plfeedback_energy.notes import ABOUT_INPUTS
 from plfeedback_energy.rates import Array
 from plfeedback_energy.valuation import risk
 from plfeedback_energy.valuation.appraisal import Mean, mean_of
@@ -31,6 +32,7 @@ from plfeedback_energy.valuation.intrinsic import best_schedule
 from plfeedback_energy.valuation.policies import deal_of, decisions, fresh_sample
 from plfeedback_energy.valuation.result import Valuation
 from plfeedback_energy.valuation.sample import Sample
+from plfeedback_energy.valuation.training_notes import all_notes
 from plfeedback_energy.valuation.wording import PER_POINT, first_action, labelled, of_the_grid, range_of_optimum
 
 if TYPE_CHECKING:
@@ -60,7 +62,7 @@ def run_exhibits(solution: "Solution") -> list[Exhibit]:
             _profit(deal, sample, intrinsic),
         ]
     return [
-        *([_valuation(valuation, deal)] if valuation else []),
+        *([_valuation(valuation, deal, solution)] if valuation else []),
         _curve(deal, sample),
         _inventory(deal, sample, levels),
         volumes(deal, sample),
@@ -70,14 +72,15 @@ def run_exhibits(solution: "Solution") -> list[Exhibit]:
     ]
 
 
-def _valuation(valuation: Valuation, deal: Deal) -> Exhibit:
+def _valuation(valuation: Valuation, deal: Deal, solution: "Solution") -> Exhibit:
     labels, amounts, errors, sources = zip(*valuation.lines(), strict=True)
     table = {"Measure": labels, labelled("Amount", deal.contract.units.currency): amounts}
     table |= {} if valuation.is_certain else {"Standard error": errors}
     return Exhibit(
         name="valuation",
         title="Valuation",
-        caption=" ".join([range_of_optimum(valuation, deal), first_action(valuation, deal), *valuation.notes]),
+        caption=f"{range_of_optimum(valuation, deal)} {first_action(valuation, deal)}",
+        notes=all_notes(valuation, (each for each in valuation.findings if each.code in ABOUT_INPUTS), solution.notes),
         table=table | {"From": sources},
         leads=True,
         answer=of_the_grid(valuation, deal) if valuation.policy == "grid" else "",

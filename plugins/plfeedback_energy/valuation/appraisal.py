@@ -3,14 +3,14 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from plfeedback import Gap, PLFeedbackWarning
-from plfeedback.toolkit import mean_and_stderr
+from plfeedback.toolkit import Finding, mean_and_stderr
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.rates import Array
 from plfeedback_energy.valuation import risk
@@ -54,10 +54,8 @@ class _Paired(NamedTuple):
     """Of the grid's policy over the network."""
 
 
-def appraise(
-    solution: "Solution", stages: Stages, rivals: Callable[[], Rivals], doubts: Sequence[str] = ()
-) -> Valuation:
-    """The valuation of a finished run. `doubts` about its inputs are kept among the notes."""
+def appraise(solution: "Solution", stages: Stages, rivals: Callable[[], Rivals]) -> Valuation:
+    """The valuation of a finished run, with only its own notes."""
     deal, estimate = deal_of(solution), solution.estimate
     assert estimate is not None
     intrinsic, sample, period = _intrinsic(deal, stages), fresh_sample(solution), rolling_period(deal)
@@ -82,8 +80,9 @@ def appraise(
 
     notes = _notes(deal, (low, high), intrinsic, ceiling)
     if value.value - estimate.value > _WIDE_GAP * abs(value.value):
-        notes.append(f"The network, which `export` writes, is worth only {estimate.value:,.6g}. Do not trade on it.")
-    floor, about = max(low, intrinsic.value), "" if policy == "network" else "About the network: "
+        behind = f"The network, which `export` writes, is worth only {estimate.value:,.6g}. Do not trade on it."
+        notes.append(Finding("network_is_behind", behind))
+    floor = max(low, intrinsic.value)
     return Valuation(
         value=value.value,
         stderr=value.stderr,
@@ -114,8 +113,8 @@ def appraise(
         sensitivities_stderr={name: mean.stderr for name, mean in sensitivities.items()},
         risk_paths=risk_paths,
         intrinsic_schedule=dict(zip(map(str, deal.days), _tidy(deal.moves_of(intrinsic.levels), deal), strict=True)),
-        notes=[*doubts, *(about + note for note in solution.notes), *notes],
-    )
+        notes=[],
+    ).with_notes(notes)
 
 
 def gap_of(solution: "Solution", paths: int | None, seed: int) -> Gap:
@@ -144,17 +143,20 @@ def _interval(mean: Mean, sample: Sample) -> tuple[float, float]:
     return mean.value - half, mean.value + half
 
 
-def _notes(deal: Deal, interval: tuple[float, float], intrinsic: Intrinsic, ceiling: float) -> list[str]:
+def _notes(deal: Deal, interval: tuple[float, float], intrinsic: Intrinsic, ceiling: float) -> list[Finding]:
     notes, dust = [], 1e-8 * deal.capacity * float(np.abs(deal.forwards).max())
     if intrinsic.gap:
-        notes.append(f"The intrinsic schedule is not proven best: another may give up to {intrinsic.gap:,.6g} more.")
+        unproven = f"The intrinsic schedule is not proven best: another may give up to {intrinsic.gap:,.6g} more."
+        notes.append(Finding("intrinsic_unproven", unproven))
     if interval[1] < intrinsic.value - 1e-5 * abs(intrinsic.value) - dust:
-        notes.append("The policy is worth less than the intrinsic schedule. Follow that, or raise --iterations.")
+        below = "The policy is worth less than the intrinsic schedule. Follow that, or raise --iterations."
+        notes.append(Finding("below_intrinsic", below))
     elif deal.model.noise_dim and ceiling - max(interval[0], intrinsic.value) > _WIDE_GAP * abs(ceiling) + dust:
-        notes.append(
+        wide = (
             f"The range of the optimum is over {_WIDE_GAP:.0%} wide. If the grid value is near the value, the bound is "
             "loose. If it is higher, the policy falls short, and more --iterations may help."
         )
+        notes.append(Finding("range_is_wide", wide))
     return notes
 
 

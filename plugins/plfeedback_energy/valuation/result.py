@@ -1,10 +1,12 @@
 """A valuation as plain data, and its file in a run's folder."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 from plfeedback import write_atomically
+from plfeedback.toolkit import Finding
 
 if TYPE_CHECKING:
     from plfeedback import Solution
@@ -53,6 +55,15 @@ class Valuation:
     risk_paths: int
     intrinsic_schedule: dict[str, float]
     notes: list[str]
+    note_codes: list[str] = field(default_factory=list)
+
+    @property
+    def findings(self) -> list[Finding]:
+        """An earlier release stored no codes."""
+        return [Finding(code, note) for note, code in zip_longest(self.notes, self.note_codes, fillvalue="other")]
+
+    def with_notes(self, notes: list[Finding]) -> Self:
+        return replace(self, notes=list(map(str, notes)), note_codes=[note.code for note in notes])
 
     @property
     def is_certain(self) -> bool:

@@ -1,0 +1,33 @@
+"""The codes of this plug-in's notes. What was decided is only noted, and what is doubted is also a warning."""
+
+import warnings
+from collections.abc import Iterable
+
+from plfeedback import PLFeedbackWarning
+from plfeedback.toolkit import Finding
+
+_DECIDED = (
+    "columns_read rows_read dates_read products_read prices_read hours_read overlaps_read units_read idle_flag "
+    "two_factors"
+).split()
+_DOUBTED = (
+    "doubtful_encoding doubtful_columns doubtful_rows doubtful_dates doubtful_products doubtful_roll doubtful_prices "
+    "doubtful_hours doubtful_overlaps doubtful_units doubtful_term missing_days curve_is_stale curve_is_flat "
+    "hours_averaged not_identified model_misfits"
+).split()
+ABOUT_INPUTS = {*_DECIDED, *_DOUBTED}
+
+Finding.declare(dict.fromkeys([*_DECIDED, "intrinsic_unproven"], "nothing"))
+Finding.declare(dict.fromkeys(_DOUBTED, "value"))
+Finding.declare(dict.fromkeys(["network_is_behind", "below_intrinsic", "range_is_wide"], "policy"))
+
+
+def about(source: str, code: str, message: str) -> Finding:
+    """A note that names its file."""
+    return Finding(code, f"{source}: {message}")
+
+
+def warn_of_doubts(notes: Iterable[Finding]) -> None:
+    for note in notes:
+        if note.doubts_value:
+            warnings.warn(note, PLFeedbackWarning, stacklevel=3)
