@@ -69,7 +69,7 @@ class Leaving(SingleDeviceStrategy):
 def test_a_whole_run_needs_no_float64_on_its_device(problem, settings, monkeypatch):
     monkeypatch.setattr("plfeedback.analysis.refinement.across_grids", partial(across_grids, replicates=2))
 
-    def value(device):
+    def figures(device):
         scheme = "euler" if isinstance(problem, DiffusionProblem) else None
         module = PolicyModule(problem, scheme=scheme, time_steps=2, batch_size=64, engine="eager", **settings)
         options = {
@@ -87,13 +87,15 @@ def test_a_whole_run_needs_no_float64_on_its_device(problem, settings, monkeypat
         ).fit(module, TrajectoryDataModule())
         solution = module.solution()
         assert solution.simulate(2).states.device == device
+        found = [solution.evaluate(paths=8).value]
         if isinstance(problem, Regulator):
-            assert solution.gap(paths=16).value >= 0
-        return solution.evaluate(paths=8).value
+            found.append(solution.gap(paths=16).value)
+            assert found[-1] > 0.01 * found[0]  # Four iterations leave the policy far from optimal.
+        return found
 
     with pretending():
-        elsewhere = value(DEVICE)
-    assert elsewhere == pytest.approx(value(torch.device("cpu")), rel=0.01)
+        elsewhere = figures(DEVICE)
+    assert elsewhere == pytest.approx(figures(torch.device("cpu")), rel=0.01)
 
 
 def test_many_small_costs_are_not_rounded_away_without_float64():
