@@ -85,6 +85,22 @@ def test_greeks_match_black_and_scholes():
     assert_near(by_digital.parameters["digital"], exercise, 1e-2)
 
 
+@pytest.mark.parametrize("share", [0.5, 1.0], ids=["lowest", "highest"])
+def test_at_either_edge_of_its_range_a_square_has_its_exact_slope(share):
+    class Squared(Call):
+        def __init__(self, share: float):
+            if not 0.5 <= share <= 1:
+                raise InputError("share must be from 0.5 to 1.")
+            super().__init__()
+            self.share = share
+
+        def terminal_cost(self, x):
+            return 0 * x[:, 0] - self.share**2
+
+    found = untrained(Squared(share), engine="eager").sensitivities(state=False, steps={"share": 0.125}, paths=64)
+    assert found.parameters["share"].value == pytest.approx(2 * share, rel=1e-5)
+
+
 def test_a_jump_in_the_cost_counts():
     spread = math.sqrt((0.2**2 + 0.3**2) / 2)
     d1 = math.log(110 / 105) / spread + spread / 2

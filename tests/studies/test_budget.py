@@ -90,3 +90,10 @@ def test_a_maximised_value_has_its_bias_signed_as_it_is_reported():
     problem = variant(maximize=True, noise_dim=0, diffusion=Regulator.__base__.diffusion, initial=Fixed([1.0]))
     budget = error_budget(with_rule(problem, lambda t, x: -x, "euler", 16))
     assert budget.feedback_bias.value == pytest.approx(budget.value.value + (1 - math.exp(-2)), rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
+def test_further_training_of_a_maximised_value_is_a_gain_too():
+    solution = quick(variant(Walk, maximize=True), iterations=1, time_steps=4, adaptive=False)
+    budget = error_budget(solution, further_iterations=100, paths=1 << 12, gap=False)
+    assert budget.further_gain.value == pytest.approx(-Walk().value() - solution.estimate.value, rel=0.05)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from plfeedback import Fixed, InputError, Section, load, report, solve, study
-from plfeedback.studies.rates import fitted_rate, local_rates, relative_error
+from plfeedback.studies.rates import fitted_rate, is_resolved, local_rates, relative_error
 from tests.support import QUIET, Regulator, quick, variant
 
 SHORT = {"iterations": 150, "batch_size": 128, "trainer": QUIET}
@@ -121,3 +121,8 @@ def test_the_delta_method_covers_the_true_ratio():
         error, stderr = relative_error(-8 + shared + 0.3 * own, -10 + shared)
         covered += abs(error + 0.2) < 2.04 * stderr
     assert 930 <= covered <= 970
+
+
+def test_an_error_is_resolved_beyond_three_standard_errors_and_rounding():
+    assert [is_resolved(error, 0.1, 1.0) for error in (0.29, 0.31, -0.31)] == [False, True, True]
+    assert [is_resolved(0.31, 0.0, size) for size in (1e5, -1e6)] == [True, False]

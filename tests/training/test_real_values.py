@@ -86,9 +86,10 @@ def test_a_value_from_the_users_own_trainer_is_checked_too():
         trained.solution().evaluate(paths=1024)
 
 
-def test_a_coarse_grid_that_hides_a_better_value_is_noted():
+@pytest.mark.parametrize("maximize", [False, True])
+def test_a_coarse_grid_that_hides_a_better_value_is_noted(maximize):
     # With u = -x and no noise, one Euler step costs 2 x², and the limit is (1 - exp(-2)) x².
-    solution = with_rule(Regulator(0.0), lambda t, x: -x, "euler", 1)
+    solution = with_rule(type(variant(maximize=maximize))(0.0), lambda t, x: -x, "euler", 1)
     with pytest.warns(PLFeedbackWarning, match="policy is better than this value"):
         solution.evaluate(paths=1024)
 
