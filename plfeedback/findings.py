@@ -31,6 +31,8 @@ CODES: dict[str, Doubt] = {
     "stopped_early": "policy",
     "unfinished": "policy",
     "large_gap": "policy",
+    "loose_gap": "policy",
+    "doubtful_gap": "policy",
     "tolerance_missed": "policy",
     "starts_differ": "policy",
     "unseen_jump": "policy",

@@ -1,25 +1,53 @@
 """Values on several grids from the same Brownian paths, so that their differences are paired."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from plfeedback.analysis.evaluation import sign
-from plfeedback.analysis.replicates import REPLICATES, Case, finite_costs, on_recorded_paths, scoring, verify
+from plfeedback.analysis.replicates import (
+    REPLICATES,
+    Case,
+    Figure,
+    Recall,
+    Replicates,
+    SharedPaths,
+    finite_costs,
+    on_recorded_paths,
+    scoring,
+    verify,
+)
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.laws import scenarios_of
 from plfeedback.core.scheme import Scheme
 from plfeedback.simulation.held import Held
 from plfeedback.simulation.nested import NestedSampler
-from plfeedback.simulation.noise import Stream
+from plfeedback.simulation.noise import Batch, Stream
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.threads import spread
 
 _NUMBERS_IN_A_CHUNK = 1 << 20
 
-Recall = Callable[[str, Callable[[], list[float]]], list[float]]
-"""Given the key of a piece of work and a way to compute it, returns its result, perhaps from an earlier attempt."""
+
+def paired(
+    simulators: Sequence[Simulator],
+    start: InitialLaw,
+    figures: Sequence[Figure],
+    *,
+    paths: int,
+    seed: int,
+    recall: Recall | None = None,
+) -> Replicates:
+    """Figures that are reported, and so get the checks of any value. The paths are rounded up to whole replicates."""
+    verify(cases := [Case(simulator, start) for simulator in simulators])
+    if scenarios_of(simulators[0].problem):
+        return on_recorded_paths(cases, figures, paths=None, seed=seed)
+    sampler = _sampler(simulators, start)
+    cases = [case._replace(view=partial(_on_its_grid, sampler, case.simulator)) for case in cases]
+    shared = SharedPaths(cases, seed, _chunk(simulators, sampler), partial(_sampler, simulators), Stream.NESTED)
+    return shared.replicates(figures, -(-paths // REPLICATES) * REPLICATES, recall=recall)
 
 
 def across_grids(
@@ -40,23 +68,18 @@ def across_grids(
     if scenarios_of(problem):  # They have one grid, and each path that is set aside is a replicate.
         cases = ([Case(simulator, start) for simulator in simulators] for start in starts)
         return sign(problem) * torch.stack(
-            [on_recorded_paths(each, paths=None, seed=seed).objectives for each in cases]
+            [on_recorded_paths(each, [], paths=None, seed=seed).objectives for each in cases]
         )
-    fine = [_finest(simulator) for simulator in simulators]
-    extras = [scheme.extra_normals(problem) for scheme, _ in fine]
-    samplers = [NestedSampler(start, {steps for _, steps in fine}, problem.noise_dim, max(extras)) for start in starts]
+    samplers = [_sampler(simulators, start) for start in starts]
     replicates, size = (replicates, -(-paths // replicates)) if samplers[0].is_random else (1, 1)
-    chunk = max(_NUMBERS_IN_A_CHUNK // (samplers[0].steps * max(problem.noise_dim + max(extras), 1)), 128)
-    fast = all(simulator.engine == "fast" for simulator in simulators)
-    chunk = 1 << (chunk if fast else 4 * chunk).bit_length() - 1
+    chunk, fast = _chunk(simulators, samplers[0]), all(simulator.engine == "fast" for simulator in simulators)
     scores = [[scoring(Case(each, start), paths=paths, seed=seed) for each in simulators] for start in starts]
 
     def simulate(job: int) -> list[float]:
         place, totals = job // replicates, torch.zeros(len(simulators), dtype=torch.float64)
         for batch in samplers[place].scramble(size, chunk, (seed, Stream.NESTED, job)):
             for n, simulator in enumerate(simulators):
-                own = samplers[place].on_grid(batch, fine[n][1], extras[n])
-                own = simulator.scheme.grouped(own) if isinstance(simulator.scheme, Held) else own
+                own = _on_its_grid(samplers[place], simulator, batch)
                 totals[n] += scores[place][n](finite_costs(simulator, own)).sum()
         return (totals / size).tolist()
 
@@ -65,6 +88,22 @@ def across_grids(
 
     costs = torch.tensor(spread(one, range(len(starts) * replicates), threaded=fast), dtype=torch.float64)
     return sign(problem) * costs.view(len(starts), replicates, len(simulators))
+
+
+def _sampler(simulators: Sequence[Simulator], start: InitialLaw) -> NestedSampler:
+    (schemes, grids), problem = zip(*map(_finest, simulators), strict=True), simulators[0].problem
+    return NestedSampler(start, set(grids), problem.noise_dim, max(each.extra_normals(problem) for each in schemes))
+
+
+def _chunk(simulators: Sequence[Simulator], sampler: NestedSampler) -> int:
+    chunk = max(_NUMBERS_IN_A_CHUNK // (sampler.steps * max(sampler.noise_dim + sampler.extra_normals, 1)), 128)
+    return 1 << (chunk if all(each.engine == "fast" for each in simulators) else 4 * chunk).bit_length() - 1
+
+
+def _on_its_grid(sampler: NestedSampler, simulator: Simulator, batch: Batch) -> Batch:
+    scheme, steps = _finest(simulator)
+    own = sampler.on_grid(batch, steps, scheme.extra_normals(simulator.problem))
+    return simulator.scheme.grouped(own) if isinstance(simulator.scheme, Held) else own
 
 
 def _finest(simulator: Simulator) -> tuple[Scheme, int]:

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign, starting_at
-from plfeedback.analysis.replicates import Case, replicate
+from plfeedback.analysis.replicates import Case, noted, replicate
+from plfeedback.analysis.run_length import with_warm_up
 from plfeedback.checks.constraints import first_breach
 from plfeedback.checks.methods import Method, unlike_any_axis
 from plfeedback.checks.points import finite_rows, points_along, rows_of
@@ -40,8 +41,10 @@ def compare(
 ) -> Comparison:
     """Value two simulators of one problem, on one grid."""
     initial, reported = starting_at(learned.problem, at), sign(learned.problem)
-    costs = replicate([Case(learned, initial), Case(other, initial)], paths=paths, seed=seed)
-    return Comparison(costs.estimate({0: reported}), costs.estimate({1: reported}), costs.estimate({0: -1, 1: 1}))
+    cases, figures = [Case(learned, initial), Case(other, initial)], [{0: reported}, {1: reported}, {0: -1, 1: 1}]
+    estimates = with_warm_up(replicate(cases, figures, paths=paths, seed=seed).estimates, cases, figures, seed)
+    names = ("The value", "The other policy's value", "The difference between the policies")
+    return Comparison(*(noted(learned, *each) for each in zip(names, estimates, strict=True)))
 
 
 def check_rule(label: str, learned: Simulator, other: Simulator, at: Numbers | None) -> None:

@@ -9,14 +9,17 @@ from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.optimality.methods import method_for
 from plfeedback.analysis.optimality.stationary import start_value
-from plfeedback.analysis.replicates import REPLICATES, Replicates
+from plfeedback.analysis.replicates import REPLICATES
+from plfeedback.analysis.tails import ImportanceSample
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.laws import scenarios_of
+from plfeedback.core.means import ROUNDING, SampleMean, sample_mean, scrambled_mean
 from plfeedback.core.precision import full_precision, precise
+from plfeedback.core.stationary import StationaryProblem
 from plfeedback.core.validators import count
 from plfeedback.errors import NotMeasured, TrainingError
 from plfeedback.simulation.limits import MAX_PATHS, within
-from plfeedback.simulation.noise import PathSampler, Stream, derive_seed
+from plfeedback.simulation.noise import Batch, PathSampler, Stream, derive_seed
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.values.fitting import is_recursive
 from plfeedback.values.network import ValueNetwork
@@ -28,10 +31,16 @@ _PILOT_PATHS, _FEWEST_PATHS, _NUMBERS_IN_A_CHUNK = 128, 512, 1 << 14
 _STARTS = 1 << 12
 _WORTHWHILE = 2.0
 """How many times narrower the pilot must promise the interval to be."""
+_STANDARD_ERRORS = 3.0
+
+
+def has_its_value(simulator: Simulator, of_the_run: Simulator) -> bool:
+    """Whether the value that was learned for a run holds on this grid."""
+    return simulator is of_the_run or isinstance(simulator.problem, StationaryProblem)
 
 
 def refuse_without_surprises(simulator: Simulator, of_the_run: Simulator) -> None:
-    if simulator is not of_the_run:
+    if not has_its_value(simulator, of_the_run):
         raise NotMeasured("The learned value is for the run's own grid. Leave out time_steps or control_variate.")
     if scenarios_of(simulator.problem):
         raise NotMeasured(
@@ -50,16 +59,22 @@ def narrower(
     seed: int,
     chunk_size: int | None,
 ) -> Estimate:
-    """The steadied estimate, if it is affordable and a separate pilot finds it better. Otherwise the plain one."""
+    """The steadied estimate, if a separate pilot finds it better and the plain one bears it out. Otherwise that."""
     size = paths or _usual_paths(simulator)
     is_affordable = _FEWEST_PATHS <= size <= _MOST_STEPS_UNASKED / _weight(simulator)
     applies = is_recursive(simulator.problem.objective) and not scenarios_of(simulator.problem)
-    if not (applies and is_affordable and plain.stderr):
+    if not (applies and is_affordable and plain.stderr) or plain.doubt:
         return plain
-    pilot = _Steadied(simulator, network, initial, (seed, Stream.CONTROL_VARIATE, 1)).residuals(_PILOT_PATHS, 0)
+    batch = simulator.sampler(sobol=False, initial=initial).batch(
+        _PILOT_PATHS, key := (seed, Stream.CONTROL_VARIATE, 1)
+    )
+    pilot = _Steadied(simulator, network, initial, key).residuals(batch, 0)
     if not _WORTHWHILE * pilot.std() / math.sqrt(size) < plain.stderr:
         return plain
-    return steadied(simulator, network, initial, paths, seed, chunk_size)
+    found = steadied(simulator, network, initial, paths, seed, chunk_size)
+    # The plain estimate has seen far more paths, and so rarer events.
+    agrees = abs(found.value - plain.value) < _STANDARD_ERRORS * math.hypot(found.stderr, plain.stderr)
+    return found if agrees and found.stderr < plain.stderr and not found.doubt else plain
 
 
 def steadied(
@@ -72,17 +87,18 @@ def steadied(
 ) -> Estimate:
     paths = _usual_paths(simulator) if paths is None else within("paths", paths, MAX_PATHS, minimum=2)
     chunk = _NUMBERS_IN_A_CHUNK // (3 + simulator.problem.state_dim) if chunk_size is None else chunk_size
-    chunk, replicates = count("chunk_size", chunk), min(REPLICATES, paths)
-    source = _Steadied(simulator, network, initial, (count("seed", seed, minimum=0), Stream.CONTROL_VARIATE, 0))
-    sums, counts = torch.zeros(2, replicates, dtype=torch.float64)
-    for done in range(0, paths, chunk):
-        residuals = source.residuals(min(chunk, paths - done), done)
-        groups = (done + torch.arange(len(residuals))) % replicates
-        sums.index_add_(0, groups, residuals), counts.index_add_(0, groups, torch.ones_like(residuals))
-    if not sums.isfinite().all():
+    key = (count("seed", seed, minimum=0), Stream.CONTROL_VARIATE, 0)
+    source, sample = _Steadied(simulator, network, initial, key), ImportanceSample(simulator, initial, paths, (*key, 0))
+    start = source.mean_start()
+    parts = [
+        part.with_values(source.residuals(part.batch, index))
+        for index, part in enumerate(sample.batches(count("chunk_size", chunk)))
+    ]
+    residual = sample_mean(*map(torch.cat, zip(*parts, strict=True)), negligible=ROUNDING * abs(start.value))
+    if not math.isfinite((mean := residual.plus(start)).value):
         raise TrainingError("A cost is not finite. Evaluate with control_variate=False, which names the cause.")
-    means = sums / counts + torch.stack([source.mean_start(index) for index in range(replicates)])
-    return Replicates(means[:, None], paths, simulator.grid.steps).estimate({0: sign(simulator.problem)})
+    value, replicates = sign(simulator.problem) * mean.value, min(REPLICATES, sample.paths)
+    return Estimate(value, mean.stderr, sample.paths, simulator.grid.steps, replicates, mean.doubt)
 
 
 def _weight(simulator: Simulator) -> int:
@@ -99,17 +115,18 @@ class _Steadied:
     def __init__(self, simulator: Simulator, network: ValueNetwork, initial: InitialLaw, key: tuple[int, ...]) -> None:
         self._simulator, self._key = simulator, key
         self._network, self._objective = network, simulator.problem.objective
-        self._paths, self._starts = simulator.sampler(sobol=False, initial=initial), PathSampler(initial, 1, 0, 0, True)
+        self._starts = PathSampler(initial, 1, 0, 0, True)
         self._threshold = self._objective.threshold(self._values_at_starts(REPLICATES)).item()
 
-    def mean_start(self, index: int) -> Tensor:
-        return self._threshold + self._objective.penalty(self._values_at_starts(index) - self._threshold).mean()
+    def mean_start(self) -> SampleMean:
+        scrambles = [self._objective.penalty(self._values_at_starts(n) - self._threshold) for n in range(REPLICATES)]
+        return scrambled_mean([(self._threshold + each).numpy() for each in scrambles])
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def residuals(self, paths: int, index: int) -> Tensor:
+    def residuals(self, batch: Batch, index: int) -> Tensor:
         generator = torch.Generator().manual_seed(derive_seed(*self._key, 2, index))
-        simulator, batch = self._simulator, self._paths.batch(paths, (*self._key, 0), index)
+        simulator = self._simulator
         with full_precision(simulator.device):
             method = method_for(simulator.problem)
             return method.residuals(simulator, self._network, batch, _DRAWS, generator, self._threshold)

@@ -18,6 +18,7 @@ class Estimate:
         paths: How many paths were simulated in all.
         time_steps: The steps of each.
         replicates: How many independent estimates the standard error comes from.
+        doubt: Why the interval may be too narrow, as with rare events or heavy tails. It is empty if no check failed.
 
     Example:
         >>> from plfeedback import Estimate
@@ -30,9 +31,10 @@ class Estimate:
     paths: int
     time_steps: int
     replicates: int
+    doubt: str = ""
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """Student's confidence interval. It covers sampling error, not the bias of the grid or of the policy."""
+        """Student's confidence interval. It covers sampling error and a warm-up's bias, and not that of the grid."""
         if not 0 < level < 1:
             raise InputError(f"The level of an interval must lie between 0 and 1, such as 0.95, but it is {level}.")
         half = float(stdtrit(self.replicates - 1 or math.inf, (1 + level) / 2)) * self.stderr if self.stderr else 0.0

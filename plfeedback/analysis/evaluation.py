@@ -1,12 +1,9 @@
 """The value of a fixed policy, on paths that training never saw."""
 
-from collections.abc import Sequence
-
 import torch
-from torch import Tensor
 
 from plfeedback.analysis.estimate import Estimate
-from plfeedback.analysis.replicates import Case, replicate, replicates_of
+from plfeedback.analysis.replicates import Case, noted, replicate
 from plfeedback.core.initial import Fixed, InitialLaw
 from plfeedback.core.problem import Problem
 from plfeedback.core.validators import Numbers, vector
@@ -31,15 +28,13 @@ def evaluate(
 
     Memory is set by `chunk_size`, whatever the number of paths.
     """
-    case = Case(simulator, starting_at(simulator.problem, at))
-    return replicate([case], paths=paths, seed=seed, chunk_size=chunk_size).estimate({0: sign(simulator.problem)})
+    return noted(simulator, "The value", plain(simulator, starting_at(simulator.problem, at), paths, seed, chunk_size))
 
 
-def estimate_from(simulator: Simulator, scrambles: Sequence[Tensor], seed: int) -> Estimate:
-    """The same, from the `(paths,)` costs of independent scrambles over the initial law."""
-    return replicates_of(Case(simulator, simulator.problem.initial), scrambles, seed).estimate(
-        {0: sign(simulator.problem)}
-    )
+def plain(simulator: Simulator, initial: InitialLaw, paths: int | None, seed: int, chunk_size: int | None) -> Estimate:
+    """The value with no control variate, and with its doubt not yet noted."""
+    figures = [{0: sign(simulator.problem)}]
+    return replicate([Case(simulator, initial)], figures, paths=paths, seed=seed, chunk_size=chunk_size).estimates[0]
 
 
 def starting_at(problem: Problem, at: Numbers | None) -> InitialLaw:

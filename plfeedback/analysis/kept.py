@@ -20,6 +20,8 @@ from plfeedback.simulation.simulator import Simulator
 from plfeedback.values.network import ValueNetwork
 
 VALUE_FILE, GAP_FILE = "value.pt", "gap.json"
+_CHECKS = 2
+"""Raise it when a gap that was stored could fail today's checks. Such a gap is then measured again."""
 
 
 class Kept:
@@ -74,7 +76,7 @@ class Kept:
 
     def _read_gap(self, path: Path) -> None:
         with suppress(OSError, ValueError, LookupError, TypeError):
-            if self._is_ours(stored := json.loads(path.read_bytes())):
+            if self._is_ours(stored := json.loads(path.read_bytes())) and stored["checks"] == _CHECKS:
                 self.gap = Gap(**stored["gap"] | {"optimum_between": tuple(stored["gap"]["optimum_between"])})
 
     def _write_network(self) -> None:
@@ -85,7 +87,8 @@ class Kept:
 
     def _write_gap(self) -> None:
         if self._folder and self.gap:
-            _write(self._folder / GAP_FILE, json.dumps({"gap": asdict(self.gap)} | self._subject, indent=2) + "\n")
+            stored = {"gap": asdict(self.gap), "checks": _CHECKS} | self._subject
+            _write(self._folder / GAP_FILE, json.dumps(stored, indent=2) + "\n")
 
 
 def _write(path: Path, content: str | bytes) -> None:

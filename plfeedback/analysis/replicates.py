@@ -10,22 +10,24 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
 from plfeedback.analysis.estimate import Estimate
-from plfeedback.analysis.moments import Moments
-from plfeedback.analysis.tails import Tails, judged, pooled, skew_of, stretched, summary_of
+from plfeedback.analysis.tails import far_paths
 from plfeedback.checks.diagnosis import explain_non_finite
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.laws import overlap_of, scenarios_of
+from plfeedback.core.means import ROUNDING, FarPaths, pooled, replicated_mean, sample_mean, summary_of
+from plfeedback.core.objectives import Objective
 from plfeedback.core.precision import precise
 from plfeedback.core.validators import count
 from plfeedback.errors import PLFeedbackWarning, TrainingError, add_note
 from plfeedback.findings import Finding
 from plfeedback.simulation.limits import MAX_PATHS, within
-from plfeedback.simulation.noise import Batch, Stream, derive_seed
+from plfeedback.simulation.noise import Batch, Sampler, Stream, derive_seed
 from plfeedback.simulation.recorded import RecordedSampler
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.threads import spread
@@ -36,36 +38,31 @@ _FEWEST_FOR_A_THRESHOLD, _MOST_FOR_THRESHOLDS = 1 << 14, 1 << 21
 _BLOCK, _MOST_BLOCKS = 128, 512
 _MORE_PATHS, _MOST_GROWTH = 4, 16
 """A doubtful default sample grows by the first factor at a time, up to the second in all."""
-_STRETCHED_NUMBERS, _JUDGED_CASES = 1 << 20, 2
-_LARGEST_CHUNK, _FEWEST_STRETCHED, _MOST_STRETCHED = 1 << 15, 1 << 6, 1 << 12
+_STRETCHED_NUMBERS = 1 << 20
+_LARGEST_CHUNK, _FEWEST_STRETCHED, _MOST_STRETCHED = 1 << 15, 1 << 6, 1 << 14
 _NUMBERS_FAST, _NUMBERS_EAGER, _FEWEST_BY_DEFAULT = 1 << 27, 1 << 26, 1 << 12
 """Budgets for a value. Eager PyTorch is slower."""
 _STARTS_OF_RECORDED_PATHS = 1 << 14
 _ROWS_FOR_A_SPREAD = 1 << 10
 
+Figure = Mapping[int, float]
+"""A weighted sum of cases, given by their positions: a value, a paired difference or a derivative."""
+Recall = Callable[[str, Callable[[], list[float]]], list[float]]
+"""Given the key of a piece of work and a way to compute it, returns its result, perhaps from an earlier attempt."""
+
 
 class Case(NamedTuple):
     simulator: Simulator
     initial: InitialLaw
+    view: Callable[[Batch], Batch] | None = None
+    """From a batch of the shared sampler to this case's own, if their grids differ."""
 
 
 class Replicates(NamedTuple):
     objectives: Tensor
     """`(replicates, cases)` estimates, as costs."""
-    paths: int
-    time_steps: int
-    tails: Sequence[Tails] = ()
-    """Of the first cases."""
-
-    def estimate(self, weights: Mapping[int, float]) -> Estimate:
-        """A weighted sum of cases, given by their positions."""
-        values = torch.stack([weight * self.objectives[:, case] for case, weight in weights.items()]).sum(0)
-        mean, stderr = Moments.of(values)
-        # Where the spread rests on k odd replicates, this counts k + 2, as the usual interval for a proportion does.
-        stderr *= math.sqrt(1 + 2 * skew_of(summary_of(values)) ** 2)
-        if len(weights) == 1 and (case := next(iter(weights))) < len(self.tails):
-            stderr = math.hypot(stderr, weights[case] * self.tails[case].allowance)
-        return Estimate(mean, stderr, self.paths, self.time_steps, len(self.objectives))
+    estimates: list[Estimate]
+    """Of each figure."""
 
 
 def paths_within(numbers: int, simulator: Simulator, low: int, high: int) -> int:
@@ -87,25 +84,31 @@ def finite_costs(simulator: Simulator, batch: Batch) -> Tensor:
 
 def verify(cases: Sequence[Case]) -> None:
     """Check the fast path of each simulator before its values are used. The first gets the closest look."""
-    starts = dict(reversed(cases))
+    starts = {case.simulator: case.initial for case in reversed(cases)}
     for simulator, initial in starts.items():
         simulator.verify(initial, steps=None if simulator is cases[0].simulator else 1)
 
 
 def replicate(
-    cases: Sequence[Case], *, paths: int | None, seed: int, chunk_size: int | None = None, nearby: bool = False
+    cases: Sequence[Case],
+    figures: Sequence[Figure],
+    *,
+    paths: int | None,
+    seed: int,
+    chunk_size: int | None = None,
+    nearby: bool = False,
 ) -> Replicates:
     """Simulate cases that share an objective, a grid, a scheme and the number of their noises.
 
-    Where an interval may not cover, a default number of paths is raised. If that is no cure, it is noted.
+    Where an interval may not cover, a default number of paths is raised. If that is no cure, its estimate says so.
 
     Args:
         nearby: The cases differ so little that their differences will be magnified into derivatives.
     """
     verify(cases)
     if scenarios_of(cases[0].simulator.problem):
-        return on_recorded_paths(cases, paths=paths, seed=seed, chunk_size=chunk_size)
-    first, shared = cases[0].simulator, _SharedPaths(cases, seed, chunk_size)
+        return on_recorded_paths(cases, figures, paths=paths, seed=seed, chunk_size=chunk_size)
+    first, shared = cases[0].simulator, SharedPaths(cases, seed, chunk_size)
     if paths is None:
         budget = (_NUMBERS_FAST if shared.is_fast else _NUMBERS_EAGER) // len(cases)
         fewest = _FEWEST_BY_DEFAULT // (1 if len(cases) <= 8 else 4)
@@ -113,38 +116,44 @@ def replicate(
         most = paths_within(_MORE_PATHS * budget, first, paths, _MOST_GROWTH * paths)
     else:
         paths = most = within("paths", paths, MAX_PATHS, minimum=2)
-    if not shared.is_random:
-        return Replicates(
-            torch.stack([shared.objectives[n](c) for n, c in shared.costs(1, 0)])[None], 1, first.grid.steps
-        )
-    found = shared.replicates(paths, nearby)
-    while any(tails.doubt for tails in found.tails) and _MORE_PATHS * found.paths <= most:
-        found = shared.replicates(_MORE_PATHS * found.paths, nearby)
-    return _noted(found, first)
+    found = shared.replicates(figures, paths, nearby)
+    while any(each.doubt for each in found.estimates) and _MORE_PATHS * paths <= most:
+        found = shared.replicates(figures, paths := _MORE_PATHS * paths, nearby)
+    return found
+
+
+def noted(simulator: Simulator, name: str, estimate: Estimate) -> Estimate:
+    """Give the doubt about an estimate that is reported a note. `name` starts its sentence."""
+    if estimate.doubt:
+        remedy = "Record more paths" if scenarios_of(simulator.problem) else "Use more paths"
+        remedy += "" if simulator.problem.objective.is_mean else ", or a milder objective"
+        message = f"{name} {estimate.doubt}, so its interval may be too narrow. {remedy}."
+        add_note(simulator.notes, Finding("heavy_tails", message))
+    return estimate
 
 
 def held_out_objectives(cases: Sequence[Case], *, paths: int, seed: int) -> list[float]:
     """For choosing among policies. Of recorded paths, those that give the reported value are left unseen."""
     if not (recorded := scenarios_of(cases[0].simulator.problem)):
-        return replicate(cases, paths=paths, seed=seed).objectives.mean(0).tolist()
+        return replicate(cases, [], paths=paths, seed=seed).objectives.mean(0).tolist()
     objective = cases[0].simulator.problem.objective
     return [objective(_recorded_costs(each, recorded.validation, seed).flatten()).item() for each in cases]
 
 
-def replicates_of(case: Case, scrambles: Sequence[Tensor], seed: int) -> Replicates:
-    """The same, from costs that were simulated elsewhere."""
+def estimate_of(case: Case, figure: Figure, scrambles: Sequence[Tensor], seed: int) -> Estimate:
+    """The same for one case, from costs that were simulated elsewhere."""
     if scenarios_of(case.simulator.problem):
-        return _from_recorded([case], [torch.cat([*scrambles])[:, None]], seed)
-    shared, paths = _SharedPaths([case], seed, None), sum(map(len, scrambles))
+        return _from_recorded([case], [figure], [torch.cat([*scrambles])[:, None]], seed).estimates[0]
+    shared, paths = SharedPaths([case], seed, None), sum(map(len, scrambles))
     if not shared.is_random:
-        return Replicates(shared.objectives[0](scrambles[0]).reshape(1, 1), 1, case.simulator.grid.steps)
+        return shared.replicates([figure], 1).estimates[0]
     thresholds = shared.thresholds(paths)
-    summaries = torch.stack([summary_of(shared.objectives[0].penalty(costs - thresholds[0])) for costs in scrambles])
-    return _noted(shared.judged(summaries[:, None], thresholds, paths, 1), case.simulator)
+    summaries = np.stack([shared.summaries([costs], [figure], thresholds) for costs in scrambles])
+    return shared.judged(summaries, [figure], thresholds).estimates[0]
 
 
 def on_recorded_paths(
-    cases: Sequence[Case], *, paths: int | None, seed: int, chunk_size: int | None = None
+    cases: Sequence[Case], figures: Sequence[Figure], *, paths: int | None, seed: int, chunk_size: int | None = None
 ) -> Replicates:
     """One replicate for each path that is set aside for the value. Running a path again would add no knowledge."""
     recorded = scenarios_of(cases[0].simulator.problem)
@@ -153,9 +162,8 @@ def on_recorded_paths(
     if paths and paths > len(recorded.test):
         message = f"Only {len(recorded.test):,} recorded paths are set aside for the value, so those are used."
         warnings.warn(message, PLFeedbackWarning, stacklevel=2)
-    return _from_recorded(
-        cases, [_recorded_costs(each, recorded.test[:paths], seed, chunk_size) for each in cases], seed
-    )
+    costs = [_recorded_costs(each, recorded.test[:paths], seed, chunk_size) for each in cases]
+    return _from_recorded(cases, figures, costs, seed)
 
 
 def _recorded_costs(case: Case, rows: range, seed: int, chunk_size: int | None = None) -> Tensor:
@@ -168,7 +176,7 @@ def _recorded_costs(case: Case, rows: range, seed: int, chunk_size: int | None =
     return torch.cat([finite_costs(simulator, batch) for batch in batches]).view(len(rows), starts)
 
 
-def _from_recorded(cases: Sequence[Case], costs: Sequence[Tensor], seed: int) -> Replicates:
+def _from_recorded(cases: Sequence[Case], figures: Sequence[Figure], costs: Sequence[Tensor], seed: int) -> Replicates:
     """A risk objective takes its threshold from the validation paths."""
     first, columns, before = cases[0].simulator, [], []
     recorded, objective = scenarios_of(first.problem), first.problem.objective
@@ -179,17 +187,19 @@ def _from_recorded(cases: Sequence[Case], costs: Sequence[Tensor], seed: int) ->
         columns.append(threshold + objective.penalty(own - threshold).mean(1))
         earlier = _recorded_costs(case, range(recorded.test.start)[-_ROWS_FOR_A_SPREAD:], seed)
         before.append(threshold + objective.penalty(earlier - threshold).mean(1))
-    values, nothing = torch.stack(columns, dim=1), torch.zeros(0, dtype=torch.float64)
-    if not values.isfinite().all():
-        raise TrainingError(f"The objective {objective} overflowed. Lower its aversion, which is per unit of cost.")
+    if not (values := torch.stack(columns, dim=1)).isfinite().all():
+        raise _overflow(objective)
     if overlap := overlap_of(first.problem):
         add_note(first.notes, overlap)
-    tails: list[Tails] = []
-    for each, earlier in zip(columns, before, strict=True):
-        allowance, doubt = judged(summary_of(each), stderr := Moments.of(each)[1], 0.0, nothing, nothing)
-        missed = math.sqrt(max(_cautious_stderr(each, earlier) ** 2 - stderr**2, 0.0))
-        tails.append(Tails(max(allowance, missed), None if tails else doubt))
-    return _noted(Replicates(values, len(values), first.grid.steps, tails), first)
+
+    def estimate(figure: Figure) -> Estimate:
+        own = combined(figure, columns)
+        mean = sample_mean(own, negligible=rounding_of(figure, values.mean(0).tolist()))
+        stderr = max(mean.stderr, _cautious_stderr(own, combined(figure, before)))
+        doubt = mean.doubt or _constant(figure, summary_of(own.numpy()))
+        return Estimate(mean.value, stderr, len(own), first.grid.steps, len(own), doubt)
+
+    return Replicates(values, [*map(estimate, figures)])
 
 
 def _cautious_stderr(own: Tensor, earlier: Tensor) -> float:
@@ -203,16 +213,23 @@ def _cautious_stderr(own: Tensor, earlier: Tensor) -> float:
     return spread / root * (1 + skew * (2 * quantile**2 + 1) / (6 * root * quantile))
 
 
-def _noted(found: Replicates, simulator: Simulator) -> Replicates:
-    for name, (_, doubt) in zip(("value", "other policy's value"), found.tails, strict=False):
-        if doubt:
-            remedy = "Record more paths" if scenarios_of(simulator.problem) else "Use more paths"
-            remedy += "" if simulator.problem.objective.is_mean else ", or a milder objective"
-            add_note(
-                simulator.notes,
-                Finding("heavy_tails", f"The {name} {doubt}, so its interval may be too narrow. {remedy}."),
-            )
-    return found
+def combined(figure: Figure, columns: Sequence[Tensor]) -> Tensor:
+    return torch.stack([weight * columns[case] for case, weight in figure.items()]).sum(0)
+
+
+def rounding_of(figure: Figure, values: Sequence[float]) -> float:
+    return ROUNDING * sum(abs(weight * values[case]) for case, weight in figure.items())
+
+
+def _constant(figure: Figure, summary: np.ndarray) -> str:
+    """A random problem's cost that never varies is suspect. That of a difference is not: the cases may be alike."""
+    if len(figure) > 1 or summary[4] < summary[5]:
+        return ""
+    return f"is the same on all {summary[0]:,.0f} paths, which would miss an event rarer than 3 in that many"
+
+
+def _overflow(objective: Objective) -> TrainingError:
+    return TrainingError(f"The objective {objective} overflowed. Lower its aversion, which is per unit of cost.")
 
 
 def scoring(case: Case, *, paths: int, seed: int) -> Callable[[Tensor], Tensor]:
@@ -221,67 +238,102 @@ def scoring(case: Case, *, paths: int, seed: int) -> Callable[[Tensor], Tensor]:
     Args:
         paths: About how many will be scored.
     """
-    (threshold,) = _SharedPaths([case], seed, None).thresholds(paths)
+    (threshold,) = SharedPaths([case], seed, None).thresholds(paths)
     return lambda costs: threshold + case.simulator.problem.objective.penalty(costs - threshold)
 
 
-class _SharedPaths:
-    def __init__(self, cases: Sequence[Case], seed: int, chunk_size: int | None) -> None:
-        first, initial = cases[0]
+class SharedPaths:
+    """Runs several cases on each path.
+
+    Args:
+        sampler: From a law of starts to the source of the paths. By default, that of the first case.
+    """
+
+    def __init__(
+        self,
+        cases: Sequence[Case],
+        seed: int,
+        chunk_size: int | None,
+        sampler: Callable[[InitialLaw], Sampler] | None = None,
+        stream: Stream = Stream.EVALUATION,
+    ) -> None:
+        first, normals = cases[0].simulator, _Normals(cases[0].initial.noise_dim)
         chunk = paths_within(_NUMBERS_IN_A_CHUNK, first, 128, _LARGEST_CHUNK) if chunk_size is None else chunk_size
         self._cases, self._seed, self._chunk = cases, count("seed", seed, minimum=0), count("chunk_size", chunk)
-        self._sampler = first.sampler(initial=_Normals(initial.noise_dim))
+        self._sampler, self._stream = sampler(normals) if sampler else first.sampler(initial=normals), stream
         self.is_random, self.is_fast = self._sampler.is_random, all(case.simulator.engine == "fast" for case in cases)
         self.objectives = [case.simulator.problem.objective for case in cases]
 
-    def costs(self, paths: int, scramble: int) -> Iterator[tuple[int, Tensor]]:
-        """Chunk by chunk, each case's position and its costs."""
-        for normals, noise in self._sampler.scramble(paths, self._chunk, (self._seed, Stream.EVALUATION, scramble)):
-            for position, (simulator, initial) in enumerate(self._cases):
-                yield position, finite_costs(simulator, Batch(initial.transform(normals), noise))
+    def costs(self, paths: int, scramble: int) -> Iterator[list[Tensor]]:
+        """Chunk by chunk, the costs of each case."""
+        for batch in self._sampler.scramble(paths, self._chunk, (self._seed, self._stream, scramble)):
+            yield [finite_costs(case.simulator, _batch_of(case, batch)) for case in self._cases]
 
-    def replicates(self, paths: int, nearby: bool) -> Replicates:
+    def replicates(
+        self, figures: Sequence[Figure], paths: int, nearby: bool = False, recall: Recall | None = None
+    ) -> Replicates:
+        if not self.is_random:
+            exact = [each(costs) for each, costs in zip(self.objectives, next(self.costs(1, 0)), strict=True)]
+            steps = self._cases[0].simulator.grid.steps
+            estimates = [Estimate(combined(figure, exact).item(), 0.0, 1, steps, 1) for figure in figures]
+            return Replicates(torch.stack(exact)[None], estimates)
         thresholds, replicates = self.thresholds(paths, nearby), min(REPLICATES, paths)
 
-        def one(index: int) -> Tensor:
-            """A summary of each case's penalties."""
-            summaries: dict[int, Tensor] = {}
-            for n, costs in self.costs((paths + index) // replicates, index):
-                new = summary_of(self.objectives[n].penalty(costs - thresholds[n]))
-                summaries[n] = pooled(torch.stack([summaries[n], new])) if n in summaries else new
-            return torch.stack([*summaries.values()])
+        def simulate(index: int) -> list[float]:
+            chunks = self.costs((paths + index) // replicates, index)
+            summaries = np.stack([self.summaries(costs, figures, thresholds) for costs in chunks], axis=1)
+            return np.concatenate([*map(pooled, summaries)]).tolist()
+
+        def one(index: int) -> list[float]:
+            return recall(f"summaries/{paths}/{index}", lambda: simulate(index)) if recall else simulate(index)
 
         # Only the fast path is known to be safe on threads: the eager one runs the user's own code.
-        summaries = torch.stack(spread(one, range(replicates), threaded=self.is_fast))
-        return self.judged(summaries, thresholds, paths, 1 if nearby else min(len(self._cases), _JUDGED_CASES))
+        summaries = np.array(spread(one, range(replicates), threaded=self.is_fast))
+        return self.judged(summaries.reshape(replicates, len(self._cases) + len(figures), -1), figures, thresholds)
 
-    def judged(self, summaries: Tensor, thresholds: list[float], paths: int, cases: int) -> Replicates:
-        """From a summary for each replicate and case, with a verdict on the tails of the first `cases`."""
-        if not (self.objectives[0].is_mean or summaries[..., 2].isfinite().all()):
-            raise TrainingError(
-                f"The objective {self.objectives[0]} overflowed. Lower its aversion, which is per unit of cost."
+    def summaries(self, costs: Sequence[Tensor], figures: Sequence[Figure], thresholds: list[float]) -> np.ndarray:
+        """Of the penalties of each case, and then of each figure."""
+        penalties = self._penalties(costs, thresholds)
+        columns = [*penalties, *(combined(figure, penalties) for figure in figures)]
+        return np.stack([summary_of(column.numpy()) for column in columns])
+
+    def judged(self, summaries: np.ndarray, figures: Sequence[Figure], thresholds: list[float]) -> Replicates:
+        """From the summaries of each replicate."""
+        if not (self.objectives[0].is_mean or np.isfinite(summaries[..., 2]).all()):
+            raise _overflow(self.objectives[0])
+        cases, steps = len(self._cases), self._cases[0].simulator.grid.steps
+        objectives, estimates = summaries[:, :cases, 1] + thresholds, []
+        far, probabilities = self._far(thresholds) if figures else ([], np.empty(0))
+        for figure, own in zip(figures, summaries[:, cases:].swapaxes(0, 1), strict=True):
+            beyond, rounding = (
+                FarPaths(combined(figure, far).numpy(), probabilities),
+                rounding_of(figure, objectives[0]),
             )
-        means = summaries[..., 1]
-        tails = [
-            judged(pooled(summaries[:, n]), Moments.of(means[:, n])[1], thresholds[n], *self._far(n, thresholds[n]))
-            for n in range(cases)
-        ]
-        return Replicates(means + means.new_tensor(thresholds), paths, self._sampler.steps, tails)
+            mean = replicated_mean(own[:, 1], summary := pooled(own), beyond, negligible=rounding)
+            value = mean.value + sum(weight * thresholds[case] for case, weight in figure.items())
+            doubt = mean.doubt or _constant(figure, summary)
+            estimates.append(Estimate(value, mean.stderr, int(summary[0]), steps, len(own), doubt))
+        return Replicates(torch.from_numpy(objectives), estimates)
 
-    def _far(self, position: int, threshold: float) -> tuple[Tensor, Tensor]:
-        """A case's penalties on stretched paths, and the probabilities that they stand for."""
-        (simulator, initial), sampler = self._cases[position], self._sampler
-        (normals, noise), probabilities = stretched(
-            paths_within(_STRETCHED_NUMBERS, simulator, _FEWEST_STRETCHED, _MOST_STRETCHED),
-            sampler.steps,
-            (initial.noise_dim, sampler.noise_dim, sampler.extra_normals),
-            derive_seed(self._seed, Stream.TAILS),
-        )
-        try:
-            costs = precise(simulator.paths(Batch(initial.transform(normals), noise)).costs)
-        except Exception:  # They go where no real path does, which a sound problem may refuse.
-            costs = torch.full_like(probabilities, math.nan)
-        return self.objectives[position].penalty(costs - threshold), probabilities
+    def _penalties(self, costs: Sequence[Tensor], thresholds: list[float]) -> list[Tensor]:
+        return [
+            each.penalty(cost - level) for each, cost, level in zip(self.objectives, costs, thresholds, strict=True)
+        ]
+
+    def _far(self, thresholds: list[float]) -> tuple[list[Tensor], np.ndarray]:
+        """Each case's penalties on stretched paths, and the probabilities that those stand for."""
+        first = self._cases[0].simulator
+        numbers = _STRETCHED_NUMBERS * first.grid.steps // self._sampler.steps // (1 + len(self._cases) // 8)
+        paths = paths_within(numbers, first, _FEWEST_STRETCHED, _MOST_STRETCHED)
+        batch, probabilities = far_paths(self._sampler, paths, derive_seed(self._seed, Stream.TAILS))
+
+        def costs(case: Case) -> Tensor:
+            try:
+                return precise(case.simulator.paths(_batch_of(case, batch)).costs)
+            except Exception:  # They go where no real path does, which a sound problem may refuse.
+                return torch.full_like(probabilities, math.nan)
+
+        return self._penalties([*map(costs, self._cases)], thresholds), probabilities.numpy()
 
     def thresholds(self, paths: int, nearby: bool = False) -> list[float]:
         """From one more scramble than the replicates use."""
@@ -289,8 +341,8 @@ class _SharedPaths:
         if self.objectives[0].is_mean:
             return [0.0] * cases
         size = max(min(paths // 4, _MOST_FOR_THRESHOLDS // cases), _FEWEST_FOR_A_THRESHOLD)
-        chunks = [costs for _, costs in self.costs(size, REPLICATES)]
-        pilots = list(zip(self.objectives, (torch.cat(chunks[n::cases]) for n in range(cases)), strict=True))
+        by_case = zip(*self.costs(size, REPLICATES), strict=True)
+        pilots = list(zip(self.objectives, map(torch.cat, by_case), strict=True))
         if not nearby:
             return [objective.threshold(costs).item() for objective, costs in pilots]
         # A quantile moves as the single path that sits on it does, and that noise would bias a derivative.
@@ -299,6 +351,11 @@ class _SharedPaths:
         rough = [torch.stack([*map(each.threshold, costs.tensor_split(blocks))]).mean() for each, costs in pilots]
         level = self.objectives[0].threshold(pilots[0][1])
         return [(level + (each - rough[0])).item() for each in rough]
+
+
+def _batch_of(case: Case, shared: Batch) -> Batch:
+    batch = Batch(case.initial.transform(shared.initial), shared.noise)
+    return case.view(batch) if case.view else batch
 
 
 class _Normals(InitialLaw):

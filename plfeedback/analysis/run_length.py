@@ -4,17 +4,31 @@ A run that is too short still remembers its start. Training can exploit that too
 warm-up, where nothing is paid, and running it down afterwards.
 """
 
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign
-from plfeedback.analysis.replicates import REPLICATES, Case, finite_costs, paths_within, verify
+from plfeedback.analysis.replicates import (
+    Case,
+    Figure,
+    combined,
+    estimate_of,
+    finite_costs,
+    noted,
+    paths_within,
+    rounding_of,
+    verify,
+)
 from plfeedback.core.choice import choices_in
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.laws import scenarios_of
-from plfeedback.core.numbers import mean_and_stderr
+from plfeedback.core.means import SampleMean, sample_mean
 from plfeedback.core.stationary import StationaryProblem, lengthened
 from plfeedback.errors import InputError, PLFeedbackError, add_note
 from plfeedback.findings import Finding
@@ -27,8 +41,9 @@ _TOLERATED, _STANDARD_ERRORS = 1e-3, 3.0
 """A bias matters if it is over this share of the value, and over this many of its own standard errors."""
 _LASTING = 0.1
 """With this much of the discount left at a run's end, its mean stands for much of the value."""
-_NUMBERS, _FEWEST_PATHS, _MOST_PATHS, _MORE = 1 << 15, 16, 128, 16
-"""For each replicate."""
+_NUMBERS, _FEWEST_PATHS, _MOST_PATHS, _MORE = 1 << 20, 1 << 9, 1 << 12, 16
+_SHARPER = 64
+"""A reported value's standard error may be this many times smaller than that of the paths which measure its bias."""
 
 
 class RunBias(NamedTuple):
@@ -37,16 +52,55 @@ class RunBias(NamedTuple):
     is_worth_mending: bool
 
 
-def steps_to_report(simulator: Simulator) -> int:
-    """The length of the runs that a value is taken from.
+class _Measured(NamedTuple):
+    bias: SampleMean
+    own: SampleMean
+    """The figure itself, on the same paths."""
+    rounding: float
 
-    A choice makes cycles, as between orders, and those remember the start far longer than a smooth policy does. The
-    bias is too small for `check_run_length` to see, yet several standard errors. Longer runs cost no more a step.
+    @property
+    def size(self) -> float:
+        """Of the bias, with what its own error leaves open."""
+        size = math.hypot(self.bias.value, self.bias.stderr)
+        return size if size > self.rounding else 0.0
+
+
+def steps_to_report(simulator: Simulator, seed: int) -> int:
+    """The length of the runs that a value is taken from. Longer runs cost no more a step.
+
+    A bias that is too small to be worth training again can still be many standard errors. A choice makes cycles, as
+    between orders, and those remember the start in a way that few paths do not show.
     """
     problem, steps = simulator.problem, simulator.grid.steps
-    if not (isinstance(problem, StationaryProblem) and choices_in(problem.controls)) or scenarios_of(problem):
+    if not _has_longer_runs(simulator):
         return steps
-    return min(LONGER * steps, MAX_STEPS) if problem.discount**steps > _LASTING else steps
+    assert isinstance(problem, StationaryProblem)
+    if choices_in(problem.controls) and problem.discount**steps > _LASTING:
+        return LONGER * steps
+    found = _measured_if_possible([Case(simulator, problem.initial)], [{0: 1}], seed)
+    return LONGER * steps if found and found[0].size > found[0].own.stderr / _SHARPER else steps
+
+
+def with_warm_up(
+    estimates: Sequence[Estimate], cases: Sequence[Case], figures: Sequence[Figure], seed: int
+) -> list[Estimate]:
+    """The estimates of these figures, with what longer runs would change in them added to their standard errors."""
+    if not (_has_longer_runs(cases[0].simulator) and (measured := _measured_if_possible(cases, figures, seed))):
+        return list(estimates)
+
+    def widened(estimate: Estimate, found: _Measured) -> Estimate:
+        # Runs that never merge, as cycles do not, differ by noise that says nothing of a bias.
+        is_noise = found.bias.stderr > max(found.own.stderr / 2, abs(found.bias.value) / _STANDARD_ERRORS)
+        return estimate if is_noise else replace(estimate, stderr=math.hypot(estimate.stderr, found.size))
+
+    return [*map(widened, estimates, measured)]
+
+
+def estimate_from(simulator: Simulator, scrambles: Sequence[Tensor], seed: int) -> Estimate:
+    """The value that is reported for the `(paths,)` costs of independent scrambles over the initial law."""
+    case, figure = Case(simulator, simulator.problem.initial), {0: sign(simulator.problem)}
+    (estimate,) = with_warm_up([estimate_of(case, figure, scrambles, seed)], [case], [figure], seed)
+    return noted(simulator, "The value", estimate)
 
 
 def check_run_length(simulator: Simulator, seed: int) -> RunBias | None:
@@ -55,10 +109,7 @@ def check_run_length(simulator: Simulator, seed: int) -> RunBias | None:
     try:
         found = run_bias(simulator, simulator.problem.initial, seed)
     except PLFeedbackError as error:
-        add_note(
-            simulator.notes,
-            Finding("run_length_unchecked", f"The bias of runs of {steps:,} steps is not measured. {error}"),
-        )
+        _note_unmeasured(simulator, error)
         return None
     if found.is_worth_mending:
         add_note(
@@ -74,28 +125,63 @@ def check_run_length(simulator: Simulator, seed: int) -> RunBias | None:
 
 
 def run_bias(simulator: Simulator, initial: InitialLaw, seed: int) -> RunBias:
-    """Both lengths on the same noise: on few paths, and on more where those leave the verdict open."""
-    problem, steps = simulator.problem, simulator.grid.steps
-    assert isinstance(problem, StationaryProblem)
-    if scenarios_of(problem):
+    """On few paths, and on more where those leave the verdict open."""
+    if scenarios_of(simulator.problem):
         raise InputError("The recorded paths are no longer than that. Compare a run on longer ones.")
-    longer = simulator.derived(problem=lengthened(problem, LONGER), time_steps=LONGER * steps)
-    verify([Case(longer, initial)])
-    sampler, objective = longer.sampler(initial=initial), problem.objective
-    # The runs share the noise of the steps that carry most of the value.
-    shared = slice(-steps, None) if problem.discount**steps > 0.5 else slice(steps)
-    first, replicates = (paths_within(_NUMBERS, longer, _FEWEST_PATHS, _MOST_PATHS), REPLICATES)
-    for paths in (first, _MORE * first) if sampler.is_random else (1,):
-        pairs = []
-        for index in range(replicates if sampler.is_random else 1):
-            batch = next(sampler.scramble(paths, paths, (seed, Stream.NESTED, index)))
-            own = finite_costs(simulator, Batch(batch.initial, batch.noise[shared]))
-            pairs.append([objective(own), objective(finite_costs(longer, batch)), own.std(correction=0)])
-        short, long, spread = torch.tensor(pairs, dtype=torch.float64).T
-        bias, stderr = (number.item() for number in mean_and_stderr(sign(problem) * (short - long)))
+    for batches in (1, _MORE):
+        paths, ((bias, own, _),) = _measured([Case(simulator, initial)], [{0: sign(simulator.problem)}], seed, batches)
         # Gains and costs may cancel in the value.
-        tolerated = _TOLERATED * max(short.mean().abs().item(), spread.mean().item())
-        if abs(abs(bias) - tolerated) > _STANDARD_ERRORS * stderr:
+        tolerated = _TOLERATED * max(abs(own.value), own.stderr * math.sqrt(paths))
+        if paths == 1 or abs(abs(bias.value) - tolerated) > _STANDARD_ERRORS * bias.stderr:
             break
-    estimate = Estimate(bias, stderr, paths * len(pairs), steps, len(pairs))
-    return RunBias(estimate, abs(bias) > max(tolerated, _STANDARD_ERRORS * stderr))
+    estimate = Estimate(bias.value, bias.stderr, paths, simulator.grid.steps, paths)
+    return RunBias(estimate, abs(bias.value) > max(tolerated, _STANDARD_ERRORS * bias.stderr))
+
+
+def _has_longer_runs(simulator: Simulator) -> bool:
+    is_stationary = isinstance(simulator.problem, StationaryProblem) and not scenarios_of(simulator.problem)
+    return is_stationary and LONGER * simulator.grid.steps <= MAX_STEPS
+
+
+def _measured_if_possible(cases: Sequence[Case], figures: Sequence[Figure], seed: int) -> list[_Measured]:
+    try:
+        return _measured(cases, figures, seed)[1]
+    except PLFeedbackError as error:
+        _note_unmeasured(cases[0].simulator, error)
+        return []
+
+
+def _note_unmeasured(simulator: Simulator, error: PLFeedbackError) -> None:
+    message = f"The bias of runs of {simulator.grid.steps:,} steps is not measured. {error}"
+    add_note(simulator.notes, Finding("run_length_unchecked", message))
+
+
+def _measured(
+    cases: Sequence[Case], figures: Sequence[Figure], seed: int, batches: int = 1
+) -> tuple[int, list[_Measured]]:
+    """The number of paths, and what they show of each figure. Both lengths have the same noise."""
+    steps, longer = cases[0].simulator.grid.steps, {}
+    for simulator in {case.simulator: None for case in cases}:
+        assert isinstance(simulator.problem, StationaryProblem)
+        longer[simulator] = simulator.derived(problem=lengthened(simulator.problem, LONGER), time_steps=LONGER * steps)
+        # The runs share the noise of the steps that carry most of the value.
+        shared = slice(-steps, None) if simulator.problem.discount**steps > 0.5 else slice(steps)
+    verify([Case(longer[case.simulator], case.initial) for case in cases])
+    short, long = [], []
+    for case in cases:
+        sampler = longer[case.simulator].sampler(sobol=False, initial=case.initial)
+        objective = case.simulator.problem.objective
+        size = paths_within(_NUMBERS, longer[case.simulator], _FEWEST_PATHS, _MOST_PATHS) if sampler.is_random else 1
+        pairs = []
+        for index in range(batches if sampler.is_random else 1):
+            batch = sampler.batch(size, (seed, Stream.NESTED), index)
+            own = finite_costs(case.simulator, Batch(batch.initial, batch.noise[shared]))
+            pairs.append(torch.stack([own, finite_costs(longer[case.simulator], batch)]))
+        for scores, costs in zip((short, long), torch.cat(pairs, dim=1), strict=True):
+            scores.append((threshold := objective.threshold(costs)) + objective.penalty(costs - threshold))
+    values = [each.mean().item() for each in short]
+    return len(short[0]), [
+        _Measured(sample_mean(own - combined(figure, long)), sample_mean(own), rounding_of(figure, values))
+        for figure in figures
+        for own in [combined(figure, short)]
+    ]

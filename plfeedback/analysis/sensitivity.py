@@ -13,7 +13,8 @@ from torch import Tensor
 
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign, starting_at
-from plfeedback.analysis.replicates import Case, replicate
+from plfeedback.analysis.replicates import Case, noted, replicate
+from plfeedback.analysis.run_length import with_warm_up
 from plfeedback.core.initial import InitialLaw
 from plfeedback.core.precision import precise
 from plfeedback.core.stationary import is_average
@@ -93,16 +94,20 @@ def sensitivities(
 
     of_state = [by_state(*each) for each in enumerate(_state_steps(simulator, initial))] if state else []
     of_parameters = {name: by_parameter(name, parameter) for name, parameter in parameters.items()}
-    costs = replicate(cases, paths=paths, seed=seed, nearby=True)
-    value = costs.estimate({0: reported})
+    figures = [{0: float(reported)}, *of_state, *of_parameters.values()]
+    found = replicate(cases, figures, paths=paths, seed=seed, nearby=True).estimates
+    value, *estimates = with_warm_up(found, cases, figures, seed)
+    noted(simulator, "The value", value)
 
-    def derivative(weights: dict[int, float]) -> Estimate:
+    def derivative(name: str, weights: dict[int, float], estimate: Estimate) -> Estimate:
         # Rounded constants err alike on every path, so the replicates' spread does not show it.
         rounding = torch.finfo(simulator.dtype).eps * abs(value.value) * sum(map(abs, weights.values()))
-        estimate = costs.estimate(weights)
-        return replace(estimate, stderr=math.hypot(estimate.stderr, rounding))
+        estimate = replace(estimate, stderr=math.hypot(estimate.stderr, rounding))
+        return noted(simulator, f"The derivative by {name}", estimate)
 
-    return Sensitivities(value, [*map(derivative, of_state)], {k: derivative(w) for k, w in of_parameters.items()})
+    derivatives = [*map(derivative, ["the state"] * len(of_state) + [*of_parameters], figures[1:], estimates)]
+    by_name = dict(zip(of_parameters, derivatives[len(of_state) :], strict=True))
+    return Sensitivities(value, derivatives[: len(of_state)], by_name)
 
 
 def _state_steps(simulator: Simulator, initial: InitialLaw) -> list[float]:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import cast
 
@@ -12,18 +12,18 @@ import torch
 from torch import Tensor, nn
 
 from plfeedback.analysis.comparison import Comparison, check_rule, compare
-from plfeedback.analysis.control_variate import narrower, refuse_without_surprises, steadied
+from plfeedback.analysis.control_variate import has_its_value, narrower, refuse_without_surprises, steadied
 from plfeedback.analysis.estimate import Estimate
-from plfeedback.analysis.evaluation import sign, starting_at
+from plfeedback.analysis.evaluation import plain, sign, starting_at
 from plfeedback.analysis.kept import Kept
 from plfeedback.analysis.optimality.gap import Gap
-from plfeedback.analysis.optimality.measuring import large_gap_note
 from plfeedback.analysis.optimality.methods import gap_of, learned
+from plfeedback.analysis.optimality.vetting import GAP_CODES, notes_on, vetted
 from plfeedback.analysis.parameters import parameters_of
 from plfeedback.analysis.refinement import Refinement, check_grid
 from plfeedback.analysis.region import Extent
-from plfeedback.analysis.replicates import Case, replicate
-from plfeedback.analysis.run_length import RunBias, steps_to_report
+from plfeedback.analysis.replicates import Case, noted
+from plfeedback.analysis.run_length import RunBias, steps_to_report, with_warm_up
 from plfeedback.analysis.section import SectionErrors, section_errors
 from plfeedback.analysis.sensitivity import Sensitivities, sensitivities
 from plfeedback.assembly.parts import as_trained
@@ -79,6 +79,7 @@ class Solution:
         self._estimated_at: int | None = self._simulator.revision
         self._grid_checked_at: int | None = None
         self._kept: Kept | None = None
+        self._reported_steps: dict[int, int] = {}
 
     @property
     def notes(self) -> list[Finding]:
@@ -125,20 +126,20 @@ class Solution:
         simulator, seed = self._on_grid(None), count("seed", self.settings.seed if seed is None else seed, minimum=0)
         initial, paths = starting_at(self.problem, at), None if paths is None else within("paths", paths, MAX_PATHS, 16)
         if not (found := kept_by(self).gap if is_usual else None):
+            value = cache(lambda: (at is None and current_estimate(self)) or self.evaluate(at))
             found = self.problem.own_gap(self, at=None if at is None else vector("at", at), paths=paths, seed=seed)
-        if not found:
-
-            def value() -> Estimate:
-                return (at is None and current_estimate(self)) or self.evaluate(at)
-
-            found = gap_of(simulator, partial(value_network, self), value, initial, paths, seed)
-            if type(self.problem).own_gap is not Problem.own_gap:
-                found = replace(found, reason=f"{_NOT_ITS_OWN} {found.reason}")
+            if not found:
+                found = gap_of(simulator, partial(value_network, self), value, initial, paths, seed)
+                if type(self.problem).own_gap is not Problem.own_gap:
+                    found = replace(found, reason=f"{_NOT_ITS_OWN} {found.reason}")
+            found = vetted(found, value(), simulator)
         if is_usual:
             kept_by(self).keep_gap(found)
-        if at is None and (note := large_gap_note(simulator, found)) not in self.notes:
-            self.notes[:] = [each for each in findings_in(self.notes) if each.code != "large_gap"]
-            if note:
+        notes = [each for each in notes_on(found, simulator) if at is None or each.code == "doubtful_gap"]
+        if at is None:
+            self.notes[:] = [each for each in findings_in(self.notes) if each.code not in GAP_CODES or each in notes]
+        for note in notes:
+            if note not in self.notes:
                 add_note(self.notes, note)
         return found
 
@@ -200,11 +201,11 @@ class Solution:
             refuse_without_surprises(simulator, self._simulator)
             estimate = steadied(simulator, value_network(self), initial, paths, seed, chunk_size)
         else:
-            plain = replicate([Case(simulator, initial)], paths=paths, seed=seed, chunk_size=chunk_size)
-            network = kept_by(self).network if control_variate is None and simulator is self._simulator else None
-            estimate = plain.estimate({0: sign(self.problem)})
-            if network and not any(tails.doubt for tails in plain.tails):
-                estimate = narrower(estimate, simulator, network, initial, paths, seed, chunk_size)
+            estimate = plain(simulator, initial, paths, seed, chunk_size)
+            if control_variate is None and has_its_value(simulator, self._simulator) and kept_by(self).network:
+                estimate = narrower(estimate, simulator, value_network(self), initial, paths, seed, chunk_size)
+        (estimate,) = with_warm_up([estimate], [Case(simulator, initial)], [{0: 1}], seed)
+        noted(simulator, "The value", estimate)
         self._note_doubts(at, estimate)
         return estimate
 
@@ -249,7 +250,7 @@ class Solution:
             state: Whether to differentiate by the initial state. An initial law is shifted as a whole.
             steps: How far to move a parameter. By default, 0.2% of its size.
         """
-        ours, problem = self._on_grid(None), self.problem
+        ours, problem = self._reporting(None), self.problem
 
         def simulator_for(changed: Problem) -> Simulator:
             return ours.derived(problem=as_trained(validated(changed), self.settings))
@@ -257,7 +258,7 @@ class Solution:
         chosen = parameters_of(problem, parameters, steps or {}, simulator_for)
         if chosen:
             rebuilt = simulator_for(call_named(type(problem).__name__, type(problem), **problem.arguments()))
-            if not np.allclose(_fingerprint(rebuilt), self.fingerprint(), rtol=1e-4, atol=0, equal_nan=True):
+            if not np.allclose(_fingerprint(rebuilt), _fingerprint(ours), rtol=1e-4, atol=0, equal_nan=True):
                 raise InputError(
                     f"{type(problem).__name__} was changed after it was built, so its constructor no longer gives "
                     "this problem. Pass every parameter to the constructor, or ask for parameters=[]."
@@ -336,7 +337,8 @@ class Solution:
             start = like(vector("at", at)[None], torch.empty(0, dtype=ours.dtype, device=ours.device))
             if message := self._extent.missed_by(start):
                 add_note(self.notes, message)
-        if value.time_steps == ours.grid.steps and self._grid_checked_at != ours.revision:
+        is_its_own = value.time_steps in (ours.grid.steps, self._reported_steps.get(ours.revision))
+        if is_its_own and self._grid_checked_at != ours.revision:
             checked_grid(self)
 
     def _rule(self, other: "Feedback | Solution | str", learned: Simulator) -> tuple[str, Feedback]:
@@ -361,7 +363,13 @@ class Solution:
         return f"{name}.{other}", rule
 
     def _reporting(self, time_steps: int | None) -> Simulator:
-        return self._on_grid(steps_to_report(self._simulator.refresh()) if time_steps is None else time_steps)
+        """By default, on the grid of the run's own value."""
+        ours, estimate = self._simulator.refresh(), current_estimate(self)
+        if time_steps is None and estimate and isinstance(self.problem, StationaryProblem):
+            time_steps = estimate.time_steps
+        if time_steps is None and ours.revision not in self._reported_steps:
+            self._reported_steps[ours.revision] = steps_to_report(ours, self.settings.seed)
+        return self._on_grid(self._reported_steps[ours.revision] if time_steps is None else time_steps)
 
     def _on_grid(self, time_steps: int | None) -> Simulator:
         ours = self._simulator.refresh()

@@ -25,9 +25,15 @@ def numbers_of(estimate: Estimate) -> dict[str, Any]:
 
 def numbers_of_gap(gap: Gap | None, why_not: str = "") -> dict[str, Any]:
     if gap is None:
-        return dict.fromkeys(("gap", "gap_stderr", "proven", "optimum_between")) | {"gap_reason": why_not}
+        return dict.fromkeys(("gap", "gap_stderr", "proven", "optimum_between", "proven_bound")) | {
+            "gap_reason": why_not
+        }
     numbers = {"gap": gap.value, "gap_stderr": gap.stderr, "proven": gap.proven}
-    return numbers | {"optimum_between": gap.optimum_between, "gap_reason": gap.reason}
+    return numbers | {
+        "optimum_between": gap.optimum_between,
+        "proven_bound": gap.proven_bound,
+        "gap_reason": gap.reason,
+    }
 
 
 def print_estimate(

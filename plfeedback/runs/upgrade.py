@@ -108,7 +108,8 @@ def _with_rules(checkpoint: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgraded_result(result: dict[str, Any]) -> dict[str, Any]:
-    return with_note_codes({"grid_is_checked": False} | result)
+    result = with_note_codes({"grid_is_checked": False} | result)
+    return {"doubt": "has heavy tails or rare events" * ("heavy_tails" in result["note_codes"])} | result
 
 
 def _options(policy: str, *, encoded: bool) -> dict[str, Any]:

@@ -1,31 +1,25 @@
 """Where a run's error comes from, with no exact solution needed. Only a proven gap is a bound."""
 
-import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 
-import torch
-from torch import Tensor
-
-from plfeedback.analysis.across_grids import across_grids
+from plfeedback.analysis.across_grids import paired
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign, starting_at
 from plfeedback.analysis.optimality.gap import Gap
 from plfeedback.analysis.region import share_outside
-from plfeedback.analysis.replicates import paths_within
-from plfeedback.analysis.run_length import run_bias, steps_to_report
+from plfeedback.analysis.replicates import Figure, noted, paths_within
+from plfeedback.analysis.run_length import run_bias
 from plfeedback.analysis.solution import Solution, current_estimate, gap_or_reason, simulator_of
 from plfeedback.core.initial import Fixed, InitialLaw
 from plfeedback.core.isolation import isolated
 from plfeedback.core.laws import scenarios_of
-from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import DiffusionProblem
 from plfeedback.core.stationary import StationaryProblem
 from plfeedback.core.validators import Numbers, count, vector
 from plfeedback.errors import InputError, PLFeedbackError, PLFeedbackWarning
+from plfeedback.findings import findings_in
 from plfeedback.simulation.held import Held
 from plfeedback.simulation.limits import MAX_PATHS, within
 from plfeedback.simulation.simulator import Simulator
@@ -77,6 +71,7 @@ class ErrorBudget:
     """Why it is not measured, if it was asked for."""
     _lacks_bias: bool = field(default=False, repr=False)
     _is_recorded: bool = field(default=False, repr=False)
+    _is_doubted: bool = field(default=False, repr=False)
 
     @property
     def advice(self) -> str:
@@ -98,6 +93,8 @@ class ErrorBudget:
             remedy = self.gap.remedy or "That is too little to be worth more training."
             rounded = float(f"{self.gap.value:.2g}")
             return f"The gap, at most about {rounded:,g}, is the largest part measured. {remedy}{unmeasured}"
+        if self._is_doubted and not sizes[largest]:
+            return f"No error was measured, but a note doubts the result. Do what it says first.{unmeasured}"
         if not self.is_learned and not sizes[largest]:
             return "There is nothing to increase: the policy was not trained, and no error was found."
         cause = {"paths": "Monte Carlo error", "time_steps": "time-step bias", "iterations": "optimisation error"}
@@ -146,7 +143,7 @@ def error_budget(
         1024
     """
     simulator, seed = simulator_of(solution), solution.settings.seed
-    start, steps = starting_at(solution.problem, at), simulator.grid.steps
+    start = starting_at(solution.problem, at)
     further, others = count("further_iterations", further_iterations, 0), count("other_seeds", other_seeds, 0)
     paths = None if paths is None else within("paths", paths, MAX_PATHS, minimum=64)
 
@@ -154,44 +151,36 @@ def error_budget(
     if (further or others) and not is_learned:
         raise InputError("This policy was not trained, so it cannot be trained again. Leave out that request.")
 
-    def differences(simulators: list[Simulator], budget: int, combine: Callable[[Tensor], Tensor]) -> list[Estimate]:
+    def differences(simulators: list[Simulator], budget: int, name: str, figures: list[Figure]) -> list[Estimate]:
         size = paths or paths_within(
             budget >> (0 if simulator.engine == "fast" else 2), simulator, _FEWEST_PATHS, _MOST_PATHS
         )
-        (values,) = across_grids([simulator, *simulators], [start], paths=size, seed=seed)
-        means, stderrs = (numbers.tolist() for numbers in mean_and_stderr(combine(values)))
-        used = size if len(values) > 1 and not scenarios_of(solution.problem) else len(values)
-        return [Estimate(mean, stderr, used, steps, len(values)) for mean, stderr in zip(means, stderrs, strict=True)]
+        found = paired([simulator, *simulators], start, figures, paths=size, seed=seed)
+        return [noted(simulator, name, each) for each in found.estimates]
 
     biases: list[Estimate | None] = [None, None]
     if isinstance(solution.problem, DiffusionProblem):
         try:
-            biases = [
-                *differences(
-                    _refined(solution), _NUMBERS_FOR_BIASES, partial(_biases, order=simulator.scheme.weak_order)
-                )
-            ]
+            figures = _biases(simulator.scheme.weak_order, sign(solution.problem))
+            biases = [*differences(_refined(solution), _NUMBERS_FOR_BIASES, "The time-step bias", figures)]
         except PLFeedbackError as error:
             warnings.warn(
                 f"The time-step bias is not measured. On a finer grid: {error}", PLFeedbackWarning, stacklevel=2
             )
     rivals = [retrained(solution, seed=seed + 1 + n) for n in range(others)]
     rivals += [retrained(solution, seed=seed + 1 + others, further=further)] if further else []
-    better = -sign(solution.problem)
-    gains = (
-        differences(rivals, _NUMBERS_FOR_GAINS, lambda values: better * (values[:, 1:] - values[:, :1]))
-        if rivals
-        else []
-    )
+    figures = [{0: 1, 1 + n: -1} for n in range(len(rivals))]
+    gains = differences(rivals, _NUMBERS_FOR_GAINS, "The gain from more training", figures) if rivals else []
     has_longer_runs = isinstance(solution.problem, StationaryProblem) and not scenarios_of(solution.problem)
-    reported = simulator_of(solution, steps_to_report(simulator))
     section = solution.problem.section()
     along: list[InitialLaw] = [] if section is None else [Fixed(point) for point in section.states]
     found, why_not = gap_or_reason(solution, at) if gap else (None, "")
+    value = (at is None and paths is None and current_estimate(solution)) or solution.evaluate(at, paths=paths)
+    reported = simulator_of(solution, value.time_steps)
     return ErrorBudget(
         at=None if at is None else vector("at", at).tolist(),
         is_learned=is_learned,
-        value=(at is None and paths is None and current_estimate(solution)) or solution.evaluate(at, paths=paths),
+        value=value,
         feedback_bias=biases[0],
         held_bias=biases[1],
         further_gain=gains[-1] if further else None,
@@ -202,6 +191,7 @@ def error_budget(
         _no_gap=why_not,
         run_length_bias=run_bias(reported, start, seed).bias if has_longer_runs else None,
         _lacks_bias=isinstance(solution.problem, DiffusionProblem) and biases[0] is None,
+        _is_doubted=any(note.doubts_policy or note.doubts_value for note in findings_in(solution.notes)),
         _is_recorded=scenarios_of(solution.problem) is not None,
     )
 
@@ -213,10 +203,10 @@ def _refined(solution: Solution) -> list[Simulator]:
     return [simulator_of(solution, 2 * steps), simulator_of(solution, 4 * steps), *held]
 
 
-def _biases(values: Tensor, order: float) -> Tensor:
-    """`(replicates, 2)`: the run's value less each limit, by Richardson's extrapolation at the scheme's order."""
-    own, finer, finest = values[:, :1], values[:, 1::2], values[:, 2::2]
-    return own - torch.lerp(finer, finest, 1 if math.isinf(order) else 1 + 1 / (2**order - 1))
+def _biases(order: float, reported: int) -> list[Figure]:
+    """The run's value less each limit, by Richardson's extrapolation at the scheme's order."""
+    beyond = 1 / (2**order - 1)
+    return [{0: reported, finer: reported * beyond, finer + 1: -reported * (1 + beyond)} for finer in (1, 3)]
 
 
 def _clear_size(estimate: Estimate | None) -> float:

@@ -6,13 +6,13 @@ from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
-from plfeedback.analysis.across_grids import across_grids
-from plfeedback.analysis.replicates import REPLICATES, paths_within
+from plfeedback.analysis.across_grids import paired
+from plfeedback.analysis.evaluation import sign
+from plfeedback.analysis.replicates import REPLICATES, Figure, noted, paths_within
 from plfeedback.analysis.section import Profile, exact_along_section, profiles
 from plfeedback.analysis.solution import Solution, simulator_of
 from plfeedback.core.files import write_atomically
 from plfeedback.core.journal import Journal
-from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.problem import Problem
 from plfeedback.errors import InputError
 from plfeedback.runs.folder import FORMAT, check_format, installed_versions
@@ -81,18 +81,25 @@ class Study:
             finest = max(simulators, key=lambda simulator: simulator.grid.steps)
             numbers = _NUMBERS_FAST if finest.engine == "fast" and not along else _NUMBERS_OTHERWISE
             paths = paths_within(numbers, finest, _FEWEST_PATHS, _MOST_PATHS)
+        finest_of = {solution.settings.scheme: n for n, solution in enumerate(solutions)}
+        coarser = {n: last for n, each in enumerate(solutions) if (last := finest_of[each.settings.scheme]) != n}
+        figures: list[Figure] = [{n: sign(problem)} for n in range(len(solutions))]
+        figures += [{n: 1, last: -1} for n, last in coarser.items()]
         with journal.stage("values") as recall:
-            (values,) = across_grids(simulators, [problem.initial], paths=paths, seed=seed, recall=recall)
+            costs, estimates = paired(simulators, problem.initial, figures, paths=paths, seed=seed, recall=recall)
+        values, differences = sign(problem) * costs, dict(zip(coarser, estimates[len(solutions) :], strict=True))
 
         rows: list[StudyRow] = []
-        for scheme in dict.fromkeys(solution.settings.scheme for solution in solutions):
+        for scheme in finest_of:
             members, own = [n for n, each in enumerate(solutions) if each.settings.scheme == scheme], []
             for n in members:
-                value, stderr = (number.item() for number in mean_and_stderr(values[:, n]))
+                estimate = noted(simulators[n], "The study's value", estimates[n])
                 found: dict[str, Any] = {}
-                if n != members[-1] and (relative := relative_error(values[:, n], values[:, members[-1]])):
-                    found = {"relative_error": relative[0], "relative_stderr": relative[1]}
-                    found["resolved"] = is_resolved(*relative, size=1.0)
+                if n in coarser and (relative := relative_error(values[:, n], values[:, coarser[n]])):
+                    difference = noted(simulators[n], "The difference from the finest grid", differences[n])
+                    stderr = max(relative[1], difference.stderr / abs(estimates[coarser[n]].value))
+                    found = {"relative_error": relative[0], "relative_stderr": stderr}
+                    found["resolved"] = is_resolved(relative[0], stderr, size=1.0)
                 if exact is not None:
                     errors = along[n].errors(problem)
                     found |= errors._asdict() | {
@@ -103,8 +110,8 @@ class Study:
                     StudyRow(
                         scheme=scheme,
                         time_steps=steps,
-                        value=value,
-                        stderr=stderr,
+                        value=estimate.value,
+                        stderr=estimate.stderr,
                         run=run_name(scheme, steps),
                         **found,
                     )

@@ -12,9 +12,10 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 from torch.optim import Optimizer
 
-from plfeedback.analysis.evaluation import estimate_from, sign
+from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.moments import Moments
 from plfeedback.analysis.replicates import finite_costs
+from plfeedback.analysis.run_length import estimate_from
 from plfeedback.analysis.solution import Solution
 from plfeedback.assembly.parts import assemble
 from plfeedback.assembly.settings import checked, chosen_seed, refuse_unknown, resolve

@@ -15,6 +15,8 @@ from plfeedback.values.network import hinted
 
 _MOVED_SHARE = 8
 """One path in this many starts from a state of another date."""
+_WILD = 30.0
+"""Such a path is left out if its cost is over this many times the largest of an ordinary path."""
 
 
 class Visits(NamedTuple):
@@ -42,8 +44,10 @@ def visits(simulator: Simulator, paths: int, key: tuple[int, ...]) -> Visits:
         found = simulator.paths(Batch(starts, batch.noise), record=True)
     except Exception:  # A sound problem may refuse a state on a date when no path reaches it.
         found = simulator.paths(batch, record=True)
-    is_finite = found.costs.isfinite()
-    return Visits(found.states[:, is_finite], batch.noise[:, is_finite])
+    # A late state can be ruinous on the first date, and its cost would then drown all the others in the fit.
+    size = found.costs[moved:].abs().nan_to_num(0.0, 0.0).max()
+    kept = found.costs.isfinite() & ((found.costs.abs() <= _WILD * size) | (size == 0))
+    return Visits(found.states[:, kept], batch.noise[:, kept])
 
 
 def inputs_along(simulator: Simulator, hints: tuple[str, ...], states: Tensor) -> tuple[Tensor, Tensor]:

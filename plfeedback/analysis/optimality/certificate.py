@@ -5,12 +5,14 @@ tangent favours. Where the set moves with the state, that end's value is convex 
 tangent joins the cost's.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from plfeedback.analysis.optimality.relaxation import Penalty, Relaxation
+from plfeedback.analysis.optimality.relaxation import Penalty, Relaxation, Walk, replaying
+from plfeedback.core.precision import like, precise
 from plfeedback.values.lookahead import slopes_of
 
 
@@ -21,6 +23,29 @@ def floor_under(relaxation: Relaxation, penalty: Penalty, controls: Tensor) -> T
         penalty: Linear in the controls.
         controls: `(steps, reads, paths, control)`, all admissible.
     """
+    return _floor(relaxation, lambda walk: walk.outcomes - penalty(walk), controls)
+
+
+def floor_under_tangents(
+    relaxation: Relaxation, penalty: Penalty, controls: Tensor, tangents: Sequence[tuple[Tensor, Tensor]]
+) -> Tensor:
+    """The same from a mixture of tangents, each with its `(paths,)` shares and its controls.
+
+    At a kink every tangent is steep, while a mixture of those on its two sides can be flat.
+    """
+    level, slopes = torch.zeros(controls.shape[2], dtype=torch.float64), torch.zeros_like(precise(controls))
+    for shares, touching in tangents:
+        costs = relaxation.cost(penalty, replaying(touching := touching.clone().requires_grad_()))[0]
+        slope, touching = precise(slopes_of(costs, touching)[0]), precise(touching.detach())
+        rounding = torch.finfo(controls.dtype).eps * (slope * touching).abs()
+        height = precise(costs.detach()) + (slope * (precise(controls) - touching) - rounding).sum((0, 1, 3))
+        level += torch.where(shares > 0, shares * height, 0.0)
+        slopes += torch.where(shares[:, None] > 0, shares[:, None] * slope, 0.0)
+    level, slopes = like(level, controls), like(slopes, controls)
+    return _floor(relaxation, lambda walk: level + (slopes * (walk.controls - controls)).sum((0, 1, 3)), controls)
+
+
+def _floor(relaxation: Relaxation, cost: Callable[[Walk], Tensor], controls: Tensor) -> Tensor:
     controls, slacks = controls.clone().requires_grad_(), []
     each = iter(controls.flatten(0, 1).unbind())
 
@@ -39,6 +64,6 @@ def floor_under(relaxation: Relaxation, penalty: Penalty, controls: Tensor) -> T
                 slacks.append((slope * (u - end)).sum(1).detach())
                 return None, slopes_of(slope * end, x)[0], slope
 
-    costs = relaxation.cost(penalty, lambda step, t, x: Tangent.apply(t, x, next(each)))[0]
+    costs = cost(relaxation.walk(lambda step, t, x: Tangent.apply(t, x, next(each))))
     slopes_of(costs, controls)
     return (costs.detach() - torch.stack(slacks).sum(0)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)

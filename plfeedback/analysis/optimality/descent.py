@@ -6,15 +6,21 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
+from plfeedback.analysis.optimality.ravines import Cut, searched
 from plfeedback.analysis.optimality.relaxation import Chooser, Relaxation
 from plfeedback.core.controls import Box, Unbounded
 from plfeedback.core.policy import Policy
+from plfeedback.core.precision import like, precise
 from plfeedback.policies.scaled import ScaledPolicy, control_for
 from plfeedback.values.lookahead import slopes_of
 
 _FIRST_MOVE = 0.05
 """As a share of the size of the controls, which is also the longest move."""
 _SHRINK, _GROW = 0.5, 1.6
+_STALLED, _SETTLED = 0.2, 0.01
+"""A search has stalled if it is still promised this share of its gain. It goes on to this share of that promise."""
+_STEPS_IN_RAVINES, _NUMBERS_IN_RAVINES = 4000, 1 << 23
+"""Budgets for a search of ravines: the steps of all its walks, and the numbers in all its gradients."""
 
 
 class Solved(NamedTuple):
@@ -26,6 +32,19 @@ class Solved(NamedTuple):
     """The same, of the last iteration."""
     offsets: Tensor
     """From the policy's feedback, with the lowest cost."""
+    first: Tensor
+    """The costs at the start."""
+
+
+class Polished(NamedTuple):
+    gains: Tensor
+    """`(paths,)`: how far the cost fell, with what is `unresolved`."""
+    unresolved: Tensor
+    """`(paths,)`: what the gradients at the best point still promise, where the search stalled."""
+    controls: Tensor
+    """`(steps, reads, paths, control)` with the lowest cost."""
+    tangents: list[tuple[Tensor, Tensor]]
+    """`(paths,)` shares and controls. The mixture of the cost's tangents there is the flattest that was found."""
 
 
 class _Trial(NamedTuple):
@@ -78,7 +97,9 @@ class Descent:
         first = self._trial(cost, self._start, is_first=True)
         tilt = torch.zeros_like(first.slopes) if slopes is None else slopes - first.slopes
         best = before = first = first._replace(slopes=first.slopes + tilt)
-        typical = self._length(first.slopes).square().mean(2, keepdim=True).sqrt()
+        lengths = self._length(first.slopes)
+        typical, most = lengths.square().mean(2, keepdim=True).sqrt(), 2 * lengths.quantile(0.7, dim=2, keepdim=True)
+        typical = torch.where(most > 0, typical.minimum(most), typical)  # A few extreme paths must not slow the rest.
         rates, earlier = _FIRST_MOVE * self._size / typical.clamp(min=1e-30), first.costs
         for iteration in range(iterations):
             rates = torch.minimum(rates, self._size / self._length(before.slopes).clamp(min=1e-30))
@@ -95,7 +116,58 @@ class Descent:
             if iteration == 2 * iterations // 3:
                 earlier = best.costs
         gains = (first.costs - best.costs) + (earlier - best.costs)
-        return Solved(gains.nan_to_num(0.0, 0.0).sum(0), best.controls, before.controls, best.offsets)
+        return Solved(gains.nan_to_num(0.0, 0.0).sum(0), best.controls, before.controls, best.offsets, first.costs)
+
+    def polished(
+        self, cost: Callable[[Chooser], Tensor], solved: Solved, iterations: int, weights: Tensor, negligible: float
+    ) -> Polished:
+        """Search on, if the gradients at the best point still promise much.
+
+        Args:
+            cost: Gives `(1, paths)` costs.
+            weights: `(paths,)` probabilities.
+        """
+
+        def mean(amounts: Tensor) -> float:
+            return (weights @ precise(amounts).nan_to_num(0.0, 0.0, 0.0) / weights.sum()).item()
+
+        best = self._trial(cost, solved.offsets)
+        downhill = best.slopes / self._length(best.slopes).clamp(min=1e-30)
+        moved = self._trial(cost, best.offsets - _FIRST_MOVE * self._size * downhill)
+        promised = (best.slopes * (best.offsets - moved.offsets)).sum((0, 1, 3)).relu()
+        if mean(promised) <= (enough := max(_STALLED * mean(solved.gains), negligible)):
+            return Polished(solved.gains, torch.zeros_like(promised), solved.controls, [])
+        shape, trials = best.offsets.movedim(2, 0).shape, []
+
+        def rows(values: Tensor) -> Tensor:
+            return precise(values.movedim(2, 0).flatten(1))
+
+        def cut_at(points: Tensor) -> Cut:
+            wanted = like(points.view(shape).movedim(0, 2), self._size) * self._size
+            trials.append(trial := self._trial(cost, wanted))
+            outside = wanted - trial.offsets
+            is_cut = self._length(outside) > 1e-6 * (
+                self._size + self._length(trial.controls if self._projects else wanted)
+            )
+            normal = is_cut * outside / self._length(outside).clamp(min=1e-30)
+            # A slope that leads out of the set is reflected, which leaves the plane under the cost inside the set.
+            slopes = trial.slopes - 2 * normal * self._by_block(trial.slopes * normal).clamp(max=0)
+            return Cut(precise(trial.costs[0]), rows(trial.offsets / self._size), rows(slopes * self._size))
+
+        iterations = min(iterations, _STEPS_IN_RAVINES // shape[1], _NUMBERS_IN_RAVINES // best.offsets.numel())
+        start = rows(best.offsets / self._size)
+        bundle = searched(cut_at, start, _FIRST_MOVE, iterations, lambda next: mean(next) < _SETTLED * enough)
+        paths = torch.arange(shape[0])
+        costs, controls = (torch.stack([getattr(each, name) for each in trials]) for name in ("costs", "controls"))
+
+        def controls_of(positions: Tensor) -> Tensor:
+            return controls[positions, :, :, paths].movedim(0, 2)
+
+        shares, positions = bundle.shares.topk(int((bundle.shares > 0).sum(0).max()), dim=0)
+        unresolved = torch.minimum(like(bundle.left, promised), promised)
+        gains = (solved.first[0] - costs[bundle.best, 0, paths]).nan_to_num(0.0, 0.0) + unresolved
+        tangents = [*zip(shares, map(controls_of, positions), strict=True)]
+        return Polished(gains, unresolved, controls_of(bundle.best), tangents)
 
     def _by_block(self, values: Tensor) -> Tensor:
         """Where the set couples the coordinates, a projected step must have one size for all of them."""

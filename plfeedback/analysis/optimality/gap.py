@@ -1,6 +1,7 @@
 """How far a policy is from the best one."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 
@@ -16,6 +17,9 @@ class Gap:
             error, as an end of a 95% interval does.
         reason: One sentence on why it is proven, or why not.
         remedy: What would close it, where that is known.
+        doubt: Why the range may be too narrow, as with rare events. It is empty if no check failed.
+        proven_bound: Where a proof is far wider than the estimate, and so is not the figure given, its end of the
+            range. No policy has a better value.
 
     Example:
         >>> from plfeedback import Gap
@@ -29,12 +33,23 @@ class Gap:
     optimum_between: tuple[float, float]
     reason: str = ""
     remedy: str = ""
+    doubt: str = ""
+    proven_bound: float | None = None
 
     def __str__(self) -> str:
         low, high = self.optimum_between
         resolution = max(high - low, 1e-4 * max(abs(low), abs(high))) or 1.0
-        place = math.floor(math.log10(resolution)) - 2  # Three digits of the width, rounded outwards.
-        low, high = (end(round(x / 10.0**place, 6)) * 10.0**place for end, x in ((math.floor, low), (math.ceil, high)))
-        digits = max(math.floor(math.log10(max(abs(low), abs(high), resolution))) - place, 0)
-        spec = f",.{max(-place, 0)}f" if -9 <= place <= 12 else f".{digits}e"
-        return f"The optimum lies between {low:{spec}} and {high:{spec}} ({'proven' if self.proven else 'estimated'})."
+        ends = f"{_rounded(low, resolution, math.floor)} and {_rounded(high, resolution, math.ceil)}"
+        text = f"The optimum lies between {ends} ({'proven' if self.proven else 'estimated'})."
+        if (bound := self.proven_bound) is None:
+            return text
+        side, outwards = ("at least", math.floor) if bound < (low + high) / 2 else ("at most", math.ceil)
+        return f"{text} It is proven to be {side} {_rounded(bound, abs(bound - (low + high) / 2), outwards)}."
+
+
+def _rounded(end: float, resolution: float, outwards: Callable[[float], int]) -> str:
+    """To three digits of the range's width, or of the end itself if that is smaller."""
+    place = math.floor(math.log10(min(resolution, abs(end)) or resolution or 1.0)) - 2
+    end = outwards(round(end / 10.0**place, 6)) * 10.0**place
+    digits = max(math.floor(math.log10(abs(end) or 10.0**place)) - place, 0)
+    return f"{end:,.{max(-place, 0)}f}" if -9 <= place <= 12 else f"{end:.{digits}e}"

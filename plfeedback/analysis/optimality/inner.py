@@ -6,37 +6,63 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from plfeedback.analysis.optimality.certificate import floor_under
-from plfeedback.analysis.optimality.descent import Descent
+from plfeedback.analysis.optimality.certificate import floor_under, floor_under_tangents
+from plfeedback.analysis.optimality.descent import Descent, Polished, Solved
 from plfeedback.analysis.optimality.distant import Start
-from plfeedback.analysis.optimality.relaxation import Relaxation, replaying
+from plfeedback.analysis.optimality.relaxation import Penalty, Relaxation, replaying
 from plfeedback.simulation.noise import derive_seed
 
-_ITERATIONS, _ITERATIONS_FOR_A_PROOF, _ITERATIONS_BY_STEP = 24, 60, 12
+_ITERATIONS, _ITERATIONS_FOR_A_PROOF, _ITERATIONS_BY_STEP, _ITERATIONS_IN_RAVINES = 24, 60, 12, 400
 _LINEAR_POINTS, _CURVED_POINTS = 1 << 19, 1 << 16
 """Budgets for the draws of all steps and paths together."""
 _PATHS_FROM_AFAR = 32
 
 
 class Inner:
-    """Each way of solving gives `(paths,)` gains, under the same draws."""
+    """Each way of solving gives `(paths,)` gains, under the same draws.
 
-    def __init__(self, relaxation: Relaxation, key: tuple[int, ...]) -> None:
+    Args:
+        weights: `(paths,)` relative probabilities.
+        negligible: A mean gain that is not worth a longer search.
+        is_charged: Whether foresight pays the penalty. Without it, the bound cannot suffer from a poor value.
+    """
+
+    def __init__(
+        self, relaxation: Relaxation, key: tuple[int, ...], weights: Tensor, negligible: float, is_charged: bool
+    ) -> None:
         self._relaxation, self._generator = relaxation, torch.Generator().manual_seed(derive_seed(*key))
-        self._linear = relaxation.linear_penalty(self._draws(relaxation, _LINEAR_POINTS, 256), self._generator)
+        self._weights, self._negligible = weights, negligible
+        self._linear: Penalty = lambda walk: torch.zeros_like(walk.outcomes)
+        if is_charged:
+            self._linear = relaxation.linear_penalty(self._draws(relaxation, _LINEAR_POINTS, 256), self._generator)
 
     def proven(self) -> Tensor:
         """At least the true gains, if the problem is convex."""
         relaxation = self._relaxation
-        penalty = relaxation.in_the_controls(self._linear)
+        penalty, own = relaxation.in_the_controls(self._linear), relaxation.own.outcomes
         solved = Descent(relaxation).solve(partial(relaxation.cost, penalty), _ITERATIONS_FOR_A_PROOF)
-        floors = (floor_under(relaxation, penalty, controls) for controls in (solved.controls, solved.last))
-        return relaxation.own.outcomes - torch.maximum(*floors)
+        floor = torch.maximum(*(floor_under(relaxation, penalty, each) for each in (solved.controls, solved.last)))
+        if (polished := self._polished(penalty, solved)).tangents:
+            floor = floor.maximum(floor_under_tangents(relaxation, penalty, polished.controls, polished.tangents))
+        return own - floor
 
     @cached_property
     def nearby(self) -> Tensor:
-        """From the policy's own controls."""
-        return Descent(self._relaxation).solve(partial(self._relaxation.cost, self._linear), _ITERATIONS).gains
+        """From the policy's own controls, by gradient steps alone."""
+        return self._solved.gains
+
+    @cached_property
+    def polished(self) -> Polished:
+        """The same, and on from there where those stall."""
+        return self._polished(self._linear, self._solved)
+
+    @cached_property
+    def _solved(self) -> Solved:
+        return Descent(self._relaxation).solve(partial(self._relaxation.cost, self._linear), _ITERATIONS)
+
+    def _polished(self, penalty: Penalty, solved: Solved) -> Polished:
+        descent, cost = Descent(self._relaxation), partial(self._relaxation.cost, penalty)
+        return descent.polished(cost, solved, _ITERATIONS_IN_RAVINES, self._weights, self._negligible)
 
     @cached_property
     def step_by_step(self) -> Tensor:
@@ -64,10 +90,10 @@ class Inner:
         # On a rare path that goes where the value is poorly known, so is its curvature.
         return torch.minimum(gains, torch.maximum(self.nearby, gains.quantile(0.9)))
 
-    def from_afar(self, starts: Sequence[Start]) -> Tensor:
-        """What distant starts gain beyond `nearby`, on the first paths."""
+    def from_afar(self, starts: Sequence[Start], paths: int) -> Tensor:
+        """What distant starts gain beyond `polished`, on the first of so many paths."""
         near = self._relaxation
-        paths = min(len(near.batch.initial), _PATHS_FROM_AFAR)
+        paths = min(paths, _PATHS_FROM_AFAR)
         rows = torch.arange(paths).repeat(len(starts))
         far = Relaxation(near.look, near.batch.rows(rows), near.threshold)
         penalty = far.linear_penalty(self._draws(far, _LINEAR_POINTS // 8, 64), self._generator)
@@ -78,7 +104,7 @@ class Inner:
             # Far from the policy's paths, the linear penalty leaves luck unpaid for. The whole surprises do not.
             whole = partial(far.surprises, self._draws(far, _LINEAR_POINTS // 4, 64), self._generator)
             gains = far.own.outcomes - walk.outcomes + torch.minimum(penalty(walk), whole(walk) - whole(far.own))
-        return (gains.nan_to_num(0.0, 0.0).view(-1, paths).amax(0) - self.nearby[:paths]).relu()
+        return (gains.nan_to_num(0.0, 0.0).view(-1, paths).amax(0) - self.polished.gains[:paths]).relu()
 
     @staticmethod
     def _draws(relaxation: Relaxation, points: int, most: int) -> int:

@@ -19,14 +19,25 @@ from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.optimality.descent import Descent
 from plfeedback.analysis.optimality.distant import distant_starts
 from plfeedback.analysis.optimality.gap import Gap
-from plfeedback.analysis.optimality.measuring import DISTANT_STARTS, Mean, concluded, gain_over, is_smooth
+from plfeedback.analysis.optimality.measuring import (
+    DISTANT_STARTS,
+    NEGLIGIBLE,
+    NOTHING,
+    SMALL,
+    Remainder,
+    concluded,
+    gain_over,
+    is_smooth,
+)
 from plfeedback.analysis.optimality.reference import reference_for
-from plfeedback.analysis.optimality.relaxation import Relaxation
+from plfeedback.analysis.optimality.relaxation import Chooser, Relaxation
 from plfeedback.analysis.refinement import size_of
+from plfeedback.analysis.tails import ImportanceSample
 from plfeedback.core.initial import InitialLaw
-from plfeedback.core.numbers import mean_and_stderr
+from plfeedback.core.means import SampleMean, sample_mean
 from plfeedback.core.policy import Policy
-from plfeedback.core.precision import precise
+from plfeedback.core.precision import like, precise
+from plfeedback.core.scheme import Feedback
 from plfeedback.core.stationary import is_average, weighted
 from plfeedback.simulation.modes import is_rounded
 from plfeedback.simulation.noise import Batch, Stream, derive_seed
@@ -34,12 +45,12 @@ from plfeedback.simulation.simulator import Simulator
 from plfeedback.values.network import ValueNetwork
 from plfeedback.values.stationary import StationaryLookahead, StationaryValue, fitted_stationary
 
-_PATHS, _CHUNK, _DRAWS, _ITERATIONS = 1024, 256, 64, 16
+_PATHS, _CHUNK, _DRAWS, _ITERATIONS, _ITERATIONS_IN_RAVINES = 1024, 320, 64, 16, 60
 _SWEEPS = 4
 """Of moves by one unit, in each whole-number coordinate."""
 _REASON = "It is what changing one step's controls would gain under the learned value, which proves nothing."
 _DOUBTFUL, _STANDARD_ERRORS = 0.01, 3.0
-"""Gains of over this share of the value are put to a simulation, which refutes them by so many standard errors."""
+"""Where a simulation falls short of the gains by so many standard errors, a gap of this share says little."""
 _REFUTED = (
     "That says little about the policy: in a simulation, the controls that the learned value prefers do worse than "
     "the policy's own. To judge it, compare it with a rule that you trust, or with a longer training."
@@ -53,6 +64,7 @@ class _Changes(NamedTuple):
     own: Tensor
     best: Tensor
     gains: Tensor
+    unresolved: Tensor
 
 
 def stationary_gap(
@@ -66,43 +78,84 @@ def stationary_gap(
     estimate, own = value(), simulator.with_true_costs()
     size, fractional = size_of(own, sign(own.problem) * estimate.value), own.with_fractions()
     found, found_by = reference_for(fractional, initial, distant_starts(fractional, DISTANT_STARTS, seed), size, seed)
-    better, gain = own, Mean(0.0, 0.0)
+    better, gain = own, NOTHING
     # What was gained among fractions may be lost in rounding.
     if found_by and (more := gain_over(own, trained := own.derived(policy=found.policy), initial, seed)).value > 0:
         better, gain, network = trained, more, fitted_stationary(trained, seed, is_smooth=is_smooth(trained))
     look, key = StationaryLookahead(better, network), (seed, Stream.GAP)
-    generator, sampler = (
-        torch.Generator().manual_seed(derive_seed(*key, 2)),
-        better.sampler(sobol=False, initial=initial),
-    )
-    weights = precise(weighted(own.problem, look.times[:-1], torch.ones_like(look.times[:-1])))
+    generator = torch.Generator().manual_seed(derive_seed(*key, 2))
+    sample = ImportanceSample(better, initial, paths or _PATHS, (*key, 0))
+    by_date = precise(weighted(own.problem, look.times[:-1], torch.ones_like(look.times[:-1])))
+    x, weights = _visited(better, sample, paths or _PATHS, by_date / by_date.sum(), generator)
+    negligible = NEGLIGIBLE * size / by_date.sum().item()
+
+    def changes_under(look: StationaryLookahead, chunk: int) -> _Changes:
+        parts = zip(x.split(chunk), weights.split(chunk), strict=True)
+        return _Changes(
+            *map(torch.cat, zip(*(_changes(look, *part, negligible, generator) for part in parts), strict=True))
+        )
+
+    def total(amounts: Tensor) -> SampleMean:
+        return sample_mean(by_date.sum() * precise(amounts).nan_to_num(0.0, 0.0, 0.0), weights)
+
+    ahead, is_refuted = total((changes := changes_under(look, _CHUNK)).gains), False
+    followed = _Followed(better, network, generator)
+    if ahead.value > SMALL * size and not look.normals:  # With no noise, one run is worth more than any fit.
+        ahead = total((changes := changes_under(followed, _PATHS)).gains)
+    elif ahead.value > SMALL * size:
+        with torch.no_grad():
+            simulated = -followed.worths_of(changes.states, torch.stack([changes.own, changes.best])).diff(dim=0)[0]
+        shortfall = total(precise(changes.gains) - simulated)
+        if is_refuted := shortfall.value > _STANDARD_ERRORS * shortfall.stderr:
+            # To second order, an error in the value's slope adds as much to a gain as it takes from the simulated one.
+            mean = total((precise(changes.gains) + simulated) / 2)
+            ahead = min(ahead, mean._replace(value=abs(mean.value)), key=lambda each: each.value + 2 * each.stderr)
+    rest = Remainder(ahead, _REASON, unresolved=total(changes.unresolved).value)
+    gap = concluded(own, estimate, size, gain, rest, is_local=better is not own and found_by == "distant start")
+    return replace(gap, remedy=_REFUTED) if is_refuted and ahead.value > _DOUBTFUL * size >= gain.value else gap
+
+
+def _visited(
+    simulator: Simulator, sample: ImportanceSample, count: int, chances: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """States on dates that are drawn with these chances, and their weights. An extreme date gets a better chance."""
     parts = []
-    for batch in sampler.scramble(paths or _PATHS, _CHUNK, (*key, 0)):
-        states = better.paths(batch, record=True).states
-        dates = torch.multinomial(weights, states.shape[1], replacement=True, generator=generator)
-        parts.append(_changes(look, states[dates, torch.arange(len(dates))], generator))
-    changes = _Changes(*map(torch.cat, zip(*parts, strict=True)))
-    ahead = Mean(*(each.item() for each in mean_and_stderr(weights.sum() * precise(changes.gains))))
-    is_local = better is not own and found_by == "distant start"
-    gap = concluded(own, estimate, size, gain, ahead, proven=False, reason=_REASON, is_local=is_local)
-    is_doubtful = ahead.value > _DOUBTFUL * size >= gain.value
-    return replace(gap, remedy=_REFUTED) if is_doubtful and _do_worse(look, changes, generator) else gap
+    for batch, weights, _ in sample.batches(_CHUNK):
+        states = simulator.paths(batch, record=True).states
+        tilted = chances[:, None] + sample.extreme_dates(states)[:-1] * (chances > 0)[:, None]
+        dates = torch.multinomial(tilted.T, count // sample.paths, replacement=True, generator=generator)
+        paths = torch.arange(len(dates))[:, None]
+        weights = weights[:, None] * chances[dates] * (tilted.sum(0) / tilted)[dates, paths]
+        parts.append((states[dates, paths].flatten(0, 1), weights.flatten()))
+    x, weights = map(torch.cat, zip(*parts, strict=True))
+    return x, weights
 
 
-@torch.no_grad()
-def _do_worse(look: StationaryLookahead, changes: _Changes, generator: torch.Generator) -> bool:
-    """Whether the changed controls clearly cost more, each followed by a run of the policy on the same noise."""
-    x, u, total = changes.states.repeat(2, 1), torch.cat([changes.own, changes.best]), torch.zeros(())
-    for step in range(look.simulator.grid.steps):
-        z = torch.randn(len(changes.own), look.normals, generator=generator).to(x)
-        x, cost = look.step(0, x, u, z.repeat(2, 1))
-        u, total = look.simulator.policy(look.times[0], x), total + look.network.discount**step * precise(cost)
-    own, changed = total.chunk(2)
-    loss, stderr = mean_and_stderr(changed - own)
-    return bool(loss > _STANDARD_ERRORS * stderr)
+class _Followed(StationaryLookahead):
+    """Values a control by the run of the policy that follows it, and by the learned value only after that."""
+
+    def __init__(self, simulator: Simulator, network: ValueNetwork, generator: torch.Generator) -> None:
+        super().__init__(simulator, network)
+        self._generator = generator
+
+    def worths(self, step: int, x: Tensor, u: Tensor, noise: Tensor, later: Feedback | None = None) -> Tensor:
+        return like(self.worths_of(x, u[None]), x)
+
+    def worths_of(self, x: Tensor, controls: Tensor) -> Tensor:
+        """`(choices, paths)` costs of `(choices, paths, control)` controls, all on the same noise."""
+        choices, paths, _ = controls.shape
+        x, u, total, weight = x.repeat(choices, 1), controls.flatten(0, 1), torch.zeros(()), 1.0
+        for _ in range(self.simulator.grid.steps):
+            z = torch.randn(paths, self.normals, generator=self._generator).to(x)
+            x, cost = self.step(0, x, u, z.repeat(choices, 1))
+            u, total = self.simulator.policy(self.times[0], x), total + weight * precise(cost)
+            weight *= self.network.discount
+        return (total + weight * precise(self.network.relative(x))).view(choices, paths)
 
 
-def _changes(look: StationaryLookahead, x: Tensor, generator: torch.Generator) -> _Changes:
+def _changes(
+    look: StationaryLookahead, x: Tensor, weights: Tensor, negligible: float, generator: torch.Generator
+) -> _Changes:
     policy, t = cast(Policy, look.simulator.policy), look.times[0]
     noise, fresh = (look.draws(_DRAWS if look.normals else 2, len(x), generator) for _ in range(2))
 
@@ -110,7 +163,18 @@ def _changes(look: StationaryLookahead, x: Tensor, generator: torch.Generator) -
         return look.worths(0, x, u, z).mean(0).nan_to_num(math.inf, math.inf, math.inf)
 
     step = Relaxation(StationaryLookahead(look.simulator.with_fractions(), look.network), Batch(x, noise[:1]), 0.0)
-    best = Descent(step).solve(lambda choose: worth(noise, choose(0, t, x))[None], _ITERATIONS).controls[0, 0]
+
+    def cost(choose: Chooser) -> Tensor:
+        return worth(noise, choose(0, t, x))[None]
+
+    # With one control there is no ravine, and shrinking steps find a kink by themselves.
+    descent, further = (
+        Descent(step),
+        _ITERATIONS_IN_RAVINES * (step.own.controls.shape[3] > 1) * (type(look) is not _Followed),
+    )
+    solved = descent.solve(cost, _ITERATIONS)
+    polished = descent.polished(cost, solved, further, weights, negligible if further else math.inf)
+    best = polished.controls[0, 0]
     with torch.no_grad():
         own = policy(t, x)
         if is_rounded(policy.problem):
@@ -119,7 +183,7 @@ def _changes(look: StationaryLookahead, x: Tensor, generator: torch.Generator) -
             )
         # The draws that chose a control flatter it by as much as fresh ones understate the best control's gain.
         gains = torch.stack([worth(z, own) - worth(z, best) for z in (noise, fresh)]).mean(0)
-    return _Changes(x, own, best.detach(), gains.nan_to_num(0.0, 0.0, 0.0))
+    return _Changes(x, own, best.detach(), gains.nan_to_num(0.0, 0.0, 0.0) + polished.unresolved, polished.unresolved)
 
 
 def _whole(worth: Callable[[Tensor], Tensor], nearest: Callable[[Tensor], Tensor], own: Tensor, near: Tensor) -> Tensor:

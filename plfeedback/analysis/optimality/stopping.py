@@ -4,19 +4,21 @@ The surprises add up to a martingale, so they cost any stopping rule nothing on 
 The least of finitely many dates is exact, so the bound is proven however poor the learned value is.
 """
 
-import math
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
+from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.optimality.gap import Gap
-from plfeedback.analysis.optimality.measuring import MORE_ITERATIONS
+from plfeedback.analysis.optimality.measuring import MORE_ITERATIONS, SMALL, material
 from plfeedback.analysis.replicates import REPLICATES
+from plfeedback.analysis.tails import ImportanceSample
 from plfeedback.core.initial import InitialLaw
-from plfeedback.core.numbers import mean_and_stderr
+from plfeedback.core.means import ROUNDING, SampleMean, sample_mean, scrambled_mean
 from plfeedback.core.precision import full_precision, precise
 from plfeedback.core.stopping import StoppingProblem
 from plfeedback.errors import NotMeasured
@@ -29,7 +31,7 @@ from plfeedback.values.network import ValueNetwork
 
 _DRAWS, _PATHS, _FEWEST_PATHS, _STEPS = 512, 2048, 256, 1 << 15
 """Draws for each surprise; the usual paths, which are fewer where their steps would exceed the last number."""
-_STARTS, _SMALL = 1 << 12, 0.001
+_STARTS = 1 << 12
 _LOOSE = "The bound may be loose. Give the problem features that say more about the value of going on."
 
 
@@ -68,38 +70,47 @@ def residuals(
 
 
 def stopping_gap(
-    simulator: Simulator, network: ValueNetwork, _: object, initial: InitialLaw, paths: int | None, seed: int
+    simulator: Simulator,
+    network: ValueNetwork,
+    value: Callable[[], Estimate],
+    initial: InitialLaw,
+    paths: int | None,
+    seed: int,
 ) -> Gap:
     """Both ends come from the same paths, with the martingale as their control variate."""
-    look, sampler = Lookahead(simulator, network), simulator.sampler(sobol=False, initial=initial)
-    key = (seed, Stream.GAP)
+    look, key, reported = Lookahead(simulator, network), (seed, Stream.GAP), sign(simulator.problem)
     usual = min(max(_STEPS // simulator.grid.steps, _FEWEST_PATHS), _PATHS)
-    paths, generator = paths or usual, torch.Generator().manual_seed(derive_seed(*key, 2))
-    parts = [charged(look, batch, _DRAWS, generator) for batch in sampler.scramble(paths, usual, (*key, 0))]
-    own, greedy, hindsight = map(torch.cat, zip(*parts, strict=True))
-    if not hindsight.isfinite().all():
+    sample = ImportanceSample(simulator, initial, paths or usual, (*key, 0))
+    generator = torch.Generator().manual_seed(derive_seed(*key, 2))
+    parts = [
+        part.with_values(torch.stack(charged(look, part.batch, _DRAWS, generator), dim=1))
+        for part in sample.batches(usual)
+    ]
+    charges, weights = map(torch.cat, zip(*parts, strict=True))
+    if not charges.isfinite().all():
         raise NotMeasured("The gap is not measured, since a cost or a feature is not finite after some draws.")
-    start, start_stderr = _mean_at_the_start(simulator, network, initial, (*key, 1))
-
-    def end(charges: Tensor, side: int) -> float:
-        mean, stderr = map(float, mean_and_stderr(charges))
-        margin = float(stdtrit(min(paths, REPLICATES) - 1, 0.975)) * math.hypot(stderr, start_stderr)
-        return sign(simulator.problem) * (start + mean + side * margin)
-
-    (low, high), (gap, stderr) = sorted([end(hindsight, -1), end(own, 1)]), map(float, mean_and_stderr(own - hindsight))
-    remedy = MORE_ITERATIONS if (own - greedy).mean() > 0.2 * gap else _LOOSE
+    start, cost = _mean_at_the_start(simulator, network, initial, (*key, 1)), reported * value().value
+    (own, greedy, hindsight), small = charges.T, SMALL * abs(cost)
+    best, worst = (material(start.plus(sample_mean(each, weights)), small) for each in (hindsight, own))
+    gap, quantile = (
+        sample_mean(own - hindsight, weights),
+        float(stdtrit(min(max(sample.paths, 2), REPLICATES) - 1, 0.975)),
+    )
+    low = best.value - quantile * best.stderr - ROUNDING * abs(cost)
+    high = max(worst.value + quantile * worst.stderr, cost) + ROUNDING * abs(cost)
+    remedy = MORE_ITERATIONS if sample_mean(own - greedy, weights).value > 0.2 * gap.value else _LOOSE
     reason = "No stopping rule beats the best date in hindsight, once a martingale is charged."
-    return Gap(gap, stderr, True, (low, high), reason, remedy if gap > _SMALL * max(abs(low), abs(high)) else "")
+    ends, doubt = sorted([reported * low, reported * high]), best.doubt or worst.doubt
+    remedy, doubt = remedy * (gap.value > small), doubt and f"The bound {doubt}."
+    return Gap(gap.value, gap.stderr, True, (ends[0], ends[1]), reason, remedy, doubt)
 
 
 @torch.no_grad()
 def _mean_at_the_start(
     simulator: Simulator, network: ValueNetwork, initial: InitialLaw, key: tuple[int, ...]
-) -> tuple[float, float]:
-    """The learned value's mean over the initial law, which is cheap to find closely, and its standard error."""
+) -> SampleMean:
+    """The learned value's mean over the initial law, which is cheap to find closely."""
     starts = PathSampler(initial, 1, 0, 0, sobol=True)
     size = _STARTS if starts.is_random else 1
     batches = (next(starts.scramble(size, size, (*key, index))) for index in range(REPLICATES))
-    means = torch.stack([precise(network.at(0, simulator.on_device(batch).initial)).mean() for batch in batches])
-    mean, stderr = mean_and_stderr(means)
-    return mean.item(), stderr.item()
+    return scrambled_mean([precise(network.at(0, simulator.on_device(batch).initial)).numpy() for batch in batches])

@@ -1,0 +1,72 @@
+"""What every gap is held to, whichever method measured it."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from plfeedback.analysis.estimate import Estimate
+from plfeedback.analysis.evaluation import sign
+from plfeedback.analysis.optimality.gap import Gap
+from plfeedback.analysis.optimality.measuring import MAY_BE_LOOSE
+from plfeedback.analysis.refinement import size_of
+from plfeedback.checks.features import left_out_by_features
+from plfeedback.core.means import ROUNDING
+from plfeedback.errors import NotMeasured
+from plfeedback.findings import Finding, findings_in
+from plfeedback.simulation.simulator import Simulator
+
+GAP_CODES = ("large_gap", "loose_gap", "doubtful_gap")
+"""Of the notes that follow from a gap, and so go when another gap replaces it."""
+_LOOSE, _LARGE = 0.005, 0.02
+"""Shares of the value from which a gap is noted: if nothing bears it out, and in any case."""
+_MORE_FEATURES = (
+    "A little more training gained nothing, so the rest may be the worth of what the policy cannot see. If it may see "
+    "that, add it to features."
+)
+
+
+def vetted(gap: Gap, value: Estimate, simulator: Simulator) -> Gap:
+    """The gap, made to agree with the value and with what is known of the policy."""
+    reported, size = sign(simulator.problem), size_of(simulator, sign(simulator.problem) * value.value)
+    (low, high), cost = sorted(reported * end for end in gap.optimum_between), reported * value.value
+    rounding = ROUNDING * max(size, abs(cost))
+    doubt = gap.doubt or (value.doubt and f"The value {value.doubt}.")
+    if low > cost + (allowance := value.interval(0.999)[1] - value.value + rounding):
+        doubt = doubt or "Its own paths put the optimum behind the policy's value, so they have missed rare events."
+        low, high = cost - allowance - (high - low), max(high, cost + allowance)
+    ends = sorted(reported * end for end in (min(low, cost), high))
+    gap = replace(gap, optimum_between=(ends[0], ends[1]), doubt=doubt)
+    if doubt and gap.proven:
+        gap = replace(gap, proven=False, reason="Its method gives a proof, but this sample does not support one.")
+    if doubt:
+        gap = replace(gap, proven_bound=None)
+    if any(note.doubts_policy and note.code not in GAP_CODES for note in findings_in(simulator.notes)):
+        if not gap.proven and gap.value <= rounding:
+            raise NotMeasured(
+                "The gap is not measured, since the search for better controls found none, while a note doubts the "
+                "policy. Do what that note says."
+            )
+        gap = replace(gap, value=max(gap.value, rounding))
+        if not gap.proven:
+            gap = replace(gap, reason=f"{gap.reason} A note doubts the policy, so the true gap may be larger.")
+    with torch.no_grad():
+        hidden = left_out_by_features(simulator)
+    if hidden:
+        against = f"It is against a controller who sees the whole state, and features may hide {', '.join(hidden)}."
+        remedy = _MORE_FEATURES if gap.remedy == MAY_BE_LOOSE else gap.remedy
+        gap = replace(gap, reason=f"{gap.reason} {against}", remedy=remedy)
+    return gap
+
+
+def notes_on(gap: Gap, simulator: Simulator) -> list[Finding]:
+    """For a gap from the problem's own start."""
+    notes = [Finding("doubtful_gap", f"The range of the optimum may be too narrow. {gap.doubt}")] * bool(gap.doubt)
+    value = max(gap.optimum_between, key=lambda end: sign(simulator.problem) * end)
+    size = size_of(simulator, sign(simulator.problem) * value) if gap.remedy else math.inf
+    amount = f"from the problem's own start, the policy may be about {gap.value:.3g} from optimal. {gap.remedy}"
+    if gap.value - gap.stderr > _LARGE * size:
+        notes.append(Finding("large_gap", f"The gap is large: {amount}"))
+    elif gap.value > _LOOSE * size and gap.remedy == MAY_BE_LOOSE:
+        notes.append(Finding("loose_gap", f"The gap is probably loose: {amount}"))
+    return notes

@@ -1,0 +1,40 @@
+"""Finds the parts of the state that a policy's features may not show."""
+
+import torch
+from torch import Tensor
+
+from plfeedback.core.precision import precise
+from plfeedback.policies.scaled import ScaledPolicy
+from plfeedback.simulation.noise import Stream
+from plfeedback.simulation.simulator import Simulator
+
+_PATHS, _DATES, _UNEXPLAINED = 256, 3, 1e-3
+
+
+def left_out_by_features(simulator: Simulator) -> list[str]:
+    """The names of the states that, on some date, are neither linear in the features nor monotone in one of them."""
+    problem, policy = simulator.problem, simulator.policy
+    if not isinstance(policy, ScaledPolicy):
+        return []
+    batch = simulator.sampler(sobol=False).batch(_PATHS + 4 * len(policy.input_gain), (0, Stream.PILOT))
+    times, states, _, _ = simulator.paths(batch, record=True)
+    is_hidden = torch.zeros(problem.state_dim, dtype=torch.bool)
+    for date in torch.linspace(0, len(times) - 2, _DATES).round().long().tolist():
+        x, features = (_standardised(each) for each in (states[date], policy.features(times[date], states[date])))
+        misfit = x - features @ (torch.linalg.pinv(features, rtol=1e-6) @ x)
+        for column in (misfit.std(0) > _UNEXPLAINED).nonzero()[:, 0].tolist():
+            is_hidden[column] |= not _is_monotone_in_one(x[:, column], features)
+    names = problem.state_names or [f"x[{n}]" for n in range(problem.state_dim)]
+    return [name for name, hidden in zip(names, is_hidden, strict=True) if hidden]
+
+
+def _standardised(values: Tensor) -> Tensor:
+    """A column that only rounding moves becomes zero."""
+    spread, mean = torch.std_mean(values := precise(values).nan_to_num(0.0, 0.0, 0.0), dim=0)
+    return torch.where(spread > 1e-5 * mean.abs(), (values - mean) / spread, 0.0)
+
+
+def _is_monotone_in_one(x: Tensor, features: Tensor) -> bool:
+    x, order = x.sort()
+    rises = features[order].diff(dim=0)[x.diff() > _UNEXPLAINED]
+    return bool(((rises > 0).all(0) | (rises < 0).all(0)).any())
