@@ -109,7 +109,8 @@ def stationary_gap(
         if is_refuted := shortfall.value > _STANDARD_ERRORS * shortfall.stderr:
             # To second order, an error in the value's slope adds as much to a gain as it takes from the simulated one.
             mean = total((precise(changes.gains) + simulated) / 2)
-            ahead = min(ahead, mean._replace(value=abs(mean.value)), key=lambda each: each.value + 2 * each.stderr)
+            if abs(mean.value) + 2 * mean.stderr < min(ahead.value, _DOUBTFUL * size):
+                ahead = mean._replace(value=abs(mean.value))
     rest = Remainder(ahead, _REASON, unresolved=total(changes.unresolved).value)
     gap = concluded(own, estimate, size, gain, rest, is_local=better is not own and found_by == "distant start")
     return replace(gap, remedy=_REFUTED) if is_refuted and ahead.value > _DOUBTFUL * size >= gain.value else gap
