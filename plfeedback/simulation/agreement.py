@@ -4,7 +4,7 @@ They are compared on windows of a few steps, each from states that real paths re
 could grow into any difference, and the eager rollout would cost as much as many iterations.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -24,6 +24,10 @@ _ROUNDING, _TOLERANCE = 2e-5, 1e-3
 """The engines may differ by this share of a quantity's size, plus this share of its spread."""
 _JITTER, _JITTERED_RUNS, _JITTER_MARGIN = 2e-6, 12, 4.0
 """They may also differ by this multiple of what such relative errors in weights and states do to the eager result."""
+_SYSTEMATIC = 5.0
+"""Rounding has no direction. So differences that it could explain still count if their mean is this many errors."""
+_FEWEST_STATES, _MOST_SUSPECTS = 32, 2
+_MOST_REPEATS, _NUMBERS_REPEATED, _MOST_ROUNDS = 64, 1 << 22, 16
 _OVERFLOW = 1e30
 _GOLDEN = 0.6180339887
 
@@ -44,6 +48,8 @@ class Agreement:
         self._noise, self._paths = batch.noise, fast.paths(batch, record=True)
         self._weights = list(policy.parameters()) if isinstance(policy, nn.Module) else []
         self._generator = torch.Generator().manual_seed(0)
+        self._suspects: list[tuple[int, int]] = []
+        """The first step and the length of each window in which rounding had to excuse a difference."""
         # With mixed signs, the gradient keeps its size where its mean is zero, as at an optimum.
         self._path_weights = torch.randn(len(batch.initial), generator=self._generator, dtype=torch.float64)
 
@@ -58,6 +64,19 @@ class Agreement:
         """The same, with gradients, over a few steps. The first turn takes the last ones."""
         first = round((1 - turn * _GOLDEN % 1) * max(self._grid.steps - _STEPS_WITH_GRADIENTS, 0))
         return self._within(first, _STEPS_WITH_GRADIENTS, [each for each in self._weights if each.requires_grad])
+
+    def of_means(self, draw: Callable[[int, int], Batch], *, unprompted: bool) -> str | None:
+        """Whether the differences lean one way, as they do where discrete numbers land on a threshold.
+
+        It takes the windows that the other comparisons left in doubt, or else, if `unprompted`, the last one.
+
+        Args:
+            draw: Gives fresh paths, from how many are wanted and the batch's number.
+        """
+        last = max(self._grid.steps - _STEPS_IN_A_WINDOW, 0), _STEPS_IN_A_WINDOW
+        windows = self._suspects[:_MOST_SUSPECTS] or [last] * unprompted
+        found = (self._leaning(*window, draw) for window in windows if self._noise.shape[1] >= _FEWEST_STATES)
+        return next(filter(None, found), None)
 
     def of_everything(self) -> str | None:
         return self._within(0, self._grid.steps, [each for each in self._weights if each.requires_grad])
@@ -78,15 +97,13 @@ class Agreement:
         # Where the eager gradient is not finite, training stops whichever engine runs it.
         usable = bool((eager.gradients.abs() < _OVERFLOW).all())
         gaps = [_gap(ours, theirs) for ours, theirs in zip(fast, eager, strict=True)][: 2 + usable]
-        allowed = [
-            _ROUNDING * _size(self._paths.states.flatten(0, 1)) + _TOLERANCE * _size(eager.states - batch.initial),
-            5 * _ROUNDING * (_size(eager.costs) + _size(self._paths.costs)) + _TOLERANCE * _spread(eager.costs),
-            _TOLERANCE * eager.gradients.double().norm(),
-        ]
+        allowed = [*self._allowed(batch, eager), _TOLERANCE * eager.gradients.double().norm()]
         for run in range(_JITTERED_RUNS + 1):
             differing = [n for n, gap in enumerate(gaps) if (gap > allowed[n]).any()]
             if not differing:
                 return None
+            if not run and differing != [2]:
+                self._suspects.append((first, steps))
             if run < _JITTERED_RUNS:
                 # At a kink or a jump, or where terms cancel, rounding alone moves the eager result as far.
                 for n, (moved, still) in enumerate(zip(self._jittered(batch, first, trained), eager, strict=True)):
@@ -95,12 +112,53 @@ class Agreement:
                     allowed[n] = allowed[n] + _JITTER_MARGIN / _JITTERED_RUNS * typical + 1.5 * change
         return self._described(differing[0], fast, eager, gaps[differing[0]] - allowed[differing[0]], paths.times)
 
+    def _leaning(self, first: int, steps: int, draw: Callable[[int, int], Batch]) -> str | None:
+        """Each real state goes on under many draws. Those may be alike, so the states count as the sample."""
+        states, times = self._paths.states[first], self._paths.times[first : first + steps + 1]
+        numbers = max(self._noise.numel(), 4 * steps * states.numel())
+        repeats = min(max(_NUMBERS_REPEATED // numbers, 1), _MOST_REPEATS) if self._noise.numel() else 1
+        total = torch.zeros((), dtype=torch.float64)
+        for rounds in range(1, _MOST_ROUNDS + 1):
+            batch = Batch(states.repeat(repeats, 1), draw(repeats * len(states), rounds).noise[first : first + steps])
+            total = total + self._excess(batch, first).unflatten(0, (repeats, -1)).mean(0)
+            errors = (total.mean(0).abs() / total.std(0) * len(total) ** 0.5).nan_to_num(0.0)
+            if errors.max() > _SYSTEMATIC:
+                mean, n = total.mean(0) / rounds, int(errors.argmax())
+                return (
+                    f"its mean {f'state x[{n - 1}]' if n else 'cost'} between t = {times[0]:.6g} and {times[-1]:.6g} "
+                    f"is off by {mean[n]:+.3g}, as happens where discrete numbers land on a threshold"
+                )
+            if errors.max() < _SYSTEMATIC * (rounds / _MOST_ROUNDS) ** 0.5:  # More rounds would not get there.
+                break
+        return None
+
+    def _excess(self, batch: Batch, first: int) -> Tensor:
+        """`(paths, 1 + state)` differences in the cost and the last state, or zero where they need no excuse."""
+        paths = self._fast.paths(batch, record=True, first=first)
+        try:
+            eager = self._eager(batch, first, [])
+        except Exception:  # A rare path that the problem refuses is reported where it is simulated in earnest.
+            return torch.zeros(len(batch.initial), 1 + self._problem.state_dim)
+        fast, parts = (paths.states[-1], paths.costs), []
+        for ours, theirs, allowed in zip(fast, eager[:2], self._allowed(batch, eager), strict=True):
+            gap = _gap(ours, theirs)
+            counts = gap.isfinite() & (gap > allowed + 5 * _ROUNDING * theirs.abs())
+            parts.append(torch.where(counts, ours.double() - theirs, 0.0))
+        return torch.column_stack(parts[::-1])
+
+    def _allowed(self, batch: Batch, eager: _Outcome) -> tuple[Tensor, Tensor]:
+        """The differences in states and in costs that need no excuse."""
+        return (
+            _ROUNDING * _size(self._paths.states.flatten(0, 1)) + _TOLERANCE * _size(eager.states - batch.initial),
+            5 * _ROUNDING * (_size(eager.costs) + _size(self._paths.costs)) + _TOLERANCE * _spread(eager.costs),
+        )
+
     def _eager(self, batch: Batch, first: int, trained: list[nn.Parameter], jitter: float = 0.0) -> _Outcome:
         scheme = _Observed(self._scheme, jitter, self._generator)
         with torch.set_grad_enabled(bool(trained)):
             costs = rollout(self._problem, scheme, self._policy, batch, grid=self._grid, first=first).costs
             last = scheme.last.detach()[:, : self._problem.state_dim]
-            return _Outcome(last, costs.detach(), _gradients(costs @ self._path_weights, trained))
+            return _Outcome(last, costs.detach(), _gradients(costs @ self._path_weights if trained else costs, trained))
 
     def _jittered(self, batch: Batch, first: int, trained: list[nn.Parameter]) -> _Outcome:
         with _jittering(self._weights, self._generator):

@@ -178,10 +178,18 @@ class Simulator:
         steps = steps or (_STEPS_VERIFIED_AGAIN if turn else _STEPS_VERIFIED_FIRST)
         width = self.problem.state_dim + self.problem.controls.dim + sampler.noise_dim + sampler.extra_normals
         paths = max(min(_VERIFIED_NUMBERS // (self.grid.steps * width), _VERIFIED_PATHS), 4) if sampler.is_random else 1
-        self._hold_to(
-            sampler.batch(paths, (0, Stream.VERIFICATION), turn),
-            lambda paths: paths.of_values(steps, turn) or (paths.of_gradients(turn) if gradients else None),
-        )
+
+        def difference(engines: Agreement) -> str | None:
+            return (
+                engines.of_values(steps, turn)
+                or (engines.of_gradients(turn) if gradients else None)
+                or engines.of_means(
+                    lambda more, index: self.on_device(sampler.batch(more, (1 + turn, Stream.VERIFICATION), index)),
+                    unprompted=steps > _STEPS_VERIFIED_AGAIN,
+                )
+            )
+
+        self._hold_to(sampler.batch(paths, (0, Stream.VERIFICATION), turn), difference)
 
     def fast_path_failed_on(self, batch: Batch) -> bool:
         """Whether it is to blame for a cost or gradient of this batch that is not finite. It is then given up."""

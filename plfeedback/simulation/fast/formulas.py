@@ -5,12 +5,16 @@ Keys are ATen names. Tensor arguments arrive as `Scalar`s, and so do numbers tha
 
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import cache, reduce
 from itertools import accumulate
 from typing import Any
 
+import torch
+
 from plfeedback.simulation.fast.functions import FUNCTIONS
 from plfeedback.simulation.fast.graph import Scalar, Unsupported
+
+_SUMMED_IN_ORDER = 16
 
 
 def _direct(name: str) -> Callable[..., Scalar]:
@@ -28,6 +32,26 @@ def _clamp(x: Scalar, low: Any = None, high: Any = None) -> Scalar:
     return value.op("as_clamp", x, low, high) if isinstance(low, Scalar) and isinstance(high, Scalar) else value
 
 
+@cache
+def _torch_fuses() -> bool:
+    """Whether it rounds a multiply-add once, which depends on the processor."""
+    x = torch.full((64,), 1 + 2**-12, dtype=torch.float32, device="cpu")
+    return bool(torch.add(-(x * x), x, alpha=1 + 2**-12).any())
+
+
+def _multiply_add(a: Scalar, b: Any, c: Scalar) -> Scalar:
+    is_exact = a.graph.steps is not None or (not isinstance(b, Scalar) and abs(b) == 1)  # Steps are kept for integers.
+    return c + a * b if is_exact or not _torch_fuses() else a.op("fma", b, c)
+
+
+def _add(x: Scalar, y: Any, alpha: float = 1) -> Scalar:
+    return x + y * alpha if alpha == 1 else _multiply_add(y if isinstance(y, Scalar) else x.constant(y), alpha, x)
+
+
+def _subtract(x: Any, y: Any, alpha: float = 1) -> Scalar:
+    return x - y if alpha == 1 else _add(x if isinstance(x, Scalar) else y.constant(x), y, -alpha)
+
+
 def _reciprocal(x: Scalar) -> Scalar:
     return (1 / x).op("as_reciprocal", x)
 
@@ -40,20 +64,28 @@ def _power(x: Scalar, exponent: Any) -> Scalar:
     if isinstance(exponent, Scalar):
         return x.op("pow", exponent)
     if exponent in range(-8, 9):
-        factor = _reciprocal(x) if exponent < 0 else x
-        return reduce(Scalar.__mul__, [factor] * abs(int(exponent)), x.constant(1))
+        product = reduce(Scalar.__mul__, [x] * abs(int(exponent)), x.constant(1))
+        if exponent >= -1:
+            return product if exponent >= 0 else _reciprocal(x)
+        # One division rounds the power of a whole number as torch does.
+        slope = reduce(Scalar.__mul__, [1 / x] * (1 - int(exponent))) * exponent
+        return (1 / product).with_slopes((x, slope))
     return x.op("sqrt") if exponent == 0.5 else _rsqrt(x) if exponent == -0.5 else x.op("pow", exponent)
 
 
 def _lerp(start: Scalar, end: Scalar, weight: Any) -> Scalar:
     weight = weight if isinstance(weight, Scalar) else start.constant(weight)
     near, gap = weight.op("abs") < 0.5, end - start
-    return near.where(start + weight * gap, end - gap * (1 - weight)).op("as_lerp", start, end, weight)
+    value = _multiply_add(near.where(weight, weight - 1), gap, near.where(start, end))
+    return value.op("as_lerp", start, end, weight)
 
 
 def total(terms: list[Scalar]) -> Scalar:
+    """Torch adds a few terms in their order, and starts from 0. Its order for more depends on their layout."""
     graph = terms[0].graph
-    return Scalar(graph, graph.sum([term.number for term in terms])) + 0  # Torch's sums start from 0.
+    if len(terms) <= _SUMMED_IN_ORDER:
+        return reduce(Scalar.__add__, terms) + 0
+    return Scalar(graph, graph.sum([term.number for term in terms])) + 0
 
 
 def _largest(terms: list[Scalar]) -> Scalar:
@@ -157,26 +189,24 @@ def norm(terms: list[Scalar], order: float) -> Scalar:
     )
 
 
-def _deviations(terms: list[Scalar], correction: float | None) -> list[Scalar]:
-    """Terms whose squares add up to the variance. They are exactly zero if the given terms are equal."""
+def _dispersion(name: str, terms: list[Scalar], correction: float | None) -> tuple[Scalar, list[Scalar]]:
+    """The kernel's `variance` or `deviation`; and for its gradient, terms whose squares add up to the variance."""
     count, first = len(terms), terms[0].op("detach")
     freedom = count - (1 if correction is None else correction)
     if freedom <= 0:
         raise Unsupported("a variance has no degrees of freedom")
-    mean = total([term / count - first / count for term in terms])
-    return [(term - first - mean) / math.sqrt(freedom) for term in terms]
+    mean = total([term / count - first / count for term in terms])  # Exactly zero if the terms are equal.
+    return first.constant(freedom).op(name, *terms), [(term - first - mean) / math.sqrt(freedom) for term in terms]
 
 
 def variance(terms: list[Scalar], correction: float | None) -> Scalar:
-    return total([each * each for each in _deviations(terms, correction)])
+    value, deviations = _dispersion("variance", terms, correction)
+    return value.with_slopes(*((each, 2 * each) for each in deviations))
 
 
 def standard_deviation(terms: list[Scalar], correction: float | None) -> Scalar:
-    # Torch computes it in float64, where the squares neither overflow nor vanish.
-    deviations = _deviations(terms, correction)
-    size = _largest([each.op("abs") for each in deviations])
-    scaled = [size.equals(0).where(0, each / size) for each in deviations]
-    return (size * _length(scaled)).op("as_norm", *deviations)
+    value, deviations = _dispersion("deviation", terms, correction)
+    return value.op("as_norm", *deviations)
 
 
 _SAME_NAME = (
@@ -185,13 +215,13 @@ _SAME_NAME = (
 )
 
 ELEMENTWISE: dict[str, Callable[..., Scalar]] = {name: _direct(name) for name in _SAME_NAME.split()} | {
-    "add": lambda x, y, alpha=1: x + y * alpha,
-    "sub": lambda x, y, alpha=1: x - y * alpha,
-    "rsub": lambda x, y, alpha=1: y - x * alpha,
+    "add": _add,
+    "sub": _subtract,
+    "rsub": lambda x, y, alpha=1: _subtract(y, x, alpha),
     "reciprocal": _reciprocal,
     "rsqrt": _rsqrt,
     "pow": _power,
-    "addcmul": lambda x, a, b, value=1: x + a * value * b,
+    "addcmul": lambda x, a, b, value=1: _multiply_add(a * value, b, x),
     "addcdiv": lambda x, a, b, value=1: x + a * value / b,
     "lerp": _lerp,
     "exp2": lambda x: x.constant(2).op("pow", x),

@@ -40,6 +40,7 @@ _RULES: dict[str, Callable[..., tuple[Scalar | None, ...]]] = {
     "add": lambda g, y, a, b: (g, g),
     "sub": lambda g, y, a, b: (g, -g),
     "mul": lambda g, y, a, b: (g * b, g * a),
+    "fma": lambda g, y, a, b, c: (g * b, g * a, g),
     "div": lambda g, y, a, b: (g / b, -(g * (y / b))),
     "neg": lambda g, y, a: (-g,),
     "abs": lambda g, y, a: (g * a.op("sign"),),

@@ -190,6 +190,22 @@ class Worker {
     }
   }
 
+  // In float64 and rounded once, as in torch. The first address is that of the degrees of freedom.
+  NOINLINE void variance(Row& result, const int32_t* address, int terms, bool takes_root) {
+    double mean[TILE] = {}, squares[TILE] = {};
+    for (int i = 1; i <= terms; ++i) {
+      Row& term = at(address[i]);
+      for (int p = 0; p < TILE; ++p) mean[p] += term[p];
+    }
+    for (int p = 0; p < TILE; ++p) mean[p] /= terms;
+    for (int i = 1; i <= terms; ++i) {
+      Row& term = at(address[i]);
+      for (int p = 0; p < TILE; ++p) squares[p] += (term[p] - mean[p]) * (term[p] - mean[p]);
+    }
+    const double freedom = at(address[0])[0];
+    for (int p = 0; p < TILE; ++p) result[p] = takes_root ? std::sqrt(squares[p] / freedom) : squares[p] / freedom;
+  }
+
   template <class Formula>
   INLINE void map(const int32_t* instruction, Formula formula) {
     Row& result = at(instruction[1]);
@@ -213,6 +229,9 @@ class Worker {
         case ACCUMULATE: gradient_of(code[2])[code[3]] += lane_sum(at(code[1]).folded()); break;
         case DENSE:
         case OUTER: apply_layer(code[0], Layer(program->layers + code[2])); break;
+        case VARIANCE:
+        case DEVIATION: variance(at(code[1]), program->layers + code[2], code[3], code[0] == DEVIATION); break;
+        VECTOR(FMA, fused(a, b, c));
         VECTOR(TANH, vector_tanh(a));
         VECTOR(SIGMOID, 1 / (1 + vector_exp(-a)));
         VECTOR(COPY, a);

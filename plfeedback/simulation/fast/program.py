@@ -13,7 +13,8 @@ from plfeedback.simulation.fast.graph import Graph, Matrix
 OPERATIONS = (
     "copy load accumulate dense outer add sub mul div neg abs sign floor round trunc integer sqrt pow hypot exp expm1 "
     "log log2 log10 log1p sin cos tan sinh cosh atan2 erf erfc tanh sigmoid tanh_back silu_back max min at_least "
-    "at_most lt le eq where fmod copysign asin acos asinh acosh atanh lgamma digamma erfinv load_one"
+    "at_most lt le eq where fmod copysign asin acos asinh acosh atanh lgamma digamma erfinv load_one "
+    "fma variance deviation"
 ).split()
 BANKS = "scratch tape constant state noise result gradient_in gradient_out".split()
 FINISHES = "nothing tanh silu tanh_back silu_back".split()
@@ -29,7 +30,7 @@ class Program(NamedTuple):
     forward: NDArray[np.int32]
     backward: NDArray[np.int32]
     layers: NDArray[np.int32]
-    """The records of the matrix instructions. `matrix.h` gives their layout."""
+    """The records of the matrix instructions, whose layout `matrix.h` gives, and the addresses of variances' terms."""
     constants: NDArray[np.float32]
     scratch_rows: int
     tape_rows: int
@@ -129,6 +130,10 @@ class _Assembler:
             return [_OPCODES["load_one" if in_one_lane else op], self._place(number), *data, 0]
         if op == "accumulate":
             return [_OPCODES[op], self._addresses[args[0]], *data, 0]
+        if op in ("variance", "deviation"):
+            start = len(self.layers)
+            self.layers += [self._addresses[arg] for arg in args]
+            return [_OPCODES[op], self._place(number), start, len(args) - 1, 0]
         operands = [self._addresses[arg] for arg in args] + [0, 0]
         return [_OPCODES["copy" if op.startswith("as_") else _RUNS_AS.get(op, op)], self._place(number), *operands[:3]]
 

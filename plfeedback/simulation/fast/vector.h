@@ -73,6 +73,18 @@ static INLINE Vec each_lane(Function function, Vec x, Vec y) {
   return result;
 }
 
+// a * b + c, rounded once.
+static INLINE Vec fused(Vec a, Vec b, Vec c) {
+#if defined(__AVX512F__)
+  return _mm512_fmadd_ps(a, b, c);
+#elif defined(__FMA__)
+  return _mm256_fmadd_ps(a, b, c);
+#else
+  for (int i = 0; i < LANES; ++i) c[i] = __builtin_fmaf(a[i], b[i], c[i]);
+  return c;
+#endif
+}
+
 #if defined(__AVX__) && !defined(__AVX512F__)
 // AVX shuffles cheaply only within each half of a vector, so these two cross the halves just once.
 static INLINE Vec lane_sums(const Vec* x) {
