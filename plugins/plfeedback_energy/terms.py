@@ -9,6 +9,7 @@ from typing import Annotated, Any, TypeVar, get_args
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from plfeedback import InputError
+from plfeedback_energy.curves.labels import parse_label
 
 _NO_GROUPING = "Write numbers with no thousands separator, like 8000"
 _EXPECTED = {
@@ -24,9 +25,12 @@ _EXPECTED = {
 
 def _iso_date(value: Any) -> Any:
     # Left to itself, pydantic reads a bare number as seconds since 1970.
-    if not isinstance(value, date) and not re.match(r"\d{4}-\d\d-\d\d", str(value)):
-        raise ValueError(f"{_shown(value)} is not a date of the form YYYY-MM-DD. Write it like 2027-04-01")
-    return value
+    if isinstance(value, date) or re.match(r"\d{4}-\d\d-\d\d", text := str(value)):
+        return value
+    # 2027/04/01 and 1 Apr 2027 can mean only one day.
+    if re.search(r"\b\d{4}\b", text) and ":" not in text and isinstance(day := parse_label(text), date):
+        return day
+    raise ValueError(f"{_shown(value)} is not a date of the form YYYY-MM-DD. Write it like 2027-04-01")
 
 
 def percentage(value: Any) -> float | None:

@@ -34,6 +34,8 @@ class Reading(NamedTuple):
 def read_contract(given: str | Path | dict[str, Any]) -> Reading:
     source = "contract" if isinstance(given, dict) else str(given)
     terms, doubts = (given, []) if isinstance(given, dict) else _read_file(Path(given))
+    if isinstance(terms.get("kind"), str):
+        terms = terms | {"kind": terms["kind"].lower()}
     kind = terms.get("kind") or "storage"
     if not isinstance(kind, str) or kind not in _KINDS:
         raise InputError(f"{source}: kind is {kind}, which is not a kind of contract. Write storage or swing.")

@@ -67,8 +67,11 @@ def has_clock(cell: Cell) -> bool:
     return _clock(cell) is not None
 
 
-def in_office_hours(cell: Cell) -> bool:
-    return (found := _clock(cell)) is not None and 7 * HOUR < found[0] < 22 * HOUR
+def ends_no_day(cell: Cell) -> bool:
+    """Whether a cell has a time at which no day of gas or power ends, such as 11:40."""
+    if (found := _clock(cell)) is None:
+        return False
+    return 7 * HOUR < found[0] < 22 * HOUR or timedelta(0) < found[0] % HOUR < 59 * _MINUTE
 
 
 def says_utc(column: Column) -> bool:

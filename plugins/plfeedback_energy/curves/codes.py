@@ -5,34 +5,31 @@ from datetime import date
 
 from plfeedback import InputError
 from plfeedback_energy.curves.frame import Column, Frame
-from plfeedback_energy.curves.hints import Hints
 from plfeedback_energy.curves.labels import Period, span
 from plfeedback_energy.curves.markets import Ticker, ticker_in
-from plfeedback_energy.curves.periods import by_length
 from plfeedback_energy.curves.table import show
-from plfeedback_energy.curves.tenors import STRIPS, strip_from
+from plfeedback_energy.curves.tenors import strip_from
 
 Deliveries = dict[int, date | Period]
 
-_REMEDY = "Add a column that says month, quarter, season or year, or write each as a product, such as Q2 27."
+_REMEDY = (
+    "Write each as a product, such as Q2 27. If its month is its first, a column of month, quarter or year also does."
+)
 
 
-def whole_contracts(frame: Frame, column: Column, deliveries: Deliveries, hints: Hints) -> Deliveries:
+def whole_contracts(frame: Frame, column: Column, deliveries: Deliveries) -> Deliveries:
     """The deliveries, with each code's first month stretched to its whole period."""
     codes = {cell: ticker for cell in set(column.cells) if (ticker := ticker_in(cell)) and ticker.month}
     coded = {row: codes[column.cells[row]] for row in deliveries if column.cells[row] in codes}
-    starts = {row: span(delivery).start for row, delivery in deliveries.items()}
-    if unknown := {row: ticker for row, ticker in coded.items() if ticker.kind is None}:
-        if len(starts) == len(frame.lines) and (periods := by_length(frame, list(starts.values()), hints)):
-            return deliveries | {row: periods[row] for row in coded}
-        _check_monthly(frame, column, unknown)
+    _check_monthly(frame, column, {row: ticker for row, ticker in coded.items() if ticker.kind is None})
     whole = dict(deliveries)
     for row, ticker in coded.items():
         if ticker.kind and ticker.kind != "month":
-            if (period := strip_from(starts[row], ticker.kind, "europe")) is None:
+            start = span(deliveries[row]).start
+            if (period := strip_from(start, ticker.kind, "europe")) is None:
                 raise InputError(
                     f"{frame.where(row)}: {show(column.cells[row])} has the root of a {ticker.kind}, but none starts "
-                    f"on {starts[row]}. Correct it, or give each row a start and an end."
+                    f"on {start}. Correct it, or give each row a start and an end."
                 )
             whole[row] = period
             frame.table.note("products_read", f"Each contract with the root {ticker.root} covers a {ticker.kind}.")
@@ -40,18 +37,18 @@ def whole_contracts(frame: Frame, column: Column, deliveries: Deliveries, hints:
 
 
 def _check_monthly(frame: Frame, column: Column, unknown: dict[int, Ticker]) -> None:
-    """A root that is not known is monthly only if a contract starts in a month that starts no longer strip."""
+    """A root that is not known is monthly unless its months could all start quarters, or all end them."""
     rows: dict[str, list[int]] = defaultdict(list)
     for row, ticker in unknown.items():
         rows[ticker.root].append(row)
     for root, group in rows.items():
-        # A closing digit numbers the weeks or the days of a month.
-        if root[-1].isdigit() or all(unknown[row].month in STRIPS["quarter"] for row in group):
+        places = {(unknown[row].month or 0) % 3 for row in group}
+        if root[-1].isdigit() or places in ({0}, {1}):  # A closing digit numbers the weeks or the days of a month.
             raise InputError(
                 f"{frame.where(group[0])}: the root {root} of {show(column.cells[group[0]])} is not known, and the "
                 f"file does not show how long its contracts deliver for. {_REMEDY}"
             )
         frame.table.note(
             "products_read",
-            f"The root {root} is not known. Its contracts were read as months, since some start inside a quarter.",
+            f"The root {root} is not known. Its contracts were read as months, since they fit no quarters.",
         )

@@ -7,7 +7,7 @@ from plfeedback import InputError
 from plfeedback_energy.curves.frame import Column, Frame, Role, flag_for, shortened
 from plfeedback_energy.curves.headings import text_kind
 from plfeedback_energy.curves.labels import CLOCK
-from plfeedback_energy.curves.markets import PART_OF_DAY, markets_in, ticker_in
+from plfeedback_energy.curves.markets import PART_OF_DAY, markets_in, root_in, ticker_in
 from plfeedback_energy.curves.numbers import is_blank, is_number
 from plfeedback_energy.curves.table import Cell, as_text, fold, show, words
 from plfeedback_energy.curves.units import listed_unit
@@ -125,7 +125,7 @@ def _markets(column: Column, values: list[Cell], intraday: bool) -> list[Cell]:
     found: dict[str, None] = {}
     plain = "" in column.cells
     for cell in values:
-        ticker = ticker_in(cell) if column.role else None
+        ticker = ticker_in(cell) if column.role else root_in(cell)
         names = [ticker.family] if ticker and ticker.root else markets_in(cell)
         if intraday:  # Hours are often tagged as peak or not.
             names = [name for name in names if name not in ("base", *PART_OF_DAY)]
@@ -144,4 +144,5 @@ def _names_markets(column: Column, values: list[Cell]) -> bool:
 def _is_descriptive(cell: Cell) -> bool:
     """Whether a value says something of a row's time, and so does not set it apart from the others."""
     text = as_text(cell)
-    return bool(is_number(cell) or _CALENDAR.fullmatch(words(cell)) or re.search(CLOCK, text) or split_heading(text))
+    of_time = _CALENDAR.fullmatch(words(cell)) or re.search(CLOCK, text) or split_heading(text) or root_in(cell)
+    return bool(is_number(cell) or of_time)

@@ -64,7 +64,8 @@ class ForwardCurve:
         if size is None:
             raise InputError(
                 f"{self.source} has prices per {old.volume}, but the contract's volume is in {volume}, and no fixed "
-                f"factor converts them. Give a curve per {volume}, or state the contract's volumes in {old.volume}."
+                f"factor converts them. Give a curve per {volume}, or state the contract's volumes in {old.volume}. "
+                "If a column only looks like the unit, give it the --role ignore."
             )
         if (factor := money / size) == 1:
             return self

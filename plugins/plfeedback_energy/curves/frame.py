@@ -79,6 +79,7 @@ class Frame:
     selected: set[int] = field(default_factory=set)  # The numbers of the columns that --where names.
     mixed: list[Finding] = field(default_factory=list)  # Notes that matter more if quotes overlap.
     tenors: dict[int, str] = field(default_factory=dict)  # The kind of each row that counts from its trade date.
+    days_off: set[int] = field(default_factory=set)  # The rows whose day ahead is no working day.
     intraday: bool = False
     trade_date: date | None = None
     unit: str = ""

@@ -41,7 +41,7 @@ _NUMBERS = _patterns(
 _TEXTS = _patterns(
     {
         "currency": r"currency|ccy|curr?|crncy|w(a|ae)hrung|valuta|waluta|devise|moneda|divisa|munt",
-        "unit": r"units?|u ?o ?m|measure\w*|\w*einheit|eenheid|unite|unita|unidad|enh?et|jednostka",
+        "unit": r"units?|u ?o ?m|\w*einheit|eenheid|unite|unita|unidad|enh?et|jednostka",
         "market": r"hub|profile?|profiel|load|area|zone|location|point|commodity|scenario|region|country|node"
         r"|marktgebiet",
         "remark": r"comments?|notes?|remarks?|weekday|day|id|kommentar|bemerkung|opmerking|commentaire",

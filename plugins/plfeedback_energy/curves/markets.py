@@ -22,7 +22,7 @@ _MARKET = re.compile(
     rf"(?<![a-z])({'|'.join([*_SYNONYMS, *_REGION_OF, *_PROFILES.split()])}|^the)"
     r"(?:[ _-]?load)?(?![a-z])"
 )
-_FILLER = re.compile(r"(?<![a-z])(natural gas|dutch|futures?|ice|eex|nymex|comdty|city ?gates?)(?![a-z])")
+_FILLER = re.compile(r"(?<![a-z])(natural gas|dutch|futures?|ice|eex|nymex|comdty|city ?gates?|border|strip)(?![a-z])")
 PART_OF_DAY = {"peak", "offpeak"}
 
 MONTH_CODES = "FGHJKMNQUVXZ"
@@ -39,6 +39,7 @@ _ROOTS = {
     }.items()
     for root in roots.split()
 }
+_MONTHLY = "QG NN HP CL HO RB BZ BRN CO LCO".split()  # Other energy futures, with expiries of their own.
 # EEX writes a market, B, P or O for its profile, and the length of delivery. ICE's families also end in that length.
 _FAMILY = re.compile(r"(?P<family>[A-Z][A-Z0-9](?P<profile>[BPO])|TFMB|NGLN)(?P<length>[MQSY])")
 _LENGTHS = {"M": "month", "Q": "quarter", "S": "season", "Y": "year"}
@@ -71,7 +72,8 @@ class Ticker(NamedTuple):
         """How long it delivers for, or None if its root is not known."""
         if match := _FAMILY.fullmatch(self.root):
             return _LENGTHS[match["length"]]
-        return "month" if self.root in ("", *_ROOTS, *map(str.upper, _REGION_OF)) else None
+        monthly = ("", *_ROOTS, *map(str.upper, _REGION_OF), *(_MONTHLY if self.month else ()))
+        return "month" if self.root in monthly else None
 
     @property
     def roll(self) -> str:
@@ -109,8 +111,13 @@ def _is_known(root: str) -> bool:
 
 
 def ticker_in(cell: Cell) -> Ticker | None:
-    """The same, also where a name follows it, as in `NGV27 (Oct '27)`."""
-    return parse_ticker(str(cell).partition(" (")[0])
+    """The same, also where a name follows it, as in `NGV27 (Oct '27)`, or for a root alone, such as `G3BQ`."""
+    return root_in(cell) or parse_ticker(str(cell).partition(" (")[0])
+
+
+def root_in(cell: Cell) -> Ticker | None:
+    match = _FAMILY.fullmatch(str(cell))
+    return Ticker(match[0], None, "") if match and match["profile"] != "O" else None  # FROM is a word.
 
 
 def region_of(market: str) -> str | None:

@@ -9,6 +9,7 @@ from plfeedback_energy.curves.clock import DAY, HOUR, Stamp
 from plfeedback_energy.curves.frame import Frame, Role
 from plfeedback_energy.curves.hints import Hints
 from plfeedback_energy.curves.labels import Period, months_from, span
+from plfeedback_energy.curves.markets import root_in
 from plfeedback_energy.curves.regions import SEASONAL, seasons_of
 from plfeedback_energy.curves.table import Cell, words
 from plfeedback_energy.curves.tenors import STRIPS, parse_tenor, strip_from
@@ -98,22 +99,25 @@ def _infer_ends(frame: Frame, periods: dict[Period, int], stamps: list[Stamp]) -
     return "inclusive"
 
 
-def by_length(frame: Frame, starts: Sequence[date], hints: Hints) -> list[Period] | None:
-    """The periods, if a column gives each row's kind of product and every date is the first day of one."""
+def by_length(frame: Frame, times: Sequence[date | Period], hints: Hints) -> list[Period] | None:
+    """The periods, if a column gives each row's kind of product and every time is the start of one."""
+    starts, are_days = [span(time).start for time in times], all(isinstance(time, date) for time in times)
     for column in frame.having(None):
-        if column.share(_kind) < 1 or "" in column.cells:
+        # Beside a month, Q2 may only say which quarter it is in.
+        if column.share(_kind) < 1 or "" in column.cells or (not are_days and column.share(parse_tenor)):
             continue
         kinds = [_kind(cell) or "" for cell in column.cells]
         region = seasons_of(frame, hints) if SEASONAL & set(kinds) else ""
         periods = [_starting(start, kind, region) for start, kind in zip(starts, kinds, strict=True)]
         if all(period and period.days == 1 for period in periods):
             continue  # Bare dates say as much, and a history may hold one such day a month.
-        if all(periods):
+        if all(period and period.days >= span(time).days for period, time in zip(periods, times, strict=True)):
             column.role = Role.LENGTH
             return [period for period in periods if period]
         tagged = column.share(parse_tenor) and len(set(column.cells)) < len(starts)  # As months are with Q2.
         if (
             not tagged
+            and None in periods
             and len(set(starts)) == len(starts)
             and 2 * sum(bool(p and p.days > 31) for p in periods) > periods.count(None)
         ):
@@ -127,6 +131,8 @@ def by_length(frame: Frame, starts: Sequence[date], hints: Hints) -> list[Period
 
 
 def _kind(cell: Cell) -> str | None:
+    if root := root_in(cell):
+        return root.kind
     if (tenor := parse_tenor(cell)) and tenor.kind in (*_LENGTHS, "balance of month", "day ahead", "within day"):
         return tenor.kind
     return next((kind for kind, names in _LENGTHS.items() if re.fullmatch(f"({names})s?", words(cell))), None)

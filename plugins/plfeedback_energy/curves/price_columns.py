@@ -5,6 +5,7 @@ from datetime import date
 from itertools import combinations
 
 from plfeedback import InputError
+from plfeedback_energy.curves.clock import has_clock
 from plfeedback_energy.curves.frame import PRICE_ROLES, Column, Frame, NoPricesError, Role, listing, matching
 from plfeedback_energy.curves.header import names_time
 from plfeedback_energy.curves.headings import number_kind, subject, text_kind
@@ -12,7 +13,7 @@ from plfeedback_energy.curves.labels import OpenDate, parse_numeric_label
 from plfeedback_energy.curves.markets import markets_in
 from plfeedback_energy.curves.numbers import is_blank, is_number, rough_value
 from plfeedback_energy.curves.table import Cell, as_text, words
-from plfeedback_energy.curves.tenors import parse_time
+from plfeedback_energy.curves.tenors import Tenor, parse_time
 from plfeedback_energy.curves.units import is_unit
 from plfeedback_energy.curves.wide import is_forward, split_heading
 
@@ -31,6 +32,8 @@ def assign_prices(frame: Frame, times: list[Column], name: str | None) -> None:
         kind = number_kind(column.heading)
         if not cells:
             empty += [column] if _RANKS.get(kind, 0) > 1 else []
+        elif kind == "unknown" and re.fullmatch(r"(currency|ccy)( code)?", words(column.heading)):
+            column.role = Role.UNIT  # Even if it holds numeric codes.
         elif any(map(is_number, cells)) or kind == "price":  # A column called "price" is meant even if unreadable.
             numeric.append(column)
         elif text_kind(column.heading) in ("unit", "currency") or all(is_unit(as_text(cell)) for cell in cells):
@@ -67,6 +70,12 @@ def assign_prices(frame: Frame, times: list[Column], name: str | None) -> None:
             "doubtful_columns",
             f"column {price.name} holds the prices of one contract, but each date was read as its own day of "
             "delivery. That suits a history of spot prices, and is no forward curve.",
+        )
+    elif price and heading and parse_time(heading.time) == Tenor("day ahead") and not times[0].share(has_clock):
+        frame.table.note(
+            "dates_read",
+            f"Column {price.name} holds day-ahead prices, and each date was read as its day of delivery. If they are "
+            "trade dates, add a column of delivery dates.",
         )
 
 

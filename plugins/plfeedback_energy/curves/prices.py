@@ -12,10 +12,11 @@ from plfeedback_energy.curves.table import Cell, as_text, show
 from plfeedback_energy.curves.units import (
     Unit,
     currency_ratio,
-    find_unit,
     is_shared,
     listed_unit,
+    unit_of_heading,
     unit_of_price,
+    unit_of_title,
     volume_ratio,
 )
 
@@ -113,7 +114,7 @@ def stated_unit(frame: Frame) -> str:
     """From the prices' cells, their headings and any column of units, and failing those from titles and footers."""
     prices: list[Column] = frame.having(*PRICE_ROLES)
     stated = [unit_of_price(cell) for column in prices for cell in set(column.cells) if isinstance(cell, str)]
-    stated += [find_unit(text) for column in prices for text in (column.heading, column.subheading)]
+    stated += [unit_of_heading(text) for column in prices for text in (column.heading, column.subheading)]
     listed = {
         (listed_unit(column.heading, as_text(cell)), number_kind(column.heading) == "volume")
         for column in frame.having(Role.UNIT)
@@ -121,8 +122,11 @@ def stated_unit(frame: Frame) -> str:
         if not is_blank(cell)
     }
     unit = _merged(frame, stated + [unit for unit, _ in listed if unit.currency])
-    titles = {find_unit(cell) for row in frame.titles for cell in row.cells if isinstance(cell, str)} - {Unit()}
+    texts = ([cell for cell in row.cells if isinstance(cell, str) and cell] for row in frame.titles)
+    titles = {title for cells in texts if cells for title in unit_of_title(cells)}
     titles = {title for title in titles if title.is_complete} or titles
+    if len(titles) == 2 and (both := Unit(*map(max, zip(*titles, strict=True)))).is_complete:
+        titles = {both}
     if len(titles) > 1 and not unit.is_complete:
         names = ", ".join(sorted(map(str, titles)))
         frame.table.note("doubtful_units", f"its titles name the units {names}. Head the prices with theirs.")

@@ -127,11 +127,10 @@ def _quotes(
         deliveries = from_trade_dates(frame, traded, start.column, start.times, prices, kinds, hints)
     else:
         times = _fixed(frame, start)
-        days = [time for time in times if isinstance(time, date)]
-        periods = by_length(frame, days, hints) if len(days) == len(rows) == len(times) else None
+        periods = by_length(frame, times, hints) if len(rows) == len(times) else None
         deliveries = {row: (periods or times)[row] for row in rows}
-    if end is None:
-        deliveries = whole_contracts(frame, start.column, deliveries, hints)
+    if end is None and not frame.first(Role.LENGTH):
+        deliveries = whole_contracts(frame, start.column, deliveries)
     quotes = [Quote(traded[row], delivery, prices[row], row) for row, delivery in deliveries.items()]
     for day_traded, group in pieces.items():
         means = daily_means(frame, start.column, group, hints)

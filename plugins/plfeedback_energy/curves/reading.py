@@ -221,5 +221,11 @@ def _explain_tenors(frame: Frame, periods: dict[Period, Quote]) -> None:
     for period, quote in sorted(periods.items()):
         if column and (kind := frame.tenors.get(quote.row)) and kind not in nearest:
             nearest[kind] = f"{as_text(column.cells[quote.row])} is {period}"
+    if column and (off := [period for period, quote in periods.items() if quote.row in frame.days_off]):
+        frame.table.note(
+            "doubtful_products",
+            f"{as_text(column.cells[periods[off[0]].row])} is {off[0]}, a day off, since the file quotes no weekend. "
+            "Gas markets mean the next working day by it, such as Monday on a Friday. If so, write the date.",
+        )
     if nearest:
         frame.table.note("products_read", f"Counted from the trade date, {shortened(list(nearest.values()))}.")

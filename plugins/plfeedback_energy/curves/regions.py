@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 from plfeedback import InputError
@@ -17,6 +18,8 @@ from plfeedback_energy.curves.tenors import strip_from
 from plfeedback_energy.curves.units import Unit, is_european
 
 SEASONAL = {"season", "gas year"}
+_NO_HUB = re.compile(r"^[Tt]he|(?i:(?<![a-z])ng(?![a-z])|chicago mercantile)")  # NG is also any natural gas.
+_MAYBE_AMERICAN = re.compile(r"(?i)(?<![a-z])(nymex|cme|ngx|ng|city ?gates?|basis)(?![a-z])")
 _MEANING = {
     "europe": "Europe's: summer is April to September, and winter and the gas year start in October",
     "america": "North America's: summer is April to October, and winter and the gas year start in November",
@@ -36,8 +39,7 @@ def markets_of(frame: Frame) -> Iterator[set[str]]:
     """The hubs and profiles in each of those."""
     for texts in names_in(frame):
         names = {text for text in texts if isinstance(text, str) and re.search("[A-Za-z]{2}|x", text)}
-        found = {market for name in names for market in markets_in(name)} - {"the"}
-        found |= {"the"} if any(re.match(r"THE\b", name) for name in names) else set()
+        found = {market for name in names for market in markets_in(_NO_HUB.sub("", name))}
         yield found | {market for name in names if (ticker := ticker_in(name)) for market in ticker.markets}
 
 
@@ -53,11 +55,13 @@ def region_in(frame: Frame, hints: Hints) -> tuple[str | None, str]:
     currency, hubs = Unit.parse(frame.unit).currency, hubs_of(frame)
     if not hubs and is_european(currency):
         return "europe", f"its prices are in {currency}"
-    if hubs := hubs or _hubs(set(markets_in(Path(frame.table.source).stem)) - {"the"}):
+    if hubs := hubs or _hubs(set(markets_in(_NO_HUB.sub("", Path(frame.table.source).stem)))):
         regions = set(map(region_of, hubs))
         return (regions.pop() or None) if len(regions) == 1 else None, f"it names {_listed(hubs)}"
     if currency:
         return None, f"its prices are in {currency}, and it names no hub that is known"
+    if found := next(filter(None, (_MAYBE_AMERICAN.search(str(name)) for name in chain(*names_in(frame)))), None):
+        return None, f"it names {found[0]}, but no hub that is known"
     for column in frame.having(None, Role.FILTER):
         unknown = [cell for cell in dict.fromkeys(column.cells) if not is_blank(cell) and not markets_in(cell)]
         if unknown and re.search("(?i)hub|location|point|market", column.heading):

@@ -45,7 +45,7 @@ def from_trade_dates(
     rules = Conventions(roll, region, kinds)
     deliveries: dict[int, date | Period] = {}
     nearby: dict[date, dict[int, float]] = defaultdict(dict)
-    empty, days_off = [], []
+    empty = []
     for row, time in enumerate(times):
         if not isinstance(time, Tenor):
             deliveries[row] = time
@@ -63,8 +63,8 @@ def from_trade_dates(
             continue
         deliveries[row] = period
         frame.tenors[row] = time.kind
-        if time.kind == "day ahead" and hints.as_of in (None, day) and not is_working_day(period.start, rules.exchange):
-            days_off.append(row)
+        if time.kind == "day ahead" and not is_working_day(period.start, rules.exchange):
+            frame.days_off.add(row)
         if time.kind == "month" and not isnan(prices[row]):
             nearby[day][time.ahead] = prices[row]
     _check_counted(frame, column, times, tenors)
@@ -73,13 +73,6 @@ def from_trade_dates(
             "rows_read",
             f"Quotes with no set days of delivery were left out: {len(empty):,}, the first {show(cells[empty[0]])} in "
             f"{table.row_word} {frame.lines[empty[0]]}.",
-        )
-    if days_off:
-        table.note(
-            "doubtful_products",
-            f"{show(cells[days_off[0]])} in {table.row_word} {frame.lines[days_off[0]]} was read as "
-            f"{deliveries[days_off[0]]}, a day off, since the file quotes no weekend. Gas markets mean the next "
-            "working day by it, such as Monday on a Friday. If so, write the date.",
         )
     if "balance of month" in kinds_here:
         table.note("products_read", _BALANCE_OF_MONTH)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from datetime import date, timedelta
 
 from plfeedback import InputError
-from plfeedback_energy.curves.clock import has_clock, in_office_hours, says_utc
+from plfeedback_energy.curves.clock import ends_no_day, has_clock, says_utc
 from plfeedback_energy.curves.dates import Time
 from plfeedback_energy.curves.frame import Column, Frame, Role, listing, role_flag
 from plfeedback_energy.curves.headings import date_role, says_published
@@ -79,7 +79,7 @@ class Timeline:
         if not column.number or (date_role(column.heading) and not says):
             return False
         # No delivery ends in the middle of the day, where its start has no time at all.
-        by_clock = column.share(in_office_hours) > 0.5
+        by_clock = column.share(ends_no_day) > 0.5
         return any(
             (says or (by_clock and not other.share(has_clock) and self._holds(other, column, _is_earlier, 0.5)))
             and not says_published(other.heading)

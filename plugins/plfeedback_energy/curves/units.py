@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from plfeedback_energy.curves.headings import number_kind, text_kind
 from plfeedback_energy.curves.markets import markets_in
+from plfeedback_energy.curves.table import words
 
 _MMBTU = 1.05505585262  # Gigajoules, by the International Table Btu.
 _DOLLARS = "USD CAD AUD NZD SGD"
@@ -74,15 +75,17 @@ def _any_of(names: Names) -> str:
 
 CURRENCY, VOLUME = _any_of(_CURRENCIES), _any_of(_VOLUMES)
 _PER = r" ?(?:/|\b(?:per|pro|par)\b) ?"
-_FULL = re.compile(rf"(?<![a-z])({CURRENCY})(?:{_PER}|[ -]?)({VOLUME})(?![a-z0-9])", re.IGNORECASE)
+_WHOLE = r"(?![a-z0-9]|[ -]h(?:ours?)?\b)"  # A megawatt hour is no megawatt.
+_FULL = re.compile(rf"(?<![a-z])({CURRENCY})(?:{_PER}|[ -]?)({VOLUME}){_WHOLE}", re.IGNORECASE)
 _UNKNOWN_VOLUME = re.compile(rf"(?<![a-z])({CURRENCY}){_PER}((?:1[0 ,.]*)?[^\W\d]\w*)", re.IGNORECASE)
-_ONLY_VOLUME = re.compile(rf"{_PER}({VOLUME})(?![a-z0-9])", re.IGNORECASE)
+_ONLY_VOLUME = re.compile(rf"{_PER}({VOLUME}){_WHOLE}", re.IGNORECASE)
 _ONLY_CURRENCY = re.compile(rf"(?<![^\W\d])({CURRENCY})(?![^\W\d])", re.IGNORECASE)
 # Short names that are also something else, and so count only in front of a volume, or on their own.
 _SHORT = {"p", "c", "ct", "ft", "gr", "rp", "rp.", "kc", "ore", "lei", "ars", "ils"}
+_ALSO_PLACES = {"mt", "th", "kr"}
 _SCALE = r"thousands?|millions?|mio\.?|mln|mn|tsd\.?|'000|000s?|1[ ,.]?000|100"
 _SCALED = re.compile(
-    rf"(?<!\w)(?:(?:{_SCALE}|[km](?=[€$£]|eur|usd|gbp)) ?(?:{CURRENCY})|(?:{CURRENCY}) ?(?:{_SCALE}))(?!\w)",
+    rf"(?<!\w)(?:(?:{_SCALE}|[km](?=[€$£]|eur|usd|gbp)) ?(?:{CURRENCY})|(?:{CURRENCY}) ?(?:x ?)?(?:{_SCALE}))(?!\w)",
     re.IGNORECASE,
 )
 # Money that is not known, by where it stands: in front of a volume, or as a sign or a code in brackets.
@@ -90,9 +93,12 @@ _MONEY = re.compile(
     r"([^\s(\[/,:;]+) ?/ ?$|(?:[(\[]|\bin )([^(\[/,:;]+) per $|\b((?-i:[A-Z]{3}))(?: per)? $|(?<=price )([a-z]{3}) $",
     re.IGNORECASE,
 )
-_ANY_VOLUME = re.compile(rf"(?<![a-z])(?:{VOLUME})(?![a-z0-9])", re.IGNORECASE)
-_NO_MONEY = re.compile(r"(?i)value|cost|rate|index|gas|power|per|avg|net|for|[\d.]+")
-_BRACKETED = re.compile(r"[(\[] ?(TRY|COP|PEN|SAR|MAD|GEL|Rs\.?|[A-Z]{1,3}\$) ?[)\]]")
+_ANY_VOLUME = re.compile(rf"(?<![a-z])(?:{VOLUME}){_WHOLE}", re.IGNORECASE)
+_NO_MONEY = re.compile(r"(?i)value|cost|rate|index|gas|lng|power|per|avg|net|for|ice|eex|cme|otc|[\d.]+|(?-i:[A-Z]{2})")
+_OTHER_MONEY = re.compile(
+    r"(?:^|(?<=[(\[]))(?:TRY|COP|PEN|SAR|MAD|GEL|Rs\.?|[A-Z]{1,3}\$)(?=$|[)\]])|(?<=[(\[])[^\W\x00-\x7f]+(?=/)"
+    r"|\b(?i:dirham|dinar|peso|rupee|rupiah|lira|ro?uble|rand|shekel|franc|hryvnia|tenge|ringgit|baht|riyal|crown)s?\b"
+)
 
 
 class Unit(NamedTuple):
@@ -119,6 +125,8 @@ def find_unit(text: str) -> Unit:
     """The unit that a heading, a title or a cell mentions."""
     text = re.sub(r"(?i)(?<![a-z])ppth?(?![a-z])", "p/therm", text[:300].replace("_", " "))
     unit = _known_unit(text)
+    if not any(unit) and text.isalnum():  # SpotPriceDKK.
+        unit = _known_unit(words(text))
     if scaled := _SCALED.search(text):  # Thousands of euros are not euros.
         return Unit(scaled[0], unit.volume)
     return unit if unit.currency else _unknown_money(text, unit)
@@ -151,7 +159,10 @@ def _unknown_money(text: str, unit: Unit) -> Unit:
             name = next(filter(None, match.groups()))
             if number_kind(name) == "unknown" and not markets_in(name) and not _NO_MONEY.fullmatch(name):
                 return Unit(name, _name(volume[0], _VOLUMES))
-    signs = [*_BRACKETED.findall(text), *(sign for sign in text if sign != "$" and unicodedata.category(sign) == "Sc")]
+    signs = [
+        *_OTHER_MONEY.findall(text),
+        *(sign for sign in text if sign != "$" and unicodedata.category(sign) == "Sc"),
+    ]
     return Unit(signs[0] if signs else "", unit.volume)
 
 
@@ -162,12 +173,29 @@ def read_unit(text: str) -> Unit:
 
 
 def is_unit(text: str) -> bool:
-    """Whether a cell names a unit, whatever its column is headed. One letter may be anything."""
-    return (
-        read_unit(text).is_complete
-        or (len(text) > 1 and text.lower() not in _SHORT and any(_bare_unit(text)))
-        or text in "€£$"
-    )
+    """Whether a cell names a unit, whatever its column is headed. A short name may be anything."""
+    is_telling = text.lower() not in _SHORT | _ALSO_PLACES and (len(text) > 1 or not text.isalpha())
+    alone = any(_bare_unit(text)) or _ONLY_VOLUME.fullmatch(text) or _OTHER_MONEY.fullmatch(text)
+    return read_unit(text).is_complete or bool(is_telling and alone)
+
+
+def unit_of_heading(text: str) -> Unit:
+    """The unit that heads a column of prices, where a volume on its own or in brackets is what they are for."""
+    unit = read_unit(text) if is_unit(text) else find_unit(text)
+    volumes = (_name(part, _VOLUMES) for part in re.findall(r"[(\[]([^)\]]{2,})", text))
+    return Unit(unit.currency, unit.volume or next(filter(None, volumes), ""))
+
+
+def unit_of_title(cells: list[str]) -> set[Unit]:
+    """The units in a row of text, which may also be a name and a value, such as `Unit: kWh`."""
+    name, *values = (part.strip() for cell in cells for part in cell.split(":"))
+    if (
+        len(values) == 1
+        and re.fullmatch(r"(price )?\w+( of measure)?", words(name))
+        and text_kind(name) in ("unit", "currency")
+    ):
+        return {listed_unit(name, values[0])}
+    return set(map(find_unit, cells)) - {Unit()}
 
 
 def listed_unit(heading: str, text: str) -> Unit:

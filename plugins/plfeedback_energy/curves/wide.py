@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
-from plfeedback_energy.curves.frame import Column, Frame, new_column
-from plfeedback_energy.curves.headings import number_kind
+from plfeedback_energy.curves.frame import Column, Frame, Role, new_column
+from plfeedback_energy.curves.headings import date_role, number_kind
 from plfeedback_energy.curves.labels import is_month_name, parse_label
 from plfeedback_energy.curves.limits import check_size
 from plfeedback_energy.curves.markets import markets_in, parse_ticker
@@ -86,7 +86,8 @@ def _are_products(row: Row, below: list[Row], headings: dict[int, Heading]) -> b
     if any(parse_label(other.at(index)) for other in below[:5] for index in prices if any(map(is_number, other.cells))):
         return False
     beside_a_price = "price" in map(number_kind, row.cells) and all(heading.field for heading in prices.values())
-    return len(times) > 1 and any(map(is_forward, times)) and not beside_a_price
+    from_trades = Role.TRADED in map(date_role, row.cells) and not any(heading.field for heading in prices.values())
+    return len(times) > 1 and (from_trades or any(map(is_forward, times))) and not beside_a_price
 
 
 def melt(frame: Frame, header: WideHeader) -> Frame:

@@ -91,7 +91,13 @@ def test_sample_files(name, expected, told):
         ("LBMP ($/MWHr)", "", "USD", 40),
         ("price (USD cents/kWh)", "", "USD", 400),
         ("price (TRY/kWh)", "", "TRY", 40_000),
+        ("p", "", "EUR", 40),
         ("price/kWh", "", "EUR", 40_000),
+        ("price (EUR) (kWh)", "", "EUR", 40_000),
+        ("priceEurKwh", "", "EUR", 40_000),
+        ("price,basis", "per GJ", "EUR", 144),
+        ("price,UOM", "EUR per kilowatt hour", "EUR", 40_000),
+        ("LNG per GJ,zone", "MT", "USD", 144),
         ("TTF price per kWh", "", "EUR", 40_000),
     ],
 )
@@ -104,6 +110,7 @@ def test_a_unit_is_read_wherever_it_stands(columns, cells, currency, per_mwh):
     "text",
     [
         "month,price\nJun-27,40\n\nAll prices in ct/kWh",
+        "Currency,ct\nUnit: kWh\nmonth,price\nJun-27,40",
         "Prices in ct/kWh\nmonth,price,currency\nJun-27,40,EUR",
         "month,price,currency,volume unit\nJun-27,40,ct/kWh,GWh",
     ],
@@ -129,6 +136,11 @@ def test_a_title_or_a_footer_gives_the_unit(text):
         ("price,unit", "dinar/MWh"),
         ("price,currency,uom", "EUR,MMSCFD"),
         ("price,x", "PLN"),
+        ("price,x", "TRY"),
+        ("price,currency", "985"),
+        ("SpotPriceDKK", ""),
+        ("price (dirham)", ""),
+        ("price (EUR x 1000/GWh)", ""),
     ],
 )
 def test_money_or_a_volume_that_differs_or_is_not_known_is_refused(columns, cells):
@@ -167,6 +179,7 @@ def test_in_october_the_next_american_season_is_that_winter():
         "product,price (CAD/GJ)\nSum-27,3",
         "hub,product,price\nStation 2,Sum-27,3",
         "product,price\nPJM Summer 27,3",
+        "NYMEX strips\nproduct,price\nSum-27,3",
         "product,price\nJKM Summer 27,3",
     ],
 )
@@ -177,7 +190,14 @@ def test_the_seasons_of_an_unknown_market_need_the_flag(text):
 
 
 @pytest.mark.parametrize(
-    "text", ["product,TTF ($/MMBtu)\nSum-27,3", "hub,product,price (EUR/MWh)\nX,Sum-27,3", "product,price\nSum-27,3"]
+    "text",
+    [
+        "product,TTF ($/MMBtu)\nSum-27,3",
+        "hub,product,price (EUR/MWh)\nX,Sum-27,3",
+        "product,price\nSum-27,3",
+        "commodity,hub,product,price\nNG,TTF,Sum-27,3",
+        "hub,product,price\nTHE,Sum-27,3",
+    ],
 )
 def test_europes_seasons_are_stated(text):
     curve = read(text)
@@ -198,6 +218,11 @@ def test_europes_seasons_are_stated(text):
         ("DEPMK27,60\nDEPMM27,80\nDEPQJ27,80", "2027-04-01 2027-04-30 99.091, 2027-05-01 2027-05-31 60, 2027-06-01"),
         ("XYZJ27,1\nXYZK27,2", "2027-04-01 2027-04-30 1, 2027-05-01 2027-05-31 2"),
         ("code,length,price\nXYZJ27,quarter,1", "2027-04-01 2027-06-30 1"),
+        ("root,maturity,price\nG3BM,2027-03,1\nG3BQ,2027-04,2", "2027-03-01 2027-03-31 1, 2027-04-01 2027-06-30 2"),
+        ("type,month,price\nQuarter,Apr-27,1", "2027-04-01 2027-06-30 1"),
+        ("quarter,month,price\nQ2,Apr-27,1\nQ3,Jul-27,1", "2027-04-01 2027-04-30 1"),
+        ("trade date,WD,DA\n2027-02-10,1,2", "2027-02-10 2027-02-10 1, 2027-02-11 2027-02-11 2"),
+        ("CLM27,1", "2027-06-01 2027-06-30 1"),
         ("JANV27,1\nMRZ27,2\nZOM27,3", "2027-01-01 2027-01-31 1, 2027-03-01 2027-03-31 2, 2027-04-01 2027-09-30 3"),
         ("product,price\nSpot price,9\nTTFY00,9\nApr-27,1", "2027-04-01 2027-04-30 1"),
         ("date,JKM M1,JKM M2\n2026-03-13,1,2", "2026-04-01 2026-04-30 1"),
@@ -212,6 +237,7 @@ def test_a_code_covers_its_whole_period(text, expected):
     ("text", "message"),
     [
         ("XYZJ27,1\nXYZN27,2", "root XYZ .* is not known"),
+        ("BQH27,1\nBQM27,2", "root BQ .* is not known"),
         ("ABCF28,1", "root ABC .* is not known"),
         ("DEB1K27,1", "root DEB1 .* is not known"),
         ("G3BQK27,1", "none starts on 2027-05-01"),
@@ -260,6 +286,7 @@ def test_a_prompt_product_that_is_named_still_counts_from_the_trade_date():
     [
         ("Published", ["2027-01-15", "2027-01-18", "2027-01-18"]),
         ("Date of issue", ["2027-01-14", "2027-01-15", "2027-01-16"]),
+        ("Timestamp", ["2027-01-15T06:40:00", "2027-01-18T06:41:00", "2027-01-18T06:41:00"]),
         ("Applicable At", ["2027-01-15 11:40", "2027-01-18 12:00", "2027-01-18 12:00"]),
     ],
 )

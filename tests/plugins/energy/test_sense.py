@@ -133,3 +133,11 @@ def test_pence_per_therm_are_converted():
     contract = written((INPUTS / "units.yaml").read_text().replace("GWh", "MWh").replace("EUR", "GBP"))
     with pytest.warns(PLFeedbackWarning, match="GBP/MWh"):
         assert Storage(contract, "curve.csv").daily_forwards[0] == pytest.approx(1000 / 29.3071, rel=1e-5)
+
+
+def test_a_date_that_can_mean_only_one_day_is_read_and_a_kind_in_any_case():
+    text = BASE.replace("2024-04-01", "2024/04/01").replace("2025-04-01", "1 Apr 2025") + "kind: Storage"
+    contract = read_contract(written(text)).contract
+    assert (str(contract.start), str(contract.end), contract.kind) == ("2024-04-01", "2025-04-01", "storage")
+    with pytest.raises(InputError, match="01/04/2025 is not a date"):
+        read_contract(written(BASE.replace("2025-04-01", "01/04/2025")))
