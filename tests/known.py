@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from plfeedback import Box, DiscreteProblem, Fixed, Normal, Policy, Unbounded
+from plfeedback import Box, DiscreteProblem, Fixed, Normal, Policy, PolicyModule, StoppingProblem, Unbounded
 from plfeedback.simulation.rollout import grid_of
 from scripts import known_optima
 from tests.support import with_rule
@@ -67,3 +67,20 @@ def with_gain(problem, gain, scheme="exact", steps=None):
     policy = Linear(problem, grid_of(problem, steps))
     policy.gain = gain
     return with_rule(problem, policy, scheme, steps)
+
+
+def following(problem, rule, **settings):
+    """A solution whose policy is the admissible control nearest to `rule(x)`, and cannot be trained."""
+
+    class Rule(Policy):
+        learns = False
+
+        def __init__(self, problem, grid):
+            super().__init__(problem, grid)
+            self.unused = torch.nn.Parameter(torch.zeros(()))
+
+        def forward(self, t, x):
+            u = rule(x)
+            return u if isinstance(problem, StoppingProblem) else self.admissible(t, x).nearest(u)
+
+    return PolicyModule(problem, policy=Rule, engine="eager", **settings).solution()

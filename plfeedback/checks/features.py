@@ -14,7 +14,8 @@ _PATHS, _DATES, _UNEXPLAINED = 256, 3, 1e-3
 def left_out_by_features(simulator: Simulator) -> list[str]:
     """The names of the states that, on some date, are neither linear in the features nor monotone in one of them."""
     problem, policy = simulator.problem, simulator.policy
-    if not isinstance(policy, ScaledPolicy):
+    # A policy that gives its outputs another meaning may read the state there.
+    if not isinstance(policy, ScaledPolicy) or type(policy).control is not ScaledPolicy.control:
         return []
     batch = simulator.sampler(sobol=False).batch(_PATHS + 4 * len(policy.input_gain), (0, Stream.PILOT))
     times, states, _, _ = simulator.paths(batch, record=True)

@@ -16,8 +16,6 @@ from plfeedback import (
     Fixed,
     InputError,
     Integers,
-    Policy,
-    PolicyModule,
     Scenarios,
     StationaryProblem,
     StoppingProblem,
@@ -30,27 +28,11 @@ from plfeedback.analysis.replicates import Case, held_out_objectives
 from plfeedback.analysis.solution import kept_by, simulator_of, value_network
 from plfeedback.values.lookahead import Lookahead
 from plfeedback.values.stationary import StationaryValue
+from tests.known import following
 from tests.support import variant
 
 pytestmark = pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
 DEMAND = stats.poisson(3)
-
-
-def following(problem, rule, **settings):
-    """A solution whose policy is the admissible control nearest to `rule(x)`, and cannot be trained."""
-
-    class Rule(Policy):
-        learns = False
-
-        def __init__(self, problem, grid):
-            super().__init__(problem, grid)
-            self.unused = torch.nn.Parameter(torch.zeros(()))
-
-        def forward(self, t, x):
-            u = rule(x)
-            return u if isinstance(problem, StoppingProblem) else self.admissible(t, x).nearest(u)
-
-    return PolicyModule(problem, policy=Rule, engine="eager", **settings).solution()
 
 
 def newsvendor(level):

@@ -20,6 +20,8 @@ GAP_CODES = ("large_gap", "loose_gap", "doubtful_gap")
 """Of the notes that follow from a gap, and so go when another gap replaces it."""
 _LOOSE, _LARGE = 0.005, 0.02
 """Shares of the value from which a gap is noted: if nothing bears it out, and in any case."""
+_DRIFT = 100
+"""How many times its rounding a value in float32 may be from a bound that was worked out in float64."""
 _MORE_FEATURES = (
     "A little more training gained nothing, so the rest may be the worth of what the policy cannot see. If it may see "
     "that, add it to features."
@@ -32,7 +34,7 @@ def vetted(gap: Gap, value: Estimate, simulator: Simulator) -> Gap:
     (low, high), cost = sorted(reported * end for end in gap.optimum_between), reported * value.value
     rounding = ROUNDING * max(size, abs(cost))
     doubt = gap.doubt or (value.doubt and f"The value {value.doubt}.")
-    if low > cost + (allowance := value.interval(0.999)[1] - value.value + rounding):
+    if low > cost + (allowance := value.interval(0.999)[1] - value.value + _DRIFT * rounding):
         doubt = doubt or "Its own paths put the optimum behind the policy's value, so they have missed rare events."
         low, high = cost - allowance - (high - low), max(high, cost + allowance)
     ends = sorted(reported * end for end in (min(low, cost), high))
@@ -53,7 +55,8 @@ def vetted(gap: Gap, value: Estimate, simulator: Simulator) -> Gap:
     with torch.no_grad():
         hidden = left_out_by_features(simulator)
     if hidden:
-        against = f"It is against a controller who sees the whole state, and features may hide {', '.join(hidden)}."
+        names = ", ".join(hidden[:3]) + f" and {len(hidden) - 3} more" * (len(hidden) > 3)
+        against = f"It is against a controller who sees everything, while features may hide {names}."
         remedy = _MORE_FEATURES if gap.remedy == MAY_BE_LOOSE else gap.remedy
         gap = replace(gap, reason=f"{gap.reason} {against}", remedy=remedy)
     return gap

@@ -17,7 +17,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from plfeedback import Gap, PLFeedbackWarning, Solution
-from plfeedback.toolkit import mean_and_stderr
+from plfeedback.toolkit import sample_mean
 from plfeedback_energy.hydrothermal.foresight import Foresight
 
 if TYPE_CHECKING:
@@ -29,6 +29,8 @@ _STRENGTHS = (0.5, 0.65, 0.8, 1.0)
 _STEP = 0.02
 """For the value's slope, as a share of a reservoir."""
 _CHUNK = 256
+_SMALL = 0.001
+"""A standard error under this share of the value is too small for a doubt about it to matter."""
 
 
 def proven_gap(problem: Hydrothermal, solution: Solution, at: Tensor | None, paths: int | None, seed: int) -> Gap:
@@ -45,10 +47,18 @@ def proven_gap(problem: Hydrothermal, solution: Solution, at: Tensor | None, pat
 
     strength = min(_STRENGTHS, key=lambda each: sum(saving(path, each) for path in range(_PILOT_PATHS)))
     savings = np.array([saving(_PILOT_PATHS + path, strength) for path in range(paths)])
-    (gap, stderr), value = map(float, mean_and_stderr(savings)), solution.evaluate(at, seed=seed)
+    value = solution.evaluate(at, seed=seed)
+    gap, stderr, doubt = sample_mean(savings, negligible=_SMALL * abs(value.value))
     margin = float(stdtrit(min(paths, value.replicates) - 1, 0.975)) * math.hypot(stderr, value.stderr)
     reason = "Each path with its inflows known is a linear programme, which is solved exactly."
-    return Gap(gap, stderr, True, (value.value - gap - margin, value.interval()[1]), reason)
+    return Gap(
+        gap,
+        stderr,
+        True,
+        (value.value - gap - margin, value.interval()[1]),
+        reason,
+        doubt=doubt and f"The gap {doubt}.",
+    )
 
 
 def _charges(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from plfeedback import Gap, PLFeedbackWarning
-from plfeedback.toolkit import Finding, mean_and_stderr
+from plfeedback.toolkit import Finding, sample_mean
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.rates import Array
 from plfeedback_energy.valuation import risk
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 _RISK_CHUNKS = 4
 _WIDE_GAP = 0.02
+_SMALL = 0.001
+"""A standard error under this share of the value is too small for a doubt about it to matter."""
 _CHOICE_PATHS = 16_384
 _LEAD = 0.001
 """The share by which the grid's policy must beat the network to be reported, since only the network exports."""
@@ -36,10 +38,11 @@ _LEAD = 0.001
 class Mean(NamedTuple):
     value: float
     stderr: float
+    doubt: str = ""
 
 
 def mean_of(values: Array) -> Mean:
-    return Mean(*map(float, mean_and_stderr(values)))
+    return Mean(*sample_mean(values))
 
 
 class _Paired(NamedTuple):
@@ -68,7 +71,11 @@ def appraise(solution: "Solution", stages: Stages, rivals: Callable[[], Rivals])
         paired = _Paired(intrinsic.value, Mean(ceiling, 0.0), nothing, nothing, nothing)
 
     policy: PolicyName = "network"
-    value, gain, (low, high) = Mean(estimate.value, estimate.stderr), paired.network_gain, estimate.interval()
+    value, gain, (low, high) = (
+        Mean(estimate.value, estimate.stderr, estimate.doubt),
+        paired.network_gain,
+        estimate.interval(),
+    )
     if paired.lead.value > max(_LEAD * abs(paired.grid_value), paired.lead.stderr):
         stages.announce("Following the grid's policy, which beats the network.")
         policy, gain, sample = "grid", paired.grid_gain, fresh_sample(solution, "grid")
@@ -82,7 +89,18 @@ def appraise(solution: "Solution", stages: Stages, rivals: Callable[[], Rivals])
     if value.value - estimate.value > _WIDE_GAP * abs(value.value):
         behind = f"The network, which `export` writes, is worth only {estimate.value:,.6g}. Do not trade on it."
         notes.append(Finding("network_is_behind", behind))
-    floor = max(low, intrinsic.value)
+    if doubt := _doubt_about(paired.bound, value):
+        notes.append(Finding("doubtful_gap", f"The range of the optimum may be too narrow. {doubt}"))
+    largest = max(abs(each.value) for each in deltas.values())
+    figures = [
+        ("The gain over rolling intrinsic", gain, value.value),
+        *[("The value", value, value.value)] * (policy == "grid"),
+    ]
+    figures += [("A delta", each, 10 * largest) for each in deltas.values()]
+    figures += [("A sensitivity", each, 10 * value.value) for each in sensitivities.values()]
+    doubts = [f"{name} {mean.doubt}" for name, mean, size in figures if _matters(mean, size)]
+    notes += [Finding("heavy_tails", f"{each}, so its interval may be too narrow.") for each in dict.fromkeys(doubts)]
+    floor, ceiling = max(low, intrinsic.value), max(ceiling, value.value) if deal.model.noise_dim else ceiling
     return Valuation(
         value=value.value,
         stderr=value.stderr,
@@ -125,17 +143,36 @@ def gap_of(solution: "Solution", paths: int | None, seed: int) -> Gap:
         estimate = solution.evaluate()
     if is_usual and (stored := Valuation.stored(solution)):
         bound, (floor, ceiling) = Mean(stored.upper_bound, stored.upper_bound_stderr), stored.optimum_between
+        doubt = "The valuation doubts its upper bound." * ("doubtful_gap" in stored.note_codes)
     elif not deal.model.noise_dim:
         best = best_schedule(deal)
         bound, floor, ceiling = Mean(best.value + best.gap, 0.0), best.value, best.value + best.gap
+        doubt = ""
     else:
         grid, total = grid_of(deal), paths or bound_paths(deal)
         sizes = [min(bound_paths(deal), total - done) for done in range(0, total, bound_paths(deal))]
         samples = (follow(deal, draw_normals(deal, n, seed, k, 2), grid.decide) for k, n in enumerate(sizes))
         bound = mean_of(np.concatenate([upper_bounds(grid, sample) for sample in samples]))
         floor, ceiling = estimate.interval()[0], bound.value + float(stdtrit(total - 1, 0.975)) * bound.stderr
+        doubt = _doubt_about(bound, Mean(estimate.value, estimate.stderr))
     amount, stderr = max(bound.value - estimate.value, 0.0), math.hypot(bound.stderr, estimate.stderr)
-    return Gap(amount, stderr, True, (floor, max(floor, ceiling)), reason)
+    return Gap(amount, stderr, True, (floor, max(floor, ceiling)), reason, doubt=doubt)
+
+
+def _matters(mean: Mean, size: float) -> bool:
+    return bool(mean.doubt) and mean.stderr > _SMALL * abs(size)
+
+
+def _doubt_about(bound: Mean, value: Mean) -> str:
+    """Why the sample does not support the range of the optimum, if it does not."""
+    if value.value - bound.value > 3.3 * math.hypot(value.stderr, bound.stderr) > 0:
+        return "The upper bound is under the value, so its paths have missed rare prices."
+    doubts = (
+        f"The {name} {mean.doubt}."
+        for name, mean in (("upper bound", bound), ("value", value))
+        if _matters(mean, value.value)
+    )
+    return next(doubts, "")
 
 
 def _interval(mean: Mean, sample: Sample) -> tuple[float, float]:

@@ -36,6 +36,7 @@ def range_of_optimum(valuation: Valuation, deal: Deal) -> str:
     if low == high:
         return f"The optimum is {amount(low, size, currency)}."
     confidence = "" if valuation.is_certain else ", with 95% confidence"
+    confidence = " (estimated)" if "doubtful_gap" in valuation.note_codes else confidence
     return f"The optimum lies between {amount(low, size)} and {amount(high, size, currency)}{confidence}."
 
 
