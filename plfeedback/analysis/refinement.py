@@ -12,14 +12,17 @@ import torch
 
 from plfeedback.analysis.across_grids import across_grids
 from plfeedback.analysis.estimate import Estimate
-from plfeedback.analysis.evaluation import sign
+from plfeedback.analysis.evaluation import sign, starting_at
 from plfeedback.analysis.replicates import paths_within
 from plfeedback.analysis.run_length import RunBias, check_run_length
+from plfeedback.checks.diagnosis import short
+from plfeedback.core.initial import InitialLaw
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import DiffusionProblem
 from plfeedback.core.scheme import noise_dependence
 from plfeedback.core.stationary import StationaryProblem
+from plfeedback.core.validators import Numbers, vector
 from plfeedback.errors import add_note
 from plfeedback.findings import Finding
 from plfeedback.simulation.limits import MAX_STEPS
@@ -62,47 +65,45 @@ def check_grid(simulator: Simulator, seed: int) -> Refinement | RunBias | None:
     """Note a value that a finer grid, or a longer run, does not bear out. A discrete problem has no such error."""
     if isinstance(simulator.problem, StationaryProblem):
         return check_run_length(simulator, seed)
-    if not isinstance(simulator.problem, DiffusionProblem) or FINER * simulator.grid.steps > MAX_STEPS:
-        return None
-    try:
-        found = refined(simulator, seed)
-    except Exception as error:  # The problem may hold a table for its own grid.
-        reason = (str(error).strip() or type(error).__name__).splitlines()[0]
-        add_note(
-            simulator.notes,
-            Finding("grid_unchecked", f"The scheme's error is not measured, since a finer grid fails: {reason}"),
-        )
-        return None
-    if found.loss > _FLATTERING:
-        remedy = "Use more time_steps" + (
-            ", and if that is no cure, the scheme euler." if simulator.scheme.anticipates else "."
-        )
-        add_note(
-            simulator.notes,
-            Finding(
-                "grid_flatters",
-                f"The scheme's error flatters this value, and no real policy may reach it. {found} {remedy}",
-            ),
-        )
-    elif found.loss < -_PESSIMISTIC:
-        add_note(
-            simulator.notes,
-            Finding(
-                "grid_is_coarse",
-                f"The grid is coarse, and the policy is better than this value. {found} Use more time_steps.",
-            ),
-        )
-    elif can_exploit(simulator):
-        add_note(simulator.notes, Finding("finer_grid", str(found)))
+    found, note = _judged(simulator, simulator.problem.initial, seed)
+    if note:
+        add_note(simulator.notes, note)
     return found
 
 
-def refined(simulator: Simulator, seed: int) -> Refinement:
+def check_grid_at(simulator: Simulator, at: Numbers, seed: int) -> None:
+    """The same for a diffusion's value from one start, where the scheme's error may be quite another."""
+    _, note = _judged(simulator, starting_at(simulator.problem, at), seed)
+    if note and note.code in ("grid_flatters", "grid_is_coarse"):  # The others say the same of every start.
+        add_note(simulator.notes, note.prefixed(f"From the start {short(vector('at', at))}: "))
+
+
+def _judged(simulator: Simulator, initial: InitialLaw, seed: int) -> tuple[Refinement | None, Finding | None]:
+    if not isinstance(simulator.problem, DiffusionProblem) or FINER * simulator.grid.steps > MAX_STEPS:
+        return None, None
+    try:
+        found = refined(simulator, seed, initial)
+    except Exception as error:  # The problem may hold a table for its own grid.
+        reason = (str(error).strip() or type(error).__name__).splitlines()[0]
+        return None, Finding(
+            "grid_unchecked", f"The scheme's error is not measured, since a finer grid fails: {reason}"
+        )
+    if found.loss > _FLATTERING:
+        remedy = "Use more time_steps" + ", and if that is no cure, the scheme euler" * simulator.scheme.anticipates
+        message = f"The scheme's error flatters this value, and no real policy may reach it. {found} {remedy}."
+        return found, Finding("grid_flatters", message)
+    if found.loss < -_PESSIMISTIC:
+        message = f"The grid is coarse, and the policy is better than this value. {found} Use more time_steps."
+        return found, Finding("grid_is_coarse", message)
+    return found, Finding("finer_grid", str(found)) if can_exploit(simulator) else None
+
+
+def refined(simulator: Simulator, seed: int, initial: InitialLaw | None = None) -> Refinement:
     """Both grids on the same Brownian paths: on few, and on more where those leave the verdict open."""
     both, problem = [simulator, simulator.derived(time_steps=FINER * simulator.grid.steps)], simulator.problem
     first, size = paths_within(_NUMBERS, both[1], _FEWEST_PATHS, _MOST_PATHS), 0.0
     for paths in (first, _MORE * first):
-        (values,) = across_grids(both, [problem.initial], paths=paths, seed=seed)
+        (values,) = across_grids(both, [initial or problem.initial], paths=paths, seed=seed)
         means, stderrs = (numbers.tolist() for numbers in mean_and_stderr(values))
         loss, stderr = (number.item() for number in mean_and_stderr(sign(problem) * (values[:, 1] - values[:, 0])))
         # The rounding of a large constant must not pass for the scheme's error.

@@ -20,7 +20,7 @@ from plfeedback.analysis.optimality.gap import Gap
 from plfeedback.analysis.optimality.methods import gap_of, learned
 from plfeedback.analysis.optimality.vetting import GAP_CODES, notes_on, vetted
 from plfeedback.analysis.parameters import parameters_of
-from plfeedback.analysis.refinement import Refinement, check_grid
+from plfeedback.analysis.refinement import Refinement, check_grid, check_grid_at
 from plfeedback.analysis.region import Extent
 from plfeedback.analysis.replicates import Case, noted
 from plfeedback.analysis.run_length import RunBias, steps_to_report, with_warm_up
@@ -78,6 +78,7 @@ class Solution:
         # The revisions of the simulator for which these hold.
         self._estimated_at: int | None = self._simulator.revision
         self._grid_checked_at: int | None = None
+        self._starts_checked: set[tuple[float, ...]] = set()
         self._kept: Kept | None = None
         self._reported_steps: dict[int, int] = {}
 
@@ -340,6 +341,13 @@ class Solution:
         is_its_own = value.time_steps in (ours.grid.steps, self._reported_steps.get(ours.revision))
         if is_its_own and self._grid_checked_at != ours.revision:
             checked_grid(self)
+        if (
+            is_its_own
+            and at is not None
+            and (key := (ours.revision, *vector("at", at).tolist())) not in self._starts_checked
+        ):
+            self._starts_checked.add(key)
+            check_grid_at(ours, at, self.settings.seed)
 
     def _rule(self, other: "Feedback | Solution | str", learned: Simulator) -> tuple[str, Feedback]:
         """What to call another policy in messages, and its feedback."""

@@ -13,6 +13,8 @@ from lightning.pytorch import Callback, Trainer
 from torch import nn
 
 from plfeedback import (
+    DiffusionProblem,
+    Fixed,
     InputError,
     PLFeedbackWarning,
     Policy,
@@ -92,6 +94,17 @@ def test_a_coarse_grid_that_hides_a_better_value_is_noted(maximize):
     solution = with_rule(type(variant(maximize=maximize))(0.0), lambda t, x: -x, "euler", 1)
     with pytest.warns(PLFeedbackWarning, match="policy is better than this value"):
         solution.evaluate(paths=1024)
+
+
+def test_the_grid_is_checked_from_the_start_that_is_asked_about():
+    # The state rests at the problem's own start. From 1, one Euler step costs 2, and the limit is 1 - exp(-2).
+    problem = variant(noise_dim=0, diffusion=DiffusionProblem.diffusion, initial=Fixed([0.0]))
+    solution = with_rule(problem, lambda t, x: -x, "euler", 1)
+    solution.evaluate()
+    assert solution.notes == []
+    with pytest.warns(PLFeedbackWarning, match=r"From the start \(1\): The grid is coarse"):
+        solution.evaluate(at=[1.0])
+    assert [note.code for note in solution.notes] == ["grid_is_coarse"]
 
 
 def test_a_problem_that_is_a_torch_module_is_not_trained():
