@@ -9,6 +9,8 @@ from torch import Tensor
 
 from plfeedback.core.conversion import copy_with
 from plfeedback.core.policy import Policy
+from plfeedback.core.problem import DiffusionProblem
+from plfeedback.core.stationary import StationaryProblem
 from plfeedback.errors import TrainingError, call_named
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import rollout
@@ -17,10 +19,9 @@ from plfeedback.simulation.simulator import Simulator
 _METHODS = "drift diffusion running_cost step stage_cost realised_cost control_variate terminal_cost".split()
 _CHUNK = 2048
 
-_VALUE_REMEDY = (
-    "Look for a division by zero, or a log or root of a negative number, and clamp its argument. "
-    "If the state has exploded, use more time steps."
-)
+_HUGE = 1e15
+"""A state or a control beyond this has run away, and its square is about to overflow."""
+_VALUE_REMEDY = "Look for a division by zero, or a log or root of a negative number, and clamp its argument."
 _GRADIENT_REMEDY = (
     "A root or fractional power has no derivative at zero, even in a branch that `where` leaves out. "
     "Add a small constant under it, or use torch.linalg.norm."
@@ -48,8 +49,19 @@ def explain_non_finite(simulator: Simulator, batch: Batch, *, gradients: bool) -
                 torch.autograd.grad(costs.mean(), initial, allow_unused=True)
     raise TrainingError(
         f"A cost or gradient of {name} overflowed, although each method stayed finite. "
-        "Use more time steps, smaller units, or --trainer.precision 64-true."
+        f"Use smaller units, or --trainer.precision 64-true. If the state runs away: {_against_a_runaway(simulator)}"
     )
+
+
+def _against_a_runaway(simulator: Simulator) -> str:
+    if isinstance(simulator.problem, StationaryProblem):
+        return (
+            "With no end, the cheapest policy may be one that lets it, as when debt is never repaid. For the best "
+            "stable policy, bound the controls, or add a cost that grows with the state."
+        )
+    if isinstance(simulator.problem, DiffusionProblem):
+        return "Use more time steps, or bound the controls."
+    return "Bound the controls, or check that the cost has a floor. If a step stands for dt, use more time steps."
 
 
 def _watch(simulator: Simulator, label: str, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -65,9 +77,11 @@ def _watch(simulator: Simulator, label: str, function: Callable[..., Tensor]) ->
                 path = int((~values.isfinite()).nonzero()[0, 0])
                 names = zip("xu", batched, strict=False)
                 inputs = " and ".join(f"{name} = {short(value[path])}" for name, value in names)
+                if any((value[path].abs() > _HUGE).any() for value in batched):
+                    remedy = f"The state runs away. {_against_a_runaway(simulator)}"
                 raise TrainingError(f"{what} {when}, for {inputs}. {remedy}")
 
-        check(batched[0], f"The state overflowed before {label}", "Use more time steps, or bound the controls.")
+        check(batched[0], f"The state overflowed before {label}", _against_a_runaway(simulator))
         # Each argument passes through a view of its own, whose gradient is then this call's alone.
         views = [arg.view_as(arg) for arg in args]
         for view in views:

@@ -17,6 +17,7 @@ from plfeedback.findings import Finding
 FIRST_ROW = 1024
 """In place of a normal, this number plus k names recorded path k. No normal is ever that large."""
 _FEWEST_SET_ASIDE, _SHARE_SET_ASIDE, _MOST_PATHS = 4, 0.2, (1 << 24) - FIRST_ROW
+_CUT_IT = "If you have one long record, cut it into days or weeks, as record.reshape(-1, 24) does for hours."
 
 
 class Empirical:
@@ -75,13 +76,13 @@ class Scenarios:
     """
 
     def __init__(self, paths: Any) -> None:
-        self.paths = _table("Scenarios: paths", paths, ("n", "steps", "noise"))
+        self.paths = _table("Scenarios: paths", paths, ("n", "steps", "noise"), f" {_CUT_IT}")
         n, fewest = len(self.paths), round(_FEWEST_SET_ASIDE / _SHARE_SET_ASIDE)
         if not fewest <= n <= _MOST_PATHS:
             raise InputError(
-                f"Scenarios has {n:,} paths, but needs from {fewest} to {_MOST_PATHS:,} to split them for training, "
-                "validation and the reported value. The shape is (n, steps, noise). If the steps are independent of "
-                "one another, pool them in Empirical."
+                f"Scenarios has {n:,} path{'s' * (n > 1)}, but needs from {fewest} to {_MOST_PATHS:,} to split them "
+                f"for training, validation and the reported value. The shape is (n, steps, noise). {_CUT_IT} If the "
+                "steps are independent of one another, pool them in Empirical."
             )
         aside = round(_SHARE_SET_ASIDE * n)
         self.training, self.validation = range(n - 2 * aside), range(n - 2 * aside, n - aside)
@@ -122,7 +123,7 @@ def check_recorded_steps(problem: Problem, steps: int) -> None:
     if (recorded := scenarios_of(problem)) and (own := recorded.paths.shape[1]) != steps:
         raise InputError(
             f"The recorded paths of {type(problem).__name__} have {own:,} steps, so it cannot run on {steps:,}. Set "
-            f"time_steps to {own}, or give Scenarios paths of shape (n, {steps}, {problem.noise_dim})."
+            f"time_steps to {own}, or give Scenarios paths of shape (n, {steps}, {problem.noise_dim}). {_CUT_IT}"
         )
 
 
@@ -148,7 +149,7 @@ def noise_from(problem: Problem, normals: Tensor, first: int = 0) -> Tensor:
     return noise if noise.shape == normals.shape else torch.cat([noise, normals[..., problem.noise_dim :]], dim=-1)
 
 
-def _table(name: str, given: Any, axes: tuple[str, ...]) -> np.ndarray:
+def _table(name: str, given: Any, axes: tuple[str, ...], hint: str = "") -> np.ndarray:
     """A copy in float64 that cannot be written to. The axis of a single noise may be left out."""
     shape = f"({', '.join(axes)}{',' * (len(axes) == 1)})"
     try:
@@ -159,7 +160,7 @@ def _table(name: str, given: Any, axes: tuple[str, ...]) -> np.ndarray:
             "length, with no dates or text."
         ) from None
     if table.size == 0 or table.ndim not in (len(axes), max(len(axes) - 1, 1)):
-        raise InputError(f"{name} has shape {table.shape}. Give {shape} numbers, with no empty axis.")
+        raise InputError(f"{name} has shape {table.shape}. Give {shape} numbers, with no empty axis.{hint}")
     if not (is_usable := abs(table) <= np.finfo(np.float32).max).all():
         place = np.argwhere(~is_usable)[0].tolist()
         raise InputError(f"{name} holds {table[tuple(place)]} at {place}. Drop or fill what is missing.")

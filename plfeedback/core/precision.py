@@ -19,7 +19,7 @@ def like(values: Tensor, other: Tensor) -> Tensor:
 
 def cost_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """The dtype of paths' total costs, and of their weights, where states have `dtype`."""
-    return torch.float64 if device.type == "cpu" else dtype
+    return torch.float64 if device.type == "cpu" else torch.promote_types(dtype, torch.float32)
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:

@@ -22,7 +22,7 @@ from plfeedback.reports.page import Page, check_exhibit
 from plfeedback.runs.folder import RUN_MARKER, STUDY_MARKER, RunFolder, installed_versions
 from plfeedback.runs.loading import load
 from plfeedback.simulation.modes import is_rounded
-from plfeedback.simulation.recorded import without_repeats
+from plfeedback.simulation.recorded import RepeatsWarning, without_repeats
 from plfeedback.simulation.rollout import Paths
 from plfeedback.studies.budget import ErrorBudget, error_budget
 from plfeedback.studies.lipschitz import lipschitz_constant
@@ -193,7 +193,8 @@ def _own(problem: Problem, method: str, argument: object, notes: list[Finding]) 
     """A problem's own exhibits. A mistake in them costs those exhibits, and not the report."""
     try:
         label = f"{type(problem).__name__}.{method}"
-        return call_named(label, lambda: list(map(check_exhibit, getattr(problem, method)(argument))))
+        with warnings.catch_warnings(action="ignore", category=RepeatsWarning):  # The reader chose no number of paths.
+            return call_named(label, lambda: list(map(check_exhibit, getattr(problem, method)(argument))))
     except InputError as error:
         notes.append(Finding("exhibits_failed", f"The problem's own figures are missing. {error}"))
         warnings.warn(notes[-1], PLFeedbackWarning, stacklevel=2)

@@ -49,6 +49,10 @@ class RecordedSampler(Sampler):
         return Batch(initial, torch.cat([names, extra], dim=2))
 
 
+class RepeatsWarning(PLFeedbackWarning):
+    """More sample paths were asked for than are set aside."""
+
+
 def without_repeats(problem: Problem, paths: int) -> int:
     """So many sample paths, or all the recorded ones that may be shown if those are fewer."""
     return min(paths, len(recorded.test)) if (recorded := scenarios_of(problem)) else paths
@@ -57,4 +61,4 @@ def without_repeats(problem: Problem, paths: int) -> int:
 def warn_of_repeats(problem: Problem, paths: int) -> None:
     if (distinct := without_repeats(problem, paths)) < paths:
         message = f"Only {distinct:,} recorded paths are set aside, so these {paths:,} repeat their noise."
-        warnings.warn(message, PLFeedbackWarning, stacklevel=3)
+        warnings.warn(message, RepeatsWarning, stacklevel=3)

@@ -351,15 +351,20 @@ class Simulator:
             return self._fast.weighted_cost(batch, weights)
         trained = [p for p in self.policy.parameters() if p.requires_grad] if isinstance(self.policy, Policy) else []
         if not trained or not torch.is_grad_enabled() or len(weights) <= (size := self._paths_in_a_graph):
-            return rollout(self.problem, self.scheme, self.policy, batch).costs @ weights
+            return self._eager_cost(batch, weights)
         total, gradients = weights.new_zeros(()), [torch.zeros_like(p) for p in trained]
         parts = map(Batch, batch.initial.split(size), batch.noise.split(size, dim=1))
         for part, its_weights in zip(parts, weights.split(size), strict=True):
-            share = rollout(self.problem, self.scheme, self.policy, part).costs @ its_weights
+            share = self._eager_cost(part, its_weights)
             if share.requires_grad:
                 torch._foreach_add_(gradients, torch.autograd.grad(share, trained, materialize_grads=True))
             total += share.detach()
         return with_gradients(total, trained, gradients)
+
+    def _eager_cost(self, batch: Batch, weights: Tensor) -> Tensor:
+        costs = rollout(self.problem, self.scheme, self.policy, batch).costs
+        with full_precision(self.device):  # Half precision ends at 65,504.
+            return costs @ weights
 
 
 def _relaxed_set(problem: Problem, *place: Tensor) -> ControlSet:

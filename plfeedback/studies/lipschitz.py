@@ -8,6 +8,7 @@ from plfeedback.analysis.solution import Solution, simulator_of
 from plfeedback.core.grid import spread_over
 from plfeedback.core.isolation import isolated
 from plfeedback.core.scheme import Feedback
+from plfeedback.simulation.recorded import without_repeats
 
 _DATES, _STEP = 12, 1e-2
 _NUMBERS_VISITED = 1 << 18
@@ -29,7 +30,8 @@ def lipschitz_constant(solution: Solution) -> float:
         True
     """
     simulator = simulator_of(solution)
-    paths = solution.simulate(paths_within(_NUMBERS_VISITED, simulator, 64, 1024), seed=solution.settings.seed)
+    size = without_repeats(solution.problem, paths_within(_NUMBERS_VISITED, simulator, 64, 1024))
+    paths = solution.simulate(size, seed=solution.settings.seed)
     states = paths.states.flatten(0, 1)
     # Wide enough that float32 resolves the change in both the state and the control.
     steps = _STEP * states.std(0, correction=0).maximum(0.1 * states.abs().mean(0))

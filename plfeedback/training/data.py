@@ -16,7 +16,7 @@ from plfeedback.core.recipe import DECLARED
 from plfeedback.core.validators import count
 from plfeedback.errors import PLFeedbackWarning, unknown_name
 from plfeedback.simulation.noise import Batch, Stream
-from plfeedback.simulation.recorded import RecordedSampler, warn_of_repeats
+from plfeedback.simulation.recorded import RecordedSampler, warn_of_repeats, without_repeats
 from plfeedback.simulation.threads import one_ahead
 from plfeedback.training.limits import EPOCH
 
@@ -91,7 +91,7 @@ class TrajectoryDataModule(LightningDataModule):
         return fresh(self._module)
 
     def predict_dataloader(self) -> Batches:
-        return samples(self._module, self.batch_size or self._module.settings.batch_size)
+        return samples(self._module, self.batch_size)
 
 
 class Batches:
@@ -166,8 +166,11 @@ def fresh(module: PolicyModule) -> Batches:
     return Batches(module, lambda: (next(sampler.scramble(size, size, key)) for key in keys), len(keys))
 
 
-def samples(module: PolicyModule, paths: int) -> Batches:
+def samples(module: PolicyModule, asked: int | None = None) -> Batches:
     """One batch of independent paths for each process."""
+    paths = asked or module.settings.batch_size
+    if not asked and ("batch_size" not in module.given_settings or module.iterations_done):  # That size is training's.
+        paths = without_repeats(module.problem, paths)
     warn_of_repeats(module.problem, paths)
     key = (module.settings.seed, Stream.SAMPLES, module.global_rank)
     return Batches(module, lambda: iter([module.simulator.sampler(sobol=False).batch(paths, key)]), 1)

@@ -125,7 +125,18 @@ def scale_rate(trainer: Trainer, factor: float) -> None:
     """Multiply the learning rate, now and through the rest of its schedule."""
     for optimizer in trainer.optimizers:
         for group in optimizer.param_groups:
-            group["lr"] *= factor
+            # OneCycleLR keeps the rates of its schedule here.
+            for name in group.keys() & ({"lr", "initial_lr", "max_lr", "min_lr"} if "max_lr" in group else {"lr"}):
+                group[name] = group[name] * factor
     for config in trainer.lr_scheduler_configs:
-        if hasattr(config.scheduler, "base_lrs"):
-            config.scheduler.base_lrs = [rate * factor for rate in config.scheduler.base_lrs]
+        _scale_schedule(config.scheduler, factor)
+
+
+def _scale_schedule(scheduler: Any, factor: float) -> None:
+    held = vars(scheduler)
+    for name in held.keys() & {"base_lrs", "max_lrs", "_last_lr"}:
+        held[name] = [rate * factor for rate in held[name]]
+    if "eta_min" in held:
+        scheduler.eta_min *= factor
+    for part in held.get("_schedulers", ()):
+        _scale_schedule(part, factor)

@@ -5,12 +5,14 @@ A trace cannot see a branch on the batch's size or on the gradient mode, nor a c
 
 import math
 from collections import defaultdict, deque
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from plfeedback.core.controls import Box
 from plfeedback.core.grid import TimeGrid
 from plfeedback.core.problem import Problem
 from plfeedback.core.scheme import ClosedLoop, Feedback, Scheme
@@ -21,6 +23,7 @@ from plfeedback.simulation.noise import Batch
 _VARIES = "a step depends on the batch's size or order, on the gradient mode, or on state that is kept in Python"
 # The large batch has this many paths, or as many as give this many intermediate values.
 _MOST_PATHS, _MOST_VALUES = 1 << 14, 1 << 22
+_ROUNDING = 5e-7
 
 
 class Traced(NamedTuple):
@@ -73,13 +76,19 @@ def check_batch_sizes(
     x, z, system = sample.initial, sample.noise[0], ClosedLoop(problem, policy)
     t, dt = grid.times(x)[-2], x.new_tensor(grid.dt)
 
-    def outcome(rows: Tensor) -> Tensor:
+    def outcome(rows: Tensor, system: ClosedLoop = system) -> Tensor:
         state, cost = scheme.step(system, t, dt, x[rows], z[rows])
         costs = (each.expand(len(rows))[:, None] for each in (cost, problem.terminal_cost(x[rows])))
         return torch.cat([state, *costs], dim=1).double()
 
     expected = outcome(torch.arange(len(x)))
-    size = expected.nan_to_num(0, 0, 0).abs().amax(0)
+    allowed = 1e-3 * expected.nan_to_num(0, 0, 0).abs().amax(0) + 1e-6
+    if isinstance(box := problem.controls, Box) and box.relaxed() is box:
+        # A control is rounded to a share of its bounds, which counts where a small state is a difference.
+        rounding = _ROUNDING * (box.high - box.low).nan_to_num(0, 0, 0).to(x)
+        nudged = ClosedLoop(problem, lambda t, x: policy(t, x) + rounding)
+        with suppress(RuntimeError, IndexError):
+            allowed = allowed + (outcome(torch.arange(len(x)), nudged) - expected).nan_to_num(0, 0, 0).abs().amax(0)
     for paths in (1, min(_MOST_PATHS, max(_MOST_VALUES // max(values_per_path, 1), 16)) | 1):
         rows = torch.arange(paths) % len(x)
         try:
@@ -88,7 +97,7 @@ def check_batch_sizes(
             if paths > 1:
                 raise
             continue  # As after squeeze(). The eager rollout has no result here to differ from.
-        near = (found - expected[rows]).abs() <= 1e-3 * size + 1e-6
+        near = (found - expected[rows]).abs() <= allowed
         if not (near | ~(found.isfinite() | expected[rows].isfinite())).all():
             raise Unsupported(_VARIES)
 

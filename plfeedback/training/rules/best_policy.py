@@ -41,16 +41,19 @@ class BestPolicy(Rule):
         30
     """
 
-    saved = ("weights", "cost", "scrambles", "kept_at")
+    saved = ("weights", "cost", "scrambles", "kept_at", "began_at", "ends_at")
     weights: Weights = {}
     cost = math.inf
     scrambles: list[float] = []
     """The held-out costs whose mean is `cost`, the lowest so far."""
     kept_at = 0
-    _began_at = 0
+    began_at, ends_at = 0, 0
+    """Of this training. A resumed run is the same training, unless it had reached its end."""
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        self._began_at = trainer.global_step
+        if trainer.global_step >= self.ends_at:
+            self.began_at = trainer.global_step
+        self.ends_at = module.iterations
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if trainer.global_step in _EARLY and scenarios_of(module.problem):
@@ -90,7 +93,7 @@ class BestPolicy(Rule):
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         if self.weights:
             module.policy.load_state_dict(self.weights)
-        if self.weights and self.kept_at <= self._began_at < trainer.global_step:
+        if self.weights and self.kept_at <= self.began_at < trainer.global_step:
             kept = f"that of iteration {self.kept_at:,}" if self.kept_at else "the one that it started from"
             remedy = "Lower the learning_rate, or keep the last policy with skip_rules=['best_policy']."
             if scenarios_of(module.problem):
@@ -100,6 +103,6 @@ class BestPolicy(Rule):
                 Finding(
                     "training_discarded",
                     "This fit's training was discarded: on held-out paths, no policy of its "
-                    f"{trainer.global_step - self._began_at:,} iterations matched {kept}, which is kept. {remedy}",
+                    f"{trainer.global_step - self.began_at:,} iterations matched {kept}, which is kept. {remedy}",
                 ),
             )
