@@ -27,6 +27,7 @@ CODES: dict[str, Doubt] = {
     "trained_the_problem": "value",
     # A better policy may exist.
     "still_falling": "policy",
+    "stalled": "policy",
     "far_from_optimal": "policy",
     "stopped_early": "policy",
     "unfinished": "policy",
@@ -50,6 +51,7 @@ CODES: dict[str, Doubt] = {
     "retrained_on_finer_grid": "nothing",
     "retrained_on_longer_runs": "nothing",
     "lookahead": "nothing",
+    "penalty_softened": "nothing",
     "diverged": "nothing",
     "controls_released": "nothing",
     "own_loss": "nothing",

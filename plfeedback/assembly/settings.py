@@ -26,7 +26,7 @@ from plfeedback.simulation.limits import MAX_STEPS, check_batch, within
 
 _FEWEST_IN_A_TAIL = 5
 _A_LONG_RUN, _LONG_RUNS_IN_A_BATCH = 64, 256
-RULES = ("best_policy", "divergence", "scaling", "tails", "gradient_scale", "saturation")
+RULES = ("best_policy", "divergence", "scaling", "tails", "penalties", "gradient_scale", "saturation")
 
 
 def refuse_unknown(given: dict[str, Any]) -> None:

@@ -11,6 +11,7 @@ from plfeedback.core.grid import spread_over
 from plfeedback.core.precision import precise
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.noise import Batch
+from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
 
 _DATES = 4
@@ -33,23 +34,12 @@ def share_missed(simulator: Simulator, batch: Batch, move: float, seed: int) -> 
     assert isinstance(policy, ScaledPolicy)
     if not (last := policy.output_layer).requires_grad:
         return 0.0
-    paths = simulator.paths(batch, record=True)
-    direction = torch.randn(last.shape, generator=torch.Generator().manual_seed(seed)).to(last)
-
-    @torch.no_grad()
-    def outputs() -> Tensor:
-        dates = spread_over(simulator.grid.steps, _DATES)
-        return torch.cat([policy.raw(paths.times[n], paths.states[n]) for n in dates]) / policy.output_unit
-
-    before = outputs()
-    with _moved(last, direction):
-        size = (outputs() - before).square().mean(1).nanmedian().sqrt().item()
-    if not 0 < size < math.inf:
+    if (direction := random_move(policy, simulator.paths(batch, record=True), seed)) is None:
         return 0.0
-    direction *= move / size
+    direction *= move
     ends = []
     for side in (-1, 1):
-        with _moved(last, side * direction):
+        with moved(last, side * direction):
             ends.append(precise(simulator.paths(batch).costs))
     change = ends[1] - ends[0]
     if not math.isfinite(total := change.abs().sum().item()):
@@ -58,7 +48,7 @@ def share_missed(simulator: Simulator, batch: Batch, move: float, seed: int) -> 
         return None
     explained = 0.0
     for place, weight in _SIMPSON:
-        with _moved(last, place * direction):
+        with moved(last, place * direction):
             if (cost := simulator.weighted_cost(batch, change.sign() / total)).requires_grad:
                 explained += (
                     weight * (torch.autograd.grad(cost, last, materialize_grads=True)[0] * direction).sum().item()
@@ -67,8 +57,28 @@ def share_missed(simulator: Simulator, batch: Batch, move: float, seed: int) -> 
     return 0.0 if math.isnan(explained) else abs(1 - explained)
 
 
+def random_move(policy: ScaledPolicy, paths: Paths, seed: int) -> Tensor | None:
+    """A change of the last layer that moves the raw outputs by about one unit, along these paths."""
+    last = policy.output_layer
+    return unit_move(policy, paths, torch.randn(last.shape, generator=torch.Generator().manual_seed(seed)).to(last))
+
+
+@torch.no_grad()
+def unit_move(policy: ScaledPolicy, paths: Paths, direction: Tensor) -> Tensor | None:
+    """The same, in this direction. There is none if the outputs do not follow it."""
+
+    def outputs() -> Tensor:
+        dates = spread_over(len(paths.controls), _DATES)
+        return torch.cat([policy.raw(paths.times[n], paths.states[n]) for n in dates]) / policy.output_unit
+
+    before = outputs()
+    with moved(policy.output_layer, direction):
+        size = (outputs() - before).square().mean(1).nanmedian().sqrt().item()
+    return direction / size if 0 < size < math.inf else None
+
+
 @contextmanager
-def _moved(layer: Tensor, step: Tensor) -> Iterator[None]:
+def moved(layer: Tensor, step: Tensor) -> Iterator[None]:
     kept = layer.detach().clone()
     layer.data.add_(step)
     try:

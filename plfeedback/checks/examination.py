@@ -20,8 +20,10 @@ from plfeedback.checks.extras import check_zero_mean, exact_methods, tied_to_the
 from plfeedback.checks.gradient_choice import (
     HAS_A_CHOICE,
     explaining_numpy,
+    flat_note,
     lookahead_note,
     needs_lookahead,
+    nothing_to_follow,
     obstacle,
     reason_at_the_start,
 )
@@ -29,12 +31,14 @@ from plfeedback.checks.jumps import PATHS, jumps_between, jumps_near
 from plfeedback.checks.methods import Arguments, methods_of, unlike_any_axis
 from plfeedback.checks.points import finite_rows, points_along, rows_of
 from plfeedback.checks.probe import validated
+from plfeedback.checks.slopes import gain_at_random, slope_of
 from plfeedback.checks.stability import instability, instability_along
 from plfeedback.core.conversion import converted
 from plfeedback.core.laws import overlap_of
 from plfeedback.core.problem import Problem
 from plfeedback.core.recipe import Recipe, Settings
 from plfeedback.core.scheme import Feedback
+from plfeedback.core.stopping import StoppingProblem
 from plfeedback.errors import InputError, PLFeedbackError, TrainingError, call_named
 from plfeedback.findings import Finding
 from plfeedback.policies.scaled import ScaledPolicy
@@ -78,6 +82,7 @@ class _Examination:
         problem, scheme, policy = assemble(problem, settings)
         self._looks_ahead = needs_lookahead(problem, policy, settings.gradient)
         self._may_change = settings.gradient == "auto" and not obstacle(problem, policy)
+        self._learns = policy.learns
         if not isinstance(policy, ScaledPolicy):  # It has no scales to disturb it by, so a stock network stands in.
             policy = TimeStateNetwork(converted(problem, torch.float32, torch.device("cpu")), policy.grid)
         self._eager = eager = Simulator(problem, scheme, policy.float(), settings.time_steps, "eager")
@@ -216,8 +221,20 @@ class _Examination:
             findings.mistakes += [jump.message for jump in jumps_near(self._eager, self._batch) if jump.is_random]
             return
         with findings.collecting():
-            for jump in jumps_between(self._problem, self._batch, references, disturbed):
+            for jump in jumps_between(self._eager, self._batch, references, disturbed):
                 if jump.is_mistake:
                     findings.mistakes.append(jump.message)
                 else:
                     findings.notes.append(Finding("unseen_jump", jump.message, cause=jump.cause))
+        if self._learns and not (findings.mistakes or isinstance(self._problem, StoppingProblem)):
+            self._check_for_a_plateau()
+
+    def _check_for_a_plateau(self) -> None:
+        """As training would, where lookahead has not taken over."""
+        simulator = self._eager.with_fractions()
+        if slope_of(self._differentiating(simulator.loss, self._batch), self._policy) != 0:
+            return
+        if gain_at_random(simulator, self._batch):
+            self._findings.mistakes.append(nothing_to_follow(self._problem, self._policy))
+        else:
+            self._findings.notes.append(flat_note(self._problem))

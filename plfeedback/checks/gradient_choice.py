@@ -7,7 +7,8 @@ from contextlib import contextmanager
 import torch
 
 from plfeedback.checks.differences import share_missed
-from plfeedback.checks.jumps import Jump, jumps_over_the_set, width_of_the_set
+from plfeedback.checks.jumps import Jump, jumps_near, jumps_over_the_set, width_of_the_set
+from plfeedback.checks.slopes import is_on_a_plateau
 from plfeedback.checks.stability import amplifies, runaway_along
 from plfeedback.core.choice import Choice, choices_in, parts_of
 from plfeedback.core.integers import Integers
@@ -69,6 +70,25 @@ def way_out(problem: Problem, policy: Policy) -> str:
     return f" Lookahead cannot take over, since {why}." if why else " Or train with --gradient lookahead."
 
 
+def flat_note(problem: Problem) -> Finding:
+    return Finding(
+        "no_gradient",
+        f"The cost of {type(problem).__name__} has no gradient to the controls, and no other policy that was tried "
+        "does better. Unless the problem leaves no choice, the value is that of an untrained policy.",
+    )
+
+
+def nothing_to_follow(problem: Problem, policy: Policy, jumps: Sequence[str] = ()) -> str:
+    """The refusal of a plateau, where lookahead does not take over."""
+    cause = " ".join(jumps) or (
+        "Smooth its comparisons, maxima and rounding (a steep sigmoid for an indicator), and remove any detach."
+    )
+    return (
+        f"The cost of {type(problem).__name__} depends on the controls but has no gradient, so nothing can be learned. "
+        f"{cause}{way_out(problem, policy)}"
+    )
+
+
 @contextmanager
 def explaining_numpy(problem: Problem, policy: Policy) -> Iterator[None]:
     """Replaces torch's error, whose advice to detach would hide the gradient. A stray call is too easy to mend for
@@ -102,11 +122,18 @@ def needs_lookahead(problem: Problem, policy: Policy, gradient: str) -> bool:
 
 
 def reason_at_the_start(simulator: Simulator, pilot: Batch, jumps: Sequence[Jump]) -> str | None:
-    """A jump that misleads the pathwise gradient of an untrained policy. An angle that wraps around does not.
+    """Why the pathwise gradient cannot train an untrained policy, if it cannot.
 
     Args:
         jumps: Those that were found near the policy's own controls.
     """
+    if jump := _misleading_jump(simulator, pilot, jumps):
+        return jump
+    return "the cost is flat around the untrained policy" if is_on_a_plateau(simulator, pilot) else None
+
+
+def _misleading_jump(simulator: Simulator, pilot: Batch, jumps: Sequence[Jump]) -> str | None:
+    """An angle that wraps around does not mislead."""
     width = width_of_the_set(simulator, pilot)
     if not jumps:
         # Where a gradient is blind to jumps, the move that it found useful may be too small to show them.
@@ -118,11 +145,11 @@ def reason_at_the_start(simulator: Simulator, pilot: Batch, jumps: Sequence[Jump
         jumps = jumps_over_the_set(simulator, pilot, _EDGES)
     if not jumps or any(each.is_random for each in jumps):
         return None
-    if not (in_costs := [each for each in jumps if each.is_in_a_cost]):
+    if not (sure := [each for each in jumps if each.surely_misleads]):
         shares = (share_missed(simulator, pilot, _WIDE_MOVE * width, seed) for seed in range(_TRIALS))
         if all(share is not None and share < _SUSPECT for share in shares):
             return None
-    return (in_costs or jumps)[0].cause
+    return (sure or jumps)[0].cause
 
 
 def reason_in_training(simulator: Simulator, pilots: Callable[[int], Batch]) -> str | None:
@@ -146,3 +173,11 @@ def has_a_smooth_step(simulator: Simulator, pilot: Batch) -> bool:
     except RuntimeError:  # As where a method calls NumPy.
         return False
     return not (jumps_over_the_set(simulator, pilot) or jumps_over_the_set(simulator, pilot, _EDGES))
+
+
+def has_walls(simulator: Simulator, pilot: Batch) -> bool:
+    """Whether the control set jumps with the state. The best policy may then lie far along one side of the jump."""
+    if choices_in(simulator.problem.controls) or type(simulator.problem).admissible is Problem.admissible:
+        return False
+    jumps = jumps_near(simulator, pilot) + jumps_over_the_set(simulator, pilot)
+    return any(each.method == "admissible" for each in jumps)

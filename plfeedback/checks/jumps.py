@@ -9,22 +9,23 @@ from typing import NamedTuple, cast
 
 import torch
 
-from plfeedback.checks.methods import Arguments, methods_of
+from plfeedback.checks.methods import Arguments, control_from, methods_of
 from plfeedback.checks.points import points_along
 from plfeedback.checks.smoothness import flaw_between
 from plfeedback.core.choice import choices_in
 from plfeedback.core.conversion import converted
 from plfeedback.core.policy import Policy
 from plfeedback.core.problem import Problem
+from plfeedback.core.stationary import StationaryProblem
 from plfeedback.errors import InputError
 from plfeedback.findings import Finding, findings_in
-from plfeedback.policies.scaled import raw_unit
+from plfeedback.policies.scaled import ScaledPolicy, raw_unit
 from plfeedback.simulation.noise import Batch, Stream
 from plfeedback.simulation.rollout import Paths, rollout
 from plfeedback.simulation.simulator import Simulator
+from plfeedback.simulation.softening import COSTS
 
 PATHS, _DATES = 128, 16
-_COSTS = ("running_cost", "stage_cost", "realised_cost", "terminal_cost")
 _DYNAMICS = ("drift", "diffusion", "step")
 _REFUSALS = (InputError, RuntimeError, LookupError, ValueError)
 """Other policies than training's own may reach states that the problem refuses."""
@@ -42,8 +43,9 @@ class Jump(NamedTuple):
     """Whether the method has randomness of its own, which no estimator can serve."""
 
     @property
-    def is_in_a_cost(self) -> bool:
-        return self.method in _COSTS
+    def surely_misleads(self) -> bool:
+        """A jump of the dynamics may not, since the costs may be the same on both sides."""
+        return self.method not in _DYNAMICS
 
     @property
     def message(self) -> str:
@@ -74,7 +76,7 @@ def jumps_near(simulator: Simulator, pilot: Batch, spread: float = 1.0, every: i
 
     with suppress(*_REFUSALS):
         references = [simulator.paths(batch, record=True), paths(0.0)]
-        return _one_a_method(jumps_between(simulator.problem, batch, references, paths(spread), every))
+        return _one_a_method(jumps_between(simulator, batch, references, paths(spread), every))
     return []
 
 
@@ -106,9 +108,17 @@ def jumps_since(simulator: Simulator, sample: Batch, earlier: Callable[[Batch], 
         for rows in (torch.arange(PATHS) % len(change), rare[:PATHS])[: 1 + (len(change) > PATHS)]:
             batch = sample.rows(rows)
             before, now = earlier(batch), simulator.paths(batch, record=True)
-            if found := _one_a_method(jumps_between(simulator.problem, batch, [before], now)):
+            if found := _one_a_method(jumps_between(simulator, batch, [before], now)):
                 return found
     return []
+
+
+def _follows_the_set(simulator: Simulator) -> bool:
+    """Whether the controls jump where their set does. A policy with a map of its own answers for its gradient."""
+    problem, policy = simulator.problem, simulator.policy
+    has_own_map = isinstance(policy, ScaledPolicy) and type(policy).control is not ScaledPolicy.control
+    is_fixed = type(problem).admissible in (Problem.admissible, StationaryProblem.admissible)
+    return not (is_fixed or has_own_map or choices_in(problem.controls))
 
 
 def _one_a_method(jumps: Iterator[Jump]) -> list[Jump]:
@@ -119,10 +129,11 @@ def _one_a_method(jumps: Iterator[Jump]) -> list[Jump]:
 
 
 def jumps_between(
-    problem: Problem, batch: Batch, references: Sequence[Paths], other: Paths, every: int = 1
+    simulator: Simulator, batch: Batch, references: Sequence[Paths], other: Paths, every: int = 1
 ) -> Iterator[Jump]:
     """Look between the paths that one batch takes under each reference policy, and those under another."""
-    problem = converted(problem, other.states.dtype, torch.device("cpu"))
+    problem = converted(simulator.problem, other.states.dtype, torch.device("cpu"))
+    on_each_date = COSTS + _DYNAMICS + ("admissible",) * _follows_the_set(simulator)
 
     def stacked(group: Sequence[Paths]) -> list[Arguments]:
         """The arguments at each date, and then at the horizon, with the paths of the whole group in one batch."""
@@ -138,15 +149,17 @@ def jumps_between(
     *pairs, ends = zip(stacked(references), stacked([other] * len(references)), strict=True)
     for (first, second), choice in product(pairs, choices_in(problem.controls)):  # Nothing lies between two options.
         second["u"][:, choice.controls] = first["u"][:, choice.controls]
-    for name, method in methods_of(problem, pairs[0][0]).items():
+    methods = methods_of(problem, pairs[0][0])
+    methods["admissible"] = methods["admissible"]._replace(function=partial(control_from, problem, relaxed=True))
+    for name, method in methods.items():
         for moving, what in (("u", "the control"), ("x", "a state that the control moves")):
-            between = [ends] if name == "terminal_cost" else pairs[::-every][::-1] if name in _COSTS + _DYNAMICS else []
+            between = [ends] if name == "terminal_cost" else pairs[::-every][::-1] if name in on_each_date else []
             if flaws := {flaw_between(method, first, second, moving) for first, second in between} - {None}:
                 if not all(torch.allclose(method(at), method(at), equal_nan=True) for pair in between for at in pair):
                     yield Jump(name, f"{method.label} draws random numbers, or remembers earlier calls", True, True)
                     break
                 fault = "jumps as a function of" if "jump" in flaws else "has no gradient to, but changes with,"
-                is_mistake = name in _COSTS or (moving == "u" and "jump" not in flaws)
+                is_mistake = name in COSTS or (moving == "u" and "jump" not in flaws)
                 yield Jump(name, f"{method.label} {fault} {what}", is_mistake)
                 if is_mistake:
                     break

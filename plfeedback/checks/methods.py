@@ -144,11 +144,13 @@ def methods_of(problem: Problem, arguments: Arguments) -> dict[str, Method]:
     return methods
 
 
-def control_from(problem: Problem, t: Tensor, x: Tensor, raw: Tensor) -> Tensor:
+def control_from(problem: Problem, t: Tensor, x: Tensor, raw: Tensor, *, relaxed: bool = False) -> Tensor:
     """The admissible controls that a network's raw outputs stand for."""
     with unvalidated():
         allowed: ControlSet = problem.admissible(t, x)
-    return allowed.constrain(raw, allowed.output_maps[0], raw.new_ones(raw.shape[1]))
+    return (allowed.relaxed() if relaxed else allowed).constrain(
+        raw, allowed.output_maps[0], raw.new_ones(raw.shape[1])
+    )
 
 
 def unlike_any_axis(problem: Problem) -> int:

@@ -12,7 +12,7 @@ from plfeedback.simulation.rollout import Paths
 _DATES = 5
 
 
-def points_along(paths: Paths, batch: Batch, problem: Problem) -> list[Arguments]:
+def points_along(paths: Paths, batch: Batch, problem: Problem, dates: int = _DATES) -> list[Arguments]:
     """The arguments of every method, at a few decision dates from the first to the last."""
     steps, generator = len(paths.controls), torch.Generator().manual_seed(0)
     return [
@@ -24,7 +24,7 @@ def points_along(paths: Paths, batch: Batch, problem: Problem) -> list[Arguments
             "z": noise_from(problem, batch.noise[n, :, : problem.noise_dim], n),
             "raw": torch.randn(len(paths.costs), problem.controls.raw_dim, generator=generator),
         }
-        for n in spread_over(steps, _DATES)
+        for n in spread_over(steps, dates)
     ]
 
 

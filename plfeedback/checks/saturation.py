@@ -17,7 +17,7 @@ from plfeedback.simulation.simulator import Simulator
 
 _WINDOWS, _PATHS = 8, 256
 _STANDARD_ERRORS = 5.0
-_FEW = 0.1
+_FEW, _SHORT_MOVE = 0.1, 0.01
 
 
 def saturated_share(simulator: Simulator, paths: Paths) -> float:
@@ -53,7 +53,13 @@ def gain_from_release(simulator: Simulator, batch: Batch, negligible: float) -> 
     if not total.requires_grad or (slopes := torch.autograd.grad(total, shares, allow_unused=True)[0]) is None:
         return 0.0
     mean, stderr = mean_and_stderr(slopes, 2)
-    return -mean[mean < -_STANDARD_ERRORS * stderr].sum().item()
+    helps = mean < -_STANDARD_ERRORS * stderr
+    # Beside a kink, the slope holds for no distance at all.
+    nudged.shares.data.copy_(_SHORT_MOVE * helps.unsqueeze(2))
+    with torch.no_grad():
+        after = simulator.problem.objective(rollout(simulator.problem, simulator.scheme, nudged, batch).costs)
+    gain, found = -mean[helps].sum().item(), (total / len(costs) - after).item() / _SHORT_MOVE
+    return 0.0 if found < 0 else gain
 
 
 def _gain_on_the_fast_path(simulator: Simulator, batch: Batch) -> float:

@@ -43,7 +43,7 @@ class Recipe:
         scheduler_options: Arguments of a scheduler's class, and Lightning's monitor, interval and frequency.
         noise: sobol or independent.
         adaptive: Scale from pilot paths, clip gradients, and mend a run that goes wrong.
-        skip_rules: Rules to leave out: best_policy, divergence, scaling, tails, gradient_scale or saturation.
+        skip_rules: Any of best_policy, divergence, scaling, tails, penalties, gradient_scale and saturation to drop.
         engine: fast, eager, or auto for the fast path wherever it applies.
         gradient: pathwise differentiates the simulation, lookahead learns a value, and auto chooses between them.
         initial: A law of the initial state in place of the problem's own. Only a problem's recipe can set it.

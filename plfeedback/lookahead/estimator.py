@@ -52,6 +52,7 @@ class LookaheadEstimator(Estimator):
     Args:
         differentiates: Whether the gradient of one step can be trusted. Otherwise central differences replace it.
         grows: Whether to start on a short horizon. A policy that is already trained needs none.
+        roams: Whether to explore and search widely, as it must where a jump walls off a better policy.
         since: The share of the training that was done before this estimator took over.
         calls: How many losses it has given.
         critic: The state of its learned value.
@@ -65,19 +66,24 @@ class LookaheadEstimator(Estimator):
         *,
         differentiates: bool = False,
         grows: bool = True,
+        roams: bool = False,
         since: float = 0.0,
         calls: int = 0,
         critic: dict[str, Any] | None = None,
     ) -> None:
         self._training, self._differentiates, self._grows, self._since = training, differentiates, grows, since
-        self._calls, self._stored = calls, critic
+        self._roams, self._calls, self._stored = roams, calls, critic
         self._critic: Critic | None = None
         self._windowed: Windows | None = None
 
     def state_dict(self) -> dict[str, Any]:
         """The arguments from which another carries on."""
         own = {"differentiates": self._differentiates, "grows": self._grows, "since": self._since}
-        return own | {"calls": self._calls, "critic": self._critic.state_dict() if self._critic else self._stored}
+        return own | {
+            "roams": self._roams,
+            "calls": self._calls,
+            "critic": self._critic.state_dict() if self._critic else self._stored,
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy traces again."""
@@ -108,7 +114,7 @@ class LookaheadEstimator(Estimator):
 
     def _stage(self, steps: int) -> Stage:
         progress = min(max(self._training.progress - self._since, 0.0) / (1 - self._since), 1.0)
-        stage = stage_at(progress, steps, grows=self._grows)
+        stage = stage_at(progress, steps, grows=self._grows, roams=self._roams)
         self._grows &= stage.survival < 1  # A training that is extended does not go back to a shorter horizon.
         return stage
 

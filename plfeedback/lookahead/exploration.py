@@ -24,7 +24,7 @@ from plfeedback.simulation.simulator import Simulator
 
 FORCED = 1e6
 """Added to an option's score, this makes it the choice wherever it is allowed."""
-_DISTURBANCE = 2.0
+_DISTURBANCE, _DETOUR = 2.0, 5.0
 """In units of the raw outputs."""
 
 
@@ -115,7 +115,14 @@ class Explorer:
         offsets = like.new_zeros(*shape, len(like))
         is_disturbed = is_disturbed.to(like.device)
         offsets[is_disturbed] = normals * torch.where(like > 0, _DISTURBANCE * self.policy.output_unit, FORCED)
-        return offsets[blocks], is_disturbed[blocks]
+        offsets, is_disturbed = offsets[blocks], is_disturbed[blocks]
+        if stage.detours:
+            lengths = torch.randint(steps, (paths,), generator=generator)
+            lengths *= torch.rand(paths, generator=generator) < stage.detours
+            is_away = (torch.arange(steps)[:, None] < lengths).to(like.device)
+            ways = torch.randn(paths, len(like), generator=generator).to(like) * _DETOUR * self.policy.output_unit
+            return torch.where(is_away[..., None], ways, offsets), is_disturbed | is_away
+        return offsets, is_disturbed
 
 
 class Extended(DiscreteProblem):

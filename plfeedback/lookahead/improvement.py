@@ -14,6 +14,7 @@ from plfeedback.values.lookahead import slopes_of
 
 _REACH = 1.5
 """The spread of the raw outputs that are tried from afar, in their units."""
+_WIDE_REACH, _TRIES = 2.5, 8
 _MOST_COMBINATIONS = 32
 """With more ways to combine the choices, each is varied alone."""
 
@@ -51,7 +52,9 @@ class Comparison:
             worths = self._worths(offsets) if explorer.choices or stage.leap else weights
         if has_amounts and not differentiates:
             slopes = self._differences(offsets, weights, near)
-        if has_amounts and stage.leap:
+        if has_amounts and stage.leap and stage.searches:
+            slopes = slopes + stage.leap * self._search(worths[0], generator)
+        elif has_amounts and stage.leap:
             slopes = slopes + stage.leap * self._leap(offsets, weights, worths, far)
         for index, choice in enumerate(explorer.choices):
             chosen = (options[..., index] * is_chosen).sum(0) // is_chosen.sum(0).clamp(min=1)
@@ -72,6 +75,13 @@ class Comparison:
         move = _REACH * normals - self._explorer.is_amount * self._raw / unit
         gains = (weights * (worths - self._worths(offsets + move * unit)).relu()).sum(0)
         return pull(gains, move, unit)
+
+    def _search(self, worths: Tensor, generator: torch.Generator) -> Tensor:
+        """The pull towards the best of amounts from all over the set. A single one seldom finds a narrow gain."""
+        unit, raw = self._explorer.policy.output_unit, self._raw
+        moves = _WIDE_REACH * torch.randn(_TRIES, *raw.shape, generator=generator).to(raw) - raw / unit
+        gains, best = (worths - self._worths(moves * unit)).nan_to_num(0.0, 0.0, 0.0).relu().max(0)
+        return pull(gains, moves[best, torch.arange(len(raw))], unit)
 
     def _alternatives(self) -> tuple[Tensor, Tensor, Tensor]:
         """For `(alternatives, batch)`: the offsets that force them, the resulting options, and the policy's own."""

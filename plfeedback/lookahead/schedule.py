@@ -7,6 +7,7 @@ _GROWING, _FIRST_HORIZON = 0.45, 2.0
 """The share of a training in which the horizon grows, and the steps that it starts from."""
 _SHORTENING, _LEAPING = 0.6, 0.7
 """The shares by which each disturbance lasts a single step, and distant amounts are no longer tried."""
+_DETOURS = 0.6
 _LIFETIMES = 3
 """A path is followed for this many horizons."""
 
@@ -28,9 +29,13 @@ class Stage(NamedTuple):
     """The weight of the pull towards distant amounts that do better. It ends early, since noise would bias it."""
     rate: float
     """The share of its full learning rate that the value has."""
+    detours: float = 0.0
+    """The share of the paths that begin with one long disturbance, and so reach states far from the policy's own."""
+    searches: bool = False
+    """Whether the pull of `leap` is towards the best of several amounts."""
 
 
-def stage_at(progress: float, steps: int, *, grows: bool) -> Stage:
+def stage_at(progress: float, steps: int, *, grows: bool, roams: bool = False) -> Stage:
     """After this share of a training on a grid of so many steps."""
 
     def fading(first: float, last: float) -> float:
@@ -49,4 +54,6 @@ def stage_at(progress: float, steps: int, *, grows: bool) -> Stage:
         others=fading(0.3, 0.02),
         leap=2 * max(1 - progress / _LEAPING, 0),
         rate=max(1 - progress, 0.02),
+        searches=roams,
+        detours=roams * _DETOURS * min(max(3 - 3 * progress / _SHORTENING, 0), 1),
     )

@@ -1,6 +1,7 @@
 """Trains a stopping rule, whose cost has no gradient, as a classifier."""
 
 import copy
+from collections.abc import Callable
 from typing import cast
 
 import torch
@@ -25,15 +26,20 @@ class Classification(Estimator):
 
     The loss is logistic, and weights each path by the size of that difference. Its best score is positive exactly
     where stopping is cheaper on average, and a wrong score keeps its gradient however large it is.
+
+    Args:
+        iteration: Gives the number of the iteration, so that every date has its turn on a long grid.
     """
+
+    def __init__(self, iteration: Callable[[], int]) -> None:
+        self._iteration = iteration
 
     def loss(self, simulator: Simulator, batch: Batch) -> Tensor:
         paths = simulator.paths(batch, record=True)
         if not paths.costs.isfinite().all():
             return paths.costs.mean()
         objective, stride = simulator.problem.objective, -(-simulator.grid.steps // _DATES)
-        # A batch is all that an estimator is given, so the late digits of its noise choose the dates.
-        dates = range(int(1e4 * abs(batch.noise[:, 0].sum().item())) % stride, simulator.grid.steps, stride)
+        dates = range(self._iteration() % stride, simulator.grid.steps, stride)
         threshold = objective.threshold(precise(paths.costs))
         stopping, going_on = (objective.penalty(precise(each) - threshold) for each in _totals(simulator, paths))
         gains, scoring = like((going_on - stopping)[dates], paths.states), _scoring(simulator)

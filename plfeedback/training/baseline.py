@@ -13,13 +13,17 @@ import torch
 from torch import Tensor
 
 from plfeedback.analysis.refinement import can_exploit
-from plfeedback.analysis.replicates import finite_costs
 from plfeedback.checks.constraints import breach_along
-from plfeedback.checks.gradient_choice import explaining_numpy, reason_at_the_start, way_out
+from plfeedback.checks.gradient_choice import (
+    explaining_numpy,
+    flat_note,
+    nothing_to_follow,
+    reason_at_the_start,
+    way_out,
+)
 from plfeedback.checks.jumps import Jump, jumps_near
-from plfeedback.core.numbers import mean_and_stderr
+from plfeedback.checks.slopes import gain_at_random, slope_of
 from plfeedback.core.policy import Policy
-from plfeedback.core.precision import precise
 from plfeedback.errors import InputError, TrainingError, add_note
 from plfeedback.findings import Finding
 from plfeedback.lookahead.estimator import LookaheadEstimator
@@ -145,33 +149,11 @@ def _measured(module: PolicyModule, jumps: list[Jump], *, began_trained: bool) -
 
 @torch.enable_grad()
 def _has_a_gradient(module: PolicyModule) -> bool:
-    cost = module.gradient_estimator.loss(module.simulator, module.simulators.pilot)
-    trained = [parameter for parameter in module.policy.parameters() if parameter.requires_grad]
-    gradients = torch.autograd.grad(cost, trained, allow_unused=True) if cost.requires_grad else ()
-    return any(gradient is not None and gradient.any() for gradient in gradients)
+    return slope_of(module.gradient_estimator.loss(module.simulator, module.simulators.pilot), module.policy) != 0
 
 
 def _explain_zero_gradient(module: PolicyModule, baseline: Baseline) -> None:
     """Without a gradient nothing is learned. That is an error if some other policy does better."""
-    name, generator, pilot = type(module.problem).__name__, torch.Generator().manual_seed(0), module.simulators.pilot
-    base = finite_costs(module.simulator, pilot)
-    for size in (0.1, 0.1, 0.3, 0.3, 1.0, 1.0, 3.0, 3.0):
-        with holding(module.policy, {}):
-            for parameter in module.policy.parameters():
-                parameter.data.add_(torch.randn(parameter.shape, generator=generator).to(parameter), alpha=size)
-            gain, stderr = mean_and_stderr(base - precise(module.simulator.paths(pilot).costs))
-        if gain > 5 * stderr:
-            cause = " ".join(baseline.jumps) or (
-                "Smooth its comparisons and rounding (a steep sigmoid for an indicator), and remove any detach."
-            )
-            raise TrainingError(
-                f"The cost of {name} depends on the controls but has no gradient, so nothing can be learned. {cause}"
-            )
-    add_note(
-        module.notes,
-        Finding(
-            "no_gradient",
-            f"The cost of {name} has no gradient to the controls, and no other policy that was tried does better. "
-            "Unless the problem leaves no choice, the value is that of an untrained policy.",
-        ),
-    )
+    if gain_at_random(module.simulator, module.simulators.pilot):
+        raise TrainingError(nothing_to_follow(module.problem, module.policy, baseline.jumps))
+    add_note(module.notes, flat_note(module.problem))

@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from plfeedback.checks.gradient_choice import HAS_A_CHOICE, has_a_smooth_step, lookahead_note, needs_lookahead, obstacle
+from plfeedback.checks.gradient_choice import (
+    HAS_A_CHOICE,
+    has_a_smooth_step,
+    has_walls,
+    lookahead_note,
+    needs_lookahead,
+    obstacle,
+)
 from plfeedback.core.stopping import StoppingProblem
 from plfeedback.lookahead.estimator import LookaheadEstimator
 from plfeedback.simulation.classification import Classification
@@ -24,7 +31,7 @@ def first_estimator(module: PolicyModule) -> Estimator:
     if needs_lookahead(module.problem, module.policy, module.settings.gradient):
         module.notes += [lookahead_note(HAS_A_CHOICE)] * (module.settings.gradient == "auto")
         return LookaheadEstimator(_Training(module))
-    return Classification() if isinstance(module.problem, StoppingProblem) else Pathwise()
+    return Classification(_Training(module).iteration) if isinstance(module.problem, StoppingProblem) else Pathwise()
 
 
 def resumed_estimator(module: PolicyModule, state: dict[str, Any]) -> Estimator:
@@ -50,14 +57,18 @@ def begin_lookahead(module: PolicyModule, reason: str | None, *, is_trained: boo
     if reason and (note := lookahead_note(reason)) not in module.notes:
         module.notes.append(note)
     differentiates = has_a_smooth_step(module.simulator, module.simulators.pilot)
+    roams = not differentiates and has_walls(module.simulator, module.simulators.pilot)
     module.gradient_estimator = LookaheadEstimator(
-        _Training(module), differentiates=differentiates, grows=not is_trained, since=since
+        _Training(module), differentiates=differentiates, grows=not (is_trained or roams), roams=roams, since=since
     )
 
 
 class _Training:
     def __init__(self, module: PolicyModule) -> None:
         self._module = module
+
+    def iteration(self) -> int:
+        return self._module.global_step
 
     @property
     def progress(self) -> float:

@@ -34,6 +34,7 @@ from plfeedback.simulation.modes import is_rounded
 from plfeedback.simulation.noise import Batch, Stream, seeded
 from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
+from plfeedback.simulation.softening import Softening
 from plfeedback.training import callbacks, data, limits, optimizers, refusals, saving, writer
 from plfeedback.training.baseline import Baseline, prepare, weights_of
 from plfeedback.training.estimation import first_estimator
@@ -91,6 +92,7 @@ class PolicyModule(LightningModule):
         """What is doubtful about the weights as they stand. Another fit replaces these."""
         self.simulators = Simulators(self, given)
         self.gradient_estimator: Estimator = first_estimator(self)
+        self.softening = Softening()
         self.gradient_norm: float | None = None
         self.drawn_weights = weights_of(self.policy)
         self.untrained: Baseline | None = None
@@ -235,7 +237,9 @@ class PolicyModule(LightningModule):
         if batch_idx == 0 or type(batch) is not Batch:
             batch = refusals.as_batch(batch, simulator)
         with nullcontext() if simulator is self.simulator else seeded(*key, self.global_step, batch_idx):
-            loss = self.gradient_estimator.loss(simulator, batch)
+            loss = self.gradient_estimator.loss(softened := self.softening.of(simulator), batch)
+            if softened is not simulator:
+                loss = self.problem.objective(simulator.paths(batch).costs) + (loss - loss.detach())
         vars(self)["last_objective"] = value = loss.item()
         if not (is_finite := math.isfinite(value)) or not loss.requires_grad:
             # Every process sees the gradient, so that is where they all learn of a cost that is not finite.
@@ -277,7 +281,7 @@ class PolicyModule(LightningModule):
         return data.fresh(self)
 
     def predict_dataloader(self) -> data.Batches:
-        return data.samples(self, self.settings.batch_size)
+        return data.samples(self)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saving.save(self, checkpoint)

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
 import torch
+from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.types import LRSchedulerConfig
-from torch.optim import Optimizer
+from torch.optim import LBFGS, Optimizer
 
 from plfeedback.assembly.optimizers import CUSTOM
 from plfeedback.assembly.settings import is_plain
@@ -71,3 +72,7 @@ def _arguments(part: object, held: dict[str, Any], others: tuple[str, ...]) -> d
     if not all(each.name in held and is_plain(held[each.name]) for each in parameters):
         return None
     return {each.name: held[each.name] for each in parameters if held[each.name] != each.default}
+
+
+def searches_lines(trainer: Trainer) -> bool:
+    return any(isinstance(each, LBFGS) for each in trainer.optimizers)

@@ -138,8 +138,12 @@ def _settled_by(module: PolicyModule, iterations: int) -> int:
 
 
 def _spikes_matter(module: PolicyModule) -> bool:
-    """A trained policy's first gradient is too small to measure a spike by, so its paths must be unstable too."""
-    return not baseline_of(module).began_trained or amplifies(module.simulator, module.simulators.pilot)
+    """A trained policy's first gradient is too small to measure a spike by, and a stiff penalty makes spikes.
+
+    In either case, the paths must be unstable too.
+    """
+    may_be_harmless = baseline_of(module).began_trained or module.softening.factors
+    return not may_be_harmless or amplifies(module.simulator, module.simulators.pilot)
 
 
 def _highest_spike(norms: list[float], floor: float) -> float:
@@ -153,7 +157,8 @@ def _highest_spike(norms: list[float], floor: float) -> float:
 
 
 def _blocks(module: PolicyModule) -> list[float]:
-    costs = module.simulator.paths(module.simulators.pilot).costs
+    # What a stiff penalty costs on the way says only how large the optimiser's steps are.
+    costs = module.softening.without_penalties(module.simulator).paths(module.simulators.pilot).costs
     if not costs.isfinite().all():
         return []
     return [module.problem.objective(block).item() for block in costs.tensor_split(min(_BLOCKS, len(costs)))]

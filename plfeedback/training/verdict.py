@@ -12,17 +12,22 @@ from plfeedback.checks.constraints import breach_along
 from plfeedback.checks.gradient_choice import way_out
 from plfeedback.checks.jumps import Jump, jumps_since
 from plfeedback.checks.saturation import gain_from_release
+from plfeedback.checks.slopes import gain_downhill
 from plfeedback.checks.stability import instability_along, runaway_along
+from plfeedback.checks.stiffness import stiff_terms
 from plfeedback.core.numbers import mean_and_stderr
 from plfeedback.core.precision import precise
 from plfeedback.errors import TrainingError, add_note
-from plfeedback.findings import Finding
+from plfeedback.findings import Finding, findings_in
 from plfeedback.runs.identity import difference, identity_of
+from plfeedback.simulation.estimators import ImportanceSampled, Pathwise
 from plfeedback.simulation.modes import is_rounded, relaxed
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.training.baseline import baseline_of, holding
+from plfeedback.training.estimation import differentiated
+from plfeedback.training.optimizers_in_use import searches_lines
 
 if TYPE_CHECKING:
     from plfeedback.training.module import PolicyModule
@@ -32,6 +37,8 @@ _LONG_ENOUGH = 500
 _PILOTS_FOR_JUMPS = 8
 _COSTLY_ROUNDING = 0.01
 """As a share of the cost."""
+_DOWNHILL, _VERY_STIFF, _HARDLY = 0.01, 100.0, 0.1
+"""A stall: one step gains this share of the cost, a penalty is this steep, or the rates of all steps sum to less."""
 _OWN_LOSS = Finding(
     "own_loss",
     "training_step returns a loss of its own, which the held-out cost cannot judge. So the last policy is kept, and a "
@@ -50,7 +57,7 @@ def judge(module: PolicyModule) -> bool:
         *(jump.note(way_out(module.problem, module.policy)) for jump in met),
         breach and breach.explained(module.problem),
         module.policy.learns and (instability_along(simulator, pilot) or runaway_along(simulator, pilot)),
-        _shortfall(module, " ".join(jumps)),
+        _shortfall(module, " ".join(jumps)) or (module.policy.learns and not jumps and _stall(module)),
         is_pathwise and is_rounded(module.problem) and _rounding(module),
         module.has_own_loss and _OWN_LOSS,
         _early_end(module),
@@ -99,6 +106,33 @@ def _shortfall(module: PolicyModule, jumps: str) -> Finding | None:
             "optimal. Train longer, or lower the learning_rate.",
         )
     return None
+
+
+def _stall(module: PolicyModule) -> Finding | None:
+    """Signs that training ended short of an optimum, which the course of its costs does not show."""
+    baseline, simulators, step = baseline_of(module), module.simulators, module.global_step
+    if module.has_own_loss or step < module.iterations or findings_in(module.notes, "no_gradient"):
+        return None
+    cause, remedy = "", "Train for more iterations, or at a higher learning_rate."
+    if type(module.gradient_estimator) in (Pathwise, ImportanceSampled):
+        simulator = differentiated(module)
+        gain = gain_downhill(simulator, simulators.pilot, simulators.another_pilot(1))
+        if gain > _DOWNHILL * max(abs(module.objective_on(simulators.pilot).item()), 0.1 * baseline.material_change):
+            cause = f"one more step downhill gains {gain:.2g}"
+        elif not module.softening.factors:
+            stiffness = max(stiff_terms(simulator, simulators.pilot).values(), default=0.0)
+            if stiffness > _VERY_STIFF:
+                cause = f"a penalty is {stiffness:.2g} times steeper than the rest of the cost"
+                remedy = "Lower its weight, or train for more iterations with the rule penalties, which softens it."
+    rate = module.settings_in_use.learning_rate
+    if not (cause or baseline.began_trained or searches_lines(module.trainer)) and step * rate < _HARDLY:
+        cause = f"a rate of {rate:g} can hardly have moved the weights"
+    if not cause:
+        return None
+    return Finding(
+        "stalled",
+        f"Training stalled short of an optimum: after {step:,} iteration{'s' * (step != 1)}, {cause}. {remedy}",
+    )
 
 
 def _rounding(module: PolicyModule) -> Finding | None:

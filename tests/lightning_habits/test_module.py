@@ -133,7 +133,9 @@ def test_callbacks_of_ones_own_with_and_without_the_rules():
     assert module.solution().evaluate().value == pytest.approx(Regulator().optimum(), rel=0.02)
 
 
-@pytest.mark.parametrize("rule", ["best_policy", "divergence", "scaling", "tails", "gradient_scale", "saturation"])
+@pytest.mark.parametrize(
+    "rule", ["best_policy", "divergence", "scaling", "tails", "penalties", "gradient_scale", "saturation"]
+)
 def test_any_rule_can_be_left_out(rule):
     module = fitted(150, small_module(skip_rules=[rule]))
     assert rule.title().replace("_", "") not in {type(each).__name__ for each in module.trainer.callbacks}

@@ -5,6 +5,7 @@ from plfeedback.training.rules.base import Rule
 from plfeedback.training.rules.best_policy import BestPolicy
 from plfeedback.training.rules.divergence import Divergence
 from plfeedback.training.rules.gradient_scale import GradientScale
+from plfeedback.training.rules.penalties import Penalties
 from plfeedback.training.rules.saturation import Saturation
 from plfeedback.training.rules.scaling import Scaling
 from plfeedback.training.rules.tails import Tails
@@ -14,6 +15,7 @@ _STOCK: dict[str, type[Rule]] = {
     "divergence": Divergence,
     "scaling": Scaling,
     "tails": Tails,
+    "penalties": Penalties,
     "gradient_scale": GradientScale,
     "saturation": Saturation,
 }

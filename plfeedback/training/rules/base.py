@@ -10,9 +10,10 @@ from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 
 from plfeedback.errors import InputError
+from plfeedback.policies.scaled import fits
 from plfeedback.simulation.noise import Batch
 from plfeedback.training import data
-from plfeedback.training.baseline import Weights, holding
+from plfeedback.training.baseline import Weights, baseline_of, holding
 from plfeedback.training.optimizers import forget_history, gradients_of, norm_of, scale_rate
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ class Rule(Callback):
             cls._key = cls.__qualname__
 
     def on_untrained(self, module: PolicyModule) -> None:
-        """Before the untrained policy is measured, and again if `auto` starts over by lookahead."""
+        """Before the untrained policy is measured, and again if training starts over."""
 
     def on_held_out(self, module: PolicyModule, costs: Tensor, weights: Weights) -> None:
         """After each validation, with the `(scrambles,)` held-out costs of the policy's state `weights`."""
@@ -130,6 +131,16 @@ def _as_norm(returned: Any, rule: Rule, gradients: list[Tensor]) -> float:
             f"{type(rule).__name__}.adjust_gradients returned a {type(returned).__name__}. Change the gradients in "
             "place, and return their typical norm, or nothing to have it measured."
         ) from None
+
+
+def start_over(module: PolicyModule) -> None:
+    """From the untrained weights, scaled afresh. A policy that began trained keeps its weights."""
+    if not baseline_of(module).began_trained:
+        is_own = fits(module.policy, module.drawn_weights)  # It may have been replaced since it was drawn.
+        module.policy.load_state_dict(module.drawn_weights if is_own else baseline_of(module).weights)
+        for rule in rules_of(module):
+            rule.on_untrained(module)
+    restart(module)
 
 
 def restart(module: PolicyModule, rate_factor: float = 1.0) -> None:

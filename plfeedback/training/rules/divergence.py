@@ -44,7 +44,7 @@ class Divergence(Rule):
         # A penalty is meant to raise the cost, so under one the latest policy counts as the best unless it ran away.
         # So it does on recorded paths, where a rise is overfitting, which a lower rate does not cure.
         may_rise = module.has_own_loss or scenarios_of(module.problem) is not None
-        if not module.gradient_estimator.is_on_the_objective:
+        if module.softening.factors or not module.gradient_estimator.is_on_the_objective:  # Its cost is bound to swing.
             return
         if cost < self.cost + may_rise * RUNAWAY * material:
             self.weights, self.cost = weights, cost
@@ -60,7 +60,7 @@ class Divergence(Rule):
             self.cost = held_out_costs(module, self.weights).mean().item()
 
     def recover(self, module: PolicyModule, batch: Batch) -> bool:
-        baseline, costs = baseline_of(module), module.simulator.paths(batch).costs
+        baseline, costs = baseline_of(module), module.softening.of(module.simulator).paths(batch).costs
         ceiling = baseline.cost + RUNAWAY * max(baseline.material_change, baseline.spread)
         ran_away = self.runaways < _MOST_RUNAWAYS and bool((costs > ceiling).any())
         if not module.trainer.strategy.reduce_boolean_decision(ran_away, all=False):

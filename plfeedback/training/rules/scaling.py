@@ -29,7 +29,7 @@ class Scaling(Rule):
 
     def on_untrained(self, module: PolicyModule) -> None:
         simulators, estimator = module.simulators, module.gradient_estimator
-        if not (scaler := scaler_of(module.simulator, simulators.pilot)):
+        if not (scaler := scaler_of(module.softening.of(module.simulator), simulators.pilot)):
             return
         if estimator.is_pathwise:
             scaler.calibrate(instability_along)

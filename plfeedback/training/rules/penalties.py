@@ -1,0 +1,132 @@
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+
+from plfeedback.checks.stiffness import stiff_terms
+from plfeedback.findings import Finding
+from plfeedback.simulation.estimators import ImportanceSampled, Pathwise
+from plfeedback.simulation.noise import Batch
+from plfeedback.simulation.softening import method_of
+from plfeedback.training.baseline import weights_of
+from plfeedback.training.estimation import differentiated
+from plfeedback.training.optimizers import norm_of
+from plfeedback.training.optimizers_in_use import searches_lines
+from plfeedback.training.rules.base import Rule, start_over
+
+if TYPE_CHECKING:
+    from plfeedback.training.module import PolicyModule
+
+_CHECKS, _UNTIL = (40, 120, 360), 0.4
+"""The iterations at which penalties are looked for, and the share of a training after which it is too late."""
+_STEEPNESS, _EVERY = 3.0, 20
+"""The gradient is held near this multiple of the one without penalties, by a review every so many iterations."""
+_LANDING, _HARDENED, _LAST_STEP = 0.89, 0.95, 1e-3
+"""From the first share of a training, steps shrink towards the last, and by the second penalties are whole again."""
+_MOST_SETTLING, _PATIENCE = 200, 10
+
+
+class Penalties(Rule):
+    """Trains with stiff penalties scaled down, and restores their weight towards the end.
+
+    A stiff penalty makes a narrow, curved valley. The optimiser bounces between its walls, whose gradient drowns the
+    gentle slope along the floor. A penalty that is only a few times steeper than the rest has nearly the same floor.
+
+    Example:
+        >>> from plfeedback import solve
+        >>> from plfeedback.rules import Penalties
+        >>> from plfeedback_finance.merton import Merton
+        >>> rule = Penalties()
+        >>> solution = solve(Merton(), time_steps=2, iterations=100, trainer={"callbacks": [rule]})
+        >>> rule.stiffness
+        {}
+    """
+
+    saved = ("stiffness", "doublings", "squares")
+    stiffness: dict[str, float] = {}
+    """By term of the costs: how many times steeper it was than the rest."""
+    doublings = 0
+    """Of the penalties' weights, since they were softened."""
+    squares: list[float] = []
+    """Of the gradients' norms, since the last review."""
+    _before: list[Tensor] = []
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self._soften(module)
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Batch, batch_idx: int) -> None:
+        step, is_due = trainer.global_step, batch_idx % trainer.accumulate_grad_batches == 0
+        if type(module.gradient_estimator) not in (Pathwise, ImportanceSampled) or searches_lines(trainer):
+            self.stiffness = module.softening.factors = {}
+            return
+        if is_due and not self.stiffness and step in _CHECKS and step <= _UNTIL * module.iterations:
+            self._look(module)
+        elif is_due and self.squares and step % _EVERY == 0:
+            self._review(module, batch)
+        is_landing = self.stiffness and step > _LANDING * module.iterations
+        self._before = [each.detach().clone() for each in module.policy.parameters()] if is_landing else []
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        if self.stiffness and module.gradient_norm is not None:
+            self.squares = [*self.squares, module.gradient_norm**2]
+        # At its full weight, a penalty charges dearly for the last bounce.
+        landed = (trainer.global_step / module.iterations - _LANDING) / (1 - _LANDING)
+        for weights, before in zip(module.policy.parameters(), self._before, strict=False):
+            weights.data.lerp_(before, 1 - _LAST_STEP**landed)
+        if self.stiffness and trainer.global_step >= module.iterations and not module.has_own_loss:
+            self._settle(module)
+
+    @torch.enable_grad()
+    def _settle(self, module: PolicyModule) -> None:
+        """Polyak's steps, each of which would take the penalties to zero if they were linear. The best is kept."""
+        simulator, pilot, others = differentiated(module), module.simulators.pilot, module.simulators.another_pilot(1)
+        rest, objective = module.softening.without_penalties(simulator), module.problem.objective
+        trained = [each for each in module.policy.parameters() if each.requires_grad]
+        lowest, best, misses = math.inf, weights_of(module.policy), 0
+        for _ in range(_MOST_SETTLING):
+            misses += 1
+            if (cost := objective(module.simulator.paths(others).costs).item()) < lowest:
+                lowest, best, misses = cost, weights_of(module.policy), 0
+            penalty = simulator.loss(pilot) - rest.loss(pilot)
+            slopes = torch.autograd.grad(penalty, trained, materialize_grads=True)
+            if misses > _PATIENCE or not (penalty > 0 and 0 < (norm := norm_of([*slopes])) < math.inf):
+                break
+            for weights, slope in zip(trained, slopes, strict=True):
+                weights.data.sub_(slope, alpha=penalty.item() / norm**2)
+        module.policy.load_state_dict(best)
+
+    def _look(self, module: PolicyModule) -> None:
+        found = stiff_terms(module.simulators.training, module.simulators.pilot)
+        if stiffness := module.trainer.strategy.broadcast(found):
+            self.stiffness = stiffness
+            self._soften(module)
+            start_over(module)  # The scales were found under the stiff cost.
+            methods = " and ".join(
+                f"{type(module.problem).__name__}.{name}" for name in sorted({*map(method_of, stiffness)})
+            )
+            message = f"There is a stiff penalty in {methods}. Training softened it at first. Values count it in full."
+            if (note := Finding("penalty_softened", message)) not in module.notes:
+                module.notes.append(note)
+
+    @torch.enable_grad()
+    def _review(self, module: PolicyModule, batch: Batch) -> None:
+        rest = module.softening.without_penalties(module.simulators.training).loss(batch)
+        trained = [each for each in module.policy.parameters() if each.requires_grad]
+        slope = norm_of([*torch.autograd.grad(rest, trained, materialize_grads=True)]) if rest.requires_grad else 0.0
+        steepness = math.sqrt(sum(self.squares) / len(self.squares)) / (slope or math.inf)
+        full = math.ceil(math.log2(max(self.stiffness.values()) / _STEEPNESS))
+        change = (steepness < _STEEPNESS / 1.5) - (steepness > 1.5 * _STEEPNESS)
+        if module.global_step >= _LANDING * module.iterations:
+            reviews = max((_HARDENED * module.iterations - module.global_step) / _EVERY, 1)
+            change = math.ceil((full - self.doublings) / reviews)
+        self.doublings = module.trainer.strategy.broadcast(min(max(self.doublings + change, 0), full))
+        self.squares = []
+        self._soften(module)
+
+    def _soften(self, module: PolicyModule) -> None:
+        steepness = _STEEPNESS * 2.0**self.doublings
+        module.softening.factors = {term: min(steepness / each, 1.0) for term, each in self.stiffness.items()}
