@@ -25,11 +25,15 @@ _ROUNDING = 1e-3
 
 
 @torch.no_grad()
-def stiff_terms(simulator: Simulator, pilot: Batch) -> dict[str, float]:
-    """Each stiff penalty, with how many times steeper it is than the rest of the cost."""
+def stiff_terms(simulator: Simulator, pilot: Batch, move: float = 1.0) -> dict[str, float]:
+    """Each stiff penalty, with how many times steeper it is than the rest of the cost.
+
+    Args:
+        move: How far from the policy to look, in units of its raw outputs.
+    """
     if isinstance(simulator.policy, ScaledPolicy):
         with suppress(RuntimeError, LookupError, ValueError):  # A problem may refuse the states beside the policy's.
-            return _stiff_among(_Costs(simulator, pilot.first(_PATHS)))
+            return _stiff_among(_Costs(simulator, pilot.first(_PATHS), move))
     return {}
 
 
@@ -57,15 +61,15 @@ def _change(costs: Tensor) -> float:
 
 
 class _Costs:
-    """`(policies, paths)` costs on a spread of dates: under the policy, and then under others a unit away from it."""
+    """`(policies, paths)` costs on a spread of dates: under the policy, and then under others beside it."""
 
-    def __init__(self, simulator: Simulator, batch: Batch) -> None:
+    def __init__(self, simulator: Simulator, batch: Batch, move: float) -> None:
         assert isinstance(simulator.policy, ScaledPolicy)
         every = [simulator.paths(batch, record=True)]
         for seed in range(_DIRECTIONS):
             direction = random_move(simulator.policy, every[0], seed)
             for side in (-1, 1) if direction is not None else ():
-                with moved(simulator.policy.output_layer, side * direction):
+                with moved(simulator.policy.output_layer, side * move * direction):
                     every.append(simulator.paths(batch, record=True))
         times, states, controls, costs = zip(*every, strict=True)
         paths = Paths(times[0], torch.cat(states, 1), torch.cat(controls, 1), torch.cat(costs))

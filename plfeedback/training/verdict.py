@@ -39,6 +39,8 @@ _COSTLY_ROUNDING = 0.01
 """As a share of the cost."""
 _DOWNHILL, _VERY_STIFF, _HARDLY = 0.01, 100.0, 0.1
 """A stall: one step gains this share of the cost, a penalty is this steep, or the rates of all steps sum to less."""
+_BESIDE = 0.01
+"""A penalty that a move of this many units does not meet is not what holds the policy."""
 _OWN_LOSS = Finding(
     "own_loss",
     "training_step returns a loss of its own, which the held-out cost cannot judge. So the last policy is kept, and a "
@@ -120,7 +122,7 @@ def _stall(module: PolicyModule) -> Finding | None:
         if gain > _DOWNHILL * max(abs(module.objective_on(simulators.pilot).item()), 0.1 * baseline.material_change):
             cause = f"one more step downhill gains {gain:.2g}"
         elif not module.softening.factors:
-            stiffness = max(stiff_terms(simulator, simulators.pilot).values(), default=0.0)
+            stiffness = max(stiff_terms(simulator, simulators.pilot, _BESIDE).values(), default=0.0)
             if stiffness > _VERY_STIFF:
                 cause = f"a penalty is {stiffness:.2g} times steeper than the rest of the cost"
                 remedy = "Lower its weight, or train for more iterations with the rule penalties, which softens it."

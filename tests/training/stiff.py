@@ -3,7 +3,7 @@
 import torch
 from scipy.stats import norm
 
-from plfeedback import Ball, Box, DiscreteProblem, Fixed, Simplex, StationaryProblem, Unbounded
+from plfeedback import Allocation, Ball, Box, DiscreteProblem, Fixed, Simplex, StationaryProblem, Unbounded
 
 
 def safety_cost(price, weight, spread):
@@ -66,6 +66,10 @@ class Blend(DiscreteProblem):
 
     def stage_cost(self, t, dt, x, u):
         return u[:, 0] + 2 * u[:, 1] + 4 * u[:, 2] + 1e4 * (u[:, 1] + 2 * u[:, 2] - 1.5).abs()
+
+
+class Shares(Blend):
+    controls = Allocation([0, 0, 0], [1, 1, 1], total=(1, 1))
 
 
 class Chord(Blend):

@@ -9,8 +9,10 @@ from plfeedback import Box, Fixed, PolicyModule
 from plfeedback.checks.stiffness import stiff_terms
 from plfeedback.rules import Penalties
 from plfeedback.simulation.softening import Softening
+from plfeedback_energy.hydrothermal.problem import Hydrothermal
+from plfeedback_inventory.lost_sales import LostSales
 from tests.support import Regulator, fitted, own_trainer, quick, variant
-from tests.training.stiff import Blend, Chord, Delivery, NoisyDelivery, Spread, Stock
+from tests.training.stiff import Blend, Chord, Delivery, NoisyDelivery, Shares, Spread, Stock
 from tests.training.test_resume import assert_same, with_callback
 
 pytestmark = pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
@@ -31,14 +33,21 @@ def test_the_defaults_reach_the_optimum_under_a_stiff_penalty(weight, power):
 
 @pytest.mark.parametrize(
     ("problem", "settings"),
-    [(NoisyDelivery(), {}), (Spread(1e4), {}), (Blend(), {}), (Chord(), {}), (Stock(), {"time_steps": 16})],
+    [
+        (NoisyDelivery(), {}),
+        (Spread(1e4), {}),
+        (Blend(), {}),
+        (Shares(), {}),
+        (Chord(), {}),
+        (Stock(), {"time_steps": 16}),
+    ],
     ids=lambda each: type(each).__name__,
 )
 @pytest.mark.slow
 def test_so_do_other_kinds_of_problem(problem, settings):
     solution = trained(problem, iterations=1000, **settings)
     assert solution.evaluate(paths=1 << 17).value == pytest.approx(problem.optimum, rel=5e-3)
-    assert "penalty_softened" in [note.code for note in solution.notes]
+    assert [note for note in solution.notes if note.doubts_policy] == []
 
 
 @pytest.mark.parametrize("engine", ["fast", "eager"])
@@ -65,14 +74,17 @@ def test_two_penalties_of_unlike_weights_are_both_found():
     "problem",
     [
         Regulator(),
+        LostSales(),
+        Hydrothermal(months=8),
         variant(running_cost=lambda self, t, x, u: (1e-3 * u**2 + x**2)[:, 0]),
         variant(initial=Fixed([1.0]), running_cost=lambda self, t, x, u: 1e6 * x[:, 0].abs()),
     ],
 )
 @pytest.mark.slow
 def test_a_term_that_is_the_objective_itself_is_left_alone(problem):
-    fitted(300, PolicyModule(problem, time_steps=8, batch_size=64), callbacks=[rule := Penalties()])
+    module = fitted(300, PolicyModule(problem, time_steps=8, batch_size=64), callbacks=[rule := Penalties()])
     assert rule.stiffness == {}
+    assert "stalled" not in [note.code for note in module.closing_notes]
 
 
 @pytest.mark.slow
