@@ -1,8 +1,8 @@
 """Measures what the checks of a result catch, and what they cost.
 
-`intervals` counts the 95% intervals that cover a known mean or carry a note. `shipped` trains each shipped problem with
-its own recipe, and reports the time spent on checking the fast path, and how often an evaluation warns. Exits 1 if a
-target is missed.
+`intervals` counts the 95% intervals that cover a known mean or carry a note. `escapes` shows how rare an event must be
+to do neither. `shipped` trains each shipped problem with its own recipe, and reports the time spent on checking the
+fast path, and how often an evaluation warns. Exits 1 if a target is missed.
 """
 
 import argparse
@@ -90,6 +90,42 @@ def intervals(seeds):
     return least >= LEAST_COVERED
 
 
+class Hazard(DiscreteProblem):
+    """A normal cost, and a rare loss that adds 1 to its mean. The loss needs so many draws to be large at once."""
+
+    state_dim, horizon = 1, 1.0
+    controls, initial = Unbounded(1), Fixed([0.0])
+
+    def __init__(self, chance: float, dates: int, draws: int):
+        self.noise_dim, self.dates = draws, dates
+        self.level, self.loss = float(norm.isf(chance ** (1 / draws))), 1 / (chance * dates)
+
+    def step(self, t, dt, x, u, z):
+        return x
+
+    def realised_cost(self, t, dt, x, u, z):
+        return dt * z[:, 0] + self.loss * ((z.amin(1) > self.level) & (t < (self.dates - 0.5) * dt))
+
+
+def escapes(seeds):
+    """With 4,096 paths, so that it is the stretched ones that must find the event."""
+    chances = (1e-5, 1e-6, 1e-8, 1e-12, 1e-16)
+    header("Event: the share that covers or has a note", *(f"{chance:g}" for chance in chances))
+    events = {
+        "One draw, on any date of 10": (10, 10, 1),
+        "One draw, on one date of 10": (10, 1, 1),
+        "One draw, on one date of 100": (100, 1, 1),
+        "Two draws at once, on any date of 10": (10, 10, 2),
+    }
+    for name, (steps, dates, draws) in events.items():
+        shares = []
+        for chance in chances:
+            solution = PolicyModule(Hazard(chance, dates, draws), time_steps=steps).solution()
+            found = [(*estimate.interval(), noted) for estimate, noted in evaluations(solution, seeds, 4096)]
+            shares.append(sum(noted or low <= 1 <= high for low, high, noted in found) / seeds)
+        row(name, *(f"{share:.0%}" for share in shares))
+
+
 def timed(owner, name, spent):
     """Adds the seconds of each outermost call of a method to `spent`."""
     method = getattr(owner, name)
@@ -145,12 +181,15 @@ def shipped(names, seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=["intervals", "shipped"], default=["intervals", "shipped"])
+    parts = ["intervals", "escapes", "shipped"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--problems", nargs="+", choices=SHIPPED, default=SHIPPED)
     parser.add_argument("--seeds", type=int, default=200)
     options = parser.parse_args()
     print(f"{hardware()}, torch {torch.__version__}, {options.seeds} seeds.")
     met = intervals(options.seeds) if "intervals" in options.parts else True
+    if "escapes" in options.parts:
+        escapes(options.seeds // 10)
     met &= shipped(options.problems, options.seeds) if "shipped" in options.parts else True
     return int(not met)
 

@@ -18,7 +18,7 @@ from plfeedback.analysis.evaluation import plain, sign, starting_at
 from plfeedback.analysis.kept import Kept
 from plfeedback.analysis.optimality.gap import Gap
 from plfeedback.analysis.optimality.methods import gap_of, learned
-from plfeedback.analysis.optimality.vetting import GAP_CODES, notes_on, vetted
+from plfeedback.analysis.optimality.vetting import GAP_CODES, beside_the_notes, notes_on, vetted
 from plfeedback.analysis.parameters import parameters_of
 from plfeedback.analysis.refinement import Refinement, check_grid, check_grid_at
 from plfeedback.analysis.region import Extent
@@ -142,7 +142,7 @@ class Solution:
         for note in notes:
             if note not in self.notes:
                 add_note(self.notes, note)
-        return found
+        return beside_the_notes(found, simulator)
 
     def _at_times(self, function: Feedback, shape: tuple[int, ...], name: str, t: float | Tensor, x: Tensor) -> Tensor:
         simulator, result = self._simulator, "control" if name == "policy" else name

@@ -29,7 +29,7 @@ _MORE_FEATURES = (
 
 
 def vetted(gap: Gap, value: Estimate, simulator: Simulator) -> Gap:
-    """The gap, made to agree with the value and with what is known of the policy."""
+    """The gap, made to agree with the value and with what the policy can see."""
     reported, size = sign(simulator.problem), size_of(simulator, sign(simulator.problem) * value.value)
     (low, high), cost = sorted(reported * end for end in gap.optimum_between), reported * value.value
     rounding = ROUNDING * max(size, abs(cost))
@@ -43,15 +43,6 @@ def vetted(gap: Gap, value: Estimate, simulator: Simulator) -> Gap:
         gap = replace(gap, proven=False, reason="Its method gives a proof, but this sample does not support one.")
     if doubt:
         gap = replace(gap, proven_bound=None)
-    if any(note.doubts_policy and note.code not in GAP_CODES for note in findings_in(simulator.notes)):
-        if not gap.proven and gap.value <= rounding:
-            raise NotMeasured(
-                "The gap is not measured, since the search for better controls found none, while a note doubts the "
-                "policy. Do what that note says."
-            )
-        gap = replace(gap, value=max(gap.value, rounding))
-        if not gap.proven:
-            gap = replace(gap, reason=f"{gap.reason} A note doubts the policy, so the true gap may be larger.")
     with torch.no_grad():
         hidden = left_out_by_features(simulator)
     if hidden:
@@ -60,6 +51,21 @@ def vetted(gap: Gap, value: Estimate, simulator: Simulator) -> Gap:
         remedy = _MORE_FEATURES if gap.remedy == MAY_BE_LOOSE else gap.remedy
         gap = replace(gap, reason=f"{gap.reason} {against}", remedy=remedy)
     return gap
+
+
+def beside_the_notes(gap: Gap, simulator: Simulator) -> Gap:
+    """A note that doubts the policy never stands beside a gap of 0. Such a note may come after the gap is measured."""
+    if not any(note.doubts_policy and note.code not in GAP_CODES for note in findings_in(simulator.notes)):
+        return gap
+    rounding = ROUNDING * max(map(abs, gap.optimum_between))
+    if gap.proven:
+        return replace(gap, value=max(gap.value, rounding))
+    if gap.value <= rounding:
+        raise NotMeasured(
+            "The gap is not measured, since the search for better controls found none, while a note doubts the policy. "
+            "Do what that note says."
+        )
+    return replace(gap, reason=f"{gap.reason} A note doubts the policy, so the true gap may be larger.")
 
 
 def notes_on(gap: Gap, simulator: Simulator) -> list[Finding]:
