@@ -43,7 +43,7 @@ _LARGEST_CHUNK, _FEWEST_STRETCHED, _MOST_STRETCHED = 1 << 15, 1 << 6, 1 << 14
 _NUMBERS_FAST, _NUMBERS_EAGER, _FEWEST_BY_DEFAULT = 1 << 27, 1 << 26, 1 << 12
 """Budgets for a value. Eager PyTorch is slower."""
 _STARTS_OF_RECORDED_PATHS = 1 << 14
-_ROWS_FOR_A_SPREAD = 1 << 10
+_ROWS_FOR_A_SPREAD = 1 << 14
 
 Figure = Mapping[int, float]
 """A weighted sum of cases, given by their positions: a value, a paired difference or a derivative."""

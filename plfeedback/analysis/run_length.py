@@ -167,7 +167,8 @@ def _measured(
         # The runs share the noise of the steps that carry most of the value.
         shared = slice(-steps, None) if simulator.problem.discount**steps > 0.5 else slice(steps)
     verify([Case(longer[case.simulator], case.initial) for case in cases])
-    short, long = [], []
+    short: list[Tensor] = []
+    long: list[Tensor] = []
     for case in cases:
         sampler = longer[case.simulator].sampler(sobol=False, initial=case.initial)
         objective = case.simulator.problem.objective

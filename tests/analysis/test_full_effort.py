@@ -45,7 +45,7 @@ KINDS = {
     "storage": lambda: (storage(PRICES, **STORE), exact.optimum(STORE, PRICES)),
     "swing": a_swing,
 }
-PROVEN = ("discrete", "stopping", "storage", "swing")
+PROVEN = ("discrete", "stopping", "allocation", "storage", "swing")
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -54,8 +54,8 @@ def test_the_range_holds_the_optimum_and_its_bound_is_near_it(kind):
     solution = quick(problem, 200, time_steps=None, batch_size=256, gap=True)
     gap, value = solution.gap(), solution.estimate
     assert gap.proven or kind not in PROVEN
-    # An end of a 95% interval is too tight once in forty. An estimate can also miss what its search did not find.
-    slack = 2 * math.hypot(gap.stderr, value.stderr) + (1e-5 if gap.proven else 5e-4) * abs(optimum)
+    # An end of a 95% interval is too tight once in forty.
+    slack = 2 * math.hypot(gap.stderr, value.stderr) + 1e-5 * abs(optimum)
     low, high = gap.optimum_between
     assert low - slack <= optimum <= high + slack
     assert gap.value >= abs(value.value - optimum) - 2 * slack

@@ -72,7 +72,8 @@ class Descent:
         t, x, own = relaxation.look.times[0], relaxation.batch.initial, relaxation.own.controls
         allowed = relaxation.admissible(t, x)
         self._projects = allowed.nearest(own[0, 0]) is not None
-        self._is_separable = isinstance(allowed, Box | Unbounded) or not self._projects
+        # A subclass of Box with a projection of its own, such as Allocation, couples the coordinates.
+        self._is_separable = type(allowed).nearest in (Box.nearest, Unbounded.nearest) or not self._projects
         with torch.no_grad():
             if self._projects:
                 centre = policy.control_near_centre(t, x)
