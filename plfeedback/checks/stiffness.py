@@ -67,8 +67,9 @@ class _Costs:
         assert isinstance(simulator.policy, ScaledPolicy)
         every = [simulator.paths(batch, record=True)]
         for seed in range(_DIRECTIONS):
-            direction = random_move(simulator.policy, every[0], seed)
-            for side in (-1, 1) if direction is not None else ():
+            if (direction := random_move(simulator.policy, every[0], seed)) is None:
+                continue
+            for side in (-1, 1):
                 with moved(simulator.policy.output_layer, side * move * direction):
                     every.append(simulator.paths(batch, record=True))
         times, states, controls, costs = zip(*every, strict=True)
