@@ -311,7 +311,9 @@ class SharedPaths:
             )
             mean = replicated_mean(own[:, 1], summary := pooled(own), beyond, negligible=rounding)
             value = mean.value + sum(weight * thresholds[case] for case, weight in figure.items())
-            doubt = mean.doubt or _constant(figure, summary)
+            # With no noise in the steps, costs that do not vary even on stretched paths have forgotten their start.
+            is_settled = not self._sampler.noise_dim and np.isfinite(beyond.values).all()
+            doubt = mean.doubt or ("" if is_settled else _constant(figure, summary))
             estimates.append(Estimate(value, mean.stderr, int(summary[0]), steps, len(own), doubt))
         return Replicates(torch.from_numpy(objectives), estimates)
 

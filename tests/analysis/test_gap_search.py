@@ -108,6 +108,21 @@ def test_nor_does_one_on_the_controls_of_a_stationary_problem():
     assert gap.optimum_between[0] == pytest.approx(2 * (3 - math.sqrt(2)), abs=0.05)
 
 
+def test_nor_does_one_that_a_single_control_stops_just_short_of():
+    members = {"stage_cost": lambda self, x, u: (1 + u + 1e3 * (0.5 - u).relu())[:, 0], "controls": Unbounded(1)}
+    gap = following(variant(Balanced, **members), lambda x: 0 * x + 0.502).gap()
+    assert gap.value == pytest.approx(2 * 0.002, rel=0.1)
+
+
+def test_nor_does_one_beside_noise():
+    def penalised(self, t, dt, x, u):
+        return Walk.stage_cost(self, t, dt, x, u[:, :1]) + 1e4 * (u[:, 0] - u[:, 1]).abs()
+
+    members = {"controls": Ball(2, 9.0), "step": lambda self, t, dt, x, u, z: Walk.step(self, t, dt, x, u[:, :1], z)}
+    solution = following(variant(Walk, stage_cost=penalised, **members), lambda x: x.new_tensor([0, 1e-5]) - 0.1 * x)
+    assert 0.8 * Walk().value() < solution.gap().optimum_between[0] < Walk().value()
+
+
 @pytest.mark.parametrize("is_convex", [False, True])
 def test_a_search_that_stalls_shows_no_gap_of_zero(monkeypatch, is_convex):
     monkeypatch.setattr("plfeedback.analysis.optimality.inner._ITERATIONS_IN_RAVINES", 0)

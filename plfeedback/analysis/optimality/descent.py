@@ -119,6 +119,13 @@ class Descent:
         gains = (first.costs - best.costs) + (earlier - best.costs)
         return Solved(gains.nan_to_num(0.0, 0.0).sum(0), best.controls, before.controls, best.offsets, first.costs)
 
+    def promise(self, cost: Callable[[Chooser], Tensor], solved: Solved) -> tuple[_Trial, Tensor]:
+        """The best point, and the `(paths,)` gains that its gradients promise for one more move of the first size."""
+        best = self._trial(cost, solved.offsets)
+        downhill = best.slopes / self._length(best.slopes).clamp(min=1e-30)
+        moved = self._trial(cost, best.offsets - _FIRST_MOVE * self._size * downhill)
+        return best, (best.slopes * (best.offsets - moved.offsets)).sum((0, 1, 3)).relu()
+
     def polished(
         self, cost: Callable[[Chooser], Tensor], solved: Solved, iterations: int, weights: Tensor, negligible: float
     ) -> Polished:
@@ -132,10 +139,7 @@ class Descent:
         def mean(amounts: Tensor) -> float:
             return (weights @ precise(amounts).nan_to_num(0.0, 0.0, 0.0) / weights.sum()).item()
 
-        best = self._trial(cost, solved.offsets)
-        downhill = best.slopes / self._length(best.slopes).clamp(min=1e-30)
-        moved = self._trial(cost, best.offsets - _FIRST_MOVE * self._size * downhill)
-        promised = (best.slopes * (best.offsets - moved.offsets)).sum((0, 1, 3)).relu()
+        best, promised = self.promise(cost, solved)
         if mean(promised) <= (enough := max(_STALLED * mean(solved.gains), negligible)):
             return Polished(solved.gains, torch.zeros_like(promised), solved.controls, [])
         shape, trials = best.offsets.movedim(2, 0).shape, []

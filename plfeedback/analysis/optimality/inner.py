@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +17,12 @@ _ITERATIONS, _ITERATIONS_FOR_A_PROOF, _ITERATIONS_BY_STEP, _ITERATIONS_IN_RAVINE
 _LINEAR_POINTS, _CURVED_POINTS = 1 << 19, 1 << 16
 """Budgets for the draws of all steps and paths together."""
 _PATHS_FROM_AFAR = 32
+
+
+class StepByStep(NamedTuple):
+    gains: Tensor
+    promised: Tensor
+    """What the gradients still promise. Where that is vast, a stiff penalty has stalled the search."""
 
 
 class Inner:
@@ -65,7 +72,7 @@ class Inner:
         return descent.polished(cost, solved, _ITERATIONS_IN_RAVINES, self._weights, self._negligible)
 
     @cached_property
-    def step_by_step(self) -> Tensor:
+    def step_by_step(self) -> StepByStep:
         """Under the whole surprises, with each step solved alone on the policy's own path.
 
         A linear penalty cannot stop foresight from steering with noise that the control scales, or from sliding along
@@ -84,11 +91,12 @@ class Inner:
             return torch.stack([descent.slopes(relaxation.step_by_step(part)) for part in parts]).mean(0)
 
         slopes, others = (slopes_under(noise(_LINEAR_POINTS, 256)) for _ in range(2))
-        solved = descent.solve(relaxation.step_by_step(noise(_CURVED_POINTS, 64)), _ITERATIONS_BY_STEP, slopes)
+        solved = descent.solve(cost := relaxation.step_by_step(noise(_CURVED_POINTS, 64)), _ITERATIONS_BY_STEP, slopes)
         # The slopes' own noise adds as much to the gain under them as it takes from the gain under other draws.
         gains = solved.gains - ((others - slopes) * solved.offsets).sum((0, 1, 3)) / 2
         # On a rare path that goes where the value is poorly known, so is its curvature.
-        return torch.minimum(gains, torch.maximum(self.nearby, gains.quantile(0.9)))
+        gains = torch.minimum(gains, torch.maximum(self.nearby, gains.quantile(0.9)))
+        return StepByStep(gains, descent.promise(cost, solved)[1])
 
     def from_afar(self, starts: Sequence[Start], paths: int) -> Tensor:
         """What distant starts gain beyond `polished`, on the first of so many paths."""

@@ -238,9 +238,11 @@ class _Foresight:
     def _estimate(self, starts: Sequence[Start], small: float, reason: str) -> Remainder:
         nearby = self._of_the_first(self._first.nearby)
         may_be_loose = nearby > small and self._look.normals and self._is_charged
-        if may_be_loose and self._of_the_first(self._first.step_by_step) < _MUCH_LESS * nearby:
-            # The linear penalty is too weak here, and distant starts would only exploit it further.
-            return Remainder(self._over_all(lambda inner: inner.step_by_step), reason)
+        if may_be_loose:
+            by_step, promised = map(self._of_the_first, self._first.step_by_step)
+            if by_step < _MUCH_LESS * nearby and promised < max(self._size, nearby):
+                # The linear penalty is too weak here, and distant starts would only exploit it further.
+                return Remainder(self._over_all(lambda inner: inner.step_by_step.gains), reason)
         if starts and self._is_charged:
             self.from_afar = self._in_costs(sample_mean(precise(self._first.from_afar(starts, self._part.ordinary))))
         mean = self._over_all(lambda inner: inner.polished.gains).plus(self.from_afar._replace(doubt=""))

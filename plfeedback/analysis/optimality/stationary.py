@@ -168,13 +168,8 @@ def _changes(
     def cost(choose: Chooser) -> Tensor:
         return worth(noise, choose(0, t, x))[None]
 
-    # With one control there is no ravine, and shrinking steps find a kink by themselves.
-    descent, further = (
-        Descent(step),
-        _ITERATIONS_IN_RAVINES * (step.own.controls.shape[3] > 1) * (type(look) is not _Followed),
-    )
-    solved = descent.solve(cost, _ITERATIONS)
-    polished = descent.polished(cost, solved, further, weights, negligible if further else math.inf)
+    descent, further = Descent(step), _ITERATIONS_IN_RAVINES // (2 if isinstance(look, _Followed) else 1)
+    polished = descent.polished(cost, descent.solve(cost, _ITERATIONS), further, weights, negligible)
     best = polished.controls[0, 0]
     with torch.no_grad():
         own = policy(t, x)

@@ -20,6 +20,8 @@ GAP_CODES = ("large_gap", "loose_gap", "doubtful_gap")
 """Of the notes that follow from a gap, and so go when another gap replaces it."""
 _LOOSE, _LARGE = 0.005, 0.02
 """Shares of the value from which a gap is noted: if nothing bears it out, and in any case."""
+_DWARFED = 10
+"""Where a constant dwarfs the rest of the value, that rest is this many times what `size_of` gives."""
 _DRIFT = 100
 """How many times its rounding a value in float32 may be from a bound that was worked out in float64."""
 _MORE_FEATURES = (
@@ -73,6 +75,7 @@ def notes_on(gap: Gap, simulator: Simulator) -> list[Finding]:
     notes = [Finding("doubtful_gap", f"The range of the optimum may be too narrow. {gap.doubt}")] * bool(gap.doubt)
     value = max(gap.optimum_between, key=lambda end: sign(simulator.problem) * end)
     size = size_of(simulator, sign(simulator.problem) * value) if gap.remedy else math.inf
+    size = max(size, min(abs(value), _DWARFED * size))
     amount = f"from the problem's own start, the policy may be about {gap.value:.3g} from optimal. {gap.remedy}"
     if gap.value - gap.stderr > _LARGE * size:
         notes.append(Finding("large_gap", f"The gap is large: {amount}"))
