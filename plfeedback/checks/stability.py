@@ -91,7 +91,7 @@ def runaway_along(simulator: Simulator, batch: Batch) -> Finding | None:
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def amplifies(simulator: Simulator, batch: Batch) -> bool:
+def amplifies(simulator: Simulator, batch: Batch, factor: float = _MAGNIFIED) -> bool:
     """Whether paths under the policy magnify a small change in their state, as they must for a gradient to explode."""
     few, grid = simulator.on_device(batch.first(_PATHS_FOR_SENSITIVITY)), simulator.grid
     states = simulator.paths(few, record=True).states
@@ -101,7 +101,7 @@ def amplifies(simulator: Simulator, batch: Batch) -> bool:
         parts = (simulator.problem, simulator.scheme, simulator.policy, Batch(x, few.noise[first:]))
         later = rollout(*parts, record=True, grid=grid, first=first).states / spread.where(spread > 0, 1.0)
         (slopes,) = torch.autograd.grad(later.mean(0).sum(), x)
-        if not (slopes * spread).abs().amax(1).nanmean() < _MAGNIFIED:
+        if not (slopes * spread).abs().amax(1).nanmean() < factor:
             return True
     return False
 

@@ -124,7 +124,9 @@ def _scaled_for_its_estimator(module: PolicyModule, rules: Sequence[Rule], *, is
         return []
     jumps = jumps_near(module.simulator, pilot)
     reason = reason_at_the_start(differentiated(module), pilot, jumps) if may_change(module) else None
-    if not (reason := module.trainer.strategy.broadcast(reason)):  # Every process must have the same estimator.
+    if module._trainer:  # Every process must have the same estimator.
+        reason = module.trainer.strategy.broadcast(reason)
+    if not reason:
         return jumps
     begin_lookahead(module, reason, is_trained=is_trained)
     module.policy.load_state_dict(drawn)

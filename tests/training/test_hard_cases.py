@@ -172,9 +172,10 @@ def test_a_runaway_with_no_end_is_named():
 
 
 @pytest.mark.slow
-def test_bounds_give_the_best_stable_policy_with_no_alarm_about_the_fast_path():
-    solution = fitted(400, PolicyModule(variant(Debtor, controls=Box(-10, 10)), engine="fast")).solution()
+def test_bounds_give_the_best_stable_policy_with_no_alarm_about_the_fast_path(caplog):
+    solution = fitted(400, PolicyModule(variant(Debtor, controls=Box(-10, 10)), gradient="lookahead")).solution()
     assert solution.evaluate().value == pytest.approx(15.946877, rel=1e-3)
+    assert "eager" not in caplog.text + " ".join(solution.notes)
 
 
 @pytest.mark.parametrize("shape", [(8760,), (1, 8760), (1, 8760, 1), (8760, 1)])

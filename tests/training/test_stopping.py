@@ -2,6 +2,7 @@
 
 import runpy
 import signal
+from itertools import count
 
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ from plfeedback import (
 )
 from plfeedback.analysis.solution import kept_by
 from plfeedback.cli.main import main
+from plfeedback.simulation.classification import Classification
 from plfeedback.testing import assert_sound
 from tests.support import QUIET, simulator, variant, with_rule
 
@@ -169,8 +171,9 @@ def test_on_a_long_grid_training_visits_every_date():
     )
     module = PolicyModule(problem, engine="eager")
     seen.clear()
-    for index in range(12):
-        module.gradient_estimator.loss(module.simulator, module.simulator.sampler().batch(4, (0,), index))
+    estimator = Classification(count().__next__)
+    for _ in range(3):
+        estimator.loss(module.simulator, module.simulator.sampler().batch(4, (0,)))
     assert np.allclose(sorted(seen), np.arange(70) * DATES / 70)
 
 

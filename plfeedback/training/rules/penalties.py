@@ -4,14 +4,16 @@ import math
 import statistics
 from collections.abc import Iterator
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
+from plfeedback.checks.stability import amplifies
 from plfeedback.checks.stiffness import stiff_terms
 from plfeedback.findings import Finding
+from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.estimators import ImportanceSampled, Pathwise
 from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.softening import method_of
@@ -33,6 +35,7 @@ _LANDING, _HARDENED, _LAST_STEP = 0.89, 0.95, 1e-3
 _HINDERING, _SETTLED = 6.0, 10
 """A penalty hinders training if the gradients were this multiple of that one, after so many first iterations."""
 _VANISHED, _FEW_PATHS, _MOST_TRIED = 0.02, 32, 30
+_UNSTABLE = 10.0
 _MOST_SETTLING, _PATIENCE = 200, 10
 
 
@@ -100,6 +103,7 @@ class Penalties(Rule):
         found = stiff_terms(module.simulators.training, module.simulators.pilot)
         module.softening.factors = dict.fromkeys(found, 1.0)
         hinders = found and self._steepness(module, batch) > _HINDERING and _can_vanish(module)
+        hinders = hinders and not _is_unstable(module)
         self.stiffness, self.squares = module.trainer.strategy.broadcast(found if hinders else {}), []
         self._soften(module)
         if self.stiffness:
@@ -138,6 +142,13 @@ class Penalties(Rule):
 
 def _trained(module: PolicyModule) -> list[Tensor]:
     return [each for each in module.policy.parameters() if each.requires_grad]
+
+
+def _is_unstable(module: PolicyModule) -> bool:
+    """Unstable dynamics make any cost of the state steep. Scaling that down would only let the state run away."""
+    with holding(module.policy, {}):
+        cast(ScaledPolicy, module.policy).output_layer.data.zero_()  # With no feedback.
+        return amplifies(differentiated(module), module.simulators.pilot, _UNSTABLE)
 
 
 def _can_vanish(module: PolicyModule) -> bool:
