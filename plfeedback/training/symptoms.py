@@ -121,7 +121,9 @@ class Symptoms(Callback):
         cost = statistics.fmean(now)
         progress = statistics.fmean(costs[min(costs)]) - cost
         size = max(abs(cost), 1e-3 * progress)  # A cost that tends to zero falls by a large share for ever.
-        if gain > max((_SLOWLY_FALLING if gain > _UNSLOWED * progress else _STILL_FALLING) * size, 3 * stderr):
+        # Beside a stiff penalty, the rest of the cost swings with the optimiser's steps.
+        is_unslowed = gain > _UNSLOWED * progress and not module.softening.factors
+        if gain > max((_SLOWLY_FALLING if is_unslowed else _STILL_FALLING) * size, 3 * stderr):
             add_note(
                 module.closing_notes,
                 Finding(
