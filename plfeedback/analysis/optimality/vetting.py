@@ -35,7 +35,8 @@ def vetted(gap: Gap, value: Estimate, simulator: Simulator) -> Gap:
     reported, size = sign(simulator.problem), size_of(simulator, sign(simulator.problem) * value.value)
     (low, high), cost = sorted(reported * end for end in gap.optimum_between), reported * value.value
     rounding = ROUNDING * max(size, abs(cost))
-    doubt = gap.doubt or (value.doubt and f"The value {value.doubt}.")
+    # A cost that is the same even on stretched paths has its own note, and is no reason to doubt a proof.
+    doubt = gap.doubt or f"The value {value.doubt}." * bool(value.doubt and value.stderr > 0)
     if low > cost + (allowance := value.interval(0.999)[1] - value.value + _DRIFT * rounding):
         doubt = doubt or "Its own paths put the optimum behind the policy's value, so they have missed rare events."
         low, high = cost - allowance - (high - low), max(high, cost + allowance)
