@@ -164,6 +164,7 @@ def concluded(
 
     worst_cost = cost + value.interval()[1] - value.value + ROUNDING * scale
     ends, amount = sorted(reported * end for end in (best_cost(rest.mean), worst_cost)), max(total.value, total.stderr)
+    amount += ROUNDING * scale * rest.proven
     remedy = MORE_STARTS if is_local else MORE_ITERATIONS if gain.value > 0.2 * amount else MAY_BE_LOOSE
     if remedy == MAY_BE_LOOSE and not own.problem.noise_dim and rest.is_attained:
         remedy = _UNREACHED

@@ -68,7 +68,7 @@ def beside_the_notes(gap: Gap, simulator: Simulator) -> Gap:
             "The gap is not measured, since the search for better controls found none, while a note doubts the policy. "
             "Do what that note says."
         )
-    return replace(gap, reason=f"{gap.reason} A note doubts the policy, so the true gap may be larger.")
+    return replace(gap, reason=f"A note doubts the policy, so the true gap may be larger. {gap.reason}")
 
 
 def notes_on(gap: Gap, simulator: Simulator) -> list[Finding]:
