@@ -98,7 +98,11 @@ def _shortfall(module: PolicyModule, jumps: str) -> Finding | None:
                 f"The policy {fault}. Check what training_step adds to the cost, or lower the learning_rate.",
             )
         if step >= _LONG_ENOUGH:
-            raise TrainingError(f"Training failed: the best policy {fault}. {jumps or 'Lower the learning_rate.'}")
+            remedy = "Lower the learning_rate."
+            if is_pathwise and is_rounded(module.problem):
+                remedy += " Or rounding to whole numbers is the cause, as beside a stiff penalty."
+                remedy += way_out(module.problem, module.policy)
+            raise TrainingError(f"Training failed: the best policy {fault}. {jumps or remedy}")
         remedy = "The likely cause is the jump." if jumps else "Train longer."
         return Finding("far_from_optimal", f"After only {step:,} iterations, the policy is far from optimal. {remedy}")
     if stuck > 0.1 and not jumps:  # A jump makes the gradient a poor guide to that, and is already noted.

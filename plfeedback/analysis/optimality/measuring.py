@@ -150,7 +150,7 @@ def concluded(
     cost, total, scale = reported * value.value, gain.plus(rest.mean), max(size, abs(value.value))
     if not math.isfinite(total.value + total.stderr):
         raise NotMeasured("The gap is not measured, since the cost has no floor for a controller who knows the noise.")
-    if not rest.proven and rest.mean.value > _USELESS * scale and rest.wider_proof is None:
+    if not rest.proven and rest.mean.value > _USELESS * scale:
         cause = "stalled at a kink or a stiff penalty" if rest.unresolved > scale else "went where the value is unknown"
         raise NotMeasured(
             f"The gap is not measured, since the search for better controls {cause}, and its estimate of "
@@ -231,7 +231,8 @@ class _Foresight:
                 return self._estimate((), small, "No finite gap could be proven.")
             estimate = self._estimate((), small, f"The gap that can be proven is far wider: {provable:.3g}.")
             is_settled = estimate.unresolved <= max(small, _MUCH_LESS * estimate.mean.value)
-            if is_settled and found + estimate.mean.value < _MUCH_LESS * provable:
+            is_useful = estimate.mean.value <= _USELESS * max(self._size, abs(self._cost) + found)
+            if is_settled and is_useful and found + estimate.mean.value < _MUCH_LESS * provable:
                 return estimate._replace(wider_proof=proof)
         is_attained = not self._look.normals and self._found() > _MUCH_LESS * proof.value
         return Remainder(proof, "The problem is convex, and its controls are bounded.", True, is_attained=is_attained)

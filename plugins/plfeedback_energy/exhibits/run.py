@@ -154,7 +154,7 @@ def volumes(deal: Deal, sample: Sample) -> Exhibit:
     sides = zip(("Bought", "Sold"), deal.traded(sample.moves), (-0.2, 0.2), (BLUE, ORANGE), strict=True)
     for name, traded, shift, colour in sides:
         monthly = risk.by_month(deal, traded)
-        means, errors = zip(*map(mean_of, monthly.values()), strict=True)
+        means, errors, _ = zip(*map(mean_of, monthly.values()), strict=True)
         axes.bar(np.arange(len(means)) + shift, means, width=0.4, color=colour, label=name)
         table |= {"Month": list(monthly), labelled(name, unit): list(means)}
         table |= {f"{name}, standard error": list(errors)} if deal.model.noise_dim else {}
@@ -207,7 +207,10 @@ def _profit(deal: Deal, sample: Sample, intrinsic: float) -> Exhibit:
 
 
 def _deltas(deltas: dict[str, Mean], contract: Contract) -> Exhibit:
-    label, (means, errors) = labelled("Delta", contract.units.volume), np.array(list(deltas.values())).T
+    label, (means, errors) = (
+        labelled("Delta", contract.units.volume),
+        np.array([each[:2] for each in deltas.values()]).T,
+    )
     figure, axes = panel(label)
     colours = [ORANGE if mean > 0 else BLUE for mean in means]
     axes.bar(range(len(means)), means, yerr=1.96 * errors if errors.any() else None, color=colours, width=0.7)
@@ -228,7 +231,7 @@ def _deltas(deltas: dict[str, Mean], contract: Contract) -> Exhibit:
 
 def _sensitivities(slopes: dict[str, Mean], contract: Contract) -> Exhibit:
     rises, labels = zip(*(PER_POINT[name] for name in slopes), strict=True)
-    means, errors = (np.array(list(slopes.values())).T * rises).tolist()
+    means, errors = (np.array([each[:2] for each in slopes.values()]).T * rises).tolist()
     return Exhibit(
         name="sensitivities",
         title="Sensitivities to the model",
