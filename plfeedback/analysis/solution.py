@@ -136,7 +136,7 @@ class Solution:
             found = vetted(found, value(), simulator)
         if is_usual:
             kept_by(self).keep_gap(found)
-        notes = [each for each in notes_on(found, simulator) if at is None or each.code == "doubtful_gap"]
+        notes = notes_on(found, simulator, "the problem's own start" if at is None else str(vector("at", at).tolist()))
         if at is None:
             self.notes[:] = [each for each in findings_in(self.notes) if each.code not in GAP_CODES or each in notes]
         for note in notes:

@@ -5,20 +5,23 @@ from torch import Tensor
 
 from plfeedback.core.precision import precise
 from plfeedback.policies.scaled import ScaledPolicy
-from plfeedback.simulation.noise import Stream
+from plfeedback.simulation.noise import Batch
 from plfeedback.simulation.simulator import Simulator
 
-_PATHS, _DATES, _UNEXPLAINED = 256, 3, 1e-3
+_DATES, _UNEXPLAINED = 4, 1e-3
 
 
-def left_out_by_features(simulator: Simulator) -> list[str]:
+def left_out_by_features(simulator: Simulator, batch: Batch) -> list[str]:
     """The names of the states that, on some date, are neither linear in the features nor monotone in one of them."""
     problem, policy = simulator.problem, simulator.policy
     # A policy that gives its outputs another meaning may read the state there.
     if not isinstance(policy, ScaledPolicy) or type(policy).control is not ScaledPolicy.control:
         return []
-    batch = simulator.sampler(sobol=False).batch(_PATHS + 4 * len(policy.input_gain), (0, Stream.PILOT))
-    times, states, _, _ = simulator.paths(batch, record=True)
+    x = simulator.on_device(batch.first(2)).initial
+    if policy.features(x.new_tensor(simulator.grid.start), x) is x:
+        return []
+    times, states, _, costs = simulator.paths(batch, record=True)
+    states = states[:, costs.isfinite()]
     is_hidden = torch.zeros(problem.state_dim, dtype=torch.bool)
     for date in torch.linspace(0, len(times) - 2, _DATES).round().long().tolist():
         x, features = (_standardised(each) for each in (states[date], policy.features(times[date], states[date])))
@@ -37,5 +40,7 @@ def _standardised(values: Tensor) -> Tensor:
 
 def _is_monotone_in_one(x: Tensor, features: Tensor) -> bool:
     x, order = x.sort()
-    rises = features[order].diff(dim=0)[x.diff() > _UNEXPLAINED]
-    return bool(((rises > 0).all(0) | (rises < 0).all(0)).any())
+    features, breaks = features[order], x.diff() > _UNEXPLAINED
+    features = torch.cat([features, -features], dim=1)
+    below, above = features.cummax(0).values[:-1], features.flip(0).cummin(0).values.flip(0)[1:]
+    return bool((below < above)[breaks].all(0).any())

@@ -141,7 +141,10 @@ def _maps(function: Feedback, shown: Sequence[tuple[str, int]], problem: Problem
     state_names, _ = names_of(problem)
     dates, middle = spread_over(len(paths.controls), _MAP_POINTS), len(paths.controls) // 2
     medians = paths.states.median(1).values
-    low, high = torch.from_numpy(np.quantile(paths.states[dates].flatten(0, 1).numpy(), [0.005, 0.995], axis=0))
+    seen = paths.states[dates].flatten(0, 1).numpy()
+    least, low, high, most = torch.from_numpy(np.quantile(seen, [0, 0.005, 0.995, 1], axis=0))
+    low, high = torch.where(high > low, torch.stack([low, high]), torch.stack([least, most]))  # As for a rare flag.
+    moving = (high > low).nonzero()[:, 0].tolist() or [0]
     pad = torch.where(high > low, 0.0, 0.1 * high.abs().clamp(min=1e-6))
     ranges = torch.lerp(low - pad, high + pad, torch.linspace(0, 1, _MAP_POINTS, dtype=low.dtype)[:, None]).to(medians)
 
@@ -153,10 +156,10 @@ def _maps(function: Feedback, shown: Sequence[tuple[str, int]], problem: Problem
         return function(paths.times[date], x).cpu().reshape(*grids[0].shape, -1)
 
     influence = torch.stack([sweep(middle, i).std(0) for i in range(len(state_names))]).nan_to_num(0.0)
-    columns, is_timeless = min(len(state_names), 2), isinstance(problem, StationaryProblem)
+    columns, is_timeless = min(len(moving), 2), isinstance(problem, StationaryProblem)
     figure, every = panels(len(shown) * columns, columns, height=2.9)
     for k, (name, options) in enumerate(shown):
-        first, *rest = influence[:, k].argsort(descending=True, stable=True).tolist()
+        first, *rest = (i for i in influence[:, k].argsort(descending=True, stable=True).tolist() if i in moving)
         if is_timeless:
             every[k * columns].plot(ranges[:, first].numpy(), sweep(middle, first)[:, k].numpy(), color=BLUE)
             label(every[k * columns], state_names[first], name)

@@ -17,6 +17,8 @@ from plfeedback.values.targets import Targets
 _BATCH, _VALUE_WEIGHT = 512, 0.1
 _OUTLIER = 30.0
 """Gradients over this many times the typical one, as on an unstable path, are cut down to that."""
+_STILL, _DOMINANT = 0.9, 3.0
+"""A state with one value at this share of the points is not fitted by its slope, if that is so many times the rest."""
 
 
 def thinning(dim: int) -> int:
@@ -68,10 +70,19 @@ def set_scales(network: ValueNetwork, inputs: Tensor, targets: Targets) -> None:
     spread = torch.where(spread > 1e-6 * mean.abs() + 1e-30, spread, torch.where(mean != 0, mean.abs(), 1.0))
     network.shift.copy_(mean)
     network.gain.copy_(1 / spread)
-    slopes = _tamed(targets.slopes.flatten(0, 1) / network.gain[: targets.slopes.shape[2]])
+    slopes = targets.slopes.flatten(0, 1) / network.gain[: targets.slopes.shape[2]]
+    slopes = _tamed(slopes * _informative(inputs.flatten(0, 1), slopes))
     size = slopes.norm(dim=1).cpu().double().square().mean().sqrt().item()
     noise = (targets.costs - targets.costs.mean(1, keepdim=True)).abs().mean().item()
     network.unit.fill_(max(size, 0.1 * noise) or 1.0)
+
+
+def _informative(inputs: Tensor, slopes: Tensor) -> Tensor:
+    """`(state,)` ones and zeros. A steep slope by a flag that is seldom raised would drown those that matter."""
+    states, sizes = inputs[:, : slopes.shape[1]], slopes.nan_to_num(0.0, 0.0, 0.0).abs().mean(0)
+    is_still = (states == states.median(0).values).to(sizes).mean(0) > _STILL
+    rest = (sizes * ~is_still).max()
+    return (~(is_still & (sizes > _DOMINANT * rest) & (rest > 0))).to(sizes)
 
 
 def _tamed(slopes: Tensor) -> Tensor:
@@ -94,7 +105,8 @@ class Points:
 
     def fit(self, targets: Targets, iterations: int, rate: float, is_smooth: bool) -> None:
         network, dim = self._look.network, self._dim
-        slopes = _tamed(targets.slopes.flatten(0, 1) / (network.gain[:dim] * network.unit))
+        slopes = targets.slopes.flatten(0, 1) / (network.gain[:dim] * network.unit)
+        slopes = _tamed(slopes * (counted := _informative(self._inputs, slopes)))
         self._level(network, targets.costs)
         costs = ((targets.costs - network.levels[:, None]) / network.unit).nan_to_num(0.0, 0.0, 0.0)
 
@@ -105,7 +117,7 @@ class Points:
                 return misfit
             if chain.shape[1]:
                 by_state = by_state + (by_input[:, dim:, None] * chain.unflatten(1, (-1, dim))).sum(1)
-            return (by_state - slope).square().sum(1) + _VALUE_WEIGHT * misfit
+            return (by_state * counted - slope).square().sum(1) + _VALUE_WEIGHT * misfit
 
         self._regress(network, losses, [costs.reshape(-1, 1), slopes, self._chain], iterations, rate)
         self._level(network, targets.costs)

@@ -21,8 +21,8 @@ from plfeedback import (
     error_budget,
 )
 from plfeedback.analysis.optimality.inner import Inner
+from plfeedback.analysis.optimality.vetting import _hidden
 from plfeedback.analysis.solution import simulator_of
-from plfeedback.checks.features import left_out_by_features
 from plfeedback.toolkit import Finding
 from plfeedback.values.stationary import StationaryValue
 from tests.known import Tethered, Walk, following, with_gain
@@ -277,4 +277,35 @@ def test_a_gap_says_that_it_is_against_a_controller_who_sees_everything():
 )
 def test_what_features_hide(features, hidden):
     problem = variant(Blind, features=lambda self, t, x: features(x))
-    assert left_out_by_features(simulator_of(small_module(problem=problem, engine="eager").solution())) == hidden
+    assert _hidden(simulator_of(small_module(problem=problem, engine="eager").solution())) == hidden
+
+
+class Flagged(Walk):
+    """Under an alarm, which is the second state, every control but 2 is very costly."""
+
+    state_dim, noise_dim, initial, edge = 2, 2, Normal([1.0, 0.0], [0.5, 0.0]), 50.0
+
+    def step(self, t, dt, x, u, z):
+        return torch.cat([super().step(t, dt, x[:, :1], u, z[:, :1]), (z[:, 1:] > self.edge).to(x)], dim=1)
+
+    def stage_cost(self, t, dt, x, u):
+        return super().stage_cost(t, dt, x[:, :1], u) + 2000 * x[:, 1] * (u[:, 0] - 2) ** 2
+
+
+@pytest.mark.parametrize(("edge", "hidden"), [(1.5, ["x[1]"]), (4.0, ["x[1]"]), (50.0, [])])
+def test_a_flag_is_hidden_however_rarely_it_is_raised(edge, hidden):
+    problem = variant(Flagged, edge=edge, features=lambda self, t, x: x[:, :1])
+    assert _hidden(simulator_of(small_module(problem=problem, engine="eager").solution())) == hidden
+
+
+def test_a_steep_cost_of_a_flag_that_is_never_raised_spoils_neither_the_value_nor_the_gap():
+    solution, x = following(Flagged(), lambda x: -0.8 * x[:, :1]), torch.tensor([[0.0, 0.0], [1.0, 0.0]])
+    curvature, constant = Walk().quadratic(0.8)
+    assert solution.value(0.0, x).tolist() == pytest.approx([constant, constant + curvature], abs=0.1)
+    assert solution.gap().value < 0.01 * Walk().value()
+
+
+def test_a_large_gap_from_another_start_has_its_own_note():
+    solution = with_gain(Walk(), 0.0)
+    solution.gap(at=[3.0])
+    assert [note.split(",")[0] for note in solution.notes] == ["The gap is large: from [3.0]"]

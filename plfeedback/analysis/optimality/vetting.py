@@ -1,6 +1,7 @@
 """What every gap is held to, whichever method measured it."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -10,10 +11,14 @@ from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.optimality.gap import Gap
 from plfeedback.analysis.optimality.measuring import MAY_BE_LOOSE
 from plfeedback.analysis.refinement import size_of
+from plfeedback.analysis.replicates import paths_within
+from plfeedback.analysis.tails import far_paths
 from plfeedback.checks.features import left_out_by_features
+from plfeedback.core.laws import scenarios_of
 from plfeedback.core.means import ROUNDING
 from plfeedback.errors import NotMeasured
 from plfeedback.findings import Finding, findings_in
+from plfeedback.simulation.noise import Batch, Stream, derive_seed
 from plfeedback.simulation.simulator import Simulator
 
 GAP_CODES = ("large_gap", "loose_gap", "doubtful_gap")
@@ -22,6 +27,7 @@ _LOOSE, _LARGE = 0.005, 0.02
 """Shares of the value from which a gap is noted: if nothing bears it out, and in any case."""
 _DWARFED = 10
 """Where a constant dwarfs the rest of the value, that rest is this many times what `size_of` gives."""
+_NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 1 << 18, 1 << 8, 1 << 12
 _DRIFT = 100
 """How many times its rounding a value in float32 may be from a bound that was worked out in float64."""
 _MORE_FEATURES = (
@@ -46,14 +52,23 @@ def vetted(gap: Gap, value: Estimate, simulator: Simulator) -> Gap:
         gap = replace(gap, proven=False, reason="Its method gives a proof, but this sample does not support one.")
     if doubt:
         gap = replace(gap, proven_bound=None)
-    with torch.no_grad():
-        hidden = left_out_by_features(simulator)
-    if hidden:
+    if hidden := _hidden(simulator):
         names = ", ".join(hidden[:3]) + f" and {len(hidden) - 3} more" * (len(hidden) > 3)
         against = f"It is against a controller who sees everything, while features may hide {names}."
         remedy = _MORE_FEATURES if gap.remedy == MAY_BE_LOOSE else gap.remedy
         gap = replace(gap, reason=f"{gap.reason} {against}", remedy=remedy)
     return gap
+
+
+@torch.no_grad()
+def _hidden(simulator: Simulator) -> list[str]:
+    """On stretched paths if the problem allows them, since a state may leave its usual value only rarely."""
+    sampler, paths = simulator.sampler(sobol=False), paths_within(_NUMBERS, simulator, _FEWEST_PATHS, _MOST_PATHS)
+    if sampler.is_random and not scenarios_of(simulator.problem):
+        starts, noise = far_paths(sampler, paths, derive_seed(0, Stream.TAILS))[0]
+        with suppress(Exception):
+            return left_out_by_features(simulator, Batch(sampler.initial.transform(starts), noise))
+    return left_out_by_features(simulator, sampler.batch(paths, (0, Stream.PILOT)))
 
 
 def beside_the_notes(gap: Gap, simulator: Simulator) -> Gap:
@@ -71,13 +86,13 @@ def beside_the_notes(gap: Gap, simulator: Simulator) -> Gap:
     return replace(gap, reason=f"A note doubts the policy, so the true gap may be larger. {gap.reason}")
 
 
-def notes_on(gap: Gap, simulator: Simulator) -> list[Finding]:
-    """For a gap from the problem's own start."""
+def notes_on(gap: Gap, simulator: Simulator, start: str) -> list[Finding]:
+    """`start` names where the gap was measured from."""
     notes = [Finding("doubtful_gap", f"The range of the optimum may be too narrow. {gap.doubt}")] * bool(gap.doubt)
     value = max(gap.optimum_between, key=lambda end: sign(simulator.problem) * end)
     size = size_of(simulator, sign(simulator.problem) * value) if gap.remedy else math.inf
     size = max(size, min(abs(value), _DWARFED * size))
-    amount = f"from the problem's own start, the policy may be about {gap.value:.3g} from optimal. {gap.remedy}"
+    amount = f"from {start}, the policy may be about {gap.value:.3g} from optimal. {gap.remedy}"
     if gap.value - gap.stderr > _LARGE * size:
         notes.append(Finding("large_gap", f"The gap is large: {amount}"))
     elif gap.value > _LOOSE * size and gap.remedy == MAY_BE_LOOSE:
