@@ -141,10 +141,11 @@ def daily_means(frame: Frame, column: Column, pieces: list[Piece], hints: Hints)
             means[day] = next((p for p in parts if isnan(p.price)), parts[0]).row, float(f"{mean:.13g}")
     if short:
         day, covered = short[0]
+        others = f", and is one of {len(short):,} days that lack some" if short[1:] else ""
         frame.table.note(
             "doubtful_hours",
-            f"{day} has prices for only {covered / HOUR:g} hours; days that lack some: {len(short):,}. Those with "
-            f"{_FEWEST_HOURS / HOUR:g} or more take their mean, and the rest were left out. "
+            f"{day} has prices for only {covered / HOUR:g} hours{others}. A day with "
+            f"{_FEWEST_HOURS / HOUR:g} or more takes their mean, and any other is left out. "
             "Check --timezone and --day_start.",
         )
     return means

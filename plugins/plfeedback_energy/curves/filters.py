@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from plfeedback import InputError
 from plfeedback_energy.curves.frame import Column, Frame, Role, flag_for, shortened
-from plfeedback_energy.curves.headings import text_kind
+from plfeedback_energy.curves.headings import says_profile, text_kind
 from plfeedback_energy.curves.labels import CLOCK
 from plfeedback_energy.curves.markets import PART_OF_DAY, markets_in, root_in, ticker_in
 from plfeedback_energy.curves.numbers import is_blank, is_number
@@ -17,6 +17,7 @@ _CALENDAR = re.compile(
     r"[dwmqsy]|(day|dai|week|month|quarter|season|year|annu|cal|prompt|spot|future|forward|summer|winter|sum|win"
     r"|mon|tue|wed|thu|fri|sat|sun|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 )
+_ALL_HOURS = re.compile(r"flat|atc|rtc|band|bl|all( hours)?|24 (7|h)")
 
 
 def select_rows(frame: Frame, filters: Mapping[str, Sequence[str]]) -> None:
@@ -81,6 +82,22 @@ def check_one_market(frame: Frame, intraday: bool) -> None:
                 f"one, as with {flag_for('where', column, values[0])}.",
             )
             frame.mixed.append(frame.table.notes[-1])
+
+
+def check_profiles(frame: Frame) -> None:
+    """Doubt a load shape that is not known, since its quotes are read as base load."""
+    for column in frame.having(None, Role.FILTER):
+        if not says_profile(column.heading) or not _names_markets(column, values := _values(column)):
+            continue
+        for cell in values:
+            if not {"base", *PART_OF_DAY} & set(markets_in(cell)) and not _ALL_HOURS.fullmatch(words(cell)):
+                frame.table.note(
+                    "doubtful_products",
+                    f"{show(cell)} in column {column.name} is no load shape that is known, so its quotes were read as "
+                    "for all hours. Write base, peak or off-peak, or if the column means something else, pass "
+                    f"{flag_for('role', column, 'ignore')}.",
+                )
+                break
 
 
 def _is_quote(cell: Cell) -> bool:

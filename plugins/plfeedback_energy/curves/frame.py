@@ -99,6 +99,10 @@ class Frame:
     def where(self, row: int) -> str:
         return self.table.where(self.lines[row])
 
+    def lines_of(self, rows: Sequence[int]) -> str:
+        """`line 3`, or `line 3 and 2 more`."""
+        return f"{self.table.row_word} {self.lines[rows[0]]}" + (f" and {len(rows) - 1:,} more" if rows[1:] else "")
+
     def named(self, name: str, flag: str) -> Column:
         if len(matches := matching(self.columns, name)) != 1:
             raise InputError(

@@ -42,14 +42,23 @@ _TEXTS = _patterns(
     {
         "currency": r"currency|ccy|curr?|crncy|w(a|ae)hrung|valuta|waluta|devise|moneda|divisa|munt",
         "unit": r"units?|u ?o ?m|\w*einheit|eenheid|unite|unita|unidad|enh?et|jednostka",
-        "market": r"hub|profile?|profiel|load|area|zone|location|point|commodity|scenario|region|country|node"
-        r"|marktgebiet",
+        "market": r"hub|profile?|profiel|shape|load|area|zone|location|point|commodity|scenario|region|country|node"
+        r"|marktgebiet|lastprofil",
         "remark": r"comments?|notes?|remarks?|weekday|day|id|kommentar|bemerkung|opmerking|commentaire",
     }
 )
 _PUBLISHED = re.compile(
     r"\b(publi\w+|generat\w+|issued?|released?|report\w*|posted|retriev\w+|download\w*|extract\w+|loaded|received"
     r"|revis\w+|run|erstell\w+|veroffentlich\w+|gepubliceerd)\b"
+)
+_PROFILE = re.compile(
+    r"((load|delivery|product|price|time) )?(shape|profile?|profiel|perfil|load|last(profil|art)|peak|block|tou"
+    r"|time of use|tarifzeit)( (type|name|code|flag))?"
+)
+_SCALE = re.compile(
+    r"((price|quote|unit|display|scale|scaling) )?(scale|scaling|mult|multiplier|fa[ck]tor|divisor|divider|exponent)"
+    r"|(preis|skalierungs)faktor|skalierung|multiplikator|teiler|facteur|multiplicateur|diviseur|echelle"
+    r"|price unit|preiseinheit|per"
 )
 _BARE_PRICE = {"price", "preis", "prijs", "prix"}
 
@@ -60,6 +69,14 @@ def date_role(heading: Cell) -> Role | None:
 
 def says_published(heading: Cell) -> bool:
     return bool(_PUBLISHED.search(words(heading)))
+
+
+def says_profile(heading: Cell) -> bool:
+    return bool(_PROFILE.fullmatch(words(heading)))
+
+
+def says_scale(heading: Cell) -> bool:
+    return bool(_SCALE.fullmatch(words(heading)))
 
 
 @lru_cache(maxsize=4096)

@@ -17,7 +17,15 @@ _REGION_OF = {hub: region for region, hubs in _REGIONS.items() for hub in hubs.s
 _PROFILES = "base peak offpeak"
 _SYNONYMS = {"henry hub": "hh", "henry": "hh", "ng": "hh", "houston ship channel": "hsc"}
 _SYNONYMS |= {"off peak": "offpeak", "off-peak": "offpeak", "on peak": "peak", "on-peak": "peak", "onpeak": "peak"}
-_SYNONYMS |= {"7x24": "base", "5x16": "peak", "6x16": "peak", "2x16": "offpeak", "7x8": "offpeak"}
+_SYNONYMS |= dict.fromkeys("7x24|24x7|grundlast|around the clock".split("|"), "base")
+_SYNONYMS |= dict.fromkeys("5x16|6x16|7x16|hlh|heavy load|spitzenlast|hochtarif|heures pleines".split("|"), "peak")
+_SYNONYMS |= dict.fromkeys(
+    "off_peak|1x16|2x16|2x24|5x8|6x8|7x8|llh|light load|wrap|niedertarif|heures creuses".split("|"), "offpeak"
+)
+# Profiles only as a whole cell: "prix HT" is a price before tax.
+_ALONE = {"ht": "peak", "hp": "peak", "nt": "offpeak", "hc": "offpeak"}
+# Peaks that are not the usual hours of Monday to Friday.
+_OTHER_PEAK = re.compile(r"[67]x16|hlh|heavy load|hochtarif|heures pleines|^h[tp]$|(super|extended|solar)[ _-]?peak")
 _MARKET = re.compile(
     rf"(?<![a-z])({'|'.join([*_SYNONYMS, *_REGION_OF, *_PROFILES.split()])}|^the)"
     r"(?:[ _-]?load)?(?![a-z])"
@@ -127,7 +135,13 @@ def region_of(market: str) -> str | None:
 
 def markets_in(cell: Cell) -> list[str]:
     """The hubs and profiles that a cell names."""
-    return sorted({_SYNONYMS.get(name, name) for name in _MARKET.findall(fold(str(cell)))})
+    if (text := fold(str(cell))) in _ALONE:
+        return [_ALONE[text]]
+    return sorted({_SYNONYMS.get(name, name) for name in _MARKET.findall(text)})
+
+
+def is_other_peak(cell: Cell) -> bool:
+    return bool(_OTHER_PEAK.search(fold(str(cell))))
 
 
 def without_market(text: str) -> str:

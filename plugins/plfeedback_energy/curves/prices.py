@@ -4,24 +4,32 @@ import re
 from math import isnan
 
 from plfeedback import InputError
-from plfeedback_energy.curves.frame import PRICE_ROLES, Column, Frame, Quote, Role
-from plfeedback_energy.curves.headings import number_kind
+from plfeedback_energy.curves.frame import PRICE_ROLES, Column, Frame, Quote, Role, role_flag
+from plfeedback_energy.curves.headings import number_kind, says_scale, text_kind
 from plfeedback_energy.curves.hints import Hints
 from plfeedback_energy.curves.numbers import is_blank, is_number, not_a_price, read_prices
 from plfeedback_energy.curves.table import Cell, as_text, show
 from plfeedback_energy.curves.units import (
     Unit,
     currency_ratio,
+    find_unit,
+    is_per_volume,
     is_shared,
     listed_unit,
+    mentioned_volume,
+    multiplier_in,
+    unit_entry,
     unit_of_heading,
     unit_of_price,
     unit_of_title,
+    unknown_volume,
+    unread_part,
     volume_ratio,
 )
 
 # What a vendor's add-in leaves in a cell for which it has no data.
 _STILL_LOADING = re.compile(r"(?i)(retrieving|requesting|loading)\b|#n/a ")
+_UNSCALED = re.compile(r"(?i)[x\xd7*]? ?1([.,]0+)?x?|100 ?%|units?|ones?")
 
 
 def row_prices(frame: Frame, hints: Hints) -> list[float | None]:
@@ -38,9 +46,6 @@ def row_prices(frame: Frame, hints: Hints) -> list[float | None]:
         known = {cell: value for cell, value in values.items() if value or not zero_is_blank}
         column = frame.first(role)
         return [known.get(cell) for cell in column.cells] if column else [None] * len(frame.lines)
-
-    def name(rows: list[int]) -> str:
-        return f"{len(rows):,}, the first in {table.row_word} {frame.lines[rows[0]]}"
 
     prices = numbers(Role.PRICE, hints.zeros == "blank")
     if frame.first(Role.BID):
@@ -61,19 +66,20 @@ def row_prices(frame: Frame, hints: Hints) -> list[float | None]:
             table.note("prices_read", "Each price is the mid of the bid and the ask.")
         elif mids:
             table.note(
-                "prices_read", f"Rows whose price is blank or 0 take the mid of the bid and the ask: {name(mids)}."
+                "prices_read",
+                f"The price is blank or 0 in {frame.lines_of(mids)}, so the mid of the bid and the ask stands in.",
             )
         if crossed:
-            table.note("doubtful_prices", f"rows have a bid above their ask: {name(crossed)}. Check them.")
+            table.note("doubtful_prices", f"the bid is above the ask in {frame.lines_of(crossed)}. Check both.")
         if outside and price_column and number_kind(price_column.heading) == "traded":
             table.note(
                 "doubtful_prices",
-                f"prices in column {price_column.name} lie outside the bid and the ask, and may be stale: "
-                f"{name(outside)}. To take the mids, give that column the --role ignore.",
+                f"the price in column {price_column.name} lies outside the bid and the ask in "
+                f"{frame.lines_of(outside)}, and may be stale. To take the mids, give that column the --role ignore.",
             )
     if unquoted := [row for row, price in enumerate(prices) if price is None]:
         lack = "no price" if frame.first(Role.PRICE) else "no bid or no ask"
-        table.note("rows_read", f"Quotes with {lack} were left out: {name(unquoted)}.")
+        table.note("rows_read", f"Quotes with {lack} were left out, in {frame.lines_of(unquoted)}.")
     return prices
 
 
@@ -90,8 +96,8 @@ def readable(frame: Frame, quotes: list[Quote], wanted: list[Quote]) -> list[Quo
     if strays := [quote for quote in quotes if isnan(quote.price)]:
         frame.table.note(
             "rows_read",
-            f"Cells that are no price were left out: {len(strays):,}, the first {show(cell_of(strays[0]))} in "
-            f"{frame.table.row_word} {frame.lines[strays[0].row]}.",
+            f"Cells that are no price were left out: {show(cell_of(strays[0]))} in "
+            f"{frame.lines_of([quote.row for quote in strays])}.",
         )
     return [quote for quote in wanted if not isnan(quote.price)]
 
@@ -110,20 +116,60 @@ def check_zeros(frame: Frame, rows: list[int]) -> None:
         )
 
 
+def check_scale(frame: Frame) -> None:
+    """Refuse prices that are said to be scaled, since `x100` tells neither whether that was done nor is yet to be."""
+    cause = "may scale the prices, but does not say whether to multiply or divide. Write the prices at their true size"
+    for column in frame.having(None, Role.UNIT, Role.FILTER):
+        is_scale = column.role != Role.UNIT and says_scale(column.heading)
+        for text in (as_text(cell) for cell in dict.fromkeys(column.cells) if not is_blank(cell)):
+            factor = multiplier_in(text)
+            if (is_scale and not _UNSCALED.fullmatch(text)) or (
+                factor and (factor == text or column.role == Role.UNIT)
+            ):
+                raise InputError(
+                    f"{frame.table.source}: {show(text)} in column {column.name} {cause} and remove it, or pass "
+                    f"{role_flag(column, Role.IGNORED)} if they already are."
+                )
+    for text in _captions(frame):
+        if factor := multiplier_in(text):
+            raise InputError(f"{frame.table.source}: {show(factor)} in {show(text)} {cause} and remove it.")
+
+
+def _captions(frame: Frame) -> list[str]:
+    """The headings of the prices, and the titles and footers."""
+    headings = [text for column in frame.having(*PRICE_ROLES) for text in (column.heading, column.subheading)]
+    return headings + [cell for row in frame.titles for cell in row.cells if isinstance(cell, str)]
+
+
+def _check_understood(frame: Frame, heading: str, text: str, column: Column | None = None) -> None:
+    if text_kind(heading) in ("unit", "currency") and (rest := unread_part(text, listed_unit(heading, text))):
+        raise InputError(
+            f"{frame.table.source}: {show(rest)} in the unit {show(text)} is not understood, and may change what a "
+            "price means. Write a currency and a volume alone, such as EUR/MWh"
+            + (f", or pass {role_flag(column, Role.IGNORED)} if the prices are in the contract's." if column else ".")
+        )
+
+
 def stated_unit(frame: Frame) -> str:
     """From the prices' cells, their headings and any column of units, and failing those from titles and footers."""
     prices: list[Column] = frame.having(*PRICE_ROLES)
     stated = [unit_of_price(cell) for column in prices for cell in set(column.cells) if isinstance(cell, str)]
     stated += [unit_of_heading(text) for column in prices for text in (column.heading, column.subheading)]
-    listed = {
-        (listed_unit(column.heading, as_text(cell)), number_kind(column.heading) == "volume")
-        for column in frame.having(Role.UNIT)
-        for cell in set(column.cells)
-        if not is_blank(cell)
-    }
-    unit = _merged(frame, stated + [unit for unit, _ in listed if unit.currency])
-    texts = ([cell for cell in row.cells if isinstance(cell, str) and cell] for row in frame.titles)
-    titles = {title for cells in texts if cells for title in unit_of_title(cells)}
+    listed = set()
+    for column in frame.having(Role.UNIT):
+        if not (of_lots := number_kind(column.heading) == "volume"):
+            stated.append(Unit(volume=find_unit(column.heading).volume))
+        for text in (as_text(cell) for cell in dict.fromkeys(column.cells) if not is_blank(cell)):
+            _check_understood(frame, column.heading, text, column)
+            if (unit := listed_unit(column.heading, text)).currency or is_per_volume(text):
+                stated.append(unit)
+            else:
+                listed.add((unit, of_lots))
+    unit = _merged(frame, stated)
+    texts = [cells for row in frame.titles if (cells := [cell for cell in row.cells if isinstance(cell, str) and cell])]
+    for entry in filter(None, map(unit_entry, texts)):
+        _check_understood(frame, *entry)
+    titles = {title for cells in texts for title in unit_of_title(cells)}
     titles = {title for title in titles if title.is_complete} or titles
     if len(titles) == 2 and (both := Unit(*map(max, zip(*titles, strict=True)))).is_complete:
         titles = {both}
@@ -139,13 +185,20 @@ def stated_unit(frame: Frame) -> str:
             frame.table.note("doubtful_units", f"its title says {title}, but its prices were read as in {unit}.")
     # A bare volume in a column of its own may be that of a lot, as MW always is. So it comes last.
     for of_lots in (False, True):
-        sizes = [u for u, lots in listed if lots == of_lots and not u.currency and not u.volume.endswith("W")]
+        sizes = [u for u, lots in listed if lots == of_lots and not u.volume.endswith("W")]
         if not unit.volume:
             unit = unit._replace(volume=_merged(frame, sizes).volume)
             if unit.volume and of_lots:
                 frame.table.note(
                     "doubtful_units", f"its prices were read as per {unit.volume}, the unit of its volumes."
                 )
+    mentions = [*map(mentioned_volume, _captions(frame)), *(unknown_volume(column.heading) for column in prices)]
+    if not unit.volume and (volume := next(filter(None, mentions), "")):
+        frame.table.note(
+            "doubtful_units",
+            f"it mentions {volume}, but the volume that its prices are for is not clear. Head them with their unit, as "
+            "in 'price (EUR/MWh)'.",
+        )
     return str(unit)
 
 

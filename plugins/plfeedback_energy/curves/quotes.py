@@ -6,16 +6,16 @@ from datetime import date
 from typing import NamedTuple
 
 from plfeedback import InputError
-from plfeedback_energy.curves.clock import SHORTEST_DAY, Piece, Stamp, check_midnights, daily_means, read_stamps
+from plfeedback_energy.curves.clock import HOUR, SHORTEST_DAY, Piece, Stamp, check_midnights, daily_means, read_stamps
 from plfeedback_energy.curves.codes import whole_contracts
 from plfeedback_energy.curves.dates import Time, read_times, require_times, title_date
-from plfeedback_energy.curves.filters import check_one_market
+from plfeedback_energy.curves.filters import check_one_market, check_profiles
 from plfeedback_energy.curves.frame import Column, Frame, NoPricesError, Quote, Role, role_flag
 from plfeedback_energy.curves.hints import Hints
 from plfeedback_energy.curves.labels import Period, months_from, span
 from plfeedback_energy.curves.periods import between, by_length
 from plfeedback_energy.curves.price_columns import assign_prices
-from plfeedback_energy.curves.prices import row_prices, stated_unit
+from plfeedback_energy.curves.prices import check_scale, row_prices, stated_unit
 from plfeedback_energy.curves.regions import in_local_seasons
 from plfeedback_energy.curves.relative import from_trade_dates
 from plfeedback_energy.curves.roles import time_columns
@@ -115,6 +115,9 @@ def _quotes(
     rows = [row for row in range(len(prices)) if row not in partial]
     check_midnights(frame, start.column, [None if r in partial else s for r, s in enumerate(start.stamps)], hints)
     check_one_market(frame, intraday=bool(pieces))
+    if not pieces:
+        check_profiles(frame)
+    check_scale(frame)
     frame.unit = stated_unit(frame)
     start = start._replace(times=in_local_seasons(frame, start.times, hints))
     deliveries: dict[int, date | Period]
@@ -136,6 +139,12 @@ def _quotes(
         means = daily_means(frame, start.column, group, hints)
         quotes += [Quote(day_traded, Period(day, day), price, row) for day, (row, price) in means.items()]
     frame.intraday = bool(pieces)
+    hours = {piece.start.clock // HOUR for group in pieces.values() for piece in group}
+    if not quotes and 8 <= len(hours) <= 17 and min(hours) >= 6:
+        raise InputError(
+            f"{frame.table.source} has no whole day of prices: it has only {len(hours)} hours of the daytime, which "
+            "look like peak hours. Add the other hours, or to value the peak alone, give its mean as one price a day."
+        )
     if not quotes:
         cause = "no whole day of prices. Give all of a day's hours" if pieces else "no product with days left. Add one"
         raise InputError(f"{frame.table.source} has {cause}, or one price a day.")

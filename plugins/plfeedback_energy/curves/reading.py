@@ -13,7 +13,7 @@ from plfeedback_energy.curves.frame import Frame, NoPricesError, Quote, Role, ro
 from plfeedback_energy.curves.hints import Hints, Pairs
 from plfeedback_energy.curves.labels import Period
 from plfeedback_energy.curves.layout import to_frame
-from plfeedback_energy.curves.markets import PART_OF_DAY
+from plfeedback_energy.curves.markets import PART_OF_DAY, is_other_peak
 from plfeedback_energy.curves.overlaps import daily_prices
 from plfeedback_energy.curves.prices import check_zeros, readable
 from plfeedback_energy.curves.quotes import build_quotes
@@ -191,7 +191,7 @@ def _is_peak(frame: Frame, overlap: bool) -> bool:
     profiles = next(filter(None, (markets & {"base", *PART_OF_DAY} for markets in markets_of(frame))), {"base"})
     if frame.intraday or "base" in profiles or len(profiles) > 1:
         return False
-    is_peak = profiles == {"peak"} and not any("6x16" in str(name).lower() for name in chain(*names_in(frame)))
+    is_peak = profiles == {"peak"} and not any(map(is_other_peak, chain(*names_in(frame))))
     if overlap and not is_peak:
         raise InputError(
             f"{frame.table.source} has overlapping quotes for part of each day, whose hours differ between markets, so "

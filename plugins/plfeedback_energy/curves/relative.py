@@ -71,8 +71,7 @@ def from_trade_dates(
     if empty:
         table.note(
             "rows_read",
-            f"Quotes with no set days of delivery were left out: {len(empty):,}, the first {show(cells[empty[0]])} in "
-            f"{table.row_word} {frame.lines[empty[0]]}.",
+            f"Quotes with no set days of delivery were left out: {show(cells[empty[0]])} in {frame.lines_of(empty)}.",
         )
     if "balance of month" in kinds_here:
         table.note("products_read", _BALANCE_OF_MONTH)

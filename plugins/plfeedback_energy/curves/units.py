@@ -41,8 +41,8 @@ _CURRENCIES = {code: (code, 1.0, code) for code in f"{_EUROPEAN} {_OTHER_CODES}"
     "US cents": ("USD", 0.01, "us ?(?:c|¢|cents?)|usd ?(?:¢|cents?)|usx|(?-i:USd)"),
 }
 _VOLUMES = {
-    "kWh": ("energy", 0.0036, "kilowatt[ -]?hours?"),
-    "MWh": ("energy", 3.6, "megawatt[ -]?hours?|mw h|mwhrs?"),
+    "kWh": ("energy", 0.0036, "kilowatt[ -]?(?:hours?|stunden?)"),
+    "MWh": ("energy", 3.6, "megawatt[ -]?(?:hours?|stunden?)|mw h|mwhrs?"),
     "GWh": ("energy", 3.6e3, "gigawatt[ -]?hours?"),
     "TWh": ("energy", 3.6e6, "terawatt[ -]?hours?"),
     "MJ": ("energy", 1e-3, "megajoules?"),
@@ -74,11 +74,26 @@ def _any_of(names: Names) -> str:
 
 
 CURRENCY, VOLUME = _any_of(_CURRENCIES), _any_of(_VOLUMES)
-_PER = r" ?(?:/|\b(?:per|pro|par)\b) ?"
+_PER = r" ?(?:/|\bper\b) ?"
+_OTHER_PER = re.compile(r"(?i)\b(?:per|pro|par|je|por|pr(?=\.? \w)\.?|za)(?: (?:each|every|cada|chaque|ogni))?(?!\w)")
+_COUNT = r"(?:\d[\d ,.']*?|(?:ten|hundred|thousand|million|hundert|tausend|mille|mil|mio\.?)s? )"
 _WHOLE = r"(?![a-z0-9]|[ -]h(?:ours?)?\b)"  # A megawatt hour is no megawatt.
-_FULL = re.compile(rf"(?<![a-z])({CURRENCY})(?:{_PER}|[ -]?)({VOLUME}){_WHOLE}", re.IGNORECASE)
+_NOT_CT = r"(?!(?<=c)t)"  # Cents, and not cents a tonne.
+_FULL = re.compile(rf"(?<![a-z])({CURRENCY}){_NOT_CT}(?:{_PER}|[ -]?)({VOLUME}){_WHOLE}", re.IGNORECASE)
 _UNKNOWN_VOLUME = re.compile(rf"(?<![a-z])({CURRENCY}){_PER}((?:1[0 ,.]*)?[^\W\d]\w*)", re.IGNORECASE)
-_ONLY_VOLUME = re.compile(rf"{_PER}({VOLUME}){_WHOLE}", re.IGNORECASE)
+_ONLY_VOLUME = re.compile(rf"{_PER}({_COUNT}?? ?(?:{VOLUME})){_WHOLE}", re.IGNORECASE)
+_COUNTED = re.compile(rf"(?<!\w)({_COUNT}?? ?)({VOLUME}){_WHOLE}(?!\w)", re.IGNORECASE)
+_JOINED = re.compile(rf"(?: [^\W\d]+){{0,2}}(?:{_PER}| ){_COUNT}?? ?(?:{VOLUME}){_WHOLE}", re.IGNORECASE)
+_OF_LOTS = re.compile(
+    r"(?i)(?:volum|qty|quantit|\blot|size|menge|umsatz|capacit|storage|inventor)\w*\W+(?:\w+\W+){0,2}$"
+)
+_OF_PRICES = re.compile(r"(?i)price|preis|prijs|prix|precio|preço|prezz|\bpris|\bcen[ay]\b|settle|quote")
+_MULTIPLIER = re.compile(r"(?i)(?<![^\W_])(?:(?:[x\xd7*÷]|(?:divided|multiplied) by) ?10[0,.]*|10+ ?[x\xd7])(?![^\W_])")
+# What may stand beside a unit without changing its size.
+_HARMLESS = re.compile(
+    r"(?i)\b(?:per|an?|of|in|en|for|the|für|pour|voor|de|le|la|el|il|al|na|à|prices?|units?|nominal|net|netto|hhv|gcv"
+    r"|(?:excl?|ex)\.? vat)\b"
+)
 _ONLY_CURRENCY = re.compile(rf"(?<![^\W\d])({CURRENCY})(?![^\W\d])", re.IGNORECASE)
 # Short names that are also something else, and so count only in front of a volume, or on their own.
 _SHORT = {"p", "c", "ct", "ft", "gr", "rp", "rp.", "kc", "ore", "lei", "ars", "ils"}
@@ -90,7 +105,8 @@ _SCALED = re.compile(
 )
 # Money that is not known, by where it stands: in front of a volume, or as a sign or a code in brackets.
 _MONEY = re.compile(
-    r"([^\s(\[/,:;]+) ?/ ?$|(?:[(\[]|\bin )([^(\[/,:;]+) per $|\b((?-i:[A-Z]{3}))(?: per)? $|(?<=price )([a-z]{3}) $",
+    r"([^\s(\[/,:;]+) ?/ ?$|(?:[(\[]|\bin )([^(\[/,:;]+) per $"
+    r"|\b((?-i:[A-Z]{3}))(?: (?-i:[a-z]{1,4}))? $|(?<=price )([a-z]{3}) $",
     re.IGNORECASE,
 )
 _ANY_VOLUME = re.compile(rf"(?<![a-z])(?:{VOLUME}){_WHOLE}", re.IGNORECASE)
@@ -123,13 +139,19 @@ class Unit(NamedTuple):
 @lru_cache(maxsize=4096)
 def find_unit(text: str) -> Unit:
     """The unit that a heading, a title or a cell mentions."""
-    text = re.sub(r"(?i)(?<![a-z])ppth?(?![a-z])", "p/therm", text[:300].replace("_", " "))
+    text = _plain(text)
     unit = _known_unit(text)
     if not any(unit) and text.isalnum():  # SpotPriceDKK.
         unit = _known_unit(words(text))
     if scaled := _SCALED.search(text):  # Thousands of euros are not euros.
         return Unit(scaled[0], unit.volume)
     return unit if unit.currency else _unknown_money(text, unit)
+
+
+def _plain(text: str) -> str:
+    """With one way to write `per`."""
+    text = re.sub(r"(?i)(?<![a-z])ppth?(?![a-z])", "p/therm", " ".join(text[:300].replace("_", " ").split()))
+    return re.sub(r"(/ ?|\bper )1 ?(?=[^\W\d])", r"\1", _OTHER_PER.sub("per", text))
 
 
 def _known_unit(text: str) -> Unit:
@@ -142,14 +164,71 @@ def _known_unit(text: str) -> Unit:
             return Unit()
     currencies = [
         _name(name, _CURRENCIES)
-        for name in _ONLY_CURRENCY.findall(text)
-        if name.lower() not in _SHORT or (name != "CT" and re.search(rf"[(\[]{re.escape(name)}[)\]]", text))
+        for match in _ONLY_CURRENCY.finditer(text)
+        if (name := match[1]).lower() not in _SHORT
+        or (name != "CT" and re.search(rf"[(\[]{re.escape(name)}[)\]]", text))
+        or (name.islower() and _JOINED.match(text, match.end()))
     ]
-    volume = _ONLY_VOLUME.search(text)
+    if (per := _ONLY_VOLUME.search(text)) and len(per[1]) > 1:
+        volume = _name(per[1], _VOLUMES) or per[1]
+    else:
+        volume = _loose_volume(text) if currencies or _OF_PRICES.search(text) else ""
     return Unit(
         min(currencies, key=lambda name: _CURRENCIES[name][1], default=""),  # "GBP, in pence" is pence.
-        _name(volume[1], _VOLUMES) if volume and len(volume[1]) > 1 else "",
+        volume,
     )
+
+
+def _volumes_in(text: str) -> list[re.Match[str]]:
+    """Those that can be nothing else. A short name may be a place, M3 a month, and MW is the size of a lot."""
+    found = (
+        m
+        for m in _COUNTED.finditer(text)
+        if m[2].lower() != "m3" or m[1] or text[: m.start()].endswith((" a ", " of "))
+    )
+    return [m for m in found if m[2].lower() not in {"t", *_ALSO_PLACES} and not _name(m[2], _VOLUMES).endswith("W")]
+
+
+def _loose_volume(text: str) -> str:
+    """The volume that prices are for, whatever joins it to them. A counted one, such as `10 therms`, keeps its name."""
+    for match in _volumes_in(text):
+        before, is_counted = text[: match.start()], match[1].strip() not in ("", "1")
+        if not _OF_LOTS.search(before) and (
+            not is_counted or _OF_PRICES.search(before) or _ONLY_CURRENCY.search(before)
+        ):
+            return match[0].strip() if is_counted else _name(match[2], _VOLUMES)
+    return ""
+
+
+def mentioned_volume(text: str) -> str:
+    """Any volume in a text, be it that of the prices or not."""
+    return next((match[0].strip() for match in _volumes_in(_plain(text))), "")
+
+
+def unknown_volume(heading: str) -> str:
+    """The `gallon` of `price per gallon`."""
+    match = re.search(r"\bper (?!(?i:day|month|hour|unit|tag|monat|dag|maand|jour|mois)\b)([^\W\d]+)", _plain(heading))
+    return match[1] if match else ""
+
+
+def multiplier_in(text: str) -> str:
+    """Such as `x100`. One that belongs to a currency is part of that currency's name."""
+    # A star may open a footnote, and "x 10,000 MMBtu" is the size of a lot.
+    text = _COUNTED.sub("", _SCALED.sub("", re.sub(r"^\*+ ", "", text[:300])))
+    return match[0] if (match := _MULTIPLIER.search(text)) else ""
+
+
+def unread_part(text: str, unit: Unit) -> str:
+    """What a cell says beyond the unit that was read in it."""
+    text = _plain(text)
+    for name in sorted(filter(None, unit), key=len, reverse=True):
+        if not any(_bare_unit(name)):
+            text = text.replace(_plain(name), " ", 1)
+    if _name(unit.volume, _VOLUMES):
+        text = _FULL.sub(" ", text, count=1) if _FULL.search(text) else _ANY_VOLUME.sub(" ", text, count=1)
+    # GBP may stand beside pence, but not beside euros.
+    text = _ONLY_CURRENCY.sub(lambda match: " " if currency_ratio(match[1], unit.currency) else match[0], text)
+    return " ".join(word for word in re.findall(r"[\w%]+", _HARMLESS.sub(" ", text)) if word != "1")
 
 
 def _unknown_money(text: str, unit: Unit) -> Unit:
@@ -175,34 +254,46 @@ def read_unit(text: str) -> Unit:
 def is_unit(text: str) -> bool:
     """Whether a cell names a unit, whatever its column is headed. A short name may be anything."""
     is_telling = text.lower() not in _SHORT | _ALSO_PLACES and (len(text) > 1 or not text.isalpha())
-    alone = any(_bare_unit(text)) or _ONLY_VOLUME.fullmatch(text) or _OTHER_MONEY.fullmatch(text)
+    alone = any(_bare_unit(text)) or is_per_volume(text) or _OTHER_MONEY.fullmatch(text)
     return read_unit(text).is_complete or bool(is_telling and alone)
+
+
+def is_per_volume(text: str) -> bool:
+    """Whether a cell such as `per kWh` says what a price is for, which a bare `kWh` may not."""
+    return bool(_ONLY_VOLUME.fullmatch(_plain(text)))
 
 
 def unit_of_heading(text: str) -> Unit:
     """The unit that heads a column of prices, where a volume on its own or in brackets is what they are for."""
     unit = read_unit(text) if is_unit(text) else find_unit(text)
     volumes = (_name(part, _VOLUMES) for part in re.findall(r"[(\[]([^)\]]{2,})", text))
-    return Unit(unit.currency, unit.volume or next(filter(None, volumes), ""))
+    return Unit(unit.currency, unit.volume or next(filter(None, volumes), "") or _loose_volume(_plain(text)))
 
 
 def unit_of_title(cells: list[str]) -> set[Unit]:
     """The units in a row of text, which may also be a name and a value, such as `Unit: kWh`."""
+    entry = unit_entry(cells)
+    return {listed_unit(*entry)} if entry else set(map(find_unit, cells)) - {Unit()}
+
+
+def unit_entry(cells: list[str]) -> tuple[str, str] | None:
     name, *values = (part.strip() for cell in cells for part in cell.split(":"))
     if (
         len(values) == 1
         and re.fullmatch(r"(price )?\w+( of measure)?", words(name))
         and text_kind(name) in ("unit", "currency")
     ):
-        return {listed_unit(name, values[0])}
-    return set(map(find_unit, cells)) - {Unit()}
+        return name, values[0]
+    return None
 
 
 def listed_unit(heading: str, text: str) -> Unit:
     """The unit in a column of units. One that is not known keeps its name."""
     if any(unit := read_unit(text)):
         return unit
-    return Unit(currency=text) if text_kind(heading) == "currency" else Unit.parse(text if "/" in text else f"/{text}")
+    if text_kind(heading) == "currency":
+        return Unit(currency=text)
+    return Unit.parse(text if "/" in text else f"/{_plain(text).removeprefix('per ')}")
 
 
 def _bare_unit(text: str) -> Unit:

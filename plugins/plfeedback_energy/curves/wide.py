@@ -18,6 +18,8 @@ _SAMPLE_ROWS = 100
 _MOST_WORDS = 16
 _HOUR = re.compile(r"(h|he|hr|hour|stunde|uur|heure)[ _]?\d\d?[ab]?|\d\d?:\d\d(:00)?( ?- ?\d\d?:\d\d)?|\d\d ?- ?\d\d")
 _FEWEST_HOURS = 20
+# After these, m3 is a cubic metre and not the third month.
+_BEFORE_VOLUME = re.compile(r"(?i)(00|thousand|/|(?<![a-z])(per|pro|par|je|por|cada|a|of))[ _]$")
 
 
 class Heading(NamedTuple):
@@ -63,7 +65,8 @@ def split_heading(text: str) -> Heading | None:
     runs += [match.span() for match in re.finditer(r"(?<=[a-z])M\d+$|(?<=[A-Za-z][.-])[Mm]\+?\d+$", text)]
     for start, end in sorted(runs, key=lambda run: run[0] - run[1]):
         time = text[start:end]
-        if parse_time(time) not in (None, Tenor("spot")) and not text[:start].endswith("per "):
+        is_unit = text[:start].endswith("per ") or (fold(time) == "m3" and _BEFORE_VOLUME.search(text[:start]))
+        if parse_time(time) not in (None, Tenor("spot")) and not is_unit:
             markets = [ticker.family] if (ticker := parse_ticker(time)) else [name.upper() for name in markets_in(time)]
             rest = re.sub(r"\( *\)|\[ *]|_", " ", f"{text[:start]} {text[end:]}").strip(" .-")
             return Heading(time, " ".join([*filter(None, markets), *rest.split()]))

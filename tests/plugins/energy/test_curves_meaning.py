@@ -389,3 +389,97 @@ def test_a_doubt_is_both_a_warning_and_a_note():
         notes = read_curve(Path("curve.csv")).notes
     assert [note.code for note in notes] == ["doubtful_encoding", "doubtful_prices"]
     assert [str(each.message) for each in caught] == list(notes)
+
+
+UNIT_PLACES = [
+    "month,price,Einheit\nJun-27,3,{}",
+    "month,price,x\nJun-27,3,{}",
+    "month,price ({})\nJun-27,3",
+    "Prices in {}\nmonth,price\nJun-27,3",
+    "Unit: {}\nmonth,price\nJun-27,3",
+]
+
+
+@pytest.mark.parametrize("place", UNIT_PLACES)
+@pytest.mark.parametrize("join", ["je", "par", "por", "por cada", "a", "of", "", "für", "for the", "pr.", "per 1"])
+def test_any_word_joins_a_currency_to_its_volume(place, join):
+    for money in ("Cent", "ct"):
+        curve = read(place.format(f"{money} {join} kWh"))
+        assert curve.in_units("EUR", "MWh").daily[date(2027, 6, 1)] == 30
+
+
+@pytest.mark.parametrize("heading", ["Preis je kWh", "price kWh", "kWh price in EUR", "TTF kWh", "EUR kohti kWh"])
+def test_a_volume_in_the_heading_of_the_prices_is_theirs(heading):
+    assert read(f"month,{heading}\nJun-27,3").in_units("EUR", "MWh").daily[date(2027, 6, 1)] == 3000
+
+
+@pytest.mark.parametrize("place", UNIT_PLACES)
+@pytest.mark.parametrize(
+    "unit",
+    "EUR/Nm3|EUR/1000 m3|per 10 therms|EUR je 50 kWh|EUR for ten therms|ct/50 kWh|Cent je Fass|EUR/MWh x100".split("|"),
+)
+def test_a_unit_that_is_partly_understood_is_refused(place, unit):
+    with pytest.raises(InputError, match=r"no fixed factor|may scale"):
+        read(place.format(unit)).in_units("EUR", "MWh")
+
+
+@pytest.mark.parametrize("place", [UNIT_PLACES[0], UNIT_PLACES[-1]])
+@pytest.mark.parametrize(
+    ("unit", "rest"),
+    [("EUR Fass", "Fass"), ("EUR/MWh/day", "day"), ("EUR/MWh in hundreds", "hundreds"), ("EUR/MWh USD", "USD")],
+)
+def test_words_left_over_in_a_unit_are_named(place, unit, rest):
+    with pytest.raises(InputError, match=f"'{rest}' in the unit .* not understood.* such as EUR/MWh"):
+        read(place.format(unit))
+
+
+@pytest.mark.parametrize("title", ["Prices in EUR; volumes in GWh", "Storage of 100 GWh at prices in EUR"])
+def test_a_volume_of_something_else_is_doubted(title):
+    with pytest.warns(PLFeedbackWarning, match=r"GWh, but the volume .* is not clear"):
+        assert read(f'"{title}"\nmonth,price\nJun-27,3').unit == "EUR"
+
+
+def test_a_heading_with_a_volume_that_is_not_known_is_doubted():
+    with pytest.warns(PLFeedbackWarning, match="mentions Fass"):
+        read("month,Preis je Fass\nJun-27,3")
+
+
+def test_cubic_metres_and_the_third_month_are_told_apart():
+    curve = read("month,price (EUR je 1000 m3)\nJun-27,3")
+    assert (curve.unit, runs(curve)) == ("EUR/1000 m3", "2027-06-01 2027-06-30 3")
+    curve = read("Prices for M1 to M3\ndate,price M2,price M3\n2027-06-01,2,3")
+    assert (curve.unit, runs(curve)) == ("", "2027-08-01 2027-08-31 2, 2027-09-01 2027-09-30 3")
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [("scale", "x100"), ("multiplier", "0.01"), ("Faktor", "10"), ("divisor", "100"), ("x", "\xd7100")],
+)
+def test_a_column_that_scales_prices_is_refused(heading, cell):
+    text = f"month,price,{heading}\nJun-27,3,{cell}"
+    with pytest.raises(InputError, match=f"may scale the prices.*--role {heading}=ignore"):
+        read(text)
+    assert read(text, role=[f"{heading}=ignore"]).daily == read(text.replace(cell, "1")).daily
+
+
+def test_a_factor_of_something_else_scales_nothing():
+    titles = "Lots of 1 x 10000 MMBtu\n* 10 day average"
+    curve = read(f"{titles}\nmonth,price ($/MMBtu),discount factor,contract multiplier\nJun-27,3,0.98,10000")
+    assert curve.daily[date(2027, 6, 1)] == 3
+
+
+@pytest.mark.parametrize("shape", "HLH LLH off-peak off_peak 6x16 7x8 2x16 wrap HT NT HP HC super-peak".split())
+def test_a_part_of_the_day_is_not_read_as_base_load(shape):
+    text = f"product,price,shape\nApr-27,100,{shape}\n"
+    assert any("peak prices" in note for note in read(text).notes)
+    with pytest.raises(InputError, match="part of each day"):
+        read(f"{text}Q2 27,90,{shape}")
+    with pytest.raises(InputError, match="mixes"):
+        read(f"{text}May-27,90,Base")
+
+
+@pytest.mark.parametrize("heading", ["shape", "Load", "profile", "load type"])
+def test_a_load_shape_that_is_not_known_is_doubted(heading):
+    with pytest.warns(PLFeedbackWarning, match="'Solar' in column .* no load shape"):
+        read(f"product,price,{heading}\nApr-27,100,Solar")
+    assert not read(f"product,price,{heading},load zone\nApr-27,100,Flat,West").notes

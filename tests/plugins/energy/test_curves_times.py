@@ -92,8 +92,12 @@ def test_hours_in_utc_need_a_zone():
 def test_a_day_that_lacks_hours_is_named():
     with pytest.warns(PLFeedbackWarning, match="2027-04-02 has prices for only 5 hours"):
         assert read(hourly("2027-04-01", 29)).daily == {date(2027, 4, 1): 11.5}
-    with pytest.raises(InputError, match="no whole day"):
+    with pytest.raises(InputError, match=r"no whole day.* 12 hours .* look like peak hours"):
         read(hourly("2027-04-01 08:00", 12))
+    with pytest.raises(InputError, match=r"16 hours .* look like peak hours"):
+        read("date,HE,LMP\n" + "\n".join(f"07/14/2027,{hour},30" for hour in range(7, 23)))
+    with pytest.raises(InputError, match=r"no whole day of prices\. Give all"):
+        read(hourly("2027-04-01", 12))
     with pytest.raises(InputError, match="2027-04-01 09:00 has the price 99 here and 9 in line 11"):
         read(hourly("2027-04-01", 24) + "\n2027-04-01T09:00,99")
 
