@@ -401,12 +401,13 @@ def _least_used(options, used, rng):
 def _drawn(number, kind, noise, controls, trap, used, rng):
     between, is_stationary, is_flow = rng.uniform, kind in ("discounted", "average"), kind == "diffusion"
     discount = rng.choice([0.5, 0.6, 0.7]) if kind == "discounted" else 1.0
-    steps = 6 if is_flow else rng.randint(4 if kind == "stopping" else 3, 6)
+    # A coarse grid is a trap of its own, and earns a note. So a diffusion with no trap has the default number of steps.
+    steps = (32 if trap == "no_trap" else 6) if is_flow else rng.randint(4 if kind == "stopping" else 3, 6)
     if is_stationary:
         steps = math.ceil(math.log(1e-4, discount)) if discount < 1 else _AVERAGE_STEPS
     centre, demand = between(0.8, 1.4), between(0.3, 0.6)
     decay, holding = between(0.4, 0.6) if is_stationary else between(0.1, 0.4), between(0.5, 1.5)
-    if is_flow:  # Slow, and mostly paid at the end, so that six steps are a fair grid.
+    if is_flow:  # Slow, and mostly paid at the end, so that few steps are a fair grid.
         centre, demand, decay, holding = between(0.2, 0.5), between(0.8, 1.2), between(0.0, 0.1), between(0.1, 0.3)
     if kind == "stopping":
         demand, holding = between(0.1, 0.25), between(0.02, 0.08)

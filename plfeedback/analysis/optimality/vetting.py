@@ -24,7 +24,7 @@ from plfeedback.simulation.simulator import Simulator
 GAP_CODES = ("large_gap", "loose_gap", "doubtful_gap")
 """Of the notes that follow from a gap, and so go when another gap replaces it."""
 _LOOSE, _LARGE = 0.005, 0.02
-"""Shares of the value from which a gap is noted: if nothing bears it out, and in any case."""
+"""Shares of the value from which a gap is noted: if it is an estimate that nothing bears out, and in any case."""
 _DWARFED = 10
 """Where a constant dwarfs the rest of the value, that rest is this many times what `size_of` gives."""
 _NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 1 << 18, 1 << 8, 1 << 12
@@ -95,6 +95,6 @@ def notes_on(gap: Gap, simulator: Simulator, start: str) -> list[Finding]:
     amount = f"from {start}, the policy may be about {gap.value:.3g} from optimal. {gap.remedy}"
     if gap.value - gap.stderr > _LARGE * size:
         notes.append(Finding("large_gap", f"The gap is large: {amount}"))
-    elif gap.value > _LOOSE * size and gap.remedy == MAY_BE_LOOSE:
+    elif gap.value > _LOOSE * size and gap.remedy == MAY_BE_LOOSE and not gap.proven:
         notes.append(Finding("loose_gap", f"The gap is probably loose: {amount}"))
     return notes
