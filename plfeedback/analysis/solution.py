@@ -373,8 +373,8 @@ class Solution:
     def _reporting(self, time_steps: int | None) -> Simulator:
         """By default, on the grid of the run's own value."""
         ours, estimate = self._simulator.refresh(), current_estimate(self)
-        if time_steps is None and estimate and isinstance(self.problem, StationaryProblem):
-            time_steps = estimate.time_steps
+        if estimate and isinstance(self.problem, StationaryProblem):
+            self._reported_steps[ours.revision] = estimate.time_steps
         if time_steps is None and ours.revision not in self._reported_steps:
             self._reported_steps[ours.revision] = steps_to_report(ours, self.settings.seed)
         return self._on_grid(self._reported_steps[ours.revision] if time_steps is None else time_steps)
