@@ -68,6 +68,12 @@ def test_a_stiff_penalty_does_not_hide_the_gap(weight, power, unit, is_convex):
     assert "A search found controls that do better" in error_budget(solution).advice
 
 
+def test_a_penalty_that_training_has_met_keeps_a_narrow_proof():
+    gap = quick(Delivery(is_convex=True), 2000, time_steps=None).gap()
+    assert gap.proven
+    assert 849_900 < gap.optimum_between[0] < 850_000 < gap.optimum_between[1] < 851_000
+
+
 def test_a_proof_is_tight_under_many_kinks():
     prices, sums = np.random.default_rng(0).uniform(1, 2, 6), np.tril(np.ones((6, 6)))
 

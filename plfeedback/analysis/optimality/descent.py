@@ -64,10 +64,11 @@ class Descent:
 
     Args:
         distant: `(paths, output)` raw outputs to start from, held through all steps. They replace the feedback.
+        is_open_loop: Whether the unknowns are the controls themselves.
     """
 
-    def __init__(self, relaxation: Relaxation, distant: Tensor | None = None) -> None:
-        self._relaxation, self._distant = relaxation, distant
+    def __init__(self, relaxation: Relaxation, distant: Tensor | None = None, *, is_open_loop: bool = False) -> None:
+        self._relaxation, self._distant, self._is_open_loop = relaxation, distant, is_open_loop or distant is not None
         self._policy = policy = cast(Policy, relaxation.look.simulator.policy)
         t, x, own = relaxation.look.times[0], relaxation.batch.initial, relaxation.own.controls
         allowed = relaxation.admissible(t, x)
@@ -201,7 +202,7 @@ class Descent:
         if not self._projects:
             scaled = cast(ScaledPolicy, policy)
             return scaled.control(t, x, offset + (scaled.raw(t, x) if distant is None else distant)), offset
-        base = policy(t, x) if distant is None else 0.0
+        base = 0.0 if self._is_open_loop else policy(t, x)
         if is_first and distant is not None:
             wanted = control_for(policy, t, x, distant).detach()
         else:

@@ -49,7 +49,9 @@ class Inner:
         penalty, own = relaxation.in_the_controls(self._linear), relaxation.own.outcomes
         solved = Descent(relaxation).solve(partial(relaxation.cost, penalty), _ITERATIONS_FOR_A_PROOF)
         floor = torch.maximum(*(floor_under(relaxation, penalty, each) for each in (solved.controls, solved.last)))
-        if (polished := self._polished(penalty, solved)).tangents:
+        # Tangents must cancel in the controls themselves, and not only in offsets from a feedback.
+        descent, solved = Descent(relaxation, is_open_loop=True), solved._replace(offsets=solved.controls)
+        if (polished := self._polished(descent, penalty, solved)).tangents:
             floor = floor.maximum(floor_under_tangents(relaxation, penalty, polished.controls, polished.tangents))
         return own - floor
 
@@ -61,14 +63,14 @@ class Inner:
     @cached_property
     def polished(self) -> Polished:
         """The same, and on from there where those stall."""
-        return self._polished(self._linear, self._solved)
+        return self._polished(Descent(self._relaxation), self._linear, self._solved)
 
     @cached_property
     def _solved(self) -> Solved:
         return Descent(self._relaxation).solve(partial(self._relaxation.cost, self._linear), _ITERATIONS)
 
-    def _polished(self, penalty: Penalty, solved: Solved) -> Polished:
-        descent, cost = Descent(self._relaxation), partial(self._relaxation.cost, penalty)
+    def _polished(self, descent: Descent, penalty: Penalty, solved: Solved) -> Polished:
+        cost = partial(self._relaxation.cost, penalty)
         return descent.polished(cost, solved, _ITERATIONS_IN_RAVINES, self._weights, self._negligible)
 
     @cached_property
