@@ -22,6 +22,7 @@ from plfeedback import errors as errors
 from plfeedback.base.former_names import FormerModules
 
 if TYPE_CHECKING:
+    from plfeedback.analysis.constraints import ConstraintResult
     from plfeedback.analysis.estimate import Estimate
     from plfeedback.analysis.evaluation import Comparison
     from plfeedback.analysis.gap import Gap
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from plfeedback.lightning.module import PolicyModule
     from plfeedback.lightning.writer import RunWriter
     from plfeedback.model.allocation import Allocation
+    from plfeedback.model.constraints import Always, Chance, Expectation
     from plfeedback.model.controls import Ball, Box, ControlSet, Simplex, Unbounded
     from plfeedback.model.discrete_controls import Choice, Integers, Product
     from plfeedback.model.exhibit import Exhibit
@@ -57,11 +59,13 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "analysis.evaluation": ["Comparison"],
+    "analysis.constraints": ["ConstraintResult"],
     "analysis.estimate": ["Estimate"],
     "analysis.gap": ["Gap"],
     "analysis.sensitivity": ["Sensitivities"],
     "model.allocation": ["Allocation"],
     "model.discrete_controls": ["Choice", "Integers", "Product"],
+    "model.constraints": ["Always", "Chance", "Expectation"],
     "model.controls": ["Ball", "Box", "ControlSet", "Simplex", "Unbounded"],
     "model.exhibit": ["Exhibit"],
     "model.grid": ["TimeGrid"],
@@ -91,14 +95,14 @@ _MODULES = {
 }
 
 __all__ = [
-    "Allocation", "Ball", "Box", "Choice", "ClosedLoop", "Comparison", "ControlSet", "DiffusionProblem",
-    "DiscreteProblem", "Empirical", "Entropic", "ErrorBudget", "Estimate", "Exhibit", "ExpectedShortfall", "Fixed",
-    "Formulation", "Gap", "InitialLaw", "InputError", "Integers", "Mean", "MeanVariance", "Normal", "Objective",
-    "PLFeedbackError", "PLFeedbackWarning", "Policy", "PolicyModule", "Problem", "Product", "Recipe", "RunWriter",
-    "Scenarios", "Scheme", "Section", "Sensitivities", "Simplex", "Solution", "StationaryProblem", "Step",
-    "StoppingProblem", "Study", "TimeGrid", "TimeStateNetwork", "TrainingError", "TrajectoryDataModule", "Transition",
-    "Unbounded", "UniformBall", "UniformBox", "UniformRadius", "error_budget", "lipschitz_constant", "load", "report",
-    "solve", "study", "write_atomically",
+    "Allocation", "Always", "Ball", "Box", "Chance", "Choice", "ClosedLoop", "Comparison", "ConstraintResult",
+    "ControlSet", "DiffusionProblem", "DiscreteProblem", "Empirical", "Entropic", "ErrorBudget", "Estimate", "Exhibit",
+    "Expectation", "ExpectedShortfall", "Fixed", "Formulation", "Gap", "InitialLaw", "InputError", "Integers", "Mean",
+    "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning", "Policy", "PolicyModule", "Problem",
+    "Product", "Recipe", "RunWriter", "Scenarios", "Scheme", "Section", "Sensitivities", "Simplex", "Solution",
+    "StationaryProblem", "Step", "StoppingProblem", "Study", "TimeGrid", "TimeStateNetwork", "TrainingError",
+    "TrajectoryDataModule", "Transition", "Unbounded", "UniformBall", "UniformBox", "UniformRadius", "error_budget",
+    "lipschitz_constant", "load", "report", "solve", "study", "write_atomically",
 ]  # fmt: skip
 
 sys.meta_path.insert(0, FormerModules())

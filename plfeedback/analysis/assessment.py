@@ -12,6 +12,7 @@ from typing import Any, cast
 import numpy as np
 import torch
 
+from plfeedback.analysis.constraints import ConstraintResult, constraint_results, notes_on_limits
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import fingerprint
 from plfeedback.analysis.formulation import GridError, HowToAnalyse
@@ -20,6 +21,7 @@ from plfeedback.analysis.optimality.measuring import learned_value
 from plfeedback.analysis.region import TrainingBox
 from plfeedback.base.errors import InputError, add_note
 from plfeedback.base.files import write_atomically
+from plfeedback.base.findings import findings_in
 from plfeedback.base.precision import like
 from plfeedback.base.threads import isolated
 from plfeedback.base.validators import Numbers, count, vector
@@ -112,11 +114,14 @@ class Assessment:
 
     Attributes:
         estimate: The value found when training ended.
+        criterion: The state of training's criterion, which holds the constraints' multipliers.
         run_dir: The folder in which the learned value and the gap are kept.
         estimated_at, grid_checked_at: The revisions for which the estimate holds, and for which the grid was checked.
     """
 
-    def __init__(self, simulator: Simulator, seed: int, iterations: int) -> None:
+    def __init__(self, simulator: Simulator, seed: int, iterations: int, criterion: dict[str, Any]) -> None:
+        self.criterion = criterion
+        self._constraints: dict[int, dict[str, ConstraintResult]] = {}
         self._simulator, self._seed, self._iterations = simulator, seed, iterations
         self.estimate: Estimate | None = None
         self.run_dir: Path | None = None
@@ -165,6 +170,33 @@ class Assessment:
         if (cache := self.cache()).network is None:
             cache.keep_network(learned_value(self.on_grid(), self._seed))
         return cast(ValueNetwork, cache.network)
+
+    @property
+    def prices(self) -> dict[str, float]:
+        return {name: each["price"] for name, each in self.criterion.get("multipliers", {}).items()}
+
+    @isolated()
+    def constraints(self) -> dict[str, ConstraintResult]:
+        """From the problem's own start. Each that is not met gets a note."""
+        if not self.problem_has_constraints:
+            return {}
+        if (ours := self.on_grid()).revision not in self._constraints:
+            found = constraint_results(self.reporting(), ours.problem.initial, self.prices, paths=None, seed=self._seed)
+            self.keep_constraints(found)
+            ours.notes[:] = [each for each in findings_in(ours.notes) if each.code != "limit_not_met"]
+            for note in notes_on_limits(found):
+                add_note(ours.notes, note)
+        return self._constraints[ours.revision]
+
+    @property
+    def problem_has_constraints(self) -> bool:
+        return bool(self._simulator.problem.side_constraints())
+
+    def keep_constraints(self, found: dict[str, ConstraintResult]) -> None:
+        """Unless they are those of other limits than the problem now has."""
+        limits = {name: each.limit for name, each in self._simulator.problem.side_constraints().items()}
+        if limits == {name: each.limit for name, each in found.items()}:
+            self._constraints = {self._simulator.revision: found}
 
     def check_grid(self) -> GridError | None:
         """Check the value on a finer grid or on longer runs, and note what that shows."""

@@ -239,13 +239,12 @@ class SharedPaths:
 
     def costs(self, shared: Batch, simulate: Callable[[Simulator, Batch], Tensor] | None = None) -> list[Tensor]:
         """Of each case, on one of the source's batches."""
+        return [(simulate or finite_costs)(case.simulator, self.own_batch(case, shared)) for case in self._cases]
 
-        def own(case: Case) -> Batch:
-            normals, noise = self.source.for_problem(shared, case.simulator.problem)
-            batch = Batch(case.initial.transform(normals), noise)
-            return case.view(batch) if case.view else batch
-
-        return [(simulate or finite_costs)(case.simulator, own(case)) for case in self._cases]
+    def own_batch(self, case: Case, shared: Batch) -> Batch:
+        normals, noise = self.source.for_problem(shared, case.simulator.problem)
+        batch = Batch(case.initial.transform(normals), noise)
+        return case.view(batch) if case.view else batch
 
     def all_costs(self, batches: Iterable[Batch]) -> list[Tensor]:
         return _joined(map(self.costs, batches))

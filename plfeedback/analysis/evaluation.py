@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from plfeedback.base.validators import Numbers, vector
 from plfeedback.checks.admissibility import first_breach
 from plfeedback.checks.methods import Method, finite_rows, points_along, rows_of, unlike_any_axis
 from plfeedback.model.initial import Fixed, InitialLaw
-from plfeedback.model.policy import Policy
+from plfeedback.model.policy import Policy, memory_width
 from plfeedback.model.problem import Problem
 from plfeedback.model.scheme import Feedback
 from plfeedback.simulation.paths import Batch, Stream, wave
@@ -219,7 +219,11 @@ class _Borrowed(nn.Module):
 
     def __init__(self, policy: Feedback) -> None:
         super().__init__()
-        self.policy = policy
+        self.policy: Any = policy
+        self._memory_width = memory_width(policy)
 
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.policy(t, x)
+    def forward(self, *place: Tensor) -> Tensor:
+        return self.policy(*place)
+
+    def _remember(self, *step: Tensor) -> Tensor:
+        return self.policy._remember(*step)

@@ -1,6 +1,6 @@
 """A trained policy, and what can be asked of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from plfeedback.analysis.assessment import Assessment
+from plfeedback.analysis.constraints import ConstraintResult, constraint_results
 from plfeedback.analysis.control_variate import has_its_value, narrower, refuse_control_variate, variance_reduced
+from plfeedback.analysis.controller import Controller
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import (
     Comparison,
@@ -33,6 +35,7 @@ from plfeedback.base.files import write_atomically
 from plfeedback.base.findings import Finding, findings_in
 from plfeedback.base.threads import isolated
 from plfeedback.base.validators import MAX_PATHS, Numbers, check_batch, count, finite_array, vector, within
+from plfeedback.model.policy import NEEDS_THE_PAST, memory_width
 from plfeedback.model.problem import Problem
 from plfeedback.model.recipe import Settings
 from plfeedback.model.scheme import Feedback
@@ -65,10 +68,18 @@ class Solution:
         (5, torch.Size([3, 5, 1]))
     """
 
-    def __init__(self, simulator: Simulator, settings: Settings, *, iterations: int, notes: Sequence[str]) -> None:
+    def __init__(
+        self,
+        simulator: Simulator,
+        settings: Settings,
+        *,
+        iterations: int,
+        notes: Sequence[str],
+        criterion: dict[str, Any] | None = None,
+    ) -> None:
         self._simulator = simulator.detached(findings_in(notes))
         self.problem, self.settings, self.iterations = self._simulator.problem, settings, iterations
-        self._assessment = Assessment(self._simulator, settings.seed, iterations)
+        self._assessment = Assessment(self._simulator, settings.seed, iterations, criterion or {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy watches its problem at once, or it would miss a change that comes before its first use."""
@@ -99,12 +110,27 @@ class Solution:
     def notes(self, notes: Sequence[str]) -> None:
         self._simulator.notes = findings_in(notes)
 
+    @property
+    def constraints(self) -> dict[str, ConstraintResult]:
+        """How the policy stands against each of the problem's side constraints, on fresh paths."""
+        return dict(self._assessment.constraints())
+
+    def controller(self) -> Callable[[float | Tensor, Tensor], Tensor]:
+        """A function `act(t, x)` that controls one batch of paths. Call it once a date, in order.
+
+        It remembers whatever the policy needs of their past, so it works for every solution.
+        """
+        return Controller(self._simulator, self._assessment.box)
+
     @torch.no_grad()
     def policy(self, t: float | Tensor, x: Tensor) -> Tensor:
         """The `(batch, control)` controls at `(batch, state)` states, for one time or `(batch,)` times.
 
-        It warns of a time outside the horizon, and of states far from those of training.
+        It warns of a time outside the horizon, and of states far from those of training. Where the control
+        depends on the past, it raises an error: use `controller`.
         """
+        if memory_width(self._simulator.policy):
+            raise InputError(NEEDS_THE_PAST)
         shape = (self.problem.controls.dim,)
         return self._assessment.box.at_times(self._simulator.policy, shape, "policy", t, x)
 
@@ -190,6 +216,20 @@ class Solution:
         estimate = with_bias_and_notes(estimate, simulator, initial, seed)
         assessment.note_doubts(at, estimate)
         return estimate
+
+    @isolated()
+    def evaluate_constraints(
+        self,
+        at: Numbers | None = None,
+        *,
+        paths: int | None = None,
+        time_steps: int | None = None,
+        seed: int | None = None,
+    ) -> dict[str, ConstraintResult]:
+        """`constraints` from another start, or on other paths. The arguments are those of `evaluate`."""
+        assessment, seed = self._assessment, self.settings.seed if seed is None else seed
+        simulator, initial = assessment.reporting(time_steps), starting_at(self.problem, at)
+        return constraint_results(simulator, initial, assessment.prices, paths=paths, seed=seed)
 
     @isolated()
     def compare(

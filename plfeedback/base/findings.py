@@ -25,6 +25,7 @@ CODES: dict[str, Doubt] = {
     "engines_disagree": "value",
     "problem_differs": "value",
     "trained_the_problem": "value",
+    "limit_not_met": "value",
     # A better policy may exist.
     "still_falling": "policy",
     "stalled": "policy",

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from plfeedback.base.errors import InputError, call_named
 from plfeedback.base.threads import isolated
+from plfeedback.checks.constraints import methods_of_constraints
 from plfeedback.checks.formulation import HowToCheck
 from plfeedback.checks.methods import Arguments, Method, generators_near, methods_of, unlike_any_axis
 from plfeedback.model.controls import ControlSet, unvalidated
@@ -87,7 +88,7 @@ class _Probe:
         # Paths that start together hide a leak, and a state of zero hides what it multiplies.
         nudges = 0.05 * self._normals(problem.state_dim).abs()
         apart = start | {"x": self.x + nudges * torch.where(self.x == 0, 1.0, -self.x)}
-        methods, mistakes = methods_of(problem, start).values(), []
+        methods, mistakes = [*methods_of(problem, start).values(), *methods_of_constraints(problem)], []
         generators = generators_near(*(method.function for method in methods))
         for method in methods:
             try:

@@ -22,9 +22,10 @@ from plfeedback.base.means import mean_and_stderr
 from plfeedback.base.validators import MAX_STEPS, Numbers, vector
 from plfeedback.checks.diagnosis import short
 from plfeedback.formulations.discrete import Markov
+from plfeedback.model.conversion import copy_with
 from plfeedback.model.discrete_controls import choices_in
 from plfeedback.model.initial import InitialLaw
-from plfeedback.model.problem import DiffusionProblem, NoiseDependence, has_fixed_controls
+from plfeedback.model.problem import DiffusionProblem, NoiseDependence, Problem, has_fixed_controls
 from plfeedback.model.recipe import Settings
 from plfeedback.model.scheme import can_exploit, noise_dependence
 from plfeedback.simulation.simulator import Simulator, paths_within
@@ -91,6 +92,9 @@ class Diffusion(Markov):
 
     def vector_field(self) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
         return self.problem.drift
+
+    def paying(self, stage: Callable[..., Tensor], dt: float) -> Problem:
+        return copy_with(self.problem, {"running_cost": lambda t, x, u: stage(t, x.new_tensor(dt), x, u) / dt})
 
     def default_scheme(self) -> str:
         problem, noise = self.problem, noise_dependence(self.problem)

@@ -9,14 +9,19 @@ from plfeedback.base.errors import InputError
 from plfeedback.checks.formulation import HowToCheck
 from plfeedback.learning.formulation import HowToLearn
 from plfeedback.model.problem import base_of
+from plfeedback.simulation.constrained import HowToConstrain
 from plfeedback.simulation.formulation import Formulation
 
 
-class Markov(Formulation, HowToCheck, HowToLearn, HowToAnalyse):
+class Markov(Formulation, HowToCheck, HowToConstrain, HowToLearn, HowToAnalyse):
     """The state is all that a path carries. So Bellman's equation holds, and gives lookahead and the dual bound."""
 
     def obstacle_to_lookahead(self) -> str | None:
         return None if self._keeps_the_step else super().obstacle_to_lookahead()
+
+    def obstacle_to_constraints(self) -> str | None:
+        is_plain = self._keeps_the_step and type(self).criterion is HowToLearn.criterion
+        return None if is_plain else super().obstacle_to_constraints()
 
     def bound(self) -> Bound:
         return InformationRelaxation() if self._keeps_the_step else super().bound()

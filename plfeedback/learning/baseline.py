@@ -17,8 +17,9 @@ from plfeedback.learning.gradient_choice import (
     tune_lookahead,
     zero_gradient,
 )
-from plfeedback.learning.state import Baseline, TrainingState, weights_of
+from plfeedback.learning.state import Baseline, TrainingState
 from plfeedback.model.scheme import can_exploit
+from plfeedback.simulation.modes import weights_of
 
 
 def prepare(state: TrainingState, scale: Callable[[], None]) -> None:
@@ -41,6 +42,7 @@ def prepare(state: TrainingState, scale: Callable[[], None]) -> None:
         add_note(state.notes, Finding("scheme_anticipates", message))
     try:
         with explaining_numpy(state.problem, state.policy):
+            state.criterion.prepare(state.simulator, state.pilot)
             jumps = _scaled_for_its_estimator(state, scale, is_trained=bool(loaded))
             state.untrained = _measured(state, jumps, began_trained=bool(loaded))
     finally:

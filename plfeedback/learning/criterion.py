@@ -24,20 +24,36 @@ class Criterion(ABC):
 
     is_the_objective = False
     """Only then may other estimators than the pathwise one train it, or a slope of the objective count as a fault."""
+    moves = False
+    """Whether `merit` follows the state, so that earlier policies must be measured again before they are compared."""
+
+    def prepare(self, simulator: Simulator, pilot: Batch) -> None:  # noqa: B027
+        """Set the state, before the untrained policy is scaled."""
+
+    def costs(self, simulator: Simulator, batch: Batch) -> Costs:
+        """What `loss` reads, with the paths on the first axis. The first entry is the problem's own cost."""
+        return named(simulator, simulator.run(batch).costs)
+
+    def finite_costs(self, simulator: Simulator, batch: Batch) -> Costs:
+        """The same, on the CPU and in float64. One that is not finite raises an error that names it."""
+        return costs_of(simulator, batch)
 
     @abstractmethod
     def loss(self, problem: Problem, costs: Costs) -> Tensor:
         """What to descend: a number, differentiable by the `(paths,)` costs of each channel."""
 
     def merit(self, problem: Problem, costs: Costs) -> Tensor:
-        """What ranks policies on held-out paths, the lowest first. If `loss` depends on the state, this must not."""
+        """What ranks policies on held-out paths, the lowest first. If it depends on the state, set `moves`."""
         return self.loss(problem, costs)
 
-    def update(self, simulator: Simulator, batch: Batch, mean: Callable[[Tensor], Tensor]) -> None:  # noqa: B027
+    def update(  # noqa: B027
+        self, simulator: Simulator, batch: Batch, mean: Callable[[Tensor], Tensor], progress: float
+    ) -> None:
         """Move the state, after each step of the optimiser. `costs_of` gives the batch's costs under the new weights.
 
         Args:
             mean: Averages over all processes, whose states must stay the same.
+            progress: The share of the training that is done.
         """
 
     def state_dict(self) -> dict[str, Any]:

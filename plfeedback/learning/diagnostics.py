@@ -18,10 +18,9 @@ from plfeedback.checks.jumps import Jump, jumps_since
 from plfeedback.checks.slopes import gain_downhill, gain_from_release
 from plfeedback.checks.stability import amplifies, instability_along, runaway_along
 from plfeedback.checks.stiffness import stiff_terms
-from plfeedback.learning.criterion import named
 from plfeedback.learning.gradient_choice import lookahead_advice
-from plfeedback.learning.state import TrainingState, holding
-from plfeedback.simulation.modes import relaxed
+from plfeedback.learning.state import TrainingState
+from plfeedback.simulation.modes import holding, relaxed
 from plfeedback.simulation.paths import Batch
 from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
@@ -256,11 +255,11 @@ def _highest_spike(norms: list[float], floor: float) -> float:
 
 def _blocks(state: TrainingState) -> list[float]:
     # What a stiff penalty costs on the way says only how large the optimiser's steps are.
-    costs = state.softening.without_penalties(state.simulator).run(state.pilot).costs
-    if not costs.isfinite().all():
+    costs = state.criterion.costs(state.softening.without_penalties(state.simulator), state.pilot)
+    if not all(each.isfinite().all() for each in costs.values()):
         return []
-    blocks = costs.tensor_split(min(_BLOCKS, len(costs)))
-    return [state.criterion.merit(state.problem, named(state.simulator, block)).item() for block in blocks]
+    blocks = zip(*(each.tensor_split(min(_BLOCKS, len(each))) for each in costs.values()), strict=True)
+    return [state.criterion.merit(state.problem, dict(zip(costs, block, strict=True))).item() for block in blocks]
 
 
 def overfitting(state: TrainingState) -> Finding | None:

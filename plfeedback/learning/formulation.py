@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 
 from plfeedback.base.errors import PLFeedbackWarning
+from plfeedback.learning.constraints.criterion import Constrained
 from plfeedback.learning.criterion import Criterion, ProblemObjective
 from plfeedback.learning.estimators import Estimator
 from plfeedback.learning.horizon import Horizon
@@ -37,7 +38,7 @@ class HowToLearn(Part):
 
     def criterion(self) -> Criterion:
         """What to minimise. Each training asks once, and so has its own."""
-        return ProblemObjective()
+        return Constrained() if self.problem.side_constraints() else ProblemObjective()
 
     def estimator(self, iteration: Callable[[], int]) -> Estimator | None:
         """An estimator of the gradient in place of the pathwise one. `iteration` counts the optimiser's steps."""

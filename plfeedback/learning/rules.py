@@ -18,8 +18,9 @@ from plfeedback.checks.stability import amplifies, instability_along
 from plfeedback.checks.stiffness import stiff_terms
 from plfeedback.learning.gradients import norm_of
 from plfeedback.learning.scaling import scaler_of
-from plfeedback.learning.state import TrainingState, holding, weights_of
+from plfeedback.learning.state import TrainingState
 from plfeedback.policies.scaled import ScaledPolicy
+from plfeedback.simulation.modes import holding, weights_of
 from plfeedback.simulation.paths import Batch
 from plfeedback.simulation.rollout import points_of
 
@@ -81,7 +82,7 @@ def stop_extrapolating(state: TrainingState) -> bool:
 
 
 def calibrate(state: TrainingState) -> None:
-    if not (scaler := scaler_of(state.softening.of(state.simulator), state.pilot)):
+    if not (scaler := scaler_of(state.softening.of(state.simulator), state.pilot, state.criterion)):
         return
     if state.estimator.is_pathwise:
         scaler.calibrate(instability_along)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from plfeedback.base.precision import like, precise
+from plfeedback.learning.criterion import Criterion, ProblemObjective
 from plfeedback.model.discrete_controls import trial_outputs
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.paths import Batch
@@ -42,20 +43,28 @@ def mean_and_spread(
     return mean, torch.where(varies, deviation, torch.where(mean != 0, mean.abs(), spread))
 
 
-def scaler_of(simulator: Simulator, pilot: Batch) -> "Scaler | None":
+def scaler_of(simulator: Simulator, pilot: Batch, criterion: Criterion | None = None) -> "Scaler | None":
     """`None` for a policy that reads the state in the problem's own units."""
-    return Scaler(simulator, simulator.policy, pilot) if isinstance(simulator.policy, ScaledPolicy) else None
+    return Scaler(simulator, policy, pilot, criterion) if isinstance(policy := simulator.policy, ScaledPolicy) else None
 
 
 class Scaler:
     """Sets the input and output scales of a simulator's network, using one pilot batch."""
 
-    def __init__(self, simulator: Simulator, policy: ScaledPolicy, pilot: Batch) -> None:
+    def __init__(
+        self, simulator: Simulator, policy: ScaledPolicy, pilot: Batch, criterion: Criterion | None = None
+    ) -> None:
         self._simulator, self._policy, self._pilot, self._last = simulator, policy, pilot, policy.output_layer
+        self._criterion = criterion or ProblemObjective()
 
     @property
     def has_bounds(self) -> bool:
         return bool((self._policy.open_sides < 2).any())
+
+    def centre(self) -> None:
+        """Put the controls at the centre of their set, and standardise the features along the paths that follow."""
+        self._last.data.zero_()
+        self._policy.set_input_scale(*self._feature_scale(), keep_function=False)
 
     def calibrate(self, is_unstable: Callable[[Simulator, Batch], object]) -> None:
         """Scale an untrained network, and move its last layer a first step downhill.
@@ -67,7 +76,7 @@ class Scaler:
         self._last.data.zero_()
         for index in (policy.open_sides == 1).nonzero().flatten().tolist():
             self._find_level(index, is_unstable)
-        policy.set_input_scale(*self._feature_scale(), keep_function=False)
+        self.centre()
         self._descend(drawn)
         # The controls now move states that were still, so their spread can be measured.
         policy.set_input_scale(*self._feature_scale(), keep_function=True)
@@ -134,8 +143,9 @@ class Scaler:
         return torch.where(bounded, (10 * size).clamp(max=1.0), size)
 
     def _cost(self) -> float:
-        costs = self._simulator.paths(self._pilot).costs
-        cost = self._simulator.problem.objective(costs).item() if costs.isfinite().all() else math.inf
+        costs = self._criterion.costs(self._simulator, self._pilot)
+        is_finite = all(each.isfinite().all() for each in costs.values())
+        cost = self._criterion.merit(self._simulator.problem, costs).item() if is_finite else math.inf
         return cost if math.isfinite(cost) else math.inf
 
     def _feature_scale(self, paths: Paths | None = None) -> tuple[Tensor, Tensor]:
@@ -179,7 +189,7 @@ class Scaler:
         """For each output, search along its gradient for the best size. That size is the output's unit."""
         policy, last = self._policy, self._last
         paths = self._simulator.paths(self._pilot, record=True)
-        loss = self._simulator.loss(self._pilot)
+        loss = self._criterion.differentiable(self._simulator, self._pilot)
         gradient = torch.autograd.grad(loss, last, allow_unused=True)[0] if loss.requires_grad else None
         gradient = torch.zeros_like(last) if gradient is None else gradient.nan_to_num(0.0, 0.0, 0.0)
         steepest = _by_output(gradient.abs()).amax(1, keepdim=True)

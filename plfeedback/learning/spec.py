@@ -30,6 +30,7 @@ from plfeedback.model.problem import Problem, base_of
 from plfeedback.model.recipe import DECLARED, Recipe, Settings, declared
 from plfeedback.model.scheme import Scheme
 from plfeedback.policies.network import WrappedNetwork
+from plfeedback.simulation.constrained import check_dates, steps_through_dates
 from plfeedback.simulation.formulation import Formulation
 from plfeedback.simulation.paths import Stream, seeded
 from plfeedback.simulation.rollout import grid_of
@@ -78,6 +79,8 @@ def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> S
     _check_scheme(problem, values["scheme"])
     if recipe.time_steps is None:
         values["time_steps"] = problem.time_steps or HowToLearn.of(problem).default_steps(values["scheme"])
+        if problem.time_steps is None and values["scheme"] != "exact":  # Only then is the grid no part of the problem.
+            values["time_steps"] = steps_through_dates(problem, values["time_steps"])
     for name in ("time_steps", "iterations", "batch_size"):
         values[name] = count(name, values[name])
     within("time_steps", values["time_steps"], MAX_STEPS)
@@ -191,6 +194,7 @@ def as_trained(problem: Problem, settings: Settings) -> Problem:
 def assemble(problem: Problem, settings: Settings) -> tuple[Problem, Scheme, Policy]:
     """A validated problem as it is trained, the scheme, and an untrained policy."""
     problem, cls = as_trained(problem, settings), sources.named(settings.policy, "policy")
+    check_dates(problem, grid_of(problem, settings.time_steps))
     build = cls if issubclass(cls, Policy) else partial(WrappedNetwork, cls)
     if settings.policy not in registry.names("policy"):
         build = partial(call_named, f"The policy {cls.__name__}", build)

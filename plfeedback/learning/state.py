@@ -1,9 +1,7 @@
 """What a training knows. The logic in this package reads it, and Lightning's callbacks only say when."""
 
-import copy
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -13,22 +11,20 @@ from torch import Tensor
 from plfeedback.base.errors import InputError
 from plfeedback.base.findings import Finding, findings_in
 from plfeedback.checks.stiffness import Softening
-from plfeedback.learning.criterion import costs_of
 from plfeedback.learning.estimators import Estimator, Pathwise
 from plfeedback.learning.formulation import HowToLearn
-from plfeedback.model.policy import Policy
+from plfeedback.model.policy import Policy, memory_width
 from plfeedback.model.problem import Problem
 from plfeedback.model.recipe import Settings
 from plfeedback.model.scheme import Scheme
 from plfeedback.policies.scaled import fits
-from plfeedback.simulation.modes import has_modes, is_rounded, relaxed
+from plfeedback.simulation.modes import Weights, has_modes, is_rounded, relaxed, weights_of
 from plfeedback.simulation.path_sources import source_of
 from plfeedback.simulation.paths import Batch, PathSource, Stream, seeded
 from plfeedback.simulation.simulator import Simulator, paths_within
 from plfeedback.simulation.watch import Watch
 
 T = TypeVar("T")
-Weights = dict[str, Tensor]
 
 _ABSENT = object()
 _NUMBERS_IN_A_PILOT, _FEWEST_PILOT_PATHS, _MOST_PILOT_PATHS = 1 << 18, 128, 1024
@@ -176,7 +172,7 @@ class TrainingState:
 
     def objective_on(self, batch: Batch) -> Tensor:
         """What policies are ranked by: the criterion's merit, which by default is the problem's objective."""
-        return self.criterion.merit(self.problem, costs_of(self.simulator, batch))
+        return self.criterion.merit(self.problem, self.criterion.finite_costs(self.simulator, batch))
 
     def loss(self, batch: Batch, number: int = 0) -> Tensor:
         """The criterion's loss on a training batch, with the gradient to follow. `number` is its place in the epoch."""
@@ -195,7 +191,7 @@ class TrainingState:
     def end_batch(self) -> None:
         batch, self._last_batch, self.iterations_done = self._last_batch, None, self.step
         if batch is not None and self.gradient_norm is not None:  # The optimiser has taken a step.
-            self.criterion.update(self.simulator, batch, self.loop.mean)
+            self.criterion.update(self.simulator, batch, self.loop.mean, self.progress)
 
 
 class Simulators:
@@ -312,8 +308,8 @@ class Simulators:
         self._has_given_up |= any(each.has_given_up for each in self._built)
         engine = "eager" if self._has_given_up or self._changes_often or self._must_be_eager else state.settings.engine
         problem, steps, by_mode = state.problem, state.settings.time_steps, {False: state.policy}
-        if self.is_relaxed or has_modes(state.policy):
-            by_mode[True] = relaxed(state.policy) if self.is_relaxed else state.policy
+        if (is_smoothed := self.is_relaxed or memory_width(state.policy)) or has_modes(state.policy):
+            by_mode[True] = relaxed(state.policy) if is_smoothed else state.policy
         self._built = [
             Simulator(problem, state.scheme, policy, steps, engine, notes=state.notes, training=mode)
             for mode, policy in by_mode.items()
@@ -325,18 +321,3 @@ class Simulators:
         state, others = self._state, [*self._given * self._is_fitting, self.evaluation.problem]
         self._others = [(each, dict(vars(each))) for each in others]
         self._watch = self.evaluation.watching(*others, state.problem, state.policy), state.problem, state.policy
-
-
-def weights_of(policy: Policy) -> Weights:
-    return copy.deepcopy(dict(policy.state_dict()))
-
-
-@contextmanager
-def holding(policy: Policy, weights: Weights) -> Iterator[None]:
-    """A context in which the policy has these weights, if there are any. Its own come back afterwards."""
-    kept = weights_of(policy)
-    policy.load_state_dict(weights or kept)
-    try:
-        yield
-    finally:
-        policy.load_state_dict(kept)

@@ -22,14 +22,15 @@ from plfeedback.checks.diagnosis import explain_non_finite
 from plfeedback.learning.diagnostics import ConvergenceDiagnostics, final_diagnostics, overfitting
 from plfeedback.learning.gradient_choice import choose_in_training
 from plfeedback.learning.gradients import norm_of
-from plfeedback.learning.state import Weights, holding, weights_of
 from plfeedback.lightning import compat, refusals, saving
 from plfeedback.lightning.base import TrainingModule
+from plfeedback.lightning.constraints import Feasibility
 from plfeedback.lightning.monitoring import History, Monitor
 from plfeedback.lightning.optimizers import WindowCost, loss_in, parameter_gradients, settings_in_use
 from plfeedback.lightning.rules import held_out_costs, measure_untrained, recovered, rules_of, start_over, stock_rules
 from plfeedback.lightning.writer import RunSaver
 from plfeedback.runs.identity import difference, identity_of
+from plfeedback.simulation.modes import Weights, holding, weights_of
 from plfeedback.simulation.paths import Batch
 
 _VERIFY_EVERY = 1000
@@ -172,7 +173,7 @@ class Supervisor(Callback):
         baseline, self._reviewed_at = state.baseline, state.step
         if self._has_own_step and not state.has_own_loss:
             state.has_own_loss = state.loop.any(self._has_own_loss)
-        if state.simulators.revision != self._revision:  # Earlier costs no longer compare with later ones.
+        if state.criterion.moves or state.simulators.revision != self._revision:  # Earlier costs no longer compare.
             self._revision, baseline.lowest = state.simulators.revision, math.inf
             with holding(state.policy, baseline.weights):
                 baseline.cost = module.objective_on(state.pilot).item()
@@ -360,7 +361,7 @@ def missing(module: TrainingModule) -> list[Callback]:
     """Those that the trainer does not have yet, in the order in which they run."""
     before, after = ([cls() for cls in classes] for classes in (_BEFORE_THE_RULES, _AFTER_THE_RULES))
     present = compat.callbacks_of(trainer, Callback) if (trainer := compat.trainer_of(module)) else []
-    wanted = [*before, *stock_rules(module.settings), *after]
+    wanted = [*before, *stock_rules(module.settings), *[Feasibility()] * module.training_state.criterion.moves, *after]
     return [each for each in wanted if not any(isinstance(other, type(each)) for other in present)]
 
 
@@ -368,7 +369,7 @@ def restore_checks(module: TrainingModule, stage: str) -> None:
     """A subclass's `configure_callbacks` may leave out the rules, but not the checks that keep a result honest."""
     trainer = module.trainer
     dropped = missing(module)
-    checks = [each for each in dropped if isinstance(each, _BEFORE_THE_RULES + _AFTER_THE_RULES)]
+    checks = [each for each in dropped if isinstance(each, (*_BEFORE_THE_RULES, Feasibility, *_AFTER_THE_RULES))]
     if stage == "fit" and any(isinstance(each, Supervisor) for each in checks) and len(checks) < len(dropped):
         warnings.warn(
             f"{type(module).__name__}.configure_callbacks leaves out the rules that scale and mend training. To keep "

@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 
 from plfeedback.analysis.evaluation import estimate_from, sign
 from plfeedback.analysis.solution import Solution
-from plfeedback.base.errors import TrainingError
+from plfeedback.base.errors import InputError, TrainingError
 from plfeedback.base.means import mean_and_stderr
 from plfeedback.base.precision import precise
 from plfeedback.base.validators import count
@@ -23,6 +23,7 @@ from plfeedback.learning.spec import assemble, chosen_seed, refuse_unknown, reso
 from plfeedback.learning.state import TrainingState
 from plfeedback.lightning import callbacks, data, optimizers, refusals, rules, saving, writer
 from plfeedback.lightning.base import TrainerLoop, TrainingModule, complete_limits
+from plfeedback.model.policy import NEEDS_THE_PAST, memory_width
 from plfeedback.model.problem import Problem
 from plfeedback.model.recipe import Recipe
 from plfeedback.policies.network import NetworkPolicy
@@ -71,12 +72,15 @@ class PolicyModule(TrainingModule):
         choose_from_settings(state)
         self._recipe_iterations = settings.iterations
         self._held_out_costs: list[Tensor] = []
+        self._held_out_values: list[Tensor] = []
         self._test_costs: list[Tensor] = []
         if isinstance(self.policy, NetworkPolicy):
             self.policy._before_loading = saving.SizeOfLoadedWeights(self)
 
     def forward(self, t: float | Tensor, x: Tensor) -> Tensor:
         """`(batch, control)` controls at one time `t` and `(batch, state)` states."""
+        if memory_width(self.policy):
+            raise InputError(NEEDS_THE_PAST)
         if torch.compiler.is_exporting():  # Its stand-ins for tensors must not reach a simulator.
             return self.policy(t, x)
         self.simulators.follow_changes(quickly=True)
@@ -99,15 +103,20 @@ class PolicyModule(TrainingModule):
     def validation_step(self, batch: Batch, batch_idx: int) -> Tensor:
         """The objective on one scramble of the held-out paths. Scrambles are independent of one another."""
         self._held_out_costs[batch_idx:] = [self.held_out_objective(refusals.as_batch(batch, self.simulator))]
+        own = self._held_out_costs[-1]
+        if self.training_state.criterion.moves:  # A value has no price of a constraint in it.
+            own = self.problem.objective(finite_costs(self.simulator, refusals.as_batch(batch, self.simulator)))
+        self._held_out_values[batch_idx:] = [own]
         return self._held_out_costs[-1]
 
     def on_validation_epoch_end(self) -> None:
         if self._held_out_costs:
-            cost, stderr = map(float, mean_and_stderr(precise(torch.stack(self._held_out_costs))))
-            self._held_out_costs = []
+            cost = float(mean_and_stderr(precise(torch.stack(self._held_out_costs)))[0])
+            own, stderr = map(float, mean_and_stderr(precise(torch.stack(self._held_out_values))))
+            self._held_out_costs, self._held_out_values = [], []
             if not math.isfinite(cost):
                 raise TrainingError(f"The objective {self.problem.objective} is not finite on the held-out paths.")
-            metrics = {"held_out/value": sign(self.problem) * cost, "held_out/stderr": stderr, "held_out/cost": cost}
+            metrics = {"held_out/value": sign(self.problem) * own, "held_out/stderr": stderr, "held_out/cost": cost}
             self.log_dict(metrics, batch_size=1, sync_dist=True)
 
     def test_step(self, batch: Batch, batch_idx: int) -> Tensor:
@@ -146,7 +155,8 @@ class PolicyModule(TrainingModule):
         self.simulators.follow_changes()
         refusals.check_forward(self)
         notes = list(dict.fromkeys(self.notes + self.closing_notes))
-        return Solution(self.simulator, self.settings_in_use, iterations=self.iterations_trained, notes=notes)
+        iterations, criterion = self.iterations_trained, self.training_state.criterion.state_dict()
+        return Solution(self.simulator, self.settings_in_use, iterations=iterations, notes=notes, criterion=criterion)
 
     def pilot(self, index: int = 0) -> Batch:
         """Paths for measuring scales, which neither training nor evaluation uses. Each `index` gives others."""

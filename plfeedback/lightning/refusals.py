@@ -8,13 +8,12 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from plfeedback.base.errors import InputError, PLFeedbackWarning
-from plfeedback.learning.state import holding
 from plfeedback.lightning import compat
 from plfeedback.lightning.base import TrainingModule
 from plfeedback.model.policy import Policy
 from plfeedback.model.scheme import Feedback
 from plfeedback.policies.scaled import fits
-from plfeedback.simulation.modes import in_mode
+from plfeedback.simulation.modes import holding, in_mode
 from plfeedback.simulation.paths import Batch, wave
 from plfeedback.simulation.simulator import Simulator
 

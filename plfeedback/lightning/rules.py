@@ -21,12 +21,12 @@ from plfeedback.learning import rules
 from plfeedback.learning.baseline import prepare
 from plfeedback.learning.gradient_choice import choose_sampling
 from plfeedback.learning.gradients import GradientNormaliser, norm_of
-from plfeedback.learning.state import Weights, holding, weights_of
 from plfeedback.lightning import compat, data
 from plfeedback.lightning.base import TrainingModule
 from plfeedback.lightning.optimizers import forget_history, parameter_gradients, scale_rate
 from plfeedback.model.recipe import Settings
 from plfeedback.policies.scaled import fits
+from plfeedback.simulation.modes import Weights, holding, weights_of
 from plfeedback.simulation.paths import Batch
 
 _VANISHING = 1e-30
@@ -67,7 +67,7 @@ class Rule(Callback):
         """After each validation, with the `(scrambles,)` held-out costs of the policy's state `weights`."""
 
     def on_problem_change(self, module: TrainingModule) -> None:
-        """Before `on_held_out`, if the problem has been changed since the last time."""
+        """Before `on_held_out`, if the problem or the prices of its constraints have changed since the last time."""
 
     def on_restart(self, module: TrainingModule) -> None:
         """After a rule has changed the weights, and the optimiser has forgotten its history."""
@@ -138,6 +138,8 @@ class BestPolicy(Rule):
         if trainer.global_step in self._early_checks:
             with suppress(TrainingError):  # A policy whose costs are not finite is not the best.
                 costs = torch.stack([module.objective_on(batch) for batch in data.held_out(module)])
+                if module.training_state.criterion.moves:
+                    self.on_problem_change(module)
                 self.on_held_out(module, costs, weights_of(module.policy))
 
     def on_held_out(self, module: TrainingModule, costs: Tensor, weights: Weights) -> None:

@@ -18,7 +18,7 @@ from plfeedback.base.findings import Finding, restored_notes, stored_notes
 from plfeedback.learning.gradient_choice import choose_as_saved
 from plfeedback.learning.optimizers import check_trusted
 from plfeedback.learning.spec import assemble
-from plfeedback.learning.state import Baseline, weights_of
+from plfeedback.learning.state import Baseline
 from plfeedback.lightning import compat
 from plfeedback.lightning.base import TrainingModule, follow_recipe
 from plfeedback.lightning.checkpoints import checkpoint_at, slurm_job
@@ -42,6 +42,7 @@ from plfeedback.runs.identity import (
 )
 from plfeedback.runs.resuming import check_checkpoint, settings_kept_from_run
 from plfeedback.runs.upgrade import upgraded_checkpoint
+from plfeedback.simulation.modes import weights_of
 
 _ARGUMENTS = LightningModule.CHECKPOINT_HYPER_PARAMS_KEY
 

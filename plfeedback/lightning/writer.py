@@ -69,6 +69,7 @@ class RunSaver(Callback):
         """Value the policy on fresh paths, and mark the run as finished."""
         with shared_among_ranks(trainer.world_size > 1):
             solution.estimate = solution.estimate or solution.evaluate()
+            assessment_of(solution).constraints()
         solution.run_dir = trainer.strategy.broadcast(self.folder.path)
         if trainer.is_global_zero:
             if self._config and simulator_of(solution).has_given_up:

@@ -36,6 +36,8 @@ class Policy(nn.Module, ABC):
     learns: ClassVar[bool] = True
     """False for a policy that is complete once it is built, so that a zero gradient is no fault."""
     _is_relaxed = False
+    _memory_width = 0
+    """How many numbers it remembers of earlier dates. If any, `forward` takes them third, and they start at zero."""
 
     def __init__(self, problem: Problem, grid: TimeGrid) -> None:
         super().__init__()
@@ -57,6 +59,10 @@ class Policy(nn.Module, ABC):
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         """`(batch, control)` controls at the 0-dimensional time `t` and `(batch, state)` states."""
 
+    def _remember(self, t: Tensor, x: Tensor, u: Tensor, memory: Tensor) -> Tensor:
+        """The memory for the next date."""
+        return memory
+
     def control_near_centre(self, t: Tensor, x: Tensor, spread: float = 0.0) -> Tensor:
         """`(batch, control)` controls at the centre of their set, or with `spread`, off it by a fixed draw a path."""
         allowed = self.admissible(t, x)
@@ -70,6 +76,17 @@ class Policy(nn.Module, ABC):
     def release_saturation(self, points: Sequence[tuple[Tensor, Tensor]]) -> bool:
         """Change the weights so that the controls at these `(t, x)` leave their bounds. Says whether it could."""
         return False
+
+
+def memory_width(policy: object) -> int:
+    """Of any feedback."""
+    return getattr(policy, "_memory_width", 0)
+
+
+NEEDS_THE_PAST = (
+    "This policy's control depends on the past, so a time and a state do not settle it. Use act = "
+    "solution.controller(), and call act(t, x) once a date, in order."
+)
 
 
 def _at_time_zero(_: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...]:

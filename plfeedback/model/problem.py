@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
 from torch import Tensor
 
 from plfeedback.base.errors import InputError
+from plfeedback.model.constraints import Constraint
 from plfeedback.model.controls import ControlSet
 from plfeedback.model.exhibit import Exhibit
 from plfeedback.model.initial import InitialLaw
@@ -103,6 +104,10 @@ class Problem(ABC):
     def admissible(self, t: Tensor, x: Tensor) -> ControlSet:
         """The controls allowed at this time and state."""
         return self.controls
+
+    def side_constraints(self) -> dict[str, Constraint]:
+        """Limits on where the policy may take the state, by name: each an `Expectation`, a `Chance` or `Always`."""
+        return {}
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         """`(batch, any)` inputs of the network, in any units. Time is added to them."""

@@ -1,5 +1,6 @@
 """A problem with no end date, as a discrete problem on runs that are long enough to stand for it."""
 
+import dataclasses
 import functools
 import inspect
 import math
@@ -7,8 +8,11 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
+import torch
 from torch import Tensor
 
+from plfeedback.base.errors import InputError
+from plfeedback.model.constraints import Constraint, Expectation
 from plfeedback.model.controls import ControlSet
 from plfeedback.model.conversion import copy_with
 from plfeedback.model.laws import scenarios_of
@@ -142,6 +146,24 @@ def _also_with_times(method: Any, times: int, others: int) -> Callable[..., Any]
 
 
 _adapt(StationaryProblem)
+
+
+def timeless(name: str, constraint: Constraint) -> Constraint:
+    """A stationary problem's constraint. Its function may leave out the times, and otherwise always gets t = 0."""
+    is_a_mean = isinstance(constraint, Expectation)
+    part, dated, times = ("stage", "terminal", 2) if is_a_mean else ("margin", "when", 1)
+    if getattr(constraint, dated) is not None:
+        raise InputError(
+            f"The constraint {name!r} sets {dated}, but a StationaryProblem has no calendar and no end. Remove it, or "
+            "write a DiscreteProblem."
+        )
+    function = getattr(constraint, part)
+    takes_times = not _takes(staticmethod(function), times)
+
+    def call(t: Tensor, *others: Tensor) -> Tensor:
+        return function(torch.zeros_like(t), *others) if takes_times else function(*others[times - 1 :])
+
+    return dataclasses.replace(constraint, **{part: call})  # type: ignore[arg-type]
 
 
 def is_average(problem: Problem) -> bool:

@@ -25,6 +25,7 @@ class NetworkPolicy(ScaledPolicy):
 
     _before_loading: Callable[["NetworkPolicy", dict[str, Any], str], None] | None = None
     """Called with a `state_dict` and its prefix. One of torch's own hooks would fail in a copy that outlives this."""
+    _reads_memory = True
 
     def __init__(
         self,
@@ -42,7 +43,7 @@ class NetworkPolicy(ScaledPolicy):
         super().__init__(problem, grid, output_map, skip)
         if activation not in ACTIVATIONS:
             raise unknown_name("activation", activation, ACTIVATIONS)
-        self.activation, features = ACTIVATIONS[activation], len(self.input_gain)
+        self.activation, features = ACTIVATIONS[activation], len(self.input_gain) + self._memory_width
         width = count("policy.width", min(max(32, 16 * math.ceil(features / 8)), 128) if width is None else width)
         if (depth := count("policy.depth", depth)) > _MAX_DEPTH:
             raise InputError(f"policy.depth is {depth:,}, over the limit of {_MAX_DEPTH}. Lower it.")
@@ -86,9 +87,11 @@ class WrappedNetwork(ScaledPolicy):
     It stands between two affine layers that start as the identity. They absorb each change of scale.
     """
 
+    _reads_memory = True
+
     def __init__(self, cls: type[nn.Module], problem: Problem, grid: TimeGrid, /, **options: Any) -> None:
         super().__init__(problem, grid, output_map=None, skip=False)
-        inputs, outputs = len(self.input_gain) + 1, self.output_dim
+        inputs, outputs = len(self.input_gain) + self._memory_width + 1, self.output_dim
         self.network = cls(inputs, outputs, **options)
         self.layers = nn.ParameterList(torch.eye(size, size + 1) for size in (inputs, outputs))
         result = self.network.eval()(torch.zeros(2, inputs))

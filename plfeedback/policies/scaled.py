@@ -14,9 +14,12 @@ from plfeedback.model.grid import TimeGrid
 from plfeedback.model.policy import Policy, offsets
 from plfeedback.model.problem import Problem
 from plfeedback.model.stationary import StationaryProblem
+from plfeedback.policies.flags import flags_at, margin_counts
 
 _FREE_RANGE = 2.0
 """Up to this size, the input of a sigmoid or a softmax passes a good gradient."""
+_FLAG = 3.0
+"""The input for a raised flag: as far out as a rare state, so that it can switch units off."""
 
 
 class ScaledPolicy(Policy):
@@ -35,6 +38,9 @@ class ScaledPolicy(Policy):
     input_gain: Tensor
     output_unit: Tensor
     feature_limits: Tensor | None
+    flag_widths: Tensor
+    _reads_memory = False
+    """Whether `_network` makes room for `_memory_width` more inputs, after the features."""
 
     def __init__(self, problem: Problem, grid: TimeGrid, output_map: str | None, skip: bool) -> None:
         super().__init__(problem, grid)
@@ -53,6 +59,10 @@ class ScaledPolicy(Policy):
         self.register_buffer("input_gain", torch.ones(features))
         self.register_buffer("output_unit", torch.ones(self.output_dim))
         self.register_buffer("feature_limits", None)
+        keeps_the_call = type(self).forward is ScaledPolicy.forward and type(self).raw is ScaledPolicy.raw
+        if self._reads_memory and keeps_the_call and (counts := margin_counts(problem, grid, t, x)):
+            self._memory_width = len(counts)
+            self.register_buffer("flag_widths", torch.ones(sum(counts)), persistent=False)
 
     @property
     def output_dim(self) -> int:
@@ -66,16 +76,26 @@ class ScaledPolicy(Policy):
         """Admissible controls from `(batch, output_dim)` raw outputs."""
         return self.admissible(t, x).constrain(raw, self.output_map, self.output_unit)
 
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.control(t, x, self.raw(t, x))
+    def forward(self, t: Tensor, x: Tensor, memory: Tensor | None = None) -> Tensor:
+        return self.control(t, x, self.raw(t, x) if memory is None else self.raw(t, x, memory))
 
-    def raw(self, t: Tensor, x: Tensor) -> Tensor:
-        """The network's outputs, before they are mapped into the control set."""
+    def raw(self, t: Tensor, x: Tensor, memory: Tensor | None = None) -> Tensor:
+        """The network's outputs, before they are mapped into the control set. By default, it remembers nothing."""
         t = torch.zeros_like(t) if isinstance(self.problem, StationaryProblem) else t
         features = self.features(t, x)
         if self.feature_limits is not None:
             features = features.clamp(self.feature_limits[0], self.feature_limits[1])
-        return self._network(t, (features - self.input_shift) * self.input_gain) * self.output_unit
+        inputs = (features - self.input_shift) * self.input_gain
+        if self._memory_width:
+            memory = x.new_zeros(len(x), self._memory_width) if memory is None else memory
+            inputs = torch.cat([inputs, _FLAG * self._flags(t, x, memory)], dim=1)
+        return self._network(t, inputs) * self.output_unit
+
+    def _flags(self, t: Tensor, x: Tensor, memory: Tensor) -> Tensor:
+        return flags_at(self.problem, self.grid, t, x, memory, self.flag_widths if self._is_relaxed else None)
+
+    def _remember(self, t: Tensor, x: Tensor, u: Tensor, memory: Tensor) -> Tensor:
+        return self._flags(t, x, memory)
 
     @abstractmethod
     def _network(self, t: Tensor, inputs: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from plfeedback.analysis.constraints import stored_results
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.solution import Solution
 from plfeedback.base.errors import InputError, PLFeedbackWarning
@@ -95,6 +96,7 @@ class RunFolder:
         assert solution.estimate is not None
         result = asdict(solution.estimate) | {
             "iterations": solution.iterations,
+            **({"constraints": stored_results(found)} if (found := solution.constraints) else {}),
             **stored_notes(solution.notes),
             "grid_is_checked": True,
             "fingerprint": solution.fingerprint(),

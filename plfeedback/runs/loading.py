@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from plfeedback.analysis.constraints import restored_results
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.solution import Solution, assessment_of
 from plfeedback.base.errors import InputError, PLFeedbackWarning, add_note, unknown_name
@@ -15,6 +16,7 @@ from plfeedback.base.threads import isolated
 from plfeedback.checks.probe import validated
 from plfeedback.learning.spec import assemble
 from plfeedback.model import sources
+from plfeedback.model.plain import restored
 from plfeedback.model.problem import Problem
 from plfeedback.runs.folder import RunFolder
 from plfeedback.runs.identity import rebuilt, repeat_changes
@@ -63,7 +65,8 @@ def load(run_dir: str | Path, *, problem: Problem | str | None = None, policy: t
     simulator = Simulator(
         trained, scheme, network, settings.time_steps, "eager" if settings.engine == "eager" else "auto"
     )
-    solution = Solution(simulator, settings, iterations=checkpoint["global_step"], notes=restored_notes(saved))
+    iterations, criterion = checkpoint["global_step"], restored(saved["criterion"])
+    solution = Solution(simulator, settings, iterations=iterations, notes=restored_notes(saved), criterion=criterion)
     solution.run_dir = folder.path
     if not folder.is_finished:
         message = f"{folder.path} did not finish. This is its best policy up to iteration {solution.iterations:,}."
@@ -84,6 +87,8 @@ def load(run_dir: str | Path, *, problem: Problem | str | None = None, policy: t
                 "built, pass it to load(run_dir, problem=...).",
             ),
         )
-    elif result["grid_is_checked"]:
+        return solution
+    assessment_of(solution).keep_constraints(restored_results(result.get("constraints", {})))
+    if result["grid_is_checked"]:
         assessment_of(solution).grid_checked_at = simulator.revision
     return solution

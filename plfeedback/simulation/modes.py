@@ -1,5 +1,6 @@
 """A policy in another mode, on a relaxed set or with moved weights, without a lasting change to its owner's."""
 
+import copy
 import inspect
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from plfeedback.model.problem import Problem
 from plfeedback.simulation.watch import names_in
 
 M = TypeVar("M", bound=nn.Module)
+Weights = dict[str, Tensor]
 
 
 def has_modes(module: nn.Module) -> bool:
@@ -53,3 +55,18 @@ def restoring(weights: Iterable[Tensor]) -> Iterator[None]:
     finally:
         for each, values in kept:
             each.data.copy_(values)
+
+
+def weights_of(policy: Policy) -> Weights:
+    return copy.deepcopy(dict(policy.state_dict()))
+
+
+@contextmanager
+def holding(policy: Policy, weights: Weights) -> Iterator[None]:
+    """A context in which the policy has these weights, if there are any. Its own come back afterwards."""
+    kept = weights_of(policy)
+    policy.load_state_dict(weights or kept)
+    try:
+        yield
+    finally:
+        policy.load_state_dict(kept)

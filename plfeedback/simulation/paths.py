@@ -42,6 +42,7 @@ class Stream(IntEnum):
     IMPROVEMENT = 22
     STARTS = 23
     CONTROL_VARIATE = 24
+    LANDING = 25
     EXPLORATION = 30
 
 

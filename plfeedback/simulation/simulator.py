@@ -18,7 +18,7 @@ from plfeedback.model.controls import ControlSet
 from plfeedback.model.conversion import converted, copy_with
 from plfeedback.model.initial import InitialLaw
 from plfeedback.model.laws import check_recorded_steps, noise_from
-from plfeedback.model.policy import Policy
+from plfeedback.model.policy import Policy, memory_width
 from plfeedback.model.problem import Problem, base_of
 from plfeedback.model.recipe import DECLARED
 from plfeedback.model.scheme import Feedback, Scheme
@@ -30,7 +30,7 @@ from plfeedback.simulation.modes import in_mode, is_rounded
 from plfeedback.simulation.path_sources import source_of
 from plfeedback.simulation.paths import Batch, PathSource
 from plfeedback.simulation.rollout import Paths, Rollout, grid_of, rollout
-from plfeedback.simulation.transition import Transition
+from plfeedback.simulation.transition import Remembering, Transition
 from plfeedback.simulation.watch import Watch
 
 _ENGINES = DECLARED["engine"]["choices"]
@@ -117,6 +117,7 @@ class Simulator:
         """The same transition for another problem or policy."""
         formulation = Formulation.of(self.problem if problem is None else problem)
         transition = formulation.transition(self.scheme, self.policy if policy is None else policy)
+        transition = Remembering(transition) if memory_width(transition.policy) else transition
         return self._wrap(transition) if self._wrap else transition
 
     def path_source(self, *, sobol: bool = True, initial: InitialLaw | None = None) -> PathSource:
@@ -244,6 +245,7 @@ class Simulator:
         *,
         problem: Problem | None = None,
         policy: Feedback | None = None,
+        scheme: Scheme | None = None,
         time_steps: int | None = None,
         wrap: Callable[[Transition], Transition] | None = None,
         training: bool = False,
@@ -251,7 +253,7 @@ class Simulator:
         """A simulator that differs in these, and shares this one's notes."""
         return Simulator(
             self.problem if problem is None else problem,
-            self.scheme,
+            scheme or self.scheme,
             self.policy if policy is None else policy,
             time_steps or self.grid.steps,
             "auto" if self.backend.is_compiled else "eager",

@@ -2,11 +2,13 @@
 
 import copy
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from plfeedback.base.errors import InputError
+from plfeedback.model.policy import memory_width
 from plfeedback.model.problem import Problem
 from plfeedback.model.scheme import ClosedLoop, Feedback, Scheme
 from plfeedback.simulation.paths import Batch
@@ -128,6 +130,36 @@ class Wrapper(Transition):
         changed = copy.copy(self)
         changed.inner = self.inner.with_control(control)
         return changed
+
+
+class Remembering(Wrapper):
+    """Carries what the policy remembers, after the inner transition's own memory."""
+
+    policy: Any
+    with_control = Transition.with_control
+
+    def initial_memory(self, x: Tensor) -> Tensor:
+        return torch.cat([self.inner.initial_memory(x), x.new_zeros(len(x), memory_width(self.policy))], dim=1)
+
+    def control(self, t: Tensor, x: Tensor, memory: Tensor) -> Tensor:
+        return self.policy(t, x, self._parts(memory)[1])
+
+    def step(self, t: Tensor, dt: Tensor, x: Tensor, memory: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Costs]:
+        (inner, own), u = self._parts(memory), self.control(t, x, memory)
+        own = self.policy._remember(t, x, u, own)
+
+        def control(time: Tensor, state: Tensor, carried: Tensor) -> Tensor:
+            return u if time is t and state is x else self.control(time, state, torch.cat([carried, own], dim=1))
+
+        after, inner, costs = self.inner.with_control(control).step(t, dt, x, inner, z)
+        return after, torch.cat([inner, own], dim=1), costs
+
+    def terminal_costs(self, x: Tensor, memory: Tensor) -> Costs:
+        return self.inner.terminal_costs(x, self._parts(memory)[0])
+
+    def _parts(self, memory: Tensor) -> tuple[Tensor, Tensor]:
+        first = memory.shape[1] - memory_width(self.policy)
+        return memory[:, :first], memory[:, first:]
 
 
 class ZeroOrderHold(Wrapper):

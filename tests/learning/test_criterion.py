@@ -59,7 +59,7 @@ class Lagrangian(Criterion):
     def merit(self, problem, costs):
         return problem.objective(costs["cost"]) + 3 * (costs["fuel"].mean() - 1).relu()
 
-    def update(self, simulator, batch, mean):
+    def update(self, simulator, batch, mean, progress):
         excess = mean(costs_of(simulator, batch)["fuel"].mean()).item() - 1
         self.multiplier = max(self.multiplier + 0.1 * excess, 0.0)
 

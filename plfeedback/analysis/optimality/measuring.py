@@ -21,6 +21,7 @@ from plfeedback.learning.values.network import ValueNetwork
 from plfeedback.learning.values.samples import is_recursive
 from plfeedback.model.controls import gradient_obstacle
 from plfeedback.model.initial import InitialLaw
+from plfeedback.model.policy import memory_width
 from plfeedback.model.problem import Problem
 from plfeedback.simulation.path_sources import source_of
 from plfeedback.simulation.simulator import Simulator
@@ -41,6 +42,8 @@ _MORE_FEATURES = (
 
 def learned_value(simulator: Simulator, seed: int) -> ValueNetwork:
     """The value of the simulator's policy."""
+    if memory_width(simulator.policy):
+        raise NotMeasured("This policy remembers the past, so its value is not one of the time and the state alone.")
     with _differentiating(simulator):
         return HowToAnalyse.of(simulator.problem).bound().learn_value(simulator, seed)
 
@@ -69,6 +72,8 @@ def refuse_without_a_gap(problem: Problem) -> Bound:
         )
     if gradient_obstacle(problem.controls):
         raise NotMeasured("The gap is not measured for a Choice, since measuring it needs a gradient by the controls.")
+    if problem.side_constraints():
+        raise NotMeasured("The gap is not measured under side constraints.")
     bound = HowToAnalyse.of(problem).bound()
     if not is_recursive(problem.objective):
         raise NotMeasured(

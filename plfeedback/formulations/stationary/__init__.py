@@ -5,6 +5,9 @@ from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.gap import Bound
 from plfeedback.base.errors import InputError, NotMeasured
@@ -12,7 +15,7 @@ from plfeedback.base.findings import Finding
 from plfeedback.base.validators import count
 from plfeedback.formulations.discrete import Discrete
 from plfeedback.formulations.stationary.gap import PolicyImprovement
-from plfeedback.formulations.stationary.horizon import InfiniteHorizon, WeightedSteps
+from plfeedback.formulations.stationary.horizon import InfiniteHorizon, WeightedSteps, weighted
 from plfeedback.formulations.stationary.run_length import (
     LONGER,
     biases,
@@ -21,12 +24,13 @@ from plfeedback.formulations.stationary.run_length import (
     with_warm_up,
 )
 from plfeedback.learning.horizon import Horizon
+from plfeedback.model.constraints import Constraint
 from plfeedback.model.grid import TimeGrid
 from plfeedback.model.objectives import Objective
 from plfeedback.model.problem import DiscreteProblem, Problem
 from plfeedback.model.recipe import Recipe, Settings
 from plfeedback.model.scheme import Feedback, Scheme
-from plfeedback.model.stationary import ARGUMENTS, has_own_length, is_average
+from plfeedback.model.stationary import ARGUMENTS, has_own_length, is_average, timeless
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.transition import Transition
 
@@ -75,6 +79,17 @@ class Stationary(Discrete):
                     "StationaryProblem depends on time. Keep a season in the state, or write a DiscreteProblem."
                 )
         super().check()
+
+    def obstacle_to_constraints(self) -> str | None:
+        return None
+
+    def constraints(self) -> dict[str, Constraint]:
+        return {name: timeless(name, each) for name, each in super().constraints().items()}
+
+    def shares(self) -> Tensor:
+        """Some step of an endless run is bound to fail. So each counts alone, by the weight that its cost has."""
+        steps = torch.arange(self.problem.time_steps, dtype=torch.float64)
+        return (weights := weighted(self.problem, steps, torch.ones_like(steps))) / weights.sum()
 
     def recipe(self) -> Recipe:
         # Each long run is worth many paths, since all its steps teach the same policy.

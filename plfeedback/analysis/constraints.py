@@ -1,0 +1,164 @@
+"""How a fixed policy stands against its problem's side constraints, on paths that training never saw."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from plfeedback.analysis.estimate import Case, Estimate, SharedPaths, noted
+from plfeedback.base.findings import Finding
+from plfeedback.base.means import ROUNDING
+from plfeedback.base.validators import MAX_PATHS, within
+from plfeedback.checks.diagnosis import finite_costs
+from plfeedback.model.constraints import Always, Expectation
+from plfeedback.model.initial import InitialLaw
+from plfeedback.model.objectives import Mean
+from plfeedback.simulation.constrained import Limit, channel, limits_of, outcomes_of, total_of
+from plfeedback.simulation.paths import Batch
+from plfeedback.simulation.simulator import Simulator
+
+_FEWEST_PATHS = 1 << 12
+
+
+@dataclass(frozen=True)
+class ConstraintResult:
+    """How a policy stands against one constraint.
+
+    Attributes:
+        level: From fresh paths: the mean of an `Expectation`, or the share of paths that keep a `Chance` or `Always`.
+        limit: What the level had to reach. It is 1 for `Always`.
+        met: Whether the level's 95% interval reaches the limit. For `Always`, whether no fresh path broke it.
+        price: What the value would gain for a unit of slack in the limit or, for `Always`, in every margin. It
+            is training's multiplier, with no error bar, and says nothing if the limit is not met.
+        worst_margin: For `Always`, the least margin of any fresh path. A negative one says how far it was broken.
+        risk: For `Always`, the highest share of paths that may break it, at 95% confidence.
+
+    Example:
+        >>> from plfeedback import ConstraintResult, Estimate
+        >>> print(ConstraintResult(Estimate(0.9502, 0.0002, 4096, 8, 32), limit=0.95, met=True, price=3.88))
+        0.95020 (95% interval 0.94979 to 0.95061) against a limit of 0.95: met, at a price of 3.88
+    """
+
+    level: Estimate
+    limit: float
+    met: bool
+    price: float
+    worst_margin: float | None = None
+    risk: float | None = None
+
+    def __str__(self) -> str:
+        return f"{self.found}: " + (f"met, at a price of {self.price:.3g}" if self.met else "NOT MET")
+
+    @property
+    def found(self) -> str:
+        """What the fresh paths showed, in words."""
+        paths, margin = self.level.paths, self.worst_margin
+        if margin is None:
+            return f"{self.level} against a limit of {self.limit:.7g}"
+        if not self.risk or paths == 1:
+            return f"kept, with a least margin of {margin:.3g}" if self.met else f"broken by up to {-margin:.3g}"
+        if self.met:
+            unseen = f"a chance of up to {self.risk:.2g} of breaking it cannot be ruled out"
+            return f"kept on all {paths:,} paths, with a least margin of {margin:.3g}, though {unseen}"
+        return f"broken on {100 * (1 - self.level.value):.2g}% of {paths:,} paths, by up to {-margin:.3g}"
+
+    def as_json(self) -> dict[str, Any]:
+        """As the commands print it."""
+        own = {name: value for name, value in vars(self).items() if value is not None}
+        return {"level": self.level.value, "stderr": self.level.stderr} | {k: v for k, v in own.items() if k != "level"}
+
+
+def stored_results(results: Mapping[str, ConstraintResult]) -> dict[str, Any]:
+    return {name: asdict(each) for name, each in results.items()}
+
+
+def restored_results(stored: Mapping[str, Any]) -> dict[str, ConstraintResult]:
+    return {name: ConstraintResult(**each | {"level": Estimate(**each["level"])}) for name, each in stored.items()}
+
+
+def constraint_results(
+    simulator: Simulator, initial: InitialLaw, prices: Mapping[str, float], *, paths: int | None, seed: int
+) -> dict[str, ConstraintResult]:
+    if not (limits := limits_of(simulator.problem)):
+        return {}
+    tallied, effort = outcomes_of(simulator).simulator, simulator.effort
+    tallied.notes = simulator.notes
+    tallied.verify(initial, steps=1)
+    shared = _Levels(simulator, initial, seed)
+    numbers = (effort.numbers_fast if tallied.backend.is_compiled else effort.numbers_eager) // 4
+    asked = None if paths is None else within("paths", paths, MAX_PATHS, minimum=2)
+    paths = shared.source.reported_size(asked, shared.source.paths_within(numbers, _FEWEST_PATHS, effort.most_paths))
+    levels, results = shared.replicates([{n: 1} for n in range(len(limits))], paths).estimates, {}
+    for (name, limit), level in zip(limits.items(), levels, strict=True):
+        if limit.kind is Expectation:
+            level = noted(simulator, f"The level of the constraint {name!r}", level)
+        elif shared.source.is_random:
+            level = _as_a_share(level, limit)
+        results[name] = ConstraintResult(level, limit.bound, _reaches(level, limit), prices.get(name, 0.0))
+        if limit.kind is Always:
+            worst, risk = min(shared.worst[name]), _risk(level) if shared.source.is_random else 1 - level.value
+            results[name] = replace(results[name], met=worst >= 0, worst_margin=worst, risk=risk)
+    return results
+
+
+def _as_a_share(level: Estimate, limit: Limit) -> Estimate:
+    """A share is bounded, and so has no tail to doubt. But if no path fails, 3 in that many still may."""
+    if limit.shares is not None:
+        return replace(level, doubt="")
+    binomial = math.sqrt(max(level.value * (1 - level.value), 0.0) / level.paths)
+    return replace(level, stderr=max(min(level.stderr, 1.2 * binomial), 1.5 / level.paths), doubt="")
+
+
+def _reaches(level: Estimate, limit: Limit) -> bool:
+    nearest = min(limit.sign * (end - limit.bound) for end in level.interval())
+    return nearest <= ROUNDING * abs(limit.bound)
+
+
+def _risk(level: Estimate) -> float:
+    """The one-sided bound of Clopper and Pearson (1934)."""
+    from scipy.special import betaincinv
+
+    broken = round((1 - level.value) * level.paths)
+    return float(betaincinv(broken + 1, level.paths - broken, 0.95)) if broken < level.paths else 1.0
+
+
+class _Levels(SharedPaths):
+    """Each constraint is a case, whose costs are its levels. One simulation serves them all."""
+
+    def __init__(self, simulator: Simulator, initial: InitialLaw, seed: int) -> None:
+        self._limits, self._outcomes = limits_of(simulator.problem), outcomes_of(simulator)
+        super().__init__([Case(simulator, initial)] * len(self._limits), seed)
+        self._objectives = [Mean()] * len(self._limits)
+        self._cases = [Case(self._outcomes.simulator, initial)] * len(self._limits)
+        self.worst: dict[str, list[float]] = {name: [] for name in self._limits}
+
+    def costs(self, shared: Batch, simulate: Callable[[Simulator, Batch], Tensor] | None = None) -> list[Tensor]:
+        """`simulate` is given only for the paths that probe the tails, which may go where a problem fails."""
+        batch = self.own_batch(self._cases[0], shared)
+        if simulate and simulate(self._first, batch).isnan().all():
+            return [torch.full((len(batch.initial),), math.nan, dtype=torch.float64)] * len(self._limits)
+        found = self._outcomes(batch)
+        if not (simulate or total_of(found).isfinite()):
+            finite_costs(self._first, batch)
+            found = self._outcomes.finite(batch)
+        for name in () if simulate else self._limits:
+            self.worst[name].append(found[channel(name)].min().item())
+        return [limit.levels(found[channel(name)]) for name, limit in self._limits.items()]
+
+
+def notes_on_limits(results: Mapping[str, ConstraintResult]) -> list[Finding]:
+    """On a trained policy, from the start that it was trained for."""
+    notes = []
+    for name, each in results.items():
+        if not each.met:
+            remedy = "The limit may be out of any policy's reach, alone or with the others. Loosen it, or train longer."
+            if each.risk and each.level.paths > 1:
+                remedy = "If noise can push any path over it, no policy keeps it always: state a Chance. Otherwise "
+                remedy += "loosen it, or train longer."
+            reached = "The best level reached is" if each.worst_margin is None else "The best policy found has it"
+            message = f"The constraint {name!r} is not met, so the problem is not solved. {reached} {each.found}."
+            notes.append(Finding("limit_not_met", f"{message} {remedy}", constraint=name))
+    return notes

@@ -1,0 +1,159 @@
+"""A constrained problem as a plain one, whose steps pay for the constraints at given prices.
+
+Its state is the problem's own, and then a flag for each joint `Chance`. So Bellman's equation holds, which lookahead
+and the gap both need. Its value is the Lagrangian, without the constants that the limits add.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from plfeedback.model.constraints import Always, Chance, Expectation, margins_at
+from plfeedback.model.conversion import copy_with
+from plfeedback.model.initial import InitialLaw
+from plfeedback.model.policy import Policy, memory_width
+from plfeedback.model.scheme import ClosedLoop, Scheme, Step
+from plfeedback.policies.flags import flagged, flags_at
+from plfeedback.policies.scaled import ScaledPolicy
+from plfeedback.simulation.constrained import HowToConstrain
+from plfeedback.simulation.modes import in_mode
+from plfeedback.simulation.simulator import Simulator
+
+
+class Price(nn.Module):
+    """Charges so much for each unit of an `Expectation`, or for each failure of a `Chance`. It may be set in place."""
+
+    price: Tensor
+
+    def __init__(self, price: float = 0.0) -> None:
+        super().__init__()
+        self.register_buffer("price", torch.tensor(price))
+
+    def forward(self, t: Tensor, amounts: Tensor) -> Tensor:
+        return self.price * amounts
+
+
+def priced(simulator: Simulator, charges: Mapping[str, nn.Module]) -> Simulator:
+    """The simulator of that plain problem. Its policy shares the weights of this one's.
+
+    Args:
+        charges: For each constraint, a module of the time and an outcome that gives `(batch,)` costs. The outcome is
+            `(batch,)` amounts, or `(batch,)` failures, or for `Always` the `(batch, k)` margins at the end of a step.
+            The fast path follows changes to its buffers.
+    """
+    problem, policy = simulator.problem, cast(Policy, simulator.policy)
+    held = nn.ModuleList(charges.values()).to(simulator.device, simulator.dtype)
+    scheme, dim = _Charging(simulator, charges), problem.state_dim
+    changes: dict[str, Any] = {"side_constraints": dict, "terminal_cost": scheme.terminal_cost}
+    if flags := len(scheme.joint):
+        own = {name: partial(_without_flags, getattr(problem, name), dim) for name in ("admissible", "features")}
+        changes |= own | {"state_dim": dim + flags, "initial": Unflagged(problem.initial, flags), "state_names": None}
+    plain = copy_with(problem, changes)
+    lifted = (_LiftedScaled if isinstance(policy, ScaledPolicy) else _Lifted)(plain, policy, held)
+    return simulator.derived(problem=plain, policy=lifted, scheme=scheme, training=policy.training)
+
+
+class Unflagged(InitialLaw):
+    """A law of the problem's own state, with every flag down."""
+
+    def __init__(self, law: InitialLaw, flags: int) -> None:
+        self._law, self._flags, self.dim, self.noise_dim = law, flags, law.dim + flags, law.noise_dim
+
+    def transform(self, z: Tensor) -> Tensor:
+        return pad(self._law.transform(z), (0, self._flags))
+
+
+def _without_flags(method: Callable[..., Any], dim: int, t: Tensor, x: Tensor) -> Any:
+    return method(t, x[:, :dim])
+
+
+class _Charging(Scheme):
+    """The simulator's own scheme, which then charges for the constraints and raises the flags."""
+
+    def __init__(self, simulator: Simulator, charges: Mapping[str, nn.Module]) -> None:
+        self._problem, self._grid, self._scheme = simulator.problem, simulator.grid, simulator.scheme
+        self.weak_order, self.anticipates = self._scheme.weak_order, self._scheme.anticipates
+        how = HowToConstrain.of(self._problem)
+        self._charges, self._constraints, self.joint = charges, how.constraints(), flagged(self._problem, self._grid)
+        self._means = {name: each for name, each in self._constraints.items() if isinstance(each, Expectation)}
+        has_stages = any(each.stage for each in self._means.values())
+        self._paying = how.paying(self._stage, self._grid.dt) if has_stages else None
+
+    def extra_normals(self, problem: Any) -> int:
+        return self._scheme.extra_normals(self._problem)
+
+    def step(self, system: ClosedLoop, t: Tensor, dt: Tensor, x: Tensor, z: Tensor) -> Step:
+        problem, grid, controls = self._problem, self._grid, []
+        own, before = x.tensor_split([problem.state_dim], 1)
+        flags = flags_at(problem, grid, t, own, before, None) if self.joint else before
+
+        def feedback(time: Tensor, state: Tensor) -> Tensor:
+            controls.append(system._policy(time, x if state is own else torch.cat([state, flags], 1)))
+            return controls[-1]
+
+        after, cost = self._scheme.step(ClosedLoop(problem, feedback), t, dt, own, z)
+        if self._paying:
+            replayed = iter(controls)
+            cost = cost + self._scheme.step(ClosedLoop(self._paying, lambda *_: next(replayed)), t, dt, own, z).cost
+        raised = flags_at(problem, grid, t + dt, after, flags, None) if self.joint else flags
+        failures = dict(zip(self.joint, (raised - before).unbind(1), strict=True))
+        for name, each in self._constraints.items():
+            if isinstance(each, Always):
+                cost = cost + self._charges[name](t + dt, margins_at(each, grid, t + dt, after))
+            elif isinstance(each, Chance):
+                failed = failures[name] if name in failures else margins_at(each, grid, t + dt, after).amin(1) < 0
+                cost = cost + self._charges[name](t + dt, failed.to(x))
+        return Step(torch.cat([after, raised], 1), cost)
+
+    def _stage(self, t: Tensor, *others: Tensor) -> Tensor:
+        amounts = [self._charges[name](t, each.stage(t, *others)) for name, each in self._means.items() if each.stage]
+        return torch.stack(amounts).sum(0)
+
+    def terminal_cost(self, x: Tensor) -> Tensor:
+        x, end = x[:, : self._problem.state_dim], x.new_tensor(self._grid.end)
+        amounts = (self._charges[name](end, each.terminal(x)) for name, each in self._means.items() if each.terminal)
+        return sum(amounts, self._problem.terminal_cost(x))
+
+
+class _Lifted(Policy):
+    """Reads its flags from the state. It holds the charges, since the fast path follows a policy's buffers."""
+
+    def __init__(self, problem: Any, policy: Policy, charges: nn.ModuleList) -> None:
+        Policy.__init__(self, problem, policy.grid)
+        self.inner: Any = in_mode(policy, policy.training)
+        self.inner._is_relaxed, self.charges, self._dim = False, charges, policy.problem.state_dim
+        vars(self)["learns"] = policy.learns
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.inner(t, *self._split(x))
+
+    def _split(self, x: Tensor) -> tuple[Tensor, ...]:
+        return x.tensor_split([self._dim], 1)[: 1 + bool(memory_width(self.inner))]
+
+
+class _LiftedScaled(_Lifted, ScaledPolicy):  # type: ignore[misc]
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            return getattr(super().__getattr__("inner"), name)
+
+    @property
+    def output_dim(self) -> int:
+        return self.inner.output_dim
+
+    def features(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.inner.features(t, x[:, : self._dim])
+
+    def control(self, t: Tensor, x: Tensor, raw: Tensor) -> Tensor:
+        return self.inner.control(t, x[:, : self._dim], raw)
+
+    def raw(self, t: Tensor, x: Tensor, memory: Tensor | None = None) -> Tensor:
+        return self.inner.raw(t, *self._split(x))
+
+    def _network(self, t: Tensor, inputs: Tensor) -> Tensor:
+        return self.inner._network(t, inputs)

@@ -1,0 +1,72 @@
+"""Shows each constraint's level during training, and ends training on the best policy that meets the limits."""
+
+import math
+
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+
+from plfeedback.analysis.formulation import HowToAnalyse
+from plfeedback.learning.constraints.criterion import Constrained
+from plfeedback.learning.constraints.landing import Landing
+from plfeedback.lightning import compat, data
+from plfeedback.lightning.base import TrainingModule
+from plfeedback.lightning.rules import BestPolicy, Rule
+from plfeedback.model.constraints import Always
+from plfeedback.simulation.constrained import channel, limits_of
+from plfeedback.simulation.modes import Weights, holding, weights_of
+
+
+class Feasibility(Rule):
+    """Keeps the cheapest policy that has met the limits on held-out paths, in case the best one cannot be landed."""
+
+    saved = ("weights", "cost")
+    weights: Weights = {}
+    cost = math.inf
+    _revision = 0
+
+    def on_validation_epoch_end(self, trainer: Trainer, module: TrainingModule) -> None:
+        state, metrics = module.training_state, dict[str, float]()
+        if not isinstance(criterion := state.criterion, Constrained):
+            return
+        found = [criterion.finite_costs(state.simulator, batch) for batch in data.held_out(module)]
+        for name, limit in limits_of(state.simulator.problem).items():
+            outcome = torch.cat([each[channel(name)] for each in found])
+            metrics |= {f"{name}/level": limit.levels(outcome).mean().item(), f"{name}/limit": limit.bound}
+            metrics |= {f"{name}/least_margin": outcome.min().item()} if limit.kind is Always else {}
+            metrics |= {f"{name}/multiplier": criterion.multipliers[name].weight}
+        module.log_dict({f"constraints/{key}": value for key, value in metrics.items()}, batch_size=1, sync_dist=True)
+
+    def on_held_out(self, module: TrainingModule, costs: Tensor, weights: Weights) -> None:
+        state = module.training_state
+        if not isinstance(state.criterion, Constrained):
+            return
+        if self._revision != state.simulators.revision:
+            self._revision, self.weights, self.cost = state.simulators.revision, {}, math.inf
+        with holding(state.policy, weights):
+            standing = Landing(state.simulator, state.criterion, [*data.held_out(module)]).standing()
+        if not standing.shortfall and standing.cost <= self.cost:
+            self.weights, self.cost = weights, standing.cost
+
+    def on_train_end(self, trainer: Trainer, module: TrainingModule) -> None:
+        state = module.training_state
+        if not isinstance(criterion := state.criterion, Constrained):
+            return
+        keepers = [each for each in compat.callbacks_of(trainer, BestPolicy) if each.weights]
+        with holding(state.policy, best := keepers[0].weights if keepers else weights_of(state.policy)):
+            simulator, seed = state.simulator, state.settings.seed
+            steps = HowToAnalyse.of(simulator.problem).steps_to_report(simulator, seed, None)
+            simulator = simulator if steps == simulator.grid.steps else simulator.derived(time_steps=steps)
+            landing = Landing.on_many_paths(simulator, criterion, seed)
+            found = [landing.land(best, moves=state.estimator.is_pathwise)]
+            if self.weights and not found[0][0].is_settled:
+                found.append(landing.between(best, self.weights))
+        standing, weights = min(found, key=lambda each: each[0][:2])
+        for name, limit in limits_of(simulator.problem).items():
+            if limit.kind is not Always and name not in standing.misses and state.estimator.is_pathwise:
+                criterion.multipliers[name].price = 0.0
+        weights = state.loop.broadcast(weights)
+        for keeper in keepers:
+            keeper.weights = weights
+        if not keepers:
+            state.policy.load_state_dict(weights)
