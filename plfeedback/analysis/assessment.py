@@ -17,6 +17,7 @@ from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import fingerprint
 from plfeedback.analysis.formulation import GridError, HowToAnalyse
 from plfeedback.analysis.gap import Gap
+from plfeedback.analysis.optimality.duality import marks_of_limits
 from plfeedback.analysis.optimality.measuring import learned_value
 from plfeedback.analysis.region import TrainingBox
 from plfeedback.base.errors import InputError, add_note
@@ -220,4 +221,4 @@ class Assessment:
             HowToAnalyse.of(ours.problem).check_grid_at(ours, start, self._seed)
 
     def _marks(self) -> list[float]:
-        return [self._iterations, *fingerprint(self._simulator)]
+        return [self._iterations, *fingerprint(self._simulator), *marks_of_limits(self._simulator)]

@@ -26,6 +26,7 @@ from plfeedback.analysis.evaluation import (
     with_bias_and_notes,
 )
 from plfeedback.analysis.gap import Gap
+from plfeedback.analysis.optimality.duality import duality_of
 from plfeedback.analysis.optimality.measuring import GAP_CODES, checked, consistent_with_notes, gap_of, notes_on
 from plfeedback.analysis.region import steepest_slope
 from plfeedback.analysis.section import SectionErrors, section_errors
@@ -151,6 +152,8 @@ class Solution:
     def gap(self, *, at: Numbers | None = None, paths: int | None = None, seed: int | None = None) -> Gap:
         """The most by which any policy could do better, for the problem on the run's time grid.
 
+        Under side constraints, that is any policy which meets them.
+
         Args:
             at: A starting state. By default, the initial law.
             paths: How many paths to solve with foresight: 16 or more. By default, a few hundred.
@@ -165,9 +168,12 @@ class Solution:
         initial, paths = starting_at(self.problem, at), None if paths is None else within("paths", paths, MAX_PATHS, 16)
         if not (found := assessment.cache().gap if is_usual else None):
             value = cache(lambda: (at is None and assessment.current_estimate) or self.evaluate(at))
+            duality = duality_of(
+                self.constraints if at is None else self.evaluate_constraints(at), assessment.criterion
+            )
             found = self.problem.own_gap(self, at=None if at is None else vector("at", at), paths=paths, seed=seed)
             if not found:
-                found = gap_of(simulator, assessment.value_network, value, initial, paths, seed)
+                found = gap_of(simulator, assessment.value_network, value, initial, paths, seed, duality)
                 if type(self.problem).own_gap is not Problem.own_gap:
                     found = replace(found, reason=f"{_NOT_ITS_OWN} {found.reason}")
             found = checked(found, value(), simulator)

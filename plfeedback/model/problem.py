@@ -72,7 +72,10 @@ class Problem(ABC):
     maximize: bool = False
     """Report the negative cost, as a gain. The methods still state costs."""
     pathwise_convex: bool = False
-    """For fixed noise, the total cost is convex in all the controls together, over a convex set. It proves the gap."""
+    """For fixed noise, the total cost is convex in all the controls together, over a convex set. It proves the gap.
+
+    Under side constraints it also says that each amount with `at_most` is convex, and every other amount or margin of
+    an `Expectation` or `Always` is concave. A `Chance` is never proven."""
     state_names: Sequence[str] | None = None
     control_names: Sequence[str] | None = None
     value_unit: str = ""

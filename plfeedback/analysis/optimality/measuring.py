@@ -11,6 +11,7 @@ from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import error_scale, sign
 from plfeedback.analysis.formulation import HowToAnalyse
 from plfeedback.analysis.gap import MAY_BE_LOOSE, Bound, Gap
+from plfeedback.analysis.optimality.duality import Duality
 from plfeedback.base.errors import NotMeasured, first_line
 from plfeedback.base.findings import Finding, findings_in
 from plfeedback.base.means import ROUNDING
@@ -55,11 +56,18 @@ def gap_of(
     initial: InitialLaw,
     paths: int | None,
     seed: int,
+    duality: Duality | None = None,
 ) -> Gap:
-    """The learned value and the estimated one are asked for only once it is known that there is a gap."""
+    """The learned value and the estimated one are asked for only once it is known that there is a gap.
+
+    Args:
+        duality: For a problem with side constraints, whose gap rests on another value than that of its own cost.
+    """
     bound = refuse_without_a_gap(simulator.problem)
     with failures_as_reasons(), _differentiating(simulator):
         bound.check(simulator)
+        if duality:
+            return duality.gap(bound, simulator, value(), initial, paths, seed)
         return bound.gap(Bellman(simulator, network()), value(), initial, paths, seed)
 
 
@@ -72,8 +80,11 @@ def refuse_without_a_gap(problem: Problem) -> Bound:
         )
     if gradient_obstacle(problem.controls):
         raise NotMeasured("The gap is not measured for a Choice, since measuring it needs a gradient by the controls.")
-    if problem.side_constraints():
-        raise NotMeasured("The gap is not measured under side constraints.")
+    if problem.side_constraints() and not problem.objective.is_mean:
+        raise NotMeasured(
+            f"The gap is not measured for side constraints under {problem.objective}, since their prices add to that "
+            "objective and not to a path's cost. It is measured under the mean."
+        )
     bound = HowToAnalyse.of(problem).bound()
     if not is_recursive(problem.objective):
         raise NotMeasured(

@@ -16,11 +16,13 @@ from plfeedback.model.constraints import Always, Chance, Expectation, margins_at
 from plfeedback.model.conversion import copy_with
 from plfeedback.model.initial import InitialLaw
 from plfeedback.model.policy import Policy, memory_width
+from plfeedback.model.problem import Problem
 from plfeedback.model.scheme import ClosedLoop, Scheme, Step
 from plfeedback.policies.flags import flagged, flags_at
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.constrained import HowToConstrain
-from plfeedback.simulation.modes import in_mode
+from plfeedback.simulation.formulation import Formulation
+from plfeedback.simulation.modes import in_mode, is_rounded
 from plfeedback.simulation.simulator import Simulator
 
 
@@ -37,23 +39,34 @@ class Price(nn.Module):
         return self.price * amounts
 
 
-def priced(simulator: Simulator, charges: Mapping[str, nn.Module]) -> Simulator:
+def priced(
+    simulator: Simulator, charges: Mapping[str, nn.Module], widths: Mapping[str, Tensor] | None = None
+) -> Simulator:
     """The simulator of that plain problem. Its policy shares the weights of this one's.
 
     Args:
         charges: For each constraint, a module of the time and an outcome that gives `(batch,)` costs. The outcome is
             `(batch,)` amounts, or `(batch,)` failures, or for `Always` the `(batch, k)` margins at the end of a step.
             The fast path follows changes to its buffers.
+        widths: For each `Chance`, the `(k,)` margins over which its failure and its flag rise smoothly, so that a
+            gradient sees them. By default both are exact.
     """
     problem, policy = simulator.problem, cast(Policy, simulator.policy)
     held = nn.ModuleList(charges.values()).to(simulator.device, simulator.dtype)
-    scheme, dim = _Charging(simulator, charges), problem.state_dim
+    scheme, dim = _Charging(simulator, charges, widths or {}), problem.state_dim
     changes: dict[str, Any] = {"side_constraints": dict, "terminal_cost": scheme.terminal_cost}
     if flags := len(scheme.joint):
-        own = {name: partial(_without_flags, getattr(problem, name), dim) for name in ("admissible", "features")}
+        declared = {"admissible": "t x", "features": "t x"} | Formulation.of(problem).methods()
+        own = {
+            name: partial(_without_flags, getattr(problem, name), reads.split().index("x"), dim)
+            for name, reads in declared.items()
+            if name not in ("terminal_cost", "control_variate")
+        }
         changes |= own | {"state_dim": dim + flags, "initial": Unflagged(problem.initial, flags), "state_names": None}
     plain = copy_with(problem, changes)
     lifted = (_LiftedScaled if isinstance(policy, ScaledPolicy) else _Lifted)(plain, policy, held)
+    if flags and widths:
+        vars(lifted.inner)["_flags"] = _as_given
     return simulator.derived(problem=plain, policy=lifted, scheme=scheme, training=policy.training)
 
 
@@ -67,19 +80,25 @@ class Unflagged(InitialLaw):
         return pad(self._law.transform(z), (0, self._flags))
 
 
-def _without_flags(method: Callable[..., Any], dim: int, t: Tensor, x: Tensor) -> Any:
-    return method(t, x[:, :dim])
+def _without_flags(method: Callable[..., Any], position: int, dim: int, *arguments: Tensor) -> Any:
+    return method(*arguments[:position], arguments[position][:, :dim], *arguments[position + 1 :])
+
+
+def _as_given(t: Tensor, x: Tensor, flags: Tensor) -> Tensor:
+    return flags
 
 
 class _Charging(Scheme):
     """The simulator's own scheme, which then charges for the constraints and raises the flags."""
 
-    def __init__(self, simulator: Simulator, charges: Mapping[str, nn.Module]) -> None:
+    def __init__(self, simulator: Simulator, charges: Mapping[str, nn.Module], widths: Mapping[str, Tensor]) -> None:
         self._problem, self._grid, self._scheme = simulator.problem, simulator.grid, simulator.scheme
         self.weak_order, self.anticipates = self._scheme.weak_order, self._scheme.anticipates
         how = HowToConstrain.of(self._problem)
         self._charges, self._constraints, self.joint = charges, how.constraints(), flagged(self._problem, self._grid)
         self._means = {name: each for name, each in self._constraints.items() if isinstance(each, Expectation)}
+        self._widths = {name: each.to(simulator.dtype).to(simulator.device) for name, each in widths.items()}
+        self._flag_widths = torch.cat([self._widths[name] for name in self.joint]) if widths and self.joint else None
         has_stages = any(each.stage for each in self._means.values())
         self._paying = how.paying(self._stage, self._grid.dt) if has_stages else None
 
@@ -89,7 +108,7 @@ class _Charging(Scheme):
     def step(self, system: ClosedLoop, t: Tensor, dt: Tensor, x: Tensor, z: Tensor) -> Step:
         problem, grid, controls = self._problem, self._grid, []
         own, before = x.tensor_split([problem.state_dim], 1)
-        flags = flags_at(problem, grid, t, own, before, None) if self.joint else before
+        flags = flags_at(problem, grid, t, own, before, self._flag_widths) if self.joint else before
 
         def feedback(time: Tensor, state: Tensor) -> Tensor:
             controls.append(system._policy(time, x if state is own else torch.cat([state, flags], 1)))
@@ -99,15 +118,21 @@ class _Charging(Scheme):
         if self._paying:
             replayed = iter(controls)
             cost = cost + self._scheme.step(ClosedLoop(self._paying, lambda *_: next(replayed)), t, dt, own, z).cost
-        raised = flags_at(problem, grid, t + dt, after, flags, None) if self.joint else flags
+        raised = flags_at(problem, grid, t + dt, after, flags, self._flag_widths) if self.joint else flags
         failures = dict(zip(self.joint, (raised - before).unbind(1), strict=True))
         for name, each in self._constraints.items():
             if isinstance(each, Always):
                 cost = cost + self._charges[name](t + dt, margins_at(each, grid, t + dt, after))
             elif isinstance(each, Chance):
-                failed = failures[name] if name in failures else margins_at(each, grid, t + dt, after).amin(1) < 0
+                failed = failures[name] if name in failures else self._failed(name, each, t + dt, after)
                 cost = cost + self._charges[name](t + dt, failed.to(x))
         return Step(torch.cat([after, raised], 1), cost)
+
+    def _failed(self, name: str, chance: Chance, t: Tensor, x: Tensor) -> Tensor:
+        margins = margins_at(chance, self._grid, t, x)
+        if name not in self._widths:
+            return margins.amin(1) < 0
+        return (-(margins.clamp(-1e15, 1e15) / self._widths[name]).amin(1)).clamp(-30, 30).sigmoid()
 
     def _stage(self, t: Tensor, *others: Tensor) -> Tensor:
         amounts = [self._charges[name](t, each.stage(t, *others)) for name, each in self._means.items() if each.stage]
@@ -127,6 +152,12 @@ class _Lifted(Policy):
         self.inner: Any = in_mode(policy, policy.training)
         self.inner._is_relaxed, self.charges, self._dim = False, charges, policy.problem.state_dim
         vars(self)["learns"] = policy.learns
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A simulator that relaxes whole numbers does so in the problem, which the inner policy does not share."""
+        super().__setattr__(name, value)
+        if isinstance(value, Problem) and (inner := self._modules.get("inner")) is not None:
+            vars(inner)["_is_relaxed"] = is_rounded(cast(Policy, inner).problem) and not is_rounded(value)
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         return self.inner(t, *self._split(x))

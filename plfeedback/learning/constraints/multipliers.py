@@ -179,15 +179,17 @@ class OnAlways(Multiplier):
         return (-outcome / self.unit).relu().square().mean()
 
     def penalty(self, limit: Limit, outcome: Tensor) -> Tensor:
-        return (self.size * (self.unit + self.tail) * _work(self._errors(outcome)).mean(0)).sum()
-
-    def _errors(self, margins: Tensor) -> Tensor:
-        return (self.tail - margins) / (self.unit + self.tail)
+        return (self.size * barrier(outcome, self.unit, self.tail).mean(0)).sum()
 
     def _steering(self, limit: Limit, outcome: Tensor, mean: Mean) -> tuple[Tensor, float]:
-        errors = self._errors(outcome)
+        errors = (self.tail - outcome) / (self.unit + self.tail)
         worst = mean(errors.amax(0).clamp(-1, _STEEPEST))
         return (worst > -1) * worst, mean((self.size * push(errors).mean(0)).sum()).item()
+
+
+def barrier(margins: Tensor, unit: Tensor, tail: Tensor) -> Tensor:
+    """The penalty of `Always`, for a size of 1. Its slope is -1 where a margin equals the tail."""
+    return (unit + tail) * _work((tail - margins) / (unit + tail))
 
 
 def tail_of(margins: Tensor) -> Tensor:

@@ -1,0 +1,228 @@
+"""The gap under side constraints, by Lagrangian duality.
+
+At any prices, a policy that meets the limits pays no more in the Lagrangian than its own cost. So the constrained
+optimum is at least the Lagrangian's, which is a plain problem with a gap of its own. What is left is the worth of the
+slack that the policy does not use. Training's multipliers make both small, and poor ones only widen the range.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, cast
+
+import torch
+from scipy.special import stdtrit
+from torch import Tensor, nn
+
+from plfeedback.analysis.constraints import ConstraintResult
+from plfeedback.analysis.estimate import Estimate
+from plfeedback.analysis.evaluation import error_scale, sign
+from plfeedback.analysis.gap import MORE_STARTS, SMALL, Bound, Gap
+from plfeedback.base.errors import NotMeasured, add_note
+from plfeedback.base.findings import Finding
+from plfeedback.base.means import SampleMean, mean_and_stderr
+from plfeedback.checks.convexity import convexity_flaw
+from plfeedback.learning.constraints.criterion import Constrained
+from plfeedback.learning.constraints.lagrangian import Price, Unflagged, priced
+from plfeedback.learning.constraints.multipliers import MULTIPLIERS, OnAlways, OnChance, barrier
+from plfeedback.learning.formulation import HowToLearn
+from plfeedback.learning.values.bellman import Bellman
+from plfeedback.model.constraints import Always, Chance, dates_of
+from plfeedback.model.initial import InitialLaw
+from plfeedback.simulation.constrained import HowToConstrain, channel, limits_of, outcomes_of
+from plfeedback.simulation.paths import Batch, Stream, wave
+from plfeedback.simulation.simulator import Simulator, paths_within
+
+_WIDTH = 0.08
+"""Of a smoothed failure, as a share of its margin's spread."""
+_SHARES = (1.0, 0.5, 0.25, 0.125)
+"""Of the way to the best policy. See `Duality._slacks`."""
+_NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 1 << 20, 1 << 10, 1 << 14
+_PRICED = "It is that of the Lagrangian at training's prices, plus the worth of unused slack."
+_SMOOTHED = "A Chance is not convex, and the search smooths it, so this is an estimate."
+_UNUSED = "Much of it is slack that the policy leaves in its limits. Raise iterations."
+_FAR_OFF = (
+    "At these prices, controls far from these do better. If they break a limit, the bound is loose. To find out, raise "
+    "iterations, or train with starts=4."
+)
+
+
+def duality_of(results: Mapping[str, ConstraintResult], criterion: dict[str, Any]) -> "Duality | None":
+    """`None` if there are no constraints. A policy that breaks one has no gap, by any method."""
+    for name, each in results.items():
+        if not each.met:
+            raise NotMeasured(
+                f"The gap is not measured, since the policy does not meet the constraint {name!r}. Its value may "
+                "then be better than the optimum, and there may be no optimum."
+            )
+    return Duality(results, criterion) if results else None
+
+
+def marks_of_limits(simulator: Simulator) -> list[float]:
+    """Numbers that change if a side constraint does, since a stored gap is then of another problem."""
+    if not (limits := limits_of(problem := simulator.problem)):
+        return []
+    noise = wave(simulator.grid.steps, 4, simulator.transition.normals)
+    found = outcomes_of(simulator)(Batch(problem.initial.transform(wave(4, problem.initial.noise_dim)), noise))
+    sizes = {name: found[channel(name)].clamp(-1e15, 1e15) for name in limits}
+    return [n for name, each in limits.items() for n in (each.bound, each.sign, sizes[name].abs().sum().item())]
+
+
+class _Barrier(nn.Module):
+    """Training's penalty on the margins of an `Always`, from `(dates of the grid, k)` sizes and tails."""
+
+    sizes: Tensor
+    tails: Tensor
+    unit: Tensor
+
+    def __init__(self, simulator: Simulator, sizes: Tensor, tails: Tensor, unit: Tensor) -> None:
+        super().__init__()
+        self._grid = simulator.grid
+        for name, each in {"sizes": sizes, "tails": tails, "unit": unit}.items():
+            self.register_buffer(name, each.clone())
+
+    def forward(self, t: Tensor, margins: Tensor) -> Tensor:
+        size, tail = (self._grid.lookup(each, t) for each in (self.sizes, self.tails))
+        return (size * barrier(margins.clamp(max=1e15), self.unit, tail)).sum(1)
+
+
+class Duality:
+    """Turns a problem's `Bound` into one on its constrained optimum.
+
+    Args:
+        results: Of the policy, from the start that the gap is for.
+        criterion: The state of training's, which holds the multipliers.
+    """
+
+    def __init__(self, results: Mapping[str, ConstraintResult], criterion: dict[str, Any]) -> None:
+        (trained := Constrained()).load_state_dict(criterion)
+        self._results, self._multipliers = results, trained.multipliers
+
+    def gap(
+        self, bound: Bound, simulator: Simulator, value: Estimate, initial: InitialLaw, paths: int | None, seed: int
+    ) -> Gap:
+        own, reported = simulator.with_true_costs(), sign(simulator.problem)
+        margins = self._margins(own, initial, seed)
+        lagrangian, unproven = self._lagrangian(own)
+        flags = lagrangian.problem.state_dim - own.problem.state_dim
+        bellman = Bellman(lagrangian, bound.learn_value(lagrangian, seed))
+        # A gap is a difference, so the value only sets its scale. Without its error, the range shows the gap's own.
+        start, exact = Unflagged(initial, flags) if flags else initial, replace(value, stderr=0.0)
+        found, cost = bound.gap(bellman, exact, start, paths, seed), reported * value.value
+        most = cost - min(reported * end for end in found.optimum_between)
+
+        quantile = float(stdtrit(30, 0.975))
+        slacks, overrun = self._slacks(own, margins)
+        share, slack = min(slacks.items(), key=lambda each: most / each[0] + each[1].value + quantile * each[1].stderr)
+        # The levels and the value come from the same paths, so their errors may add up.
+        error = value.interval()[1] - value.value + quantile * slack.stderr
+
+        def best_cost(amount: float, own_error: float) -> float:
+            return cost - max(amount / share + slack.value, 0.0) - math.hypot(own_error / share, error)
+
+        best = best_cost(found.value, max(most - found.value, 0.0))
+        worst = max(reported * end for end in found.optimum_between) + value.interval()[1] - value.value + overrun
+        low, high = sorted(reported * end for end in (best, worst))
+        stderr = math.hypot(found.stderr / share, slack.stderr)
+        amount = max(found.value / share + slack.value, stderr)
+        remedy = _UNUSED if slack.value > amount / 2 else _FAR_OFF if found.remedy == MORE_STARTS else found.remedy
+        proof = None if found.proven_bound is None or unproven else cost - reported * found.proven_bound
+        return Gap(
+            amount,
+            stderr,
+            found.proven and not unproven,
+            (low, high),
+            f"{_PRICED} {unproven or found.reason}",
+            remedy if amount > SMALL * error_scale(simulator, cost) else "",
+            found.doubt,
+            None if proof is None else reported * best_cost(proof, 0.0),
+        )
+
+    def _margins(self, simulator: Simulator, initial: InitialLaw, seed: int) -> dict[str, Tensor]:
+        """Of each `Always`, on fresh paths. It also checks that the multipliers are those of these constraints."""
+        source, limits = simulator.path_source(sobol=False, initial=initial), limits_of(simulator.problem)
+        paths = source.distinct_samples(paths_within(_NUMBERS, simulator, _FEWEST_PATHS, _MOST_PATHS))
+        found = outcomes_of(simulator)(source.batch(max(paths, 2), (seed, Stream.GAP, 3)))
+        for name, limit in limits.items():
+            multiplier, shape = self._multipliers.get(name), found[channel(name)].shape
+            if (
+                not isinstance(multiplier, MULTIPLIERS[limit.kind])
+                or (isinstance(multiplier, OnAlways) and multiplier.size.shape != shape[1:])
+                or (isinstance(multiplier, OnChance) and multiplier.spreads.shape != shape[2:])
+            ):
+                raise NotMeasured(
+                    f"The gap is not measured, since training has put no price on the constraint {name!r} as it now "
+                    "stands. Solve the problem again."
+                )
+        return {name: found[channel(name)] for name, limit in limits.items() if limit.kind is Always}
+
+    def _lagrangian(self, simulator: Simulator) -> tuple[Simulator, str]:
+        """Its simulator, and why its gap is no proof, if the constraints are the cause."""
+        charges: dict[str, nn.Module] = {}
+        widths, lifetime = {}, _lifetime(simulator)
+        for name, limit in limits_of(simulator.problem).items():
+            multiplier = self._multipliers[name]
+            if limit.kind is Always:
+                charges[name] = self._barrier(simulator, name)
+            elif limit.kind is Chance:
+                charges[name] = Price(multiplier.price / (lifetime or 1.0))
+                widths[name] = _WIDTH * cast(OnChance, multiplier).spreads
+            else:
+                charges[name] = Price(limit.sign * multiplier.price)
+        lagrangian, unproven = priced(simulator, charges, widths), _SMOOTHED * bool(widths)
+        lagrangian.notes = [*simulator.notes]  # What is noted of the Lagrangian is not true of the problem.
+        if not unproven and lagrangian.problem.pathwise_convex and (flaw := convexity_flaw(lagrangian)):
+            message = flaw.replace("its cost is", "its cost with the side constraints at their prices is")
+            add_note(simulator.notes, Finding("not_convex", message))
+            unproven = "It is not proven, since a test refuted the problem's pathwise_convex."
+        if unproven:
+            vars(lagrangian.problem)["pathwise_convex"] = False
+        return lagrangian, unproven
+
+    def _barrier(self, simulator: Simulator, name: str) -> _Barrier:
+        multiplier, grid = cast(OnAlways, self._multipliers[name]), simulator.grid
+        sizes, tails = multiplier.size.new_zeros(2, grid.steps + 1, len(multiplier.unit))
+        if lifetime := _lifetime(simulator):  # With no end, every step must pay alike.
+            sizes[:], tails[:] = multiplier.size.sum(0) / lifetime, multiplier.tail.mean(0)
+        else:
+            dates = _dates(simulator, name)
+            sizes[dates], tails[dates] = multiplier.size, multiplier.tail
+        return _Barrier(simulator, sizes, tails, multiplier.unit)
+
+    def _slacks(self, simulator: Simulator, margins: Mapping[str, Tensor]) -> tuple[dict[float, SampleMean], float]:
+        """The worth of the unused slack for each of `_SHARES`, and the most that the policy may gain by overrunning.
+
+        The barrier of `Always` is curved. Charged in full, it would count every margin that is far from zero as worth
+        something. But in a convex problem, a share of the way to the best policy gains that share of the gap, and
+        shrinks no margin by more than that share. So the gap is at most the Lagrangian's own, plus what the barrier
+        then rises by, all over the share.
+        """
+        linear, error, overrun = 0.0, 0.0, 0.0
+        for name, limit in limits_of(simulator.problem).items():
+            if limit.kind is not Always:
+                level, price = self._results[name].level, self._multipliers[name].price
+                linear, error = linear + price * limit.sign * (limit.bound - level.value), error + price * level.stderr
+                overrun += price * max(0.0, *(limit.sign * (end - limit.bound) for end in level.interval()))
+        rises = torch.zeros(len(_SHARES), max(map(len, margins.values()), default=2), dtype=torch.float64)
+        for name, own in margins.items():
+            charge, dates = self._barrier(simulator, name), _dates(simulator, name)
+            sizes, shares = charge.sizes[dates], HowToConstrain.of(simulator.problem).shares()
+            sizes = sizes if shares is None else sizes * (shares * _lifetime(simulator))[:, None]
+            now = barrier(own, charge.unit, charge.tails[dates])
+            for row, share in zip(rises, _SHARES, strict=True):
+                row += (sizes * (barrier((1 - share) * own, charge.unit, charge.tails[dates]) - now)).sum(
+                    (1, 2)
+                ) / share
+        means, errors = (each.tolist() for each in mean_and_stderr(rises, 1))
+        return {s: SampleMean(linear + m, error + e) for s, m, e in zip(_SHARES, means, errors, strict=True)}, overrun
+
+
+def _dates(simulator: Simulator, name: str) -> list[int]:
+    return dates_of(cast(Always, HowToConstrain.of(simulator.problem).constraints()[name]), simulator.grid)
+
+
+def _lifetime(simulator: Simulator) -> float:
+    """Where each step counts alone, how many steps' costs make up the value. Otherwise 0."""
+    problem = simulator.problem
+    counts_alone = HowToConstrain.of(problem).shares() is not None
+    return HowToLearn.of(problem).horizon(simulator.grid).lifetime * counts_alone
