@@ -13,6 +13,7 @@ from torch import Tensor
 from plfeedback.base.errors import InputError, PLFeedbackError, TrainingError, call_named, first_line
 from plfeedback.base.findings import Finding, findings_in
 from plfeedback.checks.admissibility import first_breach
+from plfeedback.checks.constraints import methods_of_constraints
 from plfeedback.checks.convexity import convexity_flaw
 from plfeedback.checks.diagnosis import explain_non_finite
 from plfeedback.checks.jumps import PATHS, jumps_between, jumps_near
@@ -30,6 +31,7 @@ from plfeedback.checks.methods import (
 from plfeedback.checks.probe import validated
 from plfeedback.checks.slopes import slope_of
 from plfeedback.checks.stability import instability, instability_along
+from plfeedback.learning.constraints.criterion import gradient_of
 from plfeedback.learning.gradient_choice import (
     choose_after_probing,
     choose_from_settings,
@@ -41,15 +43,23 @@ from plfeedback.learning.gradient_choice import (
 from plfeedback.learning.scaling import Scaler
 from plfeedback.learning.spec import assemble, chosen_seed, refuse_unknown, resolve
 from plfeedback.learning.state import TrainingState
+from plfeedback.model.constraints import Expectation
 from plfeedback.model.conversion import converted
 from plfeedback.model.problem import Problem
 from plfeedback.model.recipe import Recipe, Settings
 from plfeedback.model.scheme import Feedback
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.policies.time_state import TimeStateNetwork
+from plfeedback.simulation.constrained import channel, limits_of, outcomes_of, total_of
+from plfeedback.simulation.engine import Unsupported
+from plfeedback.simulation.fast import FastEngine
+from plfeedback.simulation.modes import restoring
 from plfeedback.simulation.paths import Stream, seeded
 from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
+
+_SHIFTS = (0.0, 1.0, -1.0, 4.0, -4.0)
+"""Of a network's outputs, in their units."""
 
 
 @dataclass
@@ -58,6 +68,8 @@ class Examination:
     notes: list[Finding] = field(default_factory=list)
     """What is allowed, but costs speed or accuracy."""
     settings: Settings | None = None
+    untrained: dict[str, dict[str, float]] = field(default_factory=dict)
+    """Each constraint's rough `level` before training, its `limit`, and any `worst_margin`."""
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
@@ -80,6 +92,10 @@ def examine(problem: Problem, *, preset: str | None = None, seed: int | None = N
     return findings
 
 
+def _sum_of(key: str, outcomes: dict[str, Tensor]) -> Tensor:
+    return outcomes[key].sum()
+
+
 class _Examiner:
     def __init__(self, problem: Problem, settings: Settings, findings: Examination) -> None:
         self._settings, self._findings, self._name = settings, findings, type(problem).__name__
@@ -98,7 +114,7 @@ class _Examiner:
         self._check_calls(self._points(self._paths(self._network(0.0))))
         if findings.mistakes:
             return
-        self._calibrate()
+        simulator = self._calibrate()
         start, disturbed = self._paths(self._eager.policy), self._paths(self._network(1.0))
         points = self._points(start)
         if breach := first_breach(self._problem, start) or first_breach(self._problem, disturbed):
@@ -114,6 +130,8 @@ class _Examiner:
             raise InputError(message)
         with findings.collecting():
             self._check_finite()
+        if limits_of(self._problem) and not findings.mistakes:
+            self._check_constraints(simulator)
         self._check_gradients([start, self._paths(self._network(0.0))], disturbed)
         if self._problem.pathwise_convex and (flaw := convexity_flaw(self._eager)):
             findings.mistakes.append(flaw)
@@ -145,15 +163,19 @@ class _Examiner:
         few = unlike_any_axis(self._problem)
         usable = [point for point in map(finite_rows, points) if len(point["x"]) >= few]
         methods = methods_of(self._problem, points[0])
-        for method in (*methods.values(), *exact_methods(self._problem, points[0])):
+        for method in (
+            *methods.values(),
+            *exact_methods(self._problem, points[0]),
+            *methods_of_constraints(self._problem),
+        ):
             with self._findings.collecting():
                 for point in usable:
                     method.check(rows_of(point, slice(few)))
                     if method is methods.get("control_variate"):
                         check_zero_mean(self._problem, method, point)
 
-    def _calibrate(self) -> None:
-        """Scale the network as training would, and find out which engine would run it."""
+    def _calibrate(self) -> Simulator:
+        """Scale the network as training would. The result has the engine that would run it."""
         eager, settings = self._eager, self._settings
         simulator = Simulator(eager.problem, eager.scheme, eager.policy, settings.time_steps, "fast")
         try:
@@ -177,6 +199,53 @@ class _Examiner:
             if settings.engine == "fast":
                 raise
             self._findings.notes.append(Finding("eager_engine", f"It trains in slower, eager PyTorch. {error}"))
+            return eager
+        return simulator
+
+    def _check_constraints(self, simulator: Simulator) -> None:
+        findings, limits = self._findings, limits_of(self._problem)
+        found = call_named(f"Simulating the constraints of {self._name}", outcomes_of(self._eager).finite, self._batch)
+        for name, limit in limits.items():
+            outcome = found[channel(name)]
+            findings.untrained[name] = {"level": limit.levels(outcome).mean().item(), "limit": limit.bound}
+            findings.untrained[name] |= {} if limit.kind is Expectation else {"worst_margin": outcome.min().item()}
+        if simulator.backend.is_compiled:
+            try:
+                FastEngine(outcomes_of(self._eager).simulator.transition, simulator.grid)
+            except Unsupported as reason:
+                why = f"The fast path does not apply to the constraints: {first_line(reason)}."
+                if self._settings.engine == "fast":
+                    raise InputError(f"{why} Use the engine auto or eager.") from reason
+                findings.notes.append(Finding("eager_engine", f"It trains in slower, eager PyTorch. {why}"))
+        if self._state.policy.learns and not looks_ahead(self._state):
+            self._check_slopes_of_constraints()
+
+    def _check_slopes_of_constraints(self) -> None:
+        """Under the untrained policy and some shifted ones, since a constraint may be flat where it is slack."""
+        simulator, batch = self._eager.with_fractions(), self._batch
+        flat, moves = {name: channel(name) for name in limits_of(self._problem)}, set[str]()
+        first, bias = outcomes_of(simulator)(batch), self._policy.output_layer.data[..., -1]
+        for shift in _SHIFTS:
+            with restoring([bias]):
+                bias += shift
+                if not flat or not total_of(found := outcomes_of(simulator)(batch)).isfinite():
+                    continue
+                for name, key in list(flat.items()):
+                    moves |= set() if torch.equal(found[key], first[key]) else {name}
+                    if any(each.any() for each in gradient_of(simulator, batch, found, partial(_sum_of, key))):
+                        del flat[name]
+        for name in flat:
+            subject = f"The constraint {name!r} of {self._name}"
+            remedy = (
+                "Remove any comparison, rounding, detach or call of NumPy on the way from the controls to it. To limit "
+                "the probability of an event, state a Chance whose margin is a distance, such as x[:, 0] - 50."
+            )
+            if name in moves:
+                message = f"{subject} depends on the controls but has no gradient, so training cannot hold it."
+                self._findings.mistakes.append(f"{message} {remedy}")
+            else:
+                message = f"{subject} is the same under every control that was tried, and has no gradient."
+                self._findings.notes.append(Finding("no_gradient", f"{message} {remedy}", constraint=name))
 
     def _check_finite(self) -> None:
         """Values and gradients as training would meet them; then gradients at the centre, where roots have none."""

@@ -102,6 +102,10 @@ OWN: dict[str, Flags] = {
     "study": {
         "schemes": {"type": str, "nargs": "+", "help": "Schemes, such as euler platen."},
         "grids": {"type": whole_number, "nargs": "+", "help": "Numbers of time steps, such as 2 4 8."},
+        "sweep": {
+            "type": str,
+            "help": "Train for each value of an argument of the problem, such as limit=0.1,0.2,0.4.",
+        },
         "paths": {"type": whole_number, "help": "Fresh paths for each value; by default enough to resolve the errors."},
         "gap": _GAP,
     },

@@ -14,6 +14,7 @@ from plfeedback.base.tables import is_numeric, shown
 
 if TYPE_CHECKING:
     from plfeedback import Estimate, Exhibit, Gap, Solution
+    from plfeedback.reports.wording import Standing
 
 
 def chatter_to_stderr() -> AbstractContextManager[Any]:
@@ -43,7 +44,13 @@ def print_result(numbers: dict[str, Any], lines: Iterable[str], notes: list[Find
 
 
 def print_estimate(
-    solution: Solution, estimate: Estimate, *, as_json: bool, gap: tuple[Gap | None, str] | None = None, **extra: Any
+    solution: Solution,
+    estimate: Estimate,
+    standing: Standing,
+    *,
+    as_json: bool,
+    gap: tuple[Gap | None, str] | None = None,
+    **extra: Any,
 ) -> None:
     """With `gap`, also that, or else the reason why there is none."""
     from plfeedback.reports.wording import gap_line, sample_line, value_heading  # It imports torch.
@@ -51,12 +58,12 @@ def print_estimate(
     problem = solution.problem
     numbers = numbers_of(estimate) | sample_of(estimate)
     numbers |= {"objective": str(problem.objective), "iterations": solution.iterations}
-    lines = [f"{value_heading(problem)}: {estimate}"]
-    lines.append(sample_line(problem, estimate, solution.settings.scheme, solution.iterations))
+    sample = sample_line(problem, estimate, solution.settings.scheme, solution.iterations)
+    lines = standing.around(f"{value_heading(problem)}: {estimate}", sample)
     if gap:
         numbers |= _numbers_of_gap(*gap)
         lines += [gap[1]] if gap[0] is None else [str(gap[0]), gap_line(problem, gap[0], estimate)]
-    print_result(numbers | extra, lines, solution.notes, as_json=as_json)
+    print_result(numbers | standing.as_json() | extra, lines, standing.notes, as_json=as_json)
 
 
 def print_table(exhibit: Exhibit) -> None:

@@ -143,7 +143,7 @@ def _full_config(command: str, request: Request, overrides: Overrides) -> dict[s
     """A user's own files are named as they were given, since there is no run yet to hold copies of them."""
     flags, (settings, trainer) = request.flags, with_one_limit(request.settings, request.arguments["trainer"])
     if command == "study":
-        plan = {name: flags[name] for name in ("schemes", "grids", "paths")}
+        plan = {name: flags[name] for name in ("schemes", "grids", "sweep", "paths")}
         config = study_config(request.problem, plan | settings, trainer)
     else:
         asked = {name: flags.get(name) for name in ("tolerance", "starts")}

@@ -28,9 +28,16 @@ _FILES = {
     "src/$package/problem.py": "problem.py.in",
     "tests/test_$identifier.py": "test.py.in",
 }
-_KINDS = {"diffusion": "problem.py.in", "stopping": "stopping.py.in", "stationary": "stationary.py.in"}
+_PROBLEM, _TEST = list(_FILES)[-2:]
+_KINDS = {
+    "diffusion": {},
+    "stopping": {_PROBLEM: "stopping.py.in"},
+    "stationary": {_PROBLEM: "stationary.py.in"},
+    "constrained": {_PROBLEM: "constrained.py.in", _TEST: "test_constrained.py.in"},
+}
 # The problem's class must not hide a name that the written files import.
-_IMPORTED = ("Box", "DiffusionProblem", "Normal", "StationaryProblem", "StoppingProblem", "Tensor")
+_IMPORTED = {"Box", "Chance", "Expectation", "Fixed", "Normal", "Tensor", "Unbounded"}
+_IMPORTED |= {"DiffusionProblem", "StationaryProblem", "StoppingProblem"}
 
 
 def new(args: list[str]) -> None:
@@ -39,7 +46,7 @@ def new(args: list[str]) -> None:
     parser.add_argument("name", metavar="NAME", help="the name of the folder and of its problem, such as heat_pump")
     parser.add_argument("--kind", choices=list(_KINDS), default="diffusion", help="the kind of problem to start from")
     options = parser.parse_args(args)
-    name, sources = options.name, _FILES | {"src/$package/problem.py": _KINDS[options.kind]}
+    name, sources = options.name, _FILES | _KINDS[options.kind]
     words = _words_for(name)
     folder = Path(name)
     try:

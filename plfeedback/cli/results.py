@@ -19,10 +19,17 @@ def evaluate(args: list[str]) -> None:
     parser.add_sample()
     options = parser.parse_args(args)
 
+    from plfeedback.reports.wording import Standing
+
     with chatter_to_stderr():
-        solution = _solution(options)
-        estimate = solution.evaluate(options.at, paths=options.paths, time_steps=options.time_steps, seed=options.seed)
-    print_estimate(solution, estimate, as_json=options.json)
+        solution, sample = _solution(options), _sample(options)
+        estimate, standing = solution.evaluate(**sample), Standing.of(solution, **sample)
+    print_estimate(solution, estimate, standing, as_json=options.json)
+
+
+def _sample(options: argparse.Namespace) -> dict[str, Any]:
+    """The flags of `Parser.add_sample` that choose the paths."""
+    return {name: value for name, value in vars(options).items() if name in ("at", "paths", "time_steps", "seed")}
 
 
 def gap(args: list[str]) -> None:
@@ -33,13 +40,15 @@ def gap(args: list[str]) -> None:
     options = parser.parse_args(args)
 
     from plfeedback.analysis.solution import assessment_of
+    from plfeedback.reports.wording import Standing
 
     with chatter_to_stderr():
         solution = _solution(options)
         print("Measuring the gap")
         found = solution.gap(at=options.at, paths=options.paths, seed=options.seed)
         estimate = (options.at is None and assessment_of(solution).current_estimate) or solution.evaluate(options.at)
-    print_estimate(solution, estimate, as_json=options.json, gap=(found, ""))
+        standing = Standing.of(solution, at=options.at)
+    print_estimate(solution, estimate, standing, as_json=options.json, gap=(found, ""))
 
 
 if TYPE_CHECKING:
@@ -108,7 +117,7 @@ def sensitivities(args: list[str]) -> None:
     parser.add_sample(other_grids=False)
     options = parser.parse_args(args)
 
-    from plfeedback.reports.wording import unseen_paths, value_heading
+    from plfeedback.reports.wording import Standing, unseen_paths, value_heading
 
     with chatter_to_stderr():
         solution = _solution(options)
@@ -120,14 +129,15 @@ def sensitivities(args: list[str]) -> None:
             paths=options.paths,
             seed=options.seed,
         )
+        standing = Standing.of(solution, **_sample(options))
     if options.json:
         parameters = {name: numbers_of(estimate) for name, estimate in result.parameters.items()}
         derivatives = {"state": [*map(numbers_of, result.state)], "parameters": parameters}
-        print(json.dumps(numbers_of(result.value) | derivatives | sample_of(result.value)))
+        print(json.dumps(numbers_of(result.value) | derivatives | sample_of(result.value) | standing.as_json()))
         return
     names = solution.problem.state_names or [f"x[{n}]" for n in range(len(result.state))]
     rows = {f"initial {name}": each for name, each in zip(names, result.state, strict=False)} | result.parameters
-    print(f"{value_heading(solution.problem)}: {result.value}")
+    print(*standing.around(f"{value_heading(solution.problem)}: {result.value}"), sep="\n")
     print(f"Its derivatives with the policy held fixed, from {unseen_paths(solution.problem, result.value.paths)}:")
     for label, estimate in rows.items():
         print(f"  {label:<{max(map(len, rows))}}  {estimate}, standard error {estimate.stderr:.2g}")
@@ -152,7 +162,7 @@ def report(args: list[str]) -> None:
     options = vars(parser.parse_args(args))
 
     from plfeedback.reports import writing
-    from plfeedback.reports.wording import budget_table, value_heading
+    from plfeedback.reports.wording import Standing, budget_table, value_heading
     from plfeedback.solving.budget import error_budget
     from plfeedback.solving.study import Study
 
@@ -161,7 +171,8 @@ def report(args: list[str]) -> None:
         solution = source.solutions[-1] if isinstance(source, Study) else source
         budget = error_budget(solution, **options)
         page = writing.report(source, budget=budget)
-    print(f"{value_heading(solution.problem)}: {budget.value}")
+        standing = Standing.of(solution, at=budget.at)
+    print(*standing.around(f"{value_heading(solution.problem)}: {budget.value}"), sep="\n")
     print_table(budget_table(solution, budget))
     print(f"Report: {page}")
 

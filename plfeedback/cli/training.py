@@ -6,17 +6,16 @@ import io
 import json
 import shlex
 import sys
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from plfeedback.base.errors import InputError
 from plfeedback.base.files import write_atomically
-from plfeedback.base.findings import Finding
 from plfeedback.cli.arguments import answer_plain_help
 from plfeedback.cli.output import chatter_to_stderr, print_estimate, print_result, print_table
 
 if TYPE_CHECKING:
+    from plfeedback import Solution
     from plfeedback.cli.parsing import Request
 
 
@@ -32,8 +31,14 @@ def check(args: list[str]) -> None:
         raise InputError("\n".join(findings.mistakes))
     assert findings.settings is not None
     scheme, steps = findings.settings.scheme, findings.settings.time_steps
-    line = f"Found no mistake in {type(request.problem).__name__}, on {steps} steps ({scheme})."
-    print_result({"scheme": scheme, "time_steps": steps}, [line], findings.notes, as_json=request.flags.json)
+    lines = [f"Found no mistake in {type(request.problem).__name__}, on {steps} steps ({scheme})."]
+    numbers: dict[str, Any] = {"scheme": scheme, "time_steps": steps}
+    for name, each in findings.untrained.items():
+        margin = f", with a least margin of {each['worst_margin']:.3g}" if "worst_margin" in each else ""
+        level = f"about {each['level']:.3g} against a limit of {each['limit']:.7g}{margin}"
+        lines.append(f"Constraint {name}: before training, {level}.")
+        numbers["untrained_constraints"] = findings.untrained
+    print_result(numbers, lines, findings.notes, as_json=request.flags.json)
 
 
 def fit(args: list[str]) -> None:
@@ -43,6 +48,7 @@ def fit(args: list[str]) -> None:
     from plfeedback import error_budget, report, solve
     from plfeedback.analysis.solution import gap_or_reason, simulator_of
     from plfeedback.lightning.trainer import is_first_process
+    from plfeedback.reports.wording import Standing
 
     flags = request.flags
     with chatter_to_stderr():
@@ -50,8 +56,9 @@ def fit(args: list[str]) -> None:
         if not is_first_process():
             return
         gap = gap_or_reason(solution) if flags.gap else None
+        standing = Standing.of(solution)
     assert solution.estimate is not None
-    print_estimate(solution, solution.estimate, as_json=flags.json, gap=gap, run=str(solution.run_dir))
+    print_estimate(solution, solution.estimate, standing, as_json=flags.json, gap=gap, run=str(solution.run_dir))
     if not flags.json:
         # The environment may not be activated.
         beside_python = Path(sys.executable).with_name("tensorboard")
@@ -67,21 +74,26 @@ def fit(args: list[str]) -> None:
 
 
 def study(args: list[str]) -> None:
-    """Train a policy for each scheme and grid, and measure how the error falls."""
+    """Train a policy for each scheme and grid to see the error fall, or for each value of an argument."""
     request = _request("study", study.__doc__, args)
 
     import plfeedback
+    from plfeedback.reports.constraints import study_table
     from plfeedback.reports.figures import error_table
-    from plfeedback.reports.writing import fitted_rates
+    from plfeedback.reports.writing import fitted_rates, runs_unsolved
 
     flags = request.flags
     with chatter_to_stderr():
         result = plfeedback.study(request.problem, **request.arguments)
     if flags.json:
-        print(json.dumps({"rows": list(map(asdict, result.rows)), "run": str(result.folder)}))
+        print(json.dumps({"rows": [row.as_json() for row in result.rows], "run": str(result.folder)}))
     else:
-        print_table(error_table(result))
-        print(f"Fitted order of convergence. {fitted_rates(result)}\nTable: {result.folder / 'study.csv'}")
+        if levels := study_table(result):
+            print_table(levels)
+        if not result.rows[0].swept:
+            print_table(error_table(result))
+            print(f"Fitted order of convergence. {fitted_rates(result)}")
+        print(*filter(None, [runs_unsolved(result), f"Table: {result.folder / 'study.csv'}"]), sep="\n")
     sys.stdout.flush()
     if flags.report:
         with chatter_to_stderr():
@@ -108,7 +120,7 @@ def predict(args: list[str]) -> None:
 
     if (output := request.flags.output) and Path(output).suffix != ".npz":
         raise InputError(f"--output is {output}, but the paths are written for NumPy. End it in .npz.")
-    batch, notes = _run_loop("predict", request)
+    batch, solution = _run_loop("predict", request)
     if batch is None:
         return
     arrays = {name: value.numpy(force=True) for name, value in batch._asdict().items()}
@@ -118,7 +130,9 @@ def predict(args: list[str]) -> None:
     paths, steps = len(arrays["costs"]), len(arrays["controls"])
     place = f"They are in {output}." if output else "To keep them, add --output paths.npz."
     line = f"Simulated {paths:,} paths of {steps:,} steps. {place}"
-    print_result({"paths": paths, "time_steps": steps, "output": output}, [line], notes, as_json=request.flags.json)
+    print_result(
+        {"paths": paths, "time_steps": steps, "output": output}, [line], solution.notes, as_json=request.flags.json
+    )
 
 
 def _request(command: str, description: str | None, args: list[str]) -> Request:
@@ -130,14 +144,19 @@ def _request(command: str, description: str | None, args: list[str]) -> Request:
 
 
 def _print_metrics(command: str, request: Request) -> None:
-    metrics, notes = _run_loop(command, request, verbose=False)
+    from plfeedback.reports.wording import Standing
+
+    metrics, solution = _run_loop(command, request, verbose=False)
     if metrics is not None:
-        lines = [f"{name}: {value:.7g}" for name, value in metrics.items()]
-        print_result(metrics, lines, notes, as_json=request.flags.json)
+        with chatter_to_stderr():
+            standing = Standing.of(solution)
+        lines = standing.around(*(f"{name}: {value:.7g}" for name, value in metrics.items()))
+        numbers = metrics | (standing.as_json() if standing.results else {})
+        print_result(numbers, lines, standing.notes, as_json=request.flags.json)
 
 
-def _run_loop(method: str, request: Request, **options: Any) -> tuple[Any, list[Finding]]:
-    """The first result of this method of the trainer, or `None` in a process that does not print; and the notes."""
+def _run_loop(method: str, request: Request, **options: Any) -> tuple[Any, Solution]:
+    """The first result of this method of the trainer, or `None` in a process that does not print; and its policy."""
     from plfeedback import PolicyModule, TrajectoryDataModule
     from plfeedback.lightning.trainer import make_trainer, quiet_lightning
 
@@ -149,4 +168,4 @@ def _run_loop(method: str, request: Request, **options: Any) -> tuple[Any, list[
         results = loop(module, datamodule=TrajectoryDataModule(), ckpt_path=request.checkpoint, **options)
     if not results:
         raise InputError(f"The trainer's limits leave {method} no batches. Remove the --trainer.limit flag.")
-    return results[0] if trainer.is_global_zero else None, module.solution().notes
+    return results[0] if trainer.is_global_zero else None, module.solution()

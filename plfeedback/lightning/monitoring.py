@@ -1,5 +1,6 @@
 """What a training shows as it goes: its logs, its curve and its progress bar."""
 
+import re
 import time
 from itertools import product
 from pathlib import Path
@@ -48,6 +49,10 @@ class Monitor(Callback):
         self._figures_drawn, self._epoch_ended_at, self._batch_size = 0, trainer.global_step, 0
         self._last_report = (trainer.global_step, time.perf_counter())
         self._first: dict[str, float] = {}
+        if names := list(module.problem.side_constraints()):
+            for logger in trainer.loggers:
+                if isinstance(logger, TensorBoardLogger):
+                    logger.experiment.add_custom_scalars(_charts_of_limits(names))
 
     def on_train_batch_start(self, trainer: Trainer, module: TrainingModule, batch: Any, batch_idx: int) -> None:
         self._batch_size = len(batch[0]) if isinstance(batch, Batch) else module.settings.batch_size
@@ -88,6 +93,17 @@ class Monitor(Callback):
                     )
 
 
+def _charts_of_limits(names: list[str]) -> dict[str, Any]:
+    """For the tab Custom Scalars, which draws the tags that match some patterns in one chart."""
+
+    def charts(*parts: str) -> dict[str, Any]:
+        return {
+            name: ["Multiline", [f"^{re.escape(f'constraints/{name}/{each}')}$" for each in parts]] for name in names
+        }
+
+    return {"Levels against limits": charts("level", "limit"), "Multipliers": charts("multiplier")}
+
+
 class RunLogger(TensorBoardLogger):
     """Writes into the run's own folder. Its HParams tab compares runs by their held-out value."""
 
@@ -113,12 +129,14 @@ class History(Callback):
     def __init__(self) -> None:
         self._rows: list[list[float]] = []
         self._costs: list[float] = []
+        self._levels: list[dict[str, Any]] = []
 
     def state_dict(self) -> dict[str, Any]:
-        return {"rows": self._rows, "costs": self._costs}
+        return {"rows": self._rows, "costs": self._costs} | ({"levels": self._levels} if self._levels else {})
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._rows, self._costs = state_dict["rows"], state_dict["costs"]
+        self._levels = state_dict.get("levels", [])
 
     def on_train_batch_end(self, trainer: Trainer, module: TrainingModule, outputs: Any, *_: Any) -> None:
         self._costs += loss_in(outputs, trainer)
@@ -127,7 +145,11 @@ class History(Callback):
         if self._costs and trainer.state.fn == "fit" and "held_out/cost" in trainer.callback_metrics:
             held_out = (trainer.callback_metrics[f"held_out/{name}"].item() for name in ("cost", "stderr"))
             self._rows.append([trainer.global_step, sum(self._costs) / len(self._costs), *held_out])
-            self._costs = []
+            self._costs, logged = [], trainer.callback_metrics
+            tags = {name: f"constraints/{name}/level" for name in module.problem.side_constraints()}
+            if levels := {name: logged[tag].item() for name, tag in tags.items() if tag in logged}:
+                value = logged["held_out/value"].item()
+                self._levels.append({"iteration": trainer.global_step, "value": value, "levels": levels})
 
 
 def history_in(checkpoint: dict[str, Any]) -> tuple[list[list[float]], int]:
@@ -135,6 +157,11 @@ def history_in(checkpoint: dict[str, Any]) -> tuple[list[list[float]], int]:
     callbacks = checkpoint["callbacks"]
     kept_at = callbacks.get("BestPolicy", {}).get("kept_at", checkpoint["global_step"])
     return callbacks[History.__name__]["rows"], kept_at
+
+
+def levels_in(checkpoint: dict[str, Any]) -> list[dict[str, Any]]:
+    """Under side constraints, the `iteration`, and the held-out `value` and `levels`, at each validation."""
+    return checkpoint["callbacks"][History.__name__].get("levels", [])
 
 
 class RunProgress(ProgressBar):

@@ -1,6 +1,7 @@
 """The figures and tables that any run or study gets."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,12 @@ from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.formulation import HowToAnalyse
 from plfeedback.analysis.section import Profile, exact_along_section
-from plfeedback.analysis.solution import Solution
+from plfeedback.analysis.solution import Solution, assessment_of, simulator_of
 from plfeedback.base import registry
 from plfeedback.model.discrete_controls import option_counts
 from plfeedback.model.exhibit import Exhibit
 from plfeedback.model.grid import spread_over
+from plfeedback.model.policy import memory_width
 from plfeedback.model.problem import Problem, names_of
 from plfeedback.model.scheme import Feedback
 from plfeedback.reports.wording import unseen_paths
@@ -29,8 +31,8 @@ from plfeedback.simulation.paths import REPLICATES
 from plfeedback.simulation.rollout import Paths
 from plfeedback.solving.study import Study, StudyRow
 
-BLUE, ORANGE, GREY = "#1f6fb2", "#d9822b", "#555555"
-COLOURS = (BLUE, ORANGE, "#2e8b57", "#8e5aa8", "#b3261e")
+BLUE, ORANGE, RED, GREY = "#1f6fb2", "#d9822b", "#b3261e", "#555555"
+COLOURS = (BLUE, ORANGE, "#2e8b57", "#8e5aa8", RED)
 PLAIN_NUMBERS = FuncFormatter(lambda number, _: f"{number + 0.0:,.7g}" if abs(number) < 1e7 else f"{number:.4g}")
 
 
@@ -155,11 +157,20 @@ def policy_map(solution: Solution, paths: Paths) -> Exhibit:
     shown = [
         *zip(names_of(solution.problem)[1], option_counts(solution.problem.controls)[:_SHOWN_CONTROLS], strict=False)
     ]
-    figure = _maps(solution.policy, shown, solution.problem, paths)
+    policy: Any = simulator_of(solution).policy
+
+    def with_no_past(t: Tensor, x: Tensor) -> Tensor:
+        return policy(t, x, x.new_zeros(len(x), memory_width(policy)))
+
+    afresh = partial(assessment_of(solution).box.at_times, with_no_past, (solution.problem.controls.dim,), "policy")
+    with torch.no_grad():
+        figure = _maps(afresh if memory_width(policy) else solution.policy, shown, solution.problem, paths)
     caption = (
         "Each control against the states that move it most, with the other states at their medians. Where paths never "
         "go, the policy was not trained."
     )
+    if memory_width(policy):
+        caption += " It remembers whether a path has failed a chance constraint, and is shown with no earlier failure."
     return Exhibit(name="policy_map", title="Policy", caption=caption, figure=figure)
 
 

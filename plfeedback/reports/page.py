@@ -27,6 +27,8 @@ class Page:
     """Everything on a report, as plain text and exhibits."""
 
     title: str
+    verdict: str = ""
+    """Why the answer is no solution, if it is not."""
     heading: str
     answer: str
     optimum: str = ""

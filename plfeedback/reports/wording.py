@@ -1,14 +1,18 @@
-"""A value, a gap and an error budget in words, for the terminal and for reports alike."""
+"""A value, its constraints, a gap and an error budget in words, for the terminal and for reports alike."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
+from plfeedback.analysis.constraints import ConstraintResult
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.formulation import HowToAnalyse
 from plfeedback.analysis.gap import Gap
 from plfeedback.analysis.solution import Solution
+from plfeedback.base.findings import Finding, findings_in
 from plfeedback.model.exhibit import Exhibit
 from plfeedback.model.problem import Problem
 from plfeedback.simulation.path_sources import source_of
@@ -25,6 +29,56 @@ def value_heading(problem: Problem) -> str:
 
 def unseen_paths(problem: Problem, paths: int) -> str:
     return f"{paths:,} {source_of(problem).wording.unseen}"
+
+
+@dataclass(frozen=True)
+class Standing:
+    """What must go with a value under side constraints. Without any, it adds nothing.
+
+    Attributes:
+        verdict: To go before the value, unless every limit is met.
+        notes: The solution's, and one for each limit that only this sample breaks.
+    """
+
+    results: Mapping[str, ConstraintResult]
+    verdict: str
+    notes: list[Finding]
+
+    @classmethod
+    def of(cls, solution: Solution, **sample: Any) -> Standing:
+        """`sample` holds arguments of `evaluate`. The run's own failure stands, whatever another sample shows."""
+        own = results = solution.constraints
+        if own and any(each is not None for each in sample.values()):
+            results = solution.evaluate_constraints(**sample)
+        missed = [name for name, each in own.items() if not each.met]
+        here = [name for name, each in results.items() if not each.met and name not in missed]
+        where = "on these paths" if sample.get("at") is None else "from this start"
+        verdict = f"Not solved: the policy does not meet {_listed(missed)}." if missed else ""
+        verdict = verdict or (f"The policy does not meet {_listed(here)} {where}." if here else "")
+        notes = findings_in(solution.notes)
+        for name in here:
+            message = f"The constraint {name!r} is not met {where}: {results[name].found}."
+            notes.append(
+                Finding(
+                    "limit_not_met",
+                    f"{message} Training holds it only from the problem's own start, on "
+                    "the run's grid, and to within sampling error.",
+                    constraint=name,
+                )
+            )
+        return cls(results, verdict, notes)
+
+    def around(self, *lines: str) -> list[str]:
+        """The lines of a value, after the verdict and before each constraint."""
+        constraints = [f"Constraint {name}: {each}" for name, each in self.results.items()]
+        return [*filter(None, [self.verdict]), *lines, *constraints]
+
+    def as_json(self) -> dict[str, Any]:
+        return {"constraints": {name: each.as_json() for name, each in self.results.items()}}
+
+
+def _listed(names: list[str]) -> str:
+    return f"the constraint{'s' * (len(names) > 1)} {', '.join(map(repr, names))}"
 
 
 def gap_line(problem: Problem, gap: Gap, value: Estimate) -> str:

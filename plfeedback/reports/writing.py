@@ -9,14 +9,15 @@ from plfeedback.analysis.solution import Solution, assessment_of, lipschitz_cons
 from plfeedback.base.errors import InputError, PLFeedbackWarning, call_named
 from plfeedback.base.findings import Finding, findings_in
 from plfeedback.base.threads import isolated
-from plfeedback.lightning.monitoring import history_in
+from plfeedback.lightning.monitoring import history_in, levels_in
 from plfeedback.model import sources
 from plfeedback.model.controls import is_continuous
 from plfeedback.model.exhibit import Exhibit
+from plfeedback.model.policy import memory_width
 from plfeedback.model.problem import Problem
-from plfeedback.reports import figures
+from plfeedback.reports import constraints, figures
 from plfeedback.reports.page import Page, check_exhibit
-from plfeedback.reports.wording import budget_table, gap_line, sample_line, value_heading
+from plfeedback.reports.wording import Standing, budget_table, gap_line, sample_line, value_heading
 from plfeedback.runs.folder import RUN_MARKER, STUDY_MARKER, RunFolder, installed_versions
 from plfeedback.runs.loading import load
 from plfeedback.simulation.paths import RepeatsWarning
@@ -62,7 +63,8 @@ def opened(folder: str | Path, problem: str | None = None, policy: str | None = 
 
 
 def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Page:
-    problem, simulator, notes = solution.problem, simulator_of(solution), list(solution.notes)
+    problem, simulator, standing = solution.problem, simulator_of(solution), Standing.of(solution, at=budget.at)
+    notes = list(standing.notes)
     if not folder.is_finished:
         notes.append(
             Finding(
@@ -77,8 +79,14 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
     paths = Paths(*(tensor.cpu() for tensor in solution.simulate(size, seed=solution.settings.seed)))
     _, checkpoint = folder.latest_checkpoint()
     stock: dict[str, Callable[[], Exhibit | None]] = {
+        "constraints": lambda: constraints.limits_table(simulator.problem, standing.results),
+        "limits": lambda: constraints.paths_against_limits(solution, size),
         "budget": lambda: budget_table(solution, budget),
-        "training": lambda: figures.training(problem, *history_in(checkpoint)),
+        "training": lambda: (
+            constraints.training_with_limits(simulator.problem, levels_in(checkpoint))
+            if standing.results
+            else figures.training(problem, *history_in(checkpoint))
+        ),
         "sections": lambda: _section(solution),
         "fans": lambda: figures.fans(problem, paths),
         "policy_map": lambda: figures.policy_map(solution, paths),
@@ -97,6 +105,7 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
     details.append(sample_line(problem, budget.value, solution.settings.scheme, solution.iterations))
     return Page(
         title=_name(problem),
+        verdict=standing.verdict,
         heading=value_heading(problem) + ("" if answers else _start(budget)),
         answer=answers[0] if answers else str(budget.value),
         optimum="" if answers or budget.gap is None else str(budget.gap),
@@ -110,6 +119,8 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
 
 
 def _steepness(solution: Solution) -> str:
+    if memory_width(simulator_of(solution).policy):
+        return "The policy remembers the past, so it has no Lipschitz constant in the state alone."
     if not is_continuous(solution.problem.controls):
         return "The policy jumps from one decision to another, so it has no Lipschitz constant."
     return f"The policy's measured Lipschitz constant in the state is {lipschitz_constant(solution):,.4g}."
@@ -134,22 +145,27 @@ def _study_page(study: Study, budget: ErrorBudget | None) -> Page:
         for note in findings_in(run.notes)
     ]
     budget = budget or error_budget(last)
+    swept = next(iter(study.rows[0].swept), None)
     stock: dict[str, Callable[[], Exhibit | None]] = {
-        "errors": lambda: figures.error_table(study),
-        "convergence": lambda: figures.convergence(study),
+        "levels": lambda: constraints.study_table(study),
+        "frontier": lambda: constraints.frontier(study) if swept else None,
+        "errors": lambda: None if swept else figures.error_table(study),
+        "convergence": lambda: None if swept else figures.convergence(study),
         "budget": lambda: budget_table(last, budget, f"Error budget of {study.rows[-1].run}"),
         "sections": lambda: figures.study_sections(study),
     }
     counts = sorted({profile.paths for profile in study._profiles})
     counted = " to ".join(f"{count:,}" for count in dict.fromkeys(counts[:1] + counts[-1:]))
     each_point = f" Each point of the section has {counted}." if counts else ""
+    rates = "Fitted order of convergence, " + ("in L2" if counts else "against the finest grid")
     return Page(
         title=f"Study of {_name(last.problem)}",
-        heading="Fitted order of convergence, " + ("in L2" if counts else "against the finest grid"),
-        answer=fitted_rates(study),
+        verdict=runs_unsolved(study),
+        heading=f"{value_heading(last.problem)} against {swept}" if swept else rates,
+        answer=_range_of_values(study, swept) if swept else fitted_rates(study),
         details=[
             f"{value_heading(last.problem)} of {study.rows[-1].run}{_start(budget)}: {budget.value}.",
-            f"Each value in the table has {study._paths:,} fresh paths.{each_point}",
+            f"Each value in the table has {'at least ' * bool(swept)}{study._paths:,} fresh paths.{each_point}",
         ],
         exhibits=_merged(stock, _own(last.problem, "study_exhibits", study.solutions, notes)),
         notes=notes,
@@ -157,6 +173,17 @@ def _study_page(study: Study, budget: ErrorBudget | None) -> Page:
         config=(study.folder / STUDY_MARKER).read_text(encoding="utf-8"),
         versions=_versions(folder),
     )
+
+
+def runs_unsolved(study: Study) -> str:
+    missed = [row.run for row in study.rows if not row.met]
+    return f"Not solved, since a limit is not met: {', '.join(missed)}." if missed else ""
+
+
+def _range_of_values(study: Study, swept: str) -> str:
+    met = [row for row in study.rows if row.met]
+    ends = dict.fromkeys(f"{row.value:,.5g} at {row.swept[swept]:,.7g}" for row in met[:1] + met[-1:])
+    return " to ".join(ends) or "No run meets its limits"
 
 
 def fitted_rates(study: Study) -> str:

@@ -73,6 +73,7 @@ class ErrorBudget:
     _paths: str = field(default="paths", repr=False)
     """What their source calls them."""
     _is_doubted: bool = field(default=False, repr=False)
+    _misses_a_limit: bool = field(default=False, repr=False)
     # Accepted and ignored, for compatibility.
     _lacks_bias: InitVar[bool] = False
     _is_recorded: InitVar[bool] = False
@@ -80,6 +81,8 @@ class ErrorBudget:
     @property
     def advice(self) -> str:
         """What to increase. A part that was not measured is named as that, and never ranked."""
+        if self._misses_a_limit:
+            return "A limit is not met, so these are errors in the value of a policy that is no solution."
         if self.at is not None and self.outside > _OFTEN:
             return (
                 f"Widen the initial law used in training: {self.outside:.0%} of these paths go where the policy was "
@@ -187,6 +190,7 @@ def error_budget(
         _no_gap=why_not,
         _biases=biases,
         _is_doubted=any(note.doubts_policy or note.doubts_value for note in findings_in(solution.notes)),
+        _misses_a_limit=not all(each.met for each in solution.constraints.values()),
         _paths=simulator.path_source().wording.paths,
     )
 

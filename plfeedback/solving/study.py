@@ -1,11 +1,15 @@
-"""A study: one run for each scheme and grid, the errors that they show, and the orders at which those fall."""
+"""A study: one run for each scheme and grid, the errors that they show, and the orders at which those fall.
+
+A sweep is a study on one grid, with one run for each value of an argument.
+"""
 
 import json
 import logging
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields, replace
-from itertools import pairwise, product
+from dataclasses import asdict, dataclass, field, fields, replace
+from functools import partial
+from itertools import chain, pairwise, product
 from pathlib import Path
 from typing import Any, Self
 
@@ -30,6 +34,7 @@ from plfeedback.learning.spec import chosen_seed, settings_from
 from plfeedback.lightning.module import PolicyModule
 from plfeedback.lightning.trainer import with_one_limit
 from plfeedback.model import sources
+from plfeedback.model.constraints import Expectation, times_off
 from plfeedback.model.problem import Problem
 from plfeedback.runs.claims import claimed
 from plfeedback.runs.folder import STUDY_MARKER, installed_versions, keep_sources
@@ -38,8 +43,10 @@ from plfeedback.runs.resuming import check_config
 from plfeedback.runs.spec import study_config
 from plfeedback.runs.upgrade import FORMAT, check_format
 from plfeedback.simulation.paths import REPLICATES
+from plfeedback.simulation.rollout import grid_of
 from plfeedback.simulation.simulator import paths_within
 from plfeedback.solving.solve import solve
+from plfeedback.solving.sweep import Sweep, as_text, checked_sweep, members
 
 RESULTS = "results.json"
 _JOURNAL = "measurements.json"
@@ -55,7 +62,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class StudyRow:
-    """One scheme on one grid: a row of `study.csv`. docs/studies.md explains the columns."""
+    """One run: a row of `study.csv`. docs/studies.md explains the columns."""
 
     scheme: str
     time_steps: int
@@ -71,6 +78,24 @@ class StudyRow:
     resolved: bool | None = None
     rate: float | None = None
     fitted_rate: float | None = None
+    swept: dict[str, float] = field(default_factory=dict, hash=False)
+    constraints: dict[str, dict[str, Any]] = field(default_factory=dict, hash=False)
+
+    @property
+    def met(self) -> bool:
+        """Whether the run meets all its limits."""
+        return all(each["met"] for each in self.constraints.values())
+
+    def as_json(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value != {}}
+
+    def _cells(self) -> dict[str, Any]:
+        cells = {each.name: getattr(self, each.name) for each in fields(self)}
+        cells |= {f"problem.{name}": value for name, value in cells.pop("swept").items()}
+        cells |= {"met": self.met} if self.constraints else {}
+        for name, each in cells.pop("constraints").items():
+            cells |= {f"constraints.{name}.{key}": value for key, value in each.items()}
+        return cells
 
     @property
     def error(self) -> float | None:
@@ -81,6 +106,8 @@ class StudyRow:
 @dataclass(frozen=True)
 class Study:
     """What `study` returns. `rows` and `solutions` are in the same order: by scheme, then from coarse to fine.
+
+    In a sweep, they rise with the swept argument.
 
     Example:
         >>> from plfeedback import study
@@ -135,15 +162,27 @@ class Study:
                     found |= errors._asdict()
                     found["resolved"] = is_resolved(errors.l2, errors.noise, exact.abs().mean().item())
                 steps = solutions[n].settings.time_steps
-                found |= {"value": estimate.value, "stderr": estimate.stderr}
+                found |= {"value": estimate.value, "stderr": estimate.stderr, "constraints": _levels(solutions[n])}
                 own.append(StudyRow(scheme=scheme, time_steps=steps, run=run_name(scheme, steps), **found))
             rows += _with_rates(own)
         return cls(folder, rows, solutions, 1 if len(values) == 1 else -(-paths // REPLICATES) * REPLICATES, along)
 
+    @classmethod
+    def _of_a_sweep(cls, folder: Path, runs: dict[str, Solution], sweep: Sweep, paths: int | None) -> Self:
+        ((name, values),), rows, sizes = sweep.items(), [], []
+        for (run, solution), value in zip(runs.items(), values, strict=True):
+            estimate = (paths is None and solution.estimate) or solution.evaluate(paths=paths)
+            found: dict[str, Any] = {"scheme": solution.settings.scheme, "time_steps": solution.settings.time_steps}
+            found |= {"value": estimate.value, "stderr": estimate.stderr, "constraints": _levels(solution)}
+            rows.append(StudyRow(run=run, swept={name: value}, **found))
+            sizes.append(estimate.paths)
+        return cls(folder, rows, list(runs.values()), min(sizes), [])
+
     def _save(self) -> None:
-        columns = {field.name: [getattr(row, field.name) for row in self.rows] for field in fields(StudyRow)}
+        cells = [row._cells() for row in self.rows]
+        columns = {name: [each.get(name) for each in cells] for name in dict.fromkeys(chain(*cells))}
         write_atomically(self.folder / "study.csv", to_csv(columns))
-        results = {"format": FORMAT, "rows": list(map(asdict, self.rows)), "paths": self._paths}
+        results = {"format": FORMAT, "rows": [row.as_json() for row in self.rows], "paths": self._paths}
         write_atomically(self.folder / RESULTS, json.dumps(results | {"profiles": self._profiles}) + "\n")
 
     @classmethod
@@ -168,6 +207,7 @@ def study(
     *,
     schemes: Sequence[str] | None = None,
     grids: Sequence[int] | None = None,
+    sweep: Sweep | str | None = None,
     seed: int | None = None,
     run_dir: str | Path | None = None,
     resume: bool = False,
@@ -181,6 +221,8 @@ def study(
         problem: What to solve.
         schemes: Schemes, by name. By default, the problem's usual one.
         grids: Numbers of steps. By default, the problem's usual number and three halvings of it.
+        sweep: An argument of the problem's constructor and its values, such as `{"limit": [0.1, 0.2]}`. Each value is
+            then trained afresh, on one scheme and one grid, and the report draws the frontier.
         seed: The same seed gives the same result. By default that of `seed_everything`, or else 0.
         run_dir: Where the study is kept. By default, `lightning_logs/<problem>_study/version_K`.
         resume: Carry on with the study in `run_dir`, and keep its finished runs.
@@ -202,7 +244,8 @@ def study(
     for kind in ("optimizer", "scheduler"):
         if isinstance(settings.get(kind), type):
             settings[kind] = checked_name(kind, settings[kind], settings.get(f"{kind}_options") or {})
-    schemes, grids = _plan(problem, schemes, grids, seed, settings)
+    sweep = None if sweep is None else checked_sweep(problem, sweep)
+    schemes, grids = _plan(problem, schemes, grids, sweep, seed, settings)
     paths = None if paths is None else within("paths", paths, MAX_PATHS, minimum=64)
     if str(options.get("devices", 1)) != "1" or options.get("num_nodes", 1) != 1:
         raise InputError("A study runs in one process. Leave out trainer.devices, or run one study for each scheme.")
@@ -210,29 +253,37 @@ def study(
     name = f"{sources.short_name(type(problem))}_study"
     with claimed(run_dir, name, options.get("default_root_dir"), resume=resume, marker=STUDY_MARKER) as folder:
         given = {"schemes": schemes, "grids": grids, "seed": seed, "paths": paths, **settings}
+        given |= {"sweep": as_text(sweep)} if sweep else {}
         if (folder / STUDY_MARKER).exists():  # It resumes, and its earlier runs stay in the tables.
             stored = read_config(folder / STUDY_MARKER)
             check_format(stored, folder / STUDY_MARKER)
             may_change = ("schemes", "grids", "paths", "iterations")
+            if sweep and (earlier := str(stored.get("sweep"))).startswith(f"{next(iter(sweep))}="):
+                sweep = checked_sweep(problem, f"{earlier},{as_text(sweep).partition('=')[2]}")
+                given["sweep"] = stored["sweep"] = as_text(sweep)
             check_config(folder, type(problem), stored, study_config(problem, given, options), may_change)
             before = stored.get("schemes", []), stored.get("grids", [])
-            schemes, grids = _plan(problem, [*before[0], *schemes], [*before[1], *grids], seed, settings)
+            schemes, grids = _plan(problem, [*before[0], *schemes], [*before[1], *grids], sweep, seed, settings)
             given |= {"schemes": schemes, "grids": grids}
         plan = to_yaml(study_config(problem, given, options))
         keep_sources(problem, None, folder)
         if not (folder / STUDY_MARKER).exists():
             write_atomically(folder / STUDY_MARKER, plan)
-        solutions: list[Solution] = []
-        for scheme in schemes:
-            coarser = None
-            for steps in grids:
+        train = partial(solve, seed=seed, resume=True, trainer=options, **settings)
+        if sweep:
+            runs: dict[str, Solution] = {}
+            for run, member in (problems := members(problem, sweep)).items():
+                log.info("Run %d of %d: %s", len(runs) + 1, len(problems), run)
+                runs[run] = train(member, scheme=schemes[0], time_steps=grids[0], run_dir=folder / run)
+            result = Study._of_a_sweep(folder, runs, sweep, paths)
+        else:
+            solutions: list[Solution] = []
+            for scheme, steps in product(schemes, grids):
                 log.info("Run %d of %d: %s, %d steps", len(solutions) + 1, len(schemes) * len(grids), scheme, steps)
-                own: dict[str, Any] = {"scheme": scheme, "time_steps": steps, "start_from": coarser}
-                place = folder / run_name(scheme, steps)
-                coarser = solve(problem, **own, seed=seed, run_dir=place, resume=True, trainer=options, **settings)
-                solutions.append(coarser)
-        log.info("Measuring the errors")
-        result = Study._measure(folder, solutions, paths, seed)
+                coarser, place = None if steps == grids[0] else solutions[-1], folder / run_name(scheme, steps)
+                solutions.append(train(problem, scheme=scheme, time_steps=steps, start_from=coarser, run_dir=place))
+            log.info("Measuring the errors")
+            result = Study._measure(folder, solutions, paths, seed)
         (folder / RESULTS).unlink(missing_ok=True)
         write_atomically(folder / STUDY_MARKER, plan)
         result._save()
@@ -240,7 +291,12 @@ def study(
 
 
 def _plan(
-    problem: Problem, schemes: Sequence[str] | None, grids: Sequence[int] | None, seed: int, settings: dict[str, Any]
+    problem: Problem,
+    schemes: Sequence[str] | None,
+    grids: Sequence[int] | None,
+    sweep: Sweep | None,
+    seed: int,
+    settings: dict[str, Any],
 ) -> tuple[list[str], list[int]]:
     """The schemes and grids. A mistake in any run's settings is found before the first one trains."""
     for name, remedy in (
@@ -257,12 +313,25 @@ def _plan(
     wanted: Sequence[str | None] = [schemes] if isinstance(schemes, str) else [*(schemes or [])] or [None]
     if grids is None or len(grids) == 0:
         usual = settings_from(validated(problem), settings | {"scheme": wanted[0], "seed": seed}).time_steps
-        grids = [max(usual >> halvings, 1) for halvings in range(4)]
+        halved = [max(usual >> halvings, 1) for halvings in range(1, 1 if sweep else 4)]
+        grids = [usual, *(steps for steps in halved if _has_the_dates(problem, steps))]
     grids = sorted({within("Each of grids", steps, MAX_STEPS) for steps in grids})
     names: list[str] = []
-    for scheme, steps in product(wanted, grids):
-        names.append(PolicyModule(problem, scheme=scheme, time_steps=steps, seed=seed, **settings).settings.scheme)
+    for each, scheme, steps in product(members(problem, sweep).values() if sweep else [problem], wanted, grids):
+        names.append(PolicyModule(each, scheme=scheme, time_steps=steps, seed=seed, **settings).settings.scheme)
+    if sweep and len(set(names)) * len(grids) > 1:
+        raise InputError("A sweep runs on one scheme and one grid. Give one of each, or run a study for each.")
     return list(dict.fromkeys(names)), grids
+
+
+def _has_the_dates(problem: Problem, steps: int) -> bool:
+    """Whether a grid holds every time at which a constraint counts."""
+    timed = [each for each in problem.side_constraints().values() if not isinstance(each, Expectation)]
+    return not any(times_off(each, grid_of(problem, steps)) for each in timed)
+
+
+def _levels(solution: Solution) -> dict[str, dict[str, Any]]:
+    return {name: each.as_json() for name, each in solution.constraints.items()}
 
 
 def run_name(scheme: str, time_steps: int) -> str:
