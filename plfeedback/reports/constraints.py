@@ -99,7 +99,7 @@ def _one_legend(figure: Figure) -> None:
     for axes in figure.axes:
         handles, texts = axes.get_legend_handles_labels()
         entries |= dict(zip(texts, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=5, frameon=False, fontsize="small")
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=6, frameon=False, fontsize="small")
 
 
 def _amounts(axes: Axes, amounts: np.ndarray, result: ConstraintResult) -> None:
@@ -207,7 +207,9 @@ def frontier(study: Study) -> Exhibit:
         reach = 0.35 * np.minimum(np.diff(at, prepend=-np.inf), np.diff(at, append=np.inf)) * np.array([[-1], [1]])
         lines = axes.plot((at + reach)[:, met], (values + slopes * reach)[:, met], color=ORANGE, linewidth=1.5)
         lines[0].set_label("slope given by the price")
-        caption += " A shadow price is the slope of the frontier, so each short line should be a tangent to it."
+        caption += (
+            f" Prices are the frontier's slopes, so each short line is a tangent if {argument} moves only limits."
+        )
     axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
     label(axes, argument, value_label(problem))
     legend(axes)
