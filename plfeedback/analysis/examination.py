@@ -54,7 +54,7 @@ from plfeedback.simulation.constrained import channel, limits_of, outcomes_of, t
 from plfeedback.simulation.engine import Unsupported
 from plfeedback.simulation.fast import FastEngine
 from plfeedback.simulation.modes import restoring
-from plfeedback.simulation.paths import Stream, seeded
+from plfeedback.simulation.paths import Stream, seeded, wave
 from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
 
@@ -92,8 +92,9 @@ def examine(problem: Problem, *, preset: str | None = None, seed: int | None = N
     return findings
 
 
-def _sum_of(key: str, outcomes: dict[str, Tensor]) -> Tensor:
-    return outcomes[key].sum()
+def _uneven_sum(key: str, outcomes: dict[str, Tensor]) -> Tensor:
+    """In a plain sum, the two margins of a band would cancel."""
+    return (outcomes[key] * (2 + wave(*outcomes[key].shape)).to(outcomes[key])).sum()
 
 
 class _Examiner:
@@ -232,7 +233,7 @@ class _Examiner:
                     continue
                 for name, key in list(flat.items()):
                     moves |= set() if torch.equal(found[key], first[key]) else {name}
-                    if any(each.any() for each in gradient_of(simulator, batch, found, partial(_sum_of, key))):
+                    if any(each.any() for each in gradient_of(simulator, batch, found, partial(_uneven_sum, key))):
                         del flat[name]
         for name in flat:
             subject = f"The constraint {name!r} of {self._name}"

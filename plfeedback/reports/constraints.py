@@ -83,7 +83,7 @@ def _caption(problem: Problem, size: int, shown: Sequence[Constraint]) -> str:
     means = [isinstance(each, Expectation) for each in shown]
     parts = [f"From {unseen_paths(problem, size)}." if size > 1 else "Nothing is random, so there is one path."]
     if not all(means):
-        parts.append("A path fails where its margin is under zero on a date that counts.")
+        parts.append("A limit is broken where its margin is under zero on a date that counts.")
     if not all(means) and size > 1:
         parts.append(
             "The bands hold the middle 90% and all of the paths. The few that are drawn are examples, and are not in "
@@ -137,7 +137,7 @@ def _margins(axes: Axes, times: np.ndarray, margins: np.ndarray, dates: list[int
         axes.fill_between(times, low, high, color=BLUE, alpha=0.13, lw=0)
     width = 0.8 if margins.shape[1] > 1 else 1.5
     for chosen, colour, text in ((~fails, BLUE, "kept" if is_joint else "paths"), (fails, RED, "failed")):
-        for path in np.flatnonzero(chosen)[:_PATHS_OF_A_KIND]:
+        for path in np.flatnonzero(chosen)[: _PATHS_OF_A_KIND if is_joint else 2]:
             axes.plot(times, margins[:, path], ".-", ms=2 * (not known.all()), lw=width, color=colour, label=text)
             if (at := broken[:, path]).any():
                 axes.plot(times[at], margins[at, path], "x", ms=4, color=RED, label="under the limit")

@@ -227,7 +227,8 @@ def test_check_finds_the_mistakes_of_a_constraint(constraint, message):
 def test_check_notes_a_constraint_that_is_slow_or_that_nothing_moves():
     slow = Expectation(stage=lambda t, dt, x, u: torch.special.i1(u[:, 0]), at_most=1)
     slack = Expectation(stage=lambda t, dt, x, u: (u[:, 0] - 0.1).relu(), at_most=1)
-    found = examine(limited(slow=slow, slack=slack, fixed=Always(lambda t, x: 0 * x[:, 0] + 1)))
+    band = Always(lambda t, x: torch.cat([9 - x, x + 9], 1))
+    found = examine(limited(slow=slow, slack=slack, band=band, fixed=Always(lambda t, x: 0 * x[:, 0] + 1)))
     assert (found.mistakes, [note.code for note in found.notes]) == ([], ["eager_engine", "no_gradient"])
     assert "'fixed'" in found.notes[1]
     assert "does not apply to the constraints" in examine(limited(slow=slow), engine="fast").mistakes[0]
