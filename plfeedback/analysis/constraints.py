@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from plfeedback.analysis.estimate import Case, Estimate, SharedPaths, noted
+from plfeedback.base.errors import add_note
 from plfeedback.base.findings import Finding
 from plfeedback.base.means import ROUNDING
 from plfeedback.base.validators import MAX_PATHS, within
@@ -50,7 +51,8 @@ class ConstraintResult:
     risk: float | None = None
 
     def __str__(self) -> str:
-        return f"{self.found}: " + (f"met, at a price of {self.price:.3g}" if self.met else "NOT MET")
+        price = "" if math.isnan(self.price) else f", at a price of {self.price:.3g}"
+        return f"{self.found}: " + (f"met{price}" if self.met else "NOT MET")
 
     @property
     def found(self) -> str:
@@ -68,6 +70,7 @@ class ConstraintResult:
     def as_json(self) -> dict[str, Any]:
         """As the commands print it."""
         own = {name: value for name, value in vars(self).items() if value is not None}
+        own |= {"price": None} if math.isnan(self.price) else {}
         return {"level": self.level.value, "stderr": self.level.stderr} | {k: v for k, v in own.items() if k != "level"}
 
 
@@ -80,8 +83,9 @@ def restored_results(stored: Mapping[str, Any]) -> dict[str, ConstraintResult]:
 
 
 def constraint_results(
-    simulator: Simulator, initial: InitialLaw, prices: Mapping[str, float], *, paths: int | None, seed: int
+    simulator: Simulator, initial: InitialLaw, prices: Mapping[str, float] | None, *, paths: int | None, seed: int
 ) -> dict[str, ConstraintResult]:
+    """`prices` is `None` for a policy that was not trained under these limits."""
     if not (limits := limits_of(simulator.problem)):
         return {}
     tallied, effort = outcomes_of(simulator).simulator, simulator.effort
@@ -97,7 +101,8 @@ def constraint_results(
             level = noted(simulator, f"The level of the constraint {name!r}", level)
         elif shared.source.is_random:
             level = _as_a_share(level, limit)
-        results[name] = ConstraintResult(level, limit.bound, _reaches(level, limit), prices.get(name, 0.0))
+        price = math.nan if prices is None else prices.get(name, 0.0)
+        results[name] = ConstraintResult(level, limit.bound, _reaches(level, limit), price)
         if limit.kind is Always:
             worst, risk = min(shared.worst[name]), _risk(level) if shared.source.is_random else 1 - level.value
             results[name] = replace(results[name], met=worst >= 0, worst_margin=worst, risk=risk)
@@ -147,6 +152,19 @@ class _Levels(SharedPaths):
         for name in () if simulate else self._limits:
             self.worst[name].append(found[channel(name)].min().item())
         return [limit.levels(found[channel(name)]) for name, limit in self._limits.items()]
+
+
+def note_if_unfair(simulator: Simulator, policies: Mapping[str, Mapping[str, ConstraintResult]]) -> None:
+    """For a comparison of these policies. Each key starts a sentence."""
+    misses = [
+        f"{label} misses {name!r}: {each.found}."
+        for label, results in policies.items()
+        for name, each in results.items()
+        if not each.met
+    ]
+    if misses:
+        message = "The comparison is not fair, since a better value may have been bought by breaking a limit."
+        add_note(simulator.notes, Finding("unfair_comparison", " ".join([message, *misses])))
 
 
 def notes_on_limits(results: Mapping[str, ConstraintResult]) -> list[Finding]:

@@ -1,13 +1,14 @@
 """The value of a fixed policy, on paths that training never saw, and its difference from that of another."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from plfeedback.analysis.constraints import ConstraintResult, constraint_results, note_if_unfair
 from plfeedback.analysis.estimate import Case, Contrast, Estimate, SharedPaths, across_grids, noted, replicate
 from plfeedback.analysis.formulation import HowToAnalyse
 from plfeedback.base.errors import InputError
@@ -143,8 +144,24 @@ def fingerprint(simulator: Simulator) -> list[float]:
 _PILOT_PATHS = 256
 
 
-class Comparison(NamedTuple):
+class _Values(NamedTuple):
+    learned: Estimate
+    other: Estimate
+    advantage: Estimate
+
+
+class Comparison(_Values):
     """Two policies' values on common random numbers, and their difference, which is known far better than either.
+
+    It is a named tuple of the first three attributes.
+
+    Attributes:
+        learned: The value of the solution's own policy.
+        other: The value of the policy that it was compared with.
+        advantage: How much better the learned policy is, with the paired interval. It is negative if the other is
+            better.
+        learned_constraints, other_constraints: How each stands against the problem's side constraints, by name. The
+            other's prices are NaN.
 
     Example:
         >>> from plfeedback import solve
@@ -154,16 +171,24 @@ class Comparison(NamedTuple):
         True
     """
 
-    learned: Estimate
-    """The value of the solution's own policy."""
-    other: Estimate
-    """The value of the policy that it was compared with."""
-    advantage: Estimate
-    """How much better the learned policy is, with the paired interval. It is negative if the other is better."""
+    learned_constraints: Mapping[str, ConstraintResult] = {}
+    other_constraints: Mapping[str, ConstraintResult] = {}
+
+    @property
+    def is_fair(self) -> bool:
+        """Whether both meet every limit. If not, the better value may have been bought by breaking one."""
+        return all(each.met for each in (*self.learned_constraints.values(), *self.other_constraints.values()))
 
 
 def compare(
-    learned: Simulator, label: str, rule: Feedback, *, at: Numbers | None, paths: int | None, seed: int
+    learned: Simulator,
+    label: str,
+    rule: Feedback,
+    *,
+    at: Numbers | None,
+    paths: int | None,
+    seed: int,
+    prices: Mapping[str, float],
 ) -> Comparison:
     """A simulator's policy against a rule, on its problem and its grid. `label` names the rule in messages."""
     other = learned.derived(policy=rule)
@@ -172,11 +197,15 @@ def compare(
     cases, contrasts = [Case(learned, initial), Case(other, initial)], [{0: reported}, {1: reported}, {0: -1, 1: 1}]
     found = replicate(cases, contrasts, paths=paths, seed=seed).estimates
     names = ("The value", "The other policy's value", "The difference between the policies")
-    return Comparison(*as_reported(found, names, cases, contrasts, seed))
+    result = Comparison(*as_reported(found, names, cases, contrasts, seed))
+    result.learned_constraints = constraint_results(learned, initial, prices, paths=paths, seed=seed)
+    result.other_constraints = constraint_results(other, initial, None, paths=paths, seed=seed)
+    note_if_unfair(learned, {"The learned policy": result.learned_constraints, label: result.other_constraints})
+    return result
 
 
 def _check_rule(label: str, learned: Simulator, other: Simulator, at: Numbers | None) -> None:
-    """Refuse a rule that is no feedback, or that could win by breaking the constraints."""
+    """Refuse a rule that is no feedback, or that could win by leaving the control set."""
     problem = learned.problem
     batch = learned.on_device(
         learned.path_source(initial=starting_at(problem, at)).batch(_PILOT_PATHS, (0, Stream.PILOT))

@@ -15,7 +15,7 @@ from torch.fx.node import map_aggregate
 
 from plfeedback.base.errors import InputError, first_line
 from plfeedback.model.conversion import converted
-from plfeedback.model.policy import Policy
+from plfeedback.model.policy import Policy, memory_width
 from plfeedback.simulation.simulator import Simulator
 
 # A prime, so that a multiple of it in the traced graph can only come from the batch.
@@ -23,42 +23,53 @@ _TRACED_ROWS = 1531
 
 
 def exported(simulator: Simulator, suffix: str) -> bytes:
-    """The policy with inputs `t` `(batch,)` and `x` `(batch, state)`, in float32, for any batch size."""
+    """The policy with inputs `t` `(batch,)` and `x` `(batch, state)`, in float32, for any batch size.
+
+    One that remembers also takes `memory` `(batch, width)`, and gives `next_memory` after `u`.
+    """
     if suffix.lower() not in (".onnx", ".pt2"):
         raise InputError(f"The file's name ends in {suffix!r}. End it in .onnx, or in .pt2 for torch.export.")
     assert isinstance(simulator.policy, Policy)
     problem = converted(simulator.problem, torch.float32, torch.device("cpu"))
     policy = copy.deepcopy(simulator.policy, {id(simulator.problem): problem})
     policy.to("cpu", torch.float32).requires_grad_(False)
+    width = memory_width(policy)
+    inputs, outputs = (["t", "x", "memory"], ["u", "next_memory"]) if width else (["t", "x"], ["u"])
 
-    def example(rows: int) -> tuple[Tensor, Tensor]:
+    def example(rows: int) -> tuple[Tensor, ...]:
         z = torch.randn(rows, problem.initial.noise_dim, generator=torch.Generator().manual_seed(0))
-        return torch.linspace(simulator.grid.start, simulator.grid.end, rows), problem.initial.transform(z).contiguous()
+        t, x = torch.linspace(simulator.grid.start, simulator.grid.end, rows), problem.initial.transform(z).contiguous()
+        return (t, x, (torch.arange(rows * width) % 2).view(rows, width).float())[: len(inputs)]
 
-    def feedback(t: Tensor, x: Tensor) -> Tensor:
-        # A problem's methods take one time, so each row is a batch of its own.
-        return torch.vmap(lambda time, state: policy(time, state.unsqueeze(0)).squeeze(0))(t, x)
+    def one_row(t: Tensor, *row: Tensor) -> Any:
+        """A problem's methods take one time, so each row is a batch of its own."""
+        x, *memory = (each.unsqueeze(0) for each in row)
+        u = policy(t, x, *memory)
+        return (u.squeeze(0), policy._remember(t, x, u, *memory).squeeze(0)) if width else u.squeeze(0)
+
+    def feedback(*place: Tensor) -> Any:
+        return torch.vmap(one_row)(*place)
 
     quiet, buffer = logging.root.manager.disable, io.BytesIO()
     logging.disable(logging.WARNING)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            module = _AnyBatch(make_fx(feedback)(*example(_TRACED_ROWS))).eval()
+            module = (_WithMemory if width else _AnyBatch)(make_fx(feedback)(*example(_TRACED_ROWS))).eval()
             torch.testing.assert_close(module(*example(5)), feedback(*example(5)), equal_nan=True)
             batch = torch.export.Dim.DYNAMIC
-            program = torch.export.export(module, example(37), dynamic_shapes=({0: batch}, {0: batch}))
+            program = torch.export.export(module, example(37), dynamic_shapes=({0: batch},) * len(inputs))
             if suffix.lower() == ".pt2":
                 torch.export.save(program, buffer)
                 return buffer.getvalue()
-            model = torch.onnx.export(program, input_names=["t", "x"], output_names=["u"], verbose=False)
+            model = torch.onnx.export(program, input_names=inputs, output_names=outputs, verbose=False)
             assert model is not None
             return _with_named_batch(model.model_proto).SerializeToString()
     except Exception as error:
-        reason = first_line(error)
+        reason, methods = first_line(error), "features, admissible and margins" if width else "features and admissible"
         raise InputError(
             f"The policy cannot be exported: {reason}\nWrite {type(problem).__name__}'s "
-            "features and admissible with torch operations alone: torch.where for an if, and torch.exp for math.exp."
+            f"{methods} with torch operations alone: torch.where for an if, and torch.exp for math.exp."
         ) from error
     finally:
         logging.disable(quiet)
@@ -96,3 +107,8 @@ class _AnyBatch(nn.Module):
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         return self.traced(t, x)
+
+
+class _WithMemory(_AnyBatch):
+    def forward(self, t: Tensor, x: Tensor, memory: Tensor) -> Any:  # type: ignore[override]
+        return self.traced(t, x, memory)

@@ -249,6 +249,8 @@ class Solution:
     ) -> Comparison:
         """This policy against another, on this problem and on the same fresh paths.
 
+        Under side constraints the result also says how each stands against them, and a note says if either misses one.
+
         Args:
             other: A function of `(t, x)`, another solution, or the name of such a method of the problem.
         """
@@ -257,7 +259,8 @@ class Solution:
             label, rule = rule_from_run(other._assessment.on_grid(learned.grid.steps), learned)
         else:
             label, rule = rule_from(other, learned.problem)
-        result = compare(learned, label, rule, at=at, paths=paths, seed=self.settings.seed if seed is None else seed)
+        seed = self.settings.seed if seed is None else seed
+        result = compare(learned, label, rule, at=at, paths=paths, seed=seed, prices=self._assessment.prices)
         self._assessment.note_doubts(at, result.learned)
         return result
 
@@ -336,7 +339,10 @@ class Solution:
 
     @isolated()
     def export(self, path: str | Path) -> None:
-        """Write the whole feedback, from `t` and `x` to `u`, as `.onnx`, or as `.pt2` for `torch.export`."""
+        """Write the whole feedback, from `t` and `x` to `u`, as `.onnx`, or as `.pt2` for `torch.export`.
+
+        Where the control depends on the past, it also takes `memory`, zeros at first, and returns `next_memory`.
+        """
         from plfeedback.analysis.export import exported  # Slow to import.
 
         write_atomically(Path(path), exported(self._simulator, Path(path).suffix))

@@ -59,6 +59,7 @@ CODES: dict[str, Doubt] = {
     "problem_changed": "nothing",
     "started_afresh": "nothing",
     "start_failed": "nothing",
+    "unfair_comparison": "nothing",
     "tolerance_unchecked": "nothing",
     "not_convex": "nothing",
     "exhibits_failed": "nothing",
