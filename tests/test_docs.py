@@ -142,6 +142,12 @@ def test_a_reference_page(follow, page):
     follow(page)
 
 
+def test_the_page_on_constraints(follow):
+    names = follow("constraints.md")
+    assert names["solution"].constraints["spread"].met
+    assert names["x"].isfinite().all()
+
+
 @pytest.mark.slow
 def test_a_new_package_installs_and_its_problem_scheme_and_policy_train(follow, capsys):
     follow("extending.md")
