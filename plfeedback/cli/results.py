@@ -72,17 +72,23 @@ def compare(args: list[str]) -> None:
     with chatter_to_stderr():
         solution = _solution(options)
         rule = options.against if hasattr(solution.problem, options.against) else _rule(options.against)
-        result = solution.compare(
-            rule, at=options.at, paths=options.paths, time_steps=options.time_steps, seed=options.seed
-        )
+        result = solution.compare(rule, **_sample(options))
+    levels = {"learned": result.learned_constraints, "other": result.other_constraints}
     if options.json:
         estimates = {name: numbers_of(each) for name, each in result._asdict().items()}
-        print(json.dumps(estimates | sample_of(result.learned)))
+        for side, results in levels.items() if result.learned_constraints else ():
+            estimates[side]["constraints"] = {name: each.as_json() for name, each in results.items()}
+        fairness = {"fair": result.is_fair} if result.learned_constraints else {}
+        print(json.dumps(estimates | fairness | sample_of(result.learned)))
         return
     print(f"{value_heading(solution.problem)}, on the same {unseen_paths(solution.problem, result.learned.paths)}:")
     rows = {"learned": result.learned, options.against: result.other, "advantage of learned": result.advantage}
     for label, estimate in rows.items():
         print(f"  {label:<{max(map(len, rows))}}  {estimate}")
+    for name in result.learned_constraints:
+        print(f"Constraint {name}:")
+        for label, results in zip(("learned", options.against), levels.values(), strict=True):
+            print(f"  {label:<{max(map(len, rows))}}  {results[name]}")
     print(_which_is_better(result, options.against))
 
 
@@ -101,6 +107,9 @@ def _rule(name: str) -> Any:
 
 
 def _which_is_better(result: Comparison, other: str) -> str:
+    sides = (("the learned policy", result.learned_constraints), (other, result.other_constraints))
+    if missing := [label for label, results in sides if not all(each.met for each in results.values())]:
+        return f"The values do not say which is better, since a limit is missed by {' and by '.join(missing)}."
     low, high = result.advantage.interval()
     if low <= 0 <= high:
         return "These paths do not tell the two apart."
@@ -141,6 +150,8 @@ def sensitivities(args: list[str]) -> None:
     print(f"Its derivatives with the policy held fixed, from {unseen_paths(solution.problem, result.value.paths)}:")
     for label, estimate in rows.items():
         print(f"  {label:<{max(map(len, rows))}}  {estimate}, standard error {estimate.stderr:.2g}")
+    if standing.results:
+        print("These are not the optimum's derivatives, since a fixed policy does not keep to limits that bind.")
 
 
 def _step(text: str) -> tuple[str, float]:
@@ -184,10 +195,15 @@ def export(args: list[str]) -> None:
     parser.add_argument("file", help="a name that ends in .onnx or .pt2")
     options = parser.parse_args(args)
 
+    from plfeedback.analysis.solution import simulator_of
+    from plfeedback.model.policy import memory_width
+
     solution = _solution(options)
     solution.export(options.file)
     states, controls = solution.problem.state_dim, solution.problem.controls.dim
     print(f"Wrote {options.file}: float32 t (batch,) and x (batch, {states}) give u (batch, {controls}).")
+    if width := memory_width(simulator_of(solution).policy):
+        print(f"It also takes memory (batch, {width}), zeros at first, and gives next_memory for the next date.")
 
 
 def _solution(options: argparse.Namespace) -> Solution:

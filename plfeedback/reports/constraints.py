@@ -95,7 +95,7 @@ def _caption(problem: Problem, size: int, shown: Sequence[Constraint]) -> str:
 
 
 def _one_legend(figure: Figure) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, texts = axes.get_legend_handles_labels()
         entries |= dict(zip(texts, handles, strict=True))

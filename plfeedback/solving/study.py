@@ -6,7 +6,7 @@ A sweep is a study on one grid, with one run for each value of an argument.
 import json
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import partial
 from itertools import chain, pairwise, product
@@ -269,7 +269,7 @@ def study(
         keep_sources(problem, None, folder)
         if not (folder / STUDY_MARKER).exists():
             write_atomically(folder / STUDY_MARKER, plan)
-        train = partial(solve, seed=seed, resume=True, trainer=options, **settings)
+        train: Callable[..., Solution] = partial(solve, seed=seed, resume=True, trainer=options, **settings)
         if sweep:
             runs: dict[str, Solution] = {}
             for run, member in (problems := members(problem, sweep)).items():

@@ -85,6 +85,11 @@ def test_levels_follow_the_sample_and_a_limit_that_another_start_breaks_is_noted
     assert far["constraints"]["spread"]["level"] == pytest.approx(lands**2 + 0.25, rel=2e-3)
     assert (far["constraints"]["spread"]["met"], "limit_not_met" in far["note_codes"]) == (False, True)
     assert run("evaluate", "a", "--at", 3).startswith("The policy does not meet the constraint 'spread' from this")
+    Path("rules.py").write_text("def idle(t, x):\n    return 0 * x\n")
+    compared = json.loads(run("compare", "a", "--against", "rules.py:idle", "--json"))
+    assert compared["other"]["constraints"]["spread"]["level"] == pytest.approx(1.25, abs=1e-3)
+    assert (compared["learned"]["constraints"]["spread"]["met"], compared["fair"]) == (True, False)
+    assert run("compare", "a", "--against", "rules.py:idle").endswith("a limit is missed by rules.py:idle.\n")
     for command in ("evaluate", "test", "sensitivities"):
         assert re.search(r"\nConstraint spread: 0.[45]\d+ .* limit of 0.5: met, at a price of", run(command, "a"))
 
