@@ -150,8 +150,6 @@ def sensitivities(args: list[str]) -> None:
     print(f"Its derivatives with the policy held fixed, from {unseen_paths(solution.problem, result.value.paths)}:")
     for label, estimate in rows.items():
         print(f"  {label:<{max(map(len, rows))}}  {estimate}, standard error {estimate.stderr:.2g}")
-    if standing.results:
-        print("These are not the optimum's derivatives, since a fixed policy does not keep to limits that bind.")
 
 
 def _step(text: str) -> tuple[str, float]:

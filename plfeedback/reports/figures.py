@@ -211,20 +211,17 @@ def _maps(function: Feedback, shown: Sequence[tuple[str, int]], problem: Problem
         if is_timeless:
             every[k * columns].plot(ranges[:, first].numpy(), sweep(middle, first)[:, k].numpy(), color=BLUE)
             label(every[k * columns], state_names[first], name)
+            when = ""
         else:
             over_time = torch.stack([sweep(date, first)[:, k] for date in dates], dim=1)
             _heat(every[k * columns], paths.times[[*dates, -1]], _edges(ranges[:, first]), over_time, name, options)
             label(every[k * columns], "time", state_names[first])
+            when = f"at time {paths.times[middle]:.3g}"
         if rest:
             axes = every[k * columns + 1]
             plane = sweep(middle, first, rest[0])[..., k]
             _heat(axes, _edges(ranges[:, rest[0]]), _edges(ranges[:, first]), plane, name, options)
-            label(
-                axes,
-                state_names[rest[0]],
-                state_names[first],
-                "" if is_timeless else f"at time {paths.times[middle]:.3g}",
-            )
+            label(axes, state_names[rest[0]], state_names[first], when)
     return figure
 
 
