@@ -1,27 +1,33 @@
 """How a fixed policy stands against its problem's side constraints, on paths that training never saw."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from plfeedback.analysis.estimate import Case, Estimate, SharedPaths, noted
+from plfeedback.analysis.estimate import Case, Estimate, SharedPaths, across_grids, costs_or_nan, noted
+from plfeedback.analysis.formulation import HowToAnalyse
 from plfeedback.base.errors import add_note
 from plfeedback.base.findings import Finding
 from plfeedback.base.means import ROUNDING
 from plfeedback.base.validators import MAX_PATHS, within
 from plfeedback.checks.diagnosis import finite_costs
-from plfeedback.model.constraints import Always, Expectation
+from plfeedback.model.constraints import UNLIMITED, Always, Expectation
 from plfeedback.model.initial import InitialLaw
-from plfeedback.model.objectives import Mean
 from plfeedback.simulation.constrained import Limit, channel, limits_of, outcomes_of, total_of
 from plfeedback.simulation.paths import Batch
 from plfeedback.simulation.simulator import Simulator
 
 _FEWEST_PATHS = 1 << 12
+_STANDARD_ERRORS, _SHARE_MISSED, _MEAN_MISSED = 3.0, 0.003, 0.015
+"""What a finer grid must show for a note: a change of so many standard errors, and a miss of this size in a share, or
+of this share of a mean."""
+_GRAZING = 1e-3
+"""Between dates, a margin of `Always` may fall below zero by this share of its largest."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +101,10 @@ def constraint_results(
     numbers = (effort.numbers_fast if tallied.backend.is_compiled else effort.numbers_eager) // 4
     asked = None if paths is None else within("paths", paths, MAX_PATHS, minimum=2)
     paths = shared.source.reported_size(asked, shared.source.paths_within(numbers, _FEWEST_PATHS, effort.most_paths))
-    levels, results = shared.replicates([{n: 1} for n in range(len(limits))], paths).estimates, {}
+    contrasts, results = [{n: 1} for n in range(len(limits))], {}
+    levels = shared.replicates(contrasts, paths).estimates
+    cases = [Case(simulator, initial, measure=partial(levels_of, name)) for name in limits]
+    levels = HowToAnalyse.of(simulator.problem).with_bias(levels, cases, contrasts, seed)
     for (name, limit), level in zip(limits.items(), levels, strict=True):
         if limit.kind is Expectation:
             level = noted(simulator, f"The level of the constraint {name!r}", level)
@@ -107,6 +116,15 @@ def constraint_results(
             worst, risk = min(shared.worst[name]), _risk(level) if shared.source.is_random else 1 - level.value
             results[name] = replace(results[name], met=worst >= 0, worst_margin=worst, risk=risk)
     return results
+
+
+def outcome_of(name: str, simulator: Simulator, batch: Batch) -> Tensor:
+    return outcomes_of(simulator).finite(batch)[channel(name)]
+
+
+def levels_of(name: str, simulator: Simulator, batch: Batch) -> Tensor:
+    """With a constraint's name, the `Measure` whose mean is its level."""
+    return limits_of(simulator.problem)[name].levels(outcome_of(name, simulator, batch))
 
 
 def _as_a_share(level: Estimate, limit: Limit) -> Estimate:
@@ -135,23 +153,72 @@ class _Levels(SharedPaths):
 
     def __init__(self, simulator: Simulator, initial: InitialLaw, seed: int) -> None:
         self._limits, self._outcomes = limits_of(simulator.problem), outcomes_of(simulator)
-        super().__init__([Case(simulator, initial)] * len(self._limits), seed)
-        self._objectives = [Mean()] * len(self._limits)
+        super().__init__([Case(simulator, initial, measure=partial(levels_of, name)) for name in self._limits], seed)
         self._cases = [Case(self._outcomes.simulator, initial)] * len(self._limits)
         self.worst: dict[str, list[float]] = {name: [] for name in self._limits}
 
-    def costs(self, shared: Batch, simulate: Callable[[Simulator, Batch], Tensor] | None = None) -> list[Tensor]:
-        """`simulate` is given only for the paths that probe the tails, which may go where a problem fails."""
+    def costs(self, shared: Batch, *, may_fail: bool = False) -> list[Tensor]:
         batch = self.own_batch(self._cases[0], shared)
-        if simulate and simulate(self._first, batch).isnan().all():
+        if may_fail and costs_or_nan(self._first, batch).isnan().all():
             return [torch.full((len(batch.initial),), math.nan, dtype=torch.float64)] * len(self._limits)
         found = self._outcomes(batch)
-        if not (simulate or total_of(found).isfinite()):
+        if not (may_fail or total_of(found).isfinite()):
             finite_costs(self._first, batch)
             found = self._outcomes.finite(batch)
-        for name in () if simulate else self._limits:
+        for name in () if may_fail else self._limits:
             self.worst[name].append(found[channel(name)].min().item())
         return [limit.levels(found[channel(name)]) for name, limit in self._limits.items()]
+
+
+def held_out_shortfalls(cases: Sequence[Case], *, paths: int, seed: int) -> list[float]:
+    """For choosing among policies: zero for one that meets every limit, on paths that no reported level uses.
+
+    Each miss counts as a share of the worst case's, since their units differ.
+    """
+    total = torch.zeros(len(cases), dtype=torch.float64)
+    for name, limit in limits_of(cases[0].simulator.problem).items():
+        measure = partial(_least_margin if limit.kind is Always else levels_of, name)
+        found = torch.stack(
+            SharedPaths([each._replace(measure=measure) for each in cases], seed).calibration_costs(paths)
+        )
+        noise = 2 * found.std(1, correction=0) / math.sqrt(found.shape[1]) + ROUNDING * abs(limit.bound)
+        misses = (-found.amin(1) if limit.kind is Always else limit.sign * (found.mean(1) - limit.bound) - noise).relu()
+        total += misses / (misses.max() or 1.0)
+    return total.tolist()
+
+
+def _least_margin(name: str, simulator: Simulator, batch: Batch) -> Tensor:
+    return outcome_of(name, simulator, batch).flatten(1).amin(1)
+
+
+def notes_on_a_finer_grid(own: Simulator, finer: Simulator, *, paths: int, seed: int) -> list[Finding]:
+    """On each limit that the same policy misses there by clearly more than on its own grid."""
+    if not (limits := limits_of(own.problem)):
+        return []
+    measures = [partial(_kept_closely if each.kind is Always else levels_of, name) for name, each in limits.items()]
+    contrasts = [each for n in range(0, 2 * len(limits), 2) for each in ({n: 1}, {n: -1, n + 1: 1})]
+    found = across_grids([own, finer], own.problem.initial, contrasts, paths=paths, seed=seed, measures=measures)
+    notes = []
+    for (name, limit), level, change in zip(limits.items(), found.estimates[::2], found.estimates[1::2], strict=True):
+        size = max(abs(limit.bound), level.stderr * math.sqrt(level.paths))
+        tolerated = _MEAN_MISSED * size if limit.kind is Expectation else _SHARE_MISSED
+        worse, missed = limit.sign * change.value, limit.sign * (level.value + change.value - limit.bound)
+        if min(worse, missed) > tolerated and worse > _STANDARD_ERRORS * change.stderr:
+            is_a_margin = limit.kind is not Expectation
+            message = (
+                f"The grid flatters the constraint {name!r}. On a finer one of {finer.grid.steps:,} steps, the same "
+                f"policy's level is {level.value + change.value:.4g}, against {level.value:.4g} for the same paths on "
+                f"{own.grid.steps:,} steps, and a limit of {limit.bound:.7g}. "
+                + "A margin is watched on the grid's dates only. " * is_a_margin
+                + "Use more time_steps, or tighten the limit."
+            )
+            notes.append(Finding("grid_flatters_level", message, constraint=name))
+    return notes
+
+
+def _kept_closely(name: str, simulator: Simulator, batch: Batch) -> Tensor:
+    margins = outcome_of(name, simulator, batch).flatten(1)
+    return (margins.amin(1) >= -_GRAZING * (margins * (margins < UNLIMITED / 2)).amax(1).relu()).to(margins)
 
 
 def note_if_unfair(simulator: Simulator, policies: Mapping[str, Mapping[str, ConstraintResult]]) -> None:

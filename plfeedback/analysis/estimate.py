@@ -29,6 +29,7 @@ from plfeedback.base.threads import parallel_map
 from plfeedback.base.validators import MAX_PATHS, count, within
 from plfeedback.checks.diagnosis import finite_costs
 from plfeedback.model.initial import InitialLaw
+from plfeedback.model.objectives import Mean, Objective
 from plfeedback.simulation.paths import REPLICATES, Batch, PathSource, Replicated, Stream
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.transition import ZeroOrderHold
@@ -88,6 +89,8 @@ Contrast = Mapping[int, float]
 """Weights by the index of a case: `{0: 1}` is a value, and `{0: -1, 1: 1}` a paired difference or a derivative."""
 Recall = Callable[[str, Callable[[], list[float]]], list[float]]
 """Given the key of a piece of work and a way to compute it, returns its result, perhaps from an earlier attempt."""
+Measure = Callable[[Simulator, Batch], Tensor]
+"""Gives a number for each path, on the CPU and in float64."""
 
 
 class Case(NamedTuple):
@@ -95,6 +98,12 @@ class Case(NamedTuple):
     initial: InitialLaw
     view: Callable[[Batch], Batch] | None = None
     """From a shared batch to this case's own, if their grids differ."""
+    measure: Measure | None = None
+    """What to take the mean of, in place of the problem's objective."""
+
+    @property
+    def objective(self) -> Objective:
+        return Mean() if self.measure else self.simulator.problem.objective
 
 
 class Replicates(NamedTuple):
@@ -151,16 +160,18 @@ def across_grids(
     seed: int,
     scrambles: range = range(REPLICATES),
     recall: Recall | None = None,
+    measures: Sequence[Measure | None] = (None,),
 ) -> Replicates:
     """The same for simulators whose grids or schemes differ, on the same Brownian paths.
 
     Args:
         paths: It is rounded up to whole replicates.
         scrambles: A number for each replicate. Calls that share none are independent.
+        measures: Each gives a case for every simulator, in turn.
     """
     grids, extra_normals = zip(*map(_finest, simulators), strict=True)
     source = simulators[0].path_source(initial=StartNormals(start)).nested(set(grids), max(extra_normals))
-    cases = [Case(each, start, partial(_on_its_grid, source, each)) for each in simulators]
+    cases = [Case(each, start, partial(_on_its_grid, source, each), what) for what in measures for each in simulators]
     if not scrambles.start:  # Later calls of a series have the same simulators.
         verify(cases)
     paths = source.reported_size(None, -(-paths // len(scrambles)) * len(scrambles))
@@ -235,11 +246,17 @@ class SharedPaths:
         self.source = source or self._first.path_source(initial=StartNormals(cases[0].initial))
         chunk = self.source.paths_within(_NUMBERS_IN_A_CHUNK, 128, _LARGEST_CHUNK) if chunk_size is None else chunk_size
         self._key, self._chunk = (count("seed", seed, minimum=0), stream), count("chunk_size", chunk)
-        self._objectives = [case.simulator.problem.objective for case in cases]
+        self._objectives = [case.objective for case in cases]
 
-    def costs(self, shared: Batch, simulate: Callable[[Simulator, Batch], Tensor] | None = None) -> list[Tensor]:
-        """Of each case, on one of the source's batches."""
-        return [(simulate or finite_costs)(case.simulator, self.own_batch(case, shared)) for case in self._cases]
+    def costs(self, shared: Batch, *, may_fail: bool = False) -> list[Tensor]:
+        """Of each case, on one of the source's batches. With `may_fail`, a failure gives NaN and raises nothing."""
+        return [
+            costs_or_nan(case.simulator, batch, case.measure)
+            if may_fail
+            else (case.measure or finite_costs)(case.simulator, batch)
+            for case in self._cases
+            for batch in [self.own_batch(case, shared)]
+        ]
 
     def own_batch(self, case: Case, shared: Batch) -> Batch:
         normals, noise = self.source.for_problem(shared, case.simulator.problem)
@@ -341,14 +358,7 @@ class SharedPaths:
             _TAIL_NUMBERS // (1 + len(self._cases) // 8), _FEWEST_TAIL_PATHS, _MOST_TAIL_PATHS
         )
         (batches, replicates), probabilities = self.source.tail_sample(paths, self._chunk, self._key[0])
-
-        def costs_or_nan(simulator: Simulator, batch: Batch) -> Tensor:
-            try:
-                return precise(simulator.paths(batch).costs)
-            except Exception:  # They may go where no real path does, which a sound problem may refuse.
-                return torch.full((len(batch.initial),), math.nan, dtype=torch.float64)
-
-        penalties = self._penalties(_joined(self.costs(batch, costs_or_nan) for batch in batches), thresholds)
+        penalties = self._penalties(_joined(self.costs(batch, may_fail=True) for batch in batches), thresholds)
         return [each.view(replicates, -1).mean(1) for each in penalties], probabilities.numpy()
 
     def _thresholds(self, paths: int, nearby: bool) -> list[float]:
@@ -364,6 +374,14 @@ class SharedPaths:
         rough = [torch.stack([*map(each.threshold, costs.tensor_split(blocks))]).mean() for each, costs in pilots]
         level = self._objectives[0].threshold(pilots[0][1])
         return [(level + (each - rough[0])).item() for each in rough]
+
+
+def costs_or_nan(simulator: Simulator, batch: Batch, measure: Measure | None = None) -> Tensor:
+    """For paths that may go where no real path does, which a sound problem may refuse."""
+    try:
+        return measure(simulator, batch) if measure else precise(simulator.paths(batch).costs)
+    except Exception:
+        return torch.full((len(batch.initial),), math.nan, dtype=torch.float64)
 
 
 def _joined(chunks: Iterable[list[Tensor]]) -> list[Tensor]:

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from plfeedback.base.findings import Finding
 from plfeedback.base.precision import full_precision
 from plfeedback.model.grid import spread_over
 from plfeedback.model.initial import InitialLaw
+from plfeedback.model.policy import memory_width
 from plfeedback.model.problem import names_of
 from plfeedback.model.scheme import Feedback
 from plfeedback.simulation.paths import Stream
@@ -122,14 +124,20 @@ def _states(simulator: Simulator, initial: InitialLaw, paths: int, key: tuple[in
     return torch.cat([simulator.paths(batch, record=True).states[dates].cpu().double() for batch in batches], dim=1)
 
 
-def steepest_slope(policy: Feedback, paths: Paths) -> float:
+def steepest_slope(policy: Any, paths: Paths) -> float:
     """The largest difference quotient of the control by the state that is found near these paths."""
     states = paths.states.flatten(0, 1)
     # Wide enough that float32 resolves the change in both the state and the control.
     steps = _STEP * states.std(0, correction=0).maximum(0.1 * states.abs().mean(0))
     steps = torch.where(steps > 0, steps, _STEP)
     dates = spread_over(len(paths.controls), _DATES_FOR_A_SLOPE)
-    return max(_steepest(policy, paths.times[n], paths.states[n], steps) for n in dates)
+    width, slopes = memory_width(policy), []
+    memory = states.new_zeros(paths.states.shape[1], width)
+    for n, (t, x, u) in enumerate(zip(paths.times, paths.states, paths.controls, strict=False)):
+        if n in dates:
+            slopes.append(_steepest(partial(policy, memory=memory) if width else policy, t, x, steps))
+        memory = policy._remember(t, x, u, memory) if width else memory
+    return max(slopes)
 
 
 def _steepest(policy: Feedback, t: Tensor, x: Tensor, steps: Tensor) -> float:

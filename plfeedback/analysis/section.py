@@ -49,10 +49,16 @@ class Profile(NamedTuple):
 
 def exact_along_section(problem: Problem) -> Tensor | None:
     """`None` unless the problem has both a section and an exact value."""
-    if (section := problem.section()) is None:
+    if (section := problem.section()) is None or _inherits_its_exact_value(problem):
         return None
     exact = problem.exact_value(section.states.new_tensor(float(problem.start_time)), section.states)
     return None if exact is None else exact.cpu().double()
+
+
+def _inherits_its_exact_value(problem: Problem) -> bool:
+    """From a class without its side constraints, whose optimum is that of another problem."""
+    owner = next(each for each in type(problem).__mro__ if "exact_value" in vars(each))
+    return bool(problem.side_constraints()) and getattr(owner, "side_constraints", None) is Problem.side_constraints
 
 
 def profiles(
@@ -64,7 +70,11 @@ def profiles(
     """
     problem = simulators[0].problem
     if (section := problem.section()) is None or exact_along_section(problem) is None:
-        raise InputError(f"{type(problem).__name__} needs both a section and an exact_value to measure its error.")
+        raise InputError(
+            f"{type(problem).__name__} needs both a section and an exact_value to measure its error."
+            + " One that it inherits from a class without its side constraints does not count."
+            * _inherits_its_exact_value(problem)
+        )
     # Few, large scrambles gain most from Sobol points, and the noise is still well measured over all the points.
     starts, replicates = [Fixed(point) for point in section.states], max(4, 32 // len(section.states))
     scrambles = [range(n * replicates, (n + 1) * replicates) for n in range(len(starts))]

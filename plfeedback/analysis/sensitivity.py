@@ -8,7 +8,9 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from itertools import chain
+from operator import or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,8 @@ from torch import Tensor
 from plfeedback.analysis.estimate import Case, Estimate, replicate
 from plfeedback.analysis.evaluation import as_reported, fingerprint, sign, starting_at
 from plfeedback.analysis.formulation import HowToAnalyse
+from plfeedback.analysis.optimality.duality import marks_of_limits
+from plfeedback.analysis.priced import charge_for, check_even
 from plfeedback.base.errors import InputError, PLFeedbackWarning, call_named, unknown_name
 from plfeedback.base.numbers import positive
 from plfeedback.base.precision import precise
@@ -27,6 +31,7 @@ from plfeedback.learning.spec import as_trained
 from plfeedback.model.initial import InitialLaw
 from plfeedback.model.problem import Problem
 from plfeedback.model.recipe import Settings
+from plfeedback.simulation.constrained import check_dates
 from plfeedback.simulation.paths import Stream
 from plfeedback.simulation.simulator import Simulator
 
@@ -35,10 +40,12 @@ _CENTRAL = {-1: -0.5, 1: 0.5}
 _FORWARD = {0: -1.5, 1: 2.0, 2: -0.5}
 _BACKWARD = {-k: -weight for k, weight in _FORWARD.items()}
 _SHARE_OF_SPREAD, _SHARE_OF_SIZE = 2.0**-7, 2.0**-13
+_ERROR_OF_A_PRICE = 0.03
+"""Training gives a price no error bar, so this share of it is allowed for as a standard error."""
 
 
 class Sensitivities(NamedTuple):
-    """A value, and its derivatives with the policy's weights held fixed.
+    """A value, and its derivatives with the policy's weights held fixed, and with side constraints at their prices.
 
     Example:
         >>> from plfeedback import solve
@@ -67,12 +74,14 @@ class Parameter(NamedTuple):
 def sensitivities(
     simulator: Simulator,
     parameters: Mapping[str, Parameter],
+    prices: Mapping[str, float],
     *,
     state: bool = True,
     at: Numbers | None = None,
     paths: int | None = None,
     seed: int = 0,
 ) -> Sensitivities:
+    """`prices` are those of the side constraints that bind."""
     initial, reported = starting_at(simulator.problem, at), sign(simulator.problem)
     cases = [Case(simulator, initial)]
 
@@ -89,6 +98,7 @@ def sensitivities(
         def case_at(change: float) -> Case:
             moved = parameter.simulator_at(parameter.value + change)
             HowToAnalyse.of(simulator.problem).check_comparable(moved.problem)
+            check_dates(moved.problem, moved.grid)
             return Case(moved, starting_at(moved.problem, at))
 
         for formula in (_CENTRAL, _FORWARD, _BACKWARD):
@@ -100,17 +110,29 @@ def sensitivities(
 
     of_state = [by_state(*each) for each in enumerate(_state_steps(simulator, initial))] if state else []
     of_parameters = {name: by_parameter(name, parameter) for name, parameter in parameters.items()}
-    figures = [{0: float(reported)}, *of_state, *of_parameters.values()]
-    found = replicate(cases, figures, paths=paths, seed=seed, nearby=True).estimates
-    names = ["The value", *(f"The derivative by {name}" for name in ["the state"] * len(of_state) + [*of_parameters])]
-    value, *estimates = as_reported(found, names, cases, figures, seed)
+    of_costs, moves, plain = (
+        [*of_state, *of_parameters.values()],
+        ["the state"] * len(of_state) + [*of_parameters],
+        cases[:],
+    )
+    of_charges: list[list[dict[int, float]]] = [[] for _ in of_costs]
+    for name, price in prices.items():  # The same differences, of the constraint's term in the Lagrangian.
+        for what, weights, charges in zip(moves, of_costs, of_charges, strict=True):
+            check_even(name, what, plain[0], [plain[n] for n in weights])
+            charges.append({len(cases) + n: weight for n, weight in weights.items()})
+        cases += [case._replace(measure=charge_for(name, price)) for case in plain]
+    figures = [{0: float(reported)}, *map(partial(reduce, or_), of_charges, of_costs)]
+    found = replicate(cases, [*figures, *chain(*of_charges)], paths=paths, seed=seed, nearby=True).estimates
+    names, charged = ["The value", *(f"The derivative by {what}" for what in moves)], iter(found[len(figures) :])
+    value, *estimates = as_reported(found[: len(figures)], names, cases, figures, seed)
 
-    def with_rounding(weights: dict[int, float], estimate: Estimate) -> Estimate:
-        # Rounded constants err alike on every path, so the replicates' spread does not show it.
+    def with_unseen_errors(weights: dict[int, float], estimate: Estimate) -> Estimate:
+        # Rounded constants and prices err alike on every path, so the replicates' spread does not show them.
         rounding = torch.finfo(simulator.dtype).eps * abs(value.value) * sum(map(abs, weights.values()))
-        return replace(estimate, stderr=math.hypot(estimate.stderr, rounding))
+        of_prices = [_ERROR_OF_A_PRICE * next(charged).value for _ in prices]
+        return replace(estimate, stderr=math.hypot(estimate.stderr, rounding, *of_prices))
 
-    derivatives = [*map(with_rounding, figures[1:], estimates)]
+    derivatives = [*map(with_unseen_errors, of_costs, estimates)]
     by_name = dict(zip(of_parameters, derivatives[len(of_state) :], strict=True))
     return Sensitivities(value, derivatives[: len(of_state)], by_name)
 
@@ -166,12 +188,17 @@ def parameters_of(
         step = steps.get(label, steps.get(key))
         step = _default_step(label, value) if step is None else positive(f"The step of {label}", step)
         found[label] = Parameter(value, step, partial(simulator_at, key, index))
-    if found and not np.allclose(fingerprint(rebuilt({})), fingerprint(simulator), rtol=1e-4, atol=0, equal_nan=True):
+    if found and not _is_same(rebuilt({}), simulator):
         raise InputError(
             f"{cls.__name__} was changed after it was built, so its constructor no longer gives this problem. Pass "
             "every parameter to the constructor, or ask for parameters=[]."
         )
     return found
+
+
+def _is_same(*both: Simulator) -> bool:
+    first, second = ([*fingerprint(each), *marks_of_limits(each)] for each in both)
+    return len(first) == len(second) and np.allclose(first, second, rtol=1e-4, atol=0, equal_nan=True)
 
 
 def _default_step(label: str, value: float) -> float:

@@ -28,6 +28,7 @@ from plfeedback.analysis.evaluation import (
 from plfeedback.analysis.gap import Gap
 from plfeedback.analysis.optimality.duality import duality_of
 from plfeedback.analysis.optimality.measuring import GAP_CODES, checked, consistent_with_notes, gap_of, notes_on
+from plfeedback.analysis.priced import binding_prices
 from plfeedback.analysis.region import steepest_slope
 from plfeedback.analysis.section import SectionErrors, section_errors
 from plfeedback.analysis.sensitivity import Sensitivities, parameters_of, sensitivities
@@ -277,6 +278,9 @@ class Solution:
     ) -> Sensitivities:
         """Derivatives of the value with the policy's weights held fixed. At an optimum they are the optimum's own.
 
+        Each side constraint adds its price times the derivative of its excess over the limit. So the derivative by a
+        limit is its price, up to the sign.
+
         Args:
             parameters: Arguments of the problem's constructor. By default, all that hold real numbers.
             state: Whether to differentiate by the initial state. An initial law is shifted as a whole.
@@ -285,7 +289,9 @@ class Solution:
         ours = self._assessment.reporting()
         chosen = parameters_of(ours, self.problem, self.settings, parameters, steps or {})
         seed = self.settings.seed if seed is None else seed
-        result = sensitivities(ours, chosen, state=state, at=at, paths=paths, seed=seed)
+        is_as_trained = self._assessment.estimated_at == self._simulator.revision
+        prices = binding_prices(self.constraints, has_own_start=at is None, is_as_trained=is_as_trained)
+        result = sensitivities(ours, chosen, prices, state=state, at=at, paths=paths, seed=seed)
         self._assessment.note_doubts(at, result.value)
         return result
 
@@ -379,7 +385,8 @@ def gap_or_reason(solution: Solution, at: Numbers | None = None) -> tuple[Gap | 
 def lipschitz_constant(solution: Solution) -> float:
     """The largest |u(t, y) - u(t, x)| / |y - x| found near the states that the policy visits.
 
-    Norms are Euclidean, in the problem's own units. The true constant is at least this.
+    Norms are Euclidean, in the problem's own units. The true constant is at least this. What a policy remembers is
+    held as it was on each path. Its control may jump where a path fails a `Chance`, which gives a large number.
 
     Example:
         >>> from plfeedback import solve

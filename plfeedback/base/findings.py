@@ -11,6 +11,7 @@ CODES: dict[str, Doubt] = {
     # The reported value may not be this policy's value.
     "heavy_tails": "value",
     "grid_flatters": "value",
+    "grid_flatters_level": "value",
     "grid_is_coarse": "value",
     "scheme_anticipates": "value",
     "finer_grid": "value",
@@ -44,6 +45,7 @@ CODES: dict[str, Doubt] = {
     "stuck_on_bound": "policy",
     "costly_rounding": "policy",
     "overfitted": "policy",
+    "cannot_remember": "policy",
     "training_discarded": "policy",
     "own_loss_misleads": "policy",
     "weights_of_another_grid": "policy",

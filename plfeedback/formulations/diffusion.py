@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, get_args
 import torch
 from torch import Tensor
 
+from plfeedback.analysis.constraints import notes_on_a_finer_grid
 from plfeedback.analysis.estimate import across_grids
 from plfeedback.analysis.evaluation import differences, error_scale, sign, starting_at
 from plfeedback.analysis.formulation import Bias, GridError
@@ -112,6 +113,16 @@ class Diffusion(Markov):
         found, note = _against_a_finer_grid(simulator, self.problem.initial, seed)
         if note:
             add_note(simulator.notes, note)
+        if found and self.problem.side_constraints():
+            finer = simulator.derived(time_steps=_FINER * simulator.grid.steps)
+            paths = paths_within(2 * _NUMBERS, finer, _FEWEST_PATHS, _MORE * _MOST_PATHS)
+            try:
+                notes = notes_on_a_finer_grid(simulator, finer, paths=paths, seed=seed)
+            except Exception as error:  # A constraint may hold a table for its own grid.
+                why = f"The constraints are not checked on a finer grid, where they fail: {first_line(error)}"
+                notes = [Finding("grid_unchecked", why)]
+            for note in notes:
+                add_note(simulator.notes, note)
         return GridError(found.loss > _WORTH_RETRAINING, found.loss < _MILD) if found else None
 
     def check_grid_at(self, simulator: Simulator, at: Numbers, seed: int) -> None:

@@ -199,6 +199,7 @@ class PolicyModule(TrainingModule):
         callbacks.restore_checks(self, stage)
 
     def on_train_start(self) -> None:
+        refusals.note_missing_flags(self)
         # Already done, unless `Tuner` has set the callbacks aside.
         rules.measure_untrained(self, rules.stock_rules(self.settings))
 

@@ -7,11 +7,13 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
-from plfeedback.base.errors import InputError, PLFeedbackWarning
+from plfeedback.base.errors import InputError, PLFeedbackWarning, add_note
+from plfeedback.base.findings import Finding
 from plfeedback.lightning import compat
 from plfeedback.lightning.base import TrainingModule
-from plfeedback.model.policy import Policy
+from plfeedback.model.policy import Policy, memory_width
 from plfeedback.model.scheme import Feedback
+from plfeedback.policies.flags import flagged
 from plfeedback.policies.scaled import fits
 from plfeedback.simulation.modes import holding, in_mode
 from plfeedback.simulation.paths import Batch, wave
@@ -106,6 +108,17 @@ def check_policy(module: TrainingModule, *, is_fitting: bool, writes_a_run: bool
         raise InputError(f"{fault}, so the run could not be opened. {_NAME_THE_POLICY}")
     message = f"{fault}, so load_from_checkpoint cannot rebuild it. {_NAME_THE_POLICY}"
     warnings.warn(message, PLFeedbackWarning, stacklevel=3)
+
+
+def note_missing_flags(module: TrainingModule) -> None:
+    policy = module.policy
+    if not memory_width(policy) and (names := flagged(module.problem, policy.grid)):
+        message = (
+            f"{type(policy).__name__} cannot remember that a path has failed {' or '.join(map(repr, names))}, "
+            "so it goes on paying to protect such paths, and a cheaper policy may exist. The policies time_state and "
+            "per_step can, and so can a plain torch module."
+        )
+        add_note(module.notes, Finding("cannot_remember", message))
 
 
 def _is_as_described(module: TrainingModule) -> bool:

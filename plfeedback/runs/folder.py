@@ -25,6 +25,7 @@ from plfeedback.base.yaml_text import read_config, to_yaml
 from plfeedback.model import sources
 from plfeedback.model.plain import is_stored
 from plfeedback.model.problem import Problem
+from plfeedback.runs.identity import limits_in
 from plfeedback.runs.upgrade import (
     check_format,
     upgraded_checkpoint,
@@ -100,6 +101,7 @@ class RunFolder:
             **stored_notes(solution.notes),
             "grid_is_checked": True,
             "fingerprint": solution.fingerprint(),
+            **limits_in(solution.problem, solution.settings.time_steps),
             "versions": installed_versions(),
         }
         write_atomically(self._result, json.dumps(result, indent=2) + "\n")

@@ -13,6 +13,7 @@ from torch import Tensor
 from plfeedback.base.errors import InputError, call_named
 from plfeedback.checks.methods import control_from
 from plfeedback.model import sources
+from plfeedback.model.constraints import Expectation
 from plfeedback.model.conversion import attributes_of, converted
 from plfeedback.model.grid import spread_over
 from plfeedback.model.laws import noise_from
@@ -20,6 +21,7 @@ from plfeedback.model.objectives import parse_objective
 from plfeedback.model.plain import decode, decode_arguments, encode, encode_arguments, is_stored
 from plfeedback.model.problem import Problem
 from plfeedback.model.scheme import Scheme
+from plfeedback.simulation.constrained import HowToConstrain
 from plfeedback.simulation.formulation import Formulation
 from plfeedback.simulation.paths import wave
 from plfeedback.simulation.rollout import grid_of
@@ -33,7 +35,7 @@ def identity_of(problem: Problem, scheme: Scheme, steps: int) -> dict[str, Any]:
     arguments = {}
     with suppress(TypeError):  # A problem that was not built by its constructor.
         arguments = encode_arguments(type(problem), problem.arguments())
-    return identity_from(arguments) | {"behaviour": _behaviour(problem, scheme, steps)}
+    return identity_from(arguments) | {"behaviour": _behaviour(problem, scheme, steps)} | limits_in(problem, steps)
 
 
 def identity_from(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -47,11 +49,22 @@ def difference(saved: dict[str, Any], now: dict[str, Any]) -> str | None:
         if (wanted := now["arguments"].get(name, value)) != value:
             is_long = str(value).startswith("sha256:") or str(wanted).startswith("sha256:")
             return f"another {name}" if is_long else f"{name} {value!r}, not {wanted!r}"
-    for before, after in zip(saved.get("behaviour", ()), now["behaviour"], strict=False):
-        size = np.abs(np.nan_to_num(before, posinf=0.0, neginf=0.0)).max()
-        if len(before) != len(after) or not np.allclose(after, before, rtol=1e-4, atol=1e-5 * size, equal_nan=True):
-            return "other dynamics, costs, constraints or starts"
-    return None
+    if not all(map(_is_close, saved.get("behaviour", ()), now["behaviour"])):
+        return "other dynamics, costs, constraints or starts"
+    return None if has_same_limits(saved, now) else "other side constraints"
+
+
+def has_same_limits(saved: dict[str, Any], now: dict[str, Any]) -> bool:
+    """Of two records that hold what `limits_in` gave."""
+    before, after = saved.get("limits", {}), now.get("limits", {})
+    return before.keys() == after.keys() and all(
+        len(before[name]) == len(after[name]) and all(map(_is_close, before[name], after[name])) for name in before
+    )
+
+
+def _is_close(before: list[float], after: list[float]) -> bool:
+    size = np.abs(np.nan_to_num(before, posinf=0.0, neginf=0.0)).max()
+    return len(before) == len(after) and np.allclose(after, before, rtol=1e-4, atol=1e-5 * size, equal_nan=True)
 
 
 def numbers_of(problem: Problem) -> dict[str, Any]:
@@ -94,6 +107,37 @@ def _behaviour(problem: Problem, scheme: Scheme, steps: int) -> list[list[float]
             seen += [torch.cat([x, memory], dim=1)[:, :_COORDINATES], *costs.values()]
         seen += transition.terminal_costs(x, memory).values()
     return [each.flatten().tolist() for each in seen]
+
+
+@torch.no_grad()
+def limits_in(problem: Problem, steps: int) -> dict[str, Any]:
+    """The side constraints' terms, and what their functions give near the start and far from it."""
+    if not problem.side_constraints():
+        return {}
+    problem, grid = converted(problem, torch.float32, torch.device("cpu")), grid_of(problem, steps)
+    start = problem.initial.transform(wave(_PATHS, problem.initial.noise_dim)).float()
+    raw, dt = wave(_PATHS, problem.controls.raw_dim).float(), start.new_tensor(grid.dt)
+    times, found = grid.times(start), dict[str, list[list[float]]]()
+    for name, each in HowToConstrain.of(problem).constraints().items():
+        when = () if isinstance(each, Expectation) else each.when or ()
+        found[name], seen = [[each.limit], [float(getattr(each, "at_most", None) is None)], *([t] for t in when)], []
+        for reach in (0.0, 0.5, 2.0):
+            x = start + reach * start.abs().where(start != 0, 1.0) * wave(_PATHS, problem.state_dim).float()
+            with suppress(Exception):  # These are not the states of real paths, so a sound problem may refuse them.
+                if not isinstance(each, Expectation):
+                    dates = start.new_tensor(when) if when else times[1:]
+                    seen += [each.margin(dates[n], x) for n in spread_over(len(dates), _DATES)]
+                    continue
+                seen += [each.terminal(x)] if each.terminal else []
+                if each.stage:
+                    seen += [
+                        each.stage(t, dt, x, control_from(problem, t, x, raw))
+                        for t in times[spread_over(steps, _DATES)]
+                    ]
+        found[name] += [
+            each.nan_to_num(0.0, 0.0, 0.0).reshape(_PATHS, -1)[:, :_COORDINATES].flatten().tolist() for each in seen
+        ]
+    return {"limits": found}
 
 
 def described(problem: Problem, name: str) -> dict[str, Any]:

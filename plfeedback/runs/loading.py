@@ -19,7 +19,7 @@ from plfeedback.model import sources
 from plfeedback.model.plain import restored
 from plfeedback.model.problem import Problem
 from plfeedback.runs.folder import RunFolder
-from plfeedback.runs.identity import rebuilt, repeat_changes
+from plfeedback.runs.identity import has_same_limits, limits_in, rebuilt, repeat_changes
 from plfeedback.runs.spec import RunSpec
 from plfeedback.simulation.simulator import Simulator
 
@@ -87,6 +87,15 @@ def load(run_dir: str | Path, *, problem: Problem | str | None = None, policy: t
                 "built, pass it to load(run_dir, problem=...).",
             ),
         )
+        return solution
+    if not has_same_limits(result, limits_in(solution.problem, settings.time_steps)):
+        assessment_of(solution).estimated_at = None
+        solution.notes = [note for note in solution.notes if "constraint" not in note.data]
+        message = (
+            f"{type(problem).__name__} has other side constraints than when {folder.path} was trained. Their levels "
+            "are measured again, but the policy and the prices are those of another problem."
+        )
+        add_note(solution.notes, Finding("problem_differs", message))
         return solution
     assessment_of(solution).keep_constraints(restored_results(result.get("constraints", {})))
     if result["grid_is_checked"]:

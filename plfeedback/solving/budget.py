@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import InitVar, asdict, dataclass, field
 from typing import Any
 
+from plfeedback.analysis.constraints import constraint_results, note_if_unfair
 from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import differences, starting_at
 from plfeedback.analysis.formulation import Bias, HowToAnalyse
@@ -167,6 +168,11 @@ def error_budget(
         gains = differences(
             [simulator, *others_trained], start, name, figures, numbers=_NUMBERS_FOR_GAINS, paths=paths, seed=seed
         )
+        labels = [*(f"The policy of seed {seed + 1 + n}" for n in range(others)), "The policy that trained further"]
+        found_by = (
+            constraint_results(each, each.problem.initial, None, paths=paths, seed=seed) for each in others_trained
+        )
+        note_if_unfair(simulator, dict(zip(labels, found_by, strict=False)))
     section = solution.problem.section()
     along: list[InitialLaw] = [] if section is None else [Fixed(point) for point in section.states]
     found, why_not = gap_or_reason(solution, at) if gap else (None, "")

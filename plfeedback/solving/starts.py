@@ -13,10 +13,11 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
+from plfeedback.analysis.constraints import held_out_shortfalls
 from plfeedback.analysis.estimate import Case, held_out_objectives
 from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.optimality.reference import Start, move_to, scan_for_starts
-from plfeedback.analysis.solution import Solution, simulator_of
+from plfeedback.analysis.solution import Solution, assessment_of, simulator_of
 from plfeedback.base.errors import PLFeedbackWarning, TrainingError, add_note, first_line
 from plfeedback.base.files import write_atomically
 from plfeedback.base.findings import Finding, restored_notes, stored_notes
@@ -35,6 +36,8 @@ from plfeedback.simulation.simulator import paths_within
 
 _HELD_OUT_NUMBERS = 1 << 22
 """The normals to draw for the paths that the starts are compared on."""
+_MORE_FOR_LEVELS = 4
+"""A level is judged against its limit, and so gains nothing from shared paths."""
 _DIFFERENT = 0.01
 """Starts whose costs differ by more than this share have ended in different optima."""
 _CHOSEN = "chosen.json"
@@ -68,11 +71,14 @@ def best_of_starts(
         case.simulator.notes = []  # Doubts about these paths are not about the result.
     with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):
         paths = paths_within(_HELD_OUT_NUMBERS, cases[0].simulator, 1 << 11, 1 << 16)
-        held_out = held_out_objectives(cases, paths=paths, seed=derive_seed(seed, Stream.STARTS))
-    costs = dict(zip(solutions, held_out, strict=True))
-    best = trainer.strategy.broadcast(min(costs, key=costs.__getitem__))
-    if max(costs.values()) - costs[best] > _DIFFERENT * abs(costs[best]):
-        values = ", ".join(f"{sign(first.problem) * cost:.4g}" for cost in costs.values())
+        held_out = held_out_objectives(cases, paths=paths, seed=(seed := derive_seed(seed, Stream.STARTS)))
+        shortfalls = held_out_shortfalls(cases, paths=_MORE_FOR_LEVELS * paths, seed=seed)
+    costs, missed = dict(zip(solutions, held_out, strict=True)), dict(zip(solutions, shortfalls, strict=True))
+    best = trainer.strategy.broadcast(min(costs, key=lambda number: (missed[number], costs[number])))
+    if max(costs.values()) - costs[best] > _DIFFERENT * abs(costs[best]) or (any(missed.values()) and not missed[best]):
+        values = ", ".join(
+            f"{sign(first.problem) * costs[n]:.4g}" + " (misses a limit)" * bool(missed[n]) for n in costs
+        )
         notes.append(
             Finding(
                 "starts_differ",
@@ -134,9 +140,19 @@ def with_network_of(solution: Solution, spec: RunSpec) -> RunSpec:
 
 
 def start_from(module: PolicyModule, solution: Solution) -> None:
-    """Give the module the solution's weights, which may be from another grid, or else a note on why not."""
+    """Give the module the solution's weights, which may be from another grid, or else a note on why not.
+
+    With them go the multipliers of the limits that it meets.
+    """
     if (weights := weights_for(module.policy, simulator_of(solution).policy)) is not None:
         module.policy.load_state_dict(weights)
+        if multipliers := (state := assessment_of(solution).criterion).get("multipliers"):
+            met = {
+                name: multipliers[name]
+                for name, each in solution.constraints.items()
+                if each.met and name in multipliers
+            }
+            module.training_state.criterion.load_state_dict(state | {"multipliers": met})
     elif module.policy.learns:
         before, now = (f"{each.policy} {each.policy_options}" for each in (solution.settings, module.settings))
         why = "its inputs or outputs are others" if before == now else f"it is {before}, and this one is {now}"

@@ -161,7 +161,8 @@ def _measured(
     cases: Sequence[Case], contrasts: Sequence[Contrast], seed: int, batches: int = 1
 ) -> tuple[int, list[_Measured]]:
     """The number of paths, and what they show of each contrast."""
-    scores = _remembered(cases[0], seed, batches) if len(cases) == 1 else _scores(cases, seed, batches)
+    is_a_value = len(cases) == 1 and not cases[0].measure
+    scores = _remembered(cases[0], seed, batches) if is_a_value else _scores(cases, seed, batches)
     short, long = scores[: len(cases)], scores[len(cases) :]
     values = [each.mean().item() for each in short]
     return len(short[0]), [
@@ -204,12 +205,13 @@ def _scores(cases: Sequence[Case], seed: int, batches: int) -> list[Tensor]:
     # The runs share the noise of the steps that carry most of the value.
     common = slice(-steps, None) if problem.discount**steps > 0.5 else slice(steps)
     short = [case._replace(view=lambda batch: Batch(batch.initial, batch.noise[common])) for case in cases]
-    verify(long := [Case(longer[case.simulator], case.initial) for case in cases])
+    verify(long := [case._replace(simulator=longer[case.simulator]) for case in cases])
     source = long[0].simulator.path_source(sobol=False, initial=StartNormals(cases[0].initial))
     size = source.training_size(source.paths_within(_NUMBERS, _FEWEST_PATHS, _MOST_PATHS))
     drawn = (source.batch(size, (seed, Stream.NESTED), index) for index in range(batches if source.is_random else 1))
-    objective = problem.objective
     return [
-        (threshold := objective.threshold(costs)) + objective.penalty(costs - threshold)
-        for costs in SharedPaths(short + long, seed, source=source).all_costs(drawn)
+        (threshold := case.objective.threshold(costs)) + case.objective.penalty(costs - threshold)
+        for case, costs in zip(
+            short + long, SharedPaths(short + long, seed, source=source).all_costs(drawn), strict=True
+        )
     ]

@@ -25,6 +25,8 @@ from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.transition import Costs
 
 _SLOPES_EVERY = 50
+_OTHER_UNITS = 100.0
+"""An earlier multiplier that is further than this factor from the guess is of a problem in other units."""
 _SCAN = [4.0**power for power in range(-15, 21)]
 
 
@@ -52,6 +54,8 @@ class Constrained(Criterion):
         return sum(penalties, objective_of(problem, costs))
 
     def differentiable(self, simulator: Simulator, batch: Batch) -> Tensor:
+        if self._latest is None and self.multipliers:  # A checkpoint holds the widths only in the multipliers.
+            self._soften_flags(simulator)
         outcomes = outcomes_of(simulator)
         self._latest = batch, (costs := outcomes(batch))
         return outcomes.differentiable(lambda each: self.loss(simulator.problem, each), costs, batch)
@@ -65,7 +69,8 @@ class Constrained(Criterion):
             yield channel(name), self.multipliers[name], limit, outcome
 
     def prepare(self, simulator: Simulator, pilot: Batch) -> None:
-        """Guess each price, from a policy that starts at the centre of its controls."""
+        """Guess each price, from a policy that starts at the centre of its controls, unless a training found it."""
+        earlier, self._updates = self.multipliers if self._updates else {}, 0
         policy, self.multipliers = cast(Policy, simulator.policy), {}
         with restoring([*policy.parameters(), *policy.buffers()]):
             if scaler := scaler_of(simulator, pilot):
@@ -73,6 +78,10 @@ class Constrained(Criterion):
             costs = self.finite_costs(simulator, pilot)
             for key, multiplier, limit, _ in self._each(simulator.problem, costs):
                 multiplier.begin_at(_first_price(simulator, pilot, costs, key, multiplier, limit))
+        for name, new in self.multipliers.items():
+            is_alike = type(old := earlier.get(name)) is type(new) and old and old.size.shape == new.size.shape
+            if old and is_alike and 1 / _OTHER_UNITS < old.size.max() / new.size.max() < _OTHER_UNITS:
+                new.size = old.size
         self._soften_flags(simulator)
 
     def update(self, simulator: Simulator, batch: Batch, mean: Mean, progress: float) -> None:
