@@ -69,7 +69,7 @@ class Reservoir(DiscreteProblem):
         left, right = figure.subplots(1, 2)
         keys = []
         for years, colour, label in ((kept, "tab:blue", "summer kept"), (~kept, "tab:red", "summer given up")):
-            keys.append(Line2D([], [], color=colour, label=f"{label}, {years.float().mean():.0%}"))
+            keys.append(Line2D([], [], color=colour, label=label))
             if years[:_SHOWN].any():
                 left.plot(levels[:, :_SHOWN][:, years[:_SHOWN]], color=colour, linewidth=0.6, alpha=0.4)
                 right.stairs(releases[:, years].mean(1), range(13), baseline=None, color=colour, linewidth=2)
