@@ -147,7 +147,8 @@ def sensitivities(args: list[str]) -> None:
     names = solution.problem.state_names or [f"x[{n}]" for n in range(len(result.state))]
     rows = {f"initial {name}": each for name, each in zip(names, result.state, strict=False)} | result.parameters
     print(*standing.around(f"{value_heading(solution.problem)}: {result.value}"), sep="\n")
-    print(f"Its derivatives with the policy held fixed, from {unseen_paths(solution.problem, result.value.paths)}:")
+    held = "the policy held fixed" + " and the constraints at their prices" * bool(standing.results)
+    print(f"Its derivatives with {held}, from {unseen_paths(solution.problem, result.value.paths)}:")
     for label, estimate in rows.items():
         print(f"  {label:<{max(map(len, rows))}}  {estimate}, standard error {estimate.stderr:.2g}")
 
