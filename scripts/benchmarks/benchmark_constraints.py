@@ -128,10 +128,11 @@ def judged(case, estimate, result, codes):
     return [*value, *cells, f"{result.price:.4g}", f"{price_off:+.1%}"], passed
 
 
-def by_neuromancer(python, name, weight, seed):
+def by_neuromancer(python, name, weights, seed):
     script = Path(__file__).parent / "peers" / "neuromancer_penalties.py"
-    command = [python, script, name, "--weight", str(weight), "--seed", str(seed)]
-    offline = {"WANDB_MODE": "disabled", "WANDB_ERROR_REPORTING": "false"}  # Neuromancer imports wandb.
+    command = [python, script, name, "--weights", *map(str, weights), "--seed", str(seed)]
+    # Neuromancer imports wandb, which must send nothing, and Numba, which would compile plotting code for long.
+    offline = {"WANDB_MODE": "disabled", "WANDB_ERROR_REPORTING": "false", "NUMBA_DISABLE_JIT": "1"}
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | offline, check=False)
     if done.returncode:
         raise SystemExit(f"Neuromancer failed under {python}:\n{done.stderr[-2000:]}")
@@ -146,11 +147,10 @@ def side_by_side(ours, python, weights):
         case, limit = CASES[name], PEER_LIMITS[name]
         level = limit - result.worst_margin if case.ceiling else result.level.value
         own = {"cost": estimate.value, "cost_stderr": estimate.stderr, "seconds": seconds}
-        for weight in (None, *weights):
-            if weight is None:
-                solver, found = "plfeedback", own | {"level": level, "level_stderr": result.level.stderr}
-            else:
-                solver, found = f"Neuromancer, weight {weight:g}", by_neuromancer(python, name, weight, seed)
+        solvers = {"plfeedback": own | {"level": level, "level_stderr": result.level.stderr}}
+        for weight, found in zip(weights, by_neuromancer(python, name, weights, seed), strict=True):
+            solvers[f"Neuromancer, weight {weight:g}"] = found
+        for solver, found in solvers.items():
             cells = []
             for key, aim in (("cost", case.optimum), ("level", limit)):
                 cells += [with_error(found[key], found[f"{key}_stderr"]), f"{found[key] / aim - 1:+.2%}"]

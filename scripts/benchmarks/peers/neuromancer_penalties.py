@@ -1,4 +1,4 @@
-"""Two constrained problems in Neuromancer, by a penalty of a given weight. Prints one line of JSON.
+"""Two constrained problems in Neuromancer, by penalties. Prints a JSON list, with a result for each weight.
 
 It needs Neuromancer and not plfeedback, so it may run in an environment of its own. The settings are those of
 Neuromancer's examples/control/Part_3_ref_tracking_ODE.py: two layers of 32 with GELU, AdamW at 0.002, and up to 100
@@ -42,7 +42,7 @@ class Walk:
         return [Node(blocks.MLP(insize=2, **LAYERS), ["x", "t"], ["u"], name="policy"), step]
 
     def loss(self, weight):
-        spread = torch.mean(variable("x")[:, [-1], :] ** 2)
+        spread = torch.mean(variable("x")[:, [-1], :] ** 2, dim=0, keepdim=True)
         return PenaltyLoss([(variable("u") ** 2).minimize()], [weight * (spread < 0.2)])
 
     def outcomes(self, paths):
@@ -73,11 +73,12 @@ class Epidemic:
         return paths["u"].sum((1, 2)), paths["x"][..., 1].amax(1)
 
 
-def solve(case, weight):
+def solve(case, weight, seed):
     def loader(name, batch):
         data = DictDataset(case.data(BATCHES * case.batch), name=name)
         return DataLoader(data, batch_size=batch, collate_fn=data.collate_fn)
 
+    torch.manual_seed(seed)
     start, system = time.perf_counter(), System(case.nodes(), nsteps=case.steps, name="loop")
     problem, data = Problem([system], case.loss(weight)), (loader("train", case.batch), loader("dev", 1 << 20))
     optimizer = torch.optim.AdamW(problem.parameters(), lr=0.002)
@@ -95,10 +96,9 @@ if __name__ == "__main__":
     cases = {"expectation": Walk, "epidemic": Epidemic}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)
-    parser.add_argument("--weight", type=float, default=10.0)
+    parser.add_argument("--weights", type=float, nargs="+", default=[10.0])
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    torch.manual_seed(options.seed)
     with redirect_stdout(sys.stderr):
-        result = solve(cases[options.case](), options.weight)
-    print(json.dumps(result))
+        results = [solve(cases[options.case](), weight, options.seed) for weight in options.weights]
+    print(json.dumps(results))
