@@ -5,6 +5,7 @@ optimum is at least the Lagrangian's, which is a plain problem with a gap of its
 slack that the policy does not use. Training's multipliers make both small, and poor ones only widen the range.
 """
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -15,9 +16,11 @@ from scipy.special import stdtrit
 from torch import Tensor, nn
 
 from plfeedback.analysis.constraints import ConstraintResult
-from plfeedback.analysis.estimate import Estimate
+from plfeedback.analysis.estimate import Case, Estimate, replicate
 from plfeedback.analysis.evaluation import error_scale, sign
-from plfeedback.analysis.gap import MORE_STARTS, SMALL, Bound, Gap
+from plfeedback.analysis.gap import MORE_ITERATIONS, MORE_STARTS, SMALL, Bound, Gap
+from plfeedback.analysis.optimality.reference import ZERO, Reference
+from plfeedback.analysis.optimality.relaxation import REFUTED
 from plfeedback.base.errors import NotMeasured, add_note
 from plfeedback.base.findings import Finding
 from plfeedback.base.means import SampleMean, mean_and_stderr
@@ -27,14 +30,16 @@ from plfeedback.learning.constraints.lagrangian import Price, Unflagged, priced
 from plfeedback.learning.constraints.multipliers import MULTIPLIERS, OnAlways, OnChance, barrier
 from plfeedback.learning.formulation import HowToLearn
 from plfeedback.learning.values.bellman import Bellman
-from plfeedback.model.constraints import Always, Chance, dates_of
+from plfeedback.model.constraints import Always, dates_of
 from plfeedback.model.initial import InitialLaw
+from plfeedback.model.policy import Policy
 from plfeedback.simulation.constrained import HowToConstrain, channel, limits_of, outcomes_of
-from plfeedback.simulation.paths import Batch, Stream, wave
+from plfeedback.simulation.paths import Batch, Stream, derive_seed, wave
 from plfeedback.simulation.simulator import Simulator, paths_within
 
-_WIDTH = 0.08
-"""Of a smoothed failure, as a share of its margin's spread."""
+_NARROW, _WIDE = 0.02, 0.08
+"""Of a smoothed failure, as shares of its margin's spread: to train on, and for the few paths of a bound."""
+_QUANTILE = float(stdtrit(30, 0.975))
 _SHARES = (1.0, 0.5, 0.25, 0.125)
 """Of the way to the best policy. See `Duality._slacks`."""
 _NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 1 << 20, 1 << 10, 1 << 14
@@ -102,20 +107,14 @@ class Duality:
         self, bound: Bound, simulator: Simulator, value: Estimate, initial: InitialLaw, paths: int | None, seed: int
     ) -> Gap:
         own, reported = simulator.with_true_costs(), sign(simulator.problem)
-        margins = self._margins(own, initial, seed)
-        lagrangian, unproven = self._lagrangian(own)
-        flags = lagrangian.problem.state_dim - own.problem.state_dim
-        bellman = Bellman(lagrangian, bound.learn_value(lagrangian, seed))
+        margins, cost = self._margins(own, initial, seed), reported * value.value
         # A gap is a difference, so the value only sets its scale. Without its error, the range shows the gap's own.
-        start, exact = Unflagged(initial, flags) if flags else initial, replace(value, stderr=0.0)
-        found, cost = bound.gap(bellman, exact, start, paths, seed), reported * value.value
+        found = self._of_the_lagrangian(bound, own, replace(value, stderr=0.0), initial, paths, seed)
         most = cost - min(reported * end for end in found.optimum_between)
-
-        quantile = float(stdtrit(30, 0.975))
         slacks, overrun = self._slacks(own, margins)
-        share, slack = min(slacks.items(), key=lambda each: most / each[0] + each[1].value + quantile * each[1].stderr)
+        share, slack = min(slacks.items(), key=lambda each: most / each[0] + each[1].value + _QUANTILE * each[1].stderr)
         # The levels and the value come from the same paths, so their errors may add up.
-        error = value.interval()[1] - value.value + quantile * slack.stderr
+        error = value.interval()[1] - value.value + _QUANTILE * slack.stderr
 
         def best_cost(amount: float, own_error: float) -> float:
             return cost - max(amount / share + slack.value, 0.0) - math.hypot(own_error / share, error)
@@ -126,13 +125,13 @@ class Duality:
         stderr = math.hypot(found.stderr / share, slack.stderr)
         amount = max(found.value / share + slack.value, stderr)
         remedy = _UNUSED if slack.value > amount / 2 else _FAR_OFF if found.remedy == MORE_STARTS else found.remedy
-        proof = None if found.proven_bound is None or unproven else cost - reported * found.proven_bound
+        proof = None if found.proven_bound is None else cost - reported * found.proven_bound
         return Gap(
             amount,
             stderr,
-            found.proven and not unproven,
+            found.proven,
             (low, high),
-            f"{_PRICED} {unproven or found.reason}",
+            f"{_PRICED} {found.reason}",
             remedy if amount > SMALL * error_scale(simulator, cost) else "",
             found.doubt,
             None if proof is None else reported * best_cost(proof, 0.0),
@@ -141,8 +140,8 @@ class Duality:
     def _margins(self, simulator: Simulator, initial: InitialLaw, seed: int) -> dict[str, Tensor]:
         """Of each `Always`, on fresh paths. It also checks that the multipliers are those of these constraints."""
         source, limits = simulator.path_source(sobol=False, initial=initial), limits_of(simulator.problem)
-        paths = source.distinct_samples(paths_within(_NUMBERS, simulator, _FEWEST_PATHS, _MOST_PATHS))
-        found = outcomes_of(simulator)(source.batch(max(paths, 2), (seed, Stream.GAP, 3)))
+        paths = paths_within(_NUMBERS, simulator, _FEWEST_PATHS, _MOST_PATHS) if source.is_random else 2
+        found = outcomes_of(simulator)(source.batch(paths, (seed, Stream.GAP, 3)))
         for name, limit in limits.items():
             multiplier, shape = self._multipliers.get(name), found[channel(name)].shape
             if (
@@ -156,28 +155,66 @@ class Duality:
                 )
         return {name: found[channel(name)] for name, limit in limits.items() if limit.kind is Always}
 
-    def _lagrangian(self, simulator: Simulator) -> tuple[Simulator, str]:
-        """Its simulator, and why its gap is no proof, if the constraints are the cause."""
-        charges: dict[str, nn.Module] = {}
-        widths, lifetime = {}, _lifetime(simulator)
-        for name, limit in limits_of(simulator.problem).items():
-            multiplier = self._multipliers[name]
-            if limit.kind is Always:
-                charges[name] = self._barrier(simulator, name)
-            elif limit.kind is Chance:
-                charges[name] = Price(multiplier.price / (lifetime or 1.0))
-                widths[name] = _WIDTH * cast(OnChance, multiplier).spreads
-            else:
-                charges[name] = Price(limit.sign * multiplier.price)
-        lagrangian, unproven = priced(simulator, charges, widths), _SMOOTHED * bool(widths)
-        lagrangian.notes = [*simulator.notes]  # What is noted of the Lagrangian is not true of the problem.
-        if not unproven and lagrangian.problem.pathwise_convex and (flaw := convexity_flaw(lagrangian)):
+    def _of_the_lagrangian(
+        self, bound: Bound, own: Simulator, value: Estimate, initial: InitialLaw, paths: int | None, seed: int
+    ) -> Gap:
+        """Its gap, as a range around the problem's own value."""
+        lagrangian = self._lagrangian(own, _WIDE)
+        flags = lagrangian.problem.state_dim - own.problem.state_dim
+        start, gain, remedy, unproven = Unflagged(initial, flags) if flags else initial, ZERO, "", ""
+        if any(isinstance(self._multipliers[name], OnChance) for name in self._results):
+            better, gain, remedy = self._improved(own, value, start, seed)
+            lagrangian, unproven = lagrangian if better is own else self._lagrangian(better, _WIDE), _SMOOTHED
+        elif lagrangian.problem.pathwise_convex and (flaw := convexity_flaw(lagrangian)):
             message = flaw.replace("its cost is", "its cost with the side constraints at their prices is")
-            add_note(simulator.notes, Finding("not_convex", message))
-            unproven = "It is not proven, since a test refuted the problem's pathwise_convex."
+            add_note(own.notes, Finding("not_convex", message))
+            unproven = REFUTED
         if unproven:
             vars(lagrangian.problem)["pathwise_convex"] = False
-        return lagrangian, unproven
+        found = bound.gap(Bellman(lagrangian, bound.learn_value(lagrangian, seed)), value, start, paths, seed)
+        if not unproven:
+            return found
+        reported = sign(own.problem)
+        best, worst = sorted(reported * end for end in found.optimum_between)
+        low, high = sorted(reported * end for end in (best - gain.value - _QUANTILE * gain.stderr, worst))
+        total, remedy = gain.plus(SampleMean(found.value, found.stderr)), remedy * (gain.value > found.value)
+        return Gap(total.value, total.stderr, False, (low, high), unproven, remedy or found.remedy, found.doubt)
+
+    def _improved(
+        self, own: Simulator, value: Estimate, start: InitialLaw, seed: int
+    ) -> tuple[Simulator, SampleMean, str]:
+        """A policy that pays less in the Lagrangian, if training finds one; what it gains; and the remedy.
+
+        Smoothing a `Chance` charges a good policy more than a poor one, since a good one keeps many paths just inside
+        the limit. So a smoothed gap is only right between good policies, and this gain counts failures exactly.
+        """
+        reference = Reference(self._lagrangian(own, _NARROW), value, start, seed, relaxes=False)
+        if not reference.found_by:
+            return own, ZERO, ""
+        policy = copy.deepcopy(cast(Policy, own.policy), {id(own.problem): own.problem})
+        policy.load_state_dict(cast(Any, reference.better.policy).inner.state_dict())
+        better = own.derived(policy=policy)
+        cases = [Case(self._lagrangian(each, 0.0), start) for each in (own, better)]
+        (gain,) = replicate(cases, [{0: 1, 1: -1}], paths=None, seed=derive_seed(seed, Stream.GAP)).estimates
+        remedy = MORE_ITERATIONS if reference.found_by == "training" else MORE_STARTS
+        return (better, SampleMean(gain.value, gain.stderr), remedy) if gain.value > 0 else (own, ZERO, "")
+
+    def _lagrangian(self, simulator: Simulator, width: float) -> Simulator:
+        """A `width` of 0 counts each failure of a `Chance` exactly."""
+        charges: dict[str, nn.Module] = {}
+        widths = {}
+        for name, limit in limits_of(simulator.problem).items():
+            multiplier = self._multipliers[name]
+            if isinstance(multiplier, OnAlways):
+                charges[name] = self._barrier(simulator, name)
+            elif isinstance(multiplier, OnChance):
+                charges[name] = Price(multiplier.price / (_lifetime(simulator) or 1.0))
+                widths[name] = width * multiplier.spreads
+            else:
+                charges[name] = Price(limit.sign * multiplier.price)
+        lagrangian = priced(simulator, charges, widths if width else None)
+        lagrangian.notes = [*simulator.notes]  # What is noted of the Lagrangian is not true of the problem.
+        return lagrangian
 
     def _barrier(self, simulator: Simulator, name: str) -> _Barrier:
         multiplier, grid = cast(OnAlways, self._multipliers[name]), simulator.grid

@@ -52,7 +52,7 @@ _ITERATIONS, _ITERATIONS_FOR_A_PROOF, _STAGEWISE_ITERATIONS = 24, 60, 12
 _LINEAR_POINTS, _CURVED_POINTS = 1 << 19, 1 << 16
 """Budgets for the draws of all steps and paths together: behind a gradient, and behind a curvature."""
 _UNDECLARED = "A proof needs a problem that is pathwise_convex."
-_REFUTED = "It is not proven, since a test refuted the problem's pathwise_convex."
+REFUTED = "It is not proven, since a test refuted the problem's pathwise_convex."
 _ROUNDING = "Part of that is what fractions would gain over whole numbers, and no policy can have that part."
 
 
@@ -122,7 +122,7 @@ class _InnerSample:
         self._sample = ImportanceSample(simulator, reference.initial, paths or self._usual, self._key)
         self._part = next(self._sample.batches(self._usual))
         self._first, self.paths, self.multistart = self._solver(self._part, 0), self._sample.paths, ZERO
-        unproven = _REFUTED if simulator.problem.pathwise_convex else _UNDECLARED
+        unproven = REFUTED if simulator.problem.pathwise_convex else _UNDECLARED
         self.rest = self._proof(loose) if reference.is_convex else self._estimate(unproven)
 
     def _proof(self, loose: float) -> Remainder:
