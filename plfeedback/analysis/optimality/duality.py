@@ -26,7 +26,7 @@ from plfeedback.base.findings import Finding
 from plfeedback.base.means import SampleMean, mean_and_stderr
 from plfeedback.checks.convexity import convexity_flaw
 from plfeedback.learning.constraints.criterion import Constrained
-from plfeedback.learning.constraints.lagrangian import Price, Unflagged, priced
+from plfeedback.learning.constraints.lagrangian import Barrier, Price, Unflagged, priced
 from plfeedback.learning.constraints.multipliers import MULTIPLIERS, OnAlways, OnChance, barrier
 from plfeedback.learning.formulation import HowToLearn
 from plfeedback.learning.values.bellman import Bellman
@@ -71,24 +71,6 @@ def marks_of_limits(simulator: Simulator) -> list[float]:
     found = outcomes_of(simulator)(Batch(problem.initial.transform(wave(4, problem.initial.noise_dim)), noise))
     sizes = {name: found[channel(name)].clamp(-1e15, 1e15) for name in limits}
     return [n for name, each in limits.items() for n in (each.bound, each.sign, sizes[name].abs().sum().item())]
-
-
-class _Barrier(nn.Module):
-    """Training's penalty on the margins of an `Always`, from `(dates of the grid, k)` sizes and tails."""
-
-    sizes: Tensor
-    tails: Tensor
-    unit: Tensor
-
-    def __init__(self, simulator: Simulator, sizes: Tensor, tails: Tensor, unit: Tensor) -> None:
-        super().__init__()
-        self._grid = simulator.grid
-        for name, each in {"sizes": sizes, "tails": tails, "unit": unit}.items():
-            self.register_buffer(name, each.clone())
-
-    def forward(self, t: Tensor, margins: Tensor) -> Tensor:
-        size, tail = (self._grid.lookup(each, t) for each in (self.sizes, self.tails))
-        return (size * barrier(margins.clamp(max=1e15), self.unit, tail)).sum(1)
 
 
 class Duality:
@@ -216,15 +198,11 @@ class Duality:
         lagrangian.notes = [*simulator.notes]  # What is noted of the Lagrangian is not true of the problem.
         return lagrangian
 
-    def _barrier(self, simulator: Simulator, name: str) -> _Barrier:
-        multiplier, grid = cast(OnAlways, self._multipliers[name]), simulator.grid
-        sizes, tails = multiplier.size.new_zeros(2, grid.steps + 1, len(multiplier.unit))
-        if lifetime := _lifetime(simulator):  # With no end, every step must pay alike.
-            sizes[:], tails[:] = multiplier.size.sum(0) / lifetime, multiplier.tail.mean(0)
-        else:
-            dates = _dates(simulator, name)
-            sizes[dates], tails[dates] = multiplier.size, multiplier.tail
-        return _Barrier(simulator, sizes, tails, multiplier.unit)
+    def _barrier(self, simulator: Simulator, name: str) -> Barrier:
+        multiplier = cast(OnAlways, self._multipliers[name])
+        charge = Barrier(simulator.grid, _dates(simulator, name), len(multiplier.unit))
+        charge.follow(multiplier, _lifetime(simulator))
+        return charge
 
     def _slacks(self, simulator: Simulator, margins: Mapping[str, Tensor]) -> tuple[dict[float, SampleMean], float]:
         """The worth of the unused slack for each of `_SHARES`, and the most that the policy may gain by overrunning.
@@ -242,14 +220,12 @@ class Duality:
                 overrun += price * max(0.0, *(limit.sign * (end - limit.bound) for end in level.interval()))
         rises = torch.zeros(len(_SHARES), max(map(len, margins.values()), default=2), dtype=torch.float64)
         for name, own in margins.items():
-            charge, dates = self._barrier(simulator, name), _dates(simulator, name)
-            sizes, shares = charge.sizes[dates], HowToConstrain.of(simulator.problem).shares()
-            sizes = sizes if shares is None else sizes * (shares * _lifetime(simulator))[:, None]
-            now = barrier(own, charge.unit, charge.tails[dates])
+            size, unit, tail = self._barrier(simulator, name).terms[_dates(simulator, name)].to(own).unbind(1)
+            if lifetime := _lifetime(simulator):
+                size = size * lifetime * cast(Tensor, HowToConstrain.of(simulator.problem).shares())[:, None]
             for row, share in zip(rises, _SHARES, strict=True):
-                row += (sizes * (barrier((1 - share) * own, charge.unit, charge.tails[dates]) - now)).sum(
-                    (1, 2)
-                ) / share
+                rise = barrier((1 - share) * own, unit, tail) - barrier(own, unit, tail)
+                row += (size * rise).sum((1, 2)) / share
         means, errors = (each.tolist() for each in mean_and_stderr(rises, 1))
         return {s: SampleMean(linear + m, error + e) for s, m, e in zip(_SHARES, means, errors, strict=True)}, overrun
 
@@ -258,8 +234,8 @@ def _dates(simulator: Simulator, name: str) -> list[int]:
     return dates_of(cast(Always, HowToConstrain.of(simulator.problem).constraints()[name]), simulator.grid)
 
 
-def _lifetime(simulator: Simulator) -> float:
-    """Where each step counts alone, how many steps' costs make up the value. Otherwise 0."""
-    problem = simulator.problem
-    counts_alone = HowToConstrain.of(problem).shares() is not None
-    return HowToLearn.of(problem).horizon(simulator.grid).lifetime * counts_alone
+def _lifetime(simulator: Simulator) -> float | None:
+    """With no end date all steps are alike, and so many of them share the price of a margin. Otherwise `None`."""
+    if HowToConstrain.of(simulator.problem).shares() is None:
+        return None
+    return HowToLearn.of(simulator.problem).horizon(simulator.grid).lifetime

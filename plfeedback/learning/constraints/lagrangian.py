@@ -12,8 +12,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from plfeedback.learning.constraints.multipliers import OnAlways, barrier
 from plfeedback.model.constraints import Always, Chance, Expectation, margins_at
 from plfeedback.model.conversion import copy_with
+from plfeedback.model.grid import TimeGrid
 from plfeedback.model.initial import InitialLaw
 from plfeedback.model.policy import Policy, memory_width
 from plfeedback.model.problem import Problem
@@ -37,6 +39,29 @@ class Price(nn.Module):
 
     def forward(self, t: Tensor, amounts: Tensor) -> Tensor:
         return self.price * amounts
+
+
+class Barrier(nn.Module):
+    """Charges the penalty of `OnAlways`, on one date."""
+
+    terms: Tensor
+    """`(dates of the grid, 3, k)`: each margin's size, unit and tail."""
+
+    def __init__(self, grid: TimeGrid, dates: list[int], margins: int) -> None:
+        super().__init__()
+        self._grid, self._dates = grid, dates
+        self.register_buffer("terms", torch.ones(grid.steps + 1, 3, margins))
+
+    def follow(self, multiplier: OnAlways, lifetime: float | None) -> None:
+        size, tail = multiplier.size, multiplier.tail
+        if lifetime:
+            size, tail = size.sum(0) / lifetime, tail.mean(0)
+        terms = torch.stack(torch.broadcast_tensors(size, multiplier.unit, tail), dim=-2).to(self.terms)
+        self.terms[slice(None) if lifetime else self._dates] = terms
+
+    def forward(self, t: Tensor, margins: Tensor) -> Tensor:
+        size, unit, tail = self._grid.lookup(self.terms, t).unbind(0)
+        return (size * barrier(margins.minimum(unit + 2 * tail), unit, tail)).sum(1)
 
 
 def priced(

@@ -90,19 +90,24 @@ def test_a_convex_limit_has_a_proof_that_follows_the_start_and_the_limit(tmp_pat
 
 
 def test_a_stored_gap_is_not_that_of_another_limit(tmp_path, monkeypatch):
-    trained(Aim(), 100, run_dir=tmp_path / "run", gap=True)
+    solution = trained(Aim(), 200, run_dir=tmp_path / "run", tolerance=0.05)
+    assert solution.gap().value < 0.05 * Aim().optimum()
     monkeypatch.setattr(Aim, "limit", 0.7)
     assert_holds(load(tmp_path / "run").gap(), Aim().optimum())
 
 
-@pytest.mark.parametrize(("iterations", "width"), [(30, math.inf), (300, 0.02)])
-def test_a_lower_limit_on_a_gain(iterations, width):
+@pytest.mark.parametrize(("iterations", "limit", "width"), [(30, 0.55, math.inf), (300, 0.6, 0.02)])
+def test_a_lower_limit_on_a_gain(iterations, limit, width):
+    """A short training aims at a tighter limit, since it may fall short."""
+
     def side_constraints(self):
         slack = Expectation(stage=lambda t, dt, x, u: u[:, 0], at_most=50)
-        return {"spread": Expectation(terminal=lambda x: -(x[:, 0] ** 2), at_least=-0.6), "slack": slack}
+        return {"spread": Expectation(terminal=lambda x: -(x[:, 0] ** 2), at_least=-self.limit), "slack": slack}
 
-    problem = variant(Aim, maximize=True, pathwise_convex=False, side_constraints=side_constraints)
-    gap = trained(problem, iterations).gap()
+    problem = variant(Aim, maximize=True, pathwise_convex=False, limit=limit, side_constraints=side_constraints)
+    solution = trained(problem, iterations)
+    solution.problem.limit = Aim.limit
+    gap = solution.gap()
     assert not gap.proven
     assert_holds(gap, -Aim().optimum(), width)
 
@@ -119,10 +124,10 @@ def test_a_limit_that_is_not_convex_refutes_the_proof():
 class Clear(Aim):
     """Above zero on all three dates, so the policy has a flag."""
 
-    controls = Unbounded(1)
+    controls, limit = Unbounded(1), 0.95
 
     def side_constraints(self):
-        return {"clear": Chance(lambda t, x: x[:, 0], at_least=0.95)}
+        return {"clear": Chance(lambda t, x: x[:, 0], at_least=self.limit)}
 
     def optimum(self):
         """A path that has failed does nothing more. For the others, a control sets the mean of the next state."""
@@ -139,13 +144,17 @@ class Clear(Aim):
         return dual_optimum(dual, 100)
 
 
-@pytest.mark.parametrize(("iterations", "width"), [(30, math.inf), (600, 0.1)])
-def test_a_joint_chance_has_an_estimate(iterations, width):
-    solution = trained(Clear(), iterations)
+def test_a_joint_chance_has_a_narrow_range(full_effort):
+    assert_holds(trained(Clear(), 600).gap(), Clear().optimum(), 0.05)
+
+
+def test_a_joint_chance_has_an_estimate_after_a_short_training():
+    solution = trained(variant(Clear, limit=0.955), 30)
+    solution.problem.limit = Clear.limit
     gap = solution.gap()
     assert not gap.proven
     assert "Chance" in gap.reason
-    assert_holds(gap, Clear().optimum(), width)
+    assert_holds(gap, Clear().optimum())
     with pytest.raises(InputError, match="remembers the past"):
         solution.value(0.0, torch.ones(1, 1))
 
