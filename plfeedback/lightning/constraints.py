@@ -24,6 +24,7 @@ class Feasibility(Rule):
     weights: Weights = {}
     cost = math.inf
     _revision = 0
+    _has_landed = False
 
     def on_validation_epoch_end(self, trainer: Trainer, module: TrainingModule) -> None:
         state, metrics = module.training_state, dict[str, float]()
@@ -47,8 +48,17 @@ class Feasibility(Rule):
             standing = Landing(state.simulator, state.criterion, [*data.held_out(module)]).standing()
         if not standing.shortfall and standing.cost <= self.cost:
             self.weights, self.cost = weights, standing.cost
+        # Lightning's own last checkpoint is written before training ends, and must hold the policy that is kept.
+        self._has_landed = state.step >= state.iterations and bool(compat.callbacks_of(module.trainer, BestPolicy))
+        if self._has_landed:
+            self._land(module.trainer, module)
 
     def on_train_end(self, trainer: Trainer, module: TrainingModule) -> None:
+        if not self._has_landed:
+            self._land(trainer, module)
+        self._has_landed = False
+
+    def _land(self, trainer: Trainer, module: TrainingModule) -> None:
         state = module.training_state
         if not isinstance(criterion := state.criterion, Constrained):
             return

@@ -91,6 +91,7 @@ class PolicyModule(TrainingModule):
         """The problem's objective on this batch, as a cost in its own units."""
         state = self.training_state
         state.simulators.follow_changes(quickly=batch_idx > 0)
+        refusals.check_constraints(self)
         if batch_idx == 0 or type(batch) is not Batch:
             batch = refusals.as_batch(batch, state.simulator)
         loss = state.loss(batch, batch_idx)
@@ -199,6 +200,7 @@ class PolicyModule(TrainingModule):
         callbacks.restore_checks(self, stage)
 
     def on_train_start(self) -> None:
+        refusals.check_line_search(self)
         refusals.note_missing_flags(self)
         # Already done, unless `Tuner` has set the callbacks aside.
         rules.measure_untrained(self, rules.stock_rules(self.settings))

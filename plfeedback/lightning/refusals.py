@@ -9,8 +9,11 @@ from torch import Tensor
 
 from plfeedback.base.errors import InputError, PLFeedbackWarning, add_note
 from plfeedback.base.findings import Finding
+from plfeedback.learning.constraints.criterion import Constrained
+from plfeedback.learning.criterion import ProblemObjective
 from plfeedback.lightning import compat
 from plfeedback.lightning.base import TrainingModule
+from plfeedback.model.constraints import Chance
 from plfeedback.model.policy import Policy, memory_width
 from plfeedback.model.scheme import Feedback
 from plfeedback.policies.flags import flagged
@@ -108,6 +111,27 @@ def check_policy(module: TrainingModule, *, is_fitting: bool, writes_a_run: bool
         raise InputError(f"{fault}, so the run could not be opened. {_NAME_THE_POLICY}")
     message = f"{fault}, so load_from_checkpoint cannot rebuild it. {_NAME_THE_POLICY}"
     warnings.warn(message, PLFeedbackWarning, stacklevel=3)
+
+
+def check_constraints(module: TrainingModule) -> None:
+    """A limit may move during a fit, but each needs a price from the start."""
+    state = module.training_state
+    if state.simulators.revision and isinstance(criterion := state.criterion, Constrained | ProblemObjective):
+        priced = criterion.multipliers if isinstance(criterion, Constrained) else {}
+        if state.step and (added := state.problem.side_constraints().keys() - priced.keys()):
+            raise InputError(
+                f"The constraint {min(added)!r} was added after the module was built, so training would ignore it. "
+                "State it from the start with a loose limit, and tighten that."
+            )
+
+
+def check_line_search(module: TrainingModule) -> None:
+    has_a_chance = any(isinstance(each, Chance) for each in module.problem.side_constraints().values())
+    if has_a_chance and module.training_state.loop.searches_lines:
+        raise InputError(
+            "The line search of LBFGS needs the loss's own gradient, but a Chance counts failures, and trains on a "
+            "smoothed one. Use soap or adam."
+        )
 
 
 def note_missing_flags(module: TrainingModule) -> None:

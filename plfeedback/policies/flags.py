@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from plfeedback.base.errors import InputError
 from plfeedback.model.constraints import Chance, dates_of, margins_at
 from plfeedback.model.grid import TimeGrid
 from plfeedback.model.problem import Problem
@@ -28,7 +29,12 @@ def flags_at(problem: Problem, grid: TimeGrid, t: Tensor, x: Tensor, before: Ten
         widths: One for each margin, over which a flag rises smoothly. The gradient then sees what failing saves.
     """
     flags, first = [], 0
-    for constraint in flagged(problem, grid).values():
+    if len(constraints := flagged(problem, grid)) != before.shape[1]:
+        raise InputError(
+            f"{type(problem).__name__} has gained or lost a Chance over several dates since its policy was built, "
+            "which has a flag for each. Solve the changed problem anew."
+        )
+    for constraint in constraints.values():
         margins = margins_at(constraint, grid, t, x)
         if widths is None:
             flags.append((margins.amin(1) < 0).to(x))

@@ -288,3 +288,29 @@ class Fading(StationaryProblem):
 def test_a_long_run_level_allows_for_the_warm_up():
     level = PolicyModule(Fading()).solution().evaluate_constraints(time_steps=16)["mean"].level
     assert level.interval()[0] < 0 < 1 < level.value
+
+
+def test_lightnings_own_last_checkpoint_holds_the_policy_that_was_moved_onto_its_limit():
+    module = PolicyModule(Walk("mean", 2.0), batch_size=256)
+    trainer = Trainer(max_steps=30, logger=False, enable_model_summary=False, enable_progress_bar=False)
+    trainer.fit(module)
+    opened = PolicyModule.load_from_checkpoint(trainer.checkpoint_callback.best_model_path)
+    assert opened.solution().fingerprint() == module.solution().fingerprint()
+
+
+def test_what_cannot_be_trained_is_refused(flagged):
+    class Late(Walk):
+        def side_constraints(self):
+            return super().side_constraints() if self.limit else {}
+
+    class Add(Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            module.problem.limit = 2.0
+
+    with pytest.raises(InputError, match="'end' was added after"):
+        solve(Late("mean", 0.0), iterations=3, trainer={"callbacks": [Add()]})
+    with pytest.raises(InputError, match="a Chance counts failures"):
+        solve(Walk(), iterations=3, optimizer="LBFGS")
+    (solution := copy.deepcopy(flagged)).problem.kind = "mean"
+    with pytest.raises(InputError, match="gained or lost a Chance"):
+        solution.evaluate()

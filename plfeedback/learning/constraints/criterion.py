@@ -81,7 +81,7 @@ class Constrained(Criterion):
         for name, new in self.multipliers.items():
             is_alike = type(old := earlier.get(name)) is type(new) and old and old.size.shape == new.size.shape
             if old and is_alike and 1 / _OTHER_UNITS < old.size.max() / new.size.max() < _OTHER_UNITS:
-                new.size = old.size
+                vars(new).update({key: vars(old)[key] for key in ("size", "error", "tail") if key in vars(old)})
         self._soften_flags(simulator)
 
     def update(self, simulator: Simulator, batch: Batch, mean: Mean, progress: float) -> None:
