@@ -109,7 +109,7 @@ def measure(name, seed):
 
 
 def with_error(value, stderr):
-    return f"{value:,.6g}" + f" ± {stderr:.1g}" * bool(stderr)
+    return f"{value:,.6g}" + f" ± {stderr:.1g}" * (stderr > 1e-7 * abs(value))  # Any less is rounding.
 
 
 def judged(case, estimate, result, codes):
