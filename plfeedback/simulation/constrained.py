@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from plfeedback.base.errors import InputError, TrainingError
 from plfeedback.base.precision import precise
@@ -143,6 +144,12 @@ class Tally(Wrapper):
 
     def control(self, t: Tensor, x: Tensor, memory: Tensor) -> Tensor:
         return self.inner.control(t, x, self._inner(memory))
+
+    def with_control(self, control: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Self:
+        """The control is given a memory as wide as this transition's, and not the inner one's."""
+        return super().with_control(
+            lambda t, x, inner: control(t, x, pad(inner, (0, self.width * (not self._is_weighted))))
+        )
 
     def step(self, t: Tensor, dt: Tensor, x: Tensor, memory: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Costs]:
         controls, (z, weights) = [], z.tensor_split([self.inner.normals], 1)

@@ -29,7 +29,7 @@ CASES += [("storage", {"preset": "paper"})]
 @pytest.mark.parametrize(("name", "settings"), CASES)
 def test_a_step_of_training_stays_on_the_device_of_the_weights(name, settings):
     problem = registry.load("problem", name)(**{"months": 3} if name == "hydrothermal" else {})
-    module = PolicyModule(problem, **settings, time_steps=31 if name == "swing" else 3)
+    module = PolicyModule(problem, **settings, time_steps={"swing": 31, "reservoir": 12}.get(name, 3))
     batch = module.simulator.path_source().batch(4, (0,))
     vars(module.problem)["noise_law"] = None  # A law needs values. The whole run below has one.
     simulator = Simulator(module.problem, module.scheme, module.policy.to("meta"), module.settings.time_steps, "eager")
