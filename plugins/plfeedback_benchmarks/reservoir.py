@@ -47,10 +47,10 @@ class Reservoir(DiscreteProblem):
         return Box(0, x.clamp(max=_MAX_RELEASE))
 
     def step(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor:
-        return (x - u + self.mean_inflows[t.round().long()] * z).clamp(max=_CAPACITY)
+        return (x - u + self.mean_inflows[_month(t)] * z).clamp(max=_CAPACITY)
 
     def stage_cost(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return -self.prices[t.round().long()] * u[:, 0]
+        return -self.prices[_month(t)] * u[:, 0]
 
     def terminal_cost(self, x: Tensor) -> Tensor:
         return -_FINAL_PRICE * x[:, 0]
@@ -84,3 +84,8 @@ class Reservoir(DiscreteProblem):
             "In those that it gives up, it sells at the peak."
         )
         return [Exhibit(name="summers", title="Summers", caption=caption, figure=figure, leads=True)]
+
+
+def _month(t: Tensor) -> Tensor:
+    """With an axis, since indexing by a single number would make a GPU wait for it."""
+    return t.round().long()[None]
