@@ -30,6 +30,10 @@ class Criterion(ABC):
     def prepare(self, simulator: Simulator, pilot: Batch) -> None:  # noqa: B027
         """Set the state, before the untrained policy is scaled."""
 
+    def blind_spot(self, simulator: Simulator, pilot: Batch) -> str | None:
+        """What the pathwise gradient cannot see in the channels after the first, as a reason to do without it."""
+        return None
+
     def costs(self, simulator: Simulator, batch: Batch) -> Costs:
         """What `loss` reads, with the paths on the first axis. The first entry is the problem's own cost."""
         return named(simulator, simulator.run(batch).costs)

@@ -26,16 +26,19 @@ from plfeedback.base.findings import Finding, findings_in
 from plfeedback.checks.jumps import Jump, jumps_near, jumps_over_the_set, width_of_the_set
 from plfeedback.checks.slopes import MISLEADING, WIDE_MOVE, gain_at_random, is_on_a_plateau, share_missed
 from plfeedback.checks.stability import amplifies, runaway_along
+from plfeedback.learning.constraints.criterion import Constrained
 from plfeedback.learning.estimators import ImportanceSampled, Pathwise
 from plfeedback.learning.formulation import HowToLearn
 from plfeedback.learning.lookahead.estimator import LookaheadEstimator
 from plfeedback.learning.state import TrainingState
 from plfeedback.learning.values.fitting import is_recursive
+from plfeedback.model.constraints import Chance
 from plfeedback.model.controls import gradient_obstacle, is_continuous
 from plfeedback.model.discrete_controls import parts_of
 from plfeedback.model.policy import Policy
 from plfeedback.model.problem import Problem, has_fixed_controls
 from plfeedback.policies.scaled import ScaledPolicy
+from plfeedback.simulation.constrained import limits_of
 from plfeedback.simulation.paths import Batch
 from plfeedback.simulation.simulator import Simulator
 
@@ -57,7 +60,9 @@ def choose_from_settings(state: TrainingState) -> None:
     if reason and gradient == "pathwise":
         raise InputError(f"{name} has a Choice, which the pathwise gradient cannot train. Leave gradient at auto.")
     own = HowToLearn.of(problem).estimator(partial(getattr, state, "step"))
-    if not state.criterion.is_the_objective and (reason or own or gradient == "lookahead"):
+    if (own and not state.criterion.is_the_objective) or (
+        not _has_a_value(state) and (reason or gradient == "lookahead")
+    ):
         remedy = "Leave gradient at auto" if not (reason or own) else f"{name} does not have one"
         raise InputError(f"Only the pathwise gradient can train for {type(state.criterion).__name__}. {remedy}.")
     if not (reason or gradient == "lookahead"):
@@ -77,7 +82,15 @@ def choose_after_probing(state: TrainingState, pilot: Batch, jumps: Sequence[Jum
     if may_change(state) and not (
         reason := _misleading_jump(simulator := state.simulators.differentiated, pilot, jumps)
     ):
-        reason = "the cost is flat around the untrained policy" if is_on_a_plateau(simulator, pilot) else None
+        is_flat = state.criterion.is_the_objective and is_on_a_plateau(simulator, pilot)
+        reason = "the cost is flat around the untrained policy" if is_flat else None
+    if blind := state.criterion.blind_spot(state.simulators.differentiated, pilot):
+        if not may_change(state):
+            raise InputError(
+                f"{type(state.problem).__name__} cannot be trained, since {blind}. For a share of paths, state a "
+                f"Chance with a smooth margin.{lookahead_advice(state.problem, state.policy)}"
+            )
+        reason = blind
     if reason := state.loop.broadcast(reason):  # Every process must have the same estimator.
         _note_lookahead(state, reason)
         state.estimator = LookaheadEstimator(state)
@@ -112,8 +125,13 @@ def choose_as_saved(state: TrainingState, saved: dict[str, Any]) -> None:
 
 def may_change(state: TrainingState) -> bool:
     """Whether `auto` has yet to give up the pathwise gradient, and could."""
-    is_open = state.settings.gradient == "auto" and state.estimator.is_objective_gradient
+    is_open = state.settings.gradient == "auto" and isinstance(state.estimator, Pathwise) and _has_a_value(state)
     return is_open and not _obstacle(state.problem, state.policy)
+
+
+def _has_a_value(state: TrainingState) -> bool:
+    """Whether the criterion is the cost of some plain problem, whose value lookahead can learn."""
+    return state.criterion.is_the_objective or isinstance(state.criterion, Constrained)
 
 
 def looks_ahead(state: TrainingState) -> bool:
@@ -122,11 +140,14 @@ def looks_ahead(state: TrainingState) -> bool:
 
 def tune_lookahead(state: TrainingState, *, is_trained: bool, since: float = 0.0) -> None:
     """Start lookahead afresh, in the manner that suits the problem under the policy as it is now scaled."""
-    differentiates = _has_a_smooth_step(state.simulator, state.pilot)
-    roams = not differentiates and _control_set_jumps(state.simulator, state.pilot)
-    state.estimator = LookaheadEstimator(
-        state, differentiates=differentiates, grows=not (is_trained or roams), roams=roams, since=since
+    limits = limits_of(state.problem).values()
+    has_a_failure = any(each.kind is Chance for each in limits) or state.criterion.blind_spot(
+        state.simulator, state.pilot
     )
+    differentiates = not has_a_failure and _has_a_smooth_step(state.simulator, state.pilot)
+    roams = not differentiates and _control_set_jumps(state.simulator, state.pilot)
+    grows = not (is_trained or roams or limits)  # A price is for the whole horizon.
+    state.estimator = LookaheadEstimator(state, differentiates=differentiates, grows=grows, roams=roams, since=since)
 
 
 def _note_lookahead(state: TrainingState, reason: str | None) -> None:
@@ -140,6 +161,8 @@ def _obstacle(problem: Problem, policy: Policy) -> str | None:
     """Why lookahead cannot train this policy, and what would let it."""
     if why := HowToLearn.of(problem).obstacle_to_lookahead():
         return why
+    if problem.side_constraints() and not problem.objective.is_mean:
+        return f"its learned value cannot hold both {problem.objective} and side constraints. Use the mean"
     if not is_recursive(problem.objective):
         return (
             f"the best policy under {problem.objective} depends on the costs so far, which its learned value does "

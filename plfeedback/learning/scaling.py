@@ -177,6 +177,8 @@ class Scaler:
         """On a whole line, the unit is the least constant control that changes a typical path's cost noticeably."""
         base = self._simulator.paths(self._pilot).costs
         enough = _NOTICEABLE * (base.abs().nanmedian() + (base - base.nanmedian()).abs().nanmedian())
+        if not self._criterion.is_the_objective:  # Doing nothing may cost nothing but the price of a limit.
+            enough += _NOTICEABLE * abs(self._cost() - self._simulator.problem.objective(base).item())
         self._last.data[..., index, -1] = 1.0
         for power in range(-30, 41):
             self._policy.output_unit[index] = 2.0**power

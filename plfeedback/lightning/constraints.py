@@ -67,14 +67,16 @@ class Feasibility(Rule):
             simulator, seed = state.simulator, state.settings.seed
             steps = HowToAnalyse.of(simulator.problem).steps_to_report(simulator, seed, None)
             simulator = simulator if steps == simulator.grid.steps else simulator.derived(time_steps=steps)
-            landing = Landing.on_many_paths(simulator, criterion, seed)
-            found = [landing.land(best, moves=state.estimator.is_pathwise)]
+            landing = Landing.on_many_paths(simulator, criterion, seed, is_smooth=state.estimator.is_pathwise)
+            found = [landing.land(best)]
+            # A short training can end well inside a limit that is still pushing it.
+            if pushing := [name for name in found[0][0].slack if criterion.multipliers[name].price > 0]:
+                found.append(landing.land(found[0][1], pushing))
             if self.weights and not found[0][0].is_settled:
-                found.append(landing.between(best, self.weights))
+                found.append(landing.land(self.weights))
         standing, weights = min(found, key=lambda each: each[0][:2])
-        for name, limit in limits_of(simulator.problem).items():
-            if limit.kind is not Always and name not in standing.misses and state.estimator.is_pathwise:
-                criterion.multipliers[name].price = 0.0
+        for name in standing.slack if state.estimator.is_pathwise else ():
+            criterion.multipliers[name].price = 0.0
         weights = state.loop.broadcast(weights)
         for keeper in keepers:
             keeper.weights = weights

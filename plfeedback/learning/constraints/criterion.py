@@ -24,9 +24,11 @@ from plfeedback.simulation.paths import Batch
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.transition import Costs
 
-_SLOPES_EVERY = 50
+_SLOPES_EVERY, _NUDGE = 50, 0.1
 _OTHER_UNITS = 100.0
 """An earlier multiplier that is further than this factor from the guess is of a problem in other units."""
+_PACE_OF_LOOKAHEAD = 0.25
+"""Its policy answers a new price only once its critic has learned it."""
 _SCAN = [4.0**power for power in range(-15, 21)]
 
 
@@ -96,9 +98,24 @@ class Constrained(Criterion):
             if is_due and isinstance(multiplier, OnExpectation):
                 slope = norm_of(gradient_of(simulator, batch, costs, partial(_mean_of, key)))
                 multiplier.slope = mean(torch.tensor(slope)).nan_to_num(0.0, 0.0).item()
-            multiplier.update(limit, outcome, mean, progress)
+            multiplier.update(limit, outcome, mean, progress, 1.0 if latest else _PACE_OF_LOOKAHEAD)
         self._updates += 1
         self._soften_flags(simulator)
+
+    def blind_spot(self, simulator: Simulator, pilot: Batch) -> str | None:
+        weights, generator = trained_weights(simulator), torch.Generator().manual_seed(0)
+        before = self.costs(simulator, pilot)
+        with restoring(weights):
+            for each in weights:
+                each.data.add_(torch.randn(each.shape, generator=generator).to(each), alpha=_NUDGE)
+            if not total_of(after := self.costs(simulator, pilot)).isfinite():
+                return None
+            for key in map(channel, limits_of(simulator.problem)):
+                shares = torch.rand(after[key].shape, generator=generator)  # Opposite margins cancel in a plain mean.
+                slope = norm_of(gradient_of(simulator, pilot, after, partial(_mean_of, key, shares=shares)))
+                if not slope and not torch.equal(before[key], after[key]):
+                    return f"the {key} depends on the controls, but has no gradient"
+        return None
 
     def _soften_flags(self, simulator: Simulator) -> None:
         policy: Any = simulator.policy
@@ -121,8 +138,8 @@ def objective_of(problem: Problem, costs: Costs) -> Tensor:
     return problem.objective(next(iter(costs.values())))
 
 
-def _mean_of(key: str, costs: Costs) -> Tensor:
-    return costs[key].mean()
+def _mean_of(key: str, costs: Costs, shares: Tensor | float = 1.0) -> Tensor:
+    return (shares * costs[key]).mean()
 
 
 def trained_weights(simulator: Simulator) -> list[Tensor]:

@@ -5,7 +5,7 @@ change in the level. So the shortest move that lands on the limits is as good as
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -18,9 +18,11 @@ from plfeedback.learning.constraints.criterion import Constrained, gradient_of, 
 from plfeedback.learning.constraints.multipliers import Multiplier, OnChance, tail_of
 from plfeedback.model.constraints import Always
 from plfeedback.model.policy import Policy
+from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.constrained import channel, limits_of, outcomes_of
-from plfeedback.simulation.modes import Weights, weights_of
+from plfeedback.simulation.modes import Weights, restoring, weights_of
 from plfeedback.simulation.paths import Batch, Stream, derive_seed
+from plfeedback.simulation.rollout import along
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.transition import Costs
 
@@ -28,11 +30,12 @@ _AIM, _LEEWAY = 2.0, 0.5
 """In standard errors: how far inside its limit a level is put, and how far from there it may end."""
 _NEAR = 0.25
 """In a multiplier's units. A limit with more slack than this does not bind."""
-_ROUNDS, _NEWTON_STEPS, _HALVINGS = 6, 60, 8
+_ROUNDS, _NEWTON_STEPS = 8, 60
 _WORST_PATHS, _PATHS_FOR_SLOPES = 64, 1 << 15
 _TAILS, _CLEARANCE = 1.5, 3e-4
 """The worst margin must clear zero by this multiple of the sample's tail, and by this share of its unit."""
-_LONGEST_MOVE = 0.1
+_LONGEST_MOVE, _DIFFERENCE = 0.1, 0.05
+"""Of the weights; and of an output, as a share of its size, where a difference stands in for a gradient."""
 
 
 class Standing(NamedTuple):
@@ -47,6 +50,8 @@ class Standing(NamedTuple):
     """For each `Always`: the `(dates, k)` margins that the worst paths must have."""
     worst: Batch | None
     is_settled: bool
+    slack: set[str]
+    """The levels that are too far inside their limits to have a price."""
 
 
 class Landing:
@@ -54,26 +59,26 @@ class Landing:
 
     Args:
         batches: Independent of one another.
-        room: Whether a level must be inside its limit by more than the sample's error.
+        is_smooth: Whether the pathwise gradient holds. If not, only the outputs' biases move, by central differences.
     """
 
     def __init__(
-        self, simulator: Simulator, criterion: Constrained, batches: list[Batch], *, room: bool = True
+        self, simulator: Simulator, criterion: Constrained, batches: list[Batch], *, is_smooth: bool = True
     ) -> None:
-        self._simulator, self._criterion, self._batches, self._room = simulator, criterion, batches, room
+        self._simulator, self._criterion, self._batches, self._is_smooth = simulator, criterion, batches, is_smooth
         self._policy, self._limits = cast(Policy, simulator.policy), limits_of(simulator.problem)
 
     @classmethod
-    def on_many_paths(cls, simulator: Simulator, criterion: Constrained, seed: int) -> "Landing":
+    def on_many_paths(cls, simulator: Simulator, criterion: Constrained, seed: int, *, is_smooth: bool) -> "Landing":
         source, effort = simulator.path_source(), simulator.effort
         numbers = outcomes_of(simulator).simulator.backend.affordable(effort.numbers_fast // 32, slowdown=8)
         paths = source.paths_within(numbers, 256, max(effort.most_paths // 8, 256))
         draws = source.held_out(paths, derive_seed(seed, Stream.LANDING), is_mean=simulator.problem.objective.is_mean)
-        return cls(
-            simulator, criterion, [simulator.on_device(draw()) for draw in draws[: None if source.is_random else 1]]
-        )
+        batches = [simulator.on_device(draw()) for draw in draws[: None if source.is_random else 1]]
+        return cls(simulator, criterion, batches, is_smooth=is_smooth)
 
-    def standing(self) -> Standing:
+    def standing(self, binding: Collection[str] = ()) -> Standing:
+        """Limits that are named as `binding` are taken to bind, however much slack they have."""
         costs, levels, least, worst = [], [], [], []
         for batch in self._batches:
             found = self._criterion.finite_costs(self._simulator, batch)
@@ -83,7 +88,7 @@ class Landing:
             least.append({name: _least(each, 8).values for name, each in margins.items()})
             scaled = [(each / self._multiplier(name).unit).flatten(1).amin(1) for name, each in margins.items()]
             worst += [batch.rows(_least(each, _WORST_PATHS).indices) for each in scaled]
-        shortfall, misses, floors, is_settled = 0.0, {}, {}, True
+        shortfall, misses, floors, is_settled, slack = 0.0, {}, {}, True, set()
         for name, limit in self._limits.items():
             unit = self._multiplier(name).unit
             if limit.kind is Always:
@@ -92,13 +97,14 @@ class Landing:
             else:
                 miss, stderr = self._of_a_mean(name, torch.stack([each[name] for each in levels]))
                 short = max(miss - _LEEWAY * stderr, 0.0) / unit.item()
-                if miss > -_NEAR * unit.item() - 2 * stderr:
+                if miss < -_NEAR * unit.item() - 2 * stderr:
+                    slack.add(name)
+                if name in binding or name not in slack:
                     misses[name], is_settled = miss, is_settled and abs(miss) <= _LEEWAY * stderr
             shortfall += short
         joined = Batch(torch.cat([b.initial for b in worst]), torch.cat([b.noise for b in worst], 1)) if worst else None
-        return Standing(
-            shortfall, torch.stack(costs).mean().item(), misses, floors, joined, is_settled and not shortfall
-        )
+        cost = torch.stack(costs).mean().item()
+        return Standing(shortfall, cost, misses, floors, joined, is_settled and not shortfall, slack)
 
     def _of_a_mean(self, name: str, moments: Tensor) -> tuple[float, float]:
         """How far the level is from its aim, and its standard error, from each batch's mean, variance and size."""
@@ -106,50 +112,32 @@ class Landing:
         level, plain = (means @ sizes / sizes.sum()).item(), (variances.mean() / sizes.sum()).sqrt().item()
         # A few batches may agree by luck.
         stderr = max(mean_and_stderr(means)[1].item(), 0.3 * plain) if len(means) > 1 else plain
-        stderr = max(stderr, 3 * ROUNDING * (abs(level) + self._multiplier(name).unit.item())) * self._room
+        stderr = max(stderr, 3 * ROUNDING * (abs(level) + self._multiplier(name).unit.item()))
         if isinstance(self._multiplier(name), OnChance):  # On few paths, the aim must still allow some to fail.
             stderr = min(stderr, (1 - limit.bound) / (2 * _AIM))
         return limit.sign * (level - limit.bound) + _AIM * stderr, stderr
 
     def _of_always(self, least: Tensor, unit: Tensor) -> tuple[float, Tensor]:
-        floor = (_TAILS * tail_of(least.amin(1)) + _CLEARANCE * unit) * self._room
+        floor = _TAILS * tail_of(least.amin(1)) + _CLEARANCE * unit
         return ((floor / 2 - least.amin(0)) / unit).max().relu().item(), floor
 
     def _multiplier(self, name: str) -> Multiplier:
         return self._criterion.multipliers[name]
 
-    def land(self, weights: Weights, *, moves: bool) -> tuple[Standing, Weights]:
+    def land(self, weights: Weights, binding: Collection[str] = ()) -> tuple[Standing, Weights]:
         """The best of a few moves from these weights, or of none. The policy is left with the last."""
         self._policy.load_state_dict(weights)
-        best = (standing := self.standing()), weights
-        for _ in range(_ROUNDS * moves):
+        best = (standing := self.standing(binding)), weights
+        for _ in range(_ROUNDS):
             if standing.is_settled or not self._move(standing):
                 break
             try:
-                standing = self.standing()
+                standing = self.standing(binding)
             except TrainingError:
                 break
             if standing[:2] < best[0][:2]:
                 best = standing, weights_of(self._policy)
         return best
-
-    def between(self, outside: Weights, inside: Weights) -> tuple[Standing, Weights]:
-        """The best on the line between two policies, by bisection. It needs no gradient."""
-        best, low, high = self.land(inside, moves=False), 0.0, 1.0
-        if not all(torch.equal(outside[key], inside[key]) for key, _ in self._policy.named_buffers() if key in inside):
-            return best  # Weights in two different scales cannot be mixed.
-        for _ in range(_HALVINGS * (not best[0].shortfall)):
-            mixed = {
-                key: each.lerp(inside[key], (low + high) / 2) for key, each in outside.items() if key in self._keys
-            }
-            found = self.land(inside | mixed, moves=False)
-            low, high = ((low + high) / 2, high) if found[0].shortfall else (low, (low + high) / 2)
-            best = min(best, found, key=lambda each: each[0][:2])
-        return best
-
-    @property
-    def _keys(self) -> set[str]:
-        return {key for key, _ in self._policy.named_parameters()}
 
     @torch.no_grad()
     def _move(self, standing: Standing) -> bool:
@@ -158,7 +146,8 @@ class Landing:
         some, outcomes = self._batches[0].first(_PATHS_FOR_SLOPES), outcomes_of(simulator)
         rows = [self._row(some, outcomes(some), self._smooth_level(name)) for name in standing.misses]
         residuals = torch.tensor([*standing.misses.values()], dtype=torch.float64)
-        for number in range(_NEWTON_STEPS):
+        longest = _LONGEST_MOVE if self._is_smooth else 4 * self._differences().norm().item()
+        for number in range(_NEWTON_STEPS if self._is_smooth else 2):
             worst = outcomes(standing.worst) if standing.worst else {}
             breaches = [each for name in standing.floors if (each := self._breach(name, standing, worst))]
             if not (breaches or residuals.any()):
@@ -169,7 +158,7 @@ class Landing:
             move = torch.linalg.pinv(slopes / lengths[:, None], rtol=1e-2) @ (wanted / lengths)
             if not 0 < (length := move.norm().item()) < torch.inf:
                 return number > 0
-            parts = (move * min(_LONGEST_MOVE / length, 1.0)).split([each.numel() for each in weights])
+            parts = (move * min(longest / length, 1.0)).split([each.numel() for each in weights])
             torch._foreach_sub_(weights, [part.view_as(w).to(w) for part, w in zip(parts, weights, strict=True)])
             residuals = torch.zeros_like(residuals)
         return True
@@ -191,7 +180,25 @@ class Landing:
         return self._row(cast(Batch, standing.worst), worst, lacking), lacking(worst)
 
     def _row(self, batch: Batch, costs: Costs, function: Callable[[Costs], Tensor]) -> Tensor:
-        return precise(torch.cat([each.flatten() for each in gradient_of(self._simulator, batch, costs, function)]))
+        """The gradient of a function of these paths' outcomes, as one vector."""
+        if self._is_smooth:
+            return precise(torch.cat([each.flatten() for each in gradient_of(self._simulator, batch, costs, function)]))
+        last, outcomes = cast(ScaledPolicy, self._policy).output_layer, outcomes_of(self._simulator)
+        slopes, copies = torch.zeros_like(last), last[..., 0, 0].numel()
+        for output, step in enumerate(self._differences().tolist()):
+            for sign in (1, -1):
+                with restoring([last]):
+                    last.data[..., output, -1] += sign * step
+                    slopes[..., output, -1] += sign * function(outcomes(batch)).item() / (2 * step * copies)
+        rows = [slopes if each is last else torch.zeros_like(each) for each in trained_weights(self._simulator)]
+        return precise(torch.cat([each.flatten() for each in rows]))
+
+    def _differences(self) -> Tensor:
+        policy, paths = (
+            cast(ScaledPolicy, self._policy),
+            self._simulator.paths(self._batches[0].first(256), record=True),
+        )
+        return _DIFFERENCE * (along(paths, policy.raw) / policy.output_unit).abs().median(0).values.clamp(min=1.0)
 
 
 def _moments(values: Tensor) -> Tensor:

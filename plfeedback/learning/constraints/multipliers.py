@@ -61,6 +61,7 @@ class Multiplier(ABC):
 
     def begin_at(self, price: float) -> None:
         self.size = self.first_size = torch.full_like(self.size, price)
+        self.weight = price
 
     @abstractmethod
     def measure(self, limit: Limit, outcome: Tensor, mean: Mean, progress: float, rate: float = _FORGETTING) -> None:
@@ -79,12 +80,13 @@ class Multiplier(ABC):
         error, smooth = self.excess(limit, outcome.detach()) / self.unit, self.smooth_excess(limit, outcome)
         return self.size * (self.unit * (_work(error) - 0.5) + push(self._felt(error)) * (smooth - smooth.detach()))
 
-    def update(self, limit: Limit, outcome: Tensor, mean: Mean, progress: float) -> None:
+    def update(self, limit: Limit, outcome: Tensor, mean: Mean, progress: float, pace: float) -> None:
+        """After an iteration. `pace` is the share of the usual rate that the policy can follow."""
         error, self.weight = self._steering(limit, outcome, mean)
         self.priced = self.priced + 1 if progress >= _PRICED_FROM else 1
         self.price += (self.weight - self.price) / self.priced
         # A limit that does not push keeps its size, so that it is ready if the policy comes back to it.
-        grown = self.size * (_RATE * max(1 - progress, _SLOWEST) * error).exp()
+        grown = self.size * (pace * _RATE * max(1 - progress, _SLOWEST) * error).exp()
         self.size = grown.clamp(self.first_size / _RANGE, self.first_size * _RANGE)
         self.measure(limit, outcome, mean, progress)
 

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from plfeedback.base.precision import full_precision
+from plfeedback.learning.constraints.criterion import Constrained
 from plfeedback.learning.estimators import Estimator
 from plfeedback.learning.lookahead.critic import Critic
 from plfeedback.learning.lookahead.exploration import Explorer, Stage, Trajectories, stage_at
 from plfeedback.learning.lookahead.improvement import QValueComparison, TruncatedBackpropagation
+from plfeedback.learning.lookahead.pricing import Pricing, with_flags
 from plfeedback.learning.state import TrainingState
 from plfeedback.learning.values.bellman import Bellman
 from plfeedback.model.laws import noise_from
@@ -60,6 +62,7 @@ class LookaheadEstimator(Estimator):
         self._roams, self._calls, self._stored = roams, calls, critic
         self._critic: Critic | None = None
         self._truncated: TruncatedBackpropagation | None = None
+        self._pricing: Pricing | None = None
 
     def state_dict(self) -> dict[str, Any]:
         """The arguments from which another carries on."""
@@ -72,7 +75,12 @@ class LookaheadEstimator(Estimator):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy traces again."""
-        return vars(self) | {"_critic": None, "_truncated": None, "_stored": self.state_dict()["critic"]}
+        return vars(self) | {
+            "_critic": None,
+            "_truncated": None,
+            "_pricing": None,
+            "_stored": self.state_dict()["critic"],
+        }
 
     @property
     def is_on_the_objective(self) -> bool:
@@ -84,7 +92,7 @@ class LookaheadEstimator(Estimator):
         if not torch.is_grad_enabled():
             return objective
         with full_precision(simulator.device):
-            surrogate = self._surrogate(simulator, batch)
+            surrogate = self._surrogate(plain := self._plain(simulator), with_flags(batch, plain))
         return objective + (surrogate - surrogate.detach())
 
     def simulated(self, simulator: Simulator, batch: Batch) -> Batch:
@@ -92,10 +100,21 @@ class LookaheadEstimator(Estimator):
 
     def visited(self, simulator: Simulator, pilot: Batch) -> Paths:
         stage = self._stage(simulator.grid.steps)
-        paths = _trajectories(self._critic_for(simulator).explorer, pilot, stage, torch.Generator().manual_seed(0))
+        paths = _trajectories(
+            self._critic_for(self._plain(simulator)).explorer, pilot, stage, torch.Generator().manual_seed(0)
+        )
         steps = stage.steps if stage.steps == simulator.grid.steps else 2 * stage.steps // 3
         times = simulator.grid.times(paths.states)[: steps + 1]
-        return Paths(times, paths.states[: steps + 1], paths.costs[:steps, :, None], paths.costs.sum(0))
+        states = paths.states[: steps + 1, :, : simulator.problem.state_dim]
+        return Paths(times, states, paths.costs[:steps, :, None], paths.costs.sum(0))
+
+    def _plain(self, simulator: Simulator) -> Simulator:
+        """That of the problem whose value is learned, which has no side constraints."""
+        if not isinstance(criterion := self._training.criterion, Constrained):
+            return simulator
+        if self._pricing is None or self._pricing.backend is not simulator.backend:
+            self._pricing = Pricing(simulator, criterion)
+        return self._pricing.simulator()
 
     def _stage(self, steps: int) -> Stage:
         progress = min(max(self._training.progress - self._since, 0.0) / (1 - self._since), 1.0)
@@ -178,6 +197,7 @@ class LookaheadEstimator(Estimator):
 def _trajectories(explorer: Explorer, batch: Batch, stage: Stage, generator: torch.Generator) -> Trajectories:
     paths = len(batch.initial)
     wanted = max(min(paths * _STEPS_FOR_A_PATH // stage.steps, paths), _FEWEST_PATHS)
+    batch = with_flags(batch, explorer.simulator)
     chosen = Batch(batch.initial, batch.noise[: stage.steps]).rows(torch.arange(wanted) % paths)
     return explorer.trajectories(chosen, stage, generator)
 
