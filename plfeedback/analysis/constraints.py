@@ -107,6 +107,8 @@ def constraint_results(
     levels = HowToAnalyse.of(simulator.problem).with_bias(levels, cases, contrasts, seed)
     for (name, limit), level in zip(limits.items(), levels, strict=True):
         if limit.kind is Expectation:
+            if level.stderr <= 2 * ROUNDING * abs(level.value):  # The tail of rounding errors says nothing.
+                level = replace(level, doubt="")
             level = noted(simulator, f"The level of the constraint {name!r}", level)
         elif shared.source.is_random:
             level = _as_a_share(level, limit)

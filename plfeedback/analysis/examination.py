@@ -31,7 +31,7 @@ from plfeedback.checks.methods import (
 from plfeedback.checks.probe import validated
 from plfeedback.checks.slopes import slope_of
 from plfeedback.checks.stability import instability, instability_along
-from plfeedback.learning.constraints.criterion import gradient_of
+from plfeedback.learning.constraints.criterion import gradient_of, uneven_sum
 from plfeedback.learning.gradient_choice import (
     choose_after_probing,
     choose_from_settings,
@@ -54,7 +54,7 @@ from plfeedback.simulation.constrained import channel, limits_of, outcomes_of, t
 from plfeedback.simulation.engine import Unsupported
 from plfeedback.simulation.fast import FastEngine
 from plfeedback.simulation.modes import restoring
-from plfeedback.simulation.paths import Stream, seeded, wave
+from plfeedback.simulation.paths import Stream, seeded
 from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
 
@@ -90,11 +90,6 @@ def examine(problem: Problem, *, preset: str | None = None, seed: int | None = N
         with seeded(settings.seed):
             _Examiner(problem, settings, findings).run()
     return findings
-
-
-def _uneven_sum(key: str, outcomes: dict[str, Tensor]) -> Tensor:
-    """In a plain sum, the two margins of a band would cancel."""
-    return (outcomes[key] * (2 + wave(*outcomes[key].shape)).to(outcomes[key])).sum()
 
 
 class _Examiner:
@@ -233,7 +228,7 @@ class _Examiner:
                     continue
                 for name, key in list(flat.items()):
                     moves |= set() if torch.equal(found[key], first[key]) else {name}
-                    if any(each.any() for each in gradient_of(simulator, batch, found, partial(_uneven_sum, key))):
+                    if any(each.any() for each in gradient_of(simulator, batch, found, partial(uneven_sum, key))):
                         del flat[name]
         for name in flat:
             subject = f"The constraint {name!r} of {self._name}"

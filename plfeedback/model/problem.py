@@ -3,7 +3,7 @@
 import copy
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 from torch import Tensor
@@ -108,7 +108,7 @@ class Problem(ABC):
         """The controls allowed at this time and state."""
         return self.controls
 
-    def side_constraints(self) -> dict[str, Constraint]:
+    def side_constraints(self) -> Mapping[str, Constraint]:
         """Limits on where the policy may take the state, by name: each an `Expectation`, a `Chance` or `Always`."""
         return {}
 

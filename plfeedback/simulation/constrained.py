@@ -32,7 +32,7 @@ class HowToConstrain(Part):
 
     def constraints(self) -> dict[str, Constraint]:
         """The problem's own, with functions that take all of `(t, dt, x, u)` or `(t, x)`."""
-        return self.problem.side_constraints()
+        return dict(self.problem.side_constraints())
 
     def paying(self, stage: Callable[..., Tensor], dt: float) -> Problem:
         """A copy of the problem whose steps of length `dt` pay this `stage(t, dt, x, u)`, and nothing else."""

@@ -1,4 +1,4 @@
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -45,7 +45,7 @@ class Epidemic(DiscreteProblem):
     def terminal_cost(self, x: Tensor) -> Tensor:
         return (_SUSCEPTIBLE - x[:, 0]) * (self.budget is not None)
 
-    def side_constraints(self) -> dict[str, Any]:
+    def side_constraints(self) -> dict[str, Always | Expectation]:
         limits: dict[str, Always | Expectation] = {}
         if (most := self.max_infected) is not None:
             limits["beds"] = Always(lambda t, x: most - x[:, 1])

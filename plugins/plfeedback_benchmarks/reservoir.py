@@ -1,4 +1,4 @@
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from scipy.stats import uniform
@@ -55,7 +55,7 @@ class Reservoir(DiscreteProblem):
     def terminal_cost(self, x: Tensor) -> Tensor:
         return -_FINAL_PRICE * x[:, 0]
 
-    def side_constraints(self) -> dict[str, Any]:
+    def side_constraints(self) -> dict[str, Chance]:
         return {"summer": Chance(lambda t, x: x[:, 0] - self.summer_level, at_least=self.chance, when=_SUMMER)}
 
     def exhibits(self, solution: "Solution") -> list[Exhibit]:

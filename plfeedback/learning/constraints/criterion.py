@@ -20,7 +20,7 @@ from plfeedback.model.problem import Problem
 from plfeedback.policies.flags import flagged
 from plfeedback.simulation.constrained import Limit, channel, limits_of, outcomes_of, total_of
 from plfeedback.simulation.modes import is_rounded, restoring
-from plfeedback.simulation.paths import Batch
+from plfeedback.simulation.paths import Batch, wave
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.transition import Costs
 
@@ -111,8 +111,7 @@ class Constrained(Criterion):
             if not total_of(after := self.costs(simulator, pilot)).isfinite():
                 return None
             for key in map(channel, limits_of(simulator.problem)):
-                shares = torch.rand(after[key].shape, generator=generator)  # Opposite margins cancel in a plain mean.
-                slope = norm_of(gradient_of(simulator, pilot, after, partial(_mean_of, key, shares=shares)))
+                slope = norm_of(gradient_of(simulator, pilot, after, partial(uneven_sum, key)))
                 if not slope and not torch.equal(before[key], after[key]):
                     return f"the {key} depends on the controls, but has no gradient"
         return None
@@ -138,8 +137,13 @@ def objective_of(problem: Problem, costs: Costs) -> Tensor:
     return problem.objective(next(iter(costs.values())))
 
 
-def _mean_of(key: str, costs: Costs, shares: Tensor | float = 1.0) -> Tensor:
-    return (shares * costs[key]).mean()
+def _mean_of(key: str, costs: Costs) -> Tensor:
+    return costs[key].mean()
+
+
+def uneven_sum(key: str, costs: Costs) -> Tensor:
+    """In a plain sum, the two margins of a band would cancel."""
+    return (costs[key] * (2 + wave(*costs[key].shape)).to(costs[key])).sum()
 
 
 def trained_weights(simulator: Simulator) -> list[Tensor]:

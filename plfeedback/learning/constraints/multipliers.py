@@ -34,6 +34,8 @@ _WIDEST, _NARROWEST, _NARROWED_BY = 0.3, 0.02, 0.6
 """The width of a smoothed failure, as a share of the margins' spread, and the share of a training in which it falls."""
 _BAND = 0.03
 """The share of a margin's size within which `Always` starts to push."""
+_SHARED = 0.3
+"""A broken margin of `Always` is as stiff, and gains size as fast, as if it had this share of the peak size."""
 
 
 def push(error: Tensor) -> Tensor:
@@ -86,9 +88,12 @@ class Multiplier(ABC):
         self.priced = self.priced + 1 if progress >= _PRICED_FROM else 1
         self.price += (self.weight - self.price) / self.priced
         # A limit that does not push keeps its size, so that it is ready if the policy comes back to it.
-        grown = self.size * (pace * _RATE * max(1 - progress, _SLOWEST) * error).exp()
+        grown = self._grown(pace * _RATE * max(1 - progress, _SLOWEST) * error)
         self.size = grown.clamp(self.first_size / _RANGE, self.first_size * _RANGE)
         self.measure(limit, outcome, mean, progress)
+
+    def _grown(self, change: Tensor) -> Tensor:
+        return self.size * change.exp()
 
     def _felt(self, error: Tensor) -> Tensor:
         """The error that sets the weight, given this batch's own."""
@@ -158,6 +163,8 @@ class OnAlways(Multiplier):
         super().__init__()
         self.largest = self.tail = torch.zeros((), dtype=torch.float64)
         """Of each margin: the largest unit so far; and on each date, how far a larger sample might reach."""
+        self.peak = torch.zeros((), dtype=torch.float64)
+        """Of each margin: the largest size on a date that pushes."""
 
     def start(self, limit: Limit, outcome: Tensor) -> None:
         self.size = outcome.new_ones(outcome.shape[1:])
@@ -181,12 +188,23 @@ class OnAlways(Multiplier):
         return (-outcome / self.unit).relu().square().mean()
 
     def penalty(self, limit: Limit, outcome: Tensor) -> Tensor:
-        return (self.size * barrier(outcome, self.unit, self.tail).mean(0)).sum()
+        error = (self.tail - outcome) / (self.unit + self.tail)
+        stiffening = (self.unit + self.tail) * _work(error - 1).mean(0)
+        return (self.size * barrier(outcome, self.unit, self.tail).mean(0) + self._lent() * stiffening).sum()
+
+    def _lent(self) -> Tensor:
+        """A date that has long had slack has almost no size, so the policy could break it for free."""
+        return (_SHARED * self.peak - self.size).relu()
+
+    def _grown(self, change: Tensor) -> Tensor:
+        return super()._grown(change) + change.relu() * self._lent()
 
     def _steering(self, limit: Limit, outcome: Tensor, mean: Mean) -> tuple[Tensor, float]:
         errors = (self.tail - outcome) / (self.unit + self.tail)
         worst = mean(errors.amax(0).clamp(-1, _STEEPEST))
-        return (worst > -1) * worst, mean((self.size * push(errors).mean(0)).sum()).item()
+        self.peak = ((worst > -1) * self.size).amax(0)
+        weights = self.size * push(errors).mean(0) + self._lent() * push(errors - 1).mean(0)
+        return (worst > -1) * worst, mean(weights.sum()).item()
 
 
 def barrier(margins: Tensor, unit: Tensor, tail: Tensor) -> Tensor:
