@@ -20,7 +20,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from plfeedback import Chance, DiscreteProblem, Expectation, Fixed, PLFeedbackWarning, Unbounded, solve
+from plfeedback import Always, Chance, DiscreteProblem, Expectation, Fixed, PLFeedbackWarning, Unbounded, solve
 from plfeedback_benchmarks.epidemic import Epidemic
 from plfeedback_benchmarks.reservoir import Reservoir
 from scripts.benchmarks.measuring import hardware, header, in_fresh_process, row
@@ -62,6 +62,16 @@ class AboveAtTheEnd(AboveThroughout):
     initial, when = Fixed([0.0]), [1.0]
 
 
+class UnderACeiling(Walk):
+    initial = Fixed([0.0])
+
+    def step(self, t, dt, x, u, z):
+        return x + u * dt + 0.3 * (z / 2**0.5).erf()
+
+    def side_constraints(self):
+        return {"under": Always(lambda t, x: self.limit - x[:, 0])}
+
+
 class EpidemicInThousandths(Epidemic):
     def side_constraints(self):
         beds = super().side_constraints()["beds"]
@@ -86,6 +96,7 @@ CASES = {
     "reservoir": Case(Reservoir, 10_308, 0.001, 642),
     "epidemic": Case(Epidemic, 4.594190, 0.005, 88.4, ceiling=0.1),
     "epidemic on a budget": Case(partial(Epidemic, budget=10.0), 0.668568, 0.005, 0.01324),
+    "always, under noise": Case(partial(UnderACeiling, 0.5), 0.778, float("inf"), 1.815, ceiling=0.5),
     "expectation of 0.04": Case(partial(Walk, 0.04)),
     "expectation, 1,000 times the cost": Case(partial(Walk, cost_unit=1e3), 1740.700, 0.002, 5640.794, 0.03),
     "expectation, 1,000 times the amount": Case(partial(Walk, limit_unit=1e3), 1.740700, 0.002, 5.640794e-3, 0.03),

@@ -50,6 +50,20 @@ def walk_in_probability(start, every_date, chance=0.95, cell=0.01):
     return _best_price(dual, 10.0)
 
 
+def walk_under_a_ceiling(ceiling=0.5, shock=0.3, cell=0.005):
+    """The least mean of the sum of u² dt from 0, where each step adds a uniform shock and x stays under a ceiling."""
+
+    def least(top):
+        grid, cells = np.linspace(top - 8, top, round(8 / cell) + 1), round(shock / cell)
+        weights, values = np.r_[0.5, np.ones(2 * cells - 1), 0.5] / (2 * cells), np.zeros_like(grid)
+        for _ in range(STEPS):
+            after = np.convolve(np.pad(values, (cells, 0), "edge"), weights, "valid")
+            values = ((grid[:-cells] - grid[:, None]) ** 2 / DT + after).min(1)
+        return float(np.interp(0, grid, values))
+
+    return least(ceiling), (least(ceiling - cell) - least(ceiling + cell)) / (2 * cell)
+
+
 def reservoir(summer_level=50.0, chance=0.9, cell=0.1):
     """By dynamic programming over the level and a flag for having failed, with the chance at its best price."""
     means, prices = [10, 12, 18, 26, 28, 20, 10, 8, 10, 14, 14, 12], [48, 47, 44, 38, 30, 32, 55, 60, 42, 44, 48, 52]
@@ -111,6 +125,7 @@ if __name__ == "__main__":
     print("In expectation:", walk_in_expectation())
     print("A chance at the end:", walk_in_probability(0.0, every_date=False))
     print("A chance on every date:", walk_in_probability(1.0, every_date=True))
+    print("Always, under bounded noise:", walk_under_a_ceiling())
     print("Reservoir:", reservoir())
     print("Epidemic:", epidemic())
     print("Epidemic on a budget:", epidemic(budget=10.0))

@@ -34,6 +34,8 @@ _WIDEST, _NARROWEST, _NARROWED_BY = 0.3, 0.02, 0.6
 """The width of a smoothed failure, as a share of the margins' spread, and the share of a training in which it falls."""
 _BAND = 0.03
 """The share of a margin's size within which `Always` starts to push."""
+_CAUTION = 0.3
+"""The share of a batch's tail that training keeps clear. Landing, on many more paths, adds what else is needed."""
 _SHARED = 0.3
 """A broken margin of `Always` is as stiff, and gains size as fast, as if it had this share of the peak size."""
 
@@ -162,7 +164,7 @@ class OnAlways(Multiplier):
     def __init__(self) -> None:
         super().__init__()
         self.largest = self.tail = torch.zeros((), dtype=torch.float64)
-        """Of each margin: the largest unit so far; and on each date, how far a larger sample might reach."""
+        """Of each margin: the largest unit so far; and on each date, what its worst path should keep clear."""
         self.peak = torch.zeros((), dtype=torch.float64)
         """Of each margin: the largest size on a date that pushes."""
 
@@ -179,7 +181,7 @@ class OnAlways(Multiplier):
         # A margin that binds on every date goes to zero, and then says nothing of its units.
         self.largest = torch.maximum(self.largest * (1 - 0.1 * rate * (progress < 0.2)), found)
         self.unit = self.unit ** (1 - rate) * _positive(found.maximum(0.1 * self.largest), self.unit) ** rate
-        self.tail = self.tail + rate * (mean(tail_of(outcome)) - self.tail)
+        self.tail = self.tail + rate * (_CAUTION * mean(tail_of(outcome)) - self.tail)
 
     def excess(self, limit: Limit, outcome: Tensor) -> Tensor:
         return -(outcome * (self.unit.min() / self.unit)).min()
