@@ -9,20 +9,21 @@ from plfeedback.analysis.formulation import HowToAnalyse
 from plfeedback.analysis.region import TrainingBox
 from plfeedback.base.errors import InputError
 from plfeedback.model.policy import memory_width
+from plfeedback.policies.scaled import on_observations
 from plfeedback.simulation.simulator import Simulator
 
 
 class Controller:
-    """Call it with a time and `(batch, state)` states, once a date and in order, for `(batch, control)` controls."""
+    """Call it with a time and `(batch, seen)` observations, once a date and in order, for the controls."""
 
     def __init__(self, simulator: Simulator, box: TrainingBox) -> None:
-        self._simulator, self._box = simulator, box
+        self._simulator, self._box = simulator, box.observed
         self._memory: Tensor | None = None
         self._time: float | None = None
 
     @torch.no_grad()
     def __call__(self, t: float | Tensor, y: Tensor) -> Tensor:
-        policy, shape = self._simulator.policy, (self._simulator.problem.controls.dim,)
+        policy, shape = on_observations(self._simulator.policy), (self._simulator.problem.controls.dim,)
         if not memory_width(policy):
             return self._box.at_times(policy, shape, "policy", t, y)
         if len(times := torch.as_tensor(t).unique()) != 1:
@@ -44,7 +45,7 @@ class Controller:
             )
 
     def _act(self, t: Tensor, x: Tensor) -> Tensor:
-        policy: Any = self._simulator.policy
+        policy: Any = on_observations(self._simulator.policy)
         memory = x.new_zeros(len(x), memory_width(policy)) if self._memory is None else self._memory
         u = policy(t, x, memory)
         self._memory = policy._remember(t, x, u, memory)

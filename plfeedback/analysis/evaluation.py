@@ -16,7 +16,7 @@ from plfeedback.base.validators import Numbers, vector
 from plfeedback.checks.admissibility import first_breach
 from plfeedback.checks.methods import Method, finite_rows, points_along, rows_of, unlike_any_axis
 from plfeedback.model.initial import Fixed, InitialLaw
-from plfeedback.model.policy import Policy, memory_width
+from plfeedback.model.policy import Policy, remember_as
 from plfeedback.model.problem import Problem
 from plfeedback.model.scheme import Feedback
 from plfeedback.simulation.paths import Batch, Stream, wave
@@ -249,10 +249,7 @@ class _Borrowed(nn.Module):
     def __init__(self, policy: Feedback) -> None:
         super().__init__()
         self.policy: Any = policy
-        self._memory_width = memory_width(policy)
+        remember_as(self, policy)
 
     def forward(self, *place: Tensor) -> Tensor:
         return self.policy(*place)
-
-    def _remember(self, *step: Tensor) -> Tensor:
-        return self.policy._remember(*step)

@@ -17,6 +17,7 @@ from plfeedback.checks.constraints import methods_of_constraints
 from plfeedback.checks.convexity import convexity_flaw
 from plfeedback.checks.diagnosis import explain_non_finite
 from plfeedback.checks.jumps import PATHS, jumps_between, jumps_near
+from plfeedback.checks.leaks import check_leaks
 from plfeedback.checks.methods import (
     Arguments,
     check_zero_mean,
@@ -110,6 +111,7 @@ class _Examiner:
         self._check_calls(self._points(self._paths(self._network(0.0))))
         if findings.mistakes:
             return
+        findings.notes += check_leaks(self._eager)
         simulator = self._calibrate()
         start, disturbed = self._paths(self._eager.policy), self._paths(self._network(1.0))
         points = self._points(start)

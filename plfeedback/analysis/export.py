@@ -16,6 +16,9 @@ from torch.fx.node import map_aggregate
 from plfeedback.base.errors import InputError, first_line
 from plfeedback.model.conversion import converted
 from plfeedback.model.policy import Policy, memory_width
+from plfeedback.model.problem import hides_state
+from plfeedback.policies.scaled import on_observations
+from plfeedback.policies.sight import observed
 from plfeedback.simulation.simulator import Simulator
 
 # A prime, so that a multiple of it in the traced graph can only come from the batch.
@@ -25,7 +28,8 @@ _TRACED_ROWS = 1531
 def exported(simulator: Simulator, suffix: str) -> bytes:
     """The policy with inputs `t` `(batch,)` and `x` `(batch, state)`, in float32, for any batch size.
 
-    One that remembers also takes `memory` `(batch, width)`, and gives `next_memory` after `u`.
+    One that remembers also takes `memory` `(batch, width)`, and gives `next_memory` after `u`. Under hidden state,
+    `x` is what is observed.
     """
     if suffix.lower() not in (".onnx", ".pt2"):
         raise InputError(f"The file's name ends in {suffix!r}. End it in .onnx, or in .pt2 for torch.export.")
@@ -33,19 +37,20 @@ def exported(simulator: Simulator, suffix: str) -> bytes:
     problem = converted(simulator.problem, torch.float32, torch.device("cpu"))
     policy = copy.deepcopy(simulator.policy, {id(simulator.problem): problem})
     policy.to("cpu", torch.float32).requires_grad_(False)
-    width = memory_width(policy)
+    width, policy = memory_width(policy), on_observations(policy)
     inputs, outputs = (["t", "x", "memory"], ["u", "next_memory"]) if width else (["t", "x"], ["u"])
 
     def example(rows: int) -> tuple[Tensor, ...]:
         z = torch.randn(rows, problem.initial.noise_dim, generator=torch.Generator().manual_seed(0))
-        t, x = torch.linspace(simulator.grid.start, simulator.grid.end, rows), problem.initial.transform(z).contiguous()
+        t, x = torch.linspace(simulator.grid.start, simulator.grid.end, rows), problem.initial.transform(z)
+        x = (observed(problem, t[0], x) if hides_state(problem) else x).contiguous()
         return (t, x, (torch.arange(rows * width) % 2).view(rows, width).float())[: len(inputs)]
 
     def one_row(t: Tensor, *row: Tensor) -> Any:
         """A problem's methods take one time, so each row is a batch of its own."""
         x, *memory = (each.unsqueeze(0) for each in row)
         u = policy(t, x, *memory)
-        return (u.squeeze(0), policy._remember(t, x, u, *memory).squeeze(0)) if width else u.squeeze(0)
+        return (u.squeeze(0), policy._remember(t, x, u, memory[0]).squeeze(0)) if width else u.squeeze(0)
 
     def feedback(*place: Tensor) -> Any:
         return torch.vmap(one_row)(*place)
@@ -66,7 +71,10 @@ def exported(simulator: Simulator, suffix: str) -> bytes:
             assert model is not None
             return _with_named_batch(model.model_proto).SerializeToString()
     except Exception as error:
-        reason, methods = first_line(error), "features, admissible and margins" if width else "features and admissible"
+        reason, methods = (
+            first_line(error),
+            "features, admissible, costs and margins" if width else "features and admissible",
+        )
         raise InputError(
             f"The policy cannot be exported: {reason}\nWrite {type(problem).__name__}'s "
             f"{methods} with torch operations alone: torch.where for an if, and torch.exp for math.exp."

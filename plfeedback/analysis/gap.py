@@ -49,6 +49,8 @@ class Gap:
         doubt: Why the range may be too narrow, as with rare events. It is empty if no check failed.
         proven_bound: Where a proof is far wider than the estimate, and so is not the figure given, its end of the
             range. No policy has a better value.
+        sees_everything: Whether the bound is that of a controller who sees state which the policy cannot. The gap then
+            includes the worth of seeing it.
 
     Example:
         >>> from plfeedback import Gap
@@ -64,16 +66,18 @@ class Gap:
     remedy: str = ""
     doubt: str = ""
     proven_bound: float | None = None
+    sees_everything: bool = False
 
     def __str__(self) -> str:
         low, high = self.optimum_between
         resolution = max(high - low, 1e-4 * max(abs(low), abs(high))) or 1.0
         ends = f"{_rounded(low, resolution, math.floor)} and {_rounded(high, resolution, math.ceil)}"
         text = f"The optimum lies between {ends} ({'proven' if self.proven else 'estimated'})."
+        unseen = " The bound is that of a controller who sees everything." * self.sees_everything
         if (bound := self.proven_bound) is None:
-            return text
+            return text + unseen
         side, outwards = ("at least", math.floor) if bound < (low + high) / 2 else ("at most", math.ceil)
-        return f"{text} It is proven to be {side} {_rounded(bound, abs(bound - (low + high) / 2), outwards)}."
+        return f"{text} It is proven to be {side} {_rounded(bound, abs(bound - (low + high) / 2), outwards)}.{unseen}"
 
 
 def _rounded(end: float, resolution: float, outwards: Callable[[float], int]) -> str:

@@ -15,10 +15,12 @@ from plfeedback.base.precision import full_precision
 from plfeedback.model.grid import spread_over
 from plfeedback.model.initial import InitialLaw
 from plfeedback.model.policy import memory_width
-from plfeedback.model.problem import names_of
+from plfeedback.model.problem import hides_state, names_of
 from plfeedback.model.scheme import Feedback
+from plfeedback.policies.scaled import observed_width
+from plfeedback.policies.sight import observed
 from plfeedback.simulation.paths import Stream
-from plfeedback.simulation.rollout import Paths
+from plfeedback.simulation.rollout import Paths, along
 from plfeedback.simulation.simulator import Simulator, paths_within
 
 _DATES, _MARGIN, _TAIL_POINTS, _CHUNK = 8, 0.05, 10, 512
@@ -57,14 +59,26 @@ def share_outside(simulator: Simulator, starts: Sequence[InitialLaw], seed: int)
 class TrainingBox:
     """The box that the states of training fill over the whole horizon, widened until only a gross miss is outside."""
 
-    def __init__(self, simulator: Simulator) -> None:
-        self._simulator = simulator
+    def __init__(self, simulator: Simulator, *, of_observations: bool = False) -> None:
+        self._simulator, self._is_seen = simulator, of_observations
+
+    @cached_property
+    def observed(self) -> "TrainingBox":
+        """That of what a controller is given."""
+        return TrainingBox(self._simulator, of_observations=True) if hides_state(self._simulator.problem) else self
+
+    @property
+    def _names(self) -> list[str]:
+        policy, problem = self._simulator.policy, self._simulator.problem
+        return [f"y[{n}]" for n in range(observed_width(policy, problem))] if self._is_seen else names_of(problem)[0]
 
     @cached_property
     def _box(self) -> tuple[Tensor, Tensor]:
         simulator = self._simulator
         batch = simulator.on_device(simulator.path_source(sobol=False).batch(_FEW, (0, Stream.PILOT)))
         paths = simulator.backend_at_hand.run(batch, record=True)  # Serving needs no compiler.
+        if self._is_seen:
+            return along(paths.paths, partial(observed, simulator.problem)).aminmax(dim=0)
         return paths.states.flatten(0, 1).aminmax(dim=0)
 
     def missed_by(self, x: Tensor) -> Finding | None:
@@ -78,7 +92,7 @@ class TrainingBox:
         n = int(outside.any(0).nonzero()[0])
         return Finding(
             "far_from_training",
-            f"The policy was trained where {names_of(self._simulator.problem)[0][n]} lies between about "
+            f"The policy was trained where {self._names[n]} lies between about "
             f"{low[n]:.3g} and {high[n]:.3g}, and is asked about states far outside that, where its "
             "control may be poor. Check the units, or widen the initial law and train again.",
         )
@@ -88,9 +102,10 @@ class TrainingBox:
         simulator, problem = self._simulator, self._simulator.problem
         result = "control" if name == "policy" else name
         t, x = (torch.as_tensor(value, dtype=simulator.dtype, device=simulator.device) for value in (t, x))
-        if x.ndim != 2 or x.shape[1] != problem.state_dim or t.shape not in ((), (1,), (len(x),)):
+        if x.ndim != 2 or x.shape[1] != len(self._names) or t.shape not in ((), (1,), (len(x),)):
             raise InputError(
-                f"{name} takes one time or (batch,) times, and (batch, {problem.state_dim}) states, "
+                f"{name} takes one time or (batch,) times, and (batch, {len(self._names)}) "
+                f"{'observations, as observed_state gives them' if self._is_seen else 'states'}, "
                 f"but got shapes {tuple(t.shape)} and {tuple(x.shape)}."
             )
         grid, t = simulator.grid, t if HowToAnalyse.of(problem).depends_on_time else torch.zeros_like(t)

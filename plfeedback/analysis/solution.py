@@ -118,9 +118,10 @@ class Solution:
         return dict(self._assessment.constraints())
 
     def controller(self) -> Callable[[float | Tensor, Tensor], Tensor]:
-        """A function `act(t, x)` that controls one batch of paths. Call it once a date, in order.
+        """A function `act(t, y)` that controls one batch of paths. Call it once a date, in order.
 
-        It remembers whatever the policy needs of their past, so it works for every solution.
+        `y` is what the problem's `observed_state` gives, or else the state. It remembers whatever the policy needs of
+        their past, so it works for every solution.
         """
         return Controller(self._simulator, self._assessment.box)
 
@@ -348,6 +349,7 @@ class Solution:
         """Write the whole feedback, from `t` and `x` to `u`, as `.onnx`, or as `.pt2` for `torch.export`.
 
         Where the control depends on the past, it also takes `memory`, zeros at first, and returns `next_memory`.
+        Where the problem has an `observed_state`, `x` is what that gives.
         """
         from plfeedback.analysis.export import exported  # Slow to import.
 

@@ -46,6 +46,7 @@ CODES: dict[str, Doubt] = {
     "costly_rounding": "policy",
     "overfitted": "policy",
     "cannot_remember": "policy",
+    "features_hidden": "nothing",
     "training_discarded": "policy",
     "own_loss_misleads": "policy",
     "weights_of_another_grid": "policy",

@@ -11,7 +11,7 @@ from plfeedback.base.errors import TrainingError, call_named
 from plfeedback.base.precision import precise
 from plfeedback.checks.formulation import HowToCheck
 from plfeedback.model.conversion import copy_with
-from plfeedback.model.policy import Policy
+from plfeedback.model.policy import Policy, remember_as
 from plfeedback.simulation.formulation import Formulation
 from plfeedback.simulation.paths import Batch
 from plfeedback.simulation.rollout import rollout
@@ -49,8 +49,8 @@ def explain_non_finite(simulator: Simulator, batch: Batch, *, gradients: bool) -
     policy = simulator.policy
     if isinstance(policy, Policy):  # Its features may call those methods.
         policy = copy_with(policy, {"problem": watched})
-    policy = _watch(simulator, f"the policy (with {name}.features and .admissible)", policy)
-    transition = simulator.transition_with(problem=watched, policy=policy)
+    remember_as(feedback := _watch(simulator, f"the policy (with {name}.features and .admissible)", policy), policy)
+    transition = simulator.transition_with(problem=watched, policy=feedback)
     for start in range(0, len(batch.initial), _CHUNK):
         part = slice(start, start + _CHUNK)
         with torch.inference_mode(False), torch.set_grad_enabled(gradients):
@@ -81,7 +81,7 @@ def _watch(simulator: Simulator, label: str, function: Callable[..., Tensor]) ->
         def check(values: Tensor | None, what: str, remedy: str) -> None:
             if values is not None and not values.isfinite().all():
                 path = int((~values.isfinite()).nonzero()[0, 0])
-                names = zip("xu", batched, strict=False)
+                names = zip("x" if label.startswith("the policy") else "xu", batched, strict=False)
                 inputs = " and ".join(f"{name} = {short(value[path])}" for name, value in names)
                 if any((value[path].abs() > _HUGE).any() for value in batched):
                     remedy = f"The state runs away. {against_a_runaway}"

@@ -28,7 +28,7 @@ from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.transition import is_plugged_in
 
 PATHS, _DATES = 128, 16
-_DYNAMICS = ("drift", "diffusion", "step")
+_DYNAMICS = ("drift", "diffusion", "step", "observed_state")
 _REFUSALS = (InputError, RuntimeError, LookupError, ValueError)
 """Other policies than training's own may reach states that the problem refuses."""
 _USE_Z = "It must depend on its arguments alone: take all randomness from the problem's noise."

@@ -19,7 +19,7 @@ from plfeedback.model.controls import ControlSet, unvalidated
 from plfeedback.model.conversion import converted
 from plfeedback.model.grid import spread_over
 from plfeedback.model.laws import noise_from
-from plfeedback.model.problem import Problem
+from plfeedback.model.problem import Problem, hides_state
 from plfeedback.simulation.formulation import Formulation
 from plfeedback.simulation.path_sources import source_of
 from plfeedback.simulation.paths import Batch
@@ -122,12 +122,13 @@ def methods_of(problem: Problem, arguments: Arguments) -> dict[str, Method]:
     name, how = type(problem).__name__, HowToCheck.of(problem)
     sizes = {"state": problem.state_dim, "noise": problem.noise_dim, "control": problem.controls.dim}
     declared = {"admissible": "t x raw -> control", "features": "t x -> features"} | Formulation.of(problem).methods()
+    declared |= {"observed_state": "t x -> seen"} if hides_state(problem) else {}
     if missing := [key for key in declared if not hasattr(problem, key)]:
         raise InputError(f"{name} does not define {', '.join(missing)}, which a simulation calls. Add each method.")
     methods = {}
     for key, signature in declared.items():
         reads, _, axes = (part.split() for part in signature.partition("->"))
-        is_general = key in ("admissible", "features")
+        is_general = key in ("admissible", "features", "observed_state")
         if not (is_general or ("x" in reads and set(reads) <= {"t", "dt", "x", "u", "z"} and set(axes) <= set(sizes))):
             raise InputError(
                 f"The formulation of {name} declares {key} as {signature!r}. List its arguments from t dt x u z, with "

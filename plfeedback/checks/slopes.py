@@ -12,7 +12,7 @@ from plfeedback.base.means import mean_and_stderr
 from plfeedback.base.precision import precise
 from plfeedback.model.controls import unvalidated
 from plfeedback.model.grid import spread_over
-from plfeedback.model.policy import Policy
+from plfeedback.model.policy import Policy, remember_as
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.modes import is_rounded, relaxed, restoring
 from plfeedback.simulation.paths import Batch
@@ -163,9 +163,12 @@ _FEW, _SHORT_MOVE = 0.1, 0.01
 
 def saturated_share(simulator: Simulator, paths: Paths) -> float:
     """The share of controls that sit on the boundary of their set."""
+
+    def saturated(t: Tensor, x: Tensor, *memory: Tensor) -> Tensor:
+        return simulator.problem.admissible(t, x).saturated(simulator.policy(t, x, *memory))
+
     with unvalidated():
-        flags = along(paths, lambda t, x: simulator.problem.admissible(t, x).saturated(simulator.policy(t, x)))
-    return flags.float().mean().item()
+        return along(paths, saturated, simulator.policy).float().mean().item()
 
 
 @torch.inference_mode(False)
@@ -218,11 +221,12 @@ class _Nudged(Policy):
     def __init__(self, simulator: Simulator, paths: int) -> None:
         super().__init__(simulator.problem, simulator.grid)
         self.inner = cast(Policy, simulator.policy)
+        remember_as(self, self.inner)
         shape = (_WINDOWS, 2, paths, simulator.problem.controls.dim)
         self.shares = nn.Parameter(torch.zeros(shape, dtype=simulator.dtype, device=simulator.device))
 
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        u: Tensor = self.inner(t, x)
+    def forward(self, t: Tensor, x: Tensor, *memory: Tensor) -> Tensor:
+        u: Tensor = self.inner(t, x, *memory)
         inwards = (self.inner.control_near_centre(t, x) - u) * self.inner.admissible(t, x).saturated(u)
         window = (_WINDOWS * (t - self.grid.start) / (self.grid.end - self.grid.start)).long().clamp(0, _WINDOWS - 1)
         up, down = self.shares.index_select(0, window.reshape(1))[0]

@@ -196,11 +196,15 @@ def export(args: list[str]) -> None:
 
     from plfeedback.analysis.solution import simulator_of
     from plfeedback.model.policy import memory_width
+    from plfeedback.model.problem import hides_state
+    from plfeedback.policies.scaled import observed_width
 
     solution = _solution(options)
     solution.export(options.file)
-    states, controls = solution.problem.state_dim, solution.problem.controls.dim
+    states, controls = observed_width(simulator_of(solution).policy, solution.problem), solution.problem.controls.dim
     print(f"Wrote {options.file}: float32 t (batch,) and x (batch, {states}) give u (batch, {controls}).")
+    if hides_state(solution.problem):
+        print("Its x is what observed_state gives, and not the state.")
     if width := memory_width(simulator_of(solution).policy):
         print(f"It also takes memory (batch, {width}), zeros at first, and gives next_memory for the next date.")
 

@@ -26,19 +26,20 @@ from plfeedback.base.precision import like, precise
 from plfeedback.checks.formulation import HowToCheck
 from plfeedback.learning.estimators import Estimator
 from plfeedback.learning.formulation import HowToLearn
+from plfeedback.learning.replay import Replay
 from plfeedback.learning.values.bellman import Bellman
 from plfeedback.learning.values.network import ValueNetwork
 from plfeedback.learning.values.samples import Round, Targets, ValueSample
 from plfeedback.model.conversion import copy_with
 from plfeedback.model.initial import InitialLaw
 from plfeedback.model.laws import noise_from
-from plfeedback.model.policy import Policy
+from plfeedback.model.policy import Policy, has_recall, memory_width
 from plfeedback.model.problem import has_fixed_controls
 from plfeedback.model.scheme import ClosedLoop, Feedback, Scheme, Step
 from plfeedback.model.stopping import StopOrGo, StoppingProblem
 from plfeedback.simulation.formulation import Formulation
 from plfeedback.simulation.paths import REPLICATES, Batch, Stream, generator_for
-from plfeedback.simulation.rollout import Paths
+from plfeedback.simulation.rollout import Paths, Rollout
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.transition import Costs, Transition
 
@@ -59,9 +60,14 @@ class Classification(Estimator):
 
     def __init__(self, iteration: Callable[[], int]) -> None:
         self._iteration = iteration
+        self._replay: Replay | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy traces again."""
+        return vars(self) | {"_replay": None}
 
     def loss(self, simulator: Simulator, batch: Batch) -> Tensor:
-        paths = simulator.paths(batch, record=True)
+        paths = (result := simulator.run(batch, record=True)).paths
         if not paths.costs.isfinite().all():
             return paths.costs.mean()
         objective, stride = simulator.problem.objective, -(-simulator.grid.steps // _DATES)
@@ -69,9 +75,23 @@ class Classification(Estimator):
         threshold = objective.threshold(precise(paths.costs))
         stopping, continuing = (objective.penalty(precise(each) - threshold) for each in _totals(simulator, paths))
         gains, scoring = like((continuing - stopping)[dates], paths.states), _scoring(simulator)
-        scores = torch.stack([scoring(paths.times[n], paths.states[n])[:, 0] for n in dates])
-        regret = stride * (gains.relu() * softplus(-scores) + (-gains).relu() * softplus(scores)).mean(1).sum()
+        if has_recall(scoring):
+            regret = self._through_memory(simulator, result, dates, stride * gains)
+        else:
+            scores = torch.stack([scoring(paths.times[n], paths.states[n])[:, 0] for n in dates])
+            regret = stride * (gains.relu() * softplus(-scores) + (-gains).relu() * softplus(scores)).mean(1).sum()
         return objective(paths.costs) + (regret - regret.detach())
+
+    def _through_memory(self, simulator: Simulator, paths: Rollout, dates: range, gains: Tensor) -> Tensor:
+        """A number with the same gradient, where a score also depends on the weights through all earlier dates."""
+        if self._replay is None or self._replay.backend is not simulator.backend:
+            self._replay = Replay(simulator)
+        scoring, slopes = _scoring(simulator), torch.zeros_like(paths.controls)
+        with torch.no_grad():
+            memory = paths.memory[..., -memory_width(scoring) :]
+            scores = torch.stack([scoring(paths.times[n], paths.states[n], memory[n])[:, 0] for n in dates])
+        slopes[dates, :, 0] = ((-gains).relu() * scores.sigmoid() - gains.relu() * (-scores).sigmoid()) / gains.shape[1]
+        return self._replay(paths.states, paths.controls, slopes)
 
 
 @torch.no_grad()

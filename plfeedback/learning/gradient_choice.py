@@ -30,13 +30,14 @@ from plfeedback.learning.constraints.criterion import Constrained
 from plfeedback.learning.estimators import ImportanceSampled, Pathwise
 from plfeedback.learning.formulation import HowToLearn
 from plfeedback.learning.lookahead.estimator import LookaheadEstimator
+from plfeedback.learning.lookahead.rollouts import RolloutEstimator
 from plfeedback.learning.state import TrainingState
 from plfeedback.learning.values.fitting import is_recursive
 from plfeedback.model.constraints import Chance
 from plfeedback.model.controls import gradient_obstacle, is_continuous
 from plfeedback.model.discrete_controls import parts_of
-from plfeedback.model.policy import Policy
-from plfeedback.model.problem import Problem, has_fixed_controls
+from plfeedback.model.policy import Policy, has_recall
+from plfeedback.model.problem import Problem, has_fixed_controls, hides_state
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.constrained import limits_of
 from plfeedback.simulation.paths import Batch
@@ -69,7 +70,7 @@ def choose_from_settings(state: TrainingState) -> None:
         state.estimator = own or Pathwise(state.criterion)
     elif not (why := _obstacle(problem, state.policy)):
         _note_lookahead(state, reason if gradient == "auto" else None)
-        state.estimator = LookaheadEstimator(state)
+        state.estimator = _lookahead(state)
     elif reason:
         raise InputError(f"{name} has a Choice, which only lookahead can train, but {why}.")
     else:
@@ -93,7 +94,7 @@ def choose_after_probing(state: TrainingState, pilot: Batch, jumps: Sequence[Jum
         reason = blind
     if reason := state.loop.broadcast(reason):  # Every process must have the same estimator.
         _note_lookahead(state, reason)
-        state.estimator = LookaheadEstimator(state)
+        state.estimator = _lookahead(state)
     return bool(reason)
 
 
@@ -118,7 +119,7 @@ def choose_sampling(state: TrainingState, *, has_heavy_tails: bool) -> None:
 def choose_as_saved(state: TrainingState, saved: dict[str, Any]) -> None:
     """From an estimator's `state_dict`. Only lookahead's has any entries."""
     if saved:
-        state.estimator = LookaheadEstimator(state, **saved)
+        state.estimator = _lookahead(state, **saved)
     elif looks_ahead(state):
         state.estimator = Pathwise(state.criterion)
 
@@ -147,7 +148,11 @@ def tune_lookahead(state: TrainingState, *, is_trained: bool, since: float = 0.0
     differentiates = not has_a_failure and _has_a_smooth_step(state.simulator, state.pilot)
     roams = not differentiates and _control_set_jumps(state.simulator, state.pilot)
     grows = not (is_trained or roams or limits)  # A price is for the whole horizon.
-    state.estimator = LookaheadEstimator(state, differentiates=differentiates, grows=grows, roams=roams, since=since)
+    state.estimator = _lookahead(state, differentiates=differentiates, grows=grows, roams=roams, since=since)
+
+
+def _lookahead(state: TrainingState, **options: Any) -> LookaheadEstimator:
+    return (RolloutEstimator if has_recall(state.policy) else LookaheadEstimator)(state, **options)
 
 
 def _note_lookahead(state: TrainingState, reason: str | None) -> None:
@@ -163,10 +168,12 @@ def _obstacle(problem: Problem, policy: Policy) -> str | None:
         return why
     if problem.side_constraints() and not problem.objective.is_mean:
         return f"its learned value cannot hold both {problem.objective} and side constraints. Use the mean"
-    if not is_recursive(problem.objective):
+    if problem.side_constraints() and (hides_state(problem) or has_recall(policy)):
+        return "it cannot yet price side constraints under hidden state or memory. Add a penalty to the cost instead"
+    if not (is_recursive(problem.objective) or has_recall(policy)):
         return (
             f"the best policy under {problem.objective} depends on the costs so far, which its learned value does "
-            "not see. Use the mean or the entropic objective"
+            "not see. Give the policy a memory, or use the mean or the entropic objective"
         )
     if not (isinstance(policy, ScaledPolicy) and policy.learns):
         return (

@@ -44,6 +44,10 @@ class Horizon:
         ends = self.problem.terminal_cost(x.flatten(0, -2)).view_as(values).to(values)
         return torch.lerp(ends.nan_to_num(0.0, 0.0, 0.0), values, survival)
 
+    def weights_from(self, step: int, steps: int) -> Tensor:
+        """What the cost of each step counts for, in a rollout that starts on this one of so many."""
+        return torch.ones(steps - step)
+
     def levels(self, differences: Tensor, counts: Tensor, weights: Tensor) -> Tensor:
         """Each date's mean, or entropic mean, of the temporal differences. The critic leaves this constant out."""
         shares = counts / counts.sum(1, keepdim=True)

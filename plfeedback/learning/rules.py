@@ -22,7 +22,7 @@ from plfeedback.learning.state import TrainingState
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.modes import holding, weights_of
 from plfeedback.simulation.paths import Batch
-from plfeedback.simulation.rollout import points_of
+from plfeedback.simulation.rollout import places_of
 
 _RUNAWAY = 1e4
 """A cost of this many material changes is a runaway of the policy, and no fault of the problem's methods."""
@@ -150,10 +150,10 @@ def pull_to_the_centre(state: TrainingState, size: float) -> None:
 def release_stuck_controls(state: TrainingState) -> bool:
     """Says whether any sat on a bound although moving inwards would help. Only the pathwise gradient can tell."""
     simulator, pilot, baseline = cast(Any, state.simulator), state.pilot, state.baseline
-    negligible = 0.1 * baseline.material_change
+    policy, negligible = simulator.policy, 0.1 * baseline.material_change
     can_tell = state.estimator.is_pathwise and state.criterion.is_the_objective
     is_stuck = can_tell and gain_from_release(simulator, pilot, negligible) > negligible
-    if not (is_stuck and simulator.policy.release_saturation(points_of(simulator.paths(pilot, record=True)))):
+    if not (is_stuck and policy.release_saturation(places_of(simulator.paths(pilot, record=True), policy))):
         return False
     message = f"Controls were stuck on their bounds at iteration {state.step:,}, and were released."
     add_note(state.notes, Finding("controls_released", message))

@@ -112,7 +112,7 @@ class Scaler:
         inputs_off = _far_from_one(spread * policy.input_gain) | (
             (mean - policy.input_shift).abs() > _MISMATCH * spread
         )
-        size = _rms(along(paths, policy.raw))
+        size = _rms(along(paths, policy.raw, policy))
         unit = self._unit_for(size).clamp(policy.output_unit / 30, policy.output_unit * 30)
         outputs_off = _far_from_one(unit / policy.output_unit) & (policy.open_sides.to(unit.device) != 1)
         if not (inputs_off.any() or outputs_off.any()):
@@ -123,7 +123,7 @@ class Scaler:
 
     def feature_range(self) -> Tensor:
         """The least and the greatest of each feature on the pilot's paths."""
-        features = along(self._simulator.paths(self._pilot, record=True), self._policy.features)
+        features = self._features()
         return torch.stack(features.nan_to_num(0.0).aminmax(dim=0))
 
     def stop_extrapolating(self, limits: Tensor) -> None:
@@ -132,7 +132,7 @@ class Scaler:
         Where many of the pilot's states lie beyond a feature's limits, training has moved on, and those limits follow.
         """
         policy = self._policy
-        features = along(self._simulator.paths(self._pilot, record=True), policy.features)
+        features = self._features()
         beyond = ((features < limits[0]) | (features > limits[1])).float().mean(0)
         limits = torch.where(beyond > _MANY, self.feature_range(), limits)
         policy.feature_limits = limits if policy.feature_limits is None else policy.feature_limits.copy_(limits)
@@ -148,9 +148,12 @@ class Scaler:
         cost = self._criterion.merit(self._simulator.problem, costs).item() if is_finite else math.inf
         return cost if math.isfinite(cost) else math.inf
 
+    def _features(self, paths: Paths | None = None) -> Tensor:
+        return along(paths or self._simulator.paths(self._pilot, record=True), self._policy._unscaled, self._policy)
+
     def _feature_scale(self, paths: Paths | None = None) -> tuple[Tensor, Tensor]:
-        features = along(paths or self._simulator.paths(self._pilot, record=True), self._policy.features)
-        mean, spread = mean_and_spread(features, so_far=(self._policy.input_shift, 1 / self._policy.input_gain))
+        so_far = (self._policy.input_shift, 1 / self._policy.input_gain)
+        mean, spread = mean_and_spread(self._features(paths), so_far=so_far)
         return like(mean, self._last), like(spread, self._last)
 
     def _find_level(self, index: int, is_unstable: Callable[[Simulator, Batch], object] | None) -> bool:
@@ -196,7 +199,7 @@ class Scaler:
         gradient = torch.zeros_like(last) if gradient is None else gradient.nan_to_num(0.0, 0.0, 0.0)
         steepest = _by_output(gradient.abs()).amax(1, keepdim=True)
         last.data.copy_(torch.where(steepest > 0, -gradient / steepest, drawn))
-        direction = last.detach() / _rms(along(paths, policy.raw)).clamp(min=1e-30).unsqueeze(1)
+        direction = last.detach() / _rms(along(paths, policy.raw, policy)).clamp(min=1e-30).unsqueeze(1)
         slopes = _by_output(precise(gradient) * direction.cpu()).sum(1).abs().tolist()
         last.data.zero_()
 

@@ -23,19 +23,24 @@ from plfeedback.learning.optimizers import CUSTOM, checked_name
 from plfeedback.model import sources
 from plfeedback.model.conversion import converted, copy_with
 from plfeedback.model.laws import check_recorded_steps
+from plfeedback.model.memory import usual_memory
 from plfeedback.model.objectives import ExpectedShortfall, parse_objective
 from plfeedback.model.plain import is_plain, to_builtins
-from plfeedback.model.policy import Policy
-from plfeedback.model.problem import Problem, base_of
+from plfeedback.model.policy import Policy, has_recall
+from plfeedback.model.problem import Problem, base_of, hides_state
 from plfeedback.model.recipe import DECLARED, Recipe, Settings, declared
 from plfeedback.model.scheme import Scheme
 from plfeedback.policies.network import WrappedNetwork
+from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.constrained import check_dates, steps_through_dates
 from plfeedback.simulation.formulation import Formulation
 from plfeedback.simulation.paths import Stream, seeded
 from plfeedback.simulation.rollout import grid_of
 
-_FEWEST_IN_A_TAIL = 5
+_FEWEST_IN_A_TAIL, _MOST_MEMORY = 5, 1024
+_PATHS_WITH_MEMORY = 256
+"""A filter needs many iterations more than it needs large batches, and its steps cost more."""
+_READ_THE_STATE = ("forward", "raw", "features", "control", "admissible")
 RULES = ("best_policy", "divergence", "scaling", "tails", "penalties", "gradient_scale", "saturation")
 
 
@@ -97,6 +102,13 @@ def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> S
     values["skip_rules"] = _rules(values["skip_rules"])
     values["policy"], values["policy_options"] = _policy(values["policy"], recipe.policy_options)
     values["objective"] = None if recipe.objective is None else str(parse_objective(recipe.objective))
+    judged = copy_with(problem, {"objective": parse_objective(recipe.objective)} if recipe.objective else {})
+    values["memory"] = within(
+        "memory", usual_memory(judged) if recipe.memory is None else recipe.memory, _MOST_MEMORY, 0
+    )
+    is_plain_mean = judged.objective.is_mean and not problem.side_constraints()
+    if values["memory"] and is_plain_mean and (given.batch_size or own_recipe(problem, preset).batch_size) is None:
+        values["batch_size"] = min(values["batch_size"], _PATHS_WITH_MEMORY)
     return checked(problem, Settings(**values, preset=to_builtins(preset), seed=count("seed", seed, minimum=0)))
 
 
@@ -179,6 +191,17 @@ def _policy(choice: str | type, given: dict[str, Any]) -> tuple[str, dict[str, A
     return str(name), defaults | to_builtins(given)
 
 
+def _check_sight_and_memory(problem: Problem, policy: Policy, name: str) -> None:
+    remedy = "Use the policy time_state or per_step, or a plain torch module."
+    own = (getattr(type(policy), each, None) for each in _READ_THE_STATE)
+    if hides_state(problem) and [*own] != [getattr(ScaledPolicy, each) for each in _READ_THE_STATE]:
+        raise InputError(
+            f"The policy {name} reads the whole state, but {type(problem).__name__} has an observed_state. {remedy}"
+        )
+    if problem._policy_memory and not has_recall(policy):
+        raise InputError(f"The policy {name} cannot remember, but memory is {problem._policy_memory}. {remedy}")
+
+
 def as_trained(problem: Problem, settings: Settings) -> Problem:
     """A copy of a validated problem, with the grid, the initial law and the objective that the settings give it."""
     problem = problem.on_grid(settings.time_steps)
@@ -187,6 +210,8 @@ def as_trained(problem: Problem, settings: Settings) -> Problem:
     if settings.objective is not None and (objective := parse_objective(settings.objective)) != problem.objective:
         # The exact value was that of the problem's own objective.
         changes |= {"objective": objective, "exact_value": partial(Problem.exact_value, problem)}
+    if settings.memory != problem._policy_memory:
+        changes["_policy_memory"] = settings.memory
     return copy_with(problem, changes)
 
 
@@ -203,6 +228,7 @@ def assemble(problem: Problem, settings: Settings) -> tuple[Problem, Scheme, Pol
         policy = build(on_the_cpu, grid_of(problem, settings.time_steps), **settings.policy_options)
     if next(policy.parameters(), None) is None:
         raise InputError(f"The policy {cls.__name__} has no weights to train. To value a fixed rule, use compare.")
+    _check_sight_and_memory(problem, policy, cls.__name__)
     scheme = registry.load("scheme", settings.scheme)()
     reads_channels = not HowToLearn.of(problem).criterion().is_the_objective
     check_transition(problem, scheme, grid_of(problem, settings.time_steps), reads_channels=reads_channels)

@@ -59,8 +59,8 @@ class Policy(nn.Module, ABC):
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         """`(batch, control)` controls at the 0-dimensional time `t` and `(batch, state)` states."""
 
-    def _remember(self, t: Tensor, x: Tensor, u: Tensor, memory: Tensor) -> Tensor:
-        """The memory for the next date."""
+    def _remember(self, t: Tensor, x: Tensor, u: Tensor, memory: Tensor, dt: float | None = None) -> Tensor:
+        """The memory for the next date, which by default is one step of the policy's own grid away."""
         return memory
 
     def control_near_centre(self, t: Tensor, x: Tensor, spread: float = 0.0) -> Tensor:
@@ -83,9 +83,20 @@ def memory_width(policy: object) -> int:
     return getattr(policy, "_memory_width", 0)
 
 
+def has_recall(policy: object) -> bool:
+    """Whether any of that is the setting `memory`, and not just the flags of constraints."""
+    return getattr(policy, "recall", None) is not None and memory_width(policy) > 0
+
+
+def remember_as(stand_in: Any, policy: Any) -> None:
+    """Give a feedback that wraps a policy the same memory. Its call must pass that on."""
+    if width := memory_width(policy):
+        vars(stand_in).update(_memory_width=width, _remember=policy._remember)
+
+
 NEEDS_THE_PAST = (
     "This policy's control depends on the past, so a time and a state do not settle it. Use act = "
-    "solution.controller(), and call act(t, x) once a date, in order."
+    "solution.controller(), and call act(t, x) once a date, in order, with what is observed as x."
 )
 
 

@@ -80,6 +80,8 @@ class Problem(ABC):
     control_names: Sequence[str] | None = None
     value_unit: str = ""
 
+    _policy_memory = 0
+    """How many numbers a network that is built for it remembers. A run's settings give it."""
     _constructed_with: tuple[tuple[Any, ...], dict[str, Any]]
     _formulation_names: ClassVar[tuple[str, ...]] = ()
     """The `Formulation` that this class names, and then those that its bases name."""
@@ -114,6 +116,13 @@ class Problem(ABC):
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         """`(batch, any)` inputs of the network, in any units. Time is added to them."""
+        return x
+
+    def observed_state(self, t: Tensor, x: Tensor) -> Tensor:
+        """`(batch, seen)`: all that the policy may see. Define it, and the policy also remembers what it has seen.
+
+        Noise in an observation is a state of its own, which each step draws afresh.
+        """
         return x
 
     def exact_value(self, t: Tensor, x: Tensor) -> Tensor | None:
@@ -269,6 +278,12 @@ def names_of(problem: Problem) -> tuple[list[str], list[str]]:
 def base_of(problem: Problem) -> type[Problem]:
     """The nearest of plfeedback's own classes that it derives from. A method that it has from there is a default."""
     return next(cls for cls in type(problem).__mro__ if cls.__module__.startswith("plfeedback.model."))
+
+
+def hides_state(problem: Problem) -> bool:
+    """Whether it defines `observed_state`."""
+    method = problem.observed_state
+    return callable(method) and getattr(method, "__func__", None) is not Problem.observed_state
 
 
 def has_fixed_controls(problem: Problem) -> bool:

@@ -34,6 +34,7 @@ class Recipe:
         time_steps: The number of decisions.
         policy: time_state, per_step, lipschitz, a plug-in, or your own class as file.py:Class.
         policy_options: Arguments of the policy's constructor.
+        memory: How many numbers the policy remembers of the past. By default 0, or enough for an observed_state.
         iterations: Optimiser steps.
         batch_size: Paths in one iteration.
         optimizer: soap, adam, a class of torch.optim such as AdamW, or another as package.Class.
@@ -60,6 +61,7 @@ class Recipe:
     time_steps: int | None = _setting()
     policy: str | type | None = _setting("time_state")
     policy_options: dict[str, Any] = _setting({})
+    memory: int | None = _setting(formerly=0)
     iterations: int | None = _setting(2000)
     batch_size: int | None = _setting(1024)
     optimizer: str | type | None = _setting("soap")

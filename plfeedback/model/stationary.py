@@ -25,6 +25,7 @@ ARGUMENTS = {
     "control_variate": ("t dt", "x u z"),
     "admissible": ("t", "x"),
     "features": ("t", "x"),
+    "observed_state": ("t", "x"),
     "exact_value": ("t", "x"),
     "exact_control": ("t", "x"),
 }
@@ -65,7 +66,8 @@ class StationaryProblem(_Discrete, formulation="stationary"):
     """Minimise the discounted sum of all future costs or, with `discount = 1`, the long-run average cost of a step.
 
     Nothing depends on time. Define `step(x, u, z)`, and `stage_cost(x, u)`, `realised_cost(x, u, z)` or both. Optional
-    are `admissible(x)` and `features(x)`. The shapes and `noise_law` are those of a `DiscreteProblem`.
+    are `admissible(x)`, `features(x)` and `observed_state(x)`. The shapes and `noise_law` are those of a
+    `DiscreteProblem`.
 
     Example:
         >>> from plfeedback import Fixed, StationaryProblem, Unbounded, solve
@@ -164,6 +166,11 @@ def timeless(name: str, constraint: Constraint) -> Constraint:
         return function(torch.zeros_like(t), *others) if takes_times else function(*others[times - 1 :])
 
     return dataclasses.replace(constraint, **{part: call})  # type: ignore[arg-type]
+
+
+def time_in(problem: Problem, t: Tensor) -> Tensor:
+    """The time as a policy may know it. In a stationary problem it would exploit the warm-up and the end of a run."""
+    return torch.zeros_like(t) if isinstance(problem, StationaryProblem) else t
 
 
 def is_average(problem: Problem) -> bool:

@@ -43,8 +43,9 @@ class NetworkPolicy(ScaledPolicy):
         super().__init__(problem, grid, output_map, skip)
         if activation not in ACTIVATIONS:
             raise unknown_name("activation", activation, ACTIVATIONS)
-        self.activation, features = ACTIVATIONS[activation], len(self.input_gain) + self._memory_width
-        width = count("policy.width", min(max(32, 16 * math.ceil(features / 8)), 128) if width is None else width)
+        self.activation, features = ACTIVATIONS[activation], self._input_width
+        usual = min(max(32, 16 * math.ceil((len(self.input_gain) + self._flag_count) / 8)), 128)
+        width = count("policy.width", usual if width is None else width)
         if (depth := count("policy.depth", depth)) > _MAX_DEPTH:
             raise InputError(f"policy.depth is {depth:,}, over the limit of {_MAX_DEPTH}. Lower it.")
         sizes = [features + time_inputs] + [width] * depth
@@ -55,6 +56,7 @@ class NetworkPolicy(ScaledPolicy):
                 "Lower policy.width or policy.depth."
             )
         self.layers = nn.ParameterList(_layer(inputs, outputs, copies) for inputs, outputs in shapes)
+        self._ignore_readings()
 
     def _network(self, t: Tensor, inputs: Tensor) -> Tensor:
         *hidden_layers, last = self._weights(t)
@@ -91,9 +93,10 @@ class WrappedNetwork(ScaledPolicy):
 
     def __init__(self, cls: type[nn.Module], problem: Problem, grid: TimeGrid, /, **options: Any) -> None:
         super().__init__(problem, grid, output_map=None, skip=False)
-        inputs, outputs = len(self.input_gain) + self._memory_width + 1, self.output_dim
+        inputs, outputs = self._input_width + 1, self.output_dim
         self.network = cls(inputs, outputs, **options)
         self.layers = nn.ParameterList(torch.eye(size, size + 1) for size in (inputs, outputs))
+        self._ignore_readings()
         result = self.network.eval()(torch.zeros(2, inputs))
         self.network.train()
         if not isinstance(result, Tensor) or result.shape != (2, outputs):

@@ -1,20 +1,26 @@
 """Policies whose inputs and outputs are scaled from pilot paths."""
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from plfeedback.base.errors import unknown_name
+from plfeedback.model.controls import ControlSet
 from plfeedback.model.grid import TimeGrid
 from plfeedback.model.policy import Policy, offsets
-from plfeedback.model.problem import Problem
-from plfeedback.model.stationary import StationaryProblem
+from plfeedback.model.problem import Problem, hides_state
+from plfeedback.model.stationary import time_in
 from plfeedback.policies.flags import flags_at, margin_counts
+from plfeedback.policies.recall import Recall
+from plfeedback.policies.sight import Sight, observed
+
+P = TypeVar("P")
 
 _FREE_RANGE = 2.0
 """Up to this size, the input of a sigmoid or a softmax passes a good gradient."""
@@ -39,11 +45,17 @@ class ScaledPolicy(Policy):
     output_unit: Tensor
     feature_limits: Tensor | None
     flag_widths: Tensor
+    sight: Sight | None
+    recall: Recall | None
     _reads_memory = False
-    """Whether `_network` makes room for `_memory_width` more inputs, after the features."""
+    """Whether `_network` takes `_input_width` inputs: the features, and then what is remembered."""
+    _flag_count = 0
+    _is_given_observations = False
+    """Whether `x` holds observations, as outside a simulation, and not the states that they come from."""
 
     def __init__(self, problem: Problem, grid: TimeGrid, output_map: str | None, skip: bool) -> None:
         super().__init__(problem, grid)
+        self.sight, self.recall = Sight(problem, grid) if hides_state(problem) else None, None
         t, x = torch.tensor(grid.start), problem.initial.transform(torch.ones(2, problem.initial.noise_dim))
         allowed = self.admissible(t, x)
         self.output_map = output_map or allowed.output_maps[0]
@@ -55,22 +67,48 @@ class ScaledPolicy(Policy):
         self.open_sides = allowed.open_sides() if is_direct else torch.full((self.output_dim,), 2)
 
         features = self.features(t, x).shape[1]
+        keeps_the_call = type(self).forward is ScaledPolicy.forward and type(self).raw is ScaledPolicy.raw
+        if self._reads_memory and keeps_the_call and (counts := margin_counts(problem, grid, t, x)):
+            self._memory_width = self._flag_count = len(counts)
+            self.register_buffer("flag_widths", torch.ones(sum(counts)), persistent=False)
+        if self._reads_memory and keeps_the_call and (width := problem._policy_memory):
+            self.recall = Recall(problem, grid, width, features)
+            self._memory_width, features = self._memory_width + width, features + self.recall.readings
         self.register_buffer("input_shift", torch.zeros(features))
         self.register_buffer("input_gain", torch.ones(features))
         self.register_buffer("output_unit", torch.ones(self.output_dim))
         self.register_buffer("feature_limits", None)
-        keeps_the_call = type(self).forward is ScaledPolicy.forward and type(self).raw is ScaledPolicy.raw
-        if self._reads_memory and keeps_the_call and (counts := margin_counts(problem, grid, t, x)):
-            self._memory_width = len(counts)
-            self.register_buffer("flag_widths", torch.ones(sum(counts)), persistent=False)
 
     @property
     def output_dim(self) -> int:
         return self.problem.controls.raw_dim
 
+    @property
+    def _input_width(self) -> int:
+        return len(self.input_gain) + (self.recall.units if self.recall else 0) + self._flag_count
+
+    def _ignore_readings(self) -> None:
+        """At the start, since the units of a cost so far and of a control are not known until the controls move."""
+        if self.recall:
+            for layer in (self.layers[0], *self.recall.parameters()):
+                layer.data[..., len(self.input_gain) - self.recall.readings : len(self.input_gain)] = 0.0
+
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         """`(batch, any)` inputs, before scaling."""
-        return self.problem.features(t, x)
+        if self.sight is None:
+            return self.problem.features(t, x)
+        features = self.problem.features(t, known := self.sight.stand_in(y := self._observed(t, x)))
+        return y if features is known else torch.cat([y, features], dim=1)
+
+    def admissible(self, t: Tensor, x: Tensor) -> ControlSet:
+        return super().admissible(t, self._known(t, x))
+
+    def _observed(self, t: Tensor, x: Tensor) -> Tensor:
+        return x if self._is_given_observations else observed(self.problem, t, x)
+
+    def _known(self, t: Tensor, x: Tensor) -> Tensor:
+        """The state, as far as the policy may know it. The problem's methods get nothing else from here."""
+        return x if self.sight is None else self.sight.stand_in(self._observed(t, x))
 
     def control(self, t: Tensor, x: Tensor, raw: Tensor) -> Tensor:
         """Admissible controls from `(batch, output_dim)` raw outputs."""
@@ -81,21 +119,40 @@ class ScaledPolicy(Policy):
 
     def raw(self, t: Tensor, x: Tensor, memory: Tensor | None = None) -> Tensor:
         """The network's outputs, before they are mapped into the control set. By default, it remembers nothing."""
-        t = torch.zeros_like(t) if isinstance(self.problem, StationaryProblem) else t
-        features = self.features(t, x)
+        t = time_in(self.problem, t)
+        memory = x.new_zeros(len(x), self._memory_width) if memory is None and self._memory_width else memory
+        inputs = self._inputs(t, x, memory)
+        if self._flag_count and memory is not None:
+            inputs = torch.cat([inputs, _FLAG * self._flags(t, x, memory[:, : self._flag_count])], dim=1)
+        return self._network(t, inputs) * self.output_unit
+
+    def _unscaled(self, t: Tensor, x: Tensor, memory: Tensor | None = None) -> Tensor:
+        """What is standardised: the features, and then any cost so far and last control."""
+        if self.recall is None or memory is None:
+            return self.features(t, x)
+        return torch.cat([self.features(t, x), self.recall.read(memory[:, self._flag_count :])], dim=1)
+
+    def _inputs(self, t: Tensor, x: Tensor, memory: Tensor | None) -> Tensor:
+        features = self._unscaled(t, x, memory)
         if self.feature_limits is not None:
             features = features.clamp(self.feature_limits[0], self.feature_limits[1])
         inputs = (features - self.input_shift) * self.input_gain
-        if self._memory_width:
-            memory = x.new_zeros(len(x), self._memory_width) if memory is None else memory
-            inputs = torch.cat([inputs, _FLAG * self._flags(t, x, memory)], dim=1)
-        return self._network(t, inputs) * self.output_unit
+        if self.recall is None or memory is None:
+            return inputs
+        return torch.cat([inputs, self.recall.state(memory[:, self._flag_count :])], dim=1)
 
-    def _flags(self, t: Tensor, x: Tensor, memory: Tensor) -> Tensor:
-        return flags_at(self.problem, self.grid, t, x, memory, self.flag_widths if self._is_relaxed else None)
+    def _flags(self, t: Tensor, x: Tensor, before: Tensor) -> Tensor:
+        widths = self.flag_widths if self._is_relaxed else None
+        return flags_at(self.problem, self.grid, t, self._known(t, x), before, widths)
 
-    def _remember(self, t: Tensor, x: Tensor, u: Tensor, memory: Tensor) -> Tensor:
-        return self._flags(t, x, memory)
+    def _remember(self, t: Tensor, x: Tensor, u: Tensor, memory: Tensor, dt: float | None = None) -> Tensor:
+        if self.recall is None:
+            return self._flags(t, x, memory)
+        t, (before, own) = time_in(self.problem, t), memory.tensor_split([self._flag_count], dim=1)
+        elapsed = (t - self.grid.start) / (self.grid.end - self.grid.start)
+        inputs = torch.cat([self._inputs(t, x, memory), elapsed.expand(x.shape[0], 1)], dim=1)
+        own = self.recall.after(self.problem, t, dt, self._known(t, x), u, own, inputs)
+        return torch.cat([self._flags(t, x, before), own], dim=1) if self._flag_count else own
 
     @abstractmethod
     def _network(self, t: Tensor, inputs: Tensor) -> Tensor:
@@ -119,8 +176,8 @@ class ScaledPolicy(Policy):
         return ((raw.abs() - _FREE_RANGE).relu() * bounded.to(raw)).square().mean()
 
     @torch.no_grad()
-    def release_saturation(self, points: Sequence[tuple[Tensor, Tensor]]) -> bool:
-        size = torch.cat([self.raw(t, x) for t, x in points]).abs().amax(0)
+    def release_saturation(self, points: Sequence[tuple[Tensor, ...]]) -> bool:
+        size = torch.cat([self.raw(*point) for point in points]).abs().amax(0)
         shrink = torch.where(self.open_sides.to(size.device) == 2, 1.0, (self.output_unit / size).clamp(max=1.0))
         self.output_layer.mul_(shrink.unsqueeze(-1))
         return True
@@ -129,7 +186,8 @@ class ScaledPolicy(Policy):
     def set_input_scale(self, mean: Tensor, spread: Tensor, *, keep_function: bool) -> None:
         """Standardise the features. With `keep_function`, the weights absorb the change."""
         if keep_function:
-            for layer in [self.layers[0], self.output_layer] if self.skip else [self.layers[0]]:
+            cell = self.recall.parameters() if self.recall else ()
+            for layer in [self.layers[0], *[self.output_layer] * self.skip, *cell]:
                 reading = layer[..., : len(mean)]
                 layer[..., -1] += reading @ ((mean - self.input_shift) * self.input_gain)
                 reading *= spread * self.input_gain
@@ -150,6 +208,19 @@ class ScaledPolicy(Policy):
         elif name not in state_dict and self.feature_limits is not None:
             state_dict[name] = torch.tensor([[-math.inf], [math.inf]]).expand(2, features)
         super()._load_from_state_dict(state_dict, prefix, *others)
+
+
+def on_observations(policy: P) -> P:
+    """The policy as it is served. Under hidden state, that is a view of it which takes observations for `x`."""
+    if isinstance(policy, ScaledPolicy) and policy.sight is not None:
+        policy = copy.copy(policy)
+        policy._is_given_observations = True
+    return policy
+
+
+def observed_width(policy: object, problem: Problem) -> int:
+    """How many numbers that `x` has."""
+    return policy.sight.width if isinstance(policy, ScaledPolicy) and policy.sight else problem.state_dim
 
 
 def raw_unit(policy: Policy, like: Tensor) -> Tensor:

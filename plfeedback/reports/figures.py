@@ -23,7 +23,7 @@ from plfeedback.base import registry
 from plfeedback.model.discrete_controls import option_counts
 from plfeedback.model.exhibit import Exhibit
 from plfeedback.model.grid import spread_over
-from plfeedback.model.policy import memory_width
+from plfeedback.model.policy import has_recall, memory_width
 from plfeedback.model.problem import Problem, names_of
 from plfeedback.model.scheme import Feedback
 from plfeedback.reports.wording import unseen_paths
@@ -153,11 +153,13 @@ def _colour_bar(axes: Axes, colours: ScalarMappable, name: str, options: int) ->
     bar.ax.tick_params(labelsize="small")
 
 
-def policy_map(solution: Solution, paths: Paths) -> Exhibit:
+def policy_map(solution: Solution, paths: Paths) -> Exhibit | None:
     shown = [
         *zip(names_of(solution.problem)[1], option_counts(solution.problem.controls)[:_SHOWN_CONTROLS], strict=False)
     ]
     policy: Any = simulator_of(solution).policy
+    if has_recall(policy):  # No map of the state shows what it does.
+        return None
 
     def with_no_past(t: Tensor, x: Tensor) -> Tensor:
         return policy(t, x, x.new_zeros(len(x), memory_width(policy)))

@@ -108,7 +108,11 @@ def budget_table(solution: Solution, budget: ErrorBudget, title: str = "Error bu
         rows.append((bias.name, size, bias.meaning))
     if gap := budget.gap:
         kind = f"{'Proven' if gap.proven else 'Estimated'}: the most by which any policy could do better on this grid."
-        rows.append(("Optimisation and approximation", _plus_or_minus(gap.value, 2 * gap.stderr), kind))
+        kind += " It is against a controller who sees everything." * gap.sees_everything
+        part = (
+            "Hidden state, optimisation and approximation" if gap.sees_everything else "Optimisation and approximation"
+        )
+        rows.append((part, _plus_or_minus(gap.value, 2 * gap.stderr), kind))
     if budget.further_gain:
         rows.append(("Optimisation error", _within(budget.further_gain), "The gain from training further."))
     for number, gain in enumerate(budget.seed_gains, start=solution.settings.seed + 1):

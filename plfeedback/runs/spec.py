@@ -18,7 +18,7 @@ from plfeedback.checks.probe import validated
 from plfeedback.learning.spec import as_trained, own_recipe, settings_from
 from plfeedback.model import sources
 from plfeedback.model.plain import encode, is_plain, to_builtins
-from plfeedback.model.problem import Problem
+from plfeedback.model.problem import Problem, hides_state
 from plfeedback.model.recipe import Settings
 from plfeedback.runs.identity import described
 from plfeedback.runs.upgrade import FORMAT
@@ -140,6 +140,11 @@ def _checked_tolerance(problem: Problem, tolerance: float, gap: bool | None) -> 
         raise InputError(f"tolerance is a share of the value, but it is {share:g}. For 1%, give 0.01.")
     if gap is False:
         raise InputError("A tolerance is a limit on the gap, so it needs that measured. Leave out gap=false.")
+    if hides_state(problem):
+        raise InputError(
+            "A tolerance is a limit on the gap, so leave it out here. With an observed_state, the bound is that of a "
+            "controller who sees everything, and no training can close the gap to it."
+        )
     try:
         refuse_without_a_gap(problem)
     except NotMeasured as reason:

@@ -1,7 +1,7 @@
 """The definition of a simulation, in eager PyTorch. Every engine must give what `rollout` does."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from plfeedback.base.errors import InputError
 from plfeedback.base.precision import cost_dtype
 from plfeedback.model.grid import TimeGrid, spread_over
 from plfeedback.model.laws import noise_from
+from plfeedback.model.policy import has_recall, memory_width
 from plfeedback.model.problem import Problem
 from plfeedback.simulation.paths import Batch
 from plfeedback.simulation.transition import Costs, Transition, by_channel
@@ -116,6 +117,19 @@ def points_of(paths: Paths) -> list[tuple[Tensor, Tensor]]:
 
 
 @torch.no_grad()
-def along(paths: Paths, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """`function(t, x)` at those dates, as `(dates * batch, any)`."""
-    return torch.cat([function(t, x) for t, x in points_of(paths)])
+def places_of(paths: Paths, policy: Any) -> list[tuple[Tensor, ...]]:
+    """The same, with the memory too if the policy has learnt to keep one."""
+    if not has_recall(policy):
+        return [*points_of(paths)]
+    dates, places = spread_over(len(paths.controls), _SAMPLED_TIMES), []
+    memory = paths.states.new_zeros(paths.states.shape[1], memory_width(policy))
+    for n, (t, x, u) in enumerate(zip(paths.times, paths.states, paths.controls, strict=False)):
+        places += [(t, x, memory)] * (n in dates)
+        memory = policy._remember(t, x, u, memory)
+    return [*places]
+
+
+@torch.no_grad()
+def along(paths: Paths, function: Callable[..., Tensor], policy: object = None) -> Tensor:
+    """`function(t, x)` at those dates, as `(dates * batch, any)`. It also gets any such memory of `policy`."""
+    return torch.cat([function(*place) for place in places_of(paths, policy)])

@@ -12,6 +12,8 @@ from plfeedback.analysis.evaluation import error_scale, sign
 from plfeedback.analysis.formulation import HowToAnalyse
 from plfeedback.analysis.gap import MAY_BE_LOOSE, Bound, Gap
 from plfeedback.analysis.optimality.duality import Duality
+from plfeedback.analysis.optimality.full_information import UNSEEN, gap_by_full_information
+from plfeedback.analysis.optimality.reference import UNREACHED
 from plfeedback.base.errors import NotMeasured, first_line
 from plfeedback.base.findings import Finding, findings_in
 from plfeedback.base.means import ROUNDING
@@ -22,8 +24,8 @@ from plfeedback.learning.values.network import ValueNetwork
 from plfeedback.learning.values.samples import is_recursive
 from plfeedback.model.controls import gradient_obstacle
 from plfeedback.model.initial import InitialLaw
-from plfeedback.model.policy import memory_width
-from plfeedback.model.problem import Problem
+from plfeedback.model.policy import has_recall, memory_width
+from plfeedback.model.problem import Problem, hides_state
 from plfeedback.simulation.path_sources import source_of
 from plfeedback.simulation.simulator import Simulator
 
@@ -66,6 +68,8 @@ def gap_of(
     bound = refuse_without_a_gap(simulator.problem)
     with failures_as_reasons(), _differentiating(simulator):
         bound.check(simulator)
+        if hides_state(simulator.problem) or has_recall(simulator.policy):
+            return gap_by_full_information(bound, simulator, value(), initial, paths, seed)
         if duality:
             return duality.gap(bound, simulator, value(), initial, paths, seed)
         return bound.gap(Bellman(simulator, network()), value(), initial, paths, seed)
@@ -84,6 +88,11 @@ def refuse_without_a_gap(problem: Problem) -> Bound:
         raise NotMeasured(
             f"The gap is not measured for side constraints under {problem.objective}, since their prices add to that "
             "objective and not to a path's cost. It is measured under the mean."
+        )
+    if problem.side_constraints() and (hides_state(problem) or problem._policy_memory):
+        raise NotMeasured(
+            "The gap is not measured for side constraints under hidden state or memory. Without those, the problem has "
+            "a bound, which is that of a controller who sees everything."
         )
     bound = HowToAnalyse.of(problem).bound()
     if not is_recursive(problem.objective):
@@ -130,11 +139,11 @@ def checked(gap: Gap, value: Estimate, simulator: Simulator) -> Gap:
         gap = replace(gap, proven=False, reason="Its method gives a proof, but this sample does not support one.")
     if doubt:
         gap = replace(gap, proven_bound=None)
-    if hidden := hidden_states(simulator):
+    if not hides_state(simulator.problem) and (hidden := hidden_states(simulator)):
         names = ", ".join(hidden[:3]) + f" and {len(hidden) - 3} more" * (len(hidden) > 3)
         against = f"It is against a controller who sees everything, while features may hide {names}."
-        remedy = _MORE_FEATURES if gap.remedy == MAY_BE_LOOSE else gap.remedy
-        gap = replace(gap, reason=f"{gap.reason} {against}", remedy=remedy)
+        remedy = _MORE_FEATURES if gap.remedy in (MAY_BE_LOOSE, UNREACHED) else gap.remedy
+        gap = replace(gap, reason=f"{gap.reason} {against}", remedy=remedy, sees_everything=True)
     return gap
 
 
@@ -156,10 +165,13 @@ def consistent_with_notes(gap: Gap, simulator: Simulator) -> Gap:
 def notes_on(gap: Gap, simulator: Simulator, start: str) -> list[Finding]:
     """`start` names where the gap was measured from."""
     notes = [Finding("doubtful_gap", f"The range of the optimum may be too narrow. {gap.doubt}")] * bool(gap.doubt)
+    if gap.remedy == UNSEEN:  # It says nothing of the training.
+        return notes
     value = max(gap.optimum_between, key=lambda end: sign(simulator.problem) * end)
     size = error_scale(simulator, sign(simulator.problem) * value) if gap.remedy else math.inf
     size = max(size, min(abs(value), _DWARFED * size))
-    amount = f"from {start}, the policy may be about {gap.value:.3g} from optimal. {gap.remedy}"
+    best = "a controller who sees everything" if gap.sees_everything else "optimal"
+    amount = f"from {start}, the policy may be about {gap.value:.3g} from {best}. {gap.remedy}"
     if gap.value - gap.stderr > _LARGE * size:
         notes.append(Finding("large_gap", f"The gap is large: {amount}"))
     elif gap.value > _LOOSE * size and gap.remedy == MAY_BE_LOOSE and not gap.proven:

@@ -42,7 +42,7 @@ MUCH_LESS, _MINOR = 0.5, 0.1
 """Ratios of two amounts: under the first one clearly beats the other, and under the second it hardly adds to it."""
 ZERO = SampleMean(0.0, 0.0)
 _NUMBERS_FOR_A_GAIN = 1 << 22
-_UNREACHED = (
+UNREACHED = (
     "A search found controls that do better, which a little more training did not reach. Raise iterations, or soften "
     "any stiff penalty."
 )
@@ -164,7 +164,7 @@ class Reference:
             return MORE_STARTS
         if self.gain.value > 0.2 * amount:
             return MORE_ITERATIONS
-        return _UNREACHED if rest.is_attained and not self.own.problem.noise_dim else MAY_BE_LOOSE
+        return UNREACHED if rest.is_attained and not self.own.problem.noise_dim else MAY_BE_LOOSE
 
 
 def refuse_without_gradients(simulator: Simulator) -> None:

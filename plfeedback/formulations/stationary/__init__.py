@@ -72,7 +72,7 @@ class Stationary(Discrete):
             )
         for member, (_, arguments) in ARGUMENTS.items():
             method = inspect.getattr_static(type(problem), member)
-            is_optional = method is getattr(DiscreteProblem, member) or member.startswith("exact_")
+            is_optional = method is getattr(DiscreteProblem, member) or member.startswith(("exact_", "observed_"))
             if not (is_optional or hasattr(method, "takes_times")):
                 raise InputError(
                     f"{name}.{member} must be a method of ({arguments.replace(' ', ', ')}), since nothing in a "

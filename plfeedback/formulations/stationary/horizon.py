@@ -12,6 +12,8 @@ from plfeedback.model.problem import Problem
 from plfeedback.model.stationary import StationaryProblem, warm_up_of
 from plfeedback.simulation.transition import Costs, Transition
 
+_NEGLIGIBLE = 0.02
+
 
 def weighted(problem: Problem, t: Tensor, cost: Tensor) -> Tensor:
     """What a step's cost adds to the value. The mean cost after the warm-up stands for every step beyond the run."""
@@ -47,6 +49,13 @@ class InfiniteHorizon(Horizon):
 
     def continuation(self, values: Tensor, x: Tensor, survival: float) -> Tensor:
         return survival * self.discount * values
+
+    def weights_from(self, step: int, steps: int) -> Tensor:
+        """One that ends before the rest is negligible fades out, so that it never pays to put a cost off."""
+        weights = self.discount ** torch.arange(max(steps // 2, 2))
+        if weights[-1] < _NEGLIGIBLE:
+            return weights[weights >= self.discount * _NEGLIGIBLE]
+        return weights * torch.linspace(2, 0, len(weights) + 1)[:-1].clamp(max=1)
 
     def levels(self, differences: Tensor, counts: Tensor, weights: Tensor) -> Tensor:
         return (differences * counts * weights).sum() / (counts * weights).sum()

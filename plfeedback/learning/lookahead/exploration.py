@@ -1,6 +1,7 @@
 """Simulates a policy whose raw outputs are now and then perturbed, on a schedule that fades in a training's course."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from plfeedback.learning.formulation import HowToLearn
 from plfeedback.model.discrete_controls import choices_in
 from plfeedback.model.scheme import ClosedLoop, Step
 from plfeedback.policies.scaled import ScaledPolicy
+from plfeedback.simulation.engine import Engine
 from plfeedback.simulation.modes import in_mode
 from plfeedback.simulation.paths import Batch
 from plfeedback.simulation.simulator import Simulator
@@ -120,7 +122,10 @@ class Explorer:
         self.extras = () if features is start else ("features",)
         self.inputs = self.problem.state_dim + len(self.extras) * features.shape[1]
         self.backend = simulator.backend
-        self._perturbed = self.backend.for_another(_Perturbed(self))
+
+    @cached_property
+    def _perturbed(self) -> Engine:
+        return self.backend.for_another(_Perturbed(self))
 
     def step(self, t: Tensor, dt: Tensor, x: Tensor, raw: Tensor, offset: Tensor, z: Tensor) -> Step:
         """One step from `raw + offset`, with no discount. A scheme that reads the policy again gets the same offset."""
@@ -135,7 +140,7 @@ class Explorer:
     @torch.no_grad()
     def trajectories(self, batch: Batch, stage: Stage, generator: torch.Generator) -> Trajectories:
         """The batch's paths, which may end before the grid does. One that is not finite is left out."""
-        offsets, is_exploring = self._offsets(len(batch.noise), len(batch.initial), stage, generator)
+        offsets, is_exploring = self.offsets(len(batch.noise), len(batch.initial), stage, generator)
         (states, costs, features), noise = self.perturbed(batch, offsets), batch.noise
         kept = (states.sum((0, 2)) + costs.sum(0) + features.sum((0, 2))).isfinite()
         if kept.any() and not kept.all():
@@ -151,7 +156,7 @@ class Explorer:
         result = self._perturbed.run(batch, record=True, first=first)
         return result.states, result.memory[1:, :, 0], result.memory[1:, :, 1:]
 
-    def _offsets(self, steps: int, paths: int, stage: Stage, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    def offsets(self, steps: int, paths: int, stage: Stage, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """A perturbation may last for several steps, since one short step may move little."""
         like = self.is_amount
         length = int(stage.longest ** torch.rand((), generator=generator).item() ** 2)

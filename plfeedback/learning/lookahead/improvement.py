@@ -6,6 +6,7 @@ problem. `TruncatedBackpropagation` differentiates a few steps, and suits a smoo
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
@@ -26,22 +27,21 @@ _MOST_COMBINATIONS = 32
 """With more ways to combine the choices, each is varied alone."""
 
 
-class QValueComparison:
+class Comparison(ABC):
     """Compares controls in the states of one date, by their Q-values under common random numbers.
 
     Args:
         x: `(batch, state)`.
         raw: The policy's `(batch, outputs)` raw outputs there.
-        z: `(draws, batch, noise)` draws of the noise.
-        baseline: `(batch,)` Q-values from which a risk is measured.
     """
 
-    def __init__(
-        self, critic: Critic, stage: Stage, step: int, x: Tensor, raw: Tensor, z: Tensor, baseline: Tensor
-    ) -> None:
-        self._critic, self._explorer, self._step = critic, critic.explorer, step
-        self._x, self._raw, self._z, self._baseline = x, raw, z, baseline
-        self._stage, self._t = stage, self._explorer.times[step]
+    def __init__(self, explorer: Explorer, stage: Stage, step: int, x: Tensor, raw: Tensor) -> None:
+        self._explorer, self._stage, self._step, self._t = explorer, stage, step, explorer.times[step]
+        self._x, self._raw = x, raw
+
+    @abstractmethod
+    def _q_values(self, offsets: Tensor) -> Tensor:
+        """`(alternatives, batch)`, for `(alternatives, batch, outputs)` offsets to the raw outputs."""
 
     def gradient(self, generator: torch.Generator, *, differentiates: bool) -> Tensor:
         """`(batch, outputs)`: the gradient of a loss whose minimum is the best control."""
@@ -103,6 +103,21 @@ class QValueComparison:
         options = options.long().view(len(table) + 1, len(raw), -1)
         is_chosen = (options[1:] == options[0]).all(2)
         return offsets, options[1:], is_chosen & (is_chosen.cumsum(0) == 1)
+
+
+class QValueComparison(Comparison):
+    """Takes its Q-values from one step and the critic.
+
+    Args:
+        z: `(draws, batch, noise)` draws of the noise.
+        baseline: `(batch,)` Q-values from which a risk is measured.
+    """
+
+    def __init__(
+        self, critic: Critic, stage: Stage, step: int, x: Tensor, raw: Tensor, z: Tensor, baseline: Tensor
+    ) -> None:
+        super().__init__(critic.explorer, stage, step, x, raw)
+        self._critic, self._z, self._baseline = critic, z, baseline
 
     def _q_values(self, offsets: Tensor) -> Tensor:
         """`(alternatives, batch)`: the step's cost and the value after it, as the objective judges them."""
