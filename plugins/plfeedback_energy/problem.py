@@ -65,6 +65,8 @@ class ContractProblem(AssetProblem):
     ) -> tuple[Contract, list[float], str]:
         """The constructor's arguments, from a user's files. `quiet` keeps the curve reader's decisions unsaid."""
         terms, source, doubts, self._stored_terms = read_contract(contract)
+        if not isinstance(terms, Contract):
+            raise InputError(f"{source} is a {terms.kind}. Use `plfeedback value` or `plfeedback backtest`.")
         if terms.kind != (kind := self.contract_kind):
             raise InputError(f"{source} is a {terms.kind} contract, not a {kind}. Use the problem {terms.kind}.")
         read = ForwardCurve.from_rows(curve) if isinstance(curve, list) else read_curve(Path(curve))

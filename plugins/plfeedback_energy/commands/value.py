@@ -23,12 +23,15 @@ def value(args: list[str]) -> None:
     parsed = _parser().parse_args(args)
 
     from plfeedback.toolkit import print_notes
+    from plfeedback_energy.contracts.base import Contract
     from plfeedback_energy.contracts.pricing import assumed_units, for_contract
     from plfeedback_energy.contracts.reading import read_contract
     from plfeedback_energy.curves import read_curve
 
     # Mistakes in the files, and the notes on them, show before torch is imported.
     contract, source, doubts, _ = read_contract(parsed.contract)
+    if not isinstance(contract, Contract):
+        raise InputError(f"{source} is a battery, which `value` does not take yet.")
     read = read_curve(parsed.curve, **file_options(parsed))
     curve, about_both = for_contract(read, contract, source)
     on_files = (*doubts, *curve.notes, *assumed_units(read, contract.units), *about_both)

@@ -1,1 +1,1 @@
-"""Storage and swing contracts: their terms, how they are read, and whether they make sense."""
+"""Storage, swing and battery contracts: their terms, how they are read, and whether they make sense."""

@@ -1,4 +1,4 @@
-"""Reads a contract of either kind, from a YAML file or from a dictionary."""
+"""Reads a contract of any kind, from a YAML file or from a dictionary."""
 
 import json
 import re
@@ -10,6 +10,7 @@ import yaml
 from plfeedback import InputError
 from plfeedback.toolkit import Finding, check_yaml
 from plfeedback_energy.contracts.base import Contract
+from plfeedback_energy.contracts.battery import BatteryContract, BatteryTerms
 from plfeedback_energy.contracts.storage import StorageContract
 from plfeedback_energy.contracts.swing import SwingContract
 from plfeedback_energy.contracts.terms import parse_terms
@@ -21,7 +22,7 @@ _KINDS: dict[str, type[Contract]] = {"storage": StorageContract, "swing": SwingC
 
 
 class Reading(NamedTuple):
-    contract: Contract
+    contract: Contract | BatteryContract
     source: str
     """Names the contract in messages."""
     doubts: list[Finding]
@@ -36,8 +37,14 @@ def read_contract(given: str | Path | dict[str, Any]) -> Reading:
     if isinstance(terms.get("kind"), str):
         terms = terms | {"kind": terms["kind"].lower()}
     kind = terms.get("kind") or "storage"
+    if kind == "battery":
+        battery = parse_terms(BatteryTerms, terms, source)
+        doubts += [about(source, "doubtful_term", each) for each in battery.doubts(terms)]
+        return Reading(battery.resolved(), source, doubts, json.loads(json.dumps(terms, default=str)))
     if not isinstance(kind, str) or kind not in _KINDS:
-        raise InputError(f"{source}: kind is {kind}, which is not a kind of contract. Write storage or swing.")
+        raise InputError(f"{source}: kind is {kind}, which is not a kind of contract. Write storage, swing or battery.")
+    if "energy" in terms and "capacity" not in terms and not terms.get("kind"):
+        raise InputError(f"{source} has energy, which a storage contract has not. For a battery, add `kind: battery`.")
     if "strike" in terms and not terms.get("kind"):
         raise InputError(f"{source} has a strike, which a storage contract has not. For a swing, add `kind: swing`.")
     contract = parse_terms(_KINDS[kind], terms, source)

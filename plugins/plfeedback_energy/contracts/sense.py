@@ -1,7 +1,7 @@
 """Checks for terms that are valid, but unlikely to be what their author meant. `written` is the terms as text."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from plfeedback_energy.contracts.terms import percentage
@@ -26,8 +26,8 @@ def about_rates(written: dict[str, Any]) -> Iterator[str]:
                 yield _lacks_its_sign(f"model.{name}", vol, " a year")
 
 
-def about_grouping(written: dict[str, Any]) -> Iterator[str]:
-    for name in _VOLUMES:
+def about_grouping(written: dict[str, Any], names: Iterable[str] = _VOLUMES) -> Iterator[str]:
+    for name in names:
         if isinstance(text := written.get(name), str) and re.fullmatch(r"[1-9]\d{0,2}\.\d00", text):
             yield f"{name} is {text}, which is read as {float(text):g}. If the point groups thousands, leave it out."
 

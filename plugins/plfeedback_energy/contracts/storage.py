@@ -21,7 +21,7 @@ from plfeedback_energy.contracts.terms import Day, Share, Terms, one_rate_each, 
 Interpolation = Literal["linear", "step"]
 
 
-def _remembered(capacity: float, info: ValidationInfo) -> float:
+def remember_capacity(capacity: float, info: ValidationInfo) -> float:
     assert info.context is not None
     info.context["capacity"] = capacity
     return capacity
@@ -143,7 +143,7 @@ class StorageContract(Contract):
     }
 
     kind: Literal["storage"] = "storage"
-    capacity: Annotated[PositiveFloat, AfterValidator(_remembered)]
+    capacity: Annotated[PositiveFloat, AfterValidator(remember_capacity)]
     initial_inventory: Volume = 0
     final_inventory: Volume | None = None
     final_value: float = 0
