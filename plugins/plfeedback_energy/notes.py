@@ -17,7 +17,7 @@ _DOUBTED = (
 ).split()
 ABOUT_INPUTS = {*_DECIDED, *_DOUBTED}
 
-Finding.declare(dict.fromkeys([*_DECIDED, "intrinsic_unproven"], "nothing"))
+Finding.declare(dict.fromkeys([*_DECIDED, "intrinsic_unproven", "foresight_unproven"], "nothing"))
 Finding.declare(dict.fromkeys(_DOUBTED, "value"))
 Finding.declare(dict.fromkeys(["network_is_behind", "below_intrinsic", "range_is_wide"], "policy"))
 

@@ -46,7 +46,7 @@ class Program:
         costs, highs, whole = np.array(self._variables).T
         rows, columns, values = np.array(self._entries).T
         matrix = coo_array((values, (rows.astype(np.int32), columns.astype(np.int32))), (len(self._sides), len(costs)))
-        with _silenced():
+        with silenced():
             result = milp(
                 costs,
                 constraints=LinearConstraint(matrix, *np.array(self._sides).T),
@@ -58,7 +58,7 @@ class Program:
 
 
 @contextmanager
-def _silenced() -> Iterator[None]:
+def silenced() -> Iterator[None]:
     """HiGHS prints stray debugging lines from C, which would land among the JSON on standard output."""
     kept = os.dup(1)
     try:
