@@ -173,7 +173,10 @@ class Assessment:
         return cast(ValueNetwork, cache.network)
 
     @property
-    def prices(self) -> dict[str, float]:
+    def prices(self) -> dict[str, float] | None:
+        """`None` once the problem is no longer the one that was trained."""
+        if self.estimated_at != self.on_grid().revision:
+            return None
         return {name: each["price"] for name, each in self.criterion.get("multipliers", {}).items()}
 
     @isolated()

@@ -14,6 +14,7 @@ from plfeedback.analysis.formulation import HowToAnalyse
 from plfeedback.base.errors import add_note
 from plfeedback.base.findings import Finding
 from plfeedback.base.means import ROUNDING
+from plfeedback.base.threads import from_every_rank
 from plfeedback.base.validators import MAX_PATHS, within
 from plfeedback.checks.diagnosis import finite_costs
 from plfeedback.model.constraints import UNLIMITED, Always, Expectation
@@ -24,8 +25,8 @@ from plfeedback.simulation.simulator import Simulator
 
 _FEWEST_PATHS = 1 << 12
 _STANDARD_ERRORS, _SHARE_MISSED, _MEAN_MISSED = 3.0, 0.003, 0.015
-"""What a finer grid must show for a note: a change of so many standard errors, and a miss of this size in a share, or
-of this share of a mean."""
+"""A finer grid must change a level by so many standard errors for a note. A miss matters from this size in a share, or
+from this share of a mean."""
 _GRAZING = 1e-3
 """Between dates, a margin of `Always` may fall below zero by this share of its largest."""
 
@@ -37,7 +38,8 @@ class ConstraintResult:
     Attributes:
         level: From fresh paths: the mean of an `Expectation`, or the share of paths that keep a `Chance` or `Always`.
         limit: What the level had to reach. It is 1 for `Always`.
-        met: Whether the level's 95% interval reaches the limit. For `Always`, whether no fresh path broke it.
+        met: Whether the level's 95% interval reaches the limit, and the level itself misses it by no more than 0.003
+            for a `Chance`, or 1.5% for an `Expectation`. For `Always`, whether no fresh path broke it.
         price: What the value would gain for a unit of slack in the limit or, for `Always`, in every margin. It
             is training's multiplier, with no error bar, and says nothing if the limit is not met.
         worst_margin: For `Always`, the least margin of any fresh path. A negative one says how far it was broken.
@@ -103,6 +105,7 @@ def constraint_results(
     paths = shared.source.reported_size(asked, shared.source.paths_within(numbers, _FEWEST_PATHS, effort.most_paths))
     contrasts, results = [{n: 1} for n in range(len(limits))], {}
     levels = shared.replicates(contrasts, paths).estimates
+    tolerances = {name: _tolerated(limits[name], level) for name, level in zip(limits, levels, strict=True)}
     cases = [Case(simulator, initial, measure=partial(levels_of, name)) for name in limits]
     levels = HowToAnalyse.of(simulator.problem).with_bias(levels, cases, contrasts, seed)
     for (name, limit), level in zip(limits.items(), levels, strict=True):
@@ -113,9 +116,11 @@ def constraint_results(
         elif shared.source.is_random:
             level = _as_a_share(level, limit)
         price = math.nan if prices is None else prices.get(name, 0.0)
-        results[name] = ConstraintResult(level, limit.bound, _reaches(level, limit), price)
+        met = _reaches(level, limit.bound, limit.sign) and limit.sign * (level.value - limit.bound) <= tolerances[name]
+        results[name] = ConstraintResult(level, limit.bound, met, price)
         if limit.kind is Always:
-            worst, risk = min(shared.worst[name]), _risk(level) if shared.source.is_random else 1 - level.value
+            worst = min(from_every_rank(min(shared.worst[name], default=math.inf)))
+            risk = _risk(level) if shared.source.is_random else 1 - level.value
             results[name] = replace(results[name], met=worst >= 0, worst_margin=worst, risk=risk)
     return results
 
@@ -137,9 +142,14 @@ def _as_a_share(level: Estimate, limit: Limit) -> Estimate:
     return replace(level, stderr=max(min(level.stderr, 1.2 * binomial), 1.5 / level.paths), doubt="")
 
 
-def _reaches(level: Estimate, limit: Limit) -> bool:
-    nearest = min(limit.sign * (end - limit.bound) for end in level.interval())
-    return nearest <= ROUNDING * abs(limit.bound)
+def _reaches(level: Estimate, bound: float, sign: float) -> bool:
+    return min(sign * (end - bound) for end in level.interval()) <= ROUNDING * abs(bound)
+
+
+def _tolerated(limit: Limit, level: Estimate) -> float:
+    """The largest miss that does not matter."""
+    size = max(abs(limit.bound), level.stderr * math.sqrt(level.paths))
+    return _MEAN_MISSED * size if limit.kind is Expectation else _SHARE_MISSED
 
 
 def _risk(level: Estimate) -> float:
@@ -202,10 +212,8 @@ def notes_on_a_finer_grid(own: Simulator, finer: Simulator, *, paths: int, seed:
     found = across_grids([own, finer], own.problem.initial, contrasts, paths=paths, seed=seed, measures=measures)
     notes = []
     for (name, limit), level, change in zip(limits.items(), found.estimates[::2], found.estimates[1::2], strict=True):
-        size = max(abs(limit.bound), level.stderr * math.sqrt(level.paths))
-        tolerated = _MEAN_MISSED * size if limit.kind is Expectation else _SHARE_MISSED
         worse, missed = limit.sign * change.value, limit.sign * (level.value + change.value - limit.bound)
-        if min(worse, missed) > tolerated and worse > _STANDARD_ERRORS * change.stderr:
+        if min(worse, missed) > _tolerated(limit, level) and worse > _STANDARD_ERRORS * change.stderr:
             is_a_margin = limit.kind is not Expectation
             message = (
                 f"The grid flatters the constraint {name!r}. On a finer one of {finer.grid.steps:,} steps, the same "
@@ -245,6 +253,8 @@ def notes_on_limits(results: Mapping[str, ConstraintResult]) -> list[Finding]:
             if each.risk and each.level.paths > 1:
                 remedy = "If noise can push any path over it, no policy keeps it always: state a Chance. Otherwise "
                 remedy += "loosen it, or train longer."
+            elif not each.risk and each.level.interval()[0] <= each.limit <= each.level.interval()[1]:
+                remedy = f"The interval is too wide to rule out that it is kept. More paths would tell. {remedy}"
             reached = "The best level reached is" if each.worst_margin is None else "The best policy found has it"
             message = f"The constraint {name!r} is not met, so the problem is not solved. {reached} {each.found}."
             notes.append(Finding("limit_not_met", f"{message} {remedy}", constraint=name))

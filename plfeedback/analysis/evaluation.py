@@ -188,7 +188,7 @@ def compare(
     at: Numbers | None,
     paths: int | None,
     seed: int,
-    prices: Mapping[str, float],
+    prices: Mapping[str, float] | None,
 ) -> Comparison:
     """A simulator's policy against a rule, on its problem and its grid. `label` names the rule in messages."""
     other = learned.derived(policy=rule)

@@ -120,9 +120,17 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T], *, threaded: bo
     if not getattr(_local, "ranks", False):
         return list(run(function, items))
     rank, ranks = torch.distributed.get_rank(), torch.distributed.get_world_size()
-    shares: list[Any] = [None] * ranks
-    torch.distributed.all_gather_object(shares, list(run(function, items[rank::ranks])))
+    shares = from_every_rank(list(run(function, items[rank::ranks])))
     return [shares[index % ranks][index // ranks] for index in range(len(items))]
+
+
+def from_every_rank(own: T) -> list[T]:
+    """What each of the processes that share a `parallel_map` gives."""
+    if not getattr(_local, "ranks", False):
+        return [own]
+    found: list[Any] = [None] * torch.distributed.get_world_size()
+    torch.distributed.all_gather_object(found, own)
+    return found
 
 
 def _in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:

@@ -70,12 +70,12 @@ class Feasibility(Rule):
             landing = Landing.on_many_paths(simulator, criterion, seed, is_smooth=state.estimator.is_pathwise)
             found = [landing.land(best)]
             # A short training can end well inside a limit that is still pushing it.
-            if pushing := [name for name in found[0][0].slack if criterion.multipliers[name].price > 0]:
+            if pushing := sorted(name for name in found[0][0].slack if criterion.multipliers[name].price > 0):
                 found.append(landing.land(found[0][1], pushing))
             if self.weights and not found[0][0].is_settled:
                 found.append(landing.land(self.weights))
         standing, weights = min(found, key=lambda each: each[0][:2])
-        for name in standing.slack if state.estimator.is_pathwise else ():
+        for name in standing.slack:
             criterion.multipliers[name].price = 0.0
         weights = state.loop.broadcast(weights)
         for keeper in keepers:

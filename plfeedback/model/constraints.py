@@ -133,7 +133,7 @@ def _check_margin(constraint: Chance | Always) -> None:
 def times_off(constraint: Chance | Always, grid: TimeGrid) -> list[float]:
     """Those in `when` that are no date of this grid."""
     places = {time: (time - grid.start) / grid.dt for time in constraint.when or ()}
-    rounding = 2e-6 * max(abs(grid.start), abs(grid.end)) / grid.dt
+    rounding = min(2e-6 * max(abs(grid.start), abs(grid.end)) / grid.dt, 0.1)
     return [time for time, at in places.items() if abs(at - min(max(round(at), 0), grid.steps)) > rounding]
 
 

@@ -10,6 +10,7 @@ from scipy import optimize
 
 from plfeedback import (
     Always,
+    Box,
     Chance,
     Choice,
     DiscreteProblem,
@@ -17,6 +18,7 @@ from plfeedback import (
     ExpectedShortfall,
     Fixed,
     InputError,
+    Scenarios,
     StationaryProblem,
     Unbounded,
     solve,
@@ -63,6 +65,43 @@ def test_a_limit_out_of_reach_is_not_reported_as_solved():
     assert not solution.constraints["spread"].met
     assert solution.constraints["spread"].level.value == pytest.approx(0.05, rel=0.15)  # The last step's variance.
     assert "limit_not_met" in [note.code for note in solution.notes]
+
+
+def test_a_wide_interval_does_not_make_a_limit_met():
+    shocks = torch.randn(100, 20, 1, generator=torch.Generator().manual_seed(0))
+    above = {"above": Chance(lambda t, x: x[:, 0], at_least=0.85)}
+    solution = solve(limited(above, controls=Box(0, 1e-6), noise_law=Scenarios(shocks)), iterations=5)
+    found = solution.constraints["above"]
+    assert found.level.value < 0.8 < 0.85 < found.level.interval()[1]
+    assert not found.met
+    assert "too wide" in " ".join(solution.notes)
+
+
+def test_a_wall_that_the_start_touches_has_no_price_if_the_cost_pulls_away_from_it():
+    class Car(Walk):
+        state_dim, noise_dim, time_steps, initial = 2, 0, 8, Fixed([0.0, 0.0])
+
+        def step(self, t, dt, x, u, z):
+            return x + dt * torch.cat([x[:, 1:], u], 1)
+
+        def terminal_cost(self, x):
+            return 10 * (x[:, 0] - 1) ** 2
+
+    found = solve(limited({"wall": Always(lambda t, x: x[:, 0] + 1e-3)}, Car), iterations=300).constraints["wall"]
+    assert (found.met, found.price) == (True, 0)
+
+
+def test_a_limit_that_changed_after_training_has_no_price():
+    class Movable(Walk):
+        limit = 0.2
+
+        def side_constraints(self):
+            return {"spread": spread(self.limit)}
+
+    solution = solve(Movable(), iterations=5)
+    assert solution.constraints["spread"].price > 0
+    solution.problem.limit = 5.0
+    assert math.isnan(solution.constraints["spread"].price)
 
 
 def test_a_chance_after_one_step_takes_the_normal_quantile():

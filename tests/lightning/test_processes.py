@@ -138,3 +138,32 @@ def test_two_processes_look_ahead_into_one_value_and_resume(start):
     values = [each["estimator"]["critic"]["value"] for each in (first, second)]
     assert values[0]["last"].any()
     torch.testing.assert_close((first["weights"], values[0]), (second["weights"], values[1]), rtol=0, atol=0)
+
+
+BAND = """
+from plfeedback import Always, Box, DiscreteProblem, Fixed
+
+
+class Band(DiscreteProblem):
+    state_dim, noise_dim, horizon, time_steps = 1, 1, 1.0, 2
+    controls, initial = Box(0.0, 1e-6), Fixed([0.0])
+
+    def step(self, t, dt, x, u, z):
+        return x + u + z
+
+    def stage_cost(self, t, dt, x, u):
+        return u[:, 0]
+
+    def side_constraints(self):
+        return {str(slope): Always(lambda t, x, slope=slope: 20 + slope * x[:, 0]) for slope in (-1, 1)}
+"""
+
+
+def test_the_worst_margin_is_that_of_every_process(start, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "band.py").write_text(BAND)
+    fitted = start("--problem", "band:Band", "--iterations", "2", "--trainer.devices", "2")
+    shared, alone = json.loads(output(fitted))["constraints"], load("run").evaluate_constraints(paths=1 << 20)
+    assert {name: each["worst_margin"] for name, each in shared.items()} == pytest.approx(
+        {name: each.worst_margin for name, each in alone.items()}
+    )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, cast
 
@@ -43,7 +43,8 @@ class Constrained(Criterion):
         self._latest: tuple[Batch, Costs] | None = None
 
     def costs(self, simulator: Simulator, batch: Batch) -> Costs:
-        return outcomes_of(simulator)(batch)
+        found = outcomes_of(simulator)(batch)
+        return found | {channel(name): each.relevant(found[channel(name)]) for name, each in self.multipliers.items()}
 
     def finite_costs(self, simulator: Simulator, batch: Batch) -> Costs:
         if total_of(costs := self.costs(simulator, batch)).isfinite():
@@ -58,9 +59,8 @@ class Constrained(Criterion):
     def differentiable(self, simulator: Simulator, batch: Batch) -> Tensor:
         if self._latest is None and self.multipliers:  # A checkpoint holds the widths only in the multipliers.
             self._soften_flags(simulator)
-        outcomes = outcomes_of(simulator)
-        self._latest = batch, (costs := outcomes(batch))
-        return outcomes.differentiable(lambda each: self.loss(simulator.problem, each), costs, batch)
+        self._latest = batch, (costs := self.costs(simulator, batch))
+        return outcomes_of(simulator).differentiable(lambda each: self.loss(simulator.problem, each), costs, batch)
 
     def _each(self, problem: Problem, costs: Costs) -> Iterator[tuple[str, Multiplier, Limit, Tensor]]:
         for name, limit in limits_of(problem).items():
@@ -78,7 +78,11 @@ class Constrained(Criterion):
             if scaler := scaler_of(simulator, pilot):
                 scaler.centre()
             costs = self.finite_costs(simulator, pilot)
-            for key, multiplier, limit, _ in self._each(simulator.problem, costs):
+            with _nudged(simulator):
+                others = outcomes_of(simulator)(pilot)
+            for key, multiplier, limit, outcome in self._each(simulator.problem, costs):
+                multiplier.find_reach(outcome, others[key])
+                costs[key] = multiplier.relevant(outcome)
                 multiplier.begin_at(_first_price(simulator, pilot, costs, key, multiplier, limit))
         for name, new in self.multipliers.items():
             is_alike = type(old := earlier.get(name)) is type(new) and old and old.size.shape == new.size.shape
@@ -103,11 +107,8 @@ class Constrained(Criterion):
         self._soften_flags(simulator)
 
     def blind_spot(self, simulator: Simulator, pilot: Batch) -> str | None:
-        weights, generator = trained_weights(simulator), torch.Generator().manual_seed(0)
         before = self.costs(simulator, pilot)
-        with restoring(weights):
-            for each in weights:
-                each.data.add_(torch.randn(each.shape, generator=generator).to(each), alpha=_NUDGE)
+        with _nudged(simulator):
             if not total_of(after := self.costs(simulator, pilot)).isfinite():
                 return None
             for key in map(channel, limits_of(simulator.problem)):
@@ -131,6 +132,15 @@ class Constrained(Criterion):
         for name, saved in state.get("multipliers", {}).items():
             self.multipliers[name] = kinds[saved["kind"]]()
             vars(self.multipliers[name]).update({key: value for key, value in saved.items() if key != "kind"})
+
+
+@contextmanager
+def _nudged(simulator: Simulator) -> Iterator[None]:
+    weights, generator = trained_weights(simulator), torch.Generator().manual_seed(0)
+    with restoring(weights):
+        for each in weights:
+            each.data.add_(torch.randn(each.shape, generator=generator).to(each), alpha=_NUDGE)
+        yield
 
 
 def objective_of(problem: Problem, costs: Costs) -> Tensor:
@@ -177,6 +187,7 @@ def _first_price(
         with restoring(weights), torch.no_grad(), suppress(TrainingError):
             torch._foreach_add_(weights, slopes, alpha=-step / norm)
             found = outcomes_of(simulator).finite(pilot)
+            found[key] = multiplier.relevant(found[key])
             points.append((objective_of(problem, found).item() - cost, multiplier.excess(limit, found[key]).item()))
         if points and ((points[-1][1] > 0) != (excess > 0) or (excess <= 0 < points[-1][0] - 1e-5 * abs(cost))):
             break

@@ -6,6 +6,7 @@ change in the level. So the shortest move that lands on the limits is as good as
 
 import copy
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -31,7 +32,7 @@ _AIM, _LEEWAY = 2.0, 0.5
 _NEAR = 0.25
 """In a multiplier's units. A limit with more slack than this does not bind."""
 _ROUNDS, _NEWTON_STEPS = 8, 60
-_WORST_PATHS, _PATHS_FOR_SLOPES = 64, 1 << 15
+_WORST_PATHS, _FEWEST_FOR_SLOPES, _PATHS_FOR_SLOPES = 64, 2000, 1 << 15
 _TAILS, _CLEARANCE = 1.5, 3e-4
 """The worst margin must clear zero by this multiple of the sample's tail, and by this share of its unit."""
 _LONGEST_MOVE, _DIFFERENCE = 0.1, 0.05
@@ -94,6 +95,8 @@ class Landing:
             if limit.kind is Always:
                 margins = torch.cat([each[name] for each in least])  # type: ignore[assignment]
                 short, floors[name] = self._of_always(cast(Tensor, margins), unit)
+                if (cast(Tensor, margins) > 2 * floors[name] + unit).all():
+                    slack.add(name)
             else:
                 miss, stderr = self._of_a_mean(name, torch.stack([each[name] for each in levels]))
                 short = max(miss - _LEEWAY * stderr, 0.0) / unit.item()
@@ -102,8 +105,7 @@ class Landing:
                 if name in binding or name not in slack:
                     misses[name], is_settled = miss, is_settled and abs(miss) <= _LEEWAY * stderr
             shortfall += short
-        joined = Batch(torch.cat([b.initial for b in worst]), torch.cat([b.noise for b in worst], 1)) if worst else None
-        cost = torch.stack(costs).mean().item()
+        cost, joined = torch.stack(costs).mean().item(), _joined(worst) if worst else None
         return Standing(shortfall, cost, misses, floors, joined, is_settled and not shortfall, slack)
 
     def _of_a_mean(self, name: str, moments: Tensor) -> tuple[float, float]:
@@ -143,7 +145,8 @@ class Landing:
     def _move(self, standing: Standing) -> bool:
         """Newton's steps on a few of the paths, which stand for the rest. Says whether the weights moved."""
         simulator, weights = self._simulator, trained_weights(self._simulator)
-        some, outcomes = self._batches[0].first(_PATHS_FOR_SLOPES), outcomes_of(simulator)
+        enough = self._batches[: 1 + _FEWEST_FOR_SLOPES // len(self._batches[0].initial)]
+        some, outcomes = _joined(enough).first(_PATHS_FOR_SLOPES), partial(self._criterion.costs, simulator)
         rows = [self._row(some, outcomes(some), self._smooth_level(name)) for name in standing.misses]
         residuals = torch.tensor([*standing.misses.values()], dtype=torch.float64)
         longest = _LONGEST_MOVE if self._is_smooth else 4 * self._differences().norm().item()
@@ -183,7 +186,7 @@ class Landing:
         """The gradient of a function of these paths' outcomes, as one vector."""
         if self._is_smooth:
             return precise(torch.cat([each.flatten() for each in gradient_of(self._simulator, batch, costs, function)]))
-        last, outcomes = cast(ScaledPolicy, self._policy).output_layer, outcomes_of(self._simulator)
+        last, outcomes = cast(ScaledPolicy, self._policy).output_layer, partial(self._criterion.costs, self._simulator)
         slopes, copies = torch.zeros_like(last), last[..., 0, 0].numel()
         for output, step in enumerate(self._differences().tolist()):
             for sign in (1, -1):
@@ -199,6 +202,10 @@ class Landing:
             self._simulator.paths(self._batches[0].first(256), record=True),
         )
         return _DIFFERENCE * (along(paths, policy.raw) / policy.output_unit).abs().median(0).values.clamp(min=1.0)
+
+
+def _joined(batches: list[Batch]) -> Batch:
+    return Batch(torch.cat([each.initial for each in batches]), torch.cat([each.noise for each in batches], 1))
 
 
 def _moments(values: Tensor) -> Tensor:

@@ -67,6 +67,13 @@ class Multiplier(ABC):
         self.size = self.first_size = torch.full_like(self.size, price)
         self.weight = price
 
+    def find_reach(self, outcome: Tensor, other: Tensor) -> None:  # noqa: B027
+        """Learn what the controls can move, from the outcomes of two policies on the same paths."""
+
+    def relevant(self, outcome: Tensor) -> Tensor:
+        """Without what training should ignore."""
+        return outcome
+
     @abstractmethod
     def measure(self, limit: Limit, outcome: Tensor, mean: Mean, progress: float, rate: float = _FORGETTING) -> None:
         """Move the units this share of the way to those of a batch."""
@@ -167,6 +174,8 @@ class OnAlways(Multiplier):
         """Of each margin: the largest unit so far; and on each date, what its worst path should keep clear."""
         self.peak = torch.zeros((), dtype=torch.float64)
         """Of each margin: the largest size on a date that pushes."""
+        self.too_early = torch.zeros((), dtype=torch.bool)
+        """Each margin's first dates, if the controls only reach it later."""
 
     def start(self, limit: Limit, outcome: Tensor) -> None:
         self.size = outcome.new_ones(outcome.shape[1:])
@@ -182,6 +191,15 @@ class OnAlways(Multiplier):
         self.largest = torch.maximum(self.largest * (1 - 0.1 * rate * (progress < 0.2)), found)
         self.unit = self.unit ** (1 - rate) * _positive(found.maximum(0.1 * self.largest), self.unit) ** rate
         self.tail = self.tail + rate * (_CAUTION * mean(tail_of(outcome)) - self.tail)
+
+    def find_reach(self, outcome: Tensor, other: Tensor) -> None:
+        moved = (outcome != other).any(0).cumsum(0)
+        self.too_early = (moved == 0) & (moved[-1] > 0)
+
+    def relevant(self, outcome: Tensor) -> Tensor:
+        """A margin that starts close to zero, out of the controls' reach, would seem to bind and so have a price."""
+        is_on_this_grid = self.too_early.shape == outcome.shape[1:]
+        return outcome.masked_fill(self.too_early & (outcome >= 0), UNLIMITED) if is_on_this_grid else outcome
 
     def excess(self, limit: Limit, outcome: Tensor) -> Tensor:
         return -(outcome * (self.unit.min() / self.unit)).min()
