@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from plfeedback.model.stationary import StationaryProblem
     from plfeedback.model.stopping import StoppingProblem
     from plfeedback.policies.time_state import TimeStateNetwork
+    from plfeedback.reports.page import Page
     from plfeedback.reports.writing import report
     from plfeedback.runs.loading import load
     from plfeedback.simulation.formulation import Formulation
@@ -80,6 +81,7 @@ _MODULES = {
     "model.stationary": ["StationaryProblem"],
     "base.errors": ["InputError", "PLFeedbackError", "PLFeedbackWarning", "TrainingError"],
     "policies.time_state": ["TimeStateNetwork"],
+    "reports.page": ["Page"],
     "reports.writing": ["report"],
     "base.files": ["write_atomically"],
     "simulation.formulation": ["Formulation"],
@@ -98,11 +100,11 @@ __all__ = [
     "Allocation", "Always", "Ball", "Box", "Chance", "Choice", "ClosedLoop", "Comparison", "ConstraintResult",
     "ControlSet", "DiffusionProblem", "DiscreteProblem", "Empirical", "Entropic", "ErrorBudget", "Estimate", "Exhibit",
     "Expectation", "ExpectedShortfall", "Fixed", "Formulation", "Gap", "InitialLaw", "InputError", "Integers", "Mean",
-    "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning", "Policy", "PolicyModule", "Problem",
-    "Product", "Recipe", "RunWriter", "Scenarios", "Scheme", "Section", "Sensitivities", "Simplex", "Solution",
-    "StationaryProblem", "Step", "StoppingProblem", "Study", "TimeGrid", "TimeStateNetwork", "TrainingError",
-    "TrajectoryDataModule", "Transition", "Unbounded", "UniformBall", "UniformBox", "UniformRadius", "error_budget",
-    "lipschitz_constant", "load", "report", "solve", "study", "write_atomically",
+    "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning", "Page", "Policy", "PolicyModule",
+    "Problem", "Product", "Recipe", "RunWriter", "Scenarios", "Scheme", "Section", "Sensitivities", "Simplex",
+    "Solution", "StationaryProblem", "Step", "StoppingProblem", "Study", "TimeGrid", "TimeStateNetwork",
+    "TrainingError", "TrajectoryDataModule", "Transition", "Unbounded", "UniformBall", "UniformBox", "UniformRadius",
+    "error_budget", "lipschitz_constant", "load", "report", "solve", "study", "write_atomically",
 ]  # fmt: skip
 
 sys.meta_path.insert(0, FormerModules())

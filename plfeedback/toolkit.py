@@ -1,6 +1,7 @@
 """Small tools that the framework shares with plug-ins. Importing them does not import torch."""
 
 from plfeedback.base.background import aside, run_in_background
+from plfeedback.base.claims import claimed
 from plfeedback.base.errors import print_notes
 from plfeedback.base.files import Journal
 from plfeedback.base.findings import Finding, findings_in
@@ -14,6 +15,7 @@ __all__ = [
     "SampleMean",
     "aside",
     "check_yaml",
+    "claimed",
     "findings_in",
     "mean_and_stderr",
     "print_notes",

@@ -11,13 +11,13 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 
 from plfeedback.analysis.solution import Solution, assessment_of, simulator_of
+from plfeedback.base.claims import Remedies, claimed, how_to_resume
 from plfeedback.base.threads import shared_among_ranks
 from plfeedback.lightning import compat
 from plfeedback.lightning.base import TrainingModule
 from plfeedback.lightning.checkpoints import Interrupted, RunCheckpoint, finds_a_strangers_checkpoint
 from plfeedback.lightning.trainer import options_of
 from plfeedback.model import sources
-from plfeedback.runs.claims import Remedies, claimed, how_to_resume
 from plfeedback.runs.folder import RUN_MARKER, RunFolder
 from plfeedback.runs.spec import RunSpec
 

@@ -24,7 +24,18 @@ _DOTS_AN_INCH = 150
 
 @dataclass(frozen=True, kw_only=True)
 class Page:
-    """Everything on a report, as plain text and exhibits."""
+    """Everything on a report, as plain text and exhibits. A command whose result is no solution writes its own.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from plfeedback import Exhibit, Page
+        >>> fees = Exhibit(name="fees", title="Fees by year", table={"Year": [1, 2], "Fee": [0.5, 0.7]})
+        >>> Page(
+        ...     title="Audit", heading="Total", answer="1.2", details=[], notes=[], exhibits=[fees],
+        ...     command="plfeedback audit", config="years: 2", versions={"audit": "1.0"},
+        ... ).write(Path("audit")).name
+        'report.html'
+    """
 
     title: str
     verdict: str = ""
@@ -40,6 +51,7 @@ class Page:
     versions: dict[str, str]
 
     def write(self, folder: Path) -> Path:
+        """Write `report.html` into a folder, with its figures and tables beside it."""
         environment = Environment(
             loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined, trim_blocks=True
         )

@@ -16,6 +16,7 @@ from plfeedback.analysis.formulation import GridError
 from plfeedback.analysis.gap import MORE_STARTS
 from plfeedback.analysis.optimality.measuring import failures_as_reasons
 from plfeedback.analysis.solution import Solution, assessment_of, gap_or_reason, simulator_of
+from plfeedback.base.claims import claimed, explaining_writes
 from plfeedback.base.errors import NotMeasured, PLFeedbackWarning, TrainingError, add_note
 from plfeedback.base.findings import Finding
 from plfeedback.base.scripts import stop_if_importing
@@ -35,7 +36,6 @@ from plfeedback.lightning.writer import RunSaver
 from plfeedback.model import sources
 from plfeedback.model.problem import Problem
 from plfeedback.runs import resuming
-from plfeedback.runs.claims import claimed, explaining_writes
 from plfeedback.runs.folder import RUN_MARKER, RunFolder
 from plfeedback.runs.loading import load
 from plfeedback.runs.spec import RunSpec

@@ -20,6 +20,7 @@ from plfeedback.analysis.estimate import Contrast, across_grids, noted
 from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.section import Profile, exact_along_section, profiles
 from plfeedback.analysis.solution import Solution, simulator_of
+from plfeedback.base.claims import claimed
 from plfeedback.base.errors import InputError
 from plfeedback.base.files import Journal, write_atomically
 from plfeedback.base.means import mean_and_stderr
@@ -36,7 +37,6 @@ from plfeedback.lightning.trainer import with_one_limit
 from plfeedback.model import sources
 from plfeedback.model.constraints import Expectation, times_off
 from plfeedback.model.problem import Problem
-from plfeedback.runs.claims import claimed
 from plfeedback.runs.folder import STUDY_MARKER, installed_versions, keep_sources
 from plfeedback.runs.loading import load
 from plfeedback.runs.resuming import check_config

@@ -35,7 +35,13 @@ _FLAGS = Remedies("add --resume (in Python, resume=True)", "name another --run_d
 
 @contextmanager
 def claimed(
-    run_dir: str | Path | None, name: str, root: str | None, *, resume: bool, marker: str, remedies: Remedies = _FLAGS
+    run_dir: str | Path | None,
+    name: str,
+    root: str | None = None,
+    *,
+    resume: bool = False,
+    marker: str = "config.yaml",
+    remedies: Remedies = _FLAGS,
 ) -> Iterator[Path]:
     """A folder, locked for as long as the context lasts. What it already holds is never overwritten.
 
@@ -43,7 +49,14 @@ def claimed(
         run_dir: The folder. By default, the next `root/lightning_logs/name/version_K`.
         resume: Allow a folder that holds `marker`.
         marker: The first file that the work writes. Work that fails before then leaves nothing behind.
+
+    Example:
+        >>> from plfeedback.toolkit import claimed
+        >>> with claimed(None, "audit") as folder:
+        ...     folder.as_posix()
+        'lightning_logs/audit/version_0'
     """
+    signs = (marker, *_SIGNS_OF_USE)
     if resume and run_dir is None:
         raise InputError("--resume needs --run_dir (in Python, run_dir=), to say which run to carry on with.")
     refuse_url((root or ".") if run_dir is None else run_dir)
@@ -64,7 +77,7 @@ def claimed(
         raise
     _held.append(folder)
     try:
-        if not (resume and (folder / marker).exists()) and any((folder / sign).exists() for sign in _SIGNS_OF_USE):
+        if not (resume and (folder / marker).exists()) and any((folder / sign).exists() for sign in signs):
             carry_on = f" To carry on with it, {remedies.carry_on}." * (folder / marker).exists()
             raise InputError(f"{run_dir} already holds a run.{carry_on} For a new one, {remedies.elsewhere}.")
         for part in (".", "checkpoints", "figures", "tables"):  # What a hard kill left half written.
@@ -72,7 +85,7 @@ def claimed(
                 leftover.unlink(missing_ok=True)
         yield folder
     except Exception:
-        if is_new and not any((folder / sign).exists() for sign in _SIGNS_OF_USE):
+        if is_new and not any((folder / sign).exists() for sign in signs):
             shutil.rmtree(folder, ignore_errors=True)
         raise
     finally:
