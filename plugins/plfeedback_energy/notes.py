@@ -20,6 +20,7 @@ ABOUT_INPUTS = {*_DECIDED, *_DOUBTED}
 Finding.declare(dict.fromkeys([*_DECIDED, "intrinsic_unproven", "foresight_unproven"], "nothing"))
 Finding.declare(dict.fromkeys(_DOUBTED, "value"))
 Finding.declare(dict.fromkeys(["network_is_behind", "below_intrinsic", "range_is_wide"], "policy"))
+Finding.declare({"short_history": "nothing", "short_backtest": "value", "rule_is_ahead": "policy"})
 
 
 def about(source: str, code: str, message: str) -> Finding:

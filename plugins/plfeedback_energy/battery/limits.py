@@ -70,6 +70,12 @@ class Operator:
         refilled = min(self._later_rises[self._today], self.allowance)
         return float(max(self._contract.min_energy, drained, self._final - refilled))
 
+    def fair_allowance(self, close: float | None) -> float:
+        """The MWh that the coming day may store: those that it needs to end at `close`, and its share of the spare."""
+        needed, kept_back = (0.0, 0.0) if close is None else (max(0, close - self.level), max(0, self._final - close))
+        spare = max(0, self.allowance - needed - kept_back) / (len(self.days) - self._today)
+        return min(self._contract.daily_allowance, needed + spare)
+
     def run_day(self, lows: Array, highs: Array) -> None:
         """In each period of the coming day, charge up to its low, or discharge down to its high."""
         day, later = self.days[self._today], float(self._later_rises[self._today])

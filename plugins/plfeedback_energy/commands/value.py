@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -13,25 +14,65 @@ from typing import TYPE_CHECKING
 
 from plfeedback import InputError, PLFeedbackWarning
 from plfeedback_energy.commands.file_flags import add_file_flags, file_options
+from plfeedback_energy.commands.prices import add_price_flags, price_options
 
 if TYPE_CHECKING:
+    from plfeedback.toolkit import Finding
     from plfeedback_energy.assets.inventory import Inventory
+    from plfeedback_energy.contracts.base import Contract
+    from plfeedback_energy.contracts.battery import BatteryContract
 
 
 def value(args: list[str]) -> None:
-    """Value a storage or swing contract on a forward curve, with bounds, hedges and a report."""
-    parsed = _parser().parse_args(args)
+    """Value a storage or swing contract on a forward curve, or a battery on known prices, with a report."""
+    parser = _parser()
+    parsed = parser.parse_args(args)
 
-    from plfeedback.toolkit import print_notes
-    from plfeedback_energy.contracts.base import Contract
-    from plfeedback_energy.contracts.pricing import assumed_units, for_contract
+    from plfeedback_energy.contracts.battery import BatteryContract
     from plfeedback_energy.contracts.reading import read_contract
+
+    contract, source, doubts, _ = read_contract(parsed.contract)
+    of_gas, of_power = {*file_options(parsed), "seed", "iterations", "resume"}, set(price_options(parsed))
+    idle = of_gas - of_power if isinstance(contract, BatteryContract) else of_power - of_gas
+    if given := sorted(f"--{name}" for name in idle if getattr(parsed, name) != parser.get_default(name)):
+        raise InputError(
+            f"{source} is a {contract.kind} contract. Leave out {', '.join(given)}, which it does not use."
+        )
+    if isinstance(contract, BatteryContract):
+        _value_battery(parsed, contract, doubts, shlex.join(["plfeedback", "value", *args]))
+    else:
+        _value_gas(parsed, contract, source, doubts)
+
+
+def _value_battery(
+    parsed: argparse.Namespace, contract: "BatteryContract", doubts: list["Finding"], command: str
+) -> None:
+    from plfeedback.toolkit import claimed, print_notes
+    from plfeedback_energy.battery.foresight import foresight
+    from plfeedback_energy.battery.report import write_run
+    from plfeedback_energy.battery.result import Hindsight
+    from plfeedback_energy.power.reading import read_prices
+
+    series = read_prices([parsed.curve, *parsed.more], **price_options(parsed))
+    print_notes(on_files := [*doubts, *series.notes], sys.stderr)
+    with claimed(parsed.run_dir, "battery") as folder:
+        result = Hindsight(foresight(contract, series), on_files)
+        stored = write_run(result, folder, command=command)
+    print_notes(result.dispatch.notes, sys.stderr)
+    if parsed.json:
+        print(json.dumps(stored))
+    else:
+        print(f"{result.summary()}\n\nRun: {folder}\nReport: {stored['report']}\nDispatch: {stored['dispatch']}")
+
+
+def _value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, doubts: list["Finding"]) -> None:
+    from plfeedback.toolkit import print_notes
+    from plfeedback_energy.contracts.pricing import assumed_units, for_contract
     from plfeedback_energy.curves import read_curve
 
+    if parsed.more:
+        raise InputError(f"{source} is a {contract.kind} contract, which is valued on one curve. Give one file.")
     # Mistakes in the files, and the notes on them, show before torch is imported.
-    contract, source, doubts, _ = read_contract(parsed.contract)
-    if not isinstance(contract, Contract):
-        raise InputError(f"{source} is a battery, which `value` does not take yet.")
     read = read_curve(parsed.curve, **file_options(parsed))
     curve, about_both = for_contract(read, contract, source)
     on_files = (*doubts, *curve.notes, *assumed_units(read, contract.units), *about_both)
@@ -87,13 +128,15 @@ def value(args: list[str]) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="plfeedback value", description=value.__doc__, allow_abbrev=False)
     parser.add_argument("contract", type=Path, help="a YAML file of terms")
-    parser.add_argument("curve", type=Path, help="a CSV, TSV, xlsx or xls file of forward prices")
+    parser.add_argument("curve", type=Path, help="a CSV, TSV, xlsx or xls file of forward prices, or of power prices")
+    parser.add_argument("more", type=Path, nargs="*", default=[], help="for a battery, further files of that market")
     parser.add_argument("--json", action="store_true", help="print JSON alone")
     parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
     parser.add_argument("--iterations", type=int, metavar="N", help="how long to train (default: 1200 or 1500)")
     parser.add_argument("--run_dir", type=Path, metavar="DIR", help="the run's folder (default: in lightning_logs)")
     parser.add_argument("--resume", action="store_true", help="carry on with the run in --run_dir")
     add_file_flags(parser)
+    add_price_flags(parser)
     return parser
 
 

@@ -1,6 +1,6 @@
 """What the figures share."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +10,9 @@ from matplotlib.ticker import FuncFormatter
 
 from plfeedback_energy.arrays import Array
 from plfeedback_energy.contracts.base import Contract
-from plfeedback_energy.deal import Deal
+
+if TYPE_CHECKING:  # A battery's report needs no torch.
+    from plfeedback_energy.deal import Deal
 
 BLUE, ORANGE, GREY, RED = "#1f6fb2", "#d9822b", "#555555", "#b3261e"
 GROUPED = FuncFormatter(lambda number, _: f"{number + 0.0:,.10g}")
@@ -41,7 +43,7 @@ def legend_above(figure: Figure) -> None:
     figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
 
 
-def dates(deal: Deal) -> Array:
+def dates(deal: "Deal") -> Array:
     """The `steps + 1` dates of a deal, on matplotlib's scale."""
     delivery = deal.decisions.delivery
     return date2num(delivery.first_day) + np.linspace(0, delivery.days, deal.steps + 1)

@@ -1,0 +1,184 @@
+"""The files of a battery's run: its dispatch, its report and its result."""
+
+import json
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from platform import python_version
+from typing import Any
+
+import numpy as np
+import yaml
+from matplotlib.figure import Figure
+
+from plfeedback import Exhibit, Page, write_atomically
+from plfeedback_energy.battery.dispatch import Dispatch, day_edges
+from plfeedback_energy.battery.result import Backtest, Hindsight, best_days_share, per_mw_year
+from plfeedback_energy.exhibits.drawing import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    by_months,
+    dated,
+    held,
+    legend_above,
+    panel,
+    styled,
+)
+
+_RULE_COLOURS = (ORANGE, "#2e8b57", "#8659b5", RED)
+_WEEK = 7
+
+
+def write_run(
+    result: Hindsight | Backtest,
+    folder: Path,
+    *,
+    command: str,
+    exhibits: Sequence[Exhibit] = (),
+    details: Sequence[str] = (),
+    entries: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Write `dispatch.csv`, `report.html` and, last, `result.json`. Returns what that holds.
+
+    Args:
+        command: The command line that repeats the run.
+        exhibits, details, entries: More figures for the report, lines under its answer, and entries for the JSON.
+    """
+    dispatch, is_backtest = result.dispatch, isinstance(result, Backtest)
+    strategies = result.strategies() if isinstance(result, Backtest) else {"Foresight": dispatch}
+    write_atomically(folder / "dispatch.csv", dispatch.as_csv())
+    page = Page(
+        title="Backtest of a battery" if is_backtest else "A battery with hindsight",
+        heading=result.heading,
+        answer=result.answer,
+        details=[line.replace("`", "") for line in (*result.details(), *details)],
+        notes=result.notes,
+        exhibits=[
+            *([_comparison(result)] if isinstance(result, Backtest) else []),
+            _cumulative(strategies),
+            _week(dispatch),
+            _months(dict(list(strategies.items())[:3])),
+            *exhibits,
+        ],
+        command=command,
+        config=yaml.safe_dump(dispatch.contract.plain(), sort_keys=False),
+        versions={"python": python_version()}
+        | {name: version(name) for name in ("plfeedback", "scipy", *["torch", "lightning"] * is_backtest)},
+    ).write(folder)
+    places = {"run": str(folder), "report": str(page), "dispatch": str(folder / "dispatch.csv")}
+    stored = result.as_json() | dict(entries or {}) | places
+    write_atomically(folder / "result.json", json.dumps(stored, indent=2) + "\n")
+    return stored
+
+
+def _comparison(result: Backtest) -> Exhibit:
+    titles, dispatches = zip(*result.strategies().items(), strict=True)
+
+    def percent(share: float | None) -> float | None:
+        return None if share is None else round(100 * share, 1)
+
+    return Exhibit(
+        name="strategies",
+        title="Against foresight and simple rules",
+        caption="Each has the same battery and the same prices. Foresight knows them all in advance, and the others "
+        "use only what was known at the time. A plan is made for each day, and ends it empty.",
+        table={
+            "Strategy": titles,
+            _in_money("Profit", result.dispatch): [round(each.profit, 2) for each in dispatches],
+            "Of foresight (%)": [percent(result.capture(each)) for each in dispatches],
+            "For each MW and year": [round(per_mw_year(each)) for each in dispatches],
+            "Cycles": [round(each.cycles, 1) for each in dispatches],
+            "From its ten best days (%)": [percent(best_days_share(each)) for each in dispatches],
+        },
+    )
+
+
+def _colours(strategies: Mapping[str, Dispatch]) -> Sequence[str]:
+    return (GREY, BLUE, *_RULE_COLOURS) if len(strategies) > 1 else (BLUE,)
+
+
+def _cumulative(strategies: Mapping[str, Dispatch]) -> Exhibit:
+    best = strategies["Foresight"]
+    figure, axes = panel(_in_money("Profit so far", best), 3.9)
+    edges = day_edges(best.series)
+    shown = edges if len(edges) > 4 * _WEEK else np.arange(len(best.series) + 1)
+    times = _edges_of(best)[shown]
+    for (title, each), colour in zip(strategies.items(), _colours(strategies), strict=False):
+        so_far = np.concatenate([[0], np.cumsum(each.cash)])
+        so_far[-1] += each.left_over
+        leads = colour == BLUE
+        axes.plot(times, so_far[shown], color=colour, lw=2 if leads else 1.1, zorder=2 + leads, label=title)
+    dated(axes)
+    if len(strategies) > 1:
+        legend_above(figure)
+    caption = "After losses, fees and wear. A step is a day of extreme prices, which another period may not have."
+    return Exhibit(name="cumulative_profit", title="Cumulative profit", caption=caption, figure=figure)
+
+
+def _week(dispatch: Dispatch) -> Exhibit:
+    series, edges = dispatch.series, day_edges(dispatch.series)
+    days = min(_WEEK, len(edges) - 1)
+    weeks = np.convolve(dispatch.daily_profit, np.ones(days), "valid")
+    first = int(np.argsort(weeks, kind="stable")[len(weeks) // 2])
+    part = slice(edges[first], edges[first + days])
+    times = _edges_of(dispatch)[part.start : part.stop + 1]
+
+    figure = Figure(figsize=(7.5, 5.2), layout="constrained")
+    prices, power, store = figure.subplots(3, sharex=True, height_ratios=[3, 2, 2])
+    styled(prices, _in_money("Price", dispatch, "/MWh"))
+    prices.step(times, held(series.prices[part]), where="post", color=GREY, lw=0.8)
+    styled(power, "Power (MW)")
+    for label, amounts, colour in (("Sold", dispatch.sold, ORANGE), ("Bought", -dispatch.bought, BLUE)):
+        power.fill_between(times, held((amounts / series.hours)[part]), step="post", color=colour, lw=0.2, label=label)
+    styled(store, "Store (MWh)")
+    levels = np.append(dispatch.contract.initial_energy, dispatch.energy)[part.start : part.stop + 1]
+    store.fill_between(times, levels, color=BLUE, alpha=0.35, lw=0)
+    store.set_ylim(0, 1.05 * dispatch.contract.energy)
+    dated(store)
+    legend_above(figure)
+    figure.align_ylabels()
+    is_all = len(weeks) == 1
+    which = "Every period" if is_all else "Of all runs of seven days, the one with the median profit"
+    clock = f" Times are in {series.zone or 'UTC'}." if series.is_utc else ""
+    return Exhibit(
+        name="week",
+        title="The dispatch" if is_all else "A week of dispatch",
+        caption=f"{which}, from {series.days[part.start]}. Power is at the meter.{clock}",
+        figure=figure,
+    )
+
+
+def _months(strategies: Mapping[str, Dispatch]) -> Exhibit:
+    best = strategies["Foresight"]
+    days = best.series.days[day_edges(best.series)[:-1]]
+    months, month_of = np.unique(days.astype("datetime64[M]"), return_inverse=True)
+    names, width = [str(month) for month in months], 0.8 / len(strategies)
+    profits = {title: np.bincount(month_of, each.daily_profit) for title, each in strategies.items()}
+    figure, axes = panel(_in_money("Profit", best))
+    for place, ((title, amounts), colour) in enumerate(zip(profits.items(), _colours(strategies), strict=False)):
+        axes.bar(np.arange(len(names)) - 0.4 + (place + 0.5) * width, amounts, width, color=colour, label=title)
+    by_months(axes, names)
+    if len(strategies) > 1:
+        legend_above(figure)
+    table = {"Month": names, "Days": np.bincount(month_of).tolist()}
+    return Exhibit(
+        name="months",
+        title="Profit by month",
+        caption="Energy counts in the month in which it is bought or sold.",
+        figure=figure if len(names) > 1 else None,
+        table=table | {title: amounts.round(2).tolist() for title, amounts in profits.items()},
+    )
+
+
+def _edges_of(dispatch: Dispatch) -> np.ndarray:
+    """When each period starts on the market's clock, and when the last ends. Autumn's repeated hour has no width."""
+    series = dispatch.series
+    return np.maximum.accumulate(
+        np.append(series.local, series.local[-1] + np.timedelta64(int(series.minutes[-1]), "m"))
+    )
+
+
+def _in_money(label: str, dispatch: Dispatch, per: str = "") -> str:
+    return f"{label} ({dispatch.series.currency}{per})" if dispatch.series.currency else label
