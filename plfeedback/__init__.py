@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from plfeedback.model.laws import Empirical, Scenarios
     from plfeedback.model.objectives import Entropic, ExpectedShortfall, Mean, MeanVariance, Objective
     from plfeedback.model.policy import Policy
+    from plfeedback.model.population import PopulationProblem
     from plfeedback.model.problem import DiffusionProblem, DiscreteProblem, Problem, Section
     from plfeedback.model.recipe import Recipe
     from plfeedback.model.scheme import ClosedLoop, Scheme, Step
@@ -74,6 +75,7 @@ _MODULES = {
     "model.laws": ["Empirical", "Scenarios"],
     "model.objectives": ["Entropic", "ExpectedShortfall", "Mean", "MeanVariance", "Objective"],
     "model.policy": ["Policy"],
+    "model.population": ["PopulationProblem"],
     "model.problem": ["DiffusionProblem", "DiscreteProblem", "Problem", "Section"],
     "model.recipe": ["Recipe"],
     "model.scheme": ["ClosedLoop", "Scheme", "Step"],
@@ -101,8 +103,8 @@ __all__ = [
     "ControlSet", "DiffusionProblem", "DiscreteProblem", "Empirical", "Entropic", "ErrorBudget", "Estimate", "Exhibit",
     "Expectation", "ExpectedShortfall", "Fixed", "Formulation", "Gap", "InitialLaw", "InputError", "Integers", "Mean",
     "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning", "Page", "Policy", "PolicyModule",
-    "Problem", "Product", "Recipe", "RunWriter", "Scenarios", "Scheme", "Section", "Sensitivities", "Simplex",
-    "Solution", "StationaryProblem", "Step", "StoppingProblem", "Study", "TimeGrid", "TimeStateNetwork",
+    "PopulationProblem", "Problem", "Product", "Recipe", "RunWriter", "Scenarios", "Scheme", "Section", "Sensitivities",
+    "Simplex", "Solution", "StationaryProblem", "Step", "StoppingProblem", "Study", "TimeGrid", "TimeStateNetwork",
     "TrainingError", "TrajectoryDataModule", "Transition", "Unbounded", "UniformBall", "UniformBox", "UniformRadius",
     "error_budget", "lipschitz_constant", "load", "report", "solve", "study", "write_atomically",
 ]  # fmt: skip

@@ -59,6 +59,9 @@ class HowToAnalyse(Part):
     def check_comparable(self, other: Problem) -> None:
         """Raise an `InputError` if the value of the same problem with other parameters means something else."""
 
+    def require_an_optimum(self, request: str) -> None:
+        """Raise an `InputError` if a lower cost does not make a better solution. `request` says what then fails."""
+
     # The error of the time grid.
 
     def check_grid(self, simulator: Simulator, seed: int) -> GridError | None:

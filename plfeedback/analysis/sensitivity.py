@@ -174,6 +174,10 @@ def parameters_of(
                 "problem's constructor that holds real numbers."
             )
 
+    if names:
+        why = "a derivative by a parameter would miss how the policy responds (parameters=[] leaves those out)"
+        HowToAnalyse.of(problem).require_an_optimum(why)
+
     def rebuilt(changes: dict[str, Any]) -> Simulator:
         changed = call_named(cls.__name__, cls, **arguments | changes)
         return simulator.derived(problem=as_trained(validated(changed), settings))

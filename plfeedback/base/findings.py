@@ -27,9 +27,11 @@ CODES: dict[str, Doubt] = {
     "problem_differs": "value",
     "trained_the_problem": "value",
     "limit_not_met": "value",
+    "crowds_differ": "value",
     # A better policy may exist.
     "still_falling": "policy",
     "stalled": "policy",
+    "not_an_equilibrium": "policy",
     "far_from_optimal": "policy",
     "stopped_early": "policy",
     "unfinished": "policy",

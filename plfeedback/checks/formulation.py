@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from plfeedback.model.problem import Problem
 from plfeedback.simulation.formulation import Part
 
 SHAPE_HINT = "Return one row for each path, and keep or drop axes to match."
@@ -25,6 +26,10 @@ class HowToCheck(Part):
     def inferred(self, call: Callable[..., Tensor], x: Tensor, u: Tensor) -> dict[str, Any]:
         """Attributes that are found by trying the problem, through `call(method, *arguments)`, on these paths."""
         return {}
+
+    def as_differentiated(self) -> Problem:
+        """A problem whose methods jump wherever training's gradient is blind."""
+        return self.problem
 
     def vector_field(self) -> Callable[[Tensor, Tensor, Tensor], Tensor] | None:
         """The rate of change at `(t, x, u)`, where time is continuous. It says how fast disturbances truly grow."""

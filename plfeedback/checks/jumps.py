@@ -13,6 +13,7 @@ from torch import Tensor
 
 from plfeedback.base.errors import InputError
 from plfeedback.base.findings import Finding, findings_in
+from plfeedback.checks.formulation import HowToCheck
 from plfeedback.checks.methods import Arguments, Method, control_from, methods_of, points_along, rows_of
 from plfeedback.checks.slopes import MISLEADING, WIDE_MOVE, share_missed
 from plfeedback.checks.stiffness import COSTS
@@ -140,7 +141,7 @@ def jumps_between(
     simulator: Simulator, batch: Batch, references: Sequence[Paths], other: Paths, every: int = 1
 ) -> Iterator[Jump]:
     """Look between the paths that one batch takes under each reference policy, and those under another."""
-    problem = converted(simulator.problem, other.states.dtype, torch.device("cpu"))
+    problem = converted(HowToCheck.of(simulator.problem).as_differentiated(), other.states.dtype, torch.device("cpu"))
     on_each_date = COSTS + _DYNAMICS + ("admissible",) * _follows_the_set(simulator)
 
     def stacked(group: Sequence[Paths]) -> list[Arguments]:

@@ -64,8 +64,7 @@ class Method(NamedTuple):
                 f"{self.label} lets paths leak into one another: a path's result changes with the rest of the "
                 "batch. Each row is a separate scenario, so paths cannot interact. If that is a slip, reduce over the "
                 "last axis, as in x.norm(dim=-1), and index as x[:, 0]. If members of a population are meant to "
-                "interact, put the whole population in one state, with a coordinate and a noise for each member: "
-                "its mean is then x.mean(dim=1, keepdim=True)."
+                "interact, write a PopulationProblem, and take every mean over them with crowd.mean."
             )
 
     def _leaving_inputs_alone(self, arguments: Arguments) -> Any:

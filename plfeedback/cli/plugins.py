@@ -34,11 +34,12 @@ _KINDS = {
     "stopping": {_PROBLEM: "stopping.py.in"},
     "stationary": {_PROBLEM: "stationary.py.in"},
     "hidden": {_PROBLEM: "hidden.py.in"},
+    "population": {_PROBLEM: "population.py.in"},
     "constrained": {_PROBLEM: "constrained.py.in", _TEST: "test_constrained.py.in"},
 }
 # The problem's class must not hide a name that the written files import.
 _IMPORTED = {"Box", "Chance", "Expectation", "Fixed", "Normal", "Tensor", "Unbounded"}
-_IMPORTED |= {"DiffusionProblem", "DiscreteProblem", "StationaryProblem", "StoppingProblem"}
+_IMPORTED |= {"DiffusionProblem", "DiscreteProblem", "PopulationProblem", "StationaryProblem", "StoppingProblem"}
 
 
 def new(args: list[str]) -> None:

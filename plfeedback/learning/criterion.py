@@ -26,6 +26,8 @@ class Criterion(ABC):
     """Only then may other estimators than the pathwise one train it, or a slope of the objective count as a fault."""
     moves = False
     """Whether `merit` follows the state, so that earlier policies must be measured again before they are compared."""
+    is_one_landscape = True
+    """Whether a merit that is lower than it was earlier in the training is a sign of progress."""
 
     def prepare(self, simulator: Simulator, pilot: Batch) -> None:  # noqa: B027
         """Set the state, before the untrained policy is scaled."""
@@ -49,6 +51,9 @@ class Criterion(ABC):
     def merit(self, problem: Problem, costs: Costs) -> Tensor:
         """What ranks policies on held-out paths, the lowest first. If it depends on the state, set `moves`."""
         return self.loss(problem, costs)
+
+    def before_step(self, simulator: Simulator) -> None:  # noqa: B027
+        """Before the loss of each training batch is taken on this simulator."""
 
     def update(  # noqa: B027
         self, simulator: Simulator, batch: Batch, mean: Callable[[Tensor], Tensor], progress: float

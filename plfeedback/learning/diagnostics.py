@@ -66,7 +66,7 @@ class ConvergenceDiagnostics:
         step = state.step
         # Also at powers of two, so that a run which stops early has a cost near its own midpoint.
         is_due = (step.bit_count() <= 1 or step == _settled_by(state, state.iterations)) and step not in self.costs
-        if is_due and (blocks := _blocks(state)):
+        if is_due and state.criterion.is_one_landscape and (blocks := _blocks(state)):
             self.costs[step] = blocks
 
     def record_gradient(self, norm: float, step: int) -> None:

@@ -177,6 +177,8 @@ class TrainingState:
     def loss(self, batch: Batch, number: int = 0) -> Tensor:
         """The criterion's loss on a training batch, with the gradient to follow. `number` is its place in the epoch."""
         simulator, key = self.simulators.training, (self.settings.seed, Stream.DROPOUT, self.loop.rank)
+        self.simulators.train_on(batch)
+        self.criterion.before_step(simulator)
         with nullcontext() if simulator is self.simulator else seeded(*key, self.step, number):
             loss = self.estimator.loss(softened := self.softening.of(simulator), batch)
             if softened is not simulator:
@@ -192,6 +194,7 @@ class TrainingState:
         batch, self._last_batch, self.iterations_done = self._last_batch, None, self.step
         if batch is not None and self.gradient_norm is not None:  # The optimiser has taken a step.
             self.criterion.update(self.simulator, batch, self.loop.mean, self.progress)
+        self.simulators.train_on(None)
 
 
 class Simulators:
@@ -265,8 +268,14 @@ class Simulators:
         self.follow_changes()
         self._is_fitting, self._must_be_eager, self._built, self._has_given_up = True, bool(eager_for), [], False
 
+    def train_on(self, batch: Batch | None) -> None:
+        for each in self._built:
+            each.coupling.train_on(batch)
+
     def end_fit(self) -> None:
         self.follow_changes()
+        for each in self._built:
+            each.coupling.release()
         self._is_fitting = False
         self._take_as_unchanged()
 

@@ -83,6 +83,8 @@ class Problem(ABC):
     _policy_memory = 0
     """How many numbers a network that is built for it remembers. A run's settings give it."""
     _constructed_with: tuple[tuple[Any, ...], dict[str, Any]]
+    _coupling: Any = None
+    """What paths feel of one another. A simulator sets it on its own copy."""
     _formulation_names: ClassVar[tuple[str, ...]] = ()
     """The `Formulation` that this class names, and then those that its bases name."""
 

@@ -123,11 +123,11 @@ def _adapt(cls: type) -> None:
     """A method with other arguments is left as it is, for the checks to refuse."""
     for name, (times, others) in ARGUMENTS.items():
         method = inspect.getattr_static(cls, name)
-        if not hasattr(method, "takes_times") and _takes(method, len(others.split())):
+        if not hasattr(method, "takes_times") and takes(method, len(others.split())):
             setattr(cls, name, _also_with_times(method, len(times.split()), len(others.split())))
 
 
-def _takes(method: Any, arguments: int) -> bool:
+def takes(method: Any, arguments: int) -> bool:
     """Whether a method, as its class holds it, can be called with this many."""
     try:
         inspect.signature(method.__get__(object()), follow_wrapped=False).bind(*range(arguments))
@@ -160,7 +160,7 @@ def timeless(name: str, constraint: Constraint) -> Constraint:
             "write a DiscreteProblem."
         )
     function = getattr(constraint, part)
-    takes_times = not _takes(staticmethod(function), times)
+    takes_times = not takes(staticmethod(function), times)
 
     def call(t: Tensor, *others: Tensor) -> Tensor:
         return function(torch.zeros_like(t), *others) if takes_times else function(*others[times - 1 :])

@@ -16,7 +16,7 @@ from plfeedback.model.laws import noise_from
 from plfeedback.model.policy import Policy
 from plfeedback.simulation.paths import Batch
 from plfeedback.simulation.rollout import Rollout, rollout
-from plfeedback.simulation.transition import Transition
+from plfeedback.simulation.transition import Transition, weights_in
 
 _FEWEST_PATHS_IN_A_GRAPH = 64
 PATHS_IN_AN_UNMEASURED_GRAPH = 1024
@@ -119,7 +119,7 @@ class EagerEngine(Engine):
             with full_precision(costs.device):  # Half precision ends at 65,504.
                 return weighted_sum(costs, weights[rows])
 
-        trained = [p for p in policy.parameters() if p.requires_grad] if isinstance(policy, Policy) else []
+        trained = [p for p in weights_in(self.transition) if p.requires_grad] if isinstance(policy, Policy) else []
         paths = len(batch.initial)
         may_split = trained and torch.is_grad_enabled() and paths > _FEWEST_PATHS_IN_A_GRAPH
         if not may_split or paths <= (size := self.paths_in_a_graph(batch, first)):

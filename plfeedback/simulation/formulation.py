@@ -23,9 +23,11 @@ from plfeedback.base.validators import count
 from plfeedback.model.controls import ControlSet
 from plfeedback.model.initial import InitialLaw
 from plfeedback.model.objectives import Objective
+from plfeedback.model.policy import memory_width
 from plfeedback.model.problem import Problem
 from plfeedback.model.scheme import Feedback, Scheme
-from plfeedback.simulation.transition import Transition
+from plfeedback.simulation.coupling import Coupling, Setting
+from plfeedback.simulation.transition import Remembering, Transition
 
 
 class Part:
@@ -63,6 +65,10 @@ class Formulation(Part):
     def transition(self, scheme: Scheme, policy: Feedback) -> Transition:
         """What one step of a simulation does. By default it is the scheme's step, with no memory."""
         return Transition(self.problem, scheme, policy)
+
+    def _coupling(self, setting: Setting, parent: Coupling | None, *, is_reported: bool) -> Coupling | None:
+        """What a simulator's paths feel of one another, if anything. `parent` is that of the one it is derived from."""
+        return None
 
     def methods(self) -> dict[str, str]:
         """The problem's methods that a simulation calls. Each is checked before training, and named if it fails.
@@ -105,13 +111,19 @@ class Formulation(Part):
                 raise InputError(f"{name}.{label} is {given!r}. Give a list of {size} names.")
 
 
+def transition_of(problem: Problem, scheme: Scheme, policy: Feedback) -> Transition:
+    """The formulation's, with whatever the policy remembers."""
+    transition = Formulation.of(problem).transition(scheme, policy)
+    return Remembering(transition) if memory_width(transition.policy) else transition
+
+
 def _names_of(problem: object) -> tuple[str, ...]:
     if isinstance(problem, type):
         raise InputError(f"Pass an instance of the problem, {problem.__name__}(), and not the class.")
     if not (isinstance(problem, Problem) and problem._formulation_names):
         raise InputError(
             f"{type(problem).__name__} is not a problem. Subclass DiffusionProblem, DiscreteProblem, "
-            "StationaryProblem or StoppingProblem."
+            "StationaryProblem, StoppingProblem or PopulationProblem."
         )
     return problem._formulation_names
 

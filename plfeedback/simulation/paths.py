@@ -44,6 +44,7 @@ class Stream(IntEnum):
     CONTROL_VARIATE = 24
     LANDING = 25
     EXPLORATION = 30
+    CROWD = 40
 
 
 class Batch(NamedTuple):

@@ -18,19 +18,20 @@ from plfeedback.model.controls import ControlSet
 from plfeedback.model.conversion import converted, copy_with
 from plfeedback.model.initial import InitialLaw
 from plfeedback.model.laws import check_recorded_steps, noise_from
-from plfeedback.model.policy import Policy, memory_width
+from plfeedback.model.policy import Policy
 from plfeedback.model.problem import Problem, base_of
 from plfeedback.model.recipe import DECLARED
 from plfeedback.model.scheme import Feedback, Scheme
 from plfeedback.simulation.agreement import difference_on, routine_difference
+from plfeedback.simulation.coupling import Coupling, Setting
 from plfeedback.simulation.engine import EagerEngine, Engine, Unsupported
 from plfeedback.simulation.fast import FastEngine
-from plfeedback.simulation.formulation import Formulation
+from plfeedback.simulation.formulation import Formulation, transition_of
 from plfeedback.simulation.modes import in_mode, is_rounded
 from plfeedback.simulation.path_sources import source_of
 from plfeedback.simulation.paths import Batch, PathSource
 from plfeedback.simulation.rollout import Paths, Rollout, grid_of, rollout
-from plfeedback.simulation.transition import Remembering, Transition
+from plfeedback.simulation.transition import Transition
 from plfeedback.simulation.watch import Watch
 
 _ENGINES = DECLARED["engine"]["choices"]
@@ -55,6 +56,7 @@ class Simulator:
         training: The mode of a policy with dropout or batch normalisation.
         effort: The budgets for what is estimated with it.
         wrap: Changes the formulation's transition, as `ZeroOrderHold` does.
+        parent: The simulator that it is derived from.
     """
 
     def __init__(
@@ -70,6 +72,7 @@ class Simulator:
         training: bool = False,
         effort: Effort | None = None,
         wrap: Callable[[Transition], Transition] | None = None,
+        parent: "Simulator | None" = None,
     ) -> None:
         if engine not in _ENGINES:
             raise unknown_name("engine", engine, _ENGINES)
@@ -79,6 +82,7 @@ class Simulator:
         self._take(problem.on_grid(within("time_steps", time_steps, MAX_STEPS)), policy, training)
         check_recorded_steps(self.problem, time_steps)
         self.scheme, self.grid = scheme, grid_of(self.problem, time_steps)
+        self._couple(parent, is_alike=parent is not None and problem is parent.problem and policy is parent.policy)
         self.notes = [] if notes is None else notes
         self.revision = 0
         """How often the problem or the policy was found to be changed, other than in its weights."""
@@ -98,6 +102,15 @@ class Simulator:
         if isinstance(self.policy, Policy):  # The same weights, with this grid's constraints.
             self.policy.problem = self.problem
 
+    def _couple(self, parent: "Simulator | None", *, is_alike: bool = False, is_reported: bool = False) -> None:
+        found = inherited = parent.coupling if parent else None
+        if not (parent and parent.grid == self.grid and (is_alike or parent.coupling.is_for_everyone())):
+            setting = Setting(self.problem, self.scheme, self.policy, self.grid, self.dtype, self.device)
+            found = Formulation.of(self.problem)._coupling(setting, inherited, is_reported=is_reported)
+        self.coupling: Coupling = found or Coupling()
+        if type(self.coupling) is not Coupling:
+            vars(self.problem)["_coupling"] = self.coupling
+
     def _keep_the_law_of_costs(self) -> None:
         """Drop the control variate under a risk objective, since it keeps only the mean of the costs."""
         if not self.problem.objective.is_mean:
@@ -115,9 +128,9 @@ class Simulator:
 
     def transition_with(self, *, problem: Problem | None = None, policy: Feedback | None = None) -> Transition:
         """The same transition for another problem or policy."""
-        formulation = Formulation.of(self.problem if problem is None else problem)
-        transition = formulation.transition(self.scheme, self.policy if policy is None else policy)
-        transition = Remembering(transition) if memory_width(transition.policy) else transition
+        self.coupling.update()
+        problem, policy = self.problem if problem is None else problem, self.policy if policy is None else policy
+        transition = transition_of(problem, self.scheme, policy)
         return self._wrap(transition) if self._wrap else transition
 
     def path_source(self, *, sobol: bool = True, initial: InitialLaw | None = None) -> PathSource:
@@ -138,6 +151,7 @@ class Simulator:
     @torch.inference_mode(False)
     def run(self, batch: Batch, *, record: bool = False) -> Rollout:
         """The same with the costs of every channel, and with the memory."""
+        self.coupling.update()
         return self.backend.run(self.on_device(batch), record=record)
 
     def eager_paths(
@@ -176,7 +190,7 @@ class Simulator:
             weights: `(paths, channels)`, or `(paths,)` for the problem's own cost alone.
         """
         weights = weights.to(cost_dtype(self.dtype, self.device)).to(self.device)
-        return self.backend.weighted_cost(self.on_device(batch), weights)
+        return self.coupling.differentiated(partial(self.backend.weighted_cost, self.on_device(batch), weights))
 
     # The engine
 
@@ -202,6 +216,7 @@ class Simulator:
     @property
     def backend_at_hand(self) -> Engine:
         """The engine in use if it has been built, and otherwise an eager one, which needs no compiler."""
+        self.coupling.update()
         return vars(self).get("backend") or EagerEngine(self.transition, self.grid)
 
     def backend_under(self, policy: Feedback) -> Engine:
@@ -216,6 +231,7 @@ class Simulator:
 
     def verify(self, initial: InitialLaw | None = None, *, steps: int | None = None, gradients: bool = False) -> None:
         """Hold the fast path against eager PyTorch on a few real paths, and give it up if they differ."""
+        self.coupling.update()
         if self.backend.is_compiled:
             turn, source = self._verifications, self.path_source(sobol=False, initial=initial)
             self._verifications += 1
@@ -262,6 +278,7 @@ class Simulator:
             training=training,
             effort=self._effort,
             wrap=wrap or self._wrap,
+            parent=self,
         )
 
     def detached(self, notes: list[Finding]) -> Self:
@@ -269,7 +286,8 @@ class Simulator:
         twin = object.__new__(type(self))
         vars(twin).update({name: value for name, value in vars(self).items() if name not in _DERIVED})
         twin._take(self.problem, self.policy, training=False)
-        if "backend" in vars(self):
+        twin._couple(None, is_reported=True)
+        if "backend" in vars(self) and not self.coupling.tables:  # A trace reads the very tables that it saw.
             twin.backend = self.backend.for_a_copy(twin.transition)
         twin.notes, twin._verifications = notes, 0
         twin._watch = twin.watching()
@@ -330,6 +348,7 @@ class Simulator:
                 vars(self).pop(name, None)
             self._keep_the_law_of_costs()
             self.grid, self._verifications = grid_of(self.problem, self.grid.steps), 0
+            self.coupling.forget(self.grid)
             self._watch, self.revision = self.watching(), self.revision + 1
         return self
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from plfeedback.base.errors import InputError
 from plfeedback.model.policy import memory_width
@@ -88,6 +88,13 @@ class Transition:
 def is_plugged_in(transition: Transition) -> bool:
     """Whether it is a user's code, which must be checked as a problem's methods are."""
     return not type(transition).__module__.startswith("plfeedback.")
+
+
+def weights_in(transition: Transition) -> list[Tensor]:
+    """The tensors that may change between two runs: the policy's, and the tables of a `Coupling`."""
+    policy, coupling = transition.policy, transition.problem._coupling
+    own = [*policy.parameters(), *policy.buffers()] if isinstance(policy, nn.Module) else []
+    return own + (coupling.tables if coupling else [])
 
 
 def by_channel(transition: Transition, costs: Costs) -> list[Tensor | None]:

@@ -159,6 +159,9 @@ def error_budget(
     if (further or others) and not is_learned:
         raise InputError("This policy was not trained, so it cannot be trained again. Leave out that request.")
 
+    if further or others:
+        HowToAnalyse.of(solution.problem).require_an_optimum("a gain from other trainings says nothing of its error")
+
     others_trained = [retrained(solution, seed=seed + 1 + n) for n in range(others)]
     others_trained += [retrained(solution, seed=seed + 1 + others, further=further)] if further else []
     figures = [{0: 1, 1 + n: -1} for n in range(len(others_trained))]

@@ -12,7 +12,7 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from plfeedback.analysis.formulation import GridError
+from plfeedback.analysis.formulation import GridError, HowToAnalyse
 from plfeedback.analysis.gap import MORE_STARTS
 from plfeedback.analysis.optimality.measuring import failures_as_reasons
 from plfeedback.analysis.solution import Solution, assessment_of, gap_or_reason, simulator_of
@@ -106,6 +106,9 @@ def solve(
     checkpoint = checkpoint_at(ckpt_path) if ckpt_path and not (stored and stored.has_checkpoint) else None
     spec = resuming.with_stored_settings(spec, stored, checkpoint)
     spec = with_network_of(warm, spec) if warm else spec
+
+    if spec.starts > 1:
+        HowToAnalyse.of(spec.problem).require_an_optimum("no best of several starts can be chosen")
 
     run = _Run(spec, warm)
     with quiet_lightning(), torch_flags_kept(), run.claiming(run_dir, resume=resume):

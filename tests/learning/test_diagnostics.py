@@ -147,5 +147,5 @@ def test_savings_trains_untuned_although_its_paths_run_away(seed):
 
 
 def test_a_mean_over_paths_is_told_how_to_state_a_population():
-    with pytest.raises(InputError, match=r"paths cannot interact.*whole population in one state"):
+    with pytest.raises(InputError, match=r"paths cannot interact.*PopulationProblem"):
         validated(variant(drift=lambda self, t, x, u: u + x.mean(dim=0) - x))

@@ -47,7 +47,7 @@ def learned_value(simulator: Simulator, seed: int) -> ValueNetwork:
     """The value of the simulator's policy."""
     if memory_width(simulator.policy):
         raise NotMeasured("This policy remembers the past, so its value is not one of the time and the state alone.")
-    with _differentiating(simulator):
+    with _differentiating(simulator), simulator.coupling.frozen():
         return HowToAnalyse.of(simulator.problem).bound().learn_value(simulator, seed)
 
 
@@ -66,7 +66,7 @@ def gap_of(
         duality: For a problem with side constraints, whose gap rests on another value than that of its own cost.
     """
     bound = refuse_without_a_gap(simulator.problem)
-    with failures_as_reasons(), _differentiating(simulator):
+    with failures_as_reasons(), _differentiating(simulator), simulator.coupling.frozen():
         bound.check(simulator)
         if hides_state(simulator.problem) or has_recall(simulator.policy):
             return gap_by_full_information(bound, simulator, value(), initial, paths, seed)

@@ -264,6 +264,17 @@ def _improved(
     return trainee.simulator, "training" if best[0] is None else "another start"
 
 
+@torch.inference_mode(False)
+@torch.enable_grad()
+def gain_from_training(simulator: Simulator, seed: int) -> tuple[float, SampleMean]:
+    """The policy's rough cost, and what a copy gains on it by a very brief training."""
+    trainee = _Trainee(simulator.with_fractions(), simulator.problem.initial, seed)
+    before = trainee.costs()
+    if trainee.policy.learns and any(each.requires_grad for each in trainee.policy.parameters()):
+        trainee.train(trainee.iterations // _TRIAL_SHARE, _TRIAL_RATE)
+    return before.mean().item(), SampleMean(*map(float, mean_and_stderr(before - trainee.costs())))
+
+
 class _Trainee:
     """A copy of a policy, and a budget for training it."""
 

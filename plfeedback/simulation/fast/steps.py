@@ -28,7 +28,7 @@ from plfeedback.simulation.fast.program import Program, assemble, needed
 from plfeedback.simulation.fast.tables import Table, Tables
 from plfeedback.simulation.fast.trace import Tracer
 from plfeedback.simulation.paths import Batch
-from plfeedback.simulation.transition import Costs, Transition, by_channel
+from plfeedback.simulation.transition import Costs, Transition, by_channel, weights_in
 from plfeedback.simulation.watch import WHOLE, Holder, Snapshot
 
 _MOST_STEPS = 2048
@@ -94,10 +94,10 @@ class Trace:
         start, times = self.sample.initial, grid.times(self.sample.initial)[:-1]
         if start.dtype != torch.float32:
             raise Unsupported(f"the problem or policy computes in {start.dtype}")
-        dim, policy = transition.problem.state_dim, transition.policy
+        dim = transition.problem.state_dim
         self.tables, self.memory_dim = Tables(times), start.shape[1] - dim
         tracer = Tracer(lane, self.tables, memory)
-        tracer.declare_weights((*policy.parameters(), *policy.buffers()) if isinstance(policy, nn.Module) else ())
+        tracer.declare_weights(weights_in(transition))
 
         def inputs(step: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
             """The time, state, memory and noise. Each call gets new ones, and so cannot use what another kept."""
