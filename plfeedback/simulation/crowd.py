@@ -62,7 +62,7 @@ class Recording(Coupling):
     def means(self) -> list[Tensor]:
         return [mean for calls in self._calls.values() for view in calls.values() for mean in view.means]
 
-    def tables(self, entries: list[Tensor] | None = None) -> Tables:
+    def by_date(self, entries: list[Tensor] | None = None) -> Tables:
         """Of the means, or of other `entries` in their order."""
         each, tables = iter(self.means if entries is None else entries), {}
         for method, calls in self._calls.items():
@@ -198,7 +198,7 @@ class MeanField(Coupling):
     def _simulate(self) -> Tables:
         batch, setting = self._first._batch, self.setting._replace(policy=self._crowds_policy or self.setting.policy)
         members = self.members(self.size) if batch is None else batch.first(self.size)
-        self._write(found := simulate_crowd(setting, members)[0].tables())
+        self._write(found := simulate_crowd(setting, members)[0].by_date())
         self._found_for, self._others = (batch, [each.detach().clone() for each in self._weights()]), {}
         return found
 
@@ -253,7 +253,7 @@ class MeanField(Coupling):
             with torch.inference_mode(False), torch.no_grad():
                 own = {method: table.clone() for method, table in self.means.items()}
                 if (size, index) not in self._others:
-                    self._others[size, index] = simulate_crowd(self.setting, self.members(size, index))[0].tables()
+                    self._others[size, index] = simulate_crowd(self.setting, self.members(size, index))[0].by_date()
             self._write(self._others[size, index])
             try:
                 yield

@@ -31,7 +31,7 @@ class Traders(PopulationProblem):
     def stage_cost(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, crowd: Any) -> Tensor:
         return dt * (u**2 / 2 + x**2 - self.impact * x * crowd.mean(u))[:, 0]
 
-    def terminal_cost(self, x: Tensor, crowd: Any) -> Tensor:
+    def terminal_cost(self, x: Tensor, crowd: Any) -> Tensor:  # type: ignore[override]
         return 0.15 * x[:, 0] ** 2
 
     def exhibits(self, solution: "Solution") -> list[Exhibit]:

@@ -21,6 +21,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 from plfeedback import InputError, load, solve
 from plfeedback.cli.main import main
 from plfeedback.runs.upgrade import FORMAT
+from plfeedback_benchmarks.traders import Traders
 from plfeedback_finance.max_call import MaxCall
 from plfeedback_finance.merton import Merton
 from plfeedback_inventory.lost_sales import LostSales
@@ -69,6 +70,7 @@ def terminated(problem, after, **settings):
 KINDS = {
     "stopping": lambda: trained(MaxCall(assets=2, dates=3)),
     "stationary": lambda: trained(LostSales(lead_time=2, mean_demand=2.0)),
+    "population": lambda: trained(Traders(competitive=True), time_steps=3),
     "recorded": lambda: trained(Tracking(np.random.default_rng(0).normal(0, 0.5, (100, 3, 1)).round(2))),
     "choices": lambda: trained(Repair()),
     "allocation": lambda: trained(Pumps(), time_steps=3, scheme="euler"),

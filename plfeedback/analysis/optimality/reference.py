@@ -272,7 +272,8 @@ def gain_from_training(simulator: Simulator, seed: int) -> tuple[float, SampleMe
     before = trainee.costs()
     if trainee.policy.learns and any(each.requires_grad for each in trainee.policy.parameters()):
         trainee.train(trainee.iterations // _TRIAL_SHARE, _TRIAL_RATE)
-    return before.mean().item(), SampleMean(*map(float, mean_and_stderr(before - trainee.costs())))
+    gain, stderr = mean_and_stderr(before - trainee.costs())
+    return before.mean().item(), SampleMean(gain.item(), stderr.item())
 
 
 class _Trainee:

@@ -77,7 +77,7 @@ class Population(Discrete):
                 methods_of(copy_with(problem, {"_coupling": recording}), at)[name](at)
         except InputError:  # A sound method may refuse a state that no path reaches.
             return {"_coupling": None}
-        methods = methods_of(copy_with(problem, {"_coupling": FixedMeans(recording.tables(), grid)}), at)
+        methods = methods_of(copy_with(problem, {"_coupling": FixedMeans(recording.by_date(), grid)}), at)
         for name in ARGUMENTS:
             methods[name].check(at)
         return {"_coupling": None}  # A solution's problem holds the crowd of its own policy.

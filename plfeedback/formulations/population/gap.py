@@ -119,7 +119,7 @@ def _with_tolls(simulator: Simulator) -> Problem:
         recording, costs = simulate_crowd(field.setting, members._replace(initial=members.initial.requires_grad_()))
         moved = [mean for mean in recording.means if mean.requires_grad]
         slopes = iter(torch.autograd.grad(costs.mean(), moved, materialize_grads=True) if moved else ())
-        found.append(recording.tables([next(slopes) if m.requires_grad else 0 * m for m in recording.means]))
+        found.append(recording.by_date([next(slopes) if m.requires_grad else 0 * m for m in recording.means]))
     tolls = {method: torch.stack([each[method] for each in found]).mean(0) for method in found[0]}
     means = {method: table.detach().clone() for method, table in field.means.items()}
     own = copy_with(simulator.problem, {})
