@@ -34,6 +34,7 @@ def exported(simulator: Simulator, suffix: str) -> bytes:
     if suffix.lower() not in (".onnx", ".pt2"):
         raise InputError(f"The file's name ends in {suffix!r}. End it in .onnx, or in .pt2 for torch.export.")
     assert isinstance(simulator.policy, Policy)
+    simulator.coupling.update()
     problem = converted(simulator.problem, torch.float32, torch.device("cpu"))
     policy = copy.deepcopy(simulator.policy, {id(simulator.problem): problem})
     policy.to("cpu", torch.float32).requires_grad_(False)

@@ -86,8 +86,9 @@ class ConvergenceDiagnostics:
         if not (are_many and state.estimator.is_pathwise):
             return None
         # A trained policy's first gradient is too small to measure a spike by, and a stiff penalty makes spikes.
-        # In either case, the paths must be unstable too.
-        if (state.baseline.began_trained or state.softening.factors) and not amplifies(state.simulator, state.pilot):
+        # So does a landscape that moves. In each case, the paths must be unstable too.
+        may_mislead = state.baseline.began_trained or state.softening.factors or not state.criterion.is_one_landscape
+        if may_mislead and not amplifies(state.simulator, state.pilot):
             return None
         least, largest = min(each[0] for each in spikes), max(each[1] for each in spikes)
         return Finding(

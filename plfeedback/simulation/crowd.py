@@ -17,10 +17,12 @@ from plfeedback.base.errors import InputError, call_named
 from plfeedback.base.precision import full_precision
 from plfeedback.model.conversion import copy_with
 from plfeedback.model.grid import TimeGrid
+from plfeedback.model.policy import Policy
 from plfeedback.model.population import CrowdView
 from plfeedback.simulation.coupling import Coupling, Setting
 from plfeedback.simulation.engine import with_gradients
 from plfeedback.simulation.formulation import transition_of
+from plfeedback.simulation.modes import in_mode
 from plfeedback.simulation.path_sources import source_of
 from plfeedback.simulation.paths import Batch, Stream
 from plfeedback.simulation.rollout import rollout
@@ -78,7 +80,9 @@ def simulate_crowd(setting: Setting, members: Batch) -> tuple[Recording, Tensor]
     """The means of these members as one crowd, and their `(members,)` costs. Autograd can follow both."""
     problem = copy_with(setting.problem, {"_coupling": (recording := Recording())})
     members = Batch(*(each.to(setting.dtype, copy=each.is_inference()).to(setting.device) for each in members))
-    transition = transition_of(problem, setting.scheme, setting.policy)
+    if isinstance(policy := setting.policy, Policy):  # It may remember its cost so far, which reads the crowd.
+        (policy := in_mode(policy, policy.training)).problem = problem
+    transition = transition_of(problem, setting.scheme, policy)
     with full_precision(setting.device):
         costs = call_named(f"Simulating {type(problem).__name__}", rollout, transition, members, setting.grid).costs
     return recording, costs[:, 0]
@@ -143,6 +147,8 @@ class MeanField(Coupling):
         self._freezes = 0
 
     def view(self, method: str, at: Arguments) -> CrowdView:
+        if self._found_for is None:  # The problem is called before any simulation.
+            self.update()
         return Member(self.means, self.grid, method, at)
 
     @property

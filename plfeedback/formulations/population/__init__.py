@@ -23,8 +23,10 @@ from plfeedback.formulations.population.gap import Deviation, TolledDeviation
 from plfeedback.learning.criterion import Criterion
 from plfeedback.model.conversion import copy_with
 from plfeedback.model.laws import noise_from, scenarios_of
+from plfeedback.model.memory import keeps_the_cost
+from plfeedback.model.objectives import Objective
 from plfeedback.model.population import ARGUMENTS
-from plfeedback.model.problem import Problem
+from plfeedback.model.problem import Problem, hides_state
 from plfeedback.model.recipe import Recipe
 from plfeedback.simulation.coupling import Coupling, Setting
 from plfeedback.simulation.crowd import FixedMeans, MeanField, Recording
@@ -53,8 +55,8 @@ class Population(Discrete):
             )
         if problem.crowd_size is not None:
             within(f"{name}.crowd_size", problem.crowd_size, MAX_PATHS, minimum=_FEWEST_MEMBERS)
-        for method in ("admissible", "features", "control_variate"):
-            if "crowd" in inspect.signature(getattr(problem, method)).parameters:
+        for method in ("admissible", "features", "observed_state", "control_variate"):
+            if callable(own := getattr(problem, method)) and "crowd" in inspect.signature(own).parameters:
                 raise InputError(
                     f"{name}.{method} takes crowd, which only {', '.join(ARGUMENTS)} are given. The crowd's means "
                     "follow from the date, so a policy needs no sight of them. Remove it."
@@ -65,6 +67,13 @@ class Population(Discrete):
                 "be common to the crowd. If the steps are independent, pool them in Empirical."
             )
         super().check()
+
+    def check_objective(self, objective: Objective) -> None:
+        if hides_state(self.problem) and keeps_the_cost(copy_with(self.problem, {"objective": objective})):
+            raise InputError(
+                f"Under {objective} a member must know its cost so far, and it cannot work that out from "
+                f"{type(self.problem).__name__}.observed_state and a crowd. Use the mean or the entropic objective."
+            )
 
     def inferred(self, call: Callable[..., Tensor], x: Tensor, u: Tensor) -> dict[str, Any]:
         """A member's distance from a crowd of its own copies is zero, and would hide a leak that it multiplies."""

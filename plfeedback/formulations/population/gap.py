@@ -21,8 +21,9 @@ from plfeedback.base.errors import NotMeasured
 from plfeedback.learning.values.bellman import Bellman
 from plfeedback.model.conversion import copy_with
 from plfeedback.model.initial import InitialLaw
+from plfeedback.model.policy import has_recall
 from plfeedback.model.population import ARGUMENTS
-from plfeedback.model.problem import Problem
+from plfeedback.model.problem import Problem, hides_state
 from plfeedback.simulation.crowd import Arguments, MeanField, Member, Tables, simulate_crowd
 from plfeedback.simulation.paths import Stream, derive_seed
 from plfeedback.simulation.simulator import Simulator, paths_within
@@ -55,6 +56,10 @@ class TolledDeviation(InformationRelaxation):
             raise NotMeasured(
                 "A planner's gap is measured only under the mean and without side constraints, since it rests on what "
                 "one member adds to the mean cost of the others."
+            )
+        if hides_state(simulator.problem) or has_recall(simulator.policy):
+            raise NotMeasured(
+                "A planner's gap is not measured under hidden state or memory. Compare a longer training."
             )
         super().check(simulator)
 
