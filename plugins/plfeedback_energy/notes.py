@@ -13,7 +13,7 @@ _DECIDED = (
 _DOUBTED = (
     "doubtful_encoding doubtful_columns doubtful_rows doubtful_dates doubtful_products doubtful_roll doubtful_prices "
     "doubtful_hours doubtful_overlaps doubtful_units doubtful_term missing_days curve_is_stale curve_is_flat "
-    "hours_averaged not_identified model_misfits"
+    "hours_averaged gaps_filled not_identified model_misfits"
 ).split()
 ABOUT_INPUTS = {*_DECIDED, *_DOUBTED}
 

@@ -12,7 +12,8 @@ _STALE_DAYS = 7
 _YEAR, _HALF_YEAR = 360, 180
 _HOURS_AVERAGED = (
     "its hours were averaged to one price a day, and the contract decides once a day. So the value and its optimum "
-    "leave out all that moves within a day are worth, which for a battery or a plant may be nearly everything."
+    "leave out all that moves within a day are worth, which for a battery or a plant may be nearly everything. "
+    "A contract with `kind: battery` trades each period."
 )
 
 

@@ -21,16 +21,7 @@ _SAMPLE_CHARACTERS = 50_000
 
 def split_text(text: str, source: str) -> Table:
     check_size(source, rows=text.count("\n") // 2)  # Some exports put an empty line after every row.
-    hint = re.match(r'"?sep=([,;|\t])"?\n', text)
-    scores = {
-        (mark, unwrapped): _score(sample, mark, source)
-        for unwrapped, sample in enumerate(
-            dict.fromkeys([text[:_SAMPLE_CHARACTERS], _unwrap(text[:_SAMPLE_CHARACTERS])])
-        )
-        for mark in ([hint[1]] if hint else _SEPARATORS)
-    }
-    separator, unwrapped = max(scores, key=scores.__getitem__)
-    text = _unwrap(text) if unwrapped else text
+    text, separator = find_separator(text, source)
     check_size(source, cells=text.count(separator) if separator != " " else 0)
     rows, cells = [], 0
     for row in _rows(text, separator, source):
@@ -38,6 +29,23 @@ def split_text(text: str, source: str) -> Table:
         cells += len(row.cells)
         check_size(source, len(rows), cells, len(row.cells))
     return Table(source, rows, separator)
+
+
+def find_separator(text: str, source: str, characters: int = _SAMPLE_CHARACTERS) -> tuple[str, str]:
+    """The text as it is to be split, and its separator, judged by its first characters."""
+    hint = re.match(r'"?sep=([,;|\t])"?\n', text)
+    scores = {
+        (mark, unwrapped): _score(sample, mark, source)
+        for unwrapped, sample in enumerate(dict.fromkeys([text[:characters], _unwrap(text[:characters])]))
+        for mark in ([hint[1]] if hint else _SEPARATORS)
+    }
+    separator, unwrapped = max(scores, key=scores.__getitem__)
+    return _unwrap(text) if unwrapped else text, separator
+
+
+def split_lines(text: str, separator: str, source: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row's line, and its cells as they are written."""
+    return _spaced(text) if separator == " " else _quoted(text, separator, source)
 
 
 def _unwrap(text: str) -> str:
@@ -63,7 +71,7 @@ def _score(sample: str, separator: str, source: str) -> tuple[int, int]:
 
 
 def _rows(text: str, separator: str, source: str) -> Iterator[Row]:
-    for number, cells in _spaced(text) if separator == " " else _quoted(text, separator, source):
+    for number, cells in split_lines(text, separator, source):
         if any(cleaned := [clean(cell) for cell in cells]):
             yield Row(number, [*cleaned])
 

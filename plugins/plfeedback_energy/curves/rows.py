@@ -10,7 +10,7 @@ from plfeedback_energy.curves.numbers import is_blank, is_number
 from plfeedback_energy.curves.table import Cell, Row, as_text, show, words
 from plfeedback_energy.curves.units import read_unit
 
-_SUMMARY = re.compile(
+SUMMARY = re.compile(
     r"(grand )?(total|average|avg|mean|min|max|count|sum|summe|gesamt|mittelwert|totaal|gemiddelde|moyenne)"
 )
 
@@ -30,7 +30,7 @@ def keep_quotes(frame: Frame, times: list[Column]) -> None:
                 strays[frame.lines[row]] = new
             elif row >= last and (footer := Row(frame.lines[row], cells)) not in frame.titles[-1:]:
                 frame.titles.append(footer)
-        elif any(_SUMMARY.fullmatch(words(cell)) for cell in cells):
+        elif any(SUMMARY.fullmatch(words(cell)) for cell in cells):
             table.note("rows_read", f"The summary in {table.row_word} {frame.lines[row]} was left out.")
         else:
             kept[row] = True

@@ -309,6 +309,12 @@ def is_shared(currency: str) -> bool:
     return len(_owners(currency)) > 1
 
 
+def main_currency(currency: str) -> tuple[str, float]:
+    """`GBP` and 0.01 for pence. A fraction that several currencies share gives no name."""
+    owners, size, _ = _CURRENCIES.get(currency, ("", 1.0, ""))
+    return currency if size == 1 else "" if " " in owners else owners, size
+
+
 def _owners(currency: str) -> set[str]:
     return set(_CURRENCIES[name][0].split()) if (name := _name(currency, _CURRENCIES)) else set()
 

@@ -1,8 +1,9 @@
 """One market's power prices, period by period."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from datetime import datetime
 from functools import cached_property
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -15,12 +16,14 @@ class PriceSeries:
     """Prices of periods that follow one another with no gap. `series[a:b]` is a part of it.
 
     Attributes:
-        starts: When each period starts, as `datetime64[s]`: in UTC if `is_utc`, and else as the file wrote it.
+        starts: When each period starts, as `datetime64[s]`: in UTC if `is_utc`, and else on the clock of the
+            first period, which runs on through any change of the clocks.
         minutes: The length of each period, which may change along the series.
         prices: Money for a MWh.
         forecast: Prices of the same periods that were known a day ahead, if a column of them was named.
         zone: The time zone whose midnights part the market's days, if it is known.
         notes: What the reader decided, and what it doubts.
+        shifts: Where no zone is named but the file shows the market's clock, how many seconds it is ahead of `starts`.
     """
 
     starts: np.ndarray
@@ -31,15 +34,14 @@ class PriceSeries:
     zone: ZoneInfo | None = None
     currency: str | None = None
     notes: tuple[Finding, ...] = ()
+    shifts: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def __getitem__(self, part: slice) -> "PriceSeries":
-        forecast = None if self.forecast is None else self.forecast[part]
-        return replace(
-            self, starts=self.starts[part], minutes=self.minutes[part], prices=self.prices[part], forecast=forecast
-        )
+        arrays: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{name: each[part] for name, each in arrays.items() if isinstance(each, np.ndarray)})
 
     @property
     def hours(self) -> np.ndarray:
@@ -49,6 +51,8 @@ class PriceSeries:
     @cached_property
     def local(self) -> np.ndarray:
         """The starts on the market's clock, which repeats an hour in autumn."""
+        if self.shifts is not None:
+            return self.starts + self.shifts.astype("timedelta64[s]")
         if not self.is_utc or self.zone is None:
             return self.starts
         return self.starts + utc_offsets(self.starts.astype(np.int64), self.zone).astype("timedelta64[s]")
@@ -59,8 +63,10 @@ class PriceSeries:
         return self.local.astype("datetime64[D]")
 
     def labels(self) -> list[str]:
-        """The starts as text: `2024-10-27T00:00Z`, or `2024-10-27T00:00` where no zone is known."""
-        return np.datetime_as_string(self.starts, unit="m", timezone="UTC" if self.is_utc else "naive").tolist()
+        """The starts as text: `2024-10-27T00:00Z`, or as the file's clock has them where no zone is known."""
+        if self.is_utc:
+            return np.datetime_as_string(self.starts, unit="m", timezone="UTC").tolist()
+        return np.datetime_as_string(self.local, unit="m").tolist()
 
 
 def utc_offsets(moments: np.ndarray, zone: ZoneInfo) -> np.ndarray:
