@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from plfeedback.analysis.constraints import ConstraintResult
     from plfeedback.analysis.estimate import Estimate
     from plfeedback.analysis.evaluation import Comparison
+    from plfeedback.analysis.family import Family
     from plfeedback.analysis.gap import Gap
     from plfeedback.analysis.sensitivity import Sensitivities
     from plfeedback.analysis.solution import Solution, lipschitz_constant
@@ -63,6 +64,7 @@ _MODULES = {
     "analysis.evaluation": ["Comparison"],
     "analysis.constraints": ["ConstraintResult"],
     "analysis.estimate": ["Estimate"],
+    "analysis.family": ["Family"],
     "analysis.gap": ["Gap"],
     "analysis.sensitivity": ["Sensitivities"],
     "model.allocation": ["Allocation"],
@@ -101,12 +103,12 @@ _MODULES = {
 __all__ = [
     "Allocation", "Always", "Ball", "Box", "Chance", "Choice", "ClosedLoop", "Comparison", "ConstraintResult",
     "ControlSet", "DiffusionProblem", "DiscreteProblem", "Empirical", "Entropic", "ErrorBudget", "Estimate", "Exhibit",
-    "Expectation", "ExpectedShortfall", "Fixed", "Formulation", "Gap", "InitialLaw", "InputError", "Integers", "Mean",
-    "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning", "Page", "Policy", "PolicyModule",
-    "PopulationProblem", "Problem", "Product", "Recipe", "RunWriter", "Scenarios", "Scheme", "Section", "Sensitivities",
-    "Simplex", "Solution", "StationaryProblem", "Step", "StoppingProblem", "Study", "TimeGrid", "TimeStateNetwork",
-    "TrainingError", "TrajectoryDataModule", "Transition", "Unbounded", "UniformBall", "UniformBox", "UniformRadius",
-    "error_budget", "lipschitz_constant", "load", "report", "solve", "study", "write_atomically",
+    "Expectation", "ExpectedShortfall", "Family", "Fixed", "Formulation", "Gap", "InitialLaw", "InputError", "Integers",
+    "Mean", "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning", "Page", "Policy",
+    "PolicyModule", "PopulationProblem", "Problem", "Product", "Recipe", "RunWriter", "Scenarios", "Scheme", "Section",
+    "Sensitivities", "Simplex", "Solution", "StationaryProblem", "Step", "StoppingProblem", "Study", "TimeGrid",
+    "TimeStateNetwork", "TrainingError", "TrajectoryDataModule", "Transition", "Unbounded", "UniformBall", "UniformBox",
+    "UniformRadius", "error_budget", "lipschitz_constant", "load", "report", "solve", "study", "write_atomically",
 ]  # fmt: skip
 
 sys.meta_path.insert(0, FormerModules())

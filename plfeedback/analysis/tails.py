@@ -102,7 +102,7 @@ class ImportanceSample:
         problem, paths = self._simulator.problem, self._simulator.paths(batch, record=True)
         watched = [paths.costs[None, :, None], paths.states]
         if getattr(problem, "noise_law", None) is not None:
-            watched.append(noise_from(problem, batch.noise))
+            watched.append(noise_from(problem, batch.noise, x=batch.initial))
         return [*map(precise, watched)]
 
     def _excess(self, batch: Batch) -> Tensor:

@@ -204,7 +204,7 @@ def points_along(paths: Paths, batch: Batch, problem: Problem, dates: int = _DAT
             "dt": (paths.times[-1] - paths.times[0]) / steps,
             "x": paths.states[n],
             "u": paths.controls[n],
-            "z": noise_from(problem, batch.noise[n, :, : problem.noise_dim], n),
+            "z": noise_from(problem, batch.noise[n, :, : problem.noise_dim], n, batch.initial),
             "raw": torch.randn(len(paths.costs), problem.controls.raw_dim, generator=generator),
         }
         for n in spread_over(steps, dates)
@@ -235,7 +235,9 @@ def check_zero_mean(problem: Problem, control_variate: Method, point: Arguments)
     point = rows_of(point, torch.arange(_DRAWS) % len(point["x"]))
     z = torch.randn(point["z"].shape, generator=torch.Generator().manual_seed(0))
     # Opposite draws cancel what is linear in the noise, which would otherwise hide a small mean.
-    one, opposite = (control_variate(point | {"z": noise_from(problem, sign * z)}).double() for sign in (1, -1))
+    one, opposite = (
+        control_variate(point | {"z": noise_from(problem, sign * z, x=point["x"])}).double() for sign in (1, -1)
+    )
     amounts = (one + opposite) / 2
     if amounts.mean().abs() > _STANDARD_ERRORS * amounts.std() / _DRAWS**0.5 + 1e-4 * one.abs().mean():
         raise InputError(

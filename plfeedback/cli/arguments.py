@@ -23,6 +23,7 @@ class Parser(argparse.ArgumentParser):
         self.add_argument("run", help="the run's folder")
         self.add_argument("--problem", help="file.py:Class, to trust a run whose code you have not used here before")
         self.add_argument("--policy", help="the same, for a run's own policy class")
+        self.add_argument("--member", action="append", metavar="NAME=VALUE", help="for a family: which member")
 
     def add_start(self, paths: str = _PATHS) -> None:
         self.add_argument("--at", type=point, help="a starting state, such as 2,0 (default: the initial law)")

@@ -53,13 +53,17 @@ def print_estimate(
     **extra: Any,
 ) -> None:
     """With `gap`, also that, or else the reason why there is none."""
-    from plfeedback.reports.wording import gap_line, sample_line, value_heading  # It imports torch.
+    from plfeedback.analysis.family import Family  # These import torch.
+    from plfeedback.reports.wording import gap_line, ranges_line, sample_line, value_heading
 
     problem = solution.problem
     numbers = numbers_of(estimate) | sample_of(estimate)
     numbers |= {"objective": str(problem.objective), "iterations": solution.iterations}
     sample = sample_line(problem, estimate, solution.settings.scheme, solution.iterations)
     lines = standing.around(f"{value_heading(problem)}: {estimate}", sample)
+    if isinstance(solution, Family):
+        numbers["vary"] = solution.ranges
+        lines.insert(1, f"That is the mean over the members, with {ranges_line(solution)}.")
     if gap:
         numbers |= _numbers_of_gap(*gap)
         lines += [gap[1]] if gap[0] is None else [str(gap[0]), gap_line(problem, gap[0], estimate)]

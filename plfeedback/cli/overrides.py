@@ -16,6 +16,7 @@ from plfeedback.base.yaml_text import parse_value, read_config
 from plfeedback.cli.arguments import LISTS
 from plfeedback.model import sources
 from plfeedback.model.problem import Problem
+from plfeedback.model.ranges import as_text, parse_ranges
 from plfeedback.model.recipe import CHOICES_WITH_OPTIONS
 from plfeedback.runs.spec import UNREPEATED
 from plfeedback.runs.upgrade import check_format
@@ -85,7 +86,11 @@ class Overrides:
         self._trains, self._config_sets_iterations = stored is None, False
         if stored is not None:
             self._take(*stored, from_a_run=True)
+        ranges = []
         for flag, value in pairs(args):
+            if flag == "--vary" and value:  # Each adds to those before it.
+                ranges.append(value)
+                value = ",".join(ranges)
             if flag in ("--config", "-c", "--problem", "--policy") and value is None:
                 raise InputError(f"{flag} needs a value.")
             if flag in ("--config", "-c"):
@@ -196,7 +201,9 @@ class Overrides:
                     self._runs[key] = folder
 
     def _add_from_config(self, key: str, value: Any) -> None:
-        if key.startswith("problem.") and "'$" in repr(value) and isinstance(value, dict | list):
+        if key == "vary" and isinstance(value, dict):
+            self._add("--vary", as_text(parse_ranges(value)))
+        elif key.startswith("problem.") and "'$" in repr(value) and isinstance(value, dict | list):
             self.stored_arguments[key.removeprefix("problem.")] = value
         elif key.partition(".")[0] in self.options and "." in key:
             self.options[key.partition(".")[0]][key.partition(".")[2]] = value
@@ -228,7 +235,7 @@ def pairs(args: list[str]) -> Iterator[tuple[str, str | None]]:
             yield flag, value
         elif pending and not re.match(r"--|-[hc]$", pending[0]):
             values = [pending.pop(0)]
-            while flag in LISTS and pending and not re.match(r"--|-[hc]$", pending[0]):
+            while flag in (*LISTS, "--vary") and pending and not re.match(r"--|-[hc]$", pending[0]):
                 values.append(pending.pop(0))
             yield flag, " ".join(values)
         else:

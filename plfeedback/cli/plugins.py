@@ -35,6 +35,7 @@ _KINDS = {
     "stationary": {_PROBLEM: "stationary.py.in"},
     "hidden": {_PROBLEM: "hidden.py.in"},
     "population": {_PROBLEM: "population.py.in"},
+    "family": {_TEST: "test_family.py.in", "README.md": "README_family.md.in"},
     "constrained": {_PROBLEM: "constrained.py.in", _TEST: "test_constrained.py.in"},
 }
 # The problem's class must not hide a name that the written files import.

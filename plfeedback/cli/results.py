@@ -67,12 +67,13 @@ def compare(args: list[str]) -> None:
     parser.add_sample()
     options = parser.parse_args(args)
 
+    from plfeedback.analysis.family import member_for
     from plfeedback.reports.wording import unseen_paths, value_heading
 
     with chatter_to_stderr():
         solution = _solution(options)
         rule = options.against if hasattr(solution.problem, options.against) else _rule(options.against)
-        result = solution.compare(rule, **_sample(options))
+        result = solution.compare(member_for(rule, solution.problem), **_sample(options))
     levels = {"learned": result.learned_constraints, "other": result.other_constraints}
     if options.json:
         estimates = {name: numbers_of(each) for name, each in result._asdict().items()}
@@ -171,6 +172,7 @@ def report(args: list[str]) -> None:
     parser.add_argument("--gap", type=boolean, default=True, help="measure the gap: true or false")
     options = vars(parser.parse_args(args))
 
+    from plfeedback.analysis.family import Family
     from plfeedback.reports import writing
     from plfeedback.reports.wording import Standing, budget_table, value_heading
     from plfeedback.solving.budget import error_budget
@@ -178,6 +180,13 @@ def report(args: list[str]) -> None:
 
     with chatter_to_stderr():
         source = writing.opened(options.pop("run"), options.pop("problem"), options.pop("policy"))
+        source = _member(source, member) if (member := options.pop("member")) else source
+    if isinstance(source, Family):
+        if given := [name for name in ("at", "paths", "further_iterations", "other_seeds") if options[name]]:
+            raise InputError(f"--{given[0]} is for the report of one member. Add --member NAME=VALUE, or leave it out.")
+        print(f"Report: {writing.report(source)}")
+        return
+    with chatter_to_stderr():
         solution = source.solutions[-1] if isinstance(source, Study) else source
         budget = error_budget(solution, **options)
         page = writing.report(source, budget=budget)
@@ -213,4 +222,20 @@ def _solution(options: argparse.Namespace) -> Solution:
     """The run that the flags of `Parser.add_run` name."""
     from plfeedback.runs.loading import load
 
-    return load(options.run, problem=options.problem, policy=options.policy)
+    return _member(load(options.run, problem=options.problem, policy=options.policy), options.member)
+
+
+def _member(source: Any, given: list[str] | None) -> Any:
+    """The member of a family that --member names. Any other run is left as it is."""
+    from plfeedback.analysis.family import Family
+    from plfeedback.model.ranges import parse_member
+    from plfeedback.reports.wording import ranges_line
+
+    if not isinstance(source, Family):
+        if given:
+            raise InputError("--member chooses from a family, but this run is of one problem. Leave it out.")
+        return source
+    if not given:
+        example = ",".join(f"{name}={low:.7g}" for name, (low, _) in source.ranges.items())
+        raise InputError(f"This run is a family, over {ranges_line(source)}. Choose one, as with --member {example}.")
+    return source.at(**parse_member(",".join(given)))

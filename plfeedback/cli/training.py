@@ -68,9 +68,14 @@ def fit(args: list[str]) -> None:
     sys.stdout.flush()
     if flags.report:
         with chatter_to_stderr(), simulator_of(solution).threads():
-            budget = error_budget(solution, gap=flags.gap)
+            budget = None if solution.settings.vary else error_budget(solution, gap=flags.gap)
             page = report(solution, budget=budget)
-        print(f"Report: {page}", budget.advice, sep="\n", file=sys.stderr if flags.json else sys.stdout)
+        print(
+            f"Report: {page}",
+            *[budget.advice] if budget else [],
+            sep="\n",
+            file=sys.stderr if flags.json else sys.stdout,
+        )
 
 
 def study(args: list[str]) -> None:

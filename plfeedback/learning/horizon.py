@@ -18,7 +18,8 @@ Places = tuple[Tensor, Tensor]
 class Horizon:
     """A finite horizon: each date has a value of its own, and the last is the terminal cost.
 
-    Tensors are `(steps, paths)`, and `weights` are `(steps, 1)`: how much each date matters.
+    Tensors are `(steps, paths)`, and `weights` are `(steps, 1)`: how much each date matters. `starts` are
+    the first states of the paths, with the state on a last axis.
 
     Attributes:
         value_grid: The dates of the value network.
@@ -48,14 +49,14 @@ class Horizon:
         """What the cost of each step counts for, in a rollout that starts on this one of so many."""
         return torch.ones(steps - step)
 
-    def levels(self, differences: Tensor, counts: Tensor, weights: Tensor) -> Tensor:
+    def levels(self, differences: Tensor, counts: Tensor, weights: Tensor, starts: Tensor) -> Tensor:
         """Each date's mean, or entropic mean, of the temporal differences. The critic leaves this constant out."""
         shares = counts / counts.sum(1, keepdim=True)
         if isinstance(objective := self.problem.objective, Entropic):
             return (objective.aversion * differences + shares.log()).logsumexp(1, keepdim=True) / objective.aversion
         return (differences * shares).sum(1, keepdim=True)
 
-    def centred(self, values: Tensor, weights: Tensor) -> Tensor:
+    def centred(self, values: Tensor, weights: Tensor, starts: Tensor) -> Tensor:
         """The values less the constants on which no decision depends."""
         return values - values.mean(1, keepdim=True)
 

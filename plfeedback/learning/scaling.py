@@ -8,8 +8,11 @@ from torch import Tensor
 
 from plfeedback.base.precision import like, precise
 from plfeedback.learning.criterion import Criterion, ProblemObjective
+from plfeedback.model.controls import gradient_obstacle
 from plfeedback.model.discrete_controls import trial_outputs
+from plfeedback.model.policy import memory_width, offsets
 from plfeedback.policies.scaled import ScaledPolicy
+from plfeedback.simulation.family.joint import Joint
 from plfeedback.simulation.paths import Batch
 from plfeedback.simulation.rollout import Paths, along
 from plfeedback.simulation.simulator import Simulator
@@ -18,6 +21,7 @@ _MISMATCH = 3.0
 """A scale is changed during training only when it is wrong by more than this factor."""
 _MANY, _NOTICEABLE = 0.05, 0.5
 """Shares: of the states that must leave a feature's limits to move them, and of a typical cost that a unit changes."""
+_ECHO_PATHS, _ECHO_STEPS = 32, 8
 _SEARCH_FACTOR, _SEARCH_MOVES = 3.0, 30
 
 
@@ -154,7 +158,31 @@ class Scaler:
     def _feature_scale(self, paths: Paths | None = None) -> tuple[Tensor, Tensor]:
         so_far = (self._policy.input_shift, 1 / self._policy.input_gain)
         mean, spread = mean_and_spread(self._features(paths), so_far=so_far)
-        return like(mean, self._last), like(spread, self._last)
+        mean, spread = like(mean, self._last), like(spread, self._last)
+        return mean, spread.maximum(self._echo(paths)) if isinstance(self._simulator.problem, Joint) else spread
+
+    @torch.no_grad()
+    def _echo(self, paths: Paths | None) -> Tensor:
+        """How far each feature moves in the next few steps, when one date's outputs move by their unit.
+
+        A feature that the control sets, such as an order on its way, hardly varies under a steady policy. Scaled by
+        that spread, a small weight would feed the control back into itself with a gain above one. Only a family is
+        scaled so. It must train all its members to the end, and one that oscillates spoils the gradient for the rest.
+        """
+        simulator, policy = self._simulator, self._policy
+        if memory_width(policy) or gradient_obstacle(simulator.problem.controls):
+            return self._last.new_zeros(())
+        pilot, paths = simulator.on_device(self._pilot), paths or simulator.paths(self._pilot, record=True)
+        first, rows = len(paths.controls) // 2, min(_ECHO_PATHS, len(pilot.initial), paths.states.shape[1])
+        batch = Batch(paths.states[first, :rows], pilot.noise[first : first + _ECHO_STEPS, :rows])
+        move, date = offsets(1.0, batch.initial, policy.output_dim) * policy.output_unit, paths.times[first]
+
+        def disturbed(t: Tensor, x: Tensor) -> Tensor:
+            return policy.control(t, x, policy.raw(t, x) + (t == date) * move)
+
+        own, other = (simulator.eager_paths(batch, each, record=True, first=first) for each in (None, disturbed))
+        moves = [policy.features(t, x) - policy.features(t, y) for t, x, y in zip(*own[:2], other.states, strict=True)]
+        return torch.stack(moves).abs().mean(1).amax(0).nan_to_num(0.0, 0.0, 0.0)
 
     def _find_level(self, index: int, is_unstable: Callable[[Simulator, Batch], object] | None) -> bool:
         """Search for the unit of an output with one bound, and say whether there is a best one.

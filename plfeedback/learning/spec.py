@@ -17,7 +17,9 @@ from plfeedback.base import registry
 from plfeedback.base.errors import InputError, PLFeedbackWarning, call_named, unknown_name
 from plfeedback.base.numbers import positive
 from plfeedback.base.validators import MAX_STEPS, check_batch, count, within
+from plfeedback.checks.family import check_family, lead_of
 from plfeedback.checks.transition import check_transition
+from plfeedback.learning.family import as_family, check_settings_of_family
 from plfeedback.learning.formulation import HowToLearn
 from plfeedback.learning.optimizers import CUSTOM, checked_name
 from plfeedback.model import sources
@@ -28,6 +30,7 @@ from plfeedback.model.objectives import ExpectedShortfall, parse_objective
 from plfeedback.model.plain import is_plain, to_builtins
 from plfeedback.model.policy import Policy, has_recall
 from plfeedback.model.problem import Problem, base_of, hides_state
+from plfeedback.model.ranges import Ranges, as_text
 from plfeedback.model.recipe import DECLARED, Recipe, Settings, declared
 from plfeedback.model.scheme import Scheme
 from plfeedback.policies.network import WrappedNetwork
@@ -76,9 +79,14 @@ def settings_from(problem: Problem, given: Mapping[str, Any]) -> Settings:
 
 def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> Settings:
     """The settings for a validated problem."""
+    vary = own_recipe(problem, preset).vary if given.vary is None else given.vary
+    if ranges := None if vary is None else Ranges(problem, vary):
+        check_family(ranges)
+        problem = lead_of(ranges)
     if given.time_steps is not None:  # A recipe may depend on the grid.
         problem = problem.on_grid(within("time_steps", given.time_steps, MAX_STEPS))
     recipe = _without_custom_parts(given).over(recommended(problem, preset))
+    recipe = replace(recipe, vary=as_text(ranges.by_name) if ranges else None)
     values = {name: to_builtins(getattr(recipe, name)) for name in DECLARED}
     values["scheme"] = values["scheme"] or HowToLearn.of(problem).default_scheme()
     _check_scheme(problem, values["scheme"])
@@ -121,6 +129,8 @@ def checked(problem: Problem, settings: Settings) -> Settings:
     objective = problem.objective if settings.objective is None else parse_objective(settings.objective)
     Formulation.of(problem).check_objective(objective)
     check_recorded_steps(problem, settings.time_steps)
+    if settings.vary:
+        check_settings_of_family(objective, sources.named(settings.policy, "policy"))
     scheme = registry.load("scheme", settings.scheme)()
     if (normals := Formulation.of(problem).transition(scheme, lambda t, x: x).normals) or problem.initial.noise_dim:
         remedy = ", and add up several batches with --trainer.accumulate_grad_batches"
@@ -204,6 +214,8 @@ def _check_sight_and_memory(problem: Problem, policy: Policy, name: str) -> None
 
 def as_trained(problem: Problem, settings: Settings) -> Problem:
     """A copy of a validated problem, with the grid, the initial law and the objective that the settings give it."""
+    if settings.vary:
+        return as_family(problem, settings, partial(as_trained, settings=replace(settings, vary=None)))
     problem = problem.on_grid(settings.time_steps)
     recipe = problem.recipe() if settings.preset is None else problem.presets()[settings.preset]
     changes: dict[str, Any] = {"initial": recipe.initial or problem.initial}

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from plfeedback.analysis.evaluation import estimate_from, sign
+from plfeedback.analysis.family import solution_class
 from plfeedback.analysis.solution import Solution
 from plfeedback.base.errors import InputError, TrainingError
 from plfeedback.base.means import mean_and_stderr
@@ -157,7 +158,8 @@ class PolicyModule(TrainingModule):
         refusals.check_forward(self)
         notes = list(dict.fromkeys(self.notes + self.closing_notes))
         iterations, criterion = self.iterations_trained, self.training_state.criterion.state_dict()
-        return Solution(self.simulator, self.settings_in_use, iterations=iterations, notes=notes, criterion=criterion)
+        cls = solution_class(self.settings)
+        return cls(self.simulator, self.settings_in_use, iterations=iterations, notes=notes, criterion=criterion)
 
     def pilot(self, index: int = 0) -> Batch:
         """Paths for measuring scales, which neither training nor evaluation uses. Each `index` gives others."""

@@ -6,7 +6,7 @@ needs it. Recorded paths cannot be drawn that way, so their batches hold the noi
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -22,6 +22,8 @@ from plfeedback.base.precision import like
 from plfeedback.model.problem import Problem
 
 _FEWEST_SET_ASIDE, _SHARE_SET_ASIDE = 4, 0.2
+_MEMBER_CELLS = 512
+"""For each unit of a normal, in the table of a family's laws."""
 _CUT_IT = "If you have one long record, cut it into days or weeks, as record.reshape(-1, 24) does for hours."
 
 
@@ -129,11 +131,51 @@ def check_recorded_steps(problem: Problem, steps: int) -> None:
         )
 
 
-def noise_from(problem: Problem, normals: Tensor, first: int = 0) -> Tensor:
+class ByMember:
+    """The `noise_law` of a family, in which each path draws from its own member's.
+
+    One table holds every member's draws at finely spaced normals, so that a whole batch takes one look-up.
+
+    Args:
+        column: Of the state, which holds the position of a path's member.
+    """
+
+    def __init__(self, members: Sequence[Problem], column: int) -> None:
+        cells = (torch.arange(-_REACH * _MEMBER_CELLS, _REACH * _MEMBER_CELLS) + 0.5) / _MEMBER_CELLS
+        normals = cells[:, None].expand(-1, members[0].noise_dim)
+        self.table, self._column = np.stack([noise_from(each, normals).numpy() for each in members]), column
+        self._by_rows = isinstance(getattr(members[0], "noise_law", None), Empirical)
+
+    def _draws(self, normals: np.ndarray, x: Tensor | None) -> np.ndarray:
+        members, cells, dim = self.table.shape
+        member = members // 2 if x is None else np.nan_to_num(x[:, self._column, None].numpy(force=True)).round()
+        rows = np.floor((normals[..., :1] if self._by_rows else normals) * _MEMBER_CELLS) + cells // 2
+        rows = rows.clip(0, cells - 1).astype(np.intp) + cells * np.clip(member, 0, members - 1).astype(np.intp)
+        return self.table.take(rows * dim + np.arange(dim))
+
+
+def scenarios_of_all(members: Sequence[Problem]) -> Scenarios | bool | None:
+    """The recorded paths that these problems share. `None` if they have none, and `False` if theirs differ."""
+    first, *others = map(scenarios_of, members)
+    is_shared = all(each is first or (first and each and np.array_equal(each.paths, first.paths)) for each in others)
+    return first if is_shared else False
+
+
+def law_by_member(members: Sequence[Problem], column: int) -> Any:
+    """The `noise_law` that these problems share, or else a `ByMember`."""
+    first, *others = (getattr(each, "noise_law", None) for each in members)
+    if all(each is first for each in others) or isinstance(first, Scenarios):
+        return first
+    law = ByMember(members, column)
+    return first if (law.table == law.table[0]).all() else law
+
+
+def noise_from(problem: Problem, normals: Tensor, first: int = 0, x: Tensor | None = None) -> Tensor:
     """The problem's noise, from `(..., normals)` standard normals. Those past its `noise_dim` are left as they are.
 
     Args:
         first: Read only for `Scenarios`: the step of `(batch, normals)`, or the first of `(steps, batch, normals)`.
+        x: Read only for `ByMember`: the paths' `(batch, state)` states, on any date. A probe may leave it out.
     """
     if isinstance(normals, RecordedNoise):
         return normals.as_subclass(Tensor)
@@ -142,6 +184,8 @@ def noise_from(problem: Problem, normals: Tensor, first: int = 0) -> Tensor:
     z = normals[..., : problem.noise_dim].detach().cpu().numpy()
     if isinstance(law, Scenarios):
         draws = law._draws(z, first)
+    elif isinstance(law, ByMember):
+        draws = law._draws(z, x)
     elif isinstance(law, Empirical):
         draws = law._draws(np.atleast_2d(z)).reshape(z.shape)
     else:

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
 
+import torch
 from torch import Tensor
 
 from plfeedback.base.errors import InputError
@@ -126,6 +127,11 @@ class Problem(ABC):
         Noise in an observation is a state of its own, which each step draws afresh.
         """
         return x
+
+    def _seen_features(self, t: Tensor, y: Tensor, known: Tensor) -> Tensor:
+        """What a network reads of the observations `y`, which stand for the states `known`."""
+        features = self.features(t, known)
+        return y if features is known else torch.cat([y, features], dim=1)
 
     def exact_value(self, t: Tensor, x: Tensor) -> Tensor | None:
         """`(batch,)` optimal values, signed as they are reported. Never used in training."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields, make_dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -49,6 +50,7 @@ class Recipe:
         gradient: pathwise differentiates the simulation, lookahead learns a value, and auto chooses between them.
         initial: A law of the initial state in place of the problem's own. Only a problem's recipe can set it.
         objective: mean, expected_shortfall:LEVEL, entropic:AVERSION or mean_variance:AVERSION, for the problem's own.
+        vary: Train one policy over ranges of the constructor's numbers, such as penalty=4:39,volatility=0.2:0.4.
 
     Example:
         >>> from plfeedback import Recipe
@@ -76,6 +78,7 @@ class Recipe:
     gradient: str | None = _setting("auto", formerly="pathwise", choices=("auto", "pathwise", "lookahead"))
     initial: InitialLaw | None = None
     objective: str | Objective | None = _setting(formerly=None)
+    vary: str | Mapping[str, tuple[float, float]] | None = _setting(formerly=None)
 
     def __post_init__(self) -> None:
         for name in CHOICES_WITH_OPTIONS:

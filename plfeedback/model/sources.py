@@ -66,6 +66,7 @@ def named(name: str, kind: Kind = "problem") -> Any:
 
 def identify(cls: type, kind: Kind = "problem") -> Source:
     """How a run refers to a class that the user has just chosen. The choice is recorded outside the run."""
+    cls = _own(cls)
     if name := registry.name_of(kind, _checked(cls, cls.__name__, kind)):
         return Source(name, None)
     module = sys.modules.get(cls.__module__)
@@ -88,7 +89,12 @@ def identify(cls: type, kind: Kind = "problem") -> Source:
 
 def short_name(cls: type[Problem]) -> str:
     """A plug-in's name, or the name of a user's class."""
-    return registry.name_of("problem", cls) or cls.__name__
+    return registry.name_of("problem", _own(cls)) or cls.__name__
+
+
+def _own(cls: type) -> type:
+    """The problem of a whole family goes by the class of its members."""
+    return getattr(cls, "_stands_for", cls)
 
 
 def without_hash(name: str) -> str:

@@ -178,6 +178,16 @@ def is_average(problem: Problem) -> bool:
     return isinstance(problem, StationaryProblem) and problem.discount == 1
 
 
+def discount_of(problem: Problem) -> float | None:
+    """`None` for a problem with an end date, whose costs hold any discount themselves."""
+    return float(problem.discount) if isinstance(problem, StationaryProblem) else None
+
+
+def own_steps(problem: Problem) -> int | None:
+    """The number of decisions, where that is part of the problem. The length of a run is not."""
+    return None if isinstance(problem, StationaryProblem) else problem.time_steps
+
+
 def has_own_length(problem: StationaryProblem) -> bool:
     """Whether the length of its runs was set, and not derived."""
     return not isinstance(inspect.getattr_static(problem, "time_steps"), _Derived)

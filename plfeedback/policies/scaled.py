@@ -97,8 +97,7 @@ class ScaledPolicy(Policy):
         """`(batch, any)` inputs, before scaling."""
         if self.sight is None:
             return self.problem.features(t, x)
-        features = self.problem.features(t, known := self.sight.stand_in(y := self._observed(t, x)))
-        return y if features is known else torch.cat([y, features], dim=1)
+        return self.problem._seen_features(t, y := self._observed(t, x), self.sight.stand_in(y))
 
     def admissible(self, t: Tensor, x: Tensor) -> ControlSet:
         return super().admissible(t, self._known(t, x))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from plfeedback.analysis.constraints import ConstraintResult
 from plfeedback.analysis.estimate import Estimate
+from plfeedback.analysis.family import Family
 from plfeedback.analysis.formulation import HowToAnalyse
 from plfeedback.analysis.gap import Gap
 from plfeedback.analysis.solution import Solution
@@ -25,6 +26,10 @@ def value_heading(problem: Problem) -> str:
     objective = "" if problem.objective.is_mean else str(problem.objective)
     unit = HowToAnalyse.of(problem).value_unit
     return f"Value ({', '.join(filter(None, ['gain' if problem.maximize else 'cost', unit, objective]))})"
+
+
+def ranges_line(family: Family) -> str:
+    return " and ".join(f"{name} from {low:.7g} to {high:.7g}" for name, (low, high) in family.ranges.items())
 
 
 def unseen_paths(problem: Problem, paths: int) -> str:

@@ -2,8 +2,10 @@
 
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 
+from plfeedback.analysis.family import Family, Member
 from plfeedback.analysis.section import exact_along_section, profiles
 from plfeedback.analysis.solution import Solution, assessment_of, lipschitz_constant, simulator_of
 from plfeedback.base.errors import InputError, PLFeedbackWarning, call_named
@@ -15,9 +17,11 @@ from plfeedback.model.controls import is_continuous
 from plfeedback.model.exhibit import Exhibit
 from plfeedback.model.policy import memory_width
 from plfeedback.model.problem import Problem
+from plfeedback.model.ranges import shown
 from plfeedback.reports import constraints, figures
+from plfeedback.reports.family import points_of, values_along
 from plfeedback.reports.page import Page, check_exhibit
-from plfeedback.reports.wording import Standing, budget_table, gap_line, sample_line, value_heading
+from plfeedback.reports.wording import Standing, budget_table, gap_line, ranges_line, sample_line, value_heading
 from plfeedback.runs.folder import RUN_MARKER, STUDY_MARKER, RunFolder, installed_versions
 from plfeedback.runs.loading import load
 from plfeedback.simulation.paths import RepeatsWarning
@@ -49,10 +53,16 @@ def report(source: Solution | Study | str | Path, *, budget: ErrorBudget | None 
     source = opened(source) if isinstance(source, str | Path) else source
     if isinstance(source, Study):
         return _study_page(source, budget).write(source.folder)
-    if source.run_dir is None:
+    if (run_dir := source.family_dir if isinstance(source, Member) else source.run_dir) is None:
         raise InputError("A report is written into a run's folder, and this solution has none. Train it with solve.")
     with simulator_of(source).threads():
-        return _run_page(source, RunFolder(source.run_dir), budget or error_budget(source)).write(source.run_dir)
+        if isinstance(source, Family):
+            return _family_page(source, RunFolder(run_dir)).write(run_dir)
+        page = _run_page(source, RunFolder(run_dir), budget or error_budget(source))
+    if isinstance(source, Member):
+        place = run_dir / "members" / "_".join(f"{name}_{value!r}" for name, value in source.values.items())
+        return replace(page, title=f"{page.title}, {shown(source.values)}").write(place)
+    return page.write(run_dir)
 
 
 def opened(folder: str | Path, problem: str | None = None, policy: str | None = None) -> Solution | Study:
@@ -112,6 +122,26 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
         details=[*filter(None, details), _steepness(solution)],
         exhibits=exhibits,
         notes=notes,
+        command=f"plfeedback fit --config {RUN_MARKER}",
+        config=(folder.path / RUN_MARKER).read_text(encoding="utf-8"),
+        versions=_versions(folder),
+    )
+
+
+def _family_page(family: Family, folder: RunFolder) -> Page:
+    problem, points = family.problem, points_of(family)
+    values, iterations = [point.value.value for point in points], f"{family.iterations:,} iterations"
+    training = figures.training(problem, *history_in(folder.latest_checkpoint()[1]))
+    return Page(
+        title=f"Family of {_name(problem)}",
+        heading=f"{value_heading(problem)} along {ranges_line(family)}",
+        answer=f"{min(values):,.5g} to {max(values):,.5g}",
+        details=[
+            f"One policy for all members, after {iterations}{'' if folder.is_finished else ' of an unfinished run'}.",
+            "For a member's gap and its own report, add --member NAME=VALUE to plfeedback gap or plfeedback report.",
+        ],
+        exhibits=[values_along(family, points), *filter(None, [training])],
+        notes=[*family.notes, *(note for point in points for note in point.notes)],
         command=f"plfeedback fit --config {RUN_MARKER}",
         config=(folder.path / RUN_MARKER).read_text(encoding="utf-8"),
         versions=_versions(folder),

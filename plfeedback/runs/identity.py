@@ -78,6 +78,16 @@ def numbers_of(problem: Problem) -> dict[str, Any]:
     return {name: value for name, value in found.items() if is_stored(value)}
 
 
+def check_as_built(problem: Problem, purpose: str) -> None:
+    """Other members are built from its arguments, and would silently lack a later change."""
+    cls = type(problem)
+    if numbers_of(call_named(cls.__name__, cls, **problem.arguments())) != numbers_of(problem):
+        raise InputError(
+            f"{cls.__name__} was changed after it was built, so its constructor no longer gives this problem. To "
+            f"{purpose}, pass every parameter to the constructor."
+        )
+
+
 def repeat_changes(problem: Problem, changes: dict[str, list[Any]]) -> None:
     """Repeat what was done to a problem during training, given each attribute's value before and after."""
     now = numbers_of(problem) if changes else {}

@@ -8,6 +8,7 @@ import numpy as np
 
 from plfeedback.analysis.constraints import restored_results
 from plfeedback.analysis.estimate import Estimate
+from plfeedback.analysis.family import solution_class
 from plfeedback.analysis.solution import Solution, assessment_of
 from plfeedback.base.errors import InputError, PLFeedbackWarning, add_note, unknown_name
 from plfeedback.base.findings import Finding, restored_notes
@@ -66,7 +67,8 @@ def load(run_dir: str | Path, *, problem: Problem | str | None = None, policy: t
         trained, scheme, network, settings.time_steps, "eager" if settings.engine == "eager" else "auto"
     )
     iterations, criterion = checkpoint["global_step"], restored(saved["criterion"])
-    solution = Solution(simulator, settings, iterations=iterations, notes=restored_notes(saved), criterion=criterion)
+    cls = solution_class(settings)
+    solution = cls(simulator, settings, iterations=iterations, notes=restored_notes(saved), criterion=criterion)
     solution.run_dir = folder.path
     if not folder.is_finished:
         message = f"{folder.path} did not finish. This is its best policy up to iteration {solution.iterations:,}."

@@ -20,7 +20,7 @@ from plfeedback.model import sources
 from plfeedback.model.plain import encode, is_plain, to_builtins
 from plfeedback.model.problem import Problem, hides_state
 from plfeedback.model.recipe import Settings
-from plfeedback.runs.identity import described
+from plfeedback.runs.identity import check_as_built, described
 from plfeedback.runs.upgrade import FORMAT
 
 UNREPEATED = "unrepeated"
@@ -78,6 +78,13 @@ class RunSpec:
         def is_open(name: str) -> bool:
             return given.get(name) is None and getattr(recipe, name) is None
 
+        if settings.vary:
+            check_as_built(problem, "vary its numbers")
+        if settings.vary and tolerance is not None:
+            raise InputError(
+                "A tolerance is a limit on the gap, and a family has one for each member. Leave it out, and train a "
+                "member on with start_from and the tolerance."
+            )
         tolerance = None if tolerance is None else _checked_tolerance(as_trained(sound, settings), tolerance, gap)
         starts = 1 if starts is None else count("starts", starts)
         needs_training = ["tolerance"] * (tolerance is not None) + ["starts"] * (starts > 1)

@@ -76,7 +76,7 @@ def rollout(
                 total.add(cost)
 
     states, memories, controls = [x], [memory], []
-    for t, z in zip(times[:-1], noise_from(transition.problem, batch.noise, first), strict=True):
+    for t, z in zip(times[:-1], noise_from(transition.problem, batch.noise, first, x), strict=True):
         if record:
             controls.append(transition.control(t, x, memory))
         x, memory, costs = transition.step(t, dt, x, memory, z)

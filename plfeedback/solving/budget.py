@@ -22,6 +22,7 @@ from plfeedback.lightning.module import PolicyModule
 from plfeedback.lightning.trainer import make_trainer, quiet_lightning
 from plfeedback.model.initial import Fixed, InitialLaw
 from plfeedback.model.policy import Policy
+from plfeedback.simulation.family.joint import ONLY_MEMBERS
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.solving.starts import start_from
 
@@ -150,6 +151,8 @@ def error_budget(
         >>> error_budget(solution, paths=1024, gap=False).value.paths
         1024
     """
+    if solution.settings.vary:
+        raise InputError(f"This is a whole family, and an error budget is for one of its members. {ONLY_MEMBERS}")
     assessment, simulator, seed = assessment_of(solution), simulator_of(solution), solution.settings.seed
     start = starting_at(solution.problem, at)
     further, others = count("further_iterations", further_iterations, 0), count("other_seeds", other_seeds, 0)

@@ -12,6 +12,7 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
+from plfeedback.analysis.family import member_for
 from plfeedback.analysis.formulation import GridError, HowToAnalyse
 from plfeedback.analysis.gap import MORE_STARTS
 from plfeedback.analysis.optimality.measuring import failures_as_reasons
@@ -79,7 +80,8 @@ def solve(
         tolerance: Train on until the gap is under this share of the value, or say in a note why that stopped.
         starts: Train from this many different starts, and keep the best on held-out paths.
         trainer: Arguments of Lightning's `Trainer`. A callback given by its `class_path` is stored with the run.
-        **settings: `preset`, or fields of `Recipe` such as `iterations` and `batch_size`.
+        **settings: `preset`, or fields of `Recipe` such as `iterations` and `batch_size`. With `vary`, the result is a
+            `Family`.
 
     Example:
         >>> from plfeedback import solve
@@ -105,6 +107,7 @@ def solve(
     stored = RunFolder(run_dir) if resume and run_dir is not None else None
     checkpoint = checkpoint_at(ckpt_path) if ckpt_path and not (stored and stored.has_checkpoint) else None
     spec = resuming.with_stored_settings(spec, stored, checkpoint)
+    warm = member_for(warm, problem) if warm and not spec.settings.vary else warm
     spec = with_network_of(warm, spec) if warm else spec
 
     if spec.starts > 1:

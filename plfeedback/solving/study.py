@@ -238,6 +238,8 @@ def study(
     """
     stop_if_importing()
     settings, options = with_one_limit(settings, trainer)
+    if settings.get("vary") is not None:
+        raise InputError("A study trains each problem on its own, so it takes no vary. Use sweep, or fit a family.")
     seed = chosen_seed(seed)
     if isinstance(policy := settings.get("policy"), type) or ":" in (policy or ""):
         settings["policy"] = sources.stored_policy("", None, policy)

@@ -8,7 +8,7 @@ from typing import Any
 
 from plfeedback.base.errors import InputError, call_named, unknown_name
 from plfeedback.model.problem import Problem
-from plfeedback.runs.identity import numbers_of
+from plfeedback.runs.identity import check_as_built
 
 Sweep = Mapping[str, Sequence[float]]
 """The values of one argument, by its name."""
@@ -50,9 +50,5 @@ def members(problem: Problem, sweep: Sweep) -> dict[str, Problem]:
     """The problem at each value, by the name of its run."""
     ((name, values),) = sweep.items()
     cls, arguments = type(problem), problem.arguments()
-    if numbers_of(call_named(cls.__name__, cls, **arguments)) != numbers_of(problem):
-        raise InputError(
-            f"{cls.__name__} was changed after it was built, so its constructor no longer gives this problem. To sweep "
-            "it, pass every parameter to the constructor."
-        )
+    check_as_built(problem, "sweep it")
     return {f"{name}_{value!r}": call_named(cls.__name__, cls, **arguments | {name: value}) for value in values}

@@ -10,6 +10,7 @@ from plfeedback.learning.horizon import Horizon, Places
 from plfeedback.model.grid import TimeGrid
 from plfeedback.model.problem import Problem
 from plfeedback.model.stationary import StationaryProblem, warm_up_of
+from plfeedback.simulation.family.joint import Joint
 from plfeedback.simulation.transition import Costs, Transition
 
 _NEGLIGIBLE = 0.02
@@ -57,10 +58,14 @@ class InfiniteHorizon(Horizon):
             return weights[weights >= self.discount * _NEGLIGIBLE]
         return weights * torch.linspace(2, 0, len(weights) + 1)[:-1].clamp(max=1)
 
-    def levels(self, differences: Tensor, counts: Tensor, weights: Tensor) -> Tensor:
+    def levels(self, differences: Tensor, counts: Tensor, weights: Tensor, starts: Tensor) -> Tensor:
+        if isinstance(self.problem, Joint):  # Each member has an average cost of its own, and no path leaves it.
+            return self.problem.members.means(differences, counts * weights, starts)
         return (differences * counts * weights).sum() / (counts * weights).sum()
 
-    def centred(self, values: Tensor, weights: Tensor) -> Tensor:
+    def centred(self, values: Tensor, weights: Tensor, starts: Tensor) -> Tensor:
+        if isinstance(self.problem, Joint):
+            return values - self.problem.members.means(values, weights, starts)
         return values - (weights * values).mean()
 
     def priorities(self, weights: Tensor, q_values: Tensor, focus: int) -> Tensor:

@@ -124,7 +124,7 @@ class Critic:
         else:
             counts[-1] = 0.0
         differences = paths.costs + horizon.continuation(following, paths.states[1:], paths.survival) - values
-        levels = horizon.levels(differences, counts + 1e-20, paths.weights)
+        levels = horizon.levels(differences, counts + 1e-20, paths.weights, paths.states[0])
         # An exploring step says nothing about the policy's own value, so the trace stops before it.
         errors = self.penalty(differences - levels) * counts
         decay, span = paths.survival * horizon.discount * _LAMBDA * counts, 1
@@ -132,7 +132,7 @@ class Critic:
             errors[:-span] += decay[:-span] * errors[span:]
             decay[:-span] = decay[:-span] * decay[span:]
             span *= 2
-        return horizon.centred(values + errors, paths.weights), values + levels
+        return horizon.centred(values + errors, paths.weights, paths.states[0]), values + levels
 
     def _values(self, inputs: Tensor) -> Tensor:
         """For `(steps, paths, any)` inputs. Where the value has a single date, that one stands for all."""
@@ -145,7 +145,8 @@ class Critic:
         rows = torch.randint(count, (steps, max(self._effort.critic_points // steps, 4)), generator=generator)
         dates = torch.arange(steps)[:, None]
         values = self._values(paths.inputs[dates, rows])
-        errors = paths.weights * self._horizon.centred(values.detach() - targets[dates, rows], paths.weights)
+        errors = values.detach() - targets[dates, rows]
+        errors = paths.weights * self._horizon.centred(errors, paths.weights, paths.states[0][rows])
         found = torch.autograd.grad(values, self._weights, errors / errors.numel() / self.network.unit**2)
         return torch.cat([each.flatten() for each in found])
 

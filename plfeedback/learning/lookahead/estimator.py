@@ -186,7 +186,7 @@ class LookaheadEstimator(Estimator):
             with torch.no_grad():
                 if bellman.can_draw:
                     normals = bellman.draws(_DRAWS, len(x), generator)
-                    z = noise_from(explorer.problem, normals.flatten(0, 1)).view_as(normals)
+                    z = noise_from(explorer.problem, normals.flatten(0, 1), x=x.repeat(_DRAWS, 1)).view_as(normals)
                 else:
                     z = noise_from(explorer.problem, paths.noise)[places][None]
                 comparison = QValueComparison(critic, stage, step, x, raw.detach(), z, q_values[places])

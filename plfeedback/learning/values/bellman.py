@@ -42,7 +42,7 @@ class Bellman:
             return u if time is t and state is x else (later or simulator.policy)(time, state)
 
         transition = Transition(simulator.problem, simulator.scheme, feedback)
-        after, _, costs = transition.step(t, self.dt, x, x[:, :0], noise_from(simulator.problem, z, step))
+        after, _, costs = transition.step(t, self.dt, x, x[:, :0], noise_from(simulator.problem, z, step, x))
         return Step(after, costs["cost"])
 
     def draws(self, count: int, paths: int, generator: torch.Generator) -> Tensor:

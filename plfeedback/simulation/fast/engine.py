@@ -107,7 +107,7 @@ class FastEngine(Engine):
                 f"States {tuple(x.shape)} and noise {tuple(z.shape)} in {x.dtype}, from step {first} of {steps}, "
                 "do not fit the problem that was traced."
             )
-        return Batch(x, noise_from(self.transition.problem, z, first))
+        return Batch(x, noise_from(self.transition.problem, z, first, x))
 
     def _tables_from(self, first: int) -> list[Table]:
         tables = self._trace.tables.evaluate()
