@@ -42,7 +42,7 @@ _CURRENCIES = {code: (code, 1.0, code) for code in f"{_EUROPEAN} {_OTHER_CODES}"
 }
 _VOLUMES = {
     "kWh": ("energy", 0.0036, "kilowatt[ -]?(?:hours?|stunden?)"),
-    "MWh": ("energy", 3.6, "megawatt[ -]?(?:hours?|stunden?)|mw h|mwhrs?"),
+    "MWh": ("energy", 3.6, "megawatt[ -]?(?:hours?|stunden?)|mw h|mwhrs?|mwhe"),
     "GWh": ("energy", 3.6e3, "gigawatt[ -]?hours?"),
     "TWh": ("energy", 3.6e6, "terawatt[ -]?hours?"),
     "MJ": ("energy", 1e-3, "megajoules?"),

@@ -70,6 +70,9 @@ def place(sheet: Sheet, written: Written, market: ZoneInfo | None, series: np.nd
             sheet.note("hours_read", f"{doubt} {zones[1].key}.")
     placed = readings[_order(sheet, written, readings, market)]
     _explain(sheet, written, placed)
+    if market and placed.zone and _hours_ahead(market) != _hours_ahead(placed.zone):
+        stated = "/".join(sorted(written.zones)).upper()
+        sheet.note("hours_read", f"Its times are in {stated}, as it says. --timezone sets only the market's days.")
     return placed
 
 

@@ -1,7 +1,7 @@
 """Chooses the rows of one market and the column of its prices, by what headings and cells mean."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -15,23 +15,22 @@ from plfeedback_energy.curves.table import Cell, as_text, fold, show, words
 from plfeedback_energy.power.sheet import Column, Sheet
 from plfeedback_energy.power.times import is_yes
 
-_PRICE = (
-    r"price|preis|prijs|prix|precio|preco|prezz|pris\b|\bcen[ay]\b|hinta|elspot"
-    r"|\b(lb?mp|rrp|spp|mcp|smp|hoep|usep|pun|prc|spot|rt|da|dam|rtm|real ?time|day ?ahead|intraday|imbalance)\b"
-)
-_COMPONENT = r"congest|\b(loss(es)?|mcc|mcl|mlc|mce|m?ghg|component|adder)\b"
+_PRICE = r"price|preis|prijs|prix|precio|preco|prezz|pris\b|hinta|\b(cen[ay]|lb?mp|rrp|spp|mcp|smp|hoep|usep|pun|prc)\b"
+_AUCTION = r"\b((el)?spot|rt|da|dam|rtm|real ?time|day ?ahead|intraday|imbalance)\b"
+_QUANTITY = r"demand|\b([kmg] ?wh?|load|generation|quantity)\b"
+_COMPONENT = r"congest|\b(loss(es)?|mcc|mcl|mlc|mce|cc|ec|m?ghg|component|adder)\b"
 _NO_PRICE = (
-    r"demand|volum|\b(id|ptid|nr|no|nbr|number|pos|group|index|unnamed|version|revision|sequence|flag|code|voltage|load"
-    r"|year|month|day|week(day)?|hour|minutes?|resolution|duration|generation|quantity|forecast|temperature)\b"
+    r"\b(id|ptid|nr|no|nbr|number|pos|group|index|unnamed|version|revision|sequence|voltage|year|month|day|week(day)?"
+    r"|hour|minutes?|resolution|duration|temperature)\b"
 )
 _MARKET = r"\b(name|p?node|pnodeid|regionid|bzn|bidding|market|mapcode|gebiet)\b"
 VERSION = r"\b(version|revision)\b"
 
 
-def select_rows(sheet: Sheet, hints: Hints, times: Sequence[Column]) -> None:
+def select_rows(sheet: Sheet, filters: Mapping[str, list[str]], times: Sequence[Column]) -> None:
     """Keep the rows that --where names, of whole prices, and not superseded. Refuse those of several markets."""
     chosen = []
-    for name, values in hints.filters.items():
+    for name, values in filters.items():
         chosen.append(column := sheet.named(name, "where"))
         if missing := [value for value in values if _key(value) not in map(_key, column.cells)]:
             raise InputError(
@@ -80,11 +79,11 @@ def _merit(column: Column) -> int:
     heading = f"{column.heading} {column.subheading}"
     if column.says(_COMPONENT) or column.says(r"volum|forecast|\b(id|flag|code)\b"):
         return 0
-    if units.unit_of_heading(heading).currency:
+    if column.says(_PRICE) or units.unit_of_heading(heading).currency:
         return 2
-    if re.search(r"\b[kmg] ?wh?\b", words(heading)) and not column.says("pri[cxj]|pre[iz]|precio|lb?mp"):
+    if re.search(_QUANTITY, words(heading)):
         return 0
-    if column.says(_PRICE):
+    if column.says(_AUCTION):
         return 2
     counts_rows = column.number == 1 and column.mostly(lambda cell: as_text(cell).isdigit())
     return int(not column.says(_NO_PRICE) and number_kind(column.heading) != "volume" and not counts_rows)
@@ -111,8 +110,8 @@ def price_columns(
     best = [c for c in priced if c is not forecast] or [column for column in numeric if _merit(column) == 1]
     if any(column.says(_COMPONENT) for column in numeric):  # Beside losses and congestion, energy is the third part.
         best = [column for column in best if not column.says(r"\benergy\b")] or best
-    if not best and any(len(c.cells) == 1 and re.search(_PRICE, words(c.cells[0])) for c in sheet.columns):
-        best = [column for column in numeric if not column.says(_NO_PRICE)]  # The rows say that they are prices.
+    if not best and _rows_say_price(sheet):
+        best = [column for column in numeric if not column.says(_NO_PRICE)]
     if not best or any(not np.array_equal(c.each(as_text, object), best[0].each(as_text, object)) for c in best[1:]):
         choices = listing(best or numeric or sheet.columns)
         raise InputError(
@@ -122,6 +121,11 @@ def price_columns(
     if others := [column for column in numeric if column is not best[0]]:
         sheet.note("columns_read", f"Prices are from column {best[0].name}, not {listing(others)}. --column chooses.")
     return best[0], forecast
+
+
+def _rows_say_price(sheet: Sheet) -> bool:
+    """Whether the rows are labelled as prices, so that their numbers are, whatever heads them."""
+    return any(len(column.cells) == 1 and re.search(_PRICE, words(column.cells[0])) for column in sheet.columns)
 
 
 def read_column(sheet: Sheet, column: Column, hints: Hints) -> tuple[np.ndarray, str]:
@@ -134,7 +138,7 @@ def read_column(sheet: Sheet, column: Column, hints: Hints) -> tuple[np.ndarray,
         raise numbers.not_a_price(sheet, row := int(unread.argmax()), column.at(row))
     unit = _unit(sheet, column)
     currency, factor = units.main_currency(unit.currency)
-    if (per_mwh := units.volume_ratio("MWh", unit.volume)) is None:
+    if (per_mwh := units.volume_ratio("MWh", unit.volume)) is None and not _rows_say_price(sheet):
         sheet.note("doubtful_units", f"column {column.name} is in {unit}, but was read as money for a MWh.")
     if (factor := factor * (per_mwh or 1)) != 1:
         sheet.note("units_read", f"Prices in {unit} were multiplied by {factor:g}, to be for a MWh.")

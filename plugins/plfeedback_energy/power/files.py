@@ -71,7 +71,7 @@ def _tables(path: Path, hints: Hints) -> Iterator[tuple[Table, Iterator[Line]]]:
             raise InputError(f"{source} is not a workbook, so it has no sheet {hints.sheet!r}. Leave out --sheet.")
         else:
             text, notes = decode(data, source)
-            text, separator = find_separator(text, source, 8_000)
+            text, separator = find_separator(text, source, 5_000)
             yield Table(source, [], separator, notes=notes), split_lines(text, separator, source)
 
 

@@ -14,6 +14,7 @@ from plfeedback_energy.power.cells import from_count, likely_orders, read_day, r
 from plfeedback_energy.power.sheet import Line
 
 _FURTHEST_START = 20_000
+_LOOK_AHEAD = 8
 _DATE_IN_TEXT = re.compile(r"\d{1,4}[-./]\d\d?[-./]\d{2,4}")
 
 
@@ -32,19 +33,22 @@ class Layout(NamedTuple):
 
 def find_layout(lines: Iterator[Line], source: str, hints: Hints) -> Layout | None:
     """None if no row has a time and a price."""
-    rows = (Row(n, [clean(cell) if isinstance(cell, str) else cell for cell in cells]) for n, cells in lines)
     above: list[Row] = []
-    for row in islice(rows, _FURTHEST_START):
+    ahead = list(islice(lines, _LOOK_AHEAD))
+    for _ in range(_FURTHEST_START):
+        if not ahead:
+            return None
+        row, ahead = _cleaned(ahead[0]), [*ahead[1:], *islice(lines, 1)]
         if across := _times_across(row):
-            return _turned(above, row, across, rows, source, hints)
-        if not row.is_comment and _is_priced(row, above):
+            return _turned(above, row, across, map(_cleaned, chain(ahead, lines)), source, hints)
+        if not row.is_comment and _is_priced(row, above) and not _is_title(row, list(map(_cleaned, ahead))):
             break
         if any(row.cells):
             above.append(row)
     else:
         return None
 
-    body, timed = [row], [index for index, cell in enumerate(row.cells) if any(time_parts(cell))]
+    body, timed = [row], _timed(row)
     while above and timed and all(time_parts(above[-1].at(i)) == time_parts(row.at(i)) for i in timed):
         body.insert(0, above.pop())  # The first periods have no price.
     numeric = [index for index, cell in enumerate(row.cells) if is_number(cell)]
@@ -60,17 +64,31 @@ def find_layout(lines: Iterator[Line], source: str, hints: Hints) -> Layout | No
         for each in above
         if any(each.at(index) != "" for index in numeric)
         and len(each.cells) > 1 + each.cells.count("") * (len(numeric) > 3)
-        and not any(any(time_parts(cell)) for cell in each.cells)
+        and not _timed(each)
     ]
     head = max(named, key=merit, default=Row(row.number, []))
     below = [each for each in above if each.number > head.number]
     subheader = [" ".join(as_text(each.at(index)) for each in below).strip() for index in range(len(head.cells))]
     titles = _texts([each for each in above if each is not head])
-    rest: Iterator[Line] = chain(body, lines)
+    rest: Iterator[Line] = chain(body, ahead, lines)
     if not _has_day(row) and len(numeric) < 4 and (day := _title_day(titles, source, hints)):
         dated = ((n, [day, *cells]) for n, cells in rest if any(cells))
         return Layout(titles, ["date", *(head.cells or [""] * len(row.cells))], ["", *subheader], dated, 1)
     return Layout(titles, head.cells, subheader, rest)
+
+
+def _cleaned(line: Line) -> Row:
+    return Row(line[0], [clean(cell) if isinstance(cell, str) else cell for cell in line[1]])
+
+
+def _timed(row: Row) -> list[int]:
+    return [index for index, cell in enumerate(row.cells) if any(time_parts(cell))]
+
+
+def _is_title(row: Row, below: list[Row]) -> bool:
+    """Whether a row with a time and a number stands above a header, whose rows have their times in other columns."""
+    shapes = (_timed(each) for each in below if sum(cell != "" for cell in each.cells) > 1)
+    return next(shapes, None) == [] and next(filter(None, shapes), _timed(row)) != _timed(row)
 
 
 def _is_priced(row: Row, above: list[Row]) -> bool:

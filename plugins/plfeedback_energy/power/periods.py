@@ -37,7 +37,7 @@ def once_each(sheets: Sequence[Sheet], periods: np.ndarray, used: Sequence[Colum
         return periods
     kept = periods[is_first][is_first.cumsum() - 1]
     superseded = periods["version"] < kept["version"]
-    differs = (periods["price"] != kept["price"]) | (periods["forecast"] != kept["forecast"])
+    differs = (periods["price"] != kept["price"]) | (abs(periods["forecast"] - kept["forecast"]) > 0)
     if (clashes := differs & ~superseded).any():
         one, other = kept[clashes.argmax()], periods[clashes.argmax()]
         sheet = sheets[one["sheet"]]
@@ -143,6 +143,20 @@ def _on_the_grid(sheets: Sequence[Sheet], periods: np.ndarray, steps: np.ndarray
         f"{_where(sheets, first)}.",
     )
     return merged
+
+
+def with_forecasts(sheets: Sequence[Sheet], periods: np.ndarray, fill: bool) -> np.ndarray:
+    """Refuse a period that has a price but no forecast, or give it the last forecast before it."""
+    if not (missing := np.isnan(periods["forecast"])).any():
+        return periods
+    first = periods[missing.argmax()]
+    found = f"no forecast for {_when(first)}" + f", and {missing.sum() - 1:,} more periods" * int(missing.sum() > 1)
+    if not fill or missing[0]:
+        remedy = "remove the rows before the first" if missing[0] else "pass --gaps fill to repeat the last one"
+        raise InputError(f"{_where(sheets, first)}: there is {found}. Add the forecasts, or {remedy}.")
+    periods["forecast"] = periods["forecast"][~missing][(~missing).cumsum() - 1]
+    sheets[first["sheet"]].note("gaps_filled", f"it has {found}. The last forecast before each was repeated.")
+    return periods
 
 
 def without_gaps(sheets: Sequence[Sheet], periods: np.ndarray, fill: bool) -> np.ndarray:

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from plfeedback import InputError
+from plfeedback_energy.curves.frame import matching
 from plfeedback_energy.curves.hints import Hints, Pairs
 from plfeedback_energy.curves.numbers import rough_value
 from plfeedback_energy.curves.table import words
@@ -17,7 +18,7 @@ from plfeedback_energy.power.cells import HOUR, ZONES
 from plfeedback_energy.power.clocks import Placed, place, shown
 from plfeedback_energy.power.columns import VERSION, price_columns, read_column, select_rows
 from plfeedback_energy.power.files import read_files
-from plfeedback_energy.power.periods import PERIOD, once_each, with_lengths, without_gaps
+from plfeedback_energy.power.periods import PERIOD, once_each, with_forecasts, with_lengths, without_gaps
 from plfeedback_energy.power.series import PriceSeries, utc_offsets
 from plfeedback_energy.power.sheet import Sheet
 from plfeedback_energy.power.times import Written, drop_untimed, find_times, local_clock, read_times
@@ -72,7 +73,7 @@ def read_prices(
     parts = [_read_sheet(sheets, index, hints, forecast_column, stamps) for index in range(len(sheets))]
     _check_alike(sheets, parts)
     periods = once_each(sheets, np.concatenate([part.periods for part in parts])) if parts[1:] else parts[0].periods
-    periods = without_gaps(sheets, periods, gaps == "fill")
+    periods = without_gaps(sheets, with_forecasts(sheets, periods, gaps == "fill"), gaps == "fill")
     _explain(sheets[0], periods, hints)
     is_utc, zones = parts[0].is_utc, [part.zone for part in parts if part.zone]
     zone, origin = next(iter(zones), None), 0 if is_utc else int(periods["shift"][0])
@@ -98,7 +99,12 @@ def _read_sheet(
     sheet = sheets[index]
     times = find_times(sheet)
     drop_untimed(sheet, times)
-    select_rows(sheet, hints, times.others)
+    # Files from before a publisher added a column have nothing to choose by it.
+    having = {name: [i for i, each in enumerate(sheets) if matching(each.columns, name)] for name in hints.filters}
+    filters = {name: values for name, values in hints.filters.items() if index in having[name] or not having[name]}
+    for name in sorted(hints.filters.keys() - filters):
+        sheet.note("doubtful_rows", f"it has no column {name!r} for --where to choose by, so all its rows were read.")
+    select_rows(sheet, filters, times.others)
     price, forecast = price_columns(sheet, hints.column, forecast_column, times.others)
     periods = np.zeros(len(sheet.lines), PERIOD)
     periods["sheet"], periods["row"] = index, np.arange(len(periods))
@@ -109,15 +115,13 @@ def _read_sheet(
             raise InputError(f"{sheet.source} has prices in {currency} and forecasts in {other}. Convert one of them.")
     if version := next((column for column in sheet.columns if column.says(VERSION)), None):
         periods["version"] = np.unique(np.nan_to_num(version.each(rough_value, float)), return_inverse=True)[1]
-    blank = np.isnan(periods["price"] + periods["forecast"])
-    if hints.zeros == "blank":
-        blank |= (periods["price"] == 0) | ((periods["forecast"] == 0) & bool(forecast))
+    for name in ("price", "forecast")[: 1 + bool(forecast)] if hints.zeros == "blank" else ():
+        periods[name][periods[name] == 0] = np.nan
+    blank = np.isnan(periods["price"])
     if blank.all():
         raise InputError(f"{sheet.source} has no price in column {price.name}. Check --column and --where.")
     if blank.any():
-        sheet.note(
-            "rows_read", f"Rows with no price{' or no forecast' * bool(forecast)} were left out: {sheet.some(blank)}."
-        )
+        sheet.note("rows_read", f"Rows with no price were left out: {sheet.some(blank)}.")
 
     written = read_times(sheet, times, hints, stamps)  # Rows with no price still show how the periods are named.
     local = local_clock(sheet, times.local, hints) if times.local else None

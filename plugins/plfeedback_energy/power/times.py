@@ -3,9 +3,10 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from datetime import date
+from datetime import date, datetime, timedelta
 from itertools import count
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -191,8 +192,10 @@ def read_times(sheet: Sheet, times: TimeColumns, hints: Hints, stamps: str | Non
     days = _days(sheet, day if times.days is times.clock else _split(times.days)[0], hints)
     if times.numbered:
         written = _count_periods(sheet, times, days, stamps)
+        _read_zones(sheet, times, written)
     else:
         written = _read_clocks(sheet, clock, days)
+        _read_zones(sheet, times, written)
         if times.end and (ends := _split(times.end))[1]:
             end = ends[1]
         if end and any(end.cells):
@@ -201,8 +204,9 @@ def read_times(sheet: Sheet, times: TimeColumns, hints: Hints, stamps: str | Non
             lengths += 60 * (lengths % 300 == 240)  # 00:59 ends the hour.
             # Across a change of the clocks, an end seems an hour off.
             written.lengths = np.where(seconds < 0, 0, (lengths - 1) % HOUR + 1) * (np.median(lengths) <= HOUR)
-        written.ending = _are_ends(sheet, times.clock, written, stamps, has_ends=bool(end and any(end.cells)))
-    _read_zones(sheet, times, written)
+        written.ending = _are_ends(
+            sheet, times.clock, written, stamps, hints.zone, has_ends=bool(end and any(end.cells))
+        )
     return written
 
 
@@ -288,7 +292,9 @@ def _read_zones(sheet: Sheet, times: TimeColumns, written: Written) -> None:
         written.offsets = np.where(np.isnan(written.offsets), offset, written.offsets)
 
 
-def _are_ends(sheet: Sheet, column: Column, written: Written, stamps: str | None, has_ends: bool) -> bool:
+def _are_ends(
+    sheet: Sheet, column: Column, written: Written, stamps: str | None, zone: ZoneInfo | None, has_ends: bool
+) -> bool:
     """Whether each time is that at which its period ends."""
     if has_ends and stamps == "end":
         raise InputError(f"{sheet.source} gives both ends of each period. Leave out --stamps.")
@@ -301,7 +307,7 @@ def _are_ends(sheet: Sheet, column: Column, written: Written, stamps: str | None
     whole_days = (first - step) % DAY == last and (last == 0 or (step < HOUR and last % HOUR == 0))
     if (written.clock >= DAY).any():
         reason = "they run to 24:00"
-    elif whole_days and (step < HOUR or np.isnan(written.offsets).all()):
+    elif whole_days and (step < HOUR or (np.isnan(written.offsets).all() and not _is_eastern(zone))):
         reason = f"only then do they cover whole days from {last // HOUR:02}:00"
     elif column.says("settlement") and first:
         reason = "a period is settled when it ends"
@@ -310,10 +316,14 @@ def _are_ends(sheet: Sheet, column: Column, written: Written, stamps: str | None
             doubt = "its times begin one period after midnight, but were read as starts. If they are ends, pass"
             sheet.note("doubtful_hours" if whole_days else "hours_read", f"{doubt} --stamps end.")
         return False
-    # East of Central Europe, the market's day does start at 01:00.
     code = "doubtful_hours" if step == HOUR and not (written.clock >= DAY).any() else "hours_read"
     sheet.note(code, f"Times were read as the ends of their periods, since {reason}. --stamps start overrides this.")
     return True
+
+
+def _is_eastern(zone: ZoneInfo | None) -> bool:
+    """Whether Europe's auctions, which keep Central European days, start their day at 01:00 in a zone."""
+    return zone is not None and zone.utcoffset(datetime(2024, 1, 1)) == timedelta(hours=2)
 
 
 def _count_periods(sheet: Sheet, times: TimeColumns, days: dict[str, np.ndarray], stamps: str | None) -> Written:
