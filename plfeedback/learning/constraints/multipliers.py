@@ -32,6 +32,9 @@ _STANDARD_ERRORS = 5.0
 """A unit is at least so many of a batch's level."""
 _WIDEST, _NARROWEST, _NARROWED_BY = 0.3, 0.02, 0.6
 """The width of a smoothed failure, as a share of the margins' spread, and the share of a training in which it falls."""
+_CROWDED = 5.0
+"""Paths that a policy parks just inside a limit stay a few widths clear of it, at a cost. So the spread is at most this
+multiple of the range that holds the paths nearest to failing."""
 _BAND = 0.03
 """The share of a margin's size within which `Always` starts to push."""
 _CAUTION = 0.3
@@ -148,14 +151,17 @@ class OnChance(Multiplier):
         self.unit = torch.tensor(limit.bound * (1 - limit.bound), dtype=torch.float64)
         self.spreads = self.spreads ** (1 - rate) * _positive(mean(_sizes(outcome, centred=True)), self.spreads) ** rate
         least = limit.events(outcome / self.spreads)[0].flatten().clamp(max=1e3)
-        critical = least.kthvalue(1 + int((1 - limit.bound) * len(least))).values
-        spread, critical = mean(torch.stack([least.std(correction=0), critical]))
+        failures = int((1 - limit.bound) * len(least))
+        ranks = 1 + failures, min(failures + max(int(limit.bound * failures), 20), len(least))
+        critical, safer = (least.kthvalue(rank).values for rank in ranks)
+        spread, critical, safer = mean(torch.stack([least.std(correction=0).clamp(min=0.1), critical, safer]))
+        spread = (_CROWDED * (safer - critical)).clamp(0.1 * spread, spread)
         share = _WIDEST * (_NARROWEST / _WIDEST) ** min(progress / _NARROWED_BY, 1)
         # While the path that decides the level is far from the limit, a narrow sigmoid would not reach it.
-        width = torch.maximum(share * spread.clamp(min=0.1), critical.abs() * (1 - progress))
+        width = torch.maximum(share * spread, critical.abs() * (1 - progress))
         self.width = self.width ** (1 - rate) * width**rate
-        failures = len(outcome) * self.unit.item()
-        self.error = self.error.lerp(mean(limit.excess(outcome)) / self.unit, max(rate, min(failures / 200, 0.5)))
+        rate = max(rate, min(len(outcome) * self.unit.item() / 200, 0.5))
+        self.error = self.error.lerp(mean(limit.excess(outcome)) / self.unit, rate)
 
     def smooth_excess(self, limit: Limit, outcome: Tensor) -> Tensor:
         least, shares = limit.events(outcome / self.widths)
