@@ -1,5 +1,6 @@
 """Tries a problem's side constraints before training."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,12 +13,20 @@ from plfeedback.model.problem import Problem
 from plfeedback.simulation.constrained import HowToConstrain
 
 _A_MARGIN = "Return amounts that are negative where the limit is broken, such as x[:, 0] - 50, and not a comparison."
+_NO_CONTROL = " To limit the control, narrow the control set in `admissible`, or keep the last control in the state."
+_ONE_STEP = " It gives the amount of one step, so multiply a rate by dt."
 
 
 def checked_constraints(problem: Problem) -> dict[str, Constraint]:
     """The problem's constraints, if they are well formed and its sort can have any."""
     name = type(problem).__name__
-    given = call_named(f"{name}.side_constraints", problem.side_constraints)
+    try:
+        given = call_named(f"{name}.side_constraints", problem.side_constraints)
+    except InputError as error:
+        if "Chance.__init__() got an unexpected keyword argument 'at_most'" not in str(error):
+            raise
+        remedy = "State the share that keeps its margin: to fail on at most 5% of paths, give at_least=0.95."
+        raise InputError(f"A Chance of {name} has at_most. {remedy}") from error
     if not isinstance(given, Mapping) or not all(isinstance(key, str) and key for key in given):
         raise InputError(
             f"{name}.side_constraints must return a dictionary with a name for each constraint, such as "
@@ -39,13 +48,24 @@ def methods_of_constraints(problem: Problem) -> list[Method]:
     for name, each in checked_constraints(problem).items():
         label = f"of {type(problem).__name__}'s constraint {name!r}"
         if not isinstance(each, Expectation):
+            _check_arguments(f"The margin {label}", each.margin, ("t", "x"), _NO_CONTROL)
             time = (each.when or [problem.horizon])[0]
             methods.append(Method(f"The margin {label}", _Margin(each.margin, time), ("x",), {"k": None}, _A_MARGIN))
             continue
         for part, reads in (("stage", ("t", "dt", "x", "u")), ("terminal", ("x",))):
             if function := getattr(each, part):
+                _check_arguments(f"The {part} {label}", function, reads, _ONE_STEP * (part == "stage"))
                 methods.append(Method(f"The {part} {label}", function, reads, {}))
     return methods
+
+
+def _check_arguments(label: str, function: Any, reads: tuple[str, ...], advice: str) -> None:
+    try:
+        inspect.signature(function).bind(*reads)
+    except TypeError:
+        raise InputError(f"{label} must take ({', '.join(reads)}).{advice}") from None
+    except ValueError:  # A built-in function may have no signature.
+        return
 
 
 class _Margin:

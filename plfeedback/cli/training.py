@@ -35,7 +35,8 @@ def check(args: list[str]) -> None:
     numbers: dict[str, Any] = {"scheme": scheme, "time_steps": steps}
     for name, each in findings.untrained.items():
         margin = f", with a least margin of {each['worst_margin']:.3g}" if "worst_margin" in each else ""
-        level = f"about {each['level']:.3g} against a limit of {each['limit']:.7g}{margin}"
+        side = "a lower" if getattr(request.problem.side_constraints()[name], "at_most", None) is None else "an upper"
+        level = f"about {each['level']:.3g} against {side} limit of {each['limit']:.7g}{margin}"
         lines.append(f"Constraint {name}: before training, {level}.")
         numbers["untrained_constraints"] = findings.untrained
     print_result(numbers, lines, findings.notes, as_json=request.flags.json)

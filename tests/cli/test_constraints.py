@@ -220,6 +220,8 @@ def test_check_gives_the_levels_of_the_untrained_policy(run):
         (Chance(lambda t, x: x[:, 0].sign(), at_least=0.9), "has no gradient"),
         (Chance(lambda t, x: x[:, 0] > 0, at_least=0.9), "not a comparison"),
         (Always(lambda t, x: x[:, 0], when=[0.3]), "not a date"),
+        (Always(lambda t, x, u: u[:, 0]), "must take (t, x). To limit the control"),
+        (Expectation(stage=lambda t, x, u: u[:, 0], at_most=1), "multiply a rate by dt"),
         (Expectation(terminal=lambda x: x, at_most=1), "shape"),
         (Expectation(stage=lambda t, dt, x, u: u if t > 0.4 else u[:, 0], at_most=1), "'c' returned shape"),
         (Always(lambda t, x: (x[:, 0] - 0.5).log()), "constraint c of Variant is not finite"),

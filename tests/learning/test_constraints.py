@@ -176,6 +176,12 @@ def test_an_amount_with_no_gradient_is_trained_by_lookahead_or_refused():
         solve(limited(share), iterations=2, gradient="pathwise")
 
 
+def test_a_chance_of_failing_is_told_to_state_the_share_that_passes():
+    problem = limited({}, side_constraints=lambda self: {"low": Chance(lambda t, x: x[:, 0], at_most=0.05)})
+    with pytest.raises(InputError, match=r"at_least=0\.95"):
+        solve(problem)
+
+
 def test_lookahead_refuses_a_risk_objective_beside_constraints():
     with pytest.raises(InputError, match="Use the mean"):
         solve(limited({"spread": spread(1.0)}, Switch, objective=ExpectedShortfall(0.9)), iterations=2)
