@@ -3,14 +3,14 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 from plfeedback import InputError
 from plfeedback_energy.curves.labels import parse_label, split_range
 from plfeedback_energy.curves.limits import check_size
 from plfeedback_energy.curves.numbers import is_number
-from plfeedback_energy.curves.table import Row, Table, clean
+from plfeedback_energy.curves.table import Cell, Row, Table, clean
 from plfeedback_energy.curves.tenors import parse_time
 
 # In order of preference: a comma also occurs inside numbers and dates, and a space inside product names.
@@ -31,11 +31,13 @@ def split_text(text: str, source: str) -> Table:
     return Table(source, rows, separator)
 
 
-def find_separator(text: str, source: str, characters: int = _SAMPLE_CHARACTERS) -> tuple[str, str]:
-    """The text as it is to be split, and its separator, judged by its first characters."""
+def find_separator(
+    text: str, source: str, characters: int = _SAMPLE_CHARACTERS, is_time: Callable[[Cell], object] | None = None
+) -> tuple[str, str]:
+    """The text as it is to be split, and its separator. `is_time` tells a time, if the labels of curves will not do."""
     hint = re.match(r'"?sep=([,;|\t])"?\n', text)
     scores = {
-        (mark, unwrapped): _score(sample, mark, source)
+        (mark, unwrapped): _score(sample, mark, source, is_time)
         for unwrapped, sample in enumerate(dict.fromkeys([text[:characters], _unwrap(text[:characters])]))
         for mark in ([hint[1]] if hint else _SEPARATORS)
     }
@@ -53,20 +55,20 @@ def _unwrap(text: str) -> str:
     return _WHOLE_ROW.sub(lambda match: match[1].replace('""', '"'), text)
 
 
-def _score(sample: str, separator: str, source: str) -> tuple[int, int]:
+def _score(sample: str, separator: str, source: str, is_time: Callable[[Cell], object] | None) -> tuple[int, int]:
     labels = numbers = 0
     try:
         for row in islice(_rows(sample, separator, source), 300):
             if len(row.cells) > 1:
                 priced = any(map(is_number, row.cells))
                 # A name such as Q4 may be the first word of a longer one.
-                parse = parse_time if priced and separator != " " else parse_label
+                parse = is_time or (parse_time if priced and separator != " " else parse_label)
                 labels += any(parse(cell) or split_range(cell) for cell in row.cells)
                 numbers += priced
     except InputError:
         # The full read reports a stray quotation mark, which must not hand the win to a wrong separator.
         if '"' in sample:
-            return _score(sample.replace('"', ""), separator, source)
+            return _score(sample.replace('"', ""), separator, source, is_time)
     return labels + numbers, labels
 
 

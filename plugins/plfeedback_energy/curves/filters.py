@@ -24,7 +24,7 @@ def select_rows(frame: Frame, filters: Mapping[str, Sequence[str]]) -> None:
     for name, values in filters.items():
         column, kept = frame.named(name, "where"), set()
         for value in values:
-            cells = {cell for cell in set(column.cells) if _key(cell) == _key(value)}
+            cells = {cell for cell in set(column.cells) if cell_key(cell) == cell_key(value)}
             if not (cells := cells or {cell for cell in set(column.cells) if _names(cell, value)}):
                 raise InputError(
                     f"{frame.table.source} has no row with {value!r} in column {column.name}. "
@@ -47,7 +47,7 @@ def select_rows(frame: Frame, filters: Mapping[str, Sequence[str]]) -> None:
         )
         frame.keep(rows)
         # Picking a profile from the names of products may still leave several hubs.
-        if len(values) > 1 or len({_key(cell) for cell in kept}) == 1:
+        if len(values) > 1 or len({cell_key(cell) for cell in kept}) == 1:
             frame.selected.add(column.number)
 
 
@@ -121,12 +121,12 @@ def check_agrees(frame: Frame, time: object, first: tuple[int, float], second: t
     )
 
 
-def _key(cell: Cell) -> str:
+def cell_key(cell: Cell) -> str:
     return " ".join(fold(as_text(cell)).split()).strip(".,; ")
 
 
 def _values(column: Column) -> list[Cell]:
-    return list({_key(cell): cell for cell in dict.fromkeys(column.cells) if not is_blank(cell)}.values())
+    return list({cell_key(cell): cell for cell in dict.fromkeys(column.cells) if not is_blank(cell)}.values())
 
 
 def _names(cell: Cell, market: str) -> bool:

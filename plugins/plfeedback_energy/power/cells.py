@@ -39,6 +39,7 @@ _CLOCK_START = re.compile(r"(?<![\d:.+])\d\d?[:h]\d\d|(?<=\d\d )\d\d?\.\d\d(?!\d
 _RANGE = re.compile(r" (?:-|to|bis|tot) |/(?=\d{4}-)|-(?=\d\d?[./]\d\d?[./]\d)")
 _HOURS = re.compile(r"h?(\d\d?) ?- ?h?(\d\d?) ?([abx*]?)")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T ]?(\d\d)(\d\d)?(\d\d)?(Z|[+-]\d{4})?")
+_WHOLE_HOUR = re.compile(r"(\d+[-./]\d+[-./]\d+)[T ](\d\d?) ?((?i:[ap]m|[xz*])?)")
 _NUMBERED = re.compile(
     r"(?:he|h|hr|hour(?: ending)?|hora|heure|stunde|period|sp|p)?[ _]?(\d{1,3})(?:\.0+)?(?: ?q([1-4]))? ?([abx*]?)"
 )
@@ -60,6 +61,8 @@ def split_stamp(text: str) -> tuple[str, str, str]:
             return "", f"{match[1]}:00{match[3]}", f"{match[2]}:00"
         if match := _COMPACT.fullmatch(text):
             return match[1], f"{match[2]}:{match[3] or '00'}:{match[4] or '00'}{match[5] or ''}", ""
+        if match := _WHOLE_HOUR.fullmatch(text):
+            return match[1], f"{match[2]}:00{match[3]}", ""
         return text, "", ""
     day, clock = text[: found.start()].rstrip(" ,-:T_"), text[found.start() :]
     if len(clock) > 12 and (dash := _RANGE.search(clock)):

@@ -49,7 +49,7 @@ def place(sheet: Sheet, written: Written, market: ZoneInfo | None, series: np.nd
     Rows with one number in `series` are of one file and one version, so that a time that they repeat is a later one.
     """
     is_stated = not np.isnan(written.offsets).any()
-    if not is_stated and not written.zones and not market and not np.isnan(written.offsets).all():
+    if not is_stated and not _zones(written, market) and not np.isnan(written.offsets).all():
         raise InputError(
             f"{sheet.where(int(np.isnan(written.offsets).argmax()))}: the time has no offset from UTC, though others "
             "have. Add it, or pass the zone of such times with --timezone."
@@ -71,15 +71,15 @@ def place(sheet: Sheet, written: Written, market: ZoneInfo | None, series: np.nd
     placed = readings[_order(sheet, written, readings, market)]
     _explain(sheet, written, placed)
     if market and placed.zone and _hours_ahead(market) != _hours_ahead(placed.zone):
-        stated = "/".join(sorted(written.zones)).upper()
+        stated = "/".join(sorted(written.zones)).upper() or placed.zone
         sheet.note("hours_read", f"Its times are in {stated}, as it says. --timezone sets only the market's days.")
     return placed
 
 
 def _zones(written: Written, market: ZoneInfo | None) -> list[ZoneInfo]:
     """The zones that the times may be in, the likeliest first. What the file states goes before the market's zone."""
-    if not written.zones:
-        return [market] if market else []
+    if written.zone or not written.zones:
+        return list(filter(None, [written.zone or market]))
     names = sorted(written.zones)
     zone = ZoneInfo(ZONES[names[0]][0])
     if any(ZONES[name][1] != "winter" for name in names):
@@ -103,7 +103,7 @@ def _order(sheet: Sheet, written: Written, readings: dict[str, Placed], market: 
     order, *rivals = sorted(readings, key=lambda order: readings[order].faults)
     if not rivals:
         return order
-    zone = market or (readings[order].zone if written.zones else None)
+    zone = market or (readings[order].zone if readings[order].is_utc else None)
     custom = {"Europe": "dmy", "Australia": "dmy", "America": "mdy", "US": "mdy"}.get(str(zone).split("/")[0])
     days = {each: shown(written.days[each][0])[:10] for each in readings}
     if readings[order].faults < readings[rivals[0]].faults:
@@ -165,7 +165,7 @@ def _from_wall(
     newest_first = alike and np.sign(np.diff(wall)).sum() < 0
     for rows in alike.values():
         repeats[rows[::-1] if newest_first else rows] = 2 * np.arange(len(rows)) >= len(rows)
-    return np.where(~fits[0] | (twice & (repeats == 1)), second, first), fits.any(0), by_order
+    return np.where(~fits[0] | (twice & (repeats == 1)), second, first), fits[0] | fits[1], by_order
 
 
 def _faults(moments: np.ndarray, real: np.ndarray) -> int:

@@ -7,11 +7,12 @@ import numpy as np
 
 from plfeedback import InputError
 from plfeedback_energy.curves import numbers, units
+from plfeedback_energy.curves.filters import cell_key
 from plfeedback_energy.curves.frame import flag_for, listing, shortened
 from plfeedback_energy.curves.headings import number_kind, text_kind
 from plfeedback_energy.curves.hints import Hints
 from plfeedback_energy.curves.numbers import is_blank, is_number
-from plfeedback_energy.curves.table import Cell, as_text, fold, show, words
+from plfeedback_energy.curves.table import as_text, show, words
 from plfeedback_energy.power.sheet import Column, Sheet
 from plfeedback_energy.power.times import is_yes
 
@@ -32,12 +33,12 @@ def select_rows(sheet: Sheet, filters: Mapping[str, list[str]], times: Sequence[
     chosen = []
     for name, values in filters.items():
         chosen.append(column := sheet.named(name, "where"))
-        if missing := [value for value in values if _key(value) not in map(_key, column.cells)]:
+        if missing := [value for value in values if cell_key(value) not in map(cell_key, column.cells)]:
             raise InputError(
                 f"{sheet.source} has no row with {missing[0]!r} in column {column.name}. "
                 f"Pass --where with one of: {listed(column)}."
             )
-        sheet.keep(np.isin(column.each(_key, str), [_key(value) for value in values]))
+        sheet.keep(np.isin(column.each(cell_key, str), [cell_key(value) for value in values]))
     free = [column for column in sheet.columns if column not in (*chosen, *times)]
     for column in free:
         stale = None
@@ -52,7 +53,7 @@ def select_rows(sheet: Sheet, filters: Mapping[str, list[str]], times: Sequence[
             sheet.keep(~stale)
     markets = [c for c in free if (text_kind(c.heading) == "market" or c.says(_MARKET)) and not _holds_amounts(c)]
     for column in sorted(markets, key=lambda column: (column.mostly(is_number), column.says("type"))):
-        if len({_key(cell) for cell in column.cells if not is_blank(cell)}) > 1:
+        if len({cell_key(cell) for cell in column.cells if not is_blank(cell)}) > 1:
             raise InputError(
                 f"{sheet.source} mixes {listed(column)} in column {column.name}. "
                 f"Pick the rows of one, as with {flag_for('where', column, column.at(0))}."
@@ -63,15 +64,13 @@ def listed(column: Column) -> str:
     return shortened([show(cell) for cell in column.cells[:13]])
 
 
-def _key(cell: Cell) -> str:
-    return " ".join(fold(as_text(cell)).split())
-
-
 def _holds_amounts(column: Column) -> bool:
     """Whether a column that is headed like a place holds something else than its name or number."""
     if column.mostly(is_number):
         return not column.says(r"\b(id|pnodeid|ptid)$")
-    return column.says(r"\b(load|shape|profile|time)\b") and not column.says(r"load zone")
+    return column.says(r"\b(load|shape|profile|time|(week)?day|month|hour|period|peak|file)\b") and not column.says(
+        r"load zone"
+    )
 
 
 def _merit(column: Column) -> int:
@@ -86,7 +85,8 @@ def _merit(column: Column) -> int:
     if column.says(_AUCTION):
         return 2
     counts_rows = column.number == 1 and column.mostly(lambda cell: as_text(cell).isdigit())
-    return int(not column.says(_NO_PRICE) and number_kind(column.heading) != "volume" and not counts_rows)
+    is_id = column.says("id$") and len(column.cells) == 1
+    return int(not is_id and not column.says(_NO_PRICE) and number_kind(column.heading) != "volume" and not counts_rows)
 
 
 def price_columns(

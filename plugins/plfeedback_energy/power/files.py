@@ -16,6 +16,7 @@ from plfeedback_energy.curves.table import Cell, Table, show
 from plfeedback_energy.curves.text import decode, read_bytes
 from plfeedback_energy.curves.workbook import is_workbook, read_sheets
 from plfeedback_energy.notes import about
+from plfeedback_energy.power.cells import time_parts
 from plfeedback_energy.power.layout import Layout, find_layout
 from plfeedback_energy.power.sheet import Line, Sheet
 
@@ -71,7 +72,7 @@ def _tables(path: Path, hints: Hints) -> Iterator[tuple[Table, Iterator[Line]]]:
             raise InputError(f"{source} is not a workbook, so it has no sheet {hints.sheet!r}. Leave out --sheet.")
         else:
             text, notes = decode(data, source)
-            text, separator = find_separator(text, source, 5_000)
+            text, separator = find_separator(text, source, 5_000, lambda cell: any(time_parts(cell)))
             yield Table(source, [], separator, notes=notes), split_lines(text, separator, source)
 
 

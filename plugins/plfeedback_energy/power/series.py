@@ -3,7 +3,6 @@
 from dataclasses import dataclass, fields, replace
 from datetime import datetime
 from functools import cached_property
-from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -40,8 +39,8 @@ class PriceSeries:
         return len(self.starts)
 
     def __getitem__(self, part: slice) -> "PriceSeries":
-        arrays: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{name: each[part] for name, each in arrays.items() if isinstance(each, np.ndarray)})
+        names = (field.name for field in fields(self) if isinstance(getattr(self, field.name), np.ndarray))
+        return replace(self, **{name: getattr(self, name)[part] for name in names})
 
     @property
     def hours(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
 from itertools import count
@@ -16,6 +17,7 @@ from plfeedback_energy.curves.hints import ORDERS, Hints
 from plfeedback_energy.curves.numbers import is_number
 from plfeedback_energy.curves.rows import SUMMARY
 from plfeedback_energy.curves.table import Cell, as_text, show, words
+from plfeedback_energy.curves.units import find_unit
 from plfeedback_energy.power import cells
 from plfeedback_energy.power.cells import DAY, HOUR, ZONES, Clock, read_clock, read_day, read_numbered, read_offset
 from plfeedback_energy.power.sheet import Column, Sheet
@@ -23,7 +25,8 @@ from plfeedback_energy.power.sheet import Column, Sheet
 START = r"start|begin|\b(from|von|ab|anfang|van|debut|inicio|hb)\b"
 _END = r"\b(interval|hour|period|time)?(end(ing|e|time|date)?|he|to|until|bis|tot|fin|eind\w*)\b"
 _HOUR = r"\b(hours?|hr|he|hb|hourending|hora|heure|stunde|uur|ora|godzina|hodina)\b"
-_PERIOD = rf"{_HOUR}|period|interval|\b(sp|isp|ptu|mtu|quarter|qh|block|slot|time|viertelstunde|kwartier)\b"
+_PERIOD = rf"{_HOUR}|period|interval|\b(sp|isp|ptu|mtu|quarter|qh|block|slot|viertelstunde|kwartier)\b|^time$"
+_NO_PERIOD = r"pri[cxj]|pre[ic]|lmp|ahead|length|durat"
 _PARTS = (r"^(year|yr|jahr|ano|annee|jaar)$", r"^(month|monat|mes|mois|maand)$", r"^(day|tag|dia|jour|dag)$")
 _REPEATED = r"\b(dst(flag)?|repeat\w*|duplicate|summer ?time|daylight)\b"
 _YES = {"y", "yes", "true", "t", "1", "x", "ja", "wahr"}
@@ -52,6 +55,7 @@ class Written:
     repeats: np.ndarray  # As in `Clock`.
     offsets: np.ndarray  # NaN where the file does not say.
     zones: set[str] = field(default_factory=set)  # The abbreviations that it uses.
+    zone: ZoneInfo | None = None  # One that it names in full.
     flagged: np.ndarray | None = None  # A column's yes or no, which means either summer time or the repeated hour.
     ending: bool = False
     numbered: bool = False
@@ -71,16 +75,14 @@ def find_times(sheet: Sheet) -> TimeColumns:
     clocks = [column for column in sheet.columns if column.mostly(lambda cell: cells.time_parts(cell)[1])]
     clocks += [column for column in dated if column not in clocks and any(map(_has_clock, column.cells[:9]))]
     every = tuple(dict.fromkeys([*dated, *clocks]))
-    # A time that is the same in every row, such as midnight, belongs to a date.
-    clocks = [c for c in clocks if len({cells.split_stamp(as_text(cell))[1] for cell in c.cells[:400]} - {""}) > 1] or [
-        c for c in clocks if len(c.cells) <= 2 and not _numbered(sheet, every)
-    ]
     dated = [column for column in dated if not _is_aside(column)] or dated
     clocks = [column for column in clocks if not _is_aside(column)]
-    days = min(dated, key=lambda c: (c.says(_END), c.says("trad|auction"), c.mostly(is_number)))
     numbered = _numbered(sheet, every)
+    # A time that is the same in every row, such as midnight, belongs to a date.
+    clocks = list(filter(_varies, clocks)) or [column for column in clocks if len(column.cells) <= 2 and not numbered]
+    days = min(dated, key=lambda c: (c.says(_END), c.says("trad|auction"), c.mostly(is_number)))
     if clocks:
-        clock = min(clocks, key=lambda c: (_is_end(c), not _is_absolute(c), c not in dated, not c.says(START)))
+        clock = min(clocks, key=lambda c: (not _is_absolute(c), _is_end(c), c not in dated, not c.says(START)))
         alike = [c for c in clocks if c is not clock and _is_end(c) == _is_end(clock)]
         end = next((c for c in clocks if _is_end(c) and not _is_end(clock)), None)
         local = next((c for c in alike if c in dated and _is_absolute(clock) and not _is_utc(c)), None)
@@ -95,8 +97,13 @@ def find_times(sheet: Sheet) -> TimeColumns:
             f"{sheet.source} has days in column {days.name}, but no time of day. Add a column of times or of hours, "
             "or read daily prices with `plfeedback curve`."
         )
+    numbered = [column for column in numbered if column.says(_PERIOD) or not clocks]
     others = (*every, *numbered, *(column for column in sheet.columns if column.says(_REPEATED)))
     return times._replace(others=(*others, *filter(None, [times.finer])))
+
+
+def _varies(column: Column) -> bool:
+    return len({cells.split_stamp(as_text(cell))[1] for cell in column.cells[:300] + column.cells[-300:]} - {""}) > 1
 
 
 def _has_clock(cell: Cell) -> bool:
@@ -116,6 +123,7 @@ def _dated(sheet: Sheet) -> list[Column]:
         triples, codes = np.unique(np.stack([part.codes for part in found]), axis=1, return_inverse=True)
         texts = ([as_text(part.cells[code]) for part, code in zip(found, each, strict=True)] for each in triples.T)
         found[0].cells, found[0].codes = ["-".join(filter(None, each)) for each in texts], codes.ravel()
+        found[0].joined = True
         sheet.columns = [column for column in columns if column not in found[1:]]
         return found[:1]
     counts = [c for c in columns if c.mostly(lambda cell: cells.from_count(cell) != as_text(cell)) and c.cells]
@@ -132,8 +140,12 @@ def _dated(sheet: Sheet) -> list[Column]:
 def _numbered(sheet: Sheet, taken: tuple[Column, ...]) -> list[Column]:
     """The columns that number the periods of a day: by their heading, or else the first with none."""
     fit = [column for column in sheet.columns if column not in taken and column.mostly(read_numbered)]
-    named = [column for column in fit if column.says(_PERIOD) and not column.says(r"pri[cxj]|pre[ic]|length|durat")]
-    return named or [column for column in fit if not column.heading and column.number > taken[0].number][:1]
+    named = [c for c in fit if c.says(_PERIOD) and not c.says(_NO_PERIOD) and not find_unit(c.heading).currency]
+    # Under a heading in another language, the numbers of a whole day still tell.
+    unnamed = (c for c in fit if not c.heading or {"1", "2", "23"} <= set(map(as_text, c.cells[:300])))
+    return named or [
+        c for c in unnamed if c.number == taken[0].number + 1 + 2 * taken[0].joined and c is not sheet.columns[-1]
+    ]
 
 
 def _is_aside(column: Column) -> bool:
@@ -163,7 +175,7 @@ def _zone_in(text: str, either_case: bool = False) -> str:
         return offset[0].lower()
     found = words(text).split() if either_case else [word.lower() for word in re.findall(r"\b[A-Z]{3,4}\b", text)]
     names = [word for word in found if word in ZONES and (word != "west" or "wet" in found)]
-    return " ".join(names) or ("utc" if re.search(r"(utc|gmt)\b", " ".join(found)) else "")
+    return " ".join(names) or ("utc" if re.search(r"(utc|gmt)\b|\b(utc|gmt)", " ".join(found)) else "")
 
 
 def drop_untimed(sheet: Sheet, times: TimeColumns) -> None:
@@ -195,6 +207,7 @@ def read_times(sheet: Sheet, times: TimeColumns, hints: Hints, stamps: str | Non
         _read_zones(sheet, times, written)
     else:
         written = _read_clocks(sheet, clock, days)
+        written.clock[_closing_midnights(days, written.clock)] = DAY
         _read_zones(sheet, times, written)
         if times.end and (ends := _split(times.end))[1]:
             end = ends[1]
@@ -268,6 +281,14 @@ def _read_clocks(sheet: Sheet, column: Column, days: dict[str, np.ndarray]) -> W
     return written
 
 
+def _closing_midnights(days: dict[str, np.ndarray], clock: np.ndarray) -> np.ndarray:
+    """The rows at 00:00, if that is how a file writes 24:00: last in their day, and with its date."""
+    same_day = np.diff(next(iter(days.values()))) == 0
+    closing = np.append(False, same_day & (clock[:-1] >= DAY - HOUR) & (clock[:-1] < DAY)) & (clock == 0)
+    in_order = (np.diff(clock) >= 0).sum() > 0.8 * len(clock)
+    return closing & in_order & (closing.sum() == (clock == 0).sum())
+
+
 def _mark_zones(written: Written, zones: Column) -> None:
     seasons = zones.each(lambda zone: {"summer": 0, "winter": 1}.get(ZONES.get(zone, ("", ""))[1], -1), int)
     # A file that writes CET all year round says nothing of the repeated hour by it.
@@ -278,17 +299,22 @@ def _mark_zones(written: Written, zones: Column) -> None:
 
 def _read_zones(sheet: Sheet, times: TimeColumns, written: Written) -> None:
     """What other columns, the headings and the titles add about the clock."""
+    # A title with a time in it says when the file was made.
+    titles = [title for title in sheet.titles if not re.search(r"(?<![+\d-])\d\d?:\d\d", title)]
+    texts = [times.clock.heading, times.clock.subheading, *titles]
     for column in sheet.columns:
         if column.says(_REPEATED):
             written.flagged = column.each(is_yes)
-        elif column.says(r"\b(time ?zone|tz|offset|zeitzone)\b"):
+        elif column.says(r"\b(time ?zone|tz|offset|zeitzone)\b") and (_is_end(times.clock) or not _is_end(column)):
+            texts += map(as_text, column.cells) if len(column.cells) == 1 else []
             _mark_zones(written, column.recoded(as_text(cell).lower() for cell in column.cells))
-    # A title with a time in it says when the file was made.
-    titles = (_zone_in(title) for title in sheet.titles if not re.search(r"(?<![+\d-])\d\d?:\d\d", title))
-    stated = _heading_zone(times.clock) or _heading_zone(times.days) or next(filter(None, titles), "")
+    for name in re.findall(r"\b[A-Z]\w+/[A-Z][\w+-]+", " ".join(texts)):
+        with suppress(KeyError, OSError, ValueError):
+            written.zone = written.zone or ZoneInfo(name)
+    stated = _heading_zone(times.clock) or _heading_zone(times.days) or next(filter(None, map(_zone_in, titles)), "")
     if (offset := read_offset(stated)) is None:
         written.zones |= set(stated.split())
-    elif not written.zones:
+    elif not written.zones and not written.zone:
         written.offsets = np.where(np.isnan(written.offsets), offset, written.offsets)
 
 
@@ -306,7 +332,7 @@ def _are_ends(
     step, first, last = times[1] - times[0], times[0] % DAY, times[-1] % DAY
     whole_days = (first - step) % DAY == last and (last == 0 or (step < HOUR and last % HOUR == 0))
     if (written.clock >= DAY).any():
-        reason = "they run to 24:00"
+        reason = "each day runs to midnight"
     elif whole_days and (step < HOUR or (np.isnan(written.offsets).all() and not _is_eastern(zone))):
         reason = f"only then do they cover whole days from {last // HOUR:02}:00"
     elif column.says("settlement") and first:
@@ -330,6 +356,7 @@ def _count_periods(sheet: Sheet, times: TimeColumns, days: dict[str, np.ndarray]
     """Periods that are numbered from 1 are named by their ends, and those from 0 by their starts."""
     column, finer = times.clock, times.finer
     numbers, quarters, repeats = column.each(read_numbered, int).T
+    numbers[_closing_midnights(days, numbers * HOUR)] = 24
     in_minutes = bool(finer and finer.says("^min"))
     ending = stamps == "end" if stamps else numbers.min() > 0 and not column.says(START) and not in_minutes
     _, day_of = np.unique(next(iter(days.values())), return_inverse=True)

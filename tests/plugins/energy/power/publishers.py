@@ -151,6 +151,16 @@ rows("new_england_skipping", EAST, 60, "Date,Hr_End,DA_Demand,DA_LMP,DA_EC,DA_CC
      lambda p: f"{p.start:%F},{max(p.end.hour or 24, p.start.hour + 1):02}{'X' * p.start.fold},9000.5,{p.price},1.5,0.5")
 rows("gridstatus", TEXAS, 15, "Time,Interval Start,Interval End,Market,Location,Location Type,LMP,Energy,Congestion,Loss",
      lambda p: f"{p.start},{p.start},{p.end},REAL_TIME_15_MIN,HUB,Trading Hub,{p.price},1.5,2.5,0.1", states_zone=True)
+rows("spp", TEXAS, 60, "Interval,GMTIntervalEnd,Settlement Location,LMP,MLC,MCC,MEC",
+     lambda p: f"{p.end:%m/%d/%Y %T},{p.end.astimezone(UTC):%m/%d/%Y %T},HUB,{p.price},1.5,2.5,3.5", states_zone=True)
+rows("alberta", "America/Edmonton", 60, "Date (HE),Price ($),AIL Demand (MW)",
+     lambda p: f"{p.start:%m/%d/%Y} {p.start.hour + 1:02}{'*' * p.start.fold},{p.price},9000")
+rows("japan", "Asia/Tokyo", 30, "受渡日,時刻コード,システムプライス", lambda p: f"{p.start:%Y/%m/%d},{p.number},{p.price}")
+rows("zone_columns", BERLIN, 60, "Datum;von;Zeitzone von;bis;Zeitzone bis;Preis",
+     lambda p: f"{p.start:%d.%m.%Y;%H:%M;%Z};{p.end:%H:%M;%Z};{p.comma}", states_zone=True)
+rows("zone_in_full", BERLIN, 60, "time (Europe/Berlin),day_name,price", lambda p: f"{p.start:{ISO},%A},{p.price}",
+     states_zone=True)
+rows("midnight_last", BERLIN, 30, "Date,Time,Price", lambda p: f"{p.start:%F},{p.end:%H:%M},{p.price}")
 # fmt: on
 
 
