@@ -21,6 +21,7 @@ Finding.declare(dict.fromkeys([*_DECIDED, "intrinsic_unproven", "foresight_unpro
 Finding.declare(dict.fromkeys(_DOUBTED, "value"))
 Finding.declare(dict.fromkeys(["network_is_behind", "below_intrinsic", "range_is_wide"], "policy"))
 Finding.declare({"short_history": "nothing", "short_backtest": "value", "rule_is_ahead": "policy"})
+Finding.declare({"little_training": "policy"})
 
 
 def about(source: str, code: str, message: str) -> Finding:

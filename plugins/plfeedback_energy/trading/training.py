@@ -1,0 +1,54 @@
+"""Trains a battery's policy on a history of prices."""
+
+import warnings
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from plfeedback import PLFeedbackWarning, PolicyModule, solve
+from plfeedback.toolkit import Finding
+from plfeedback_energy.contracts.battery import BatteryContract
+from plfeedback_energy.power.series import PriceSeries
+from plfeedback_energy.trading.market import Trading
+from plfeedback_energy.trading.outlook import Outlook
+from plfeedback_energy.trading.rationing import toll_for, tolls_to_try
+from plfeedback_energy.trading.store import Store
+from plfeedback_energy.trading.trader import MARKETS, Trader
+from plfeedback_energy.trading.windows import Windows
+
+_AMPLE_DAYS = 56
+MOST_PERIODS = 420_000
+"""Four years of five minutes. Training reads only the latest, so its memory is bounded."""
+
+
+def train(contract: BatteryContract, history: PriceSeries, pace: float, run_dir: Path, **settings: Any) -> Trader:
+    """It is given nothing but the history, so no later price can reach a weight, a scale or a choice.
+
+    Args:
+        pace: The MWh that `max_cycles` allows to be stored on an average day.
+        settings: For `solve`. A run in `run_dir` is resumed.
+    """
+    history = history[-MOST_PERIODS:]
+    store, outlook, kind = Store.of(contract), Outlook(history), MARKETS[contract.market]
+    # The first days only serve as the past of later ones.
+    first_day = int(np.clip(len(outlook.dates) // 6, 1, 7))
+    edges = kind.windows(store, outlook, first_day)
+    parts = Windows.dealt(len(edges) - 1)
+    weights = outlook.fitted(np.concatenate([np.arange(*edges[n : n + 2]) for n in parts.training]))
+    market, toll = kind(store, outlook, weights), 0.0
+    if np.isfinite(pace):
+        tolls = tolls_to_try(float(np.median(outlook.scale[first_day:])))
+        toll = toll_for(pace / store.usable, tolls, market.usage(kind.new_model(weights), tolls)[first_day:])
+    problem = market.problem(edges, parts, toll)
+    days, notes = len(outlook.dates), []
+    del market, outlook
+    if days < _AMPLE_DAYS:
+        message = f"There are only {days} days to train on, so the policy is little more than its starting rule."
+        notes.append(Finding("little_training", message))
+    # The run's own value is not the backtest's, so only doubts about the policy are passed on.
+    with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):
+        solution = solve(problem, run_dir=run_dir, resume=True, gap=False, **settings)
+        module = PolicyModule.load_from_checkpoint(run_dir / "checkpoints" / "last.ckpt", problem=problem)
+    notes += [note for note in solution.notes if note.doubts_policy and not note.doubts_value and not notes]
+    return Trader(contract, history.forecast is not None, weights, cast(Trading, module.policy).model, toll, notes)
