@@ -31,7 +31,7 @@ Arguments = dict[str, Tensor]
 Tables = dict[str, Tensor]
 """For each method that reads the crowd: `(dates, width)` means, side by side in the order of its calls."""
 
-_IN_TRAINING, _REPORTED = (1 << 17, 512, 4096), (1 << 21, 4096, 1 << 15)
+_IN_TRAINING, _REPORTED = (1 << 17, 512, 4096), (1 << 21, 1024, 1 << 15)
 """The size of a crowd: the normals that it may draw, and its fewest and its most members."""
 
 

@@ -201,6 +201,27 @@ def test_the_bias_of_a_finite_crowd_is_measured():
     assert budget.value.interval()[0] < 100 < budget.value.interval()[1]
 
 
+def test_a_crowd_that_tips_by_chance_is_noted():
+    class Tipping(Few):
+        initial = Normal([0.0], [1.0])
+
+        def terminal_cost(self, x, crowd):
+            return 5 + crowd.mean(x[:, 0] ** 3).sign()
+
+    simulator = Simulator(Tipping(), Exact(), lambda t, x: 0 * x, 1, "eager").detached([])
+    assert evaluate(simulator, paths=4096).stderr > 0.5
+    assert "crowds_differ" in [note.code for note in simulator.notes]
+
+
+def test_a_member_who_remembers_its_cost_is_charged_by_the_present_crowd():
+    solution = solve(Few(), objective="expected_shortfall:0.8", memory=1, iterations=20, batch_size=64)
+    paths, act = solution.simulate(8), solution.controller()
+    controls = [act(t, x) for t, x in zip(paths.times[:-1], paths.states, strict=False)]
+    torch.testing.assert_close(torch.stack(controls), paths.controls, atol=1e-4, rtol=1e-4)
+    means = simulator_of(solution).coupling.means["stage_cost"][:, 0].detach()
+    torch.testing.assert_close(means, solution.simulate(50_000).controls.mean((1, 2)), atol=0.03, rtol=0)
+
+
 def test_means_may_be_several_nested_and_of_any_shape():
     class Nested(Few):
         initial = Normal([2.0], [0.5])
@@ -295,6 +316,7 @@ def test_what_takes_the_least_cost_for_the_best_refuses_an_equilibrium(nash):
     [
         ({"competitive": "yes"}, "competitive is 'yes'"),
         ({"crowd_size": 3}, "crowd_size"),
+        ({"crowd_size": 10**12}, "crowd_size"),
         ({"controls": Choice(2)}, "how the crowd responds"),
         ({"noise_law": Scenarios(np.random.default_rng(0).normal(size=(200, 1, 1)))}, "fresh noise of its own"),
         ({"features": lambda self, t, x, crowd: x}, "features takes crowd"),

@@ -9,7 +9,7 @@ from torch import Tensor
 from plfeedback.analysis.formulation import Bias
 from plfeedback.analysis.gap import Bound
 from plfeedback.base.errors import InputError
-from plfeedback.base.validators import MAX_PATHS, within
+from plfeedback.base.validators import check_batch, count
 from plfeedback.checks.methods import methods_of
 from plfeedback.formulations.discrete import Discrete
 from plfeedback.formulations.population import finite_crowd
@@ -53,8 +53,6 @@ class Population(Discrete):
                 f"{name}.competitive is {problem.competitive!r}. Set it to True for a Nash equilibrium, or to False "
                 "for a planner's optimum."
             )
-        if problem.crowd_size is not None:
-            within(f"{name}.crowd_size", problem.crowd_size, MAX_PATHS, minimum=_FEWEST_MEMBERS)
         for method in ("admissible", "features", "observed_state", "control_variate"):
             if callable(own := getattr(problem, method)) and "crowd" in inspect.signature(own).parameters:
                 raise InputError(
@@ -67,6 +65,11 @@ class Population(Discrete):
                 "be common to the crowd. If the steps are independent, pool them in Empirical."
             )
         super().check()
+        if problem.crowd_size is not None:
+            size = count(f"{name}.crowd_size", problem.crowd_size, minimum=_FEWEST_MEMBERS)
+            check_batch(
+                f"{name}.crowd_size", size, (problem.time_steps or 32) * problem.noise_dim + problem.state_dim, ""
+            )
 
     def check_objective(self, objective: Objective) -> None:
         if hides_state(self.problem) and keeps_the_cost(copy_with(self.problem, {"objective": objective})):
@@ -113,7 +116,10 @@ class Population(Discrete):
         return None if self._keeps_the_step else super().obstacle_to_constraints()
 
     def obstacle_to_lookahead(self) -> str | None:
-        return "a member's learned value does not see how the crowd responds. Give it continuous controls"
+        cause = "a member's learned value does not see how the crowd responds"
+        if self.problem.competitive:
+            cause = "an equilibrium may then need members to choose at random, and nothing could check it"
+        return f"{cause}. Give it continuous controls, such as the probability of each option"
 
     def require_an_optimum(self, request: str) -> None:
         if self.problem.competitive:

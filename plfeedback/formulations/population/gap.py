@@ -67,31 +67,30 @@ class TolledDeviation(InformationRelaxation):
         simulator = bellman.simulator
         if initial is not simulator.problem.initial:
             raise NotMeasured("A planner's gap is that of the whole crowd, and not of one start. Leave out at.")
-        found, reported = self._tolled(simulator, value, paths, seed), sign(simulator.problem)
-        # Far from the optimum the tolls are wrong. So train a copy towards it, and charge the tolls that hold there.
-        if found.value > SMALL * error_scale(simulator, reported * value.value) and (
-            nearer := _nearer(simulator, seed)
-        ):
-            cases, size = (
-                [Case(each, initial) for each in (simulator, nearer)],
-                paths_within(_NUMBERS_FOR_A_GAIN, nearer, 2048, 1 << 16),
-            )
-            (gain,) = replicate(cases, [{0: 1, 1: -1}], paths=size, seed=derive_seed(seed, Stream.GAP)).estimates
-            if gain.value > 2 * gain.stderr:
-                there = replace(
-                    value, value=value.value - reported * gain.value, stderr=math.hypot(value.stderr, gain.stderr)
-                )
-                rest = self._tolled(nearer, there, paths, seed)
-                found = replace(rest, value=gain.value + rest.value, stderr=math.hypot(gain.stderr, rest.stderr))
-                found = replace(found, remedy=MORE_ITERATIONS if gain.value > rest.value / 4 else rest.remedy)
+        found = self._tolled(simulator, value, paths, seed)
+        if found.value > SMALL * error_scale(simulator, sign(simulator.problem) * value.value):
+            found = self._after_training(simulator, value, paths, seed) or found
         return replace(found, proven=False, proven_bound=None, reason=_TOLLED)
 
     def _tolled(self, simulator: Simulator, value: Estimate, paths: int | None, seed: int) -> Gap:
         with simulator.coupling.frozen():
             tolled = simulator.derived(problem=_with_tolls(simulator))
-            return super().gap(
-                Bellman(tolled, self.learn_value(tolled, seed)), value, tolled.problem.initial, paths, seed
-            )
+            bellman = Bellman(tolled, self.learn_value(tolled, seed))
+            return super().gap(bellman, value, tolled.problem.initial, paths, seed)
+
+    def _after_training(self, simulator: Simulator, value: Estimate, paths: int | None, seed: int) -> Gap | None:
+        """Far from the optimum the tolls are wrong. So train a copy towards it, and charge those that hold there."""
+        if (nearer := _nearer(simulator, seed)) is None:
+            return None
+        cases = [Case(each, simulator.problem.initial) for each in (simulator, nearer)]
+        size = paths_within(_NUMBERS_FOR_A_GAIN, nearer, 1 << 11, 1 << 16)
+        (gain,) = replicate(cases, [{0: 1, 1: -1}], paths=size, seed=derive_seed(seed, Stream.GAP)).estimates
+        if not gain.value > 2 * gain.stderr:
+            return None
+        there, stderr = value.value - sign(simulator.problem) * gain.value, math.hypot(value.stderr, gain.stderr)
+        rest = self._tolled(nearer, replace(value, value=there, stderr=stderr), paths, seed)
+        remedy = MORE_ITERATIONS if gain.value > rest.value / 4 else rest.remedy
+        return replace(rest, value=gain.value + rest.value, stderr=math.hypot(gain.stderr, rest.stderr), remedy=remedy)
 
 
 def _nearer(own: Simulator, seed: int) -> Simulator | None:
