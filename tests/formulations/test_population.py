@@ -330,6 +330,11 @@ def test_what_cannot_be_solved_is_refused_before_training(members, message):
         PolicyModule(variant(Commons, **members))
 
 
+def test_a_family_is_refused_since_its_members_would_share_one_crowd():
+    with pytest.raises(InputError, match="population"):
+        PolicyModule(Few(), vary={"impact": (0.5, 1.5)})
+
+
 @pytest.mark.parametrize("competitive", [False, True])
 def test_a_share_that_jumps_misleads_only_a_planner(competitive):
     class Queue(Few):
