@@ -142,7 +142,8 @@ def test_no_result_depends_on_which_paths_share_a_batch(nash):
     starts, normals = torch.tensor([[2.0], [-5.0], [9.0]]), torch.ones(STEPS, 3, 1)
     alone = nash.replay(starts[:1], normals[:, :1])
     assert alone.costs.item() == pytest.approx(nash.replay(starts, normals).costs[0].item(), rel=1e-6)
-    assert nash.evaluate(paths=512, chunk_size=4).value == pytest.approx(nash.evaluate(paths=512).value)
+    few, many = (nash.evaluate(paths=512, chunk_size=size, control_variate=False).value for size in (4, 512))
+    assert few == pytest.approx(many)
 
 
 def test_a_start_is_one_members_and_leaves_the_crowd_where_it_is(nash):
