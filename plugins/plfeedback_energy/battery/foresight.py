@@ -24,10 +24,11 @@ from plfeedback_energy.power.series import PriceSeries
 MAX_PERIODS = 1_100_000
 """Ten years of five minutes."""
 
-_PIECE = 1500
+_PIECE = 2500
 _PRECISION = 1e-5
 """The share of the optimum that may stay unproven without a note."""
 _MOST_SURCHARGES = 40
+_NUDGE = 1e-8
 
 
 def foresight(contract: BatteryContract, series: PriceSeries, *, piece: int = _PIECE) -> Dispatch:
@@ -75,6 +76,13 @@ def plan(
     return Stretch(contract, prices, hours, End(store), closing, allowance=allowance).best().levels[1:]
 
 
+class _Cut(NamedTuple):
+    price: float
+    """Of a MWh in store."""
+    nudge: float
+    """A reward to both sides for each MWh, as small as the solver's tolerance, so that they break a tie alike."""
+
+
 class _Trial(NamedTuple):
     """The best schedule when each MWh stored bears a surcharge."""
 
@@ -90,8 +98,8 @@ class _Trial(NamedTuple):
 class _Pieces:
     def __init__(self, contract: BatteryContract, series: PriceSeries, piece: int) -> None:
         self._contract, self._series, self._hours = contract, series, series.hours
-        self._edges = day_edges(series)
-        self._days = np.repeat(np.arange(len(self._edges) - 1), np.diff(self._edges))
+        by_day = np.diff(day_edges(series))
+        self._days = np.repeat(np.arange(len(by_day)), by_day)
         # A decision hardly depends on prices that lie a day and a few fillings of the store away.
         filling = (contract.energy - contract.min_energy) / min(most_moves(contract, np.ones(1)))[0]
         if contract.max_daily_cycles:
@@ -102,12 +110,12 @@ class _Pieces:
     def best_within_cycles(self) -> tuple[Array, float]:
         """The closing levels, and an upper bound on the profit."""
         terms, series = self._contract, self._series
-        if len(series) < 2 * self._length:
-            whole = self._stretch(0, len(series), {}, allowance=terms.allowance).best()
-            return whole.levels[1:], Dispatch.of_levels(terms, series, whole.levels[1:]).profit + whole.gap
         over = self._trial(0.0)
         if over.excess <= 1e-9 * terms.energy:
             return over.levels, over.bound
+        if len(series) <= 2 * self._length:
+            whole = self._stretch(0, len(series), {}, allowance=terms.allowance).best()
+            return whole.levels[1:], Dispatch.of_levels(terms, series, whole.levels[1:]).profit + whole.gap
         # Kelley's method: try the surcharge at which the two schedules on either side of the allowance earn the same.
         idle = follow(terms, series, np.zeros(len(series)), np.full(len(series), terms.energy))
         under, bound = (
@@ -129,48 +137,73 @@ class _Pieces:
 
     def _trial(self, surcharge: float) -> _Trial:
         terms, count = self._contract, len(self._series)
-        cuts = dict(filter(None, (self._cut(near, surcharge) for near in range(0, count, self._length)[1:-1])))
-        solved: dict[tuple[int, int], Schedule] = {}
+        cuts, solved = self._first_pass(surcharge)
         while True:
             spans = list(pairwise([0, *cuts, count]))
             solved = {
                 span: solved.get(span) or self._stretch(*span, cuts, surcharge=surcharge).best() for span in spans
             }
-            steps = {left[1]: solved[left].levels[-1] - solved[right].levels[0] for left, right in pairwise(spans)}
-            if not (disputed := [cut for cut, step in steps.items() if abs(step) > 1e-9 * terms.energy]):
+            is_dropped = np.zeros(count, bool)
+            for left, right in pairwise(spans):
+                if abs(solved[left].levels[-1] - solved[right].levels[0]) > 1e-9 * terms.energy:
+                    # Pieces that grow by a share of their length settle a long dispute in a few rounds.
+                    radius = min(left[1] - left[0], right[1] - right[0], self._reach) + (right[1] - left[0]) // 2
+                    is_dropped[max(0, left[1] - radius) : left[1] + radius + 1] = True
+            if not is_dropped.any():
                 break
-            cuts = {cut: price for cut, price in cuts.items() if cut not in disputed}
+            cuts = {at: cut for at, cut in cuts.items() if not is_dropped[at]}
         levels = np.concatenate([each.levels[1:] for each in solved.values()])
         joined = Dispatch.of_levels(terms, self._series, levels)
         excess = joined.cycles * terms.energy - terms.allowance
         bound = joined.profit + sum(each.gap for each in solved.values()) - (surcharge * excess if surcharge else 0)
         return _Trial(levels, joined.profit, excess, bound)
 
-    def _cut(self, near: int, surcharge: float) -> tuple[int, float] | None:
-        """A period to cut before, and the store's price there.
+    def _first_pass(self, surcharge: float) -> tuple[dict[int, _Cut], dict[tuple[int, int], Schedule]]:
+        """The cuts, and the pieces that the linear programmes of overlapping windows have solved.
 
-        Where the worth of a stored MWh jumps, the store is full or empty. Both sides want that at any price between.
+        Where the worth of a stored MWh jumps, the store is full or empty. Both sides want that at any price between,
+        so the window's schedule is also the best for each piece alone. A daily limit allows cuts only at midnight.
         """
-        first, last = near - self._reach, near + self._reach
-        middle = np.arange(near - self._reach // 2, near + self._reach // 2 + 1)
-        if self._contract.max_daily_cycles is not None:
-            middle = np.intersect1d(middle, self._edges)
-        if not len(middle):
-            return None
-        usual = float(np.median(self._series.prices[first:last]))
-        worths = self._stretch(first, last, {first: usual, last: usual}, surcharge=surcharge).shadow_prices()
-        before, after = worths[middle - first - 1], worths[middle - first]
-        best = int(np.abs(after - before).argmax())
-        return None if np.isclose(before[best], after[best]) else (int(middle[best]), (before[best] + after[best]) / 2)
+        terms, count = self._contract, len(self._series)
+        cuts: dict[int, _Cut] = {}
+        solved, first, length = {}, 0, self._length
+        while first < count:
+            last = min(count, first + length + self._reach)
+            prices = self._series.prices[first:last]
+            guess = {last: _Cut(float(np.median(prices)), 0.0)} if last < count else {}
+            window = self._stretch(first, last, guess | ({first: cuts[first]} if first else {}), surcharge=surcharge)
+            levels, worths, cheats = window.relaxed()
+            is_full, is_empty = (
+                np.abs(levels - each) <= 1e-9 * terms.energy for each in (terms.energy, terms.min_energy)
+            )
+            is_cut = np.diff(self._days[first:last]) > 0
+            if terms.max_daily_cycles is None:
+                is_cut |= ~np.isclose(worths[1:], worths[:-1])
+            is_cut &= (is_full | is_empty)[1:-1] & ~window.is_wasteful[1:] & ~window.is_wasteful[:-1]
+            places = (np.flatnonzero(is_cut[: length if guess else None]) + 1).tolist()
+            if guess and max(places, default=0) < length // 4:
+                length *= 4
+                continue
+            nudge = _NUDGE * float(np.abs(prices).mean())
+            for at in places:
+                cuts[first + at] = _Cut(float(worths[at - 1] + worths[at]) / 2, nudge if is_full[at] else -nudge)
+            edges = [0, *places] if guess else [0, *places, last - first]
+            for start, stop in pairwise(edges):
+                if not cheats[start:stop].any():
+                    solved[first + start, first + stop] = Schedule(levels[start : stop + 1], 0.0)
+            first, length = first + edges[-1], self._length
+        return cuts, solved
 
-    def _stretch(self, first: int, last: int, cuts: dict[int, float], **cycles: float) -> Stretch:
+    def _stretch(self, first: int, last: int, cuts: dict[int, _Cut], **cycles: float) -> Stretch:
         terms, part = self._contract, slice(first, last)
         return Stretch(
             terms,
             self._series.prices[part],
             self._hours[part],
-            opening=End(price=cuts[first]) if first in cuts else End(terms.initial_energy),
-            closing=End(price=cuts[last]) if last in cuts else End(terms.final_energy, terms.final_value),
+            opening=End(price=cuts[first].price - cuts[first].nudge) if first in cuts else End(terms.initial_energy),
+            closing=End(price=cuts[last].price + cuts[last].nudge)
+            if last in cuts
+            else End(terms.final_energy, terms.final_value),
             days=self._days[part] - self._days[first],
             daily_allowance=terms.daily_allowance,
             **cycles,
