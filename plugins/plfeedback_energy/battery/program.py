@@ -95,7 +95,8 @@ class Stretch:
                         levels[edge] = levels[edge - 1] + rises.pop()
                     else:
                         levels[edge], falls_left = levels[edge - 1] - falls, falls_left - 1
-        return Schedule(levels, max(0.0, result.fun - result.mip_dual_bound) * self._unit * self._money)
+        least = result.get("mip_dual_bound", result.fun)  # SciPy leaves it out if the battery does nothing.
+        return Schedule(levels, max(0.0, result.fun - least) * self._unit * self._money)
 
     @cached_property
     def is_wasteful(self) -> NDArray[np.bool_]:
