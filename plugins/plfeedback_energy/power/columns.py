@@ -68,9 +68,8 @@ def _holds_amounts(column: Column) -> bool:
     """Whether a column that is headed like a place holds something else than its name or number."""
     if column.mostly(is_number):
         return not column.says(r"\b(id|pnodeid|ptid)$")
-    return column.says(r"\b(load|shape|profile|time|(week)?day|month|hour|period|peak|file)\b") and not column.says(
-        r"load zone"
-    )
+    of_time = r"\b(load|shape|profile|time|(week)?day|month|hour|period|peak|file)\b"
+    return column.says(of_time) and not column.says("load zone")
 
 
 def _merit(column: Column) -> int:

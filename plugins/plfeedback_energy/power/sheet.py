@@ -122,7 +122,10 @@ class Sheet(Table):
             raw = Column(**vars(named), codes=np.concatenate(column))
             raw.name = raw.name if raw.number else repr(raw.heading)
             raw.subheading = subheader[number] if number < len(subheader) else ""
-            self.columns.append(raw.recoded(clean(cell) if isinstance(cell, str) else cell for cell in index))
+            raw.cells = list(index)
+            index.clear()
+            cleaned = [clean(cell) if isinstance(cell, str) else cell for cell in raw.cells]
+            self.columns.append(raw if cleaned == raw.cells else raw.recoded(cleaned))
         for each in self.columns:  # The blank that stands ready for short rows, if no row needed it.
             if each.codes.all():
                 each.cells, each.codes = each.cells[1:], each.codes - 1

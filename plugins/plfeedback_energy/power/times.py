@@ -143,9 +143,8 @@ def _numbered(sheet: Sheet, taken: tuple[Column, ...]) -> list[Column]:
     named = [c for c in fit if c.says(_PERIOD) and not c.says(_NO_PERIOD) and not find_unit(c.heading).currency]
     # Under a heading in another language, the numbers of a whole day still tell.
     unnamed = (c for c in fit if not c.heading or {"1", "2", "23"} <= set(map(as_text, c.cells[:300])))
-    return named or [
-        c for c in unnamed if c.number == taken[0].number + 1 + 2 * taken[0].joined and c is not sheet.columns[-1]
-    ]
+    after_day = taken[0].number + (3 if taken[0].joined else 1)
+    return named or [column for column in unnamed if column.number == after_day and column is not sheet.columns[-1]]
 
 
 def _is_aside(column: Column) -> bool:
@@ -326,10 +325,10 @@ def _are_ends(
         raise InputError(f"{sheet.source} gives both ends of each period. Leave out --stamps.")
     if stamps or has_ends or column.says(START) or _is_end(column):
         return stamps == "end" if stamps else _is_end(column) and not has_ends
-    times = np.unique(next(iter(written.days.values())) + written.clock)
-    if len(times) < 2:
+    times = next(iter(written.days.values())) + written.clock
+    if not len(later := times[times > times.min()]):
         return False
-    step, first, last = times[1] - times[0], times[0] % DAY, times[-1] % DAY
+    step, first, last = later.min() - times.min(), times.min() % DAY, times.max() % DAY
     whole_days = (first - step) % DAY == last and (last == 0 or (step < HOUR and last % HOUR == 0))
     if (written.clock >= DAY).any():
         reason = "each day runs to midnight"
