@@ -12,7 +12,7 @@ import pypsa
 def profit(terms, prices, hours):
     network = pypsa.Network()
     network.set_snapshots(range(len(prices)))
-    network.snapshot_weightings.loc[:, :] = hours
+    network.snapshot_weightings = network.snapshot_weightings * hours
     power = terms["discharge_power"]
     network.add("Bus", "grid")
     network.add("Generator", "market", bus="grid", p_nom=10 * power, p_min_pu=-1, marginal_cost=pd.Series(prices))
