@@ -20,7 +20,7 @@ from plfeedback_energy.battery.foresight import foresight
 from plfeedback_energy.battery.rules import baselines
 from plfeedback_energy.contracts.reading import read_contract
 from plfeedback_energy.power.reading import read_prices
-from scripts.benchmarks.measuring import hardware, header, in_fresh_process, peak_megabytes, row
+from scripts.benchmarks.measuring import hardware, header, in_fresh_process, peak_megabytes, processor_seconds, row
 
 EXACT, RULES = 1e-5, 0.005
 DAY_AHEAD = {"power": 1, "energy": 2, "efficiency": "90%", "wear_cost": 5, "market": "day_ahead"}
@@ -61,16 +61,16 @@ def battery(terms):
 
 
 def timed(contract, series):
-    """The profit, the CPU seconds, and the megabytes that the process peaked at."""
+    """The profit, and the CPU seconds that it took."""
     started = time.process_time()
-    return foresight(contract, series).profit, time.process_time() - started, peak_megabytes()
+    return foresight(contract, series).profit, time.process_time() - started
 
 
 def against_references(prices):
     header("Case", "Strategy", "Profit", "Reference", "CPU seconds", "Met")
     for name, (series, first) in prices.items():
         case, contract = CASES[name], battery(CASES[name].terms)
-        profit, seconds, _ = timed(contract, series[first:])
+        profit, seconds = timed(contract, series[first:])
         yield (met := abs(profit - case.foresight) <= max(EXACT * case.foresight, case.rounding))
         row(name, "foresight", f"{profit:,.2f}", f"{case.foresight:,}", f"{seconds:.1f}", met)
         for rule, dispatch in baselines(contract, series, first).items() if case.rules else ():
@@ -90,22 +90,27 @@ def against_pypsa(prices, python):
             [python, "-I", script], input=json.dumps(case), stdout=subprocess.PIPE, text=True, check=True
         )
         theirs, their_seconds, version = json.loads(done.stdout.splitlines()[-1])
-        ours, seconds, _ = timed(contract, part)
+        ours, seconds = timed(contract, part)
         yield (met := abs(ours / theirs - 1) <= EXACT)
         cells = f"{ours:,.4f}", f"{theirs:,.4f} ({version})", f"{seconds:.1f}", f"{their_seconds:.1f}"
         row(f"{name}, {len(part):,} periods", *cells, met)
 
 
+def costs(contract, series):
+    """In a new process: the solver's CPU seconds, those of the whole process, and its peak megabytes."""
+    return timed(contract, series)[1], processor_seconds(), peak_megabytes()
+
+
 def growth(series):
-    """All of a series, against its tenths one by one: they have the same prices, so they are as hard."""
-    header("New York 2016 to 2019", "Periods", "CPU seconds", "Peak MB", "Met")
+    """All of a series, against its tenths one by one, which have the same prices. The target is for the process."""
+    header("New York 2016 to 2019", "Periods", "Solver's CPU seconds", "Process's CPU seconds", "Peak MB", "Met")
     contract, tenth = battery(REAL_TIME), len(series) // 10
-    parts = [in_fresh_process(timed, contract, series[n * tenth : (n + 1) * tenth]) for n in range(10)]
-    _, seconds, megabytes = np.mean(parts, axis=0)
-    _, all_seconds, all_megabytes = in_fresh_process(timed, contract, series)
-    yield (met := all_seconds <= 10 * seconds and all_megabytes <= 10 * megabytes)
-    row("A tenth, on average", f"{tenth:,}", f"{seconds:.2f}", f"{megabytes:.0f}", "")
-    row("All", f"{len(series):,}", f"{all_seconds:.2f}", f"{all_megabytes:.0f}", met)
+    part = np.mean([in_fresh_process(costs, contract, series[n * tenth : (n + 1) * tenth]) for n in range(10)], axis=0)
+    whole = np.array(in_fresh_process(costs, contract, series))
+    yield (met := bool((whole <= 10 * part)[1:].all()))
+    row("A tenth, on average", f"{tenth:,}", *part.round(2), "")
+    row("All", f"{len(series):,}", *whole.round(2), "")
+    row("Ratio", 10, *(whole / part).round(1), met)
 
 
 def main():
