@@ -137,7 +137,17 @@ def test_the_page_on_several_machines():
 
 @pytest.mark.parametrize(
     "page",
-    ["problems.md", "gap.md", "lightning.md", "gallery.md", "noise.md", "stationary.md", "choices.md", "memory.md"],
+    [
+        "problems.md",
+        "gap.md",
+        "lightning.md",
+        "gallery.md",
+        "noise.md",
+        "stationary.md",
+        "choices.md",
+        "memory.md",
+        "families.md",
+    ],
 )
 def test_a_reference_page(follow, page):
     follow(page)

@@ -20,6 +20,7 @@ from plfeedback.learning.spec import as_trained
 from plfeedback.model.problem import Problem
 from plfeedback.model.ranges import Ranges, Values, shown
 from plfeedback.model.recipe import Settings
+from plfeedback.policies.network import NetworkPolicy
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.family.joint import ONLY_MEMBERS, Joint
 from plfeedback.simulation.rollout import grid_of
@@ -63,10 +64,11 @@ class Family(Solution):
         """
         ranges, ours = ranges_of(self), simulator_of(self)
         chosen, settings = ranges.checked(values), replace(self.settings, vary=None)
-        problem, lead = validated(ranges.member(chosen)), cast(Joint, self.problem).members.lead
-        trained = as_trained(problem, settings)
+        problem, members = validated(ranges.member(chosen)), cast(Joint, self.problem).members
+        trained, lead = as_trained(problem, settings), members.lead
         check_alike(", ".join(chosen), lead, trained, "the numbers of training", shown(chosen))
         policy = _with_first_inputs_fixed(cast(ScaledPolicy, ours.policy), ranges.inputs(chosen), trained)
+        settings = replace(settings, policy_options=settings.policy_options | _sizes(policy, settings.policy_options))
         engine = "eager" if settings.engine == "eager" else "auto"
         simulator = Simulator(trained, ours.scheme, policy, settings.time_steps, engine)
         own = findings_in(problem.input_notes())
@@ -103,6 +105,12 @@ class Member(Solution):
     @estimate.setter
     def estimate(self, estimate: Estimate | None) -> None:
         self._assessment.estimate = estimate
+
+
+def _sizes(policy: ScaledPolicy, options: dict[str, Any]) -> dict[str, int]:
+    """Those that were left to follow the number of inputs. A network that trains on from this one needs the same."""
+    sizes = {"width": policy.layers[0].shape[-2], "knots": getattr(policy, "knots", 1)}
+    return {name: size for name, size in sizes.items() if isinstance(policy, NetworkPolicy) and name in options}
 
 
 def ranges_of(family: Family) -> Ranges:

@@ -34,19 +34,15 @@ class Range(NamedTuple):
     def __str__(self) -> str:
         return f"{_text(self.low)}:{_text(self.high)}"
 
-    def as_inputs(self, value: float) -> list[float]:
-        """What the network reads."""
-        return [value, math.log(value)] if self._is_wide else [value]
-
     def at(self, share: float) -> float:
         """The value at this share of the way. In a wide range, values are closer together at the low end."""
-        power = 2 if self._is_wide else 1
+        power = 2 if self.is_wide else 1
         low, high = self.low ** (1 / power), self.high ** (1 / power)
         value = self.low if share <= 0 else self.high if share >= 1 else (low + share * (high - low)) ** power
         return round(value) if self.is_whole else float(value)
 
     @property
-    def _is_wide(self) -> bool:
+    def is_wide(self) -> bool:
         return 0 < _WIDE * self.low <= self.high
 
 
@@ -168,13 +164,17 @@ class Ranges:
         return found
 
     def inputs(self, values: Mapping[str, float]) -> list[float]:
-        """What the network reads of a member."""
-        return [number for name, each in self.by_name.items() for number in each.as_inputs(values[name])]
+        """What the network reads of a member: its numbers, and then the logarithms of those with wide ranges."""
+        logarithms = [math.log(values[name]) for name, each in self.by_name.items() if each.is_wide]
+        return [*(float(values[name]) for name in self.by_name), *logarithms]
 
     def along(self, name: str, count: int) -> list[Values]:
         """Members from one end of a range to the other, with the other numbers in the middle of theirs."""
         middle = {other: each.at(0.5) for other, each in self.by_name.items()}
-        values = dict.fromkeys(self.by_name[name].at(n / (count - 1)) for n in range(count))
+        each = self.by_name[name]
+        digits = 2 - math.floor(math.log10(each.high - each.low))
+        between = (round(each.at(n / (count - 1)), digits) for n in range(1, count - 1))
+        values = dict.fromkeys([each.low, *between, each.high])
         return [middle | {name: value} for value in values]
 
     def design(self) -> list[Values]:

@@ -17,6 +17,7 @@ from plfeedback.base.validators import count
 from plfeedback.checks.probe import validated
 from plfeedback.learning.spec import as_trained, own_recipe, settings_from
 from plfeedback.model import sources
+from plfeedback.model.controls import gradient_obstacle
 from plfeedback.model.plain import encode, is_plain, to_builtins
 from plfeedback.model.problem import Problem, hides_state
 from plfeedback.model.recipe import Settings
@@ -90,6 +91,8 @@ class RunSpec:
         needs_training = ["tolerance"] * (tolerance is not None) + ["starts"] * (starts > 1)
         if needs_training and not getattr(sources.named(settings.policy, "policy"), "learns", True):
             raise InputError(f"This policy is solved for, and not trained. Leave out {' and '.join(needs_training)}.")
+        # A choice gives cycles, and some member's are bound to fit the runs badly. Each is valued on longer ones.
+        keeps_its_grid = settings.vary and gradient_obstacle(problem.controls)
         return cls(
             problem=problem,
             settings=settings,
@@ -99,7 +102,7 @@ class RunSpec:
             tolerance=tolerance,
             starts=starts,
             start_from=start_from,
-            safer_grids=tuple(HowToAnalyse.of(problem).safer_grids(settings, is_open)),
+            safer_grids=() if keeps_its_grid else tuple(HowToAnalyse.of(problem).safer_grids(settings, is_open)),
         )
 
     def with_settings(self, **changes: Any) -> Self:

@@ -134,7 +134,8 @@ def with_network_of(solution: Solution, spec: RunSpec) -> RunSpec:
 
     if spec.settings.policy != solution.settings.policy or takes_the_weights(spec):
         return spec
-    sizes = {name: size for name, size in solution.settings.policy_options.items() if name in ("width", "depth")}
+    options = solution.settings.policy_options
+    sizes = {name: options[name] for name in ("width", "depth", "knots") if name in options}
     resized = spec.with_settings(policy_options=sizes | (spec.given.get("policy_options") or {}))
     return resized if takes_the_weights(resized) else spec
 

@@ -25,7 +25,7 @@ from scripts.benchmarks.measuring import hardware, header, in_fresh_process, pea
 
 SECONDS, MEGABYTES, SINGLE_TRAININGS, STANDARD_ERRORS = 120, 2048, 4, 4
 STRIKE, INTEREST, DATES = 40.0, 0.06, 50
-RUNS, WARM_UP, PERIODS = 2048, 200, 1000
+RUNS, WARM_UP, PERIODS = 1024, 200, 1000
 
 
 class Put(StoppingProblem):
@@ -42,7 +42,7 @@ class Put(StoppingProblem):
 
 
 def put_earnings(act, rng, spot, volatility):
-    price = np.full(1 << 17, float(spot))
+    price = np.full(1 << 16, float(spot))
     paid, is_alive, dt = np.zeros_like(price), np.ones(len(price), bool), 1 / DATES
     for n in range(DATES + 1):
         stops = is_alive & (act(n * dt, price[:, None])[:, 0] > 0.5 if n < DATES else True)
