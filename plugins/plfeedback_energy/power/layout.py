@@ -49,7 +49,7 @@ def find_layout(lines: Iterator[Line], source: str, hints: Hints) -> Layout | No
         return None
 
     body, timed = [row], _timed(row)
-    while above and timed and all(time_parts(above[-1].at(i)) == time_parts(row.at(i)) for i in timed):
+    while above and timed and set(timed) <= set(_timed(above[-1])):
         body.insert(0, above.pop())  # The first periods have no price.
     numeric = [index for index, cell in enumerate(row.cells) if is_number(cell)]
 

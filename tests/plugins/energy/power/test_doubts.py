@@ -58,6 +58,7 @@ def test_a_refusal_names_the_flag_that_resolves_it(read, text, message, options,
     [
         ("", "no row with both a time and a price"),
         (table("t,price", "00:00,1"), "unknown length"),
+        (table("t,price\n2024-05-20,#DIV/0!", "01:00,2", "02:00,3"), "line 2: '#DIV/0!' is not a price"),
         ("date,price\n2024-05-20,1\n2024-05-21,2", "plfeedback curve"),
         (table("t,price", "00:00,1,5", "01:00,2,5"), "line 2: '5' stands beyond the last heading"),
         (table("t,price", "00:00,1", "01:00,high", "02:00,3"), "line 3: 'high' is not a price"),
