@@ -1,8 +1,8 @@
 """Trains each constrained problem with the defaults, and holds it to its targets. Exits 1 if one is missed.
 
-The optima are those of scripts/references/constraint_references.py. Each row runs in a new process, and its seconds
-cover training and the value and levels on fresh paths. With --neuromancer, that library also solves two of the
-problems by a penalty. It needs no plfeedback, so give it an environment of its own: pip install neuromancer.
+The optima are those of scripts/references/constraint_references.py. Each row runs in a new process, and its seconds,
+which are the processor's, cover training and the value and levels on fresh paths. With --neuromancer, that library also
+solves two of the problems by a penalty. Give it an environment of its own, with `pip install neuromancer`.
 """
 
 import argparse
@@ -12,7 +12,6 @@ import re
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,7 +22,7 @@ from typing import NamedTuple
 from plfeedback import Always, Chance, DiscreteProblem, Expectation, Fixed, PLFeedbackWarning, Unbounded, solve
 from plfeedback_benchmarks.epidemic import Epidemic
 from plfeedback_benchmarks.reservoir import Reservoir
-from scripts.benchmarks.measuring import hardware, header, in_fresh_process, row
+from scripts.benchmarks.measuring import hardware, header, in_fresh_process, processor_seconds, row
 
 SECONDS, UNDER_A_CHANCE, OVER_A_LIMIT = 90, 0.003, 1e-3
 
@@ -111,12 +110,12 @@ PEER_LIMITS = {"expectation": 0.2, "epidemic": 0.1}
 
 def measure(name, seed):
     warnings.simplefilter("ignore", PLFeedbackWarning)  # The table lists the notes.
-    start, problem = time.perf_counter(), CASES[name].problem()
+    start, problem = processor_seconds(), CASES[name].problem()
     with tempfile.TemporaryDirectory() as folder:
         solution = solve(problem, seed=seed, run_dir=folder, trainer={"enable_progress_bar": False})
         estimate, (result,) = solution.estimate, solution.constraints.values()
         codes = sorted({note.code for note in solution.notes})
-    return estimate, result, codes, time.perf_counter() - start
+    return estimate, result, codes, processor_seconds() - start
 
 
 def with_error(value, stderr):

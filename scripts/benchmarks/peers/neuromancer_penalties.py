@@ -79,11 +79,11 @@ def solve(case, weight, seed):
         return DataLoader(data, batch_size=batch, collate_fn=data.collate_fn)
 
     torch.manual_seed(seed)
-    start, system = time.perf_counter(), System(case.nodes(), nsteps=case.steps, name="loop")
+    start, system = time.process_time(), System(case.nodes(), nsteps=case.steps, name="loop")
     problem, data = Problem([system], case.loss(weight)), (loader("train", case.batch), loader("dev", 1 << 20))
     optimizer = torch.optim.AdamW(problem.parameters(), lr=0.002)
     problem.load_state_dict(Trainer(problem, *data, optimizer=optimizer, epochs=100, warmup=50).train())
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     with torch.no_grad():
         costs, levels = (each.double() for each in case.outcomes(system(case.data(case.fresh_paths))))
     found = {"seconds": seconds}
