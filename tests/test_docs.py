@@ -153,6 +153,10 @@ def test_a_reference_page(follow, page):
     follow(page)
 
 
+def test_the_page_on_batteries(follow):
+    follow("battery.md")
+
+
 def test_the_page_on_constraints(follow):
     names = follow("constraints.md")
     assert names["solution"].constraints["spread"].met

@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
@@ -180,7 +180,7 @@ class _Rows:
         self._entries: list[tuple[Indices, Indices, Array]] = []
         self._sides = np.zeros(0)
 
-    def add(self, sides: float | Array, *terms: tuple[Indices, float | Array]) -> None:
+    def add(self, sides: ArrayLike, *terms: tuple[Indices, float | Array]) -> None:
         """A row for each of the terms' variables. A term has those variables, and their coefficients."""
         count = len(terms[0][0])
         rows = len(self._sides) + np.arange(count)

@@ -92,7 +92,7 @@ class BatteryTerms(Terms):
 
     def resolved(self) -> BatteryContract:
         each_way = math.sqrt(self.efficiency or 1.0)
-        pairs = {"charge_power": self.power, "discharge_power": self.power}
+        pairs: dict[str, Any] = {"charge_power": self.power, "discharge_power": self.power}
         pairs |= {"charge_efficiency": each_way, "discharge_efficiency": each_way}
         return BatteryContract(**pairs | self.model_dump(exclude={"kind", "power", "efficiency"}, exclude_none=True))
 
