@@ -30,6 +30,7 @@ CODES: dict[str, Doubt] = {
     "crowds_differ": "value",
     # A better policy may exist.
     "still_falling": "policy",
+    "price_unsettled": "policy",
     "stalled": "policy",
     "not_an_equilibrium": "policy",
     "far_from_optimal": "policy",

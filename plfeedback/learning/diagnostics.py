@@ -117,7 +117,7 @@ class ConvergenceDiagnostics:
             f"The cost was still falling: it gained {gain:.2g}, or {gain / (size or gain):.1%}, from iteration "
             f"{half:,} to {step:,}. The policy may not be optimal yet. Train for more iterations."
             + " That cost includes the penalties of the constraints."
-            * state.criterion.moves,
+            * bool(state.problem.side_constraints()),
         )
 
 

@@ -7,6 +7,8 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from plfeedback.analysis.formulation import HowToAnalyse
+from plfeedback.base.errors import add_note
+from plfeedback.base.findings import Finding
 from plfeedback.learning.constraints.criterion import Constrained
 from plfeedback.learning.constraints.landing import Landing
 from plfeedback.lightning import compat, data
@@ -15,6 +17,9 @@ from plfeedback.lightning.rules import BestPolicy, Rule
 from plfeedback.model.constraints import Always
 from plfeedback.simulation.constrained import channel, limits_of
 from plfeedback.simulation.modes import Weights, holding, weights_of
+
+_UNSETTLED = 0.02
+"""The share of the cost that a limit's slack may be worth, at the price that training ended on."""
 
 
 class Feasibility(Rule):
@@ -75,7 +80,13 @@ class Feasibility(Rule):
             if self.weights and not found[0][0].is_settled:
                 found.append(landing.land(self.weights))
         standing, weights = min(found, key=lambda each: each[0][:2])
-        for name in standing.slack:
+        for name, slack in standing.slack.items():
+            if criterion.multipliers[name].price * slack > _UNSETTLED * abs(standing.cost) > 0:
+                message = (
+                    f"The price of the constraint {name!r} had not settled: it still pushes the policy, though the "
+                    "limit is kept with room to spare. A cheaper policy may keep it too. Train for more iterations."
+                )
+                add_note(module.closing_notes, Finding("price_unsettled", message, constraint=name))
             criterion.multipliers[name].price = 0.0
         weights = state.loop.broadcast(weights)
         for keeper in keepers:

@@ -6,6 +6,7 @@ from statistics import NormalDist
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch import Callback
 from scipy import optimize
 
 from plfeedback import (
@@ -58,6 +59,7 @@ def test_a_short_training_lands_on_the_limit_that_binds_and_prices_no_other(unit
     assert binding.level.value == pytest.approx(0.15 * unit, rel=0.01)
     assert binding.price == pytest.approx(price / unit, rel=0.3)
     assert (binding.met, slack.met, slack.price) == (True, True, 0)
+    assert "price_unsettled" not in [note.code for note in solution.notes]
 
 
 def test_a_limit_out_of_reach_is_not_reported_as_solved():
@@ -65,6 +67,17 @@ def test_a_limit_out_of_reach_is_not_reported_as_solved():
     assert not solution.constraints["spread"].met
     assert solution.constraints["spread"].level.value == pytest.approx(0.05, rel=0.15)  # The last step's variance.
     assert "limit_not_met" in [note.code for note in solution.notes]
+
+
+def test_a_multiplier_that_still_pushes_a_slack_limit_gets_a_note():
+    class Overpriced(Callback):
+        def on_train_batch_start(self, trainer, module, *_):
+            module.training_state.criterion.multipliers["positive"].begin_at(1e3)
+
+    limits = {"positive": Chance(lambda t, x: x[:, 0], at_least=0.5, when=[1.0])}
+    pushed = limited(limits, controls=Box(-0.1, 0.1), initial=Fixed([0.4]), terminal_cost=lambda self, x: -x[:, 0])
+    solution = solve(pushed, iterations=50, trainer={"callbacks": [Overpriced()]})
+    assert "price_unsettled" in [note.code for note in solution.notes]
 
 
 def test_a_wide_interval_does_not_make_a_limit_met():

@@ -51,8 +51,8 @@ class Standing(NamedTuple):
     """For each `Always`: the `(dates, k)` margins that the worst paths must have."""
     worst: Batch | None
     is_settled: bool
-    slack: set[str]
-    """The levels that are too far inside their limits to have a price."""
+    slack: dict[str, float]
+    """The levels that are too far inside their limits to have a price, and how far."""
 
 
 class Landing:
@@ -89,19 +89,19 @@ class Landing:
             least.append({name: _least(each, 8).values for name, each in margins.items()})
             scaled = [(each / self._multiplier(name).unit).flatten(1).amin(1) for name, each in margins.items()]
             worst += [batch.rows(_least(each, _WORST_PATHS).indices) for each in scaled]
-        shortfall, misses, floors, is_settled, slack = 0.0, {}, {}, True, set()
+        shortfall, misses, floors, is_settled, slack = 0.0, {}, {}, True, {}
         for name, limit in self._limits.items():
             unit = self._multiplier(name).unit
             if limit.kind is Always:
                 margins = torch.cat([each[name] for each in least])  # type: ignore[assignment]
                 short, floors[name] = self._of_always(cast(Tensor, margins), unit)
                 if (cast(Tensor, margins) > 2 * floors[name] + unit).all():
-                    slack.add(name)
+                    slack[name] = cast(Tensor, margins).min().item()
             else:
                 miss, stderr = self._of_a_mean(name, torch.stack([each[name] for each in levels]))
                 short = max(miss - _LEEWAY * stderr, 0.0) / unit.item()
                 if miss < -_NEAR * unit.item() - 2 * stderr:
-                    slack.add(name)
+                    slack[name] = -miss
                 if name in binding or name not in slack:
                     misses[name], is_settled = miss, is_settled and abs(miss) <= _LEEWAY * stderr
             shortfall += short
