@@ -22,8 +22,8 @@ class MatrixSOAP(SOAP):
     def get_orthogonal_matrix(mat: Any) -> list[Tensor]:
         device = next((each.device for each in mat if isinstance(each, Tensor)), None)
         if device is None or device.type in _DECOMPOSES:
-            return SOAP.get_orthogonal_matrix(mat)
-        return _moved(SOAP.get_orthogonal_matrix(_moved(mat, "cpu")), device)
+            return [*map(_eigenbasis, mat)]
+        return _moved([*map(_eigenbasis, _moved(mat, "cpu"))], device)
 
     def get_orthogonal_matrix_qr(self, state: Any, *args: Any, **kwargs: Any) -> Any:
         device = state["exp_avg_sq"].device
@@ -58,6 +58,14 @@ class MatrixSOAP(SOAP):
         if step > 0 and step % state["precondition_frequency"] == 0:
             state["Q"] = self.get_orthogonal_matrix_qr(state, options["max_precondition_dim"], False)
         return None
+
+
+def _eigenbasis(moments: Any) -> Any:
+    """In float32, LAPACK now and then gives NaN for a matrix of low rank, and raises no error."""
+    (basis,) = SOAP.get_orthogonal_matrix([moments])  # type: ignore[arg-type]
+    if isinstance(basis, Tensor) and not basis.isfinite().all():
+        return SOAP.get_orthogonal_matrix([moments.double()])[0].to(basis)  # type: ignore[arg-type]
+    return basis
 
 
 def _is_plain(grad: Tensor, state: Any) -> bool:

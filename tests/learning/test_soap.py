@@ -17,3 +17,14 @@ def test_plain_products_take_the_steps_of_the_librarys_soap():
         return weights
 
     torch.testing.assert_close(trained(MatrixSOAP), trained(SOAP), atol=1e-4, rtol=0)
+
+
+def test_a_decomposition_that_fails_in_silence_is_repeated_in_float64(monkeypatch):
+    def eigh(matrix, usual=torch.linalg.eigh):
+        values, vectors = usual(matrix)
+        return values, vectors if matrix.dtype == torch.float64 else vectors * torch.nan
+
+    monkeypatch.setattr(torch.linalg, "eigh", eigh)
+    basis, left_out = MatrixSOAP.get_orthogonal_matrix([torch.diag(torch.tensor([1.0, 3.0])), []])
+    torch.testing.assert_close(basis.abs(), torch.tensor([[0.0, 1.0], [1.0, 0.0]]))
+    assert left_out == []
