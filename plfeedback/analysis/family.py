@@ -16,7 +16,7 @@ from plfeedback.base.threads import isolated
 from plfeedback.base.validators import Numbers
 from plfeedback.checks.family import check_alike
 from plfeedback.checks.probe import validated
-from plfeedback.learning.spec import as_trained
+from plfeedback.learning.spec import as_trained, own_recipe
 from plfeedback.model.problem import Problem
 from plfeedback.model.ranges import Ranges, Values, shown
 from plfeedback.model.recipe import Settings
@@ -38,7 +38,7 @@ def _of_a_member(name: str) -> Any:
 class Family(Solution):
     """What `solve` returns with `vary`, and `load` for such a run. `at` gives the solution of any member.
 
-    Its own `estimate` is the mean value of the members that it was trained on. Ask a member for everything else.
+    Its own `estimate` is the objective over the paths of all the members of training. Ask a member for all else.
 
     Example:
         >>> from plfeedback import solve
@@ -63,8 +63,9 @@ class Family(Solution):
             InputError: If a number is missing, or lies outside its range.
         """
         ranges, ours = ranges_of(self), simulator_of(self)
-        chosen, settings = ranges.checked(values), replace(self.settings, vary=None)
+        chosen = ranges.checked(values)
         problem, members = validated(ranges.member(chosen)), cast(Joint, self.problem).members
+        settings = replace(self.settings, vary="" if own_recipe(problem, self.settings.preset).vary else None)
         trained, lead = as_trained(problem, settings), members.lead
         check_alike(", ".join(chosen), lead, trained, "the numbers of training", shown(chosen))
         policy = _with_first_inputs_fixed(cast(ScaledPolicy, ours.policy), ranges.inputs(chosen), trained)

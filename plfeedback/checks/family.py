@@ -73,13 +73,15 @@ def check_alike(names: str, first: Problem, other: Problem, here: str, there: st
 def _shape_of(problem: Problem) -> dict[str, Any]:
     problem = converted(problem, torch.float32, torch.device("cpu"))
     x, parts = problem.initial.transform(torch.ones(2, problem.initial.noise_dim)), parts_of(problem.controls)
+    t = x.new_tensor(problem.start_time)
     return {
         "the state_dim": problem.state_dim,
         "the noise_dim": problem.noise_dim,
         "the time_steps": own_steps(problem),
         "the shape of the controls": " and ".join(f"{type(part).__name__} of {part.raw_dim}" for part in parts),
         "the number of infinite bounds": problem.controls.open_sides().tolist(),
-        "the number of features": problem.features(x.new_tensor(problem.start_time), x).shape[1],
+        "the number of features": problem.features(t, x).shape[1],
+        "the number of observations": problem.observed_state(t, x).shape[1],
         "the objective": str(problem.objective),
         "the sign of the value": "a gain" if problem.maximize else "a cost",
         "the kind of value": "an average" if discount_of(problem) == 1 else "a discounted sum",

@@ -14,6 +14,7 @@ from plfeedback.model.problem import base_of, has_fixed_controls, names_of
 from plfeedback.model.scheme import Feedback
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.policies.sight import observed
+from plfeedback.simulation.family.joint import Joint
 from plfeedback.simulation.paths import Stream, wave
 from plfeedback.simulation.simulator import Simulator
 
@@ -30,7 +31,8 @@ def check_leaks(simulator: Simulator) -> list[Finding]:
     problem, policy, name = simulator.problem, simulator.policy, type(simulator.problem).__name__
     if not isinstance(policy, ScaledPolicy) or (sight := policy.sight) is None:
         return []
-    has_features = type(problem).features is not base_of(problem).features
+    own = problem.members.lead if isinstance(problem, Joint) else problem  # A family always has features.
+    has_features = type(own).features is not base_of(own).features
     if has_fixed_controls(problem) and not has_features:
         return []
     batch = simulator.on_device(simulator.path_source(sobol=False).batch(_PATHS, (0, Stream.PILOT)))

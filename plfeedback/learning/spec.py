@@ -80,13 +80,13 @@ def settings_from(problem: Problem, given: Mapping[str, Any]) -> Settings:
 def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> Settings:
     """The settings for a validated problem."""
     vary = own_recipe(problem, preset).vary if given.vary is None else given.vary
-    if ranges := None if vary is None else Ranges(problem, vary):
+    if ranges := None if vary is None or _is_blank(vary) else Ranges(problem, vary):
         check_family(ranges)
         problem = lead_of(ranges)
     if given.time_steps is not None:  # A recipe may depend on the grid.
         problem = problem.on_grid(within("time_steps", given.time_steps, MAX_STEPS))
     recipe = _without_custom_parts(given).over(recommended(problem, preset))
-    recipe = replace(recipe, vary=as_text(ranges.by_name) if ranges else None)
+    recipe = replace(recipe, vary=as_text(ranges.by_name) if ranges else vary)
     values = {name: to_builtins(getattr(recipe, name)) for name in DECLARED}
     values["scheme"] = values["scheme"] or HowToLearn.of(problem).default_scheme()
     _check_scheme(problem, values["scheme"])
@@ -118,6 +118,11 @@ def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> S
     if values["memory"] and is_plain_mean and (given.batch_size or own_recipe(problem, preset).batch_size) is None:
         values["batch_size"] = min(values["batch_size"], _PATHS_WITH_MEMORY)
     return checked(problem, Settings(**values, preset=to_builtins(preset), seed=count("seed", seed, minimum=0)))
+
+
+def _is_blank(vary: Any) -> bool:
+    """It asks for one problem, where a recipe has ranges."""
+    return isinstance(vary, str) and not vary
 
 
 def checked(problem: Problem, settings: Settings) -> Settings:

@@ -51,6 +51,7 @@ class Recipe:
         initial: A law of the initial state in place of the problem's own. Only a problem's recipe can set it.
         objective: mean, expected_shortfall:LEVEL, entropic:AVERSION or mean_variance:AVERSION, for the problem's own.
         vary: Train one policy over ranges of the constructor's numbers, such as penalty=4:39,volatility=0.2:0.4.
+            An empty text sets aside those of a recipe.
 
     Example:
         >>> from plfeedback import Recipe

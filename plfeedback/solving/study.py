@@ -238,7 +238,7 @@ def study(
     """
     stop_if_importing()
     settings, options = with_one_limit(settings, trainer)
-    if settings.get("vary") is not None:
+    if settings.get("vary") not in (None, ""):
         raise InputError("A study trains each problem on its own, so it takes no vary. Use sweep, or fit a family.")
     seed = chosen_seed(seed)
     if isinstance(policy := settings.get("policy"), type) or ":" in (policy or ""):

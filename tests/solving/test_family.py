@@ -19,8 +19,10 @@ from plfeedback import (
     InputError,
     Normal,
     PolicyModule,
+    Recipe,
     Scenarios,
     Solution,
+    StationaryProblem,
     Unbounded,
     error_budget,
     load,
@@ -28,6 +30,7 @@ from plfeedback import (
     study,
 )
 from plfeedback.analysis.solution import simulator_of
+from plfeedback.checks.leaks import check_leaks
 from plfeedback_inventory.backlog import Backlog
 from tests.cli.test_commands import run as run
 from tests.efforts import HASTY
@@ -133,12 +136,18 @@ class Plain(Aim):
         self.noise_law, self.initial = Scenarios(size * np.linspace(0, 1, 40)[:, None]), Fixed([pushes / 2])
 
 
+class Peeking(Aim):
+    def observed_state(self, t, x):
+        return x.sign().repeat(1, self.copies)
+
+
 @pytest.mark.parametrize(
     ("problem", "settings", "message"),
     [
         (Backlog(), {"vary": {"lead_time": (2, 5)}}, "lead_time cannot vary, since it changes the state_dim"),
         (Plain(), {"vary": "size=1:2"}, "size cannot vary, since it changes the recorded paths"),
         (Plain(), {"vary": "high=1:9"}, "high cannot vary, since it changes the number of infinite bounds"),
+        (Peeking(), {"vary": "copies=1:2"}, "copies cannot vary, since it changes the number of observations"),
         (Plain(), {"vary": "label=1:2"}, "label is a str"),
         (Aim(), {"vary": "fee=1:2,unused=0:1"}, "unused has no effect"),
         (Aim(), {"vary": "fees=1:2"}, "Did you mean 'fee'"),
@@ -176,6 +185,53 @@ def test_a_whole_number_takes_whole_values_alone_unless_it_only_looks_whole():
     with pytest.raises(InputError, match="whole number"):
         family.at(copies=2.5)
     assert PolicyModule(Plain(), vary={"pushes": (1, 3)}).solution().at(pushes=1.5).problem.initial.point == 0.75
+
+
+def test_a_family_with_hidden_state_is_blamed_only_for_features_that_its_members_have():
+    class Reading(Peeking):
+        def features(self, t, x):
+            return x**2
+
+    found = [check_leaks(simulator_of(PolicyModule(cls(), vary="fee=1:2").solution())) for cls in (Peeking, Reading)]
+    assert [[note.code for note in notes] for notes in found] == [[], ["features_hidden"]]
+
+
+class Rent(StationaryProblem):
+    """It pays 1 for ever."""
+
+    state_dim, noise_dim, time_steps = 1, 1, 16
+    controls, initial = Box(-1, 1), Normal([0.0], [1.0])
+
+    def __init__(self, discount: float = 0.9):
+        self.discount = discount
+
+    def step(self, x, u, z):
+        return z
+
+    def stage_cost(self, x, u):
+        return 1 + 0 * u[:, 0]
+
+
+def test_each_members_own_discount_weighs_the_steps_beyond_a_run():
+    joint = simulator_of(PolicyModule(Rent(), vary={"discount": (0.5, 0.99)}).solution())
+    batch, members = joint.path_source().batch(64, (0,)), joint.problem.members
+    worth = [1 / (1 - members.values[n]["discount"]) for n in members.position(batch.initial)]
+    assert joint.paths(batch).costs.tolist() == pytest.approx(worth, rel=1e-4)
+    assert joint.engine == "fast"
+
+
+class Ranged(Aim):
+    def recipe(self):
+        return Recipe(vary={"fee": (1, 2)}, iterations=2)
+
+
+@pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
+def test_a_member_is_trained_on_its_own_although_the_recipe_has_ranges():
+    member = PolicyModule(Ranged()).solution().at(fee=1)
+    assert len(error_budget(member, other_seeds=1, gap=False).seed_gains) == 1
+    further = solve(Ranged(), vary="", start_from=member, learning_rate=1e-9, run_dir="one", trainer=QUIET)
+    for each in (further, load("one")):
+        torch.testing.assert_close(each.policy(0.0, torch.ones(1, 1)), member.policy(0.0, torch.ones(1, 1)))
 
 
 class Small(torch.nn.Sequential):

@@ -16,13 +16,20 @@ from plfeedback.simulation.transition import Costs, Transition
 _NEGLIGIBLE = 0.02
 
 
-def weighted(problem: Problem, t: Tensor, cost: Tensor) -> Tensor:
-    """What a step's cost adds to the value. The mean cost after the warm-up stands for every step beyond the run."""
+def weighted(problem: Problem, t: Tensor, cost: Tensor, x: Tensor | None = None) -> Tensor:
+    """What a step's cost adds to the value. The mean cost after the warm-up stands for every step beyond the run.
+
+    Args:
+        x: The states, which in a family tell each path's own discount.
+    """
     assert isinstance(problem, StationaryProblem)
     discount, steps, warm_up = float(problem.discount), problem.time_steps, warm_up_of(problem)
     share = (t > warm_up - 0.5).to(t.dtype) / (steps - warm_up)
     if discount == 1:
         return cost * share
+    if isinstance(problem, Joint) and problem.members.decays and x is not None:
+        own = problem.members.discounts(x)  # The cost already holds (own / discount) ** t.
+        return cost * torch.exp(t * math.log(discount)) * (1 + share * torch.exp((steps - t) * own.log()) / (1 - own))
     return cost * (torch.exp(t * math.log(discount)) + share * (discount**steps / (1 - discount)))
 
 
@@ -31,7 +38,7 @@ class WeightedSteps(Transition):
 
     def step(self, t: Tensor, dt: Tensor, x: Tensor, memory: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Costs]:
         after, memory, costs = super().step(t, dt, x, memory, z)
-        return after, memory, {name: weighted(self.problem, t, cost) for name, cost in costs.items()}
+        return after, memory, {name: weighted(self.problem, t, cost, x) for name, cost in costs.items()}
 
 
 class InfiniteHorizon(Horizon):

@@ -76,6 +76,10 @@ class Members:
         """Checks nudge every coordinate of a state."""
         return x[..., self.dim].detach().nan_to_num(0.0).round().clamp(0, len(self.problems) - 1).long()
 
+    def discounts(self, x: Tensor) -> Tensor:
+        """That of each path's member."""
+        return x.new_tensor([discount_of(each) or 1 for each in self.problems]).index_select(0, self.position(x))
+
     def means(self, values: Tensor, weights: Tensor, x: Tensor) -> Tensor:
         """For each of `values`, the weighted mean of all that belong to its member, whose state is in `x`."""
         values, weights, member = torch.broadcast_tensors(values, weights, self.position(x))
@@ -100,8 +104,7 @@ class Members:
             return torch.cat([result, x[:, self.dim :]], dim=1) if axes else result
         if not axes:
             return result * x[:, self.dim + 1]
-        ratios = x.new_tensor([(discount_of(each) or 1) / (discount_of(self.lead) or 1) for each in self.problems])
-        weight = x[:, self.dim + 1] * ratios.index_select(0, self.position(x))
+        weight = x[:, self.dim + 1] * self.discounts(x) / (discount_of(self.lead) or 1)
         return torch.cat([result, x[:, self.dim : self.dim + 1], weight[:, None]], dim=1)
 
     def method(self, name: str, reads: Sequence[str]) -> Merged:
