@@ -62,6 +62,14 @@ class HowToAnalyse(Part):
     def require_an_optimum(self, request: str) -> None:
         """Raise an `InputError` if a lower cost does not make a better solution. `request` says what then fails."""
 
+    def advised(self, advice: str) -> str:
+        """General advice, with another remedy in place of any that `require_an_optimum` refuses."""
+        return advice
+
+    def with_initial_law(self, simulator: Simulator, initial: InitialLaw) -> Case:
+        """The case in which the problem's own initial law has become this one."""
+        return Case(simulator, initial)
+
     # The error of the time grid.
 
     def check_grid(self, simulator: Simulator, seed: int) -> GridError | None:

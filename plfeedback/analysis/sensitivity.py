@@ -92,7 +92,8 @@ def sensitivities(
         return {places[k]: reported * weight / step for k, weight in formula.items()}
 
     def by_state(index: int, step: float) -> dict[int, float]:
-        return difference(lambda shift: Case(simulator, _Shifted(initial, index, shift)), _CENTRAL, step)
+        case_of = HowToAnalyse.of(simulator.problem).with_initial_law if at is None else Case
+        return difference(lambda shift: case_of(simulator, _Shifted(initial, index, shift)), _CENTRAL, step)
 
     def by_parameter(name: str, parameter: Parameter) -> dict[int, float]:
         def case_at(change: float) -> Case:

@@ -28,6 +28,10 @@ from plfeedback.solving.starts import start_from
 
 _OFTEN = 0.01
 _LOCAL = " The distance to a better local optimum is unmeasured."
+_UNMEASURED_TRAINING = (
+    "The optimisation error is unmeasured, and may be the largest. To measure it, use report with "
+    "--further_iterations or --other_seeds."
+)
 _NUMBERS_FOR_GAINS = 1 << 26
 
 
@@ -74,6 +78,7 @@ class ErrorBudget:
     """The errors of the time grid, as the problem's formulation names them."""
     _paths: str = field(default="paths", repr=False)
     """What their source calls them."""
+    _unmeasured_training: str = field(default=_UNMEASURED_TRAINING, repr=False)
     _is_doubted: bool = field(default=False, repr=False)
     _misses_a_limit: bool = field(default=False, repr=False)
     # Accepted and ignored, for compatibility.
@@ -113,11 +118,7 @@ class ErrorBudget:
         may_be_local = self.is_learned and self.gap is None
         if may_be_local and not gains:
             found = f"Of the rest, {measured}; more {more} would lower it." if sizes[largest] else ""
-            return (
-                "The optimisation error is unmeasured, and may be the largest. To measure it, use report with "
-                f"--further_iterations or --other_seeds. {found}".strip()
-                + unmeasured
-            )
+            return f"{self._unmeasured_training} {found}".strip() + unmeasured
         if not sizes[largest]:
             return f"No error was found.{unmeasured}" + _LOCAL * may_be_local
         return f"Increase {more}: {measured}.{unmeasured}" + _LOCAL * (may_be_local and largest != "iterations")
@@ -203,6 +204,7 @@ def error_budget(
         _biases=biases,
         _is_doubted=any(note.doubts_policy or note.doubts_value for note in findings_in(solution.notes)),
         _misses_a_limit=not all(each.met for each in solution.constraints.values()),
+        _unmeasured_training=HowToAnalyse.of(solution.problem).advised(_UNMEASURED_TRAINING),
         _paths=simulator.path_source().wording.paths,
     )
 

@@ -290,7 +290,8 @@ def _judged(solution: Solution, tolerance: float, before: float, most: int) -> t
     share = (gap.value + 2 * gap.stderr) / (abs(solution.estimate.value) or 1e-300)
     if share <= tolerance:
         return share, True, None
-    if gap.remedy == MORE_STARTS:
+    advised = HowToAnalyse.of(solution.problem).advised
+    if gap.remedy == advised(MORE_STARTS):
         cause = MORE_STARTS
     elif solution.iterations < solution.settings.iterations:
         cause = "The trainer ended training early."
@@ -305,6 +306,6 @@ def _judged(solution: Solution, tolerance: float, before: float, most: int) -> t
         return share, False, None
     message = (
         f"The tolerance of {tolerance:g} was not reached: after {solution.iterations:,} iterations, the gap is up to "
-        f"{share:.2g} of the value. {cause}"
+        f"{share:.2g} of the value. {advised(cause)}"
     )
     return share, True, Finding("tolerance_missed", message)

@@ -17,6 +17,7 @@ from plfeedback import (
     Choice,
     Expectation,
     Fixed,
+    Gap,
     InputError,
     Normal,
     PolicyModule,
@@ -30,6 +31,8 @@ from plfeedback import (
 )
 from plfeedback.analysis.evaluation import evaluate
 from plfeedback.analysis.examination import examine
+from plfeedback.analysis.gap import MAY_BE_LOOSE, MORE_STARTS
+from plfeedback.analysis.optimality.measuring import checked, notes_on
 from plfeedback.analysis.solution import simulator_of
 from plfeedback.cli.main import main
 from plfeedback.schemes.exact import Exact
@@ -304,6 +307,25 @@ def test_a_planners_derivative_lets_the_crowd_respond(planner):
     costs = [trading(False, impact, STEPS).cost for impact in (0.99, 1.01)]
     found = planner.sensitivities(["impact"], state=False).parameters["impact"]
     assert found.value == pytest.approx((costs[1] - costs[0]) / 0.02, abs=0.03)
+
+
+def test_a_planners_derivative_by_the_state_shifts_the_whole_crowd(planner, nash):
+    """A member pays for its holding alone, and the planner also for what the crowd sells because of it."""
+    (whole,), (alone,) = (each.sensitivities([], paths=4096).state for each in (planner, nash))
+    # By the envelope theorem: the derivative of the cost by the first holding, with the best rates held fixed.
+    for found, truth in ((whole, PLANNED), (alone, NASH)):
+        slope = (2 * truth.holdings[:-1] - truth.rates).mean() + 0.3 * truth.holdings[-1]
+        assert found.value == pytest.approx(slope, rel=0.01)
+
+
+def test_an_equilibrium_is_never_advised_what_it_refuses(planner, nash):
+    for solution in (planner, nash):
+        value, texts = solution.estimate, [error_budget(solution, paths=64, gap=False).advice]
+        for remedy in (MORE_STARTS, MAY_BE_LOOSE):
+            gap = Gap(0.01 * value.value, 0.0, False, (0.99 * value.value, value.value), remedy=remedy)
+            texts.append((gap := checked(gap, value, simulator_of(solution))).remedy)
+        assert [note.code for note in notes_on(gap, simulator_of(solution), "here")] == ["loose_gap"]
+        assert ["starts=" in text or "--further" in text for text in texts] == [solution is planner] * 3
 
 
 def test_what_takes_the_least_cost_for_the_best_refuses_an_equilibrium(nash):

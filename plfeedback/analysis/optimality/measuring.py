@@ -144,7 +144,7 @@ def checked(gap: Gap, value: Estimate, simulator: Simulator) -> Gap:
         against = f"It is against a controller who sees everything, while features may hide {names}."
         remedy = _MORE_FEATURES if gap.remedy in (MAY_BE_LOOSE, UNREACHED) else gap.remedy
         gap = replace(gap, reason=f"{gap.reason} {against}", remedy=remedy, sees_everything=True)
-    return gap
+    return replace(gap, remedy=HowToAnalyse.of(simulator.problem).advised(gap.remedy))
 
 
 def consistent_with_notes(gap: Gap, simulator: Simulator) -> Gap:
@@ -172,8 +172,9 @@ def notes_on(gap: Gap, simulator: Simulator, start: str) -> list[Finding]:
     size = max(size, min(abs(value), _DWARFED * size))
     best = "a controller who sees everything" if gap.sees_everything else "optimal"
     amount = f"from {start}, the policy may be about {gap.value:.3g} from {best}. {gap.remedy}"
+    may_be_loose = gap.remedy == HowToAnalyse.of(simulator.problem).advised(MAY_BE_LOOSE)
     if gap.value - gap.stderr > _LARGE * size:
         notes.append(Finding("large_gap", f"The gap is large: {amount}"))
-    elif gap.value > _LOOSE * size and gap.remedy == MAY_BE_LOOSE and not gap.proven:
+    elif gap.value > _LOOSE * size and may_be_loose and not gap.proven:
         notes.append(Finding("loose_gap", f"The gap is probably loose: {amount}"))
     return notes

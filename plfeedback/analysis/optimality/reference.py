@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 
 from plfeedback.analysis.estimate import Case, Estimate, replicate
 from plfeedback.analysis.evaluation import error_scale, sign
+from plfeedback.analysis.formulation import HowToAnalyse
 from plfeedback.analysis.gap import (
     MAY_BE_LOOSE,
     MORE_ITERATIONS,
@@ -134,9 +135,10 @@ class Reference:
         if not rest.proven and rest.mean.value > USELESS * scale:
             has_stalled = rest.unresolved > scale
             cause = "stalled at a kink or a stiff penalty" if has_stalled else "went where the value is unknown"
+            remedy = "Compare the policy with a longer training, or with starts=4."
             raise NotMeasured(
                 f"The gap is not measured, since the search for better controls {cause}, and its estimate of "
-                f"{total.value:.2g} says nothing. Compare the policy with a longer training, or with starts=4."
+                f"{total.value:.2g} says nothing. {HowToAnalyse.of(self.own.problem).advised(remedy)}"
             )
 
         def with_the_gain(remainder: SampleMean) -> SampleMean:

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from plfeedback.analysis.estimate import Case
 from plfeedback.analysis.formulation import Bias
 from plfeedback.analysis.gap import Bound
 from plfeedback.base.errors import InputError
@@ -22,6 +23,7 @@ from plfeedback.formulations.population.equilibrium import (
 from plfeedback.formulations.population.gap import Deviation, TolledDeviation
 from plfeedback.learning.criterion import Criterion
 from plfeedback.model.conversion import copy_with
+from plfeedback.model.initial import InitialLaw
 from plfeedback.model.laws import noise_from, scenarios_of
 from plfeedback.model.memory import keeps_the_cost
 from plfeedback.model.objectives import Objective
@@ -36,6 +38,11 @@ from plfeedback.simulation.simulator import Simulator
 
 _FEWEST_MEMBERS = 64
 _NOTICEABLE_SHARE = 0.1
+_FOR_AN_EQUILIBRIUM = {
+    "starts=4, or more": "other seeds",
+    "starts=4": "another seed",
+    "use report with --further_iterations or --other_seeds": "solve again with more iterations or other seeds",
+}
 
 
 class Population(Discrete):
@@ -127,6 +134,17 @@ class Population(Discrete):
                 f"{type(self.problem).__name__} asks for an equilibrium, which is not the policy of least cost, so "
                 f"{request}. Solve it again with other seeds or parameters, and compare the values and the gaps."
             )
+
+    def advised(self, advice: str) -> str:
+        for refused, instead in _FOR_AN_EQUILIBRIUM.items() if self.problem.competitive else ():
+            advice = advice.replace(refused, instead)
+        return advice
+
+    def with_initial_law(self, simulator: Simulator, initial: InitialLaw) -> Case:
+        """A planner's crowd moves too. The policy of an equilibrium is best only against the crowd that it has."""
+        if self.problem.competitive:
+            return super().with_initial_law(simulator, initial)
+        return Case(simulator.derived(problem=copy_with(simulator.problem, {"initial": initial})), initial)
 
     def check_grid(self, simulator: Simulator, seed: int) -> None:
         if self.problem.competitive:
