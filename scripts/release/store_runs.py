@@ -18,16 +18,17 @@ import torch
 import yaml
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from plfeedback import InputError, load, solve
+from plfeedback import Family, InputError, load, solve
 from plfeedback.cli.main import main
+from plfeedback.model.sources import named
 from plfeedback.runs.upgrade import FORMAT
 from plfeedback_benchmarks.traders import Traders
 from plfeedback_finance.max_call import MaxCall
 from plfeedback_finance.merton import Merton
 from plfeedback_inventory.lost_sales import LostSales
-from scripts.release.stored_problems import Pumps, Repair, Tracking, Wells
 
 STORED = Path(__file__).resolve().parents[2] / "tests" / "runs" / f"format_{FORMAT}"
+OWN = Path(__file__).resolve().with_name("stored_problems.py")
 TINY = {"iterations": 120, "batch_size": 64, "policy_options": {"width": 4, "cosines": 2}}
 # Nothing is read from these when a run opens. They are large, or they name the machine.
 LEFT_OUT = ["events.*", "report.html", "figures", "tables", ".*", "__pycache__"]
@@ -47,6 +48,11 @@ withdrawal: 50
 injection_cost: 0.1
 model: {mean_reversion: 9, short_vol: 1.2, long_vol: 0.3, correlation: 0.2, seasonal_vol: 0.2}
 """
+
+
+def own_problem(name, *arguments):
+    """By its file, so that the run keeps a copy. Of a module in a package it would keep only the name."""
+    return named(f"{OWN}:{name}")(*arguments)
 
 
 def trained(problem, **settings):
@@ -71,10 +77,13 @@ KINDS = {
     "stopping": lambda: trained(MaxCall(assets=2, dates=3)),
     "stationary": lambda: trained(LostSales(lead_time=2, mean_demand=2.0)),
     "population": lambda: trained(Traders(competitive=True), time_steps=3),
-    "recorded": lambda: trained(Tracking(np.random.default_rng(0).normal(0, 0.5, (100, 3, 1)).round(2))),
-    "choices": lambda: trained(Repair()),
-    "allocation": lambda: trained(Pumps(), time_steps=3, scheme="euler"),
-    "starts": lambda: trained(Wells(), starts=3),
+    "constraints": lambda: trained(own_problem("Landing")),
+    "memory": lambda: trained(own_problem("Blurred")),
+    "family": lambda: trained(Merton(), time_steps=3, vary={"risk_aversion": (2, 8)}),
+    "recorded": lambda: trained(own_problem("Tracking", np.random.default_rng(0).normal(0, 0.5, (100, 3, 1)).round(2))),
+    "choices": lambda: trained(own_problem("Repair")),
+    "allocation": lambda: trained(own_problem("Pumps"), time_steps=3, scheme="euler"),
+    "starts": lambda: trained(own_problem("Wells"), starts=3),
     "swing": lambda: valued(SWING),
     "three_factors": lambda: valued(THREE_FACTORS),
     "unfinished": lambda: terminated(Merton(), after=130, time_steps=3, iterations=200),
@@ -89,13 +98,26 @@ def points_of(solution):
     return paths.times[dates].repeat_interleave(6), paths.states[dates[:, None], chosen].flatten(0, 1)
 
 
+def controls_of(solution):
+    """A policy that remembers is instead followed along a few `paths`, with what it observes on every date."""
+    try:
+        t, x = points_of(solution)
+        return {"t": t.tolist(), "x": x.tolist(), "controls": solution.policy(t, x).tolist()}
+    except InputError:
+        times, states, controls, _ = solution.simulate(6)
+    t, x = times[:-1].repeat_interleave(6), torch.cat([*map(solution.problem.observed_state, times, states[:-1])])
+    return {"paths": 6, "t": t.tolist(), "x": x.tolist(), "controls": controls.flatten(0, 1).tolist()}
+
+
 def record_of(run):
-    """What a run gives when it is opened. A gap that it lacks is measured in a copy."""
+    """What a run gives when it is opened, or a family's middle member. A gap that it lacks is measured in a copy."""
     shutil.copytree(run, "opened")
     own = yaml.safe_load(Path("opened/config.yaml").read_text())["problem"]["name"]
     solution = load("opened", problem=f"opened/{own}" if ":" in own else None)
-    t, x = points_of(solution)
-    record = {"t": t.tolist(), "x": x.tolist(), "controls": solution.policy(t, x).tolist()}
+    member = {name: sum(ends) / 2 for name, ends in solution.ranges.items()} if isinstance(solution, Family) else None
+    solution = solution.at(**member) if member else solution
+    record = {"member": member} | controls_of(solution)
+    t, x = torch.tensor(record["t"]), torch.tensor(record["x"])
     record |= {"iterations": solution.iterations, "value": asdict(solution.evaluate(paths=4096, control_variate=False))}
     record["learned_values"] = solution.value(t, x).tolist() if (run / "value.pt").exists() else None
     try:

@@ -2,7 +2,19 @@
 
 import torch
 
-from plfeedback import Allocation, Box, Choice, DiffusionProblem, DiscreteProblem, Fixed, Normal, Product, Scenarios
+from plfeedback import (
+    Allocation,
+    Box,
+    Chance,
+    Choice,
+    DiffusionProblem,
+    DiscreteProblem,
+    Expectation,
+    Fixed,
+    Normal,
+    Product,
+    Scenarios,
+)
 
 
 class Tracking(DiscreteProblem):
@@ -64,3 +76,38 @@ class Wells(DiscreteProblem):
 
     def terminal_cost(self, x):
         return 4 - torch.exp(-2 * (x[:, 0] + 0.3) ** 2) - 3 * torch.exp(-2 * (x[:, 0] - 4) ** 2)
+
+
+class Landing(DiscreteProblem):
+    """End near zero, and seldom go under it on the way. Its policy remembers whether it has."""
+
+    state_dim, noise_dim, horizon, time_steps = 1, 1, 1.0, 3
+    controls, initial = Box(-4, 4), Fixed([1.0])
+
+    def step(self, t, dt, x, u, z):
+        return x + u * dt + 0.4 * dt.sqrt() * z
+
+    def stage_cost(self, t, dt, x, u):
+        return (1 + u[:, 0] ** 2) * dt
+
+    def side_constraints(self):
+        return {
+            "near": Expectation(terminal=lambda x: x[:, 0] ** 2, at_most=0.4),
+            "above": Chance(lambda t, x: x[:, 0], at_least=0.9),
+        }
+
+
+class Blurred(DiscreteProblem):
+    """Hold a level near zero, seeing it through a noisy sensor."""
+
+    state_dim, noise_dim, horizon, time_steps = 2, 2, 3.0, 3
+    controls, initial = Box(-3, 3), Normal([0.0, 0.0], [1.0, 1.0])
+
+    def step(self, t, dt, x, u, z):
+        return torch.stack([x[:, 0] + u[:, 0] + 0.3 * z[:, 0], z[:, 1]], dim=1)
+
+    def stage_cost(self, t, dt, x, u):
+        return x[:, 0] ** 2 + u[:, 0] ** 2
+
+    def observed_state(self, t, x):
+        return x[:, :1] + x[:, 1:]

@@ -14,7 +14,9 @@ import torch
 import yaml
 
 from plfeedback import InputError, PLFeedbackWarning, PolicyModule, load, report
+from plfeedback.analysis.solution import simulator_of
 from plfeedback.cli.main import main
+from plfeedback.model.policy import memory_width
 
 FORMATS = Path(__file__).parent
 RUNS = {path.parent.name: path.parent for path in sorted(FORMATS.glob("format_*/*/config.yaml"))}
@@ -41,6 +43,20 @@ class Stored:
         with warnings.catch_warnings(action="error", category=PLFeedbackWarning):  # noqa: SIM117
             with nullcontext() if self.is_finished else unfinished:
                 return load(self.path, problem=self.own)
+
+    def recorded_of(self, solution):
+        """The record of a family is that of one member."""
+        return solution.at(**member) if (member := self.record.get("member")) else solution
+
+    def dates(self):
+        """The recorded times and states: all at once, or a date at a time for a policy that remembers."""
+        rows = self.record.get("paths", len(self.t))
+        return zip(self.t.split(rows), self.x.split(rows), strict=True)
+
+    def controls_of(self, solution):
+        solution = self.recorded_of(solution)
+        act = solution.controller() if "paths" in self.record else solution.policy
+        return torch.cat([act(t, x) for t, x in self.dates()])
 
     def assert_recorded(self, name, found):
         wanted = torch.tensor(self.record[name])
@@ -69,7 +85,7 @@ def test_a_run_of_every_kind_is_there_and_names_no_machine():
 def test_it_opens_whole_with_the_same_controls(stored):
     solution = stored.open()
     assert solution.iterations == stored.record["iterations"]
-    stored.assert_recorded("controls", solution.policy(stored.t, stored.x))
+    stored.assert_recorded("controls", stored.controls_of(solution))
     if stored.record["learned_values"]:
         stored.assert_recorded("learned_values", solution.value(stored.t, stored.x))
     if stored.is_finished:
@@ -82,11 +98,11 @@ def test_it_opens_whole_with_the_same_controls(stored):
 
 def test_its_checkpoint_opens_in_lightning(stored):
     module = PolicyModule.load_from_checkpoint("run/checkpoints/last.ckpt", problem=stored.own)
-    stored.assert_recorded("controls", module.solution().policy(stored.t, stored.x))
+    stored.assert_recorded("controls", stored.controls_of(module.solution()))
 
 
 def test_it_has_the_same_value(stored):
-    found = stored.open().evaluate(paths=4096, control_variate=False)
+    found = stored.recorded_of(stored.open()).evaluate(paths=4096, control_variate=False)
     assert found.value == pytest.approx(stored.record["value"]["value"], rel=1e-5)
 
 
@@ -99,7 +115,7 @@ def test_a_run_of_the_first_release_has_the_value_that_that_release_gave(name):
 @pytest.mark.usefixtures("careful_gaps")
 def test_its_gap_agrees_with_the_recorded_one(stored):
     """A later release may measure a gap again, or widen its range. Both ranges must hold the same optimum."""
-    solution, recorded = stored.open(), stored.record["gap"]
+    solution, recorded = stored.recorded_of(stored.open()), stored.record["gap"]
     if recorded is None:
         with pytest.raises(InputError, match="gap is not measured"):
             solution.gap()
@@ -112,12 +128,18 @@ def test_its_gap_agrees_with_the_recorded_one(stored):
 
 @pytest.mark.parametrize("suffix", ["pt2", "onnx"])
 def test_it_exports_the_same_controls(stored, suffix):
-    stored.open().export(file := f"policy.{suffix}")
-    if suffix == "pt2":
-        controls = torch.export.load(file).module()(stored.t, stored.x)
-    else:
-        (controls,) = onnxruntime.InferenceSession(file).run(["u"], {"t": stored.t.numpy(), "x": stored.x.numpy()})
-    stored.assert_recorded("controls", torch.as_tensor(controls))
+    (solution := stored.recorded_of(stored.open())).export(file := f"policy.{suffix}")
+    served = torch.export.load(file).module() if suffix == "pt2" else onnxruntime.InferenceSession(file)
+    width, controls = memory_width(simulator_of(solution).policy), []
+    memory = [torch.zeros(stored.record["paths"], width)] if width else []
+    for place in stored.dates():
+        if suffix == "pt2":
+            u, *memory = served(*place, *memory) if width else [served(*place)]
+        else:
+            inputs = {name: each.numpy() for name, each in zip(["t", "x", "memory"], [*place, *memory], strict=False)}
+            u, *memory = map(torch.as_tensor, served.run(["u", "next_memory"][: len(inputs) - 1], inputs))
+        controls.append(u)
+    stored.assert_recorded("controls", torch.cat(controls))
 
 
 def test_it_trains_on_from_where_it_stopped(stored, capsys, monkeypatch):
@@ -141,7 +163,7 @@ def test_it_trains_on_from_where_it_stopped(stored, capsys, monkeypatch):
         assert torch.equal(moments[number]["exp_avg"], before["exp_avg"])
     reopened, before = load("run"), stored.record["value"]
     assert (reopened.iterations, reopened.estimate.value) == (iterations, result["value"])
-    after = reopened.evaluate(paths=4096, control_variate=False).value
+    after = stored.recorded_of(reopened).evaluate(paths=4096, control_variate=False).value
     loss = (after - before["value"]) * (-1 if reopened.problem.maximize else 1)
     assert loss <= 0.02 * abs(before["value"])
 
