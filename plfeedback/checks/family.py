@@ -1,22 +1,24 @@
 """What keeps ranges of a problem's numbers from being trained as one family. It is all found before training."""
 
-from typing import Any
+from typing import Any, get_args
 
 import torch
 
 from plfeedback.base.errors import InputError, call_named
 from plfeedback.checks.methods import control_from
 from plfeedback.checks.probe import validated
-from plfeedback.model.conversion import converted
+from plfeedback.model.conversion import converted, copy_with
 from plfeedback.model.discrete_controls import parts_of
 from plfeedback.model.laws import ByMember, law_by_member, noise_from, scenarios_of_all
-from plfeedback.model.problem import Problem, base_of
+from plfeedback.model.problem import NoiseDependence, Problem, base_of
 from plfeedback.model.ranges import Ranges, shown
+from plfeedback.model.scheme import noise_dependence
 from plfeedback.model.stationary import discount_of, own_steps
 from plfeedback.simulation.family.joint import Members
 from plfeedback.simulation.paths import wave
 
 ONE_BY_ONE = "Train each value on its own, as plfeedback study --sweep does."
+_PROBED_EVERY = 16
 _SORTS = ("diffusion", "discrete", "stationary", "stopping")
 
 
@@ -25,9 +27,15 @@ def lead_of(ranges: Ranges) -> Problem:
     middle = ranges.member({name: each.at(0.5) for name, each in ranges.by_name.items()})
     ends = [ranges.member(values) for name in ranges.by_name for values in ranges.along(name, 2)]
     is_alike = all(discount_of(each) == discount_of(middle) for each in ends)
-    return validated(
+    lead = validated(
         middle if is_alike else max(map(ranges.member, ranges.design()), key=lambda m: discount_of(m) or 0)
     )
+    if getattr(lead, "noise_depends_on", None) is None:
+        return lead
+    # One scheme steps all members, so it must allow for the most that any one's noise reads.
+    others = [*ends, *map(ranges.member, ranges.design()[::_PROBED_EVERY])]
+    found = [noise_dependence(each) for each in (lead, *map(validated, others))]
+    return copy_with(lead, {"noise_depends_on": max(found, key=get_args(NoiseDependence).index)})
 
 
 def check_family(ranges: Ranges) -> None:

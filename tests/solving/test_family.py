@@ -12,6 +12,7 @@ from scipy import stats
 
 from plfeedback import (
     Box,
+    DiffusionProblem,
     DiscreteProblem,
     Expectation,
     Family,
@@ -218,6 +219,31 @@ def test_each_members_own_discount_weighs_the_steps_beyond_a_run():
     worth = [1 / (1 - members.values[n]["discount"]) for n in members.position(batch.initial)]
     assert joint.paths(batch).costs.tolist() == pytest.approx(worth, rel=1e-4)
     assert joint.engine == "fast"
+
+
+class Skewed(DiffusionProblem):
+    """It cannot be steered, and E x² at the end is (exp(skew²) - 1) / skew²."""
+
+    state_dim, noise_dim, horizon = 1, 1, 1.0
+    controls, initial = Unbounded(1), Fixed([0.0])
+
+    def __init__(self, skew: float = 0.0):
+        self.skew = skew
+
+    def drift(self, t, x, u):
+        return 0 * u
+
+    def diffusion(self, t, x, u):
+        return (1 + self.skew * x if self.skew else torch.ones_like(x))[:, :, None]
+
+    def terminal_cost(self, x):
+        return x[:, 0] ** 2
+
+
+def test_the_scheme_allows_for_noise_that_reads_the_state_in_any_member():
+    family = PolicyModule(Skewed(), vary={"skew": (-0.5, 0.5)}, time_steps=4).solution()
+    skews = np.array([each["skew"] for each in family.problem.members.ranges.design()])
+    assert family.evaluate(paths=1 << 14).value == pytest.approx(np.mean(np.expm1(skews**2) / skews**2), rel=0.015)
 
 
 class Ranged(Aim):
