@@ -29,6 +29,7 @@ from plfeedback.checks.methods import (
     tied_to_the_cpu,
     unlike_any_axis,
 )
+from plfeedback.checks.names import misnamed
 from plfeedback.checks.probe import validated
 from plfeedback.checks.slopes import slope_of
 from plfeedback.checks.stability import instability, instability_along
@@ -111,7 +112,7 @@ class _Examiner:
         self._check_calls(self._points(self._paths(self._network(0.0))))
         if findings.mistakes:
             return
-        findings.notes += check_leaks(self._eager)
+        findings.notes += check_leaks(self._eager) + misnamed(self._problem)
         simulator = self._calibrate()
         start, disturbed = self._paths(self._eager.policy), self._paths(self._network(1.0))
         points = self._points(start)

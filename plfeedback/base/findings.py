@@ -25,6 +25,7 @@ CODES: dict[str, Doubt] = {
     "leaves_control_set": "value",
     "engines_disagree": "value",
     "problem_differs": "value",
+    "misnamed": "value",
     "trained_the_problem": "value",
     "limit_not_met": "value",
     "crowds_differ": "value",

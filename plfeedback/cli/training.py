@@ -24,6 +24,7 @@ def check(args: list[str]) -> None:
     request = _request("check", check.__doc__, args)
 
     from plfeedback.analysis.examination import examine
+    from plfeedback.model.problem import hides_state
 
     with chatter_to_stderr():
         findings = examine(request.problem, **request.settings)
@@ -33,6 +34,8 @@ def check(args: list[str]) -> None:
     scheme, steps = findings.settings.scheme, findings.settings.time_steps
     lines = [f"Found no mistake in {type(request.problem).__name__}, on {steps} steps ({scheme})."]
     numbers: dict[str, Any] = {"scheme": scheme, "time_steps": steps}
+    lines += ["The policy sees only observed_state."] * hides_state(request.problem)
+    lines += [f"It was checked as a family over {', '.join(vary)}."] if (vary := findings.settings.vary) else []
     for name, each in findings.untrained.items():
         margin = f", with a least margin of {each['worst_margin']:.3g}" if "worst_margin" in each else ""
         side = "a lower" if getattr(request.problem.side_constraints()[name], "at_most", None) is None else "an upper"

@@ -9,6 +9,7 @@ from plfeedback.base.findings import Finding
 from plfeedback.checks.admissibility import breach_along
 from plfeedback.checks.jumps import Jump, jumps_near
 from plfeedback.checks.leaks import check_leaks
+from plfeedback.checks.names import misnamed
 from plfeedback.checks.slopes import slope_of
 from plfeedback.learning.gradient_choice import (
     choose_after_probing,
@@ -31,7 +32,7 @@ def prepare(state: TrainingState, scale: Callable[[], None]) -> None:
     """
     if state.untrained is not None:
         return
-    for note in check_leaks(state.simulator):
+    for note in check_leaks(state.simulator) + misnamed(state.problem):
         add_note(state.notes, note)
     loaded = {} if state.has_initial_weights else weights_of(state.policy)
     if loaded:  # Progress is still measured from an untrained policy.

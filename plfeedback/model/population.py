@@ -29,6 +29,9 @@ class CrowdView(ABC):
             raise InputError(f"crowd.mean takes a tensor with one row for each member, such as x[:, 0], not {found}.")
         return self._mean(v.to(self._dtype))
 
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"crowd has no {name}. The crowd is infinite, so state it through crowd.mean.")
+
     @abstractmethod
     def _mean(self, v: Tensor) -> Tensor: ...
 

@@ -55,6 +55,6 @@ def values_along(family: Family, points: list[Point]) -> Exhibit:
         "Each point is the problem as its own constructor builds it, valued on fresh paths under the family's policy. "
         "The band is the 95% interval."
     )
-    caption += " The other numbers are in the middle of their ranges." * (len(names) > 1)
+    caption += " The other numbers are held at their medians in training." * (len(names) > 1)
     title = f"The value against {' and '.join(names)}"
     return Exhibit(name="family", title=title, caption=caption, figure=figure, table=table, leads=True)

@@ -20,6 +20,7 @@ from plfeedback.analysis.formulation import HowToAnalyse
 from plfeedback.analysis.section import Profile, exact_along_section
 from plfeedback.analysis.solution import Solution, assessment_of, simulator_of
 from plfeedback.base import registry
+from plfeedback.learning.formulation import HowToLearn
 from plfeedback.model.discrete_controls import option_counts
 from plfeedback.model.exhibit import Exhibit
 from plfeedback.model.grid import spread_over
@@ -81,13 +82,17 @@ def training(problem: Problem, history: Sequence[Sequence[float]], kept_at: int)
     if len(history) < 2:
         return None
     steps, batches, held_out, stderr = np.array(history).T
-    figure, (left, right) = panels(2)
+    is_ranked = not HowToLearn.of(problem).criterion().moves
+    figure, (left, *others) = panels(1 + is_ranked)
     left.plot(steps, sign(problem) * batches, color=GREY, linewidth=1, label="training batches")
     left.plot(steps, sign(problem) * held_out, color=BLUE, label="held out")
     left.fill_between(steps, *(sign(problem) * held_out + k * stderr for k in (-2, 2)), color=BLUE, alpha=0.15, lw=0)
     label(left, "iteration", value_label(problem))
     legend(left)
-    behind = held_out > held_out.min()
+    if not is_ranked:
+        caption = "Training does not seek the best of these values, so they need only settle."
+        return Exhibit(name="training", title="Training", caption=caption, figure=figure)
+    (right,), behind = others, held_out > held_out.min()
     right.plot(steps[behind], held_out[behind] - held_out.min(), ".-", color=BLUE)
     right.axvline(kept_at, color=ORANGE, linewidth=1, label="kept")
     if behind.any():

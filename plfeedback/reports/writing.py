@@ -34,6 +34,12 @@ _NUMBERS_DRAWN, _MOST_PATHS_DRAWN = 1 << 21, 1 << 13
 _NUMBERS_IN_A_SECTION, _MOST_PATHS_A_POINT = 1 << 25, 1 << 13
 
 
+_OF_A_MEMBER = (
+    "The training shown is the whole family's. To improve this member, train it on: solve its problem with the family "
+    "as start_from."
+)
+
+
 @isolated()
 def report(source: Solution | Study | str | Path, *, budget: ErrorBudget | None = None) -> Path:
     """Write `report.html` into the folder of a run or a study, with its figures and tables beside it.
@@ -61,7 +67,8 @@ def report(source: Solution | Study | str | Path, *, budget: ErrorBudget | None 
         page = _run_page(source, RunFolder(run_dir), budget or error_budget(source))
     if isinstance(source, Member):
         place = run_dir / "members" / "_".join(f"{name}_{value!r}" for name, value in source.values.items())
-        return replace(page, title=f"{page.title}, {shown(source.values)}").write(place)
+        details = [*page.details, _OF_A_MEMBER]
+        return replace(page, title=f"{page.title}, {shown(source.values)}", details=details).write(place)
     return page.write(run_dir)
 
 
@@ -134,9 +141,10 @@ def _family_page(family: Family, folder: RunFolder) -> Page:
     training = figures.training(problem, *history_in(folder.latest_checkpoint()[1]))
     return Page(
         title=f"Family of {_name(problem)}",
-        heading=f"{value_heading(problem)} along {ranges_line(family)}",
+        heading=f"{value_heading(problem)} along {'each of ' * (len(family.ranges) > 1)}{ranges_line(family)}",
         answer=f"{min(values):,.5g} to {max(values):,.5g}",
         details=[
+            *["That is the range of the curves below. Members off them may lie outside it."] * (len(family.ranges) > 1),
             f"One policy for all members, after {iterations}{'' if folder.is_finished else ' of an unfinished run'}.",
             "For a member's gap and its own report, add --member NAME=VALUE to plfeedback gap or plfeedback report.",
         ],

@@ -78,6 +78,11 @@ class Population(Discrete):
                 f"{name}.crowd_size", size, (problem.time_steps or 32) * problem.noise_dim + problem.state_dim, ""
             )
 
+    @property
+    def value_unit(self) -> str:
+        solution = "in a Nash equilibrium" if self.problem.competitive else "under a planner"
+        return ", ".join(filter(None, [super().value_unit, solution]))
+
     def check_objective(self, objective: Objective) -> None:
         if hides_state(self.problem) and keeps_the_cost(copy_with(self.problem, {"objective": objective})):
             raise InputError(
