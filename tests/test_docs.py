@@ -108,6 +108,12 @@ def test_the_tutorial_of_a_storage(follow, monkeypatch):
     assert load("winter").problem.noise_dim == 2  # The fitted model reached the contract.
 
 
+def test_the_tutorial_of_a_battery(follow):
+    bid = follow("tutorials/battery.md")["bid"]
+    assert bid.start == "2026-07-19T17:00Z"
+    assert (bid.at(-1000), bid.at(1000)) == pytest.approx((1.0, -(0.88**0.5)))
+
+
 def test_the_tutorial_of_recorded_demand(follow):
     assert follow("tutorials/inventory.md")["solution"].estimate.paths == 200
     assert Path("orders.png").exists()

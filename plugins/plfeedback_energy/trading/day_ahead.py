@@ -16,6 +16,8 @@ from plfeedback_energy.trading.windows import Windows
 _HARMONICS, _CALENDAR = 3, 3
 _BLUR = 0.15
 """In training, the plan is blurred by this share of the outlook's spread, so that its profit has a gradient."""
+_CAUTION = 0.25
+"""Later prices count for this many spreads less, since buying today gives up the chance to choose tomorrow."""
 
 
 class DayShape(nn.Module):
@@ -62,7 +64,7 @@ class DayAhead(Market):
 
     def problem(self, edges: np.ndarray, parts: Windows, toll: float) -> Recorded:
         outlook, days = self.outlook, self.outlook.day[edges[parts.in_order()]]
-        closing = self.store.closing_worth(as_tensor(outlook.later(self.expected)), toll)
+        closing = self.store.closing_worth(as_tensor(self._later(self.expected)), toll)
         opening, _ = self._plans(self.expected, toll)
         level, scale, calendar, components = self.inputs()
         money = [torch.full_like(scale, toll), closing, level, scale, components.flatten(1)]
@@ -72,6 +74,9 @@ class DayAhead(Market):
         second[:, : outlook.slots] = as_tensor(outlook.prices[days] / outlook.scale[days, None])
         return DayAheadTrading(self.store, self.weights, torch.stack([first, second], dim=1).numpy(), outlook.slots)
 
+    def _later(self, shapes: np.ndarray, days: int | slice = slice(None)) -> np.ndarray:
+        return self.outlook.later(shapes, days) - _CAUTION * self.outlook.scale[days, None]
+
     def usage(self, model: nn.Module, tolls: np.ndarray) -> np.ndarray:
         shapes = self.shapes(model)
         stored = torch.stack([self._plans(shapes, toll)[1].relu().sum(1) for toll in tolls.tolist()], dim=1)
@@ -80,7 +85,7 @@ class DayAhead(Market):
     def _plans(self, shapes: np.ndarray, toll: float) -> tuple[Tensor, Tensor]:
         """About what charge each day would open with, and its moves. Each starts where the one before would close."""
         store, (costs, gains) = self.store, self.store.terms(as_tensor(shapes))
-        closing = store.closing_worth(as_tensor(self.outlook.later(shapes)), toll)
+        closing = store.closing_worth(as_tensor(self._later(shapes)), toll)
         blur, closes = as_tensor(1e-3 * self.outlook.scale[:, None]), torch.full((len(shapes),), 0.5)
         for _ in range(1 + store.days_ahead):
             opens = torch.cat([closes[:1], closes[:-1]])
@@ -91,7 +96,7 @@ class DayAhead(Market):
     def trade(self, model: nn.Module, day: int, toll: float, operator: Operator, remaining: PriceSeries) -> None:
         outlook, contract, start = self.outlook, self.store.contract, self.outlook.first[day]
         shape = self.shapes(model, slice(day, day + 1))[0]
-        later = outlook.later(shape, day)
+        later = self._later(shape, day)
         ahead = remaining[: 300 * (1 + self.store.days_ahead)]  # No day has more periods.
         days = (ahead.days - ahead.days[0]).astype(int)
         count, today = int((days <= self.store.days_ahead).sum()), outlook.first[day + 1] - start
@@ -117,7 +122,7 @@ class DayAhead(Market):
     def bids(self, model: nn.Module, charges: np.ndarray, tolls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         outlook, store, shapes, toll = self.outlook, self.store, self.shapes(model), as_tensor(tolls[:, None])
         costs, gains = store.terms(as_tensor(shapes))
-        slots = store.worths(costs + toll, gains, store.closing_worth(as_tensor(outlook.later(shapes)), toll))
+        slots = store.worths(costs + toll, gains, store.closing_worth(as_tensor(self._later(shapes)), toll))
         bands = np.minimum(charges * BANDS, BANDS - 1).astype(int)
         worths = torch.stack([each[:, bands] for each in slots][-2::-1], dim=1).numpy()[outlook.day, outlook.slot]
         return store.prices_at(worths - tolls[outlook.day, None], worths)

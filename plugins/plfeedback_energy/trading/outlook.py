@@ -4,9 +4,11 @@ import numpy as np
 
 from plfeedback_energy.power.series import PriceSeries
 
-LOOKBACK = 72
+LOOKBACK = 80
 """No decision reads more earlier days than this."""
 _MONTH, _TWO_MONTHS = 28, 56
+_DOUBT = 1.0
+"""As how many days of its own kind the mean of all days counts."""
 _DAY, _FINEST_SLOT = 1440, 15
 _SPIKE = 6.0
 """A price counts for no more than this many usual spreads from its day's median."""
@@ -67,8 +69,9 @@ class Outlook:
         return self.level[:, None] + (self.components * weights).sum(2)
 
     def later(self, expected: np.ndarray, days: int | slice = slice(None)) -> np.ndarray:
-        """What to expect of the days after, whose forecast may not be out yet: half way back to the usual prices."""
-        return (expected + self.usual[days]) / 2
+        """What to expect of the days after, whose forecast may not be out. The night carries on from the evening."""
+        unusual, hours = expected - self.usual[days], (np.arange(self.slots) + 0.5) * self.minutes / 60
+        return self.usual[days] + 0.2 * unusual + unusual[..., -1:] * (0.5 + 0.45 * np.exp(-hours / 8))
 
     def fitted(self, periods: np.ndarray) -> np.ndarray:
         """The weights that best predict these periods, drawn towards the prior where they say little."""
@@ -96,9 +99,10 @@ class Outlook:
         def over(days: int, rows: np.ndarray) -> np.ndarray:
             return _mean_of_earlier(rows, np.ones(days))
 
-        def among(chosen: np.ndarray, rows: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
-            # Other days count a little, so that a short history still has some.
-            return _mean_of_earlier(rows, (chosen + 1e-3) * weights)
+        def among(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            """Drawn towards the mean of all days, so that a short history does not rest on one day of a kind."""
+            mass = (weights * (lags <= np.arange(len(rows))[:, None])).sum(1, keepdims=True)
+            return (mass * _mean_of_earlier(rows, weights + 1e-9) + _DOUBT * over(_MONTH, rows)) / (mass + _DOUBT)
 
         def fading(hours: float) -> np.ndarray:
             return np.exp(-(np.arange(self.slots) + 0.5) * self.minutes / 60 / hours)
@@ -110,15 +114,15 @@ class Outlook:
             (0.17, over(1, shapes)),
             (0.2, over(7, shapes)),
             (0.1, over(_MONTH, relative) * scale),
-            (0.36, among((weekday >= 5) == (earlier >= 5), relative, 0.5 ** (lags / 4) * in_month) * scale),
-            (0.13, among(weekday == earlier, relative, in_month) * scale),
+            (0.36, among(((weekday >= 5) == (earlier >= 5)) * 3 * 0.5 ** (lags / 4), relative) * scale),
+            (0.13, among((weekday == earlier) & in_month, relative) * scale),
             (0.14, (among(weekday == earlier, relative) - over(_TWO_MONTHS, relative)) * scale),
             (0.2, of_kind * scale),
             (-0.1, over(1, of_kind) * scale),
             (-0.07, over(1, peaks) * scale),
             (0.7, over(14, self.calm - hourly)),
             (0.17, over(1, levels) - level),
-            (0.5, among(weekday == earlier, levels, in_month) - over(_MONTH, levels)),
+            (0.5, among((weekday == earlier) & in_month, levels) - over(_MONTH, levels)),
             (0.45, (last_hour - self.usual[:, -1:]) * fading(4)),
             (0.25, (last_hour - self.usual[:, -1:]) * fading(12)),
             (0.45, last_hour - self.usual[:, -1:]),

@@ -2,19 +2,21 @@
 
 import numpy as np
 
-RECENT_DAYS = 56
-"""A day's toll is the one that would have kept to the pace over this many days before it."""
-_SHARES_OF_A_SPREAD = np.append(0, np.geomspace(0.03, 100, 17))
+RECENT_DAYS, _HALF_LIFE = 28, 7
+"""A day's toll is the one that would have kept to the pace over this many days before it, the latest counting most."""
+_SHARES_OF_A_SPREAD = np.append(0, np.geomspace(0.2, 50, 16))
 
 
 def tolls_to_try(scale: float) -> np.ndarray:
     return scale * _SHARES_OF_A_SPREAD
 
 
+def recent(usage: np.ndarray) -> np.ndarray:
+    """The weighted mean of the last of `(days, tolls)` usages."""
+    days = usage[-RECENT_DAYS:][::-1]
+    return np.average(days, axis=0, weights=0.5 ** (np.arange(len(days)) / _HALF_LIFE))
+
+
 def toll_for(pace: float, tolls: np.ndarray, usage: np.ndarray) -> float:
-    """The least toll under which the mean of the `(days, tolls)` usage is no more than `pace`."""
-    means = np.minimum.accumulate(usage.mean(0))
-    if means[0] <= pace or means[-1] > pace:
-        return float(tolls[0 if means[0] <= pace else -1])
-    under = int((means <= pace).argmax())
-    return float(np.interp(pace, means[[under, under - 1]], tolls[[under, under - 1]]))
+    """The toll whose daily usage is nearest to `pace`. What that misses by changes the next day's pace."""
+    return float(tolls[abs(np.minimum.accumulate(usage) - min(pace, usage[0])).argmin()])

@@ -12,7 +12,7 @@ from plfeedback_energy.contracts.battery import BatteryContract
 
 BANDS = 16
 """The store is cut into this many equal bands, from the bottom up, each with its own worth."""
-_MOST_DAYS_AHEAD = 6
+_MOST_DAYS_AHEAD, _HALVINGS = 6, 5
 
 
 class Store(NamedTuple):
@@ -83,6 +83,29 @@ class Store(NamedTuple):
             moves.append((charge.clamp(low, high) - charge).clamp(-self.fall * hours, self.rise * hours))
             charge = charge + moves[-1]
         return torch.stack(moves, dim=1)
+
+    def daily_toll(self, costs: Tensor, gains: Tensor, closing: Tensor) -> Tensor:
+        """`(days, 1)` charges on storing, under which the plan for these prices keeps to `max_daily_cycles`.
+
+        A range of them may give the same plan. The middle of it leaves most room for a surprise.
+        """
+        none = torch.zeros(len(costs), 1)
+        if self.daily > 24 / self.cycle_hours + 1:
+            return none
+        most = (gains.amax(1, keepdim=True) - costs.amin(1, keepdim=True)).relu() + 1e-6
+        # A day that opens as it would close stores its own share, and no other day's.
+        opening = (0.5 + self.planned(costs, gains, closing, 0.5 + none[:, 0], 1e-3 * most).sum(1)).clamp(0, 1)
+
+        def least_that_keeps(limit: float) -> Tensor:
+            low, high = none, most
+            for n in range(1 + _HALVINGS):
+                toll = (low + high) / 2 * (n > 0)
+                keeps = self.planned(costs + toll, gains, closing, opening, 1e-3 * most).relu().sum(1)[:, None] <= limit
+                low, high = low.where(keeps, toll), toll.where(keeps, high)
+            return high
+
+        least = least_that_keeps(1.03 * self.daily)
+        return (least + least_that_keeps(0.9 * self.daily)) / 2 * (least > 0)
 
 
 def _after_trading(worth: Tensor, price: Tensor, reach: float) -> Tensor:

@@ -29,7 +29,13 @@ _FORMAT = 1
 
 
 class Bid(NamedTuple):
-    """For the period from `start`: rising `prices`, and the MWh to buy at the meter at each. A sale is negative."""
+    """For the period from `start`: rising `prices`, and the MWh to buy at the meter at each. A sale is negative.
+
+    Example:
+        >>> from plfeedback_energy.trading.trader import Bid
+        >>> Bid("2027-01-01T00:00Z", prices=[20, 30, 60, 70], volumes=[1, 0, 0, -1]).at(65)
+        -0.5
+    """
 
     start: str
     prices: list[float]
@@ -49,9 +55,8 @@ class Trader:
         toll: The charge on each stored MWh that rations `max_cycles`, or else 0.
 
     Example:
-        >>> from plfeedback_energy.trading.trader import Bid
-        >>> Bid("2027-01-01T00:00Z", prices=[20, 30, 60, 70], volumes=[1, 0, 0, -1]).at(65)
-        -0.5
+        >>> trader = Trader.load("offer/policy.json")  # doctest: +SKIP
+        >>> trader.bid(read_prices("latest.csv"), energy=1.0).at(80.0)  # doctest: +SKIP
     """
 
     contract: BatteryContract
@@ -100,7 +105,7 @@ class Trader:
         """In `real_time`: the bid for the period after the last of these prices.
 
         Args:
-            prices: From `read_prices`. The last 72 days are read.
+            prices: From `read_prices`. The last 80 days are read.
             energy: The MWh in store.
             forecast: If the policy reads one, that of each period from the next to the end of its day.
             stored_today: The MWh stored so far on that day, for `max_daily_cycles`.

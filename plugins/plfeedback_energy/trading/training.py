@@ -17,7 +17,7 @@ from plfeedback_energy.trading.store import Store
 from plfeedback_energy.trading.trader import MARKETS, Trader
 from plfeedback_energy.trading.windows import Windows
 
-_AMPLE_DAYS = 56
+_AMPLE_DAYS, _DAYS_FOR_A_TOLL = 56, 200
 MOST_PERIODS = 420_000
 """Four years of five minutes. Training reads only the latest, so its memory is bounded."""
 
@@ -36,13 +36,15 @@ def train(contract: BatteryContract, history: PriceSeries, pace: float, run_dir:
     edges = kind.windows(store, outlook, first_day)
     parts = Windows.dealt(len(edges) - 1)
     weights = outlook.fitted(np.concatenate([np.arange(*edges[n : n + 2]) for n in parts.training]))
-    market, toll = kind(store, outlook, weights), 0.0
+    toll = 0.0
     if np.isfinite(pace):
-        tolls = tolls_to_try(float(np.median(outlook.scale[first_day:])))
-        toll = toll_for(pace / store.usable, tolls, market.usage(kind.new_model(weights), tolls)[first_day:])
-    problem = market.problem(edges, parts, toll)
+        latest = Outlook(history[outlook.first[-_DAYS_FOR_A_TOLL:][0] :])
+        tolls = tolls_to_try(float(np.median(latest.scale[first_day:])))
+        usage = kind(store, latest, weights).usage(kind.new_model(weights), tolls)
+        toll = toll_for(pace / store.usable, tolls, usage[first_day:].mean(0))
+    problem = kind(store, outlook, weights).problem(edges, parts, toll)
     days, notes = len(outlook.dates), []
-    del market, outlook
+    del outlook
     if days < _AMPLE_DAYS:
         message = f"There are only {days} days to train on, so the policy is little more than its starting rule."
         notes.append(Finding("little_training", message))
@@ -50,5 +52,8 @@ def train(contract: BatteryContract, history: PriceSeries, pace: float, run_dir:
     with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):
         solution = solve(problem, run_dir=run_dir, resume=True, gap=False, **settings)
         module = PolicyModule.load_from_checkpoint(run_dir / "checkpoints" / "last.ckpt", problem=problem)
-    notes += [note for note in solution.notes if note.doubts_policy and not note.doubts_value and not notes]
+    if not notes:
+        # A sharp bid curve has a gradient of zero or a spike by nature, and the policy is not chosen by its gradient.
+        notes = [note for note in solution.notes if note.doubts_policy and note.code != "gradients_exploded"]
+        notes = [note for note in notes if not note.doubts_value]
     return Trader(contract, history.forecast is not None, weights, cast(Trading, module.policy).model, toll, notes)

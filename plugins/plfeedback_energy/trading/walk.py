@@ -17,7 +17,7 @@ from plfeedback_energy.battery.limits import Operator
 from plfeedback_energy.contracts.battery import BatteryContract
 from plfeedback_energy.power.series import PriceSeries
 from plfeedback_energy.trading.outlook import LOOKBACK
-from plfeedback_energy.trading.rationing import RECENT_DAYS, toll_for, tolls_to_try
+from plfeedback_energy.trading.rationing import RECENT_DAYS, recent, toll_for, tolls_to_try
 from plfeedback_energy.trading.trader import POLICY_FILE, Trader
 from plfeedback_energy.trading.training import train
 
@@ -67,7 +67,7 @@ def walk(contract: BatteryContract, series: PriceSeries, starts: Sequence[int], 
         days = range(first_day, len(tolls))
         for day in track(days, "trading", console=console, transient=True, disable=not console.is_interactive):
             if is_rationed:
-                tolls[day] = toll_for(pace(first[day]), tried, usage[max(1, day - RECENT_DAYS) : day])
+                tolls[day] = toll_for(pace(first[day]), tried, recent(usage[1:day]))
             market.trade(trader.model, day, tolls[day], operator, series[first[day] :])
         bids.append(np.stack(market.bids(trader.model, CHARGES, tolls))[:, start - origin :])
     # The last days' tolls only use up what is left, so the usual one is kept.

@@ -7,6 +7,8 @@ import numpy as np
 
 _FEWEST = 4
 """`Scenarios` needs this many paths in each of its two smaller parts."""
+_AMPLE = 400
+"""Of this many windows, a tenth is enough to choose a policy, and the rest is better spent on training."""
 
 
 class Windows(NamedTuple):
@@ -22,8 +24,9 @@ class Windows(NamedTuple):
     @classmethod
     def dealt(cls, count: int) -> "Windows":
         numbers = np.arange(count)
-        turn = (count - 1 - numbers) % 5
-        return cls(numbers[turn < 3], numbers[turn == 3], numbers[turn == 4])
+        cycle = 10 if count >= _AMPLE else 5
+        turn = (count - 1 - numbers) % cycle
+        return cls(numbers[turn < cycle - 2], numbers[turn == cycle - 2], numbers[turn == cycle - 1])
 
     def in_order(self) -> np.ndarray:
         """As `Scenarios` splits them: three fifths, a fifth and a fifth. A part that is short repeats its own."""
