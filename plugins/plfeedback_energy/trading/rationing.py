@@ -19,4 +19,9 @@ def recent(usage: np.ndarray) -> np.ndarray:
 
 def toll_for(pace: float, tolls: np.ndarray, usage: np.ndarray) -> float:
     """The toll whose daily usage is nearest to `pace`. What that misses by changes the next day's pace."""
-    return float(tolls[abs(np.minimum.accumulate(usage) - min(pace, usage[0])).argmin()])
+    if usage[0] <= pace:
+        return 0.0
+    # Of those that do about as well, the middle one is the least likely to be upset by a surprise.
+    misses = abs(np.minimum.accumulate(usage) - pace)
+    near = np.flatnonzero(misses <= misses.min() + 0.03 * pace)
+    return float(tolls[near[len(near) // 2]])

@@ -104,7 +104,8 @@ def test_scarce_cycles_go_to_the_best_spreads_and_last_to_the_end(market, tmp_pa
     shape = np.repeat([40, 65, 35, 35, 140, 50], 4)[clock(series).astype(int)]
     series = replace(series, prices=shape + np.random.default_rng(0).normal(0, 3, len(series)))
     ours = walked(contract, series, [30], tmp_path, iterations=20).dispatch
-    assert ours.profit > 0.93 * foresight(contract, ours.series).profit
+    # Foresight of the noise would add 5%, which no policy can earn. Spending cycles as they come earns about 60%.
+    assert ours.profit > 0.96 * foresight(contract, replace(ours.series, prices=shape[-len(ours.series) :])).profit
     assert ours.stored[-5 * 24 :].sum() > 3 * contract.energy
 
 
