@@ -59,7 +59,7 @@ class Policy(nn.Module, ABC):
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         """`(batch, control)` controls at the 0-dimensional time `t` and `(batch, state)` states."""
 
-    def _remember(self, t: Tensor, x: Tensor, u: Tensor, memory: Tensor, dt: float | None = None) -> Tensor:
+    def _remember(self, t: Tensor, x: Tensor, u: Tensor, memory: Tensor, dt: Tensor | None = None) -> Tensor:
         """The memory for the next date, which by default is one step of the policy's own grid away."""
         return memory
 

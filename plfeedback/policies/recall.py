@@ -53,22 +53,22 @@ class Recall(nn.Module):
         return memory[:, self.width - self.units :]
 
     def after(
-        self, problem: Problem, t: Tensor, dt: float | None, x: Tensor, u: Tensor, memory: Tensor, inputs: Tensor
+        self, problem: Problem, t: Tensor, dt: Tensor | None, x: Tensor, u: Tensor, memory: Tensor, inputs: Tensor
     ) -> Tensor:
         """The next date's memory.
 
         Args:
-            dt: The step, on another grid than that of training. The cell then keeps its pace in time.
+            dt: The step, by default that of training. On another grid, the cell keeps its pace in time.
             inputs: The standardised features and readings, the cell's state, and the time.
         """
-        dt, parts = self._dt if dt is None else dt, []
+        step, parts = x.new_tensor(self._dt) if dt is None else dt, []
         if self._costs:
-            parts.append(memory[:, :1] + known_cost(problem, t, x.new_tensor(dt), x, u)[:, None])
+            parts.append(memory[:, :1] + known_cost(problem, t, step, x, u)[:, None])
         if self._options:  # Options count from 1, since every memory starts at 0.
             parts.append(u + u.new_tensor([float(each > 0) for each in self._options]))
         if self.cell is not None:
             targets, gates = functional.linear(inputs, self.cell[:, :-1], self.cell[:, -1]).chunk(2, dim=1)
-            pace, state = dt / self._dt, self.state(memory)
-            share = gates.sigmoid() if abs(pace - 1) < 1e-4 else -torch.expm1(-pace * functional.softplus(gates))
+            state = self.state(memory)
+            share = gates.sigmoid() if dt is None else -torch.expm1(-dt / self._dt * functional.softplus(gates))
             parts.append(state + share * (targets.tanh() - state))
         return torch.cat(parts, dim=1)

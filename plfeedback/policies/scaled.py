@@ -144,7 +144,7 @@ class ScaledPolicy(Policy):
         widths = self.flag_widths if self._is_relaxed else None
         return flags_at(self.problem, self.grid, t, self._known(t, x), before, widths)
 
-    def _remember(self, t: Tensor, x: Tensor, u: Tensor, memory: Tensor, dt: float | None = None) -> Tensor:
+    def _remember(self, t: Tensor, x: Tensor, u: Tensor, memory: Tensor, dt: Tensor | None = None) -> Tensor:
         if self.recall is None:
             return self._flags(t, x, memory)
         t, (before, own) = time_in(self.problem, t), memory.tensor_split([self._flag_count], dim=1)

@@ -51,11 +51,11 @@ class Recording(Coupling):
     """Keeps every mean that a crowd's members ask for."""
 
     def __init__(self) -> None:
-        self._calls: dict[str, dict[float, _Among]] = {}
+        self._calls: dict[str, dict[int, _Among]] = {}
 
     def view(self, method: str, at: Arguments) -> CrowdView:
         view = _Among(at)
-        first = self._calls.setdefault(method, {}).setdefault(float(at.get("t", 0.0)), view)
+        first = self._calls.setdefault(method, {}).setdefault(id(at.get("t")), view)  # Its value would stall a GPU.
         if first.means and not all(each is first.at[name] or each.equal(first.at[name]) for name, each in at.items()):
             raise InputError(f"{method} is called by another method without crowd. Pass crowd on to it.")
         return view

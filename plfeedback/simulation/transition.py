@@ -153,7 +153,7 @@ class Remembering(Wrapper):
 
     def step(self, t: Tensor, dt: Tensor, x: Tensor, memory: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Costs]:
         (inner, own), u = self._parts(memory), self.control(t, x, memory)
-        own = self.policy._remember(t, x, u, own, float(dt))
+        own = self.policy._remember(t, x, u, own, dt)
 
         def control(time: Tensor, state: Tensor, carried: Tensor) -> Tensor:
             return u if time is t and state is x else self.control(time, state, torch.cat([carried, own], dim=1))

@@ -153,7 +153,7 @@ def test_a_lightning_callback_from_the_command_line(run):
 @pytest.mark.parametrize(
     ("args", "message"),
     [
-        (["fit"], "radial, reorder, storage"),
+        (["fit"], "radial, reorder, reservoir"),
         (["fit", "--problem", "radail"], "Did you mean 'radial'"),
         (["fit", "--problem", "none.py:X"], "no file none.py"),
         (["fit", "--problem", "hjb", "--problem.dims", "3"], "Did you mean --problem.dim?"),

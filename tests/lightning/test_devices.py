@@ -33,6 +33,7 @@ def test_a_step_of_training_stays_on_the_device_of_the_weights(name, settings):
     batch = module.simulator.path_source().batch(4, (0,))
     vars(module.problem)["noise_law"] = None  # A law needs values. The whole run below has one.
     simulator = Simulator(module.problem, module.scheme, module.policy.to("meta"), module.settings.time_steps, "eager")
+    simulator.coupling.train_on(batch)
     # Fake tensors refuse to mix devices in any operation, as a GPU does. Plain meta tensors let some pass.
     with FakeTensorMode(allow_non_fake_inputs=True):
         cost = simulator.mean_cost(batch)
