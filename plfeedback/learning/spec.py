@@ -33,6 +33,7 @@ from plfeedback.model.problem import Problem, base_of, hides_state
 from plfeedback.model.ranges import Ranges, as_text
 from plfeedback.model.recipe import DECLARED, Recipe, Settings, declared
 from plfeedback.model.scheme import Scheme
+from plfeedback.policies.candidates import can_have_candidates
 from plfeedback.policies.network import WrappedNetwork
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.constrained import check_dates, steps_through_dates
@@ -43,6 +44,8 @@ from plfeedback.simulation.rollout import grid_of
 _FEWEST_IN_A_TAIL, _MOST_MEMORY = 5, 1024
 _PATHS_WITH_MEMORY = 256
 """A filter needs many iterations more than it needs large batches, and its steps cost more."""
+_CANDIDATES = 3
+"""In a family's policy, since the best amounts may jump between neighbouring members."""
 _READ_THE_STATE = ("forward", "raw", "features", "control", "admissible")
 RULES = ("best_policy", "divergence", "scaling", "tails", "penalties", "gradient_scale", "saturation")
 
@@ -114,6 +117,9 @@ def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> S
     values["memory"] = within(
         "memory", usual_memory(judged) if recipe.memory is None else recipe.memory, _MOST_MEMORY, 0
     )
+    is_left_open = "candidates" in values["policy_options"].keys() - recipe.policy_options.keys()
+    if ranges and is_left_open and can_have_candidates(problem, values["memory"]):
+        values["policy_options"]["candidates"] = _CANDIDATES
     is_plain_mean = judged.objective.is_mean and not problem.side_constraints()
     if values["memory"] and is_plain_mean and (given.batch_size or own_recipe(problem, preset).batch_size) is None:
         values["batch_size"] = min(values["batch_size"], _PATHS_WITH_MEMORY)

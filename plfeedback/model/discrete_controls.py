@@ -210,6 +210,11 @@ def choices_in(controls: ControlSet) -> list[PlacedPart]:
     return [part for part in placed_parts(controls) if isinstance(part.set, Choice)]
 
 
+def amount_outputs(controls: ControlSet) -> Tensor:
+    """For each raw output: 1, or 0 for the score of an option."""
+    return torch.cat([torch.full((part.raw_dim,), float(not isinstance(part, Choice))) for part in parts_of(controls)])
+
+
 def option_counts(controls: ControlSet) -> list[int]:
     """For each control, how many options it chooses among, or 0 if it is an amount."""
     counts = {part.controls.start: part.set.raw_dim for part in choices_in(controls)}

@@ -14,6 +14,8 @@ from plfeedback.base.errors import InputError, unknown_name
 from plfeedback.base.validators import count
 from plfeedback.model.grid import TimeGrid
 from plfeedback.model.problem import Problem
+from plfeedback.model.stationary import time_in
+from plfeedback.policies.candidates import Candidates
 from plfeedback.policies.scaled import ScaledPolicy, affine
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"silu": functional.silu, "tanh": torch.tanh, "relu": torch.relu}
@@ -57,13 +59,31 @@ class NetworkPolicy(ScaledPolicy):
             )
         self.layers = nn.ParameterList(_layer(inputs, outputs, copies) for inputs, outputs in shapes)
         self._ignore_readings()
+        self.candidates: Candidates | None = None
 
     def _network(self, t: Tensor, inputs: Tensor) -> Tensor:
+        outputs, hidden = self._last_layers(t, inputs)
+        return self.candidates.best(outputs, hidden) if self.candidates else outputs
+
+    def raw_candidates(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The `(candidates, batch, outputs)` raw outputs that `raw` picks from, by `(batch, candidates)` scores."""
+        assert self.candidates
+        t = time_in(self.problem, t)
+        outputs, scores = self.candidates(*self._last_layers(t, self._inputs(t, x, None)))
+        return torch.stack(outputs) * self.output_unit, torch.cat(scores, dim=1)
+
+    def set_output_unit(self, unit: Tensor) -> None:
+        if self.candidates:
+            self.candidates.rescale(self.output_unit / unit)
+        super().set_output_unit(unit)
+
+    def _last_layers(self, t: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The outputs, and the last hidden layer."""
         *hidden_layers, last = self._weights(t)
         hidden = self._with_time(t, inputs)
         for layer in hidden_layers:
             hidden = self.activation(affine(layer, hidden))
-        return affine(last, torch.cat([inputs, hidden], dim=1) if self.skip else hidden)
+        return affine(last, torch.cat([inputs, hidden], dim=1) if self.skip else hidden), hidden
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
         if self._before_loading:

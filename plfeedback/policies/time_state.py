@@ -4,12 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from plfeedback.base.errors import InputError
-from plfeedback.base.validators import count
+from plfeedback.base.validators import count, within
 from plfeedback.model.grid import TimeGrid
 from plfeedback.model.problem import Problem
+from plfeedback.policies.candidates import Candidates, can_have_candidates
 from plfeedback.policies.network import NetworkPolicy
 
-_MAX_KNOTS = 64
+_MAX_KNOTS, _MAX_CANDIDATES = 64, 9
 
 
 class TimeStateNetwork(NetworkPolicy):
@@ -25,6 +26,8 @@ class TimeStateNetwork(NetworkPolicy):
         knots: Copies of the last layer, spread evenly over time and interpolated. A few let linear feedback on many
             states change with time, which a narrow network cannot otherwise do. By default 3 for unbounded controls
             on eight or more features, and otherwise 1.
+        candidates: Sets of amounts that it picks from, so that the amounts beside a `Choice` can jump. A family with
+            such controls gets 3 by default.
 
     Example:
         >>> import torch
@@ -46,6 +49,7 @@ class TimeStateNetwork(NetworkPolicy):
         skip: bool = True,
         cosines: int = 8,
         knots: int | None = None,
+        candidates: int = 1,
     ) -> None:
         self.cosines = count("policy.cosines", cosines, minimum=0)
         super().__init__(
@@ -66,6 +70,13 @@ class TimeStateNetwork(NetworkPolicy):
             raise InputError(f"policy.knots is {knots:,}, over the limit of {_MAX_KNOTS}. Use the policy per_step.")
         if self.knots > 1:
             self.layers[-1] = nn.Parameter(self.layers[-1].detach().repeat(self.knots, 1, 1))
+        if (candidates := within("policy.candidates", candidates, _MAX_CANDIDATES)) > 1:
+            if not can_have_candidates(problem, problem._policy_memory):
+                raise InputError(
+                    f"policy.candidates is {candidates}, but several need amounts beside a Choice, and neither memory "
+                    "nor side constraints. Leave it at 1."
+                )
+            self.candidates = Candidates(candidates, problem.controls, len(self.layers[0]))
 
     def _elapsed(self, t: Tensor) -> Tensor:
         return ((t - self.grid.start) / (self.grid.end - self.grid.start)).reshape(1)

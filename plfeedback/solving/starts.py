@@ -26,6 +26,7 @@ from plfeedback.learning.spec import assemble
 from plfeedback.lightning.module import PolicyModule
 from plfeedback.model.policy import Policy
 from plfeedback.model.scheme import Feedback
+from plfeedback.policies.candidates import can_have_candidates
 from plfeedback.policies.per_step import PerStepNetwork
 from plfeedback.policies.scaled import ScaledPolicy, fits
 from plfeedback.runs.folder import RUN_MARKER, RunFolder
@@ -126,7 +127,7 @@ def _take_over(folder: RunFolder, winner: RunFolder) -> None:
 
 
 def with_network_of(solution: Solution, spec: RunSpec) -> RunSpec:
-    """`spec` with the solution's width and depth, if only its recipe's keep the solution's weights from fitting."""
+    """`spec` with the solution's sizes of network, if only its recipe's keep the solution's weights from fitting."""
 
     def takes_the_weights(each: RunSpec) -> bool:
         *_, policy = assemble(validated(each.problem), each.settings)
@@ -135,7 +136,8 @@ def with_network_of(solution: Solution, spec: RunSpec) -> RunSpec:
     if spec.settings.policy != solution.settings.policy or takes_the_weights(spec):
         return spec
     options = solution.settings.policy_options
-    sizes = {name: options[name] for name in ("width", "depth", "knots") if name in options}
+    names = ["width", "depth", "knots"] + ["candidates"] * can_have_candidates(spec.problem, spec.settings.memory)
+    sizes = {name: options[name] for name in names if name in options}
     resized = spec.with_settings(policy_options=sizes | (spec.given.get("policy_options") or {}))
     return resized if takes_the_weights(resized) else spec
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -10,13 +10,15 @@ from torch import Tensor
 from plfeedback.base.precision import full_precision
 from plfeedback.learning.constraints.criterion import Constrained
 from plfeedback.learning.estimators import Estimator
+from plfeedback.learning.horizon import Places
 from plfeedback.learning.lookahead.critic import Critic
 from plfeedback.learning.lookahead.exploration import Explorer, Stage, Trajectories, stage_at
-from plfeedback.learning.lookahead.improvement import QValueComparison, TruncatedBackpropagation
+from plfeedback.learning.lookahead.improvement import Contest, QValueComparison, TruncatedBackpropagation
 from plfeedback.learning.lookahead.pricing import Pricing, with_flags
 from plfeedback.learning.state import TrainingState
 from plfeedback.learning.values.bellman import Bellman
 from plfeedback.model.laws import noise_from
+from plfeedback.policies.network import NetworkPolicy
 from plfeedback.simulation.paths import Batch, Stream, generator_for
 from plfeedback.simulation.rollout import Paths
 from plfeedback.simulation.simulator import Simulator
@@ -143,6 +145,8 @@ class LookaheadEstimator(Estimator):
         q_values = critic.learn(paths, stage.critic_rate, generator, self._training.loop.mean)
         if critic.is_smooth:
             terms = [*self._windows(critic, stage, paths, q_values, batch, generator)]
+        elif stage.is_a_contest and getattr(explorer.policy, "candidates", None):
+            terms = [*self._contests(critic, stage, paths, q_values, generator)]
         else:
             terms = [*self._comparisons(critic, stage, paths, q_values, generator)]
         # In the objective's units, so that it compares with a penalty which a subclass adds to that.
@@ -184,14 +188,37 @@ class LookaheadEstimator(Estimator):
             x = paths.states[places]
             raw = explorer.policy.raw(explorer.times[step], x)
             with torch.no_grad():
-                if bellman.can_draw:
-                    normals = bellman.draws(_DRAWS, len(x), generator)
-                    z = noise_from(explorer.problem, normals.flatten(0, 1), x=x.repeat(_DRAWS, 1)).view_as(normals)
-                else:
-                    z = noise_from(explorer.problem, paths.noise)[places][None]
+                z = _noise(bellman, paths, places, _DRAWS, generator)
                 comparison = QValueComparison(critic, stage, step, x, raw.detach(), z, q_values[places])
                 gradient = comparison.gradient(generator, differentiates=self._differentiates)
             yield (raw * gradient.nan_to_num(0.0, 0.0, 0.0)).sum(1).mean()
+
+    def _contests(
+        self, critic: Critic, stage: Stage, paths: Trajectories, q_values: Tensor, generator: torch.Generator
+    ) -> Iterator[Tensor]:
+        """The same for a policy with candidates. With half of the states and half of the draws, it costs no more."""
+        explorer, bellman = critic.explorer, Bellman(critic.explorer.simulator, critic.network)
+        draw_dates = partial(_dates, explorer, paths, q_values, generator)
+        for step, places in explorer.horizon.groups(_STATES // 2, q_values.shape, draw_dates, generator):
+            x, draw = paths.states[places], partial(_noise, bellman, paths, places, _DRAWS // 2, generator)
+            raw, scores = cast(NetworkPolicy, explorer.policy).raw_candidates(explorer.times[step], x)
+            # A risk is measured from the level of the next date, so it looks no further.
+            goes_on = bellman.can_draw and explorer.problem.objective.is_mean and step + 1 < explorer.grid.steps
+            with torch.no_grad():
+                z, later = draw(), draw() if goes_on else None
+                contest = Contest(critic, stage, step, x, raw.detach(), z, q_values[places], later)
+                gradients = contest.gradients(scores, generator, differentiates=self._differentiates)
+            by_raw, by_scores = (each.nan_to_num(0.0, 0.0, 0.0) for each in gradients)
+            yield ((raw * by_raw).sum() + (scores * by_scores).sum()) / len(x)
+
+
+def _noise(bellman: Bellman, paths: Trajectories, places: Places, draws: int, generator: torch.Generator) -> Tensor:
+    """`(draws, batch, noise)` for one step from these places, or else the one draw that each path had."""
+    if not bellman.can_draw:
+        return noise_from(bellman.simulator.problem, paths.noise)[places][None]
+    x = paths.states[places]
+    normals = bellman.draws(draws, len(x), generator)
+    return noise_from(bellman.simulator.problem, normals.flatten(0, 1), x=x.repeat(draws, 1)).view_as(normals)
 
 
 def _trajectories(explorer: Explorer, batch: Batch, stage: Stage, generator: torch.Generator) -> Trajectories:

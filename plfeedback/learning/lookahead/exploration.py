@@ -21,6 +21,9 @@ _GROWING, _FIRST_HORIZON = 0.45, 2.0
 """The share of a training in which the horizon grows, and the steps that it starts from."""
 _SHORTENING, _SEARCHING = 0.6, 0.7
 """The shares of a training after which each perturbation lasts a single step, and the random search ends."""
+_CONTESTING = 0.5
+"""The share of a training after which a policy's candidates compete. Until then the value's wells are too vague."""
+_FINEST_STEP = 0.1
 _DETOURS = 0.6
 _LIFETIMES = 3
 """A path is followed for this many horizons."""
@@ -53,6 +56,12 @@ class Stage(NamedTuple):
     """The share of the paths that begin with one long perturbation, and so reach states far from the policy's own."""
     searches_widely: bool = False
     """Whether the random search pulls towards the best of several amounts."""
+    is_a_contest: bool = False
+    """Whether a policy's candidates are trained, if it has several."""
+
+    def for_candidates(self) -> "Stage":
+        """Each must keep to its own well of the Q-value. A random search or a wide difference would merge them."""
+        return self._replace(difference_step=_FINEST_STEP, random_search=0.0)
 
 
 def stage_at(progress: float, steps: int, *, grows: bool, roams: bool = False) -> Stage:
@@ -71,11 +80,12 @@ def stage_at(progress: float, steps: int, *, grows: bool, roams: bool = False) -
         survival=survival,
         exploration=fading(0.2, 0.05),
         longest=max(steps / 8, 1) ** min(max(2 - 2 * progress / _SHORTENING, 0), 1),
-        difference_step=fading(1.0, 0.1),
+        difference_step=fading(1.0, _FINEST_STEP),
         weight_of_others=fading(0.3, 0.02),
         random_search=2 * max(1 - progress / _SEARCHING, 0),
         critic_rate=max(1 - progress, 0.02),
         searches_widely=roams,
+        is_a_contest=progress >= _CONTESTING,
         detours=roams * _DETOURS * min(max(3 - 3 * progress / _SHORTENING, 0), 1),
     )
 

@@ -23,6 +23,8 @@ _REACH, _WIDE_REACH, _REACH_IN_A_WINDOW = 1.5, 2.5, 3.0
 _TRIES = 8
 _LONGEST_HOLD = 8
 """In a window, the steps for which a random search may hold its control."""
+_WEIGHT_OF_LOSERS = 0.3
+"""Of the amounts of a candidate that is not chosen."""
 _MOST_COMBINATIONS = 32
 """With more ways to combine the choices, each is varied alone."""
 
@@ -45,6 +47,10 @@ class Comparison(ABC):
 
     def gradient(self, generator: torch.Generator, *, differentiates: bool) -> Tensor:
         """`(batch, outputs)`: the gradient of a loss whose minimum is the best control."""
+        return self._gradient_and_costs(generator, differentiates)[0]
+
+    def _gradient_and_costs(self, generator: torch.Generator, differentiates: bool) -> tuple[Tensor, Tensor]:
+        """With a choice, the `(batch,)` costs are what the amounts' gradient lowers."""
         explorer, raw, stage = self._explorer, self._raw, self._stage
         offsets, options, is_chosen = self._alternatives()
         # Amounts must suit the other options too, or one would never be chosen because it has never been tried.
@@ -67,7 +73,7 @@ class Comparison(ABC):
             tried = options[..., index]
             chosen = (tried * is_chosen).sum(0) // is_chosen.sum(0).clamp(min=1)
             gradient[:, choice.outputs] = _ranking(raw[:, choice.outputs], chosen, tried, q_values.detach())
-        return gradient
+        return gradient, (weights * q_values.detach()).sum(0)
 
     def _central_differences(self, offsets: Tensor, weights: Tensor, normals: Tensor) -> Tensor:
         """Along one random direction for each state, as in Gaussian smoothing (Nesterov and Spokoiny, 2017)."""
@@ -126,8 +132,52 @@ class QValueComparison(Comparison):
             each.expand(*shape, -1).flatten(0, 2) for each in (self._x, self._raw, offsets[:, None], self._z)
         )
         after, cost = explorer.step(self._t, explorer.dt, x, raw, offsets, z)
-        draws = (cost + self._critic.continuation(self._step, after, self._stage.survival)).to(x).view(shape)
+        draws = (cost + self._continuation(after)).to(x).view(shape)
         return self._critic.penalty(draws - self._baseline).mean(1)
+
+    def _continuation(self, x: Tensor) -> Tensor:
+        return self._critic.continuation(self._step, x, self._stage.survival)
+
+
+class Contest(QValueComparison):
+    """Moves each of a policy's candidates down its own well of the Q-value, and ranks them.
+
+    Args:
+        raw: `(candidates, batch, outputs)`.
+        later: Draws like `z`, for a second step under the policy. It shows shallow wells that the critic smooths over.
+    """
+
+    def __init__(
+        self,
+        critic: Critic,
+        stage: Stage,
+        step: int,
+        x: Tensor,
+        raw: Tensor,
+        z: Tensor,
+        baseline: Tensor,
+        later: Tensor | None,
+    ) -> None:
+        x, z, baseline = x.repeat(len(raw), 1), z.repeat(1, len(raw), 1), baseline.repeat(len(raw))
+        super().__init__(critic, stage.for_candidates(), step, x, raw.flatten(0, 1), z, baseline)
+        self._later = None if later is None else later.repeat(1, len(raw), 1).flatten(0, 1)
+
+    def gradients(self, scores: Tensor, generator: torch.Generator, *, differentiates: bool) -> tuple[Tensor, Tensor]:
+        """By the raw outputs, and by the `(batch, candidates)` scores."""
+        gradient, costs = self._gradient_and_costs(generator, differentiates)
+        chosen, shape = scores.argmax(1), scores.T.shape
+        numbers = torch.arange(shape[0], device=scores.device)[:, None].expand(shape)
+        weights = torch.where((numbers == chosen)[..., None], 1.0, _WEIGHT_OF_LOSERS * self._explorer.is_amount)
+        return weights * gradient.view(*shape, -1), _ranking(scores, chosen, numbers, costs.view(shape))
+
+    def _continuation(self, x: Tensor) -> Tensor:
+        if self._later is None:
+            return super()._continuation(x)
+        explorer, step, survival = self._explorer, self._step + 1, self._stage.survival
+        t, z = explorer.times[step], self._later.repeat(len(x) // len(self._later), 1)
+        raw = explorer.policy.raw(t, x)
+        after, cost = explorer.step(t, explorer.dt, x, raw, torch.zeros_like(raw), z)
+        return explorer.horizon.continuation(cost + self._critic.continuation(step, after, survival), x, survival)
 
 
 def _pull(gains: Tensor, move: Tensor, unit: Tensor) -> Tensor:
