@@ -9,7 +9,7 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from plfeedback import InputError
+from plfeedback import InputError, write_atomically
 from plfeedback_energy.commands.prices import add_price_flags, price_options
 
 if TYPE_CHECKING:
@@ -48,11 +48,13 @@ def _backtest_battery(
     for name, least in (("seed", 0), ("iterations", 1)):
         if (given := getattr(parsed, name)) is not None and not least <= given < 2**32:
             raise InputError(f"--{name} is {given}. Give a whole number from {least} to {2**32 - 1:,}.")
+    if parsed.export is not None and parsed.export.suffix.lower() != ".onnx":
+        raise InputError(f"--export is {parsed.export}. Give a name that ends in .onnx.")
     series = read_prices(parsed.files, forecast_column=parsed.forecast_column, **price_options(parsed))
     print_notes(on_files := [*doubts, *series.notes], sys.stderr)
     starts = training_starts(series, parsed.test_from, parsed.retrain)
     require_feasible(contract, traded := series[starts[0] :])
-    if series.forecast is not None and (series.forecast == series.prices).all():
+    if traded.forecast is not None and (traded.forecast == traded.prices).all():
         raise InputError(
             f"The forecast in {parsed.forecast_column!r} is the traded price itself, which was not known a day ahead. "
             "Name the traded prices with --column, or leave out --forecast_column. plfeedback value gives hindsight."
@@ -63,6 +65,7 @@ def _backtest_battery(
     from plfeedback_energy.battery.result import Backtest
     from plfeedback_energy.battery.rules import baselines
     from plfeedback_energy.trading.exhibits import bids_exhibit
+    from plfeedback_energy.trading.market import BacktestFolder
     from plfeedback_energy.trading.trader import POLICY_FILE
     from plfeedback_energy.trading.walk import walk
 
@@ -74,6 +77,7 @@ def _backtest_battery(
         redirect_stdout(sys.stderr),
     ):
         _keep_or_compare(folder, {"terms": contract.plain(), "prices": digest, "dates of training": dates} | settings)
+        write_atomically(folder / "config.yaml", BacktestFolder.config())
         walked = walk(contract, series, starts, folder / "training", **settings)
         walked.trader.save(folder / POLICY_FILE)
         print("Working out foresight and the simple rules.")
@@ -87,6 +91,9 @@ def _backtest_battery(
         stored = write_run(
             result, folder, command=command, exhibits=[bids_exhibit(walked)], details=[trained], entries=entries
         )
+        if parsed.export is not None:
+            print(f"Writing {parsed.export}.")
+            walked.trader.export(parsed.export)
     print_notes([note for note in result.notes if note not in on_files], sys.stderr)
     if parsed.json:
         print(json.dumps(stored))
@@ -97,8 +104,6 @@ def _backtest_battery(
 
 def _keep_or_compare(folder: Path, asked: dict[str, Any]) -> None:
     """Record what a new run is of. Refuse to resume one that is of something else."""
-    from plfeedback import write_atomically
-
     if not (marker := folder / _MARKER).exists():
         return write_atomically(marker, json.dumps(asked, indent=2) + "\n")
     try:
@@ -120,6 +125,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--test_from", metavar="DATE", help="the first day to trade; earlier prices train the policy")
     parser.add_argument("--forecast_column", metavar="NAME", help="a column of prices that were known a day ahead")
     parser.add_argument("--retrain", metavar="INTERVAL", help="train again this often, such as 30d, 2w or monthly")
+    parser.add_argument("--export", type=Path, metavar="FILE.onnx", help="also write the last policy's network as ONNX")
     parser.add_argument("--json", action="store_true", help="print JSON alone")
     parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
     parser.add_argument("--iterations", type=int, metavar="N", help="how long to train (default: 300 or 100)")

@@ -1,13 +1,13 @@
 """What the two markets share: the seam between a way of trading and the walk through time."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from plfeedback import DiscreteProblem, Fixed, Policy, Problem, Scenarios, TimeGrid
+from plfeedback import DiscreteProblem, Fixed, InputError, Policy, Problem, Scenarios, TimeGrid
 from plfeedback_energy.battery.limits import Operator
 from plfeedback_energy.power.series import PriceSeries
 from plfeedback_energy.trading.outlook import Outlook
@@ -93,6 +93,22 @@ class Trading(Policy):
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         return self.problem.control(self.model, x)
+
+
+class BacktestFolder(DiscreteProblem):
+    """What a backtest's `config.yaml` names, so that a command which opens it as a run says what to use instead."""
+
+    def __new__(cls) -> Self:
+        raise InputError(
+            "a backtest is not a run of solve, and its figures are in its report.html. To export its policy, repeat "
+            "the plfeedback backtest command with --run_dir FOLDER --resume --export policy.onnx, which does not train "
+            "again. In Python, plfeedback_energy.trading.trader.Trader.load(FOLDER) bids and exports."
+        )
+
+    @classmethod
+    def config(cls) -> str:
+        names = f"problem: {{name: '{cls.__module__}:{cls.__name__}'}}\npolicy: {{name: time_state}}"
+        return f"# This marks a backtest's folder. Its inputs are in backtest.json.\nformat: 1\n{names}\n"
 
 
 def as_tensor(array: np.ndarray) -> Tensor:

@@ -22,7 +22,7 @@ KNOTS = 5
 _LAGS, _MEAN_HOURS, _SIZE_HOURS, _HOURS_AHEAD = (1, 2, 3), (0.5, 1, 3, 8, 24, 72), (1, 6, 24, 168), (0, 1, 2, 4)
 _FEATURES = len(_LAGS + _MEAN_HOURS + _SIZE_HOURS + _HOURS_AHEAD) + 11
 _MONEY = [*(f"worth_{k}" for k in range(KNOTS)), "unit", "reference", "friction", "daily_toll"]
-_SIGNALS = [*_MONEY, "persistence", *(f"feature_{k}" for k in range(_FEATURES))]
+SIGNALS = [*_MONEY, "persistence", *(f"feature_{k}" for k in range(_FEATURES))]
 """What the model reads. `RealTime.signals` explains them."""
 _MOST_PERSISTENCE = 0.92
 _WIDTH, _MOST_WINDOWS_STEPS, _FEWEST_WINDOWS = 32, 720, 20
@@ -75,6 +75,18 @@ def targets(curve: Sequence[Any], cost: Any, gain: Any, used: Any, clip: Callabl
     )
     # At a price far below zero both would pay, and buying wins.
     return fill_to, fill_to + clip(empty_to - fill_to, 0.0, 1.0)
+
+
+def move_of(
+    store: Store, curve: Tensor, charge: Tensor, stored: Tensor, hours: Tensor, cost: Tensor, gain: Tensor, toll: Any
+) -> Tensor:
+    """How far these curves move the charge, within the power and the day's cycles."""
+    # A curve that reacts to the day's own moves would make gradients grow from step to step.
+    used = stored.detach() / store.daily
+    low, high = targets(curve.unbind(1), cost + toll / 2, gain - toll / 2, used, torch.clamp)
+    move = charge.clamp(low, high) - charge
+    most = (store.rise * hours).minimum((min(store.daily, 1e6) - stored).relu())
+    return move.clamp(-store.fall * hours, most).clamp(-1, 1)
 
 
 def _clip(value: float, low: float, high: float) -> float:
@@ -184,7 +196,7 @@ class RealTime(Market):
         opening = np.zeros(rows.shape)
         opening[:, 0] = starts * 0.6180339887 % 1  # Spread evenly, with no draw.
         others = np.stack([opening, day[rows] == day[rows - 1], series.hours[rows]], axis=2, dtype=np.float32)
-        return RealTimeTrading(self.store, self.weights, np.concatenate([others, seen], axis=2), 4 + len(_SIGNALS))
+        return RealTimeTrading(self.store, self.weights, np.concatenate([others, seen], axis=2), 4 + len(SIGNALS))
 
     def usage(self, model: BidCurve, tolls: np.ndarray) -> np.ndarray:
         outlook, store, curves = self.outlook, self.store, [self.curves(model, toll) for toll in tolls.tolist()]
@@ -256,19 +268,13 @@ class RealTimeTrading(Recorded):
     """A battery that bids for each period. The control is the move, as a share of the usable energy."""
 
     carried, controls, control_names = 2, Box(-1.0, 1.0), ["move"]
-    state_names = ["charge", "stored_today", "hours", "cost", "gain", "toll", *_SIGNALS]
+    state_names = ["charge", "stored_today", "hours", "cost", "gain", "toll", *SIGNALS]
 
     def new_model(self) -> nn.Module:
         return BidCurve()
 
     def control(self, model: BidCurve, x: Tensor) -> Tensor:
-        (charge, stored, hours, cost, gain, toll), store = x[:, :6].unbind(1), self._store
-        # A curve that reacts to the day's own moves would make gradients grow from step to step.
-        used = stored.detach() / store.daily
-        low, high = targets(model(x[:, 6:]).unbind(1), cost + toll / 2, gain - toll / 2, used, torch.clamp)
-        move = charge.clamp(low, high) - charge
-        most = (store.rise * hours).minimum((min(store.daily, 1e6) - stored).relu())
-        return move.clamp(-store.fall * hours, most).clamp(-1, 1)[:, None]
+        return move_of(self._store, model(x[:, 6:]), *x[:, :6].unbind(1))[:, None]
 
     def step(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor:
         return torch.cat([x[:, :1] + u + z[:, :1], (x[:, 1:2] + u.relu()) * z[:, 1:2], z[:, 2:]], dim=1)

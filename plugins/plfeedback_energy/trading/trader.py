@@ -18,6 +18,7 @@ from plfeedback_energy.battery.limits import Operator
 from plfeedback_energy.contracts.battery import BatteryContract
 from plfeedback_energy.power.series import PriceSeries
 from plfeedback_energy.trading.day_ahead import DayAhead
+from plfeedback_energy.trading.export import as_onnx
 from plfeedback_energy.trading.market import Market
 from plfeedback_energy.trading.outlook import LOOKBACK, Outlook
 from plfeedback_energy.trading.real_time import RealTime
@@ -48,15 +49,26 @@ class Bid(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Trader:
-    """The policy that `plfeedback backtest` trained. It knows no last day, so its caller keeps the terms of the end.
+    r"""The policy that `plfeedback backtest` trained. It knows no last day, so its caller keeps the terms of the end.
 
     Attributes:
         contract: The battery.
         toll: The charge on each stored MWh that rations `max_cycles`, or else 0.
 
     Example:
-        >>> trader = Trader.load("offer/policy.json")  # doctest: +SKIP
-        >>> trader.bid(read_prices("latest.csv"), energy=1.0).at(80.0)  # doctest: +SKIP
+        >>> from pathlib import Path
+        >>> from plfeedback_energy.commands.backtest import backtest
+        >>> from plfeedback_energy.power.reading import read_prices
+        >>> from plfeedback_energy.trading.trader import Trader
+        >>> rows = (f"2026-01-{1 + n // 24:02}T{n % 24:02}:00Z,{20 + 3 * (n % 24)}" for n in range(240))
+        >>> _ = Path("prices.csv").write_text("\n".join(["start,price", *rows]))
+        >>> _ = Path("battery.yaml").write_text("{kind: battery, power: 1, energy: 2}")
+        >>> flags = "--test_from 2026-01-09 --iterations 2 --run_dir offer"
+        >>> backtest(["battery.yaml", "prices.csv", *flags.split()])  # doctest: +ELLIPSIS
+        Profit in the real-time market, 2026-01-09 to 2026-01-10: ...
+        >>> bid = Trader.load("offer").bid(read_prices("prices.csv"), energy=1.0)
+        >>> bid.start, bid.at(-500), bid.at(500)
+        ('2026-01-11T00:00Z', 1.0, -1.0)
     """
 
     contract: BatteryContract
@@ -126,13 +138,26 @@ class Trader:
         The arguments are those of `bid`. `energy` is what the store will hold when that day begins.
         """
         market, next_period, coming = self._ahead("day_ahead", prices, energy, forecast)
-        if next_period != market.outlook.first[-2]:
-            raise InputError(f"The prices stop within {prices.days[-1]}. Give whole days, to plan the one after them.")
         today = market.outlook.series[next_period:]
         endless = replace(self.contract, initial_energy=energy, final_energy=None, max_cycles=None)
         market.trade(self.model, len(market.outlook.dates) - 1, self.toll, operator := Operator(endless, today), coming)
         trades = operator.dispatch()
         return dict(zip(today.labels(), (trades.bought - trades.sold).tolist(), strict=True))
+
+    def export(self, file: str | Path) -> None:
+        """Write the trained network as ONNX. `inputs` gives what it reads, and `docs/backtest.md` explains the rest."""
+        if (suffix := Path(file).suffix).lower() != ".onnx":
+            raise InputError(f"The file's name ends in {suffix!r}. End it in .onnx.")
+        write_atomically(Path(file), as_onnx(Store.of(self.contract), self.model, self.toll, len(self.weights)))
+
+    def inputs(self, prices: PriceSeries, *, forecast: Sequence[float] | None = None) -> dict[str, np.ndarray]:
+        """What the exported network reads of these prices, by name. The arguments are those of `bid`."""
+        market, next_period, coming = self._ahead(self.contract.market, prices, self.contract.min_energy, forecast)
+        if isinstance(market, RealTime):
+            hours = coming.hours[:1].astype(np.float32)
+            return {"signals": market.signals(self.toll)[next_period, None], "hours": hours}
+        arrays = (each.numpy() for each in market.inputs(slice(-1, None)))
+        return dict(zip(("level", "scale", "calendar", "components"), arrays, strict=True))
 
     def market_on(self, series: PriceSeries) -> Market:
         return MARKETS[self.contract.market](Store.of(self.contract), Outlook(series), self.weights)
@@ -155,6 +180,8 @@ class Trader:
         past = prices[day_edges(prices)[-LOOKBACK - 2 :][0] :]
         whole = _continued(past, Store.of(terms).days_ahead + 3)
         count = day_edges(whole[len(past) :])[1]
+        if market == "day_ahead" and whole.days[len(past)] == past.days[-1]:
+            raise InputError(f"The prices stop within {prices.days[-1]}. Give whole days, to plan the one after them.")
         given = np.array(() if forecast is None else forecast, float)
         if given.shape != (count * self.reads_forecast,) or not np.isfinite(given).all():
             wanted = f"{count} numbers, for the periods from {whole[len(past) :].labels()[0]} to the end of that day"

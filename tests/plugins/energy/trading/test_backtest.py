@@ -1,11 +1,13 @@
 """The command."""
 
+import doctest
 import json
 import shutil
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 import pytest
 import yaml
 from hypothesis import given
@@ -13,6 +15,7 @@ from hypothesis import strategies as st
 
 from plfeedback import InputError
 from plfeedback.cli.main import main
+from plfeedback_energy.trading import trader
 from plfeedback_energy.trading.dates import training_starts
 from tests.plugins.energy.trading.markets import battery, first_of, periods, replayed, two_peaks, write
 
@@ -65,6 +68,7 @@ def test_a_run_replays_and_resumes_to_the_same_result(series, capsys):
         ("--test_from 2025-01-01", "none is left to trade"),
         ("--test_from 2024-10-24 --retrain 12h", "--retrain is '12h'"),
         ("--test_from 2024-10-24 --iterations 0", "--iterations is 0"),
+        ("--test_from 2024-10-24 --export policy.pt2", "ends in .onnx"),
         ("--test_from 2024-10-24 --resume", "--resume needs --run_dir"),
     ],
 )
@@ -74,8 +78,21 @@ def test_bad_flags_are_refused_before_training(series, capsys, flags, message):
     assert not Path("lightning_logs").exists()
 
 
-def test_a_forecast_that_is_the_price_is_refused(series, capsys):
-    write(replace(series, forecast=series.prices), "prices.csv")
+def test_the_examples_run_and_export_says_how_to_export_a_backtest(capsys):
+    result = doctest.testmod(trader, report=False)
+    assert result.attempted
+    assert not result.failed, capsys.readouterr().out
+    assert main(["export", "offer", "policy.onnx"]) == 2
+    assert "--resume --export policy.onnx" in capsys.readouterr().err
+    flags = "--test_from 2026-01-09 --iterations 2 --run_dir offer --resume --export policy.onnx"
+    assert main(["backtest", "battery.yaml", "prices.csv", *flags.split()]) == 0
+    assert [each.name for each in onnxruntime.InferenceSession("policy.onnx").get_outputs()] == ["volume"]
+
+
+@pytest.mark.parametrize("honest_days", [0, 14])
+def test_a_forecast_that_is_the_traded_price_is_refused(series, capsys, honest_days):
+    errors = np.arange(len(series)) < first_of(series, honest_days)
+    write(replace(series, forecast=series.prices + errors), "prices.csv")
     assert run("--test_from", "2024-10-24", "--forecast_column", "forecast") == 2
     assert "is the traded price itself" in capsys.readouterr().err
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import onnxruntime
 import pytest
 import torch
 
@@ -195,7 +196,11 @@ def test_a_saved_policy_bids_what_the_backtest_traded(market, tmp_path):
     first, last = first_of(series, 17), first_of(series, 18)
     assert last - first == 25
     assert abs(net[first - start : last - start]).sum() > 1
+    trader.export("policy.onnx")
+    session = onnxruntime.InferenceSession("policy.onnx")
     if market == "day_ahead":
+        ((prices,),) = session.run(["prices"], trader.inputs(series[:first], forecast=series.forecast[first:last]))
+        assert prices == pytest.approx(trader.market_on(series).shapes(trader.model)[17], abs=1e-3)
         schedule = trader.schedule(series[:first], opening[first - start], forecast=series.forecast[first:last])
         assert list(schedule) == series[first:last].labels()
         assert list(schedule.values()) == pytest.approx(net[first - start : last - start], abs=1e-6)
@@ -204,6 +209,10 @@ def test_a_saved_policy_bids_what_the_backtest_traded(market, tmp_path):
         bid = trader.bid(series[:now], opening[now - start], forecast=series.forecast[now:last], stored_today=stored)
         assert bid.start == series.labels()[now]
         assert bid.at(series.prices[now]) == pytest.approx(net[now - start], abs=1e-4)
+        given = {"energy": [opening[now - start]], "stored_today": [stored], "price": [series.prices[now], -900, 900]}
+        inputs = trader.inputs(series[:now], forecast=series.forecast[now:last])
+        (volumes,) = session.run(["volume"], inputs | {name: np.float32(each) for name, each in given.items()})
+        assert volumes == pytest.approx([net[now - start], bid.volumes[0], bid.volumes[-1]], abs=1e-3)
 
     ask, other = (trader.bid, trader.schedule) if market == "real_time" else (trader.schedule, trader.bid)
     for call, arguments, message in [
@@ -212,6 +221,7 @@ def test_a_saved_policy_bids_what_the_backtest_traded(market, tmp_path):
         (ask, (series[:first], 50.0), "energy is 50"),
         (ask, (series[:5], 1.0), "at least a day"),
         (ask, (replace(series[:first], forecast=None), 1.0), "trained with a forecast"),
+        (trader.export, ("policy.pt2",), "End it in .onnx"),
         (Trader.load, (tmp_path / "state",), "holds no battery's policy"),
         (Trader.load, (next(tmp_path.glob("*/result.json")),), "cannot be read"),
     ]:
