@@ -141,7 +141,8 @@ def _week(dispatch: Dispatch) -> Exhibit:
     figure.align_ylabels()
     is_all = len(weeks) == 1
     which = "Every period" if is_all else "Of all runs of seven days, the one with the median profit"
-    clock = f" Times are in {series.zone or 'UTC'}." if series.is_utc else ""
+    is_as_written = series.shifts is not None or not series.is_utc
+    clock = " Times are on the file's own clock." if is_as_written else f" Times are in {series.zone or 'UTC'}."
     return Exhibit(
         name="week",
         title="The dispatch" if is_all else "A week of dispatch",

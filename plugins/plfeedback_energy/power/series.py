@@ -61,6 +61,11 @@ class PriceSeries:
         """The market's day of each period."""
         return self.local.astype("datetime64[D]")
 
+    @property
+    def offset(self) -> int | None:
+        """How many minutes the market's clock is ahead of UTC in the last period, if that is known."""
+        return int((self.local[-1] - self.starts[-1]) / np.timedelta64(1, "m")) if self.is_utc else None
+
     def labels(self) -> list[str]:
         """The starts as text: `2024-10-27T00:00Z`, or as the file's clock has them where no zone is known."""
         if self.is_utc:

@@ -22,7 +22,7 @@ def bids_exhibit(walked: Walk) -> Exhibit:
     for axes, side, by_charge in zip(panels, ("Buys under", "Sells over"), bids, strict=True):
         hidden = "_" * (axes is panels[1])  # One legend serves both.
         styled(axes, "" if hidden else f"Price ({series.currency}/MWh)" if series.currency else "Price")
-        axes.set(title=side, xlabel="Hour of the day", xticks=range(0, 25, 6))
+        axes.set(title=side, xlabel="Hour, on the market's clock", xticks=range(0, 25, 6))
         axes.step(edges, held(prices), where="post", color=GREY, ls=":", lw=1, label=f"{hidden}Median price")
         for energy, by_hour, colour in zip(energies, by_charge, colours, strict=True):
             axes.step(

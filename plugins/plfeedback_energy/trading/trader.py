@@ -54,6 +54,7 @@ class Trader:
     Attributes:
         contract: The battery.
         toll: The charge on each stored MWh that rations `max_cycles`, or else 0.
+        offset: How many minutes the market's clock was ahead of UTC at the end of training, if that is known.
 
     Example:
         >>> from pathlib import Path
@@ -77,6 +78,7 @@ class Trader:
     model: nn.Module
     toll: float
     notes: Sequence[Finding] = ()
+    offset: int | None = None
 
     @classmethod
     def load(cls, path: str | Path) -> "Trader":
@@ -92,7 +94,7 @@ class Trader:
             with torch.random.fork_rng(devices=[]):
                 model = MARKETS[contract.market].new_model(weights)
             model.load_state_dict({name: torch.tensor(values) for name, values in stored["model"].items()})
-            return cls(contract, stored["reads_forecast"], weights, model, stored["toll"], notes)
+            return cls(contract, stored["reads_forecast"], weights, model, stored["toll"], notes, stored.get("offset"))
         except InputError:
             raise
         except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
@@ -105,6 +107,7 @@ class Trader:
             "contract": self.contract.plain(),
             "reads_forecast": self.reads_forecast,
             "toll": self.toll,
+            "offset": self.offset,
             "notes": [[note.code, str(note)] for note in self.notes],
             "weights": self.weights.tolist(),
             "model": {name: values.tolist() for name, values in self.model.state_dict().items()},
@@ -112,7 +115,12 @@ class Trader:
         write_atomically(Path(file), json.dumps(stored) + "\n")
 
     def bid(
-        self, prices: PriceSeries, energy: float, *, forecast: Sequence[float] | None = None, stored_today: float = 0.0
+        self,
+        prices: PriceSeries,
+        energy: float,
+        *,
+        forecast: Sequence[float] | None = None,
+        stored_today: float | None = None,
     ) -> Bid:
         """In `real_time`: the bid for the period after the last of these prices.
 
@@ -120,10 +128,12 @@ class Trader:
             prices: From `read_prices`. The last 80 days are read.
             energy: The MWh in store.
             forecast: If the policy reads one, that of each period from the next to the end of its day.
-            stored_today: The MWh stored so far on that day, for `max_daily_cycles`.
+            stored_today: The MWh that have entered the store since the market's midnight. `max_daily_cycles` needs it.
         """
-        require_at_least_zero(stored_today=stored_today)
         market, next_period, _ = self._ahead("real_time", prices, energy, forecast)
+        if stored_today is None and self.contract.max_daily_cycles is not None:
+            raise InputError("The battery has max_daily_cycles. Give stored_today, the MWh stored since midnight.")
+        require_at_least_zero(stored_today=(stored_today := stored_today or 0.0))
         store, terms = market.store, self.contract
         charge = (energy - terms.min_energy) / store.usable
         corners, moves = market.ladder(self.model, next_period, charge, stored_today / store.usable, self.toll)
@@ -162,6 +172,17 @@ class Trader:
     def market_on(self, series: PriceSeries) -> Market:
         return MARKETS[self.contract.market](Store.of(self.contract), Outlook(series), self.weights)
 
+    def _check_clock(self, prices: PriceSeries) -> None:
+        """The policy knows the hours of the day on one clock. Summer time may have moved that since training."""
+        if self.offset is None or prices.offset is None:
+            return
+        has_a_clock = prices.zone is not None or prices.shifts is not None
+        if abs(prices.offset - self.offset) > 60 * has_a_clock:
+            raise InputError(
+                f"This policy was trained on a clock at UTC{self.offset / 60:+g}, but these prices are on one at "
+                f"UTC{prices.offset / 60:+g}. Give read_prices the market's zone, such as timezone='Europe/Paris'."
+            )
+
     def _ahead(
         self, market: str, prices: PriceSeries, energy: float, forecast: Sequence[float] | None
     ) -> tuple[Any, int, PriceSeries]:
@@ -177,6 +198,7 @@ class Trader:
         if self.reads_forecast != (prices.forecast is not None):
             way = "with" if self.reads_forecast else "without"
             raise InputError(f"This policy was trained {way} a forecast. Read the prices {way} forecast_column.")
+        self._check_clock(prices)
         past = prices[day_edges(prices)[-LOOKBACK - 2 :][0] :]
         whole = _continued(past, Store.of(terms).days_ahead + 3)
         count = day_edges(whole[len(past) :])[1]

@@ -56,4 +56,6 @@ def train(contract: BatteryContract, history: PriceSeries, pace: float, run_dir:
         # A sharp bid curve has a gradient of zero or a spike by nature, and the policy is not chosen by its gradient.
         notes = [note for note in solution.notes if note.doubts_policy and note.code != "gradients_exploded"]
         notes = [note for note in notes if not note.doubts_value]
-    return Trader(contract, history.forecast is not None, weights, cast(Trading, module.policy).model, toll, notes)
+    return Trader(
+        contract, history.forecast is not None, weights, cast(Trading, module.policy).model, toll, notes, history.offset
+    )

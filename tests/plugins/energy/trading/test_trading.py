@@ -198,6 +198,10 @@ def test_a_saved_policy_bids_what_the_backtest_traded(market, tmp_path):
     assert abs(net[first - start : last - start]).sum() > 1
     trader.export("policy.onnx")
     session = onnxruntime.InferenceSession("policy.onnx")
+    with pytest.raises(InputError, match="timezone="):
+        trader.inputs(replace(series[:first], zone=None), forecast=series.forecast[first:last])
+    with pytest.raises(InputError, match="stored_today" if market == "real_time" else "Call schedule"):
+        trader.bid(series[:first], 1.0, forecast=series.forecast[first:last])
     if market == "day_ahead":
         ((prices,),) = session.run(["prices"], trader.inputs(series[:first], forecast=series.forecast[first:last]))
         assert prices == pytest.approx(trader.market_on(series).shapes(trader.model)[17], abs=1e-3)
