@@ -118,5 +118,5 @@ def test_the_interval_of_a_shortfalls_derivative_is_right():
 
     sim = simulator(variant(Bet, noise_dim=4, step=step, objective=ExpectedShortfall(0.95)), "exact", idle, 1)
     truth = 0.5 / 1.25**0.5 * norm.pdf(norm.ppf(0.95)) / 0.05
-    slopes = [sensitivities(sim, {}, at=[0.5], paths=1 << 16, seed=seed).state[0] for seed in range(16)]
+    slopes = [sensitivities(sim, {}, {}, at=[0.5], paths=1 << 16, seed=seed).state[0] for seed in range(16)]
     assert 0.6 < torch.tensor([(each.value - truth) / each.stderr for each in slopes]).square().mean().sqrt() < 1.35
