@@ -34,6 +34,7 @@ def main(args: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal that lacks a character must not lose a result.
         sys.stdout.reconfigure(errors="backslashreplace")
     _tune_memory()
+    atexit.register(_leave_other_processes)
     threading.excepthook = _show_thread_error
     handler = _StandardError()
     logging.getLogger("plfeedback").addHandler(handler)
@@ -56,6 +57,13 @@ def main(args: Sequence[str] | None = None) -> int:
     finally:
         logging.getLogger("plfeedback").removeHandler(handler)
     return 0
+
+
+def _leave_other_processes() -> None:
+    """Lightning does so only on GPUs. Threads that outlive Python can abort a process, which stalls torchrun."""
+    distributed = sys.modules.get("torch.distributed")
+    if distributed and distributed.is_available() and distributed.is_initialized():
+        distributed.destroy_process_group()
 
 
 def _tune_memory() -> None:
