@@ -116,7 +116,7 @@ def constraint_results(
         elif shared.source.is_random:
             level = _as_a_share(level, limit)
         price = math.nan if prices is None else prices.get(name, 0.0)
-        met = _reaches(level, limit.bound, limit.sign) and limit.sign * (level.value - limit.bound) <= tolerances[name]
+        met = _reaches(level, limit) and limit.sign * (level.value - limit.bound) <= tolerances[name]
         results[name] = ConstraintResult(level, limit.bound, met, price)
         if limit.kind is Always:
             worst = min(from_every_rank(min(shared.worst[name], default=math.inf)))
@@ -142,8 +142,8 @@ def _as_a_share(level: Estimate, limit: Limit) -> Estimate:
     return replace(level, stderr=max(min(level.stderr, 1.2 * binomial), 1.5 / level.paths), doubt="")
 
 
-def _reaches(level: Estimate, bound: float, sign: float) -> bool:
-    return min(sign * (end - bound) for end in level.interval()) <= ROUNDING * abs(bound)
+def _reaches(level: Estimate, limit: Limit) -> bool:
+    return min(limit.sign * (end - limit.bound) for end in level.interval()) <= ROUNDING * abs(limit.bound)
 
 
 def _tolerated(limit: Limit, level: Estimate) -> float:

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from plfeedback.base.errors import TrainingError, add_note
@@ -157,7 +156,7 @@ def _jumps_met(state: TrainingState) -> list[Jump]:
 
     several = state.simulator.backend.is_compiled and state.simulator.path_source().is_random
     pilots = [state.simulators.another_pilot(index) for index in range(_PILOTS_FOR_JUMPS if several else 2)]
-    sample = Batch(torch.cat([each.initial for each in pilots]), torch.cat([each.noise for each in pilots], dim=1))
+    sample = Batch.joined(pilots)
     return jumps_since(state.simulator, sample, untrained)
 
 

@@ -4,12 +4,12 @@ import functools
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
 from plfeedback.base.errors import InputError
-from plfeedback.model.problem import DiscreteProblem, Problem
+from plfeedback.model.problem import DiscreteBase
 from plfeedback.model.stationary import takes
 
 ARGUMENTS = {"step": "t dt x u z", "stage_cost": "t dt x u", "realised_cost": "t dt x u z", "terminal_cost": "x"}
@@ -43,17 +43,7 @@ class _Alike(CrowdView):
         return v.clone()
 
 
-if TYPE_CHECKING:  # Its methods take more arguments than those that they override.
-
-    class _Discrete(Problem):
-        noise_law: Any
-
-
-else:
-    _Discrete = DiscreteProblem
-
-
-class PopulationProblem(_Discrete, formulation="population"):
+class PopulationProblem(DiscreteBase, formulation="population"):
     """An infinite crowd of like members, each with its own state, control and noise. The value is their mean cost.
 
     It is written for one member, as a `DiscreteProblem` is. `step` and the costs also take `crowd`, whose `mean(v)` is

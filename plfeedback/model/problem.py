@@ -4,7 +4,7 @@ import copy
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 import torch
 from torch import Tensor
@@ -274,6 +274,17 @@ class DiscreteProblem(Problem, formulation="discrete"):
         change the law of the costs, so any objective but the mean leaves them out.
         """
         return None
+
+
+if TYPE_CHECKING:
+
+    class DiscreteBase(Problem):
+        """`DiscreteProblem`, for a sort whose methods take other arguments than those that they override."""
+
+        noise_law: Any
+
+else:
+    DiscreteBase = DiscreteProblem
 
 
 def names_of(problem: Problem) -> tuple[list[str], list[str]]:

@@ -6,7 +6,7 @@ import inspect
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from plfeedback.model.constraints import Constraint, Expectation
 from plfeedback.model.controls import ControlSet
 from plfeedback.model.conversion import copy_with
 from plfeedback.model.laws import scenarios_of
-from plfeedback.model.problem import DiscreteProblem, Problem
+from plfeedback.model.problem import DiscreteBase, Problem
 
 ARGUMENTS = {
     "step": ("t dt", "x u z"),
@@ -52,17 +52,7 @@ def _run_length(problem: "StationaryProblem") -> int:
     return math.ceil(min(max(enough, _FEWEST_STEPS), _MOST_STEPS))
 
 
-if TYPE_CHECKING:  # Its methods take fewer arguments than those that they override.
-
-    class _Discrete(Problem):
-        noise_law: Any
-
-
-else:
-    _Discrete = DiscreteProblem
-
-
-class StationaryProblem(_Discrete, formulation="stationary"):
+class StationaryProblem(DiscreteBase, formulation="stationary"):
     """Minimise the discounted sum of all future costs or, with `discount = 1`, the long-run average cost of a step.
 
     Nothing depends on time. Define `step(x, u, z)`, and `stage_cost(x, u)`, `realised_cost(x, u, z)` or both. Optional

@@ -59,6 +59,10 @@ class Batch(NamedTuple):
     def rows(self, rows: Tensor | slice) -> "Batch":
         return Batch(self.initial[rows], self.noise[:, rows])
 
+    @staticmethod
+    def joined(batches: "list[Batch]") -> "Batch":
+        return Batch(torch.cat([each.initial for each in batches]), torch.cat([each.noise for each in batches], dim=1))
+
 
 def derive_seed(*key: int) -> int:
     """A 32-bit seed from a key. Torch's CPU generator ignores higher bits."""

@@ -8,7 +8,6 @@ solves two of the problems by a penalty. Give it an environment of its own, with
 import argparse
 import json
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -22,7 +21,7 @@ from typing import NamedTuple
 from plfeedback import Always, Chance, DiscreteProblem, Expectation, Fixed, PLFeedbackWarning, Unbounded, solve
 from plfeedback_benchmarks.epidemic import Epidemic
 from plfeedback_benchmarks.reservoir import Reservoir
-from scripts.benchmarks.measuring import hardware, header, in_fresh_process, processor_seconds, row
+from scripts.benchmarks.measuring import chosen_rows, hardware, header, in_fresh_process, processor_seconds, row
 
 SECONDS, UNDER_A_CHANCE, OVER_A_LIMIT = 90, 0.003, 1e-3
 
@@ -174,8 +173,7 @@ def main():
     parser.add_argument("--neuromancer", metavar="PYTHON", help="an interpreter that can import neuromancer")
     parser.add_argument("--weights", type=float, nargs="+", default=[10, 20, 100], help="of Neuromancer's penalty")
     options = parser.parse_args()
-    if not (chosen := [name for name in CASES if re.search(options.only, name)]):
-        parser.error(f"--only matches none of: {'; '.join(CASES)}")
+    chosen = chosen_rows(parser, options.only, CASES)
     if options.neuromancer and not PEER_LIMITS.keys() & chosen:
         parser.error(f"--neuromancer needs one of these rows: {'; '.join(PEER_LIMITS)}")
     print(f"{hardware()}. A row may take {SECONDS} s. A figure after ± is a standard error.")

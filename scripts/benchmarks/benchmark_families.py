@@ -7,7 +7,6 @@ Every training runs in a new process. Its seconds are the processor's, and cover
 
 import argparse
 import math
-import re
 import sys
 import tempfile
 from collections.abc import Callable
@@ -21,7 +20,15 @@ import torch
 from plfeedback import Fixed, StoppingProblem, solve
 from plfeedback_inventory.backlog import Backlog
 from plfeedback_inventory.reorder import Reorder
-from scripts.benchmarks.measuring import hardware, header, in_fresh_process, peak_megabytes, processor_seconds, row
+from scripts.benchmarks.measuring import (
+    chosen_rows,
+    hardware,
+    header,
+    in_fresh_process,
+    peak_megabytes,
+    processor_seconds,
+    row,
+)
 
 SECONDS, MEGABYTES, SINGLE_TRAININGS, STANDARD_ERRORS = 120, 2048, 4, 4
 STRIKE, INTEREST, DATES = 40.0, 0.06, 50
@@ -128,8 +135,7 @@ def main():
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--no_single", action="store_true", help="leave out the single training that sets the cost")
     options = parser.parse_args()
-    if not (chosen := [name for name in CASES if re.search(options.only, name)]):
-        parser.error(f"--only matches none of: {', '.join(CASES)}")
+    chosen = chosen_rows(parser, options.only, CASES)
     print(f"{hardware()}. A figure after ± is a standard error.")
     header("Family", "Seed", "Member", "Optimum", "Value", "Off by", "By onnxruntime", "Met")
     costs, verdicts = [], []

@@ -5,7 +5,6 @@ training and the value on fresh paths. The last value is what the exported file 
 """
 
 import argparse
-import re
 import sys
 import tempfile
 import time
@@ -17,7 +16,15 @@ from typing import NamedTuple
 from plfeedback import PLFeedbackWarning, solve
 from plfeedback_benchmarks.tiger import Tiger
 from plfeedback_benchmarks.tracking import Tracking
-from scripts.benchmarks.measuring import hardware, header, in_fresh_process, peak_megabytes, processor_seconds, row
+from scripts.benchmarks.measuring import (
+    chosen_rows,
+    hardware,
+    header,
+    in_fresh_process,
+    peak_megabytes,
+    processor_seconds,
+    row,
+)
 from scripts.references import memory_references as references
 
 SECONDS, MEGABYTES, STANDARD_ERRORS, FILE_PATHS, BLOCKS = 120, 2048, 4, 1 << 17, 32
@@ -60,8 +67,7 @@ def main():
     parser.add_argument("--only", default="", help="a regular expression for the rows to run")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     options = parser.parse_args()
-    if not (chosen := [name for name in CASES if re.search(options.only, name)]):
-        parser.error(f"--only matches none of: {'; '.join(CASES)}")
+    chosen = chosen_rows(parser, options.only, CASES)
     print(f"{hardware()}. A row may take {SECONDS} s and {MEGABYTES} MB. A figure after ± is a standard error.")
     columns = "Optimum", "Value", "Short by", "Exported file", "Notes", "Seconds", "CPU seconds", "MB"
     header("Problem", "Seed", *columns, "Met")

@@ -6,7 +6,6 @@ onnxruntime and NumPy, and must earn the reported value.
 """
 
 import argparse
-import re
 import sys
 import tempfile
 import warnings
@@ -18,7 +17,15 @@ import onnxruntime
 
 from plfeedback import PLFeedbackWarning, solve
 from plfeedback_benchmarks.traders import Traders
-from scripts.benchmarks.measuring import hardware, header, in_fresh_process, peak_megabytes, processor_seconds, row
+from scripts.benchmarks.measuring import (
+    chosen_rows,
+    hardware,
+    header,
+    in_fresh_process,
+    peak_megabytes,
+    processor_seconds,
+    row,
+)
 from scripts.references import population_references as references
 
 WITHIN, SECONDS, MEGABYTES = 0.002, 120, 2048
@@ -107,8 +114,7 @@ def main():
     parser.add_argument("--only", default="", help="a regular expression for the rows to run")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     options = parser.parse_args()
-    if not (chosen := [name for name in CASES if re.search(options.only, name)]):
-        parser.error(f"--only matches none of: {'; '.join(CASES)}")
+    chosen = chosen_rows(parser, options.only, CASES)
     print(f"{hardware()}. A row may be {WITHIN:.1%} off, and take {SECONDS} s and {MEGABYTES:,} MB.")
     header("Problem", "Seed", "Truth", "Value", "Off by", "Gap", "Exported", "Notes", "Seconds", "MB", "Met")
     missed, temptations = False, []

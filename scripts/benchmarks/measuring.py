@@ -63,3 +63,10 @@ def header(*cells):
     print()
     row(*cells)
     print("|" + "---|" * len(cells), flush=True)
+
+
+def chosen_rows(parser, only, names):
+    """Those that the regular expression of --only matches. It is a mistake if there is none."""
+    if not (chosen := [name for name in names if re.search(only, name)]):
+        parser.error(f"--only matches none of: {'; '.join(names)}")
+    return chosen

@@ -105,7 +105,7 @@ class Landing:
                 if name in binding or name not in slack:
                     misses[name], is_settled = miss, is_settled and abs(miss) <= _LEEWAY * stderr
             shortfall += short
-        cost, joined = torch.stack(costs).mean().item(), _joined(worst) if worst else None
+        cost, joined = torch.stack(costs).mean().item(), Batch.joined(worst) if worst else None
         return Standing(shortfall, cost, misses, floors, joined, is_settled and not shortfall, slack)
 
     def _of_a_mean(self, name: str, moments: Tensor) -> tuple[float, float]:
@@ -146,7 +146,7 @@ class Landing:
         """Newton's steps on a few of the paths, which stand for the rest. Says whether the weights moved."""
         simulator, weights = self._simulator, trained_weights(self._simulator)
         enough = self._batches[: 1 + _FEWEST_FOR_SLOPES // len(self._batches[0].initial)]
-        some, outcomes = _joined(enough).first(_PATHS_FOR_SLOPES), partial(self._criterion.costs, simulator)
+        some, outcomes = Batch.joined(enough).first(_PATHS_FOR_SLOPES), partial(self._criterion.costs, simulator)
         rows = [self._row(some, outcomes(some), self._smooth_level(name)) for name in standing.misses]
         residuals = torch.tensor([*standing.misses.values()], dtype=torch.float64)
         longest = _LONGEST_MOVE if self._is_smooth else 4 * self._differences().norm().item()
@@ -202,10 +202,6 @@ class Landing:
             self._simulator.paths(self._batches[0].first(256), record=True),
         )
         return _DIFFERENCE * (along(paths, policy.raw) / policy.output_unit).abs().median(0).values.clamp(min=1.0)
-
-
-def _joined(batches: list[Batch]) -> Batch:
-    return Batch(torch.cat([each.initial for each in batches]), torch.cat([each.noise for each in batches], 1))
 
 
 def _moments(values: Tensor) -> Tensor:
