@@ -19,8 +19,7 @@ from plfeedback_energy.contracts.reading import read_contract
 from plfeedback_energy.curves import ForwardCurve, read_curve
 from plfeedback_energy.deal import AssetProblem, Deal
 from plfeedback_energy.delivery import Decisions
-from plfeedback_energy.prices.factor_model import FactorModel
-from plfeedback_energy.prices.factors import Factors
+from plfeedback_energy.prices.building import price_model
 from plfeedback_energy.valuation.intrinsic import best_schedule
 
 if TYPE_CHECKING:
@@ -49,8 +48,8 @@ class ContractProblem(AssetProblem):
 
     def _deal_on(self, decisions: Decisions) -> Deal:
         contract, asset = self.contract, self.asset_class(self.contract, decisions, self._source)
-        parameters = Factors(**dict(contract.model)) if contract.model else Factors(0, 0, 0, 0)
-        model = FactorModel(parameters, decisions, self.daily_forwards, asset.payment_discounts, self._source)
+        terms = dict(contract.model or {})
+        model = price_model(terms, decisions, self.daily_forwards, asset.payment_discounts, self._source)
         if asset.budget and not model.noise_dim and (asset.kept < 1).any():
             asset.budget.admit(best_schedule(Deal(asset, model)).levels)
         self.forwards = torch.tensor(model.forwards)

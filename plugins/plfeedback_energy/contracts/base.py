@@ -41,6 +41,21 @@ class ModelTerms(Terms):
     long_vol: _Vol = 0
     correlation: Annotated[Share, Field(ge=-1, le=1.0)] = 0
     seasonal_vol: _Vol = 0
+    spike_rate: float | None = Field(None, ge=0, le=365)
+    spike_size: Annotated[Share, Field(gt=0)] | None = None
+    spike_decay: float | None = Field(None, gt=0)
+
+    @model_validator(mode="after")
+    def _spikes_are_whole(self) -> Self:
+        missing = [name for name in ("spike_rate", "spike_size", "spike_decay") if getattr(self, name) is None]
+        if 0 < len(missing) < 3:
+            raise ValueError(f"spike_rate, spike_size and spike_decay go together. Add {' and '.join(missing)}")
+        if (self.spike_size or 0) >= 1:
+            raise ValueError(
+                f"spike_size is {self.spike_size:g}, but from 1 up the price has no mean. It is the mean jump in the "
+                "logarithm of the price: 0.4, or 40%, is large"
+            )
+        return self
 
 
 class Units(Terms):
@@ -104,6 +119,11 @@ class Contract(Terms):
         """Those that may not be what was meant, each with its remedy."""
         yield from sense.about_rates(written)
         yield from sense.about_grouping(written)
+        if self.model and self.model.spike_rate and (size := self.model.spike_size or 0) >= 0.5:
+            yield (
+                f"model.spike_size is {size:g}, and from 0.5 up the price has no variance. The value rests on spikes "
+                "that few paths meet, so standard errors may be too small. Check that the size is meant."
+            )
 
     def plain(self) -> dict[str, Any]:
         """Terms that give this contract again."""
