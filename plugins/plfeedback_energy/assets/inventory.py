@@ -44,6 +44,7 @@ class Inventory(Asset):
         move_range: The least and the largest move of any step.
         gas_in, money_in: The gas bought and the money paid for each unit injected.
         gas_out, money_out: The gas sold and the money received for each unit withdrawn.
+        half_spreads: What each unit of gas that is bought or sold loses to `bid_offer`. The money above includes it.
         holding_costs: The money paid for each unit of a step's opening inventory.
         final_value: The money received for each unit that is left.
     """
@@ -73,6 +74,10 @@ class Inventory(Asset):
         discounts, (gas, money) = contract.discounts(decisions.times), self.unit_cost()
         self.gas_in, self.money_in = gas * (1 + fuel_in), money + discounts[:-1] * cost_in
         self.gas_out, self.money_out = gas * (1 - fuel_out), money - discounts[:-1] * cost_out
+        self.half_spreads = contract.bid_offer / 2 * self.payment_discounts
+        self.money_in += self.half_spreads * np.abs(self.gas_in)
+        # A swing's gas is negative and never goes back, so it keeps one price for both directions.
+        self.money_out -= self.half_spreads * self.gas_out
         self.holding_costs, self.final_value = discounts[:-1] * holding, float(discounts[-1] * terms.final_value)
         self.has_spread = bool((self.gas_in != self.gas_out).any() or (self.money_in != self.money_out).any())
         """Whether a unit in ever costs more than a unit out earns."""

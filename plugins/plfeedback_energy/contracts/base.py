@@ -6,7 +6,7 @@ from datetime import date
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, NonNegativeFloat, Tag, model_validator
 
 from plfeedback_energy.arrays import Array
 from plfeedback_energy.contracts import sense
@@ -78,6 +78,7 @@ class Contract(Terms):
     units: Units = Units()
     interest_rate: _Interest = 0
     settlement_day: int | None = Field(None, ge=1, le=31)
+    bid_offer: NonNegativeFloat = 0
     model: ModelTerms | None = None
 
     @property

@@ -140,6 +140,7 @@ class StorageContract(Contract):
         "injection_cost": (0.0, 1.0),
         "withdrawal_cost": (0.0, 1.0),
         "inventory_cost": (0.0, 0.1),
+        "bid_offer": (0.0, 0.25),
     }
 
     kind: Literal["storage"] = "storage"

@@ -12,7 +12,7 @@ _SLACK = 1 + 1e-10
 
 
 class SwingContract(Contract):
-    usual_amounts = {"strike": (1 / 30, 30.0)}
+    usual_amounts = {"strike": (1 / 30, 30.0), "bid_offer": (0.0, 0.25)}
 
     kind: Literal["swing"]
     strike: NonNegativeFloat
