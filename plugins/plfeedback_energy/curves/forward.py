@@ -7,6 +7,7 @@ from typing import Any
 
 from plfeedback import InputError
 from plfeedback.toolkit import Finding
+from plfeedback_energy.curves.labels import Period
 from plfeedback_energy.curves.limits import MAX_PRICE, YEARS, check_span
 from plfeedback_energy.curves.units import Unit, currency_ratio, volume_ratio
 from plfeedback_energy.notes import about
@@ -20,7 +21,8 @@ class ForwardCurve:
 
     `source` names the curve in messages. `notes` say what the reader decided or doubts, and `roles` what it took each
     column for. `trade_date` is the day of the quotes, or None. `unit` is the one that the file states, such as
-    `EUR/MWh`, or empty. `is_intraday` says that each price is the mean of a day's hours.
+    `EUR/MWh`, or empty. `is_intraday` says that each price is the mean of a day's hours. `quoted` has the
+    delivery periods that the file gives prices for.
 
     Example:
         >>> curve = ForwardCurve.from_rows([["2025-04-01", "2025-04-30", 27.5]])
@@ -35,6 +37,7 @@ class ForwardCurve:
     unit: str = field(default="", compare=False)
     roles: tuple[str, ...] = field(default=(), compare=False, repr=False)
     is_intraday: bool = field(default=False, compare=False, repr=False)
+    quoted: tuple[Period, ...] = field(default=(), compare=False, repr=False)
 
     def prices(self, start: date, end: date) -> list[float]:
         """One price a day from `start` up to, but not including, `end`."""

@@ -72,7 +72,7 @@ def daily_prices(
 
 def _solved(quotes: dict[Period, float], days: dict[Period, slice], count: int, source: str) -> Array:
     """`days` has the shortest period first."""
-    prices, binding, interlocking = np.full(count, np.nan), _independent(days), False
+    prices, binding, interlocking = np.full(count, np.nan), independent(days), False
     for period in binding:
         window = prices[days[period]]
         free = np.isnan(window)
@@ -92,7 +92,7 @@ def _is_far(implied: float, quote: float, others: Array) -> bool:
     return bool(low > 0 >= implied or max(low - implied, implied - high) > max(_FAR * abs(quote), (high - low) / 2))
 
 
-def _independent(days: dict[Period, slice]) -> list[Period]:
+def independent(days: dict[Period, slice]) -> list[Period]:
     """The periods whose average does not follow from earlier ones.
 
     A quote fixes the difference of the cumulative price between its two ends, so it is redundant exactly when
@@ -106,12 +106,12 @@ def _independent(days: dict[Period, slice]) -> list[Period]:
             node = parent
         return node
 
-    independent = []
+    binding = []
     for period, window in days.items():
         if (start := root(window.start)) != (stop := root(window.stop)):
             parents[stop] = start
-            independent.append(period)
-    return independent
+            binding.append(period)
+    return binding
 
 
 def _reprice(prices: Array, quotes: list[tuple[slice, float]], source: str) -> None:

@@ -93,8 +93,8 @@ def read_curve(
         table.notes.remove(note)
         table.note("doubtful_overlaps", f"its quotes overlap.{note.removeprefix(f'{table.source}:')}")
     warn_of_doubts(table.notes)
-    roles = describe_roles(frame)
-    return ForwardCurve(daily, table.source, tuple(table.notes), traded, frame.unit, roles, frame.intraday)
+    roles, quoted = describe_roles(frame), tuple(sorted(periods))
+    return ForwardCurve(daily, table.source, tuple(table.notes), traded, frame.unit, roles, frame.intraday, quoted)
 
 
 def read_quotes(path: Path, hints: Hints) -> Reading:

@@ -21,10 +21,15 @@ def by_month(deal: Deal, amounts: Array) -> dict[str, Array]:
     return dict(zip(months.tolist(), np.add.reduceat(amounts, starts), strict=True))
 
 
+def daily_deltas(deal: Deal, sample: Sample) -> Array:
+    """`(steps, paths)` gains from a rise of one in the forward price of each step."""
+    bought, sold = deal.asset.traded(sample.moves)
+    return (sold - bought) * deal.model.curve_slopes(sample.factors)
+
+
 def deltas(deal: Deal, sample: Sample) -> dict[str, Array]:
     """Each path's gain from a rise of one in every forward price of a month."""
-    bought, sold = deal.asset.traded(sample.moves)
-    return by_month(deal, (sold - bought) * deal.model.curve_slopes(sample.factors))
+    return by_month(deal, daily_deltas(deal, sample))
 
 
 def sensitivities(deal: Deal, sample: Sample, *, hedged: bool = True) -> dict[str, Array]:
