@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from plfeedback import InputError, write_atomically
 from plfeedback_energy.commands.prices import add_price_flags, price_options
+from plfeedback_energy.commands.run_flags import add_run_flags
 
 if TYPE_CHECKING:
     from plfeedback.toolkit import Finding
@@ -126,10 +127,6 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--forecast_column", metavar="NAME", help="a column of prices that were known a day ahead")
     parser.add_argument("--retrain", metavar="INTERVAL", help="train again this often, such as 30d, 2w or monthly")
     parser.add_argument("--export", type=Path, metavar="FILE.onnx", help="also write the last policy's network as ONNX")
-    parser.add_argument("--json", action="store_true", help="print JSON alone")
-    parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
-    parser.add_argument("--iterations", type=int, metavar="N", help="how long to train (default: 300 or 100)")
-    parser.add_argument("--run_dir", type=Path, metavar="DIR", help="the run's folder (default: in lightning_logs)")
-    parser.add_argument("--resume", action="store_true", help="carry on with the run in --run_dir")
+    add_run_flags(parser, usual_iterations="300 or 100")
     add_price_flags(parser)
     return parser

@@ -1,26 +1,14 @@
-"""`plfeedback value`."""
+"""`plfeedback value`: parses, and hands over to the module of the contract's kind."""
 
 import argparse
-import json
-import math
 import shlex
-import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, redirect_stdout
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from plfeedback import InputError, PLFeedbackWarning
 from plfeedback_energy.commands.file_flags import add_file_flags, file_options
 from plfeedback_energy.commands.prices import add_price_flags, price_options
-
-if TYPE_CHECKING:
-    from plfeedback.toolkit import Finding
-    from plfeedback_energy.assets.inventory import Inventory
-    from plfeedback_energy.contracts.base import Contract
-    from plfeedback_energy.contracts.battery import BatteryContract
+from plfeedback_energy.commands.run_flags import TRAINING, add_run_flags, refuse_unused
+from plfeedback_energy.commands.value_battery import value_battery
+from plfeedback_energy.commands.value_gas import value_gas
 
 
 def value(args: list[str]) -> None:
@@ -32,97 +20,12 @@ def value(args: list[str]) -> None:
     from plfeedback_energy.contracts.reading import read_contract
 
     contract, source, doubts, _ = read_contract(parsed.contract)
-    of_gas, of_power = {*file_options(parsed), "seed", "iterations", "resume"}, set(price_options(parsed))
-    idle = of_gas - of_power if isinstance(contract, BatteryContract) else of_power - of_gas
-    if given := sorted(f"--{name}" for name in idle if getattr(parsed, name) != parser.get_default(name)):
-        raise InputError(
-            f"{source} is a {contract.kind} contract. Leave out {', '.join(given)}, which it does not use."
-        )
     if isinstance(contract, BatteryContract):
-        _value_battery(parsed, contract, doubts, shlex.join(["plfeedback", "value", *args]))
+        refuse_unused(parser, parsed, price_options(parsed), contract.kind)
+        value_battery(parsed, contract, doubts, shlex.join(["plfeedback", "value", *args]))
     else:
-        _value_gas(parsed, contract, source, doubts)
-
-
-def _value_battery(
-    parsed: argparse.Namespace, contract: "BatteryContract", doubts: list["Finding"], command: str
-) -> None:
-    from plfeedback.toolkit import claimed, print_notes
-    from plfeedback_energy.battery.foresight import foresight
-    from plfeedback_energy.battery.report import write_run
-    from plfeedback_energy.battery.result import Hindsight
-    from plfeedback_energy.power.reading import read_prices
-
-    series = read_prices([parsed.curve, *parsed.more], **price_options(parsed))
-    print_notes(on_files := [*doubts, *series.notes], sys.stderr)
-    with claimed(parsed.run_dir, "battery") as folder:
-        result = Hindsight(foresight(contract, series), on_files)
-        stored = write_run(result, folder, command=command)
-    print_notes(result.dispatch.notes, sys.stderr)
-    if parsed.json:
-        print(json.dumps(stored))
-    else:
-        print(f"{result.summary()}\n\nRun: {folder}\nReport: {stored['report']}\nDispatch: {stored['dispatch']}")
-
-
-def _value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, doubts: list["Finding"]) -> None:
-    from plfeedback.toolkit import print_notes
-    from plfeedback_energy.contracts.pricing import assumed_units, for_contract
-    from plfeedback_energy.curves import read_curve
-
-    if parsed.more:
-        raise InputError(f"{source} is a {contract.kind} contract, which is valued on one curve. Give one file.")
-    # Mistakes in the files, and the notes on them, show before torch is imported.
-    read = read_curve(parsed.curve, **file_options(parsed))
-    curve, about_both = for_contract(read, contract, source)
-    on_files = (*doubts, *curve.notes, *assumed_units(read, contract.units), *about_both)
-    print_notes(on_files, sys.stderr)
-
-    from plfeedback import report, solve, write_atomically
-    from plfeedback_energy.storage import Storage
-    from plfeedback_energy.swing import Swing
-    from plfeedback_energy.valuation.appraisal import appraise
-    from plfeedback_energy.valuation.benchmarks import Benchmarks
-    from plfeedback_energy.valuation.result import Stages, Valuation
-    from plfeedback_energy.valuation.wording import all_notes, summary
-
-    problems = {each.contract_kind: each for each in (Storage, Swing)}
-    with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):  # It has the same doubts.
-        problem = problems[contract.kind](contract=parsed.contract, curve=curve.rows())
-    problem.notes_on_files = on_files
-    if parsed.iterations is not None and not problem.noise_dim:
-        raise InputError(f"{parsed.contract} has certain prices, so nothing is trained. Leave out --iterations.")
-    benchmarks = Benchmarks(problem.deal, parsed.seed)  # A resumed run may have kept what they show.
-    starts_early = problem.noise_dim and not parsed.resume
-    background = benchmarks.in_background() if starts_early else nullcontext(lambda: benchmarks)
-    with redirect_stdout(sys.stderr), _held_warnings() as shown, background as worked_out:
-        solution = solve(
-            problem,
-            seed=parsed.seed,
-            run_dir=parsed.run_dir,
-            resume=parsed.resume,
-            iterations=parsed.iterations,
-            trainer=None if problem.noise_dim else {"enable_progress_bar": False},
-        )
-        assert solution.run_dir is not None
-        stages = Stages(solution, _tell)
-        valuation = Valuation.stored(solution) or appraise(solution, stages, worked_out)
-        valuation = valuation.with_notes(all_notes(valuation, on_files, solution.notes))
-        shown += solution.notes
-        valuation.save(solution)
-        stages.discard()
-        schedule = solution.run_dir / "intrinsic_schedule.csv"
-        write_atomically(schedule, _as_csv(problem.asset, valuation.intrinsic_schedule))
-        _tell("Writing the report.")
-        page = report(solution)
-
-    print_notes(valuation.notes[len(set(on_files)) :], sys.stderr)
-    if parsed.json:
-        places = {"units": contract.units.model_dump(), "run": str(solution.run_dir), "report": str(page)}
-        print(json.dumps(asdict(valuation) | places))
-    else:
-        print(summary(valuation, problem.deal))
-        print(f"\nRun: {solution.run_dir}\nReport: {page}\nIntrinsic schedule: {schedule}")
+        refuse_unused(parser, parsed, [*file_options(parsed), *TRAINING], contract.kind)
+        value_gas(parsed, contract, source, doubts)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -130,36 +33,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("contract", type=Path, help="a YAML file of terms")
     parser.add_argument("curve", type=Path, help="a CSV, TSV, xlsx or xls file of forward prices, or of power prices")
     parser.add_argument("more", type=Path, nargs="*", default=[], help="for a battery, further files of that market")
-    parser.add_argument("--json", action="store_true", help="print JSON alone")
-    parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
-    parser.add_argument("--iterations", type=int, metavar="N", help="how long to train (default: 1200 or 1500)")
-    parser.add_argument("--run_dir", type=Path, metavar="DIR", help="the run's folder (default: in lightning_logs)")
-    parser.add_argument("--resume", action="store_true", help="carry on with the run in --run_dir")
+    add_run_flags(parser, usual_iterations="1200 or 1500")
     add_file_flags(parser)
     add_price_flags(parser)
     return parser
-
-
-def _tell(message: str) -> None:
-    print(message, file=sys.stderr)
-
-
-@contextmanager
-def _held_warnings() -> Iterator[list[str]]:
-    """A list for the notes that the result will show in its own words. Any other warning is given afterwards."""
-    shown: list[str] = []
-    try:
-        with warnings.catch_warnings(record=True, action="always", category=PLFeedbackWarning) as caught:
-            yield shown
-    finally:
-        for each in caught:
-            if str(each.message) not in shown:
-                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-
-
-def _as_csv(asset: "Inventory", moves: dict[str, float]) -> str:
-    # Enough digits to show a level that stops a billionth of the capacity short of a step, and none of rounding.
-    digits = 10 - math.ceil(math.log10(asset.capacity))
-    levels = asset.levels_of(list(moves.values())).round(digits) + 0.0
-    rows = [f"{day},{level:.12g},{move:.12g}\n" for (day, move), level in zip(moves.items(), levels, strict=False)]
-    return "".join([f"date,{asset.level_name},{asset.move_name}\n".lower(), *rows])

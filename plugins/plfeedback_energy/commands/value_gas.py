@@ -1,0 +1,114 @@
+"""`plfeedback value`, for a storage or swing contract."""
+
+import argparse
+import json
+import math
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+from plfeedback import InputError, PLFeedbackWarning
+from plfeedback_energy.commands.file_flags import file_options
+
+if TYPE_CHECKING:
+    from plfeedback.toolkit import Finding
+    from plfeedback_energy.assets.inventory import Inventory
+    from plfeedback_energy.contracts.base import Contract
+    from plfeedback_energy.curves import ForwardCurve
+
+
+def curve_for(
+    parsed: argparse.Namespace, contract: "Contract", source: str, doubts: list["Finding"]
+) -> tuple["ForwardCurve", tuple["Finding", ...]]:
+    """The command's curve in the contract's units, and the notes on both files, which are printed."""
+    from plfeedback.toolkit import print_notes
+    from plfeedback_energy.contracts.pricing import assumed_units, for_contract
+    from plfeedback_energy.curves import read_curve
+
+    if parsed.more:
+        raise InputError(f"{source} is a {contract.kind} contract, which is valued on one curve. Give one file.")
+    read = read_curve(parsed.curve, **file_options(parsed))
+    curve, about_both = for_contract(read, contract, source)
+    on_files = (*doubts, *curve.notes, *assumed_units(read, contract.units), *about_both)
+    print_notes(on_files, sys.stderr)
+    return curve, on_files
+
+
+def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, doubts: list["Finding"]) -> None:
+    # Mistakes in the files, and the notes on them, show before torch is imported.
+    curve, on_files = curve_for(parsed, contract, source, doubts)
+
+    from plfeedback import report, solve, write_atomically
+    from plfeedback.toolkit import print_notes
+    from plfeedback_energy.storage import Storage
+    from plfeedback_energy.swing import Swing
+    from plfeedback_energy.valuation.appraisal import appraise
+    from plfeedback_energy.valuation.benchmarks import Benchmarks
+    from plfeedback_energy.valuation.result import Stages, Valuation
+    from plfeedback_energy.valuation.wording import all_notes, summary
+
+    problems = {each.contract_kind: each for each in (Storage, Swing)}
+    with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):  # It has the same doubts.
+        problem = problems[contract.kind](contract=parsed.contract, curve=curve.rows())
+    problem.notes_on_files = on_files
+    if parsed.iterations is not None and not problem.noise_dim:
+        raise InputError(f"{parsed.contract} has certain prices, so nothing is trained. Leave out --iterations.")
+    benchmarks = Benchmarks(problem.deal, parsed.seed)  # A resumed run may have kept what they show.
+    starts_early = problem.noise_dim and not parsed.resume
+    background = benchmarks.in_background() if starts_early else nullcontext(lambda: benchmarks)
+    with redirect_stdout(sys.stderr), _held_warnings() as shown, background as worked_out:
+        solution = solve(
+            problem,
+            seed=parsed.seed,
+            run_dir=parsed.run_dir,
+            resume=parsed.resume,
+            iterations=parsed.iterations,
+            trainer=None if problem.noise_dim else {"enable_progress_bar": False},
+        )
+        assert solution.run_dir is not None
+        stages = Stages(solution, _tell)
+        valuation = Valuation.stored(solution) or appraise(solution, stages, worked_out)
+        valuation = valuation.with_notes(all_notes(valuation, on_files, solution.notes))
+        shown += solution.notes
+        valuation.save(solution)
+        stages.discard()
+        schedule = solution.run_dir / "intrinsic_schedule.csv"
+        write_atomically(schedule, _as_csv(problem.asset, valuation.intrinsic_schedule))
+        _tell("Writing the report.")
+        page = report(solution)
+
+    print_notes(valuation.notes[len(set(on_files)) :], sys.stderr)
+    if parsed.json:
+        places = {"units": contract.units.model_dump(), "run": str(solution.run_dir), "report": str(page)}
+        print(json.dumps(asdict(valuation) | places))
+    else:
+        print(summary(valuation, problem.deal))
+        print(f"\nRun: {solution.run_dir}\nReport: {page}\nIntrinsic schedule: {schedule}")
+
+
+def _tell(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+@contextmanager
+def _held_warnings() -> Iterator[list[str]]:
+    """A list for the notes that the result will show in its own words. Any other warning is given afterwards."""
+    shown: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=PLFeedbackWarning) as caught:
+            yield shown
+    finally:
+        for each in caught:
+            if str(each.message) not in shown:
+                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+
+
+def _as_csv(asset: "Inventory", moves: dict[str, float]) -> str:
+    # Enough digits to show a level that stops a billionth of the capacity short of a step, and none of rounding.
+    digits = 10 - math.ceil(math.log10(asset.capacity))
+    levels = asset.levels_of(list(moves.values())).round(digits) + 0.0
+    rows = [f"{day},{level:.12g},{move:.12g}\n" for (day, move), level in zip(moves.items(), levels, strict=False)]
+    return "".join([f"date,{asset.level_name},{asset.move_name}\n".lower(), *rows])
