@@ -8,7 +8,7 @@ from plfeedback.toolkit import Finding, SampleMean
 
 _DECIDED = (
     "columns_read rows_read dates_read products_read prices_read hours_read overlaps_read units_read idle_flag "
-    "two_factors"
+    "balance_filled two_factors"
 ).split()
 _DOUBTED = (
     "doubtful_encoding doubtful_columns doubtful_rows doubtful_dates doubtful_products doubtful_roll doubtful_prices "

@@ -6,13 +6,14 @@ from datetime import timedelta
 from itertools import pairwise
 from pathlib import Path
 
-from plfeedback_energy.commands.file_flags import add_file_flags, file_options
+from plfeedback_energy.commands.file_flags import add_balance_flag, add_file_flags, file_options
 
 
 def curve(args: list[str]) -> None:
     """Print a forward curve as it was read, one row a day."""
     parser = argparse.ArgumentParser(prog="plfeedback curve", description=curve.__doc__, allow_abbrev=False)
     parser.add_argument("file", type=Path, help="a CSV, TSV, xlsx or xls file of prices")
+    add_balance_flag(parser)
     add_file_flags(parser)
     parsed = parser.parse_args(args)
 
@@ -20,7 +21,7 @@ def curve(args: list[str]) -> None:
     from plfeedback_energy.curves import read_curve
     from plfeedback_energy.notes import about
 
-    forward = read_curve(parsed.file, **file_options(parsed))
+    forward = read_curve(parsed.file, balance=parsed.balance, **file_options(parsed))
     days = sorted(forward.daily)
     extent, roles = (
         f"Read {len(days):,} day{'s' * (len(days) > 1)}, from {days[0]} to {days[-1]}.",

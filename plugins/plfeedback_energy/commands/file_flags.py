@@ -35,6 +35,11 @@ def add_file_flags(parser: argparse.ArgumentParser, as_of: str = "the trade date
         group.add_argument(f"--{name}", **settings)
 
 
+def add_balance_flag(parser: argparse.ArgumentParser) -> None:
+    how = "price the rest of the month, where the file does not: a price, day_ahead or front_month"
+    parser.add_argument("--balance", metavar="PRICE", help=how)
+
+
 def file_options(parsed: argparse.Namespace) -> dict[str, Any]:
     """The flags as keyword arguments of `read_curve`."""
     return {name: getattr(parsed, name) for name in ("as_of", *FLAGS)}

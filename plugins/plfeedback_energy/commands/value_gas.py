@@ -27,10 +27,13 @@ def curve_for(
     from plfeedback.toolkit import print_notes
     from plfeedback_energy.contracts.pricing import assumed_units, for_contract
     from plfeedback_energy.curves import read_curve
+    from plfeedback_energy.curves.balance import with_balance
 
     if parsed.more:
         raise InputError(f"{source} is a {contract.kind} contract, which is valued on one curve. Give one file.")
     read = read_curve(parsed.curve, **file_options(parsed))
+    if parsed.balance is not None:
+        read = with_balance(read, parsed.balance, contract.first_day)
     curve, about_both = for_contract(read, contract, source)
     on_files = (*doubts, *curve.notes, *assumed_units(read, contract.units), *about_both)
     print_notes(on_files, sys.stderr)

@@ -5,6 +5,7 @@ from datetime import date
 from plfeedback.toolkit import Finding
 from plfeedback_energy.contracts.base import Contract, Units
 from plfeedback_energy.curves import ForwardCurve
+from plfeedback_energy.curves.balance import require_balance
 from plfeedback_energy.curves.units import Unit, is_shared
 from plfeedback_energy.notes import about
 
@@ -19,6 +20,7 @@ _HOURS_AVERAGED = (
 
 def for_contract(curve: ForwardCurve, contract: Contract, source: str) -> tuple[ForwardCurve, list[Finding]]:
     """The curve in the contract's units, and the doubts about the pair. A curve that lacks a day is refused."""
+    require_balance(curve, contract.first_day, contract.end)
     curve = curve.in_units(contract.units.currency, contract.units.volume)
     prices = curve.prices(contract.first_day, contract.end)
     doubts = {

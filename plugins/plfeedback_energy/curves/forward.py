@@ -17,7 +17,7 @@ _DAY = timedelta(1)
 
 @dataclass(frozen=True)
 class ForwardCurve:
-    """Prices by delivery day. Days may be missing, and are never filled in.
+    """Prices by delivery day. Days may be missing.
 
     `source` names the curve in messages. `notes` say what the reader decided or doubts, and `roles` what it took each
     column for. `trade_date` is the day of the quotes, or None. `unit` is the one that the file states, such as

@@ -7,6 +7,7 @@ from itertools import chain, pairwise
 from pathlib import Path
 
 from plfeedback import InputError
+from plfeedback_energy.curves.balance import with_balance
 from plfeedback_energy.curves.delimited import split_text
 from plfeedback_energy.curves.forward import ForwardCurve
 from plfeedback_energy.curves.frame import Frame, NoPricesError, Quote, Role, role_flag, shortened
@@ -55,6 +56,7 @@ def read_curve(
     ends: str | None = None,
     zeros: str | None = None,
     seasons: str | None = None,
+    balance: str | float | None = None,
 ) -> ForwardCurve:
     """Read a forward curve from a CSV, TSV, xlsx or xls file. An ambiguous file raises `InputError` naming the setting.
 
@@ -72,6 +74,7 @@ def read_curve(
         ends: `inclusive` if an end date is a day of delivery, else `exclusive`.
         zeros: `price` if 0 is a price, or `blank` if it means no quote.
         seasons: `europe` or `america`, for the months of a season or a gas year.
+        balance: A price for the days before the front month that have none, or `day_ahead` or `front_month`.
     """
     hints = Hints(
         date_order, decimal, column, sheet, where, role, roll, timezone, day_start, ends, zeros, as_of, seasons
@@ -94,7 +97,8 @@ def read_curve(
         table.note("doubtful_overlaps", f"its quotes overlap.{note.removeprefix(f'{table.source}:')}")
     warn_of_doubts(table.notes)
     roles, quoted = describe_roles(frame), tuple(sorted(periods))
-    return ForwardCurve(daily, table.source, tuple(table.notes), traded, frame.unit, roles, frame.intraday, quoted)
+    curve = ForwardCurve(daily, table.source, tuple(table.notes), traded, frame.unit, roles, frame.intraday, quoted)
+    return curve if balance is None else with_balance(curve, balance)
 
 
 def read_quotes(path: Path, hints: Hints) -> Reading:
