@@ -9,13 +9,22 @@ from plfeedback_energy.delivery import Decisions
 from plfeedback_energy.prices.base import PriceModel
 from plfeedback_energy.prices.factor_model import FactorModel
 from plfeedback_energy.prices.factors import Factors
+from plfeedback_energy.prices.spike_model import SpikeModel
+from plfeedback_energy.prices.spikes import Spikes
 
 
 def price_model(
     terms: Mapping[str, Any], decisions: Decisions, forwards: Sequence[float], discounts: Array, source: str
 ) -> PriceModel:
     """Takes the parameters by name from `dict(contract.model or {})`. With none, prices are certain."""
-    if terms.get("spike_rate"):
-        raise InputError(f"{source}: spikes cannot be valued yet. Remove spike_rate, spike_size and spike_decay.")
     factors = Factors(*(terms.get(name, 0) for name in Factors._fields))
-    return FactorModel(factors, decisions, forwards, discounts, source)
+    model: PriceModel = FactorModel(factors, decisions, forwards, discounts)
+    if terms.get("spike_rate"):
+        model = SpikeModel(model, Spikes(*(terms[f"spike_{name}"] for name in Spikes._fields)), forwards, source)
+    if model.noise_dim and min(forwards) <= 0:
+        n = next(n for n, price in enumerate(forwards) if price <= 0)
+        raise InputError(
+            f"The forward for {decisions.delivery.day(n)} is {forwards[n]:g}, but a lognormal model needs positive "
+            f"prices. Correct the curve, or remove `model` from {source} to take prices as certain."
+        )
+    return model

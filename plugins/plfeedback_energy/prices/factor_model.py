@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from plfeedback import InputError
 from plfeedback_energy.arrays import Array, Row, Tables
 from plfeedback_energy.delivery import Decisions
 from plfeedback_energy.prices.base import PriceModel, Scales
@@ -20,11 +19,7 @@ _SMALL_FEES = 0.25
 
 
 class FactorModel(PriceModel):
-    """Its steps are exact, however long they are. With no vol, it gives the forward curve for certain.
-
-    Args:
-        source: Names the contract in messages.
-    """
+    """Its steps are exact, however long they are. With no vol, it gives the forward curve for certain."""
 
     quoted_rises = {
         "mean_reversion": (1.0, "Mean reversion up by 1"),
@@ -33,18 +28,10 @@ class FactorModel(PriceModel):
         "seasonal_vol": (0.01, "Seasonal vol up by 0.01"),
     }
 
-    def __init__(
-        self, parameters: Factors, decisions: Decisions, forwards: Sequence[float], discounts: Array, source: str
-    ) -> None:
+    def __init__(self, parameters: Factors, decisions: Decisions, forwards: Sequence[float], discounts: Array) -> None:
         super().__init__(decisions, forwards, discounts)
         self.parameters, self.noise_dim = parameters, len(parameters.normals_used)
         self.factor_names = ("short factor", "long factor", "seasonal factor")[: parameters.dim]
-        if self.noise_dim and min(forwards) <= 0:
-            n = next(n for n, price in enumerate(forwards) if price <= 0)
-            raise InputError(
-                f"The forward for {decisions.delivery.day(n)} is {forwards[n]:g}, but a lognormal model needs positive "
-                f"prices. Correct the curve, or remove `model` from {source} to take prices as certain."
-            )
         shape = seasonal_shape(np.array([day.toordinal() for day in decisions.days]))
         self._weights = np.column_stack(np.broadcast_arrays(1.0, 1.0, shape))[:, : parameters.dim]
         self._variances = np.array([self._variance(n, t) for n, t in enumerate(decisions.times[:-1])])
