@@ -43,7 +43,7 @@ def daily_prices(
     counted = {p: slice(*before[[w.start, w.stop]].tolist()) for p, w in days.items() if counts[w].any()}
 
     prices = np.full(len(owners), np.nan)
-    prices[counts] = found = _solved(quotes, counted, before[-1], table.source)
+    prices[counts] = found = repriced(quotes, counted, before[-1], table.source)
     for day in np.flatnonzero(~counts & (owners >= 0)).tolist():
         alike = np.flatnonzero(counts & (owners == owners[day]))
         prices[day] = prices[alike[np.abs(alike - day).argmin()]] if len(alike) else quotes[periods[owners[day]]]
@@ -70,8 +70,8 @@ def daily_prices(
     return {first + timedelta(int(i)): float(prices[i]) for i in np.flatnonzero(~np.isnan(prices))}
 
 
-def _solved(quotes: dict[Period, float], days: dict[Period, slice], count: int, source: str) -> Array:
-    """`days` has the shortest period first."""
+def repriced(quotes: dict[Period, float], days: dict[Period, slice], count: int, source: str) -> Array:
+    """The prices of `count` days, NaN where no quote covers one. `days` has the shortest period first."""
     prices, binding, interlocking = np.full(count, np.nan), independent(days), False
     for period in binding:
         window = prices[days[period]]

@@ -44,6 +44,15 @@ class Intrinsic(NamedTuple):
     """How much more the optimum may be. It is zero once the value is proven to a millionth."""
 
 
+class Region(NamedTuple):
+    low: float
+    high: float
+    rates: list[set[tuple[float, float]]]
+    """For injection and withdrawal, the intercept and slope of each line that the move must stay under."""
+    is_whole: bool
+    """Whether it holds every feasible inventory of its date."""
+
+
 class _Piece(NamedTuple):
     """The part of a zone that is feasible on one date."""
 
@@ -87,6 +96,17 @@ def best_schedule(deal: Deal) -> Intrinsic:
         ceiling = min(ceiling, _value(deal, found.levels))
     gap = ceiling - _value(deal, levels)
     return Intrinsic(_value(deal, levels), levels, "MILP", gap if gap > tolerance else 0.0)
+
+
+def regions_around(deal: Deal, levels: Array) -> list[Region]:
+    """For each date of a feasible schedule, the inventories around it on which the terms are linear constraints."""
+    zones, found = [_zones(step) for step in deal.asset.at], []
+    for n, (options, level) in enumerate(zip(_pieces(deal, zones), levels, strict=True)):
+        piece = min(options, key=lambda piece: max(piece.low - level, level - piece.high))
+        rates = deal.asset.at[n][:2] if n < deal.steps else ()
+        lines = [{_line(rate, band) for band in zones[n][piece.zone]} for rate in rates]
+        found.append(Region(piece.low, piece.high, lines, len(options) == 1))
+    return found
 
 
 def _unit_prices(deal: Deal) -> tuple[Array, Array]:

@@ -6,9 +6,20 @@ from plfeedback_energy.arrays import Array
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.valuation.budget_lattice import BudgetNodes
 from plfeedback_energy.valuation.lattice import intrinsic_stages
-from plfeedback_energy.valuation.states import States, by_column
+from plfeedback_energy.valuation.states import Backward, States, by_column
 
 _CELLS, _BUDGET_CELLS, _LAYERS = 100, 30, 16
+
+
+def light_lattice(deal: Deal, cells: int | None = None) -> tuple[list[States], list[Backward]]:
+    """The states of each date and the steps between them, few enough to be solved for many curves."""
+    stages = list(intrinsic_stages(deal, cells or (_BUDGET_CELLS if deal.asset.budget_binds else _CELLS)))[::-1]
+    nodes = [stages[0][0].nodes, *(stage.later for stage, _, _ in stages)]
+    states: list[States] = list(nodes)
+    if deal.asset.budget_binds:
+        tables = deal.asset.tables()
+        states = [BudgetNodes(each, _LAYERS, tables) for each in nodes]
+    return states, [now.stage(later) for now, later in pairwise(states)]
 
 
 class RollingIntrinsic:
@@ -16,13 +27,7 @@ class RollingIntrinsic:
 
     def __init__(self, deal: Deal, period: int, cells: int | None = None) -> None:
         self._deal, self._period = deal, period
-        stages = list(intrinsic_stages(deal, cells or (_BUDGET_CELLS if deal.asset.budget_binds else _CELLS)))[::-1]
-        nodes = [stages[0][0].nodes, *(stage.later for stage, _, _ in stages)]
-        self._states: list[States] = list(nodes)
-        if deal.asset.budget_binds:
-            tables = deal.asset.tables()
-            self._states = [BudgetNodes(each, _LAYERS, tables) for each in nodes]
-        self._stages = [states.stage(later) for states, later in pairwise(self._states)]
+        self._states, self._stages = light_lattice(deal, cells)
         self._plan: dict[int, tuple[Array, Array]] = {}
 
     def __call__(self, step: int, levels: Array, factors: Array, injected: Array) -> Array:
