@@ -1,12 +1,11 @@
-"""A price file as the moves of forward contracts, or as a series of spot prices."""
+"""A window of prices as the moves of forward contracts, of spot prices, or of both."""
 
-from collections import Counter, defaultdict
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from itertools import pairwise
 from math import log
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,21 +13,15 @@ from numpy.typing import NDArray
 from plfeedback import InputError
 from plfeedback.toolkit import Finding
 from plfeedback_energy.arrays import Array, Indices
-from plfeedback_energy.curves.filters import check_agrees
-from plfeedback_energy.curves.frame import Frame, Quote
-from plfeedback_energy.curves.hints import Hints
-from plfeedback_energy.curves.labels import Period, months_from
+from plfeedback_energy.curves.labels import Period
 from plfeedback_energy.curves.limits import check_span
-from plfeedback_energy.curves.prices import readable
-from plfeedback_energy.curves.reading import read_quotes
-from plfeedback_energy.curves.spacing import is_day_ahead, last_traded, price_by_period
-from plfeedback_energy.curves.table import Table
 from plfeedback_energy.delivery import DAYS_A_YEAR, years_between
-from plfeedback_energy.notes import warn_of_doubts
+from plfeedback_energy.notes import about
 from plfeedback_energy.prices.factors import Factors, seasonal_shape
 
 _MIN_STEPS = 20
 _SEASONAL_YEARS = 2  # With less, an annual shape cannot be told from the factors.
+_FRONT_DAYS = 10  # To the middle of the front contract. A nearer one is hardly more than the day-ahead price again.
 _EPOCH = date(1970, 1, 1).toordinal()
 QUARTER = 365.25 / 4  # A delay that puts the seasonal shape's peaks where its zeros were.
 
@@ -66,33 +59,6 @@ class Steps:
 
 
 @dataclass(frozen=True)
-class CurveHistory:
-    """Log returns, each of one delivery period over one step between trade dates."""
-
-    source: str
-    notes: list[Finding]
-    steps: Steps
-    step: Indices
-    returns: Array
-    years_ahead: Array
-    years_long: Array
-
-    def deliveries(self) -> tuple[Array, Array]:
-        """Each return's first day of delivery, as an ordinal, and its number of days."""
-        traded = self.steps.end.astype(int)[self.step] + _EPOCH
-        return traded + np.rint(self.years_ahead * DAYS_A_YEAR + 0.5), np.rint(self.years_long * DAYS_A_YEAR)
-
-    def shapes(self, delay: float = 0) -> Array:
-        """Each return's seasonal shape, with the seasons `delay` days late."""
-        first, days = self.deliveries()
-        return seasonal_shape(first - delay, days)
-
-    def totals(self, values: Array) -> Array:
-        """The sum over each step's returns."""
-        return np.bincount(self.step, values).astype(float)
-
-
-@dataclass(frozen=True)
 class SpotHistory:
     """Log returns, and by column the moves of a trend and of the waves that make up an annual shape."""
 
@@ -103,112 +69,168 @@ class SpotHistory:
     shape_moves: Array
 
 
+class DayAhead(NamedTuple):
+    """Day-ahead prices beside a history of curves: alone, and at each of its steps against the front contract.
+
+    Attributes:
+        front: The place of the front contract among the curves' returns.
+        before, after: The log of the day-ahead price over that contract's, at each end of the step. NaN if unknown.
+    """
+
+    alone: SpotHistory
+    front: Indices
+    before: Array
+    after: Array
+
+
+@dataclass(frozen=True)
+class CurveHistory:
+    """Log returns, each of one delivery period over one step between trade dates."""
+
+    source: str
+    notes: list[Finding]
+    steps: Steps
+    step: Indices
+    returns: Array
+    years_ahead: Array
+    years_long: Array
+    day_ahead: DayAhead | None = None
+    _shapes: dict[float, Array] = field(default_factory=dict, repr=False, compare=False)
+
+    def deliveries(self) -> tuple[Array, Array]:
+        """Each return's first day of delivery, as an ordinal, and its number of days."""
+        traded = self.steps.end.astype(int)[self.step] + _EPOCH
+        return traded + np.rint(self.years_ahead * DAYS_A_YEAR + 0.5), np.rint(self.years_long * DAYS_A_YEAR)
+
+    def shapes(self, delay: float = 0) -> Array:
+        """Each return's seasonal shape, with the seasons `delay` days late."""
+        if delay not in self._shapes:
+            first, days = self.deliveries()
+            self._shapes[delay] = seasonal_shape(first - delay, days)
+        return self._shapes[delay]
+
+    def totals(self, values: Array) -> Array:
+        """The sum over each step's returns."""
+        return np.bincount(self.step, values).astype(float)
+
+
 History = CurveHistory | SpotHistory
 
 
-def read_history(path: Path, *, since: date | None = None, as_of: date | None = None, **hints: Any) -> History:
-    """The prices from `since` to `as_of`, both included. `hints` are the other settings of `read_curve`."""
-    frame, every = read_quotes(path, Hints(**hints))
-    table = frame.table
-    wanted = [q for q in every if (since or date.min) <= (q.traded or _observed_on(frame, q)) <= (as_of or date.max)]
-    quotes, is_spot = readable(frame, every, wanted), not every[0].traded
-    if is_day_ahead(quotes):
-        table.note("dates_read", "Each trade date prices the next days, so they were read as spot prices.")
-        is_spot = True
-        if set(frame.tenors.values()) != {"day ahead"}:  # A name alone leaves open which day a Friday's price is for.
-            quotes = [quote._replace(traded=None) for quote in last_traded(quotes)]
-    by_day: dict[date, list[Quote]] = defaultdict(list)
-    for quote in quotes:
-        day = quote.traded or _observed_on(frame, quote)
-        if quote.price <= 0:
+class Window(NamedTuple):
+    """Part of a `Market`."""
+
+    source: str
+    notes: list[Finding]
+    curves: dict[date, dict[Period, float]]
+    day_ahead: dict[date, float]
+    spot: dict[date, float]
+
+    def note(self, code: str, message: str) -> None:
+        self.notes.append(about(self.source, code, message))
+
+    def check_length(self, steps: int) -> None:
+        if steps < _MIN_STEPS:
             raise InputError(
-                f"{frame.where(quote.row)}: the price {quote.price:g} on {day} is not positive, which a lognormal "
-                "model cannot produce. Leave it blank, as --zeros blank does for a 0, or choose other dates with "
-                "--since and --as_of."
+                f"{self.source} has {max(steps, 0)} usable price moves from one date to the next, and a fit needs at "
+                f"least {_MIN_STEPS}. Give a longer history, not a single curve, and check --since and --as_of."
             )
-        by_day[day].append(quote)
-    _check_length(table, len(by_day) - 1)
-    check_span(table.source, min(by_day), max(by_day))
-    history = (_spot_history if is_spot else _curve_history)(frame, dict(sorted(by_day.items())))
-    warn_of_doubts(history.notes)
-    return history
 
 
-def _observed_on(frame: Frame, quote: Quote) -> date:
-    if isinstance(quote.delivery, date):
-        return quote.delivery
-    if quote.delivery.days > months_from(quote.delivery.start).days:
-        raise InputError(
-            f"{frame.where(quote.row)} quotes {quote.delivery} with no trade date, so this is one curve, not a "
-            "history. Give spot prices by date, or curves with a column of trade dates."
-        )
-    return quote.delivery.start
+def history_of(window: Window) -> History:
+    days = [*(window.curves or window.spot)]
+    window.check_length(len(days) - 1)
+    check_span(window.source, days[0], days[-1])
+    return _curve_history(window) if window.curves else _spot_history(window)
 
 
-def _check_length(table: Table, steps: int) -> None:
-    if steps < _MIN_STEPS:
-        raise InputError(
-            f"{table.source} has {max(steps, 0)} usable price moves from one date to the next, and a fit needs at "
-            f"least {_MIN_STEPS}. Give a longer history, not a single curve, and check --since and --as_of."
-        )
-
-
-def _spot_history(frame: Frame, by_day: dict[date, list[Quote]]) -> SpotHistory:
-    table = frame.table
-    prices: dict[date, float] = {}
-    for day, quotes in by_day.items():
-        for quote in quotes:
-            check_agrees(frame, day, (quotes[0].row, quotes[0].price), (quote.row, quote.price))
-        prices[day] = quotes[0].price
+def _spot_history(window: Window) -> SpotHistory:
+    prices = window.spot
     filled = {day for day, price in prices.items() if day.weekday() > 4 and prices.get(day - timedelta(1)) == price}
     if filled:
-        table.note("rows_read", f"Weekend prices that repeat the day before were left out: {len(filled):,}.")
+        window.note("rows_read", f"Weekend prices that repeat the day before were left out: {len(filled):,}.")
     prices = {day: price for day, price in prices.items() if day not in filled}
-    _check_length(table, sum(earlier != later for earlier, later in pairwise(prices.values())))
+    window.check_length(sum(earlier != later for earlier, later in pairwise(prices.values())))
     days = np.array(list(prices), dtype="datetime64[D]")
     years = years_between(days[0], days)
     shapes = [years]
     if years[-1] >= _SEASONAL_YEARS:
         angle = 2 * np.pi * years * DAYS_A_YEAR / 365.25
         shapes += [wave(harmonic * angle) for harmonic in (1, 2) for wave in (np.sin, np.cos)]
-    else:
-        table.note("prices_read", f"With under {_SEASONAL_YEARS} years of prices, no annual shape was taken out.")
+    elif not window.curves:
+        window.note("prices_read", f"With under {_SEASONAL_YEARS} years of prices, no annual shape was taken out.")
     returns = np.diff(np.log(list(prices.values())))
-    return SpotHistory(table.source, table.notes, Steps(days[:-1], days[1:]), returns, np.diff(shapes).T)
+    return SpotHistory(window.source, window.notes, Steps(days[:-1], days[1:]), returns, np.diff(shapes).T)
 
 
-def _curve_history(frame: Frame, by_day: dict[date, list[Quote]]) -> CurveHistory:
-    table = frame.table
+def _curve_history(window: Window) -> CurveHistory:
     left_out: Counter[str] = Counter()
     curves: dict[date, dict[Period, float]] = {}
     previous: list[float] = []
-    for day, quotes in by_day.items():
-        curve = {period: quote.price for period, quote in sorted(price_by_period(frame, quotes).items())}
+    whole = {day for day, curve in window.curves.items() if len(curve) > 3 and not any(p % 1 for p in curve.values())}
+    for day, curve in window.curves.items():
         if list(curve.values()) == previous:
             left_out["Curves that repeat the one before"] += 1
-            continue
-        previous = list(curve.values())
-        curves[day] = _evidence(day, curve, left_out)
+        elif day in whole and len(whole) < 0.05 * len(window.curves):
+            left_out["Curves of whole numbers, which look like placeholders,"] += 1
+        else:
+            previous = list(curve.values())
+            curves[day] = _evidence(day, curve, left_out)
     for kind, count in left_out.items():
-        table.note("rows_read", f"{kind} were left out: {count:,}.")
+        window.note("rows_read", f"{kind} were left out: {count:,}.")
 
     # Matching by delivery period keeps a roll, and the seasonal shape, out of the returns.
     moves = [
-        (earlier, later, period.start, period.days, log(curves[later][period]) - log(curves[earlier][period]))
+        (earlier, later, period.start, period.days, log(price), log(price) - log(curves[earlier][period]))
         for earlier, later in pairwise(curves)
-        for period in curves[later]
+        for period, price in curves[later].items()
         if period in curves[earlier]
     ]
-    _check_length(table, len({later for _, later, _, _, change in moves if change}))
-    starts, ends, deliveries, lengths, returns = zip(*moves, strict=True)
+    window.check_length(len({later for _, later, *_, change in moves if change}))
+    starts, ends, deliveries, lengths, levels, returns = zip(*moves, strict=True)
     start, end, delivery = (np.array(days, dtype="datetime64[D]") for days in (starts, ends, deliveries))
     _, first, step = np.unique(end, return_index=True, return_inverse=True)
     # A day's price is set at its start, so the days of a period run from half a day before it.
     ahead = years_between(end, delivery) - 0.5 / DAYS_A_YEAR
-    steps = Steps(start[first], end[first])
-    return CurveHistory(
-        table.source, table.notes, steps, step, np.array(returns), ahead, np.array(lengths) / DAYS_A_YEAR
-    )
+    steps, years = Steps(start[first], end[first]), np.array(lengths) / DAYS_A_YEAR
+    history = CurveHistory(window.source, window.notes, steps, step, np.array(returns), ahead, years)
+    return replace(history, day_ahead=_day_ahead(window, history, np.array(levels))) if window.spot else history
+
+
+def _day_ahead(window: Window, history: CurveHistory, levels: Array) -> DayAhead | None:
+    """`levels` are the log prices with which the curves' returns end."""
+    middle = (history.years_ahead + history.years_long / 2) * DAYS_A_YEAR
+    order = np.lexsort((middle, middle < _FRONT_DAYS, history.step))
+    front = order[np.unique(history.step, return_index=True)[1]]
+
+    def logs(prices: dict[date, float]) -> list[Array]:
+        ends = history.steps.start, history.steps.end
+        return [np.log([prices.get(day, np.nan) for day in days.tolist()]) for days in ends]
+
+    def agreement(prices: dict[date, float]) -> float:
+        before, after = logs(prices)
+        return float(np.nansum(np.sign(after - before) * np.sign(history.returns[front])))
+
+    # Prices that are dated by delivery move with the curve of the trade date before.
+    prices = window.day_ahead
+    earlier = {day: prices[later] for day, later in pairwise(window.curves) if later in prices}
+    if agreement(earlier) > max(agreement(prices), 0) + 2 * np.sqrt(len(front)):
+        window.note(
+            "dates_read", "Day-ahead prices move with the curve before, so their dates were read as deliveries."
+        )
+        prices = earlier
+    before, after = logs(prices)
+    if (shared := np.count_nonzero(np.nan_to_num(after - before))) < _MIN_STEPS:
+        lack = f"they share {shared} moves with the curves, and a joint fit needs {_MIN_STEPS}"
+        window.note("doubtful_rows", f"its day-ahead prices were left out: {lack}.")
+        return None
+    before, after = before - (levels - history.returns)[front], after - levels[front]
+    if (ratio := np.exp(np.nanmedian(np.abs(after)))) > 2:
+        raise InputError(
+            f"{window.source}: the day-ahead and front prices usually differ by a factor of {ratio:.3g}. Give prices "
+            "of one market, in one unit."
+        )
+    return DayAhead(_spot_history(window), front, before, after)
 
 
 def _evidence(day: date, curve: dict[Period, float], left_out: Counter[str]) -> dict[Period, float]:
