@@ -46,10 +46,12 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
 
     from plfeedback import report, solve, write_atomically
     from plfeedback.toolkit import print_notes
+    from plfeedback_energy.prices.building import price_model
     from plfeedback_energy.storage import Storage
     from plfeedback_energy.swing import Swing
     from plfeedback_energy.valuation.appraisal import appraise
     from plfeedback_energy.valuation.benchmarks import Benchmarks
+    from plfeedback_energy.valuation.hedging import Hedger
     from plfeedback_energy.valuation.result import Stages, Valuation
     from plfeedback_energy.valuation.wording import all_notes, summary
 
@@ -59,6 +61,7 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
     problem.notes_on_files = on_files
     if parsed.iterations is not None and not problem.noise_dim:
         raise InputError(f"{parsed.contract} has certain prices, so nothing is trained. Leave out --iterations.")
+    hedger = Hedger(contract, curve, price_model)
     benchmarks = Benchmarks(problem.deal, parsed.seed)  # A resumed run may have kept what they show.
     starts_early = problem.noise_dim and not parsed.resume
     background = benchmarks.in_background() if starts_early else nullcontext(lambda: benchmarks)
@@ -73,7 +76,7 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
         )
         assert solution.run_dir is not None
         stages = Stages(solution, _tell)
-        valuation = Valuation.stored(solution) or appraise(solution, stages, worked_out)
+        valuation = Valuation.stored(solution) or appraise(solution, stages, worked_out, hedger)
         valuation = valuation.with_notes(all_notes(valuation, on_files, solution.notes))
         shown += solution.notes
         valuation.save(solution)

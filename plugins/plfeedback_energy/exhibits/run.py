@@ -14,7 +14,6 @@ from plfeedback_energy.deal import Deal
 from plfeedback_energy.exhibits.drawing import (
     BLUE,
     GREY,
-    GROUPED,
     ORANGE,
     RED,
     by_months,
@@ -26,9 +25,11 @@ from plfeedback_energy.exhibits.drawing import (
     panel,
     price_unit,
 )
+from plfeedback_energy.exhibits.hedges import hedges, profits
 from plfeedback_energy.exhibits.triggers import trigger_chart, triggers
 from plfeedback_energy.notes import ABOUT_INPUTS
 from plfeedback_energy.valuation import risk
+from plfeedback_energy.valuation.hedging import described
 from plfeedback_energy.valuation.intrinsic import best_schedule
 from plfeedback_energy.valuation.policies import deal_of, fresh_sample, rule_of
 from plfeedback_energy.valuation.result import Valuation
@@ -43,7 +44,7 @@ def run_exhibits(solution: "Solution") -> list[Exhibit]:
     """A run without a stored valuation has no bounds, and takes its risks from fewer paths."""
     deal, valuation = deal_of(solution), Valuation.stored(solution)
     policy = valuation.policy if valuation else "network"
-    sample = fresh_sample(solution, policy)
+    sample, units = fresh_sample(solution, policy), deal.asset.contract.units
     if valuation:
         deltas = _means(valuation.deltas, valuation.deltas_stderr)
         slopes = _means(valuation.sensitivities, valuation.sensitivities_stderr)
@@ -55,11 +56,14 @@ def run_exhibits(solution: "Solution") -> list[Exhibit]:
     choices = [_schedule(deal, sample)]
     if deal.model.noise_dim:
         decide = rule_of(solution, policy)
+        outcomes = (valuation and valuation.profits) or {"unhedged": described(sample.profits(deal))}
         choices = [
             triggers(deal, decide, sample),
             trigger_chart(deal, decide, sample),
-            _profit(deal, sample, intrinsic),
+            profits(outcomes, valuation.rebalancing_period if valuation else None, intrinsic, units),
         ]
+    if valuation and valuation.hedges:
+        choices.append(hedges(valuation.hedges, valuation.hedges_stderr, valuation.hedge_products, units))
     return [
         *([_valuation(valuation, deal, solution)] if valuation else []),
         _curve(deal, sample),
@@ -179,28 +183,6 @@ def _schedule(deal: Deal, sample: Sample) -> Exhibit:
     return Exhibit(name="policy_map", title="Schedule", caption=caption, figure=figure)
 
 
-def _profit(deal: Deal, sample: Sample, intrinsic: float) -> Exhibit:
-    profits, label = sample.profits(deal), labelled("Discounted profit", deal.asset.contract.units.currency)
-    figure, axes = panel("Share of paths (%)")
-    low, high = np.percentile(profits, [0.25, 99.5])
-    weights = np.full(len(profits), 100 / len(profits))
-    axes.hist(profits, bins=60, range=(low, high), weights=weights, color=BLUE, alpha=0.7)
-    axes.axvline(profits.mean(), color="black", linewidth=1.2, label="Mean")
-    axes.axvline(intrinsic, color=ORANGE, linewidth=1.2, label="Intrinsic")
-    axes.set_xlabel(label, parse_math=False)
-    axes.xaxis.set_major_formatter(GROUPED)
-    axes.locator_params(axis="x", nbins=6)
-    legend_above(figure)
-    shares = [1, 5, 25, 50, 75, 95, 99]
-    return Exhibit(
-        name="distribution",
-        title="Profit without a hedge",
-        caption=f"From {len(profits):,} paths that trade only at spot. {np.mean(profits < 0):.1%} lose money.",
-        figure=figure,
-        table={"Percentile": shares, label: np.percentile(profits, shares).tolist()},
-    )
-
-
 def _deltas(deltas: dict[str, SampleMean], contract: Contract) -> Exhibit:
     label = labelled("Delta", contract.units.volume)
     means, errors = np.array([each[:2] for each in deltas.values()]).T
@@ -213,10 +195,7 @@ def _deltas(deltas: dict[str, SampleMean], contract: Contract) -> Exhibit:
     return Exhibit(
         name="deltas",
         title="Monthly deltas",
-        caption=(
-            "The gain in expected profit if every forward price of a month rises by one. To hedge, sell a positive "
-            "delta forward and buy a negative one. Deltas are discounted."
-        ),
+        caption="The gain in expected profit if every forward price of a month rises by one. Deltas are discounted.",
         figure=figure,
         table=table | ({"Standard error": errors.tolist()} if errors.any() else {}),
     )

@@ -18,6 +18,7 @@ from plfeedback_energy.valuation import risk
 from plfeedback_energy.valuation.benchmarks import Benchmarks, bound_paths, rolling_period
 from plfeedback_energy.valuation.bound import upper_bounds
 from plfeedback_energy.valuation.grid import grid_of
+from plfeedback_energy.valuation.hedging import Hedger
 from plfeedback_energy.valuation.intrinsic import Intrinsic, best_schedule
 from plfeedback_energy.valuation.policies import PolicyName, deal_of, fresh_sample, rule_of
 from plfeedback_energy.valuation.result import Stages, Valuation
@@ -45,7 +46,7 @@ class _Paired(NamedTuple):
     """Of the grid's policy over the network."""
 
 
-def appraise(solution: "Solution", stages: Stages, benchmarks: Callable[[], Benchmarks]) -> Valuation:
+def appraise(solution: "Solution", stages: Stages, benchmarks: Callable[[], Benchmarks], hedger: Hedger) -> Valuation:
     """The valuation of a finished run, with only its own notes."""
     deal, estimate = deal_of(solution), solution.estimate
     assert estimate is not None
@@ -70,7 +71,7 @@ def appraise(solution: "Solution", stages: Stages, benchmarks: Callable[[], Benc
         stages.announce("Differentiating the simulation.")
     chunks = _RISK_CHUNKS if deal.model.noise_dim and policy == "network" else 1
     further = (fresh_sample(solution, policy, chunk) for chunk in range(1, chunks))
-    deltas, sensitivities = risk.means(deal, chain([sample], further))
+    deltas, sensitivities, hedges = risk.means(deal, chain([sample], further), hedger.measure)
 
     notes = _notes(deal, (low, high), intrinsic, ceiling)
     if value.value - estimate.value > _WIDE_GAP * abs(value.value):
@@ -115,6 +116,8 @@ def appraise(solution: "Solution", stages: Stages, benchmarks: Callable[[], Benc
         deltas_stderr={month: mean.stderr for month, mean in deltas.items()},
         sensitivities={name: mean.value for name, mean in sensitivities.items()},
         sensitivities_stderr={name: mean.stderr for name, mean in sensitivities.items()},
+        **hedger.reported(hedges),
+        profits=hedger.profits(deal, hedges, sample, rule_of(solution, policy), solution.settings.seed),
         risk_paths=chunks * sample.paths,
         intrinsic_schedule=dict(zip(days, _tidy(deal.asset.moves_of(intrinsic.levels), deal), strict=True)),
         notes=[],

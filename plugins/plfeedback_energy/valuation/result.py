@@ -55,6 +55,11 @@ class Valuation:
     sensitivities: dict[str, float]
     sensitivities_stderr: dict[str, float]
     risk_paths: int
+    hedges: dict[str, float] = field(default_factory=dict)
+    hedges_stderr: dict[str, float] = field(default_factory=dict)
+    hedge_products: dict[str, dict[str, Any]] = field(default_factory=dict)
+    profits: dict[str, dict[str, Any]] = field(default_factory=dict)
+    rebalancing_period: int | None = None
     intrinsic_schedule: dict[str, float]
     notes: list[str]
     note_codes: list[str] = field(default_factory=list)

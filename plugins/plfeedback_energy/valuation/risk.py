@@ -4,7 +4,7 @@ Each path keeps its noise and its decisions. Those decisions stay feasible under
 in them has no effect to first order.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
@@ -13,6 +13,9 @@ from plfeedback.toolkit import SampleMean, sample_mean
 from plfeedback_energy.arrays import Array
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.valuation.sample import Sample
+
+Measure = Callable[[Deal, Sample], dict[str, Array]]
+"""Gives some named amounts for each path."""
 
 
 def by_month(deal: Deal, amounts: Array) -> dict[str, Array]:
@@ -44,9 +47,9 @@ def sensitivities(deal: Deal, sample: Sample, *, hedged: bool = True) -> dict[st
     return deal.model.sensitivities(sample.normals, sample.factors, sold - bought, np.stack(hedges))
 
 
-def means(deal: Deal, samples: Iterable[Sample]) -> list[dict[str, SampleMean]]:
-    """The deltas and the sensitivities, over the paths of all these samples."""
-    measured = [(deltas(deal, sample), sensitivities(deal, sample)) for sample in samples]
+def means(deal: Deal, samples: Iterable[Sample], *others: Measure) -> list[dict[str, SampleMean]]:
+    """The deltas, the sensitivities and any other measures, over the paths of all these samples."""
+    measured = [[measure(deal, sample) for measure in (deltas, sensitivities, *others)] for sample in samples]
     return [
         {name: sample_mean(np.concatenate([part[name] for part in parts])) for name in parts[0]}
         for parts in zip(*measured, strict=True)

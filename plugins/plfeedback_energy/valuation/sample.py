@@ -61,16 +61,24 @@ class Sample(NamedTuple):
         return deal.asset.profit(self.prices(deal).T, self.levels.T)
 
 
+def generator(seed: int, *key: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_STREAM, *key)))
+
+
 def draw_normals(deal: Deal, paths: int, *key: int) -> Array:
-    generator = np.random.default_rng(np.random.SeedSequence(key[0], spawn_key=(_STREAM, *key[1:])))
-    return generator.standard_normal((deal.steps + 1, paths, deal.model.noise_dim))
+    return generator(*key).standard_normal((deal.steps + 1, paths, deal.model.noise_dim))
 
 
-def follow(deal: Deal, normals: Array, decide: Decide) -> Sample:
-    """The paths of a rule on arrays, by the problem's own `step`. It needs no run, so it can start before training."""
+def follow(deal: Deal, normals: Array, decide: Decide, opening: Array | None = None) -> Sample:
+    """The paths of a rule on arrays, by the problem's own `step`. It needs no run, so it can start before training.
+
+    `opening` has the first date's `(paths, factors)`, if they are not to come from the first normals.
+    """
     problem, draws = AssetProblem(*deal), torch.from_numpy(normals)
     states, controls = [problem.initial.transform(draws[0, :, : problem.initial.noise_dim])], []
     states[0][:, 0], dt = deal.asset.opening, draws.new_tensor(problem.grid.dt)
+    if opening is not None:
+        states[0][:, 1 : 1 + opening.shape[1]] = torch.from_numpy(opening)
     for n, t in enumerate(problem.grid.times(draws)[:-1]):
         controls.append(draws.new_tensor(decide(n, *_parts(deal, states[n].numpy())))[:, None])
         states.append(problem.step(t, dt, states[n], controls[n], draws[n + 1]))

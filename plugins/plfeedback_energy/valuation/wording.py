@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 
 from plfeedback.toolkit import Finding, findings_in
+from plfeedback_energy.contracts.base import Contract
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.notes import ABOUT_INPUTS
 from plfeedback_energy.valuation.result import Valuation
@@ -103,9 +104,8 @@ def summary(valuation: Valuation, deal: Deal) -> str:
         (month, amount(delta, deal.asset.capacity), error(valuation.deltas_stderr[month], deal.asset.capacity), "")
         for month, delta in valuation.deltas.items()
     ]
-    parts.append(
-        _columns(labelled("Deltas", units.volume) + ": to hedge, sell these forward, or buy where negative", deltas)
-    )
+    parts.append(_columns(labelled("Deltas", units.volume) + ": the gain if a month's prices rise by 1", deltas))
+    parts += on_hedges(valuation, deal.asset.contract, deal.asset.capacity, size)
     slopes = [
         (label, amount(rise * slope, size), error(rise * valuation.sensitivities_stderr[name], size), "")
         for name, (rise, label) in deal.model.quoted_rises.items()
@@ -114,6 +114,34 @@ def summary(valuation: Valuation, deal: Deal) -> str:
     if slopes:
         parts.append(_columns(labelled("Sensitivities", units.currency), slopes))
     return "\n\n".join(parts)
+
+
+def strategy_name(strategy: str, period: int | None) -> str:
+    names = {"unhedged": "No hedge", "hedged": "Today's hedges, held", "rebalanced": f"Rebalanced every {period} days"}
+    return names[strategy]
+
+
+def on_hedges(valuation: Valuation, contract: Contract, capacity: float, size: float) -> list[str]:
+    """The hedges, and what they do to the profit. `capacity` and `size` are typical of volumes and of money."""
+    parts, units, trades = [], contract.units, []
+    for name, volume in valuation.hedges.items():
+        error = "" if valuation.is_certain else f"+/- {amount(valuation.hedges_stderr[name], capacity)}"
+        trade = f"{'sell' if volume > 0 else 'buy'}, quoted at {valuation.hedge_products[name]['price']:,.6g}"
+        trades.append((name, amount(volume, capacity), error, trade if round(volume, decimals(capacity)) else ""))
+    if trades:
+        parts.append(_columns(labelled("Hedges", units.volume) + ": volumes to sell in the quoted products", trades))
+        if (first := min(each["first_day"] for each in valuation.hedge_products.values())) > valuation.first_day:
+            parts[0] += f"\nNo product is quoted for the days before {first}, so they have no hedge."
+    rows = [
+        (strategy_name(name, valuation.rebalancing_period), amount(each["deviation"], size), "", _tail(each, size))
+        for name, each in valuation.profits.items()
+    ]
+    return parts + ([_columns(labelled("Deviation of profit", units.currency), rows)] if rows else [])
+
+
+def _tail(outcome: dict[str, float], size: float) -> str:
+    spread = f", after spreads of {amount(outcome['spread_paid'], size)}" if outcome["spread_paid"] else ""
+    return f"5% of paths earn under {amount(outcome['quantile_5'], size)}{spread}"
 
 
 def _columns(title: str, rows: list[tuple[str, str, str, str]]) -> str:
