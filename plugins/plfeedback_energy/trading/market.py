@@ -100,9 +100,9 @@ class BacktestFolder(DiscreteProblem):
 
     def __new__(cls) -> Self:
         raise InputError(
-            "a backtest is not a run of solve, and its figures are in its report.html. To export its policy, repeat "
-            "the plfeedback backtest command with --run_dir FOLDER --resume --export policy.onnx, which does not train "
-            "again. In Python, plfeedback_energy.trading.trader.Trader.load(FOLDER) bids and exports."
+            "a backtest is not a run of solve, and its figures are in its report.html. To export a battery's policy, "
+            "repeat the plfeedback backtest command with --run_dir FOLDER --resume --export policy.onnx, which does "
+            "not train again. In Python, plfeedback_energy.trading.trader.Trader.load(FOLDER) bids and exports."
         )
 
     @classmethod

@@ -1,0 +1,1 @@
+"""The backtest of a gas contract: four strategies, replayed through a history of curves."""
