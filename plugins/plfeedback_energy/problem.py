@@ -49,7 +49,9 @@ class ContractProblem(AssetProblem):
     def _deal_on(self, decisions: Decisions) -> Deal:
         contract, asset = self.contract, self.asset_class(self.contract, decisions, self._source)
         terms = dict(contract.model or {})
-        model = price_model(terms, decisions, self.daily_forwards, asset.payment_discounts, self._source)
+        model = price_model(
+            terms, decisions, self.daily_forwards, asset.payment_discounts, self._source, asset.indexation
+        )
         if asset.budget and not model.noise_dim and (asset.kept < 1).any():
             asset.budget.admit(best_schedule(Deal(asset, model)).levels)
         self.forwards = torch.tensor(model.forwards)
@@ -106,6 +108,10 @@ class ContractProblem(AssetProblem):
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         return torch.cat([x[:, :1] / self.asset.capacity, x[:, 1:]], dim=1)
+
+    def signals(self, t: Tensor, x: Tensor) -> list[Tensor]:
+        """`(batch,)` inputs that a network could only slowly work out from the factors and the forward."""
+        return []
 
     def recipe(self) -> Recipe:
         if not self.noise_dim:

@@ -7,16 +7,19 @@ from datetime import date, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from plfeedback import Exhibit, InputError, Problem, Recipe
-from plfeedback_energy.arrays import Array
+from plfeedback_energy.arrays import Array, Tables
 from plfeedback_energy.assets.inventory import Action, Inventory
 from plfeedback_energy.assets.terms import DayTerms, InventoryTerms, Window
 from plfeedback_energy.contracts.base import MAX_DAYS
 from plfeedback_energy.contracts.swing import SwingContract
 from plfeedback_energy.contracts.terms import parse_terms
+from plfeedback_energy.delivery import Decisions
+from plfeedback_energy.prices.base import Indexation
 from plfeedback_energy.problem import ContractProblem
 
 if TYPE_CHECKING:
@@ -34,25 +37,42 @@ class SwingAsset(Inventory):
     actions = (Action("Take", rises=True, below=False),)
     contract: SwingContract
 
+    def __init__(self, contract: SwingContract, decisions: Decisions, source: str) -> None:
+        self._days = contract.by_day()
+        factors, self._strikes = np.array(self._days, float)[decisions.periods, 2:].T
+        if contract.index and factors.any():
+            if decisions.steps != len(self._days):
+                raise InputError(f"{source}: an indexed strike needs a decision a day. Leave time_steps out.")
+            self.indexation = Indexation(factors, self._strikes, contract.index.fixings)
+        self.strike_varies = bool(self.indexation or np.ptp(self._strikes))
+        super().__init__(contract, decisions, source)
+
     def state_terms(self) -> InventoryTerms:
-        contract, delivery, taken = self.contract, self.decisions.delivery, self.contract.taken_so_far or 0.0
-        windows = [
-            Window("taken_so_far", delivery.first_day, delivery.first_day, taken, taken),
-            Window("total_min", delivery.end, delivery.end, contract.total_min, None),
-        ]
-        day = DayTerms(injection=((0, contract.daily_max),), withdrawal=((0, 0 - contract.daily_min),))
-        most = contract.total_max or max(taken + delivery.days * contract.daily_max, contract.total_min)
-        return InventoryTerms(most, taken, windows, [day] * len(delivery))
+        contract, first, taken = self.contract, self.contract.first_day, self.contract.taken_so_far or 0.0
+        windows = [Window("taken_so_far", first, first, taken, taken), *(Window(*each) for each in contract.totals())]
+        days = [DayTerms(injection=((0, day.daily_max),), withdrawal=((0, 0 - day.daily_min),)) for day in self._days]
+        reach = taken + math.fsum(day.daily_max for day in self._days) or contract.daily_max
+        most = contract.total_max or max(reach, *(window.min or 0 for window in windows))
+        return InventoryTerms(most, taken, windows, days)
 
     def unit_cost(self) -> tuple[float, Array]:
-        return -1.0, self.contract.strike * self.payment_discounts
+        return -1.0, self._strikes * self.payment_discounts
+
+    def tables(self) -> Tables:
+        # A hedge looks ahead to the later steps whose strike is known tomorrow: their years, and their least and most
+        # volumes. The last column is the most that the steps after them allow.
+        rates = np.array([(self.decisions.dt, -step.withdrawal.at(0), step.injection.at(0)) for step in self.at])
+        to_come, months = np.vstack([rates[::-1].cumsum(0)[::-1], [0, 0, 0]]), np.array(self.decisions.months)
+        stops = months.searchsorted([*months[1:], months[-1]], side="right") if self.indexation else [-1] * self.steps
+        return super().tables() | {"ahead": np.column_stack([to_come[1:] - to_come[stops], to_come[stops, 2]])}
 
 
 class Swing(ContractProblem):
-    """Take gas each day at a fixed strike, within daily and total limits, and sell it at the spot price.
+    """Take gas each day at a strike, within daily and total limits, and sell it at the spot price.
 
     The state is (volume taken, short factor, long factor), time is in years from today, and the control is the volume
-    taken in a step. Prices follow the model of `storage`. Give either `contract` and `curve`, or the other arguments.
+    taken in a step. An indexed strike puts the log of its index, over today's figure for it, after the volume. Prices
+    follow the model of `storage`. Give either `contract` and `curve`, or the other arguments.
 
     Args:
         days: Days on which gas may be taken.
@@ -73,6 +93,7 @@ class Swing(ContractProblem):
 
     contract_kind, asset_class = "swing", SwingAsset
     control_names = ("volume",)
+    asset: SwingAsset
     contract: SwingContract
 
     def __init__(
@@ -124,20 +145,31 @@ class Swing(ContractProblem):
         return super().arguments() if self._is_dated else self._plain_arguments()
 
     @property
-    def strike(self) -> float:
+    def strike(self) -> Any:
+        """As the contract states it: a number, rows of a date and a number, or the terms of an index."""
         return self.contract.strike
 
+    def signals(self, t: Tensor, x: Tensor) -> list[Tensor]:
+        return [self._moneyness(t, x)] if self.asset.strike_varies else []
+
     def control_variate(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor:
-        """The profit of a rough hedge of the gas that is still to come."""
+        """The profit of a rough hedge of the gas that is still to come at a known strike."""
         taken, shocks = x[:, 0] + u[:, 0], self._shocks(t, z)
-        left = (self.horizon - t - dt).relu()
-        terms, steps_left = self.contract, left / self.grid.dt
-        most = torch.minimum(self.asset.capacity - taken, self.asset.at[0].injection.volumes[0] * steps_left)
-        least = torch.maximum(terms.total_min - taken, -self.asset.at[0].withdrawal.volumes[0] * steps_left)
-        moneyness = self._spot(t, x) / max(self.strike, 1e-6) - 1
-        coming = torch.lerp(least, most, (moneyness / self._spread()).sigmoid())
+        left, fewest, most, later = self._row(self._asset_tables, t, x)("ahead")
+        most = torch.minimum(self.asset.capacity - taken, most)
+        least = torch.maximum(self.contract.total_min - later - taken, fewest)
+        coming = torch.lerp(least, most, (self._moneyness(t, x) / self._spread()).sigmoid())
         fading = (self.model.scales.mean_reversion * left).clamp(min=1e-6)
-        return self._spot(t, x) * coming * (-torch.expm1(-fading) / fading * shocks[0] + shocks[1])
+        return self._gas_spot(t, x) * coming * (-torch.expm1(-fading) / fading * shocks[0] + shocks[1])
+
+    def _gas_spot(self, t: Tensor, x: Tensor) -> Tensor:
+        factors = self._factors(x)[-len(self.model.gas.factor_names) :]
+        return self.model.gas.spot(self._row(self._model_tables, t, x), factors)
+
+    def _moneyness(self, t: Tensor, x: Tensor) -> Tensor:
+        """What a unit taken earns, over the larger of the spot price and the strike."""
+        margin = self._spot(t, x) - self._row(self._asset_tables, t, x)("cash")[1]
+        return margin / (self._gas_spot(t, x).abs() + (-margin).relu() + 1e-12)
 
     def _spread(self) -> float:
         """About how far the price must be from the strike to settle the choice."""

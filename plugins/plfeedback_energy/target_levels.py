@@ -57,7 +57,7 @@ class TargetLevels(TimeStateNetwork):
         # A level that reacts strongly to the inventory would make gradients explode over many steps. Cutting them here
         # leaves the optimum in place, since there a change of level has no effect to first order.
         read = [x[:, k].detach() if k in self._volumes else x[:, k] for k in self._reads]
-        return torch.stack([*read, forward.expand(x.shape[0])], dim=1)
+        return torch.stack([*read, *self.problem.signals(t, x), forward.expand(x.shape[0])], dim=1)
 
     def control(self, t: Tensor, x: Tensor, raw: Tensor) -> Tensor:
         allowed, (low, high) = self.problem.admissible(t, x), self.grid.lookup(self.ranges, t)

@@ -16,6 +16,7 @@ from plfeedback_energy.assets.moves import MoveLimits, Moves
 from plfeedback_energy.assets.terms import InventoryTerms, on_steps
 from plfeedback_energy.contracts.base import Contract
 from plfeedback_energy.delivery import Decisions
+from plfeedback_energy.prices.base import Indexation
 
 
 class Action(NamedTuple):
@@ -47,11 +48,13 @@ class Inventory(Asset):
         half_spreads: What each unit of gas that is bought or sold loses to `bid_offer`. The money above includes it.
         holding_costs: The money paid for each unit of a step's opening inventory.
         final_value: The money received for each unit that is left.
+        indexation: Of a strike that follows an index. The model's prices must then be net of that index.
     """
 
     level_name: ClassVar[str]
     move_name: ClassVar[str]
     actions: ClassVar[tuple[Action, ...]]
+    indexation: Indexation | None = None
 
     def __init__(self, contract: Contract, decisions: Decisions, source: str) -> None:
         self.contract, self.decisions, self.steps = contract, decisions, decisions.steps

@@ -112,6 +112,10 @@ class Contract(Terms):
         paid = (_in_next_month(day, self.settlement_day) for day in decisions.days)
         return self.discounts(np.array([decisions.delivery.years_to(day) for day in paid]))
 
+    def amounts(self) -> Iterator[tuple[str, str, float]]:
+        """Each stated amount of money for one unit: its name, its entry in `usual_amounts`, and the amount."""
+        return ((name, name, getattr(self, name)) for name in self.usual_amounts)
+
     def mistakes(self, written: dict[str, Any]) -> Iterator[str]:
         """Valid terms that are almost surely not what was meant. `written` shows which numbers had a % sign."""
         yield from ()

@@ -84,10 +84,10 @@ def _about_shape(curve: ForwardCurve, contract: Contract) -> str | None:
 
 def _about_scale(contract: Contract, prices: list[float]) -> list[str]:
     """Money that is out of scale with the curve is usually in another unit."""
-    typical = sum(map(abs, prices)) / len(prices)
+    typical, usual = sum(map(abs, prices)) / len(prices), contract.usual_amounts
     return [
         f"{name} is {amount:,.10g}, but the curve's prices are about {typical:,.4g}. Give it as money for one unit, "
         "in the contract's currency and volume."
-        for name, (least, most) in contract.usual_amounts.items()
-        if (amount := abs(getattr(contract, name))) and typical and not least < amount / typical < most
+        for name, kind, stated in contract.amounts()
+        if (amount := abs(stated)) and typical and not usual[kind][0] < amount / typical < usual[kind][1]
     ]

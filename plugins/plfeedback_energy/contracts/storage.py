@@ -1,6 +1,6 @@
 """The terms of a storage contract."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import date
 from typing import Annotated, Any, Literal, Self
 
@@ -88,6 +88,15 @@ def span(entry: Dated) -> tuple[date, date]:
     assert first is not None
     assert last is not None
     return first, last
+
+
+def refuse_days_outside(contract: Contract, limits: Sequence[Dated], periods: Sequence[Dated]) -> None:
+    start, end = contract.start, contract.end
+    for name, entries in (("limits", limits), ("periods", periods)):
+        for index, (first, last) in enumerate(map(span, entries)):
+            # A limit can hold on `end`, but no gas moves then.
+            if last < start or first > end or (name == "periods" and first == end):
+                raise ValueError(f"{name}[{index}] falls outside the contract, {start} to {end}. Correct or remove it")
 
 
 class Limit(Dated):
@@ -185,13 +194,7 @@ class StorageContract(Contract):
         for name in ("initial_inventory", "final_inventory"):
             if (level := getattr(self, name) or 0) > self.capacity:
                 raise ValueError(f"{name} ({level:,.10g}) is above capacity ({self.capacity:,.10g}). Lower it")
-        for name in ("limits", "periods"):
-            for index, (first, last) in enumerate(map(span, getattr(self, name))):
-                # A limit can hold on `end`, but no gas moves then.
-                if last < self.start or first > self.end or (name == "periods" and first == self.end):
-                    raise ValueError(
-                        f"{name}[{index}] falls outside the contract, {self.start} to {self.end}. Correct or remove it"
-                    )
+        refuse_days_outside(self, self.limits, self.periods)
         return self
 
     @model_validator(mode="after")

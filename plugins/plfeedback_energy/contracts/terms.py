@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import date
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -138,6 +138,12 @@ def _keys(model: type[Terms]) -> list[str]:
 def _keys_at(model: type[Terms], location: list[Any]) -> list[str]:
     for part in location:
         if isinstance(part, str):
-            kind = model.model_fields[part].annotation
-            model = next(each for each in (*get_args(kind), kind) if isinstance(each, type) and issubclass(each, Terms))
+            model = next(_groups_in(model.model_fields[part].annotation))
     return _keys(model)
+
+
+def _groups_in(kind: Any) -> Iterator[type[Terms]]:
+    if isinstance(kind, type) and issubclass(kind, Terms):
+        yield kind
+    for each in get_args(kind):
+        yield from _groups_in(each)

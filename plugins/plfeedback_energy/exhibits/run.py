@@ -141,8 +141,9 @@ def _inventory(deal: Deal, sample: Sample, intrinsic_levels: Array) -> Exhibit:
 
 def _shade_closures(axes: Axes, deal: Deal) -> None:
     """A strip along the bottom for the days without injection, and one for those without withdrawal."""
-    for side, (name, colour) in enumerate((("injection", BLUE), ("withdrawal", ORANGE))):
-        closed = np.array([not any(getattr(step, name).volumes) for step in deal.asset.at])
+    sides = ((deal.asset.move_name.lower(), BLUE), ("withdrawal", ORANGE))[: len(deal.asset.actions)]
+    for side, (name, colour) in enumerate(sides):
+        closed = np.array([not any((step.injection, step.withdrawal)[side].volumes) for step in deal.asset.at])
         if closed.any() and not closed.all():
             low = 0.02 * side
             strip: dict[str, Any] = {"step": "post", "transform": axes.get_xaxis_transform(), "linewidth": 0}

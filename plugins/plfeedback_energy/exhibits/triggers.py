@@ -43,7 +43,7 @@ def trigger_prices(deal: Deal, decide: Decide, step: int, levels: Array, surplus
     The injections so far, which `max_cycles` counts, are each level plus `surplus`.
     """
     factors = deal.model.scan(prices)
-    spots = deal.model.price(step, factors) / deal.model.discounts[step]
+    spots = deal.model.gas_price(step, factors) / deal.model.discounts[step]
     starts, used = np.repeat(levels, prices), (levels + surplus).clip(min=0)
     if deal.asset.budget:
         used = used.clip(max=deal.asset.budget.total - deal.asset.budget.need(step, levels))
@@ -74,6 +74,7 @@ def _listed(deal: Deal) -> Indices:
 
 def _conditions(deal: Deal) -> str:
     parts = ["the other factors at zero"] * (deal.model.noise_dim > 1)
+    parts += ["the index at its forward or its fixing"] * bool(deal.asset.indexation)
     parts += ["as much of max_cycles used as is usual for that inventory"] * deal.asset.budget_binds
     return f", with {' and '.join(parts)}" if parts else ""
 

@@ -1,7 +1,7 @@
 """What a valuation needs from a model of prices."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -40,6 +40,15 @@ class Scales(NamedTuple):
     """The same, from the valuation date to the end."""
 
 
+class Indexation(NamedTuple):
+    """Each step's strike is its factor times the index of its month, plus its premium."""
+
+    factors: Array
+    premiums: Array
+    fixings: Mapping[str, float]
+    """The indices that have fixed, by month as `YYYY-MM`."""
+
+
 class PriceModel(ABC):
     """The spot price of each decision, as a function of factors that are Markov and zero on the valuation date.
 
@@ -54,17 +63,40 @@ class PriceModel(ABC):
         noise_dim: The standard normals that a step draws. With none, prices are certain.
         forwards, forward_values: The forward price of each decision, and the same discounted.
         quoted_rises: For each parameter of `sensitivities`, the rise that a report quotes, and its label.
+        lead: The days from the fixing of the first index, or from today if that is later, to the first decision.
     """
 
     factor_names: tuple[str, ...]
     noise_dim: int
     scales: Scales
     quoted_rises: dict[str, tuple[float, str]] = {}
+    lead = 0
 
     def __init__(self, decisions: Decisions, forwards: Sequence[float], discounts: Array) -> None:
         self.decisions, self.discounts = decisions, discounts
         self.forwards = np.array(forwards, float)[decisions.periods]
         self.forward_values = self.forwards * discounts
+
+    # Under an indexed strike, prices are margins over the index. These give the gas itself.
+
+    @property
+    def gas(self) -> "PriceModel":
+        """Its factors are the last of this model's."""
+        return self
+
+    def gas_factors(self, factors: Array) -> Array:
+        return factors[..., -len(self.gas.factor_names) :]
+
+    def gas_price(self, step: int, factors: Array, *, steps_before: int = 0) -> Array:
+        return self.gas.price(step, self.gas_factors(factors), steps_before=steps_before)
+
+    def opening(self, gas_paths: Array) -> Array:
+        """The factors of the first decision, from those of `gas` on that day and on at least `lead` days before it."""
+        return gas_paths[-1]
+
+    def fixes_on(self, step: int) -> bool:
+        """Whether the next step has a new index."""
+        return False
 
     # Simulation. Factors are a sequence of `(batch,)` columns.
 
@@ -99,6 +131,10 @@ class PriceModel(ABC):
     @abstractmethod
     def basis(self, fixed_amount: float, *, coarse: bool) -> Basis:
         """For an asset whose largest fee, strike or final value is this much a unit. `coarse` asks for fewer points."""
+
+    def with_spikes(self, others: Basis, *, coarse: bool) -> Basis:
+        """Extends a basis of all the factors before the spike to the spike, if the model has one."""
+        return others
 
     @abstractmethod
     def likeliest_at_forward(self) -> Array:

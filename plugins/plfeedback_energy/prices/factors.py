@@ -6,8 +6,9 @@ formulas. The scalar ones take numbers, arrays, or tensors whose gradients are w
 """
 
 import math
+from collections.abc import Mapping
 from datetime import date
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -24,6 +25,10 @@ class Factors(NamedTuple):
     long_vol: Any
     correlation: Any
     seasonal_vol: Any = 0.0
+
+    @classmethod
+    def of(cls, terms: Mapping[str, Any]) -> Self:
+        return cls(*(terms.get(name, 0) for name in cls._fields))
 
     def step_covariance(self, years: Any) -> tuple[Any, Any, Any]:
         """Var X, Cov(X, Y) and Var Y after exact steps of these lengths."""

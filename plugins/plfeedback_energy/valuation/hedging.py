@@ -6,6 +6,7 @@ A hedge is a swap. On each of its days it pays the price at which it was sold, l
 import math
 from collections.abc import Callable
 from datetime import timedelta
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -56,7 +57,8 @@ class Hedger:
         # Only the contract's own days are known to have positive prices.
         forwards = np.maximum(curve.prices(self.days.start, self.days.end + _DAY), _SMALLEST_PRICE).tolist()
         terms, discounts = dict(contract.model or {}), contract.payment_discounts(decisions)
-        self.market = price_model(terms, decisions, forwards, discounts, curve.source)
+        self._model_of = partial(price_model, terms, source=curve.source)
+        self.market = self._model_of(decisions, forwards, discounts)
 
     def reported(self, hedges: dict[str, SampleMean]) -> dict[str, Any]:
         """The fields of a `Valuation` that state these means of `volumes`."""
@@ -95,10 +97,10 @@ class Hedger:
         if not deal.model.noise_dim:
             return {}
         sample = sample.first(_PATHS)
-        early = self._before_start(sample.paths, seed)
+        early = self._before_start(max(self._early, deal.model.lead), sample.paths, seed)
         if self._early:  # The sample's prices do not lead on from those.
-            sample = follow(deal, sample.normals, decide, opening=early[-1])
-        factors = np.concatenate([early[:-1], sample.factors[:-1, :, : early.shape[2]]])
+            sample = follow(deal, sample.normals, decide, opening=deal.model.opening(early))
+        factors = np.concatenate([early[-1 - self._early : -1], deal.model.gas_factors(sample.factors[:-1])])
         # What is left to deliver after the contract's last day is closed on that day, at its forward prices.
         spots = [self.market.price(n, each) for n, each in enumerate(factors)]
         settled = np.vstack([spots, self._forwards(len(factors) - 1, factors[-1])])
@@ -106,12 +108,19 @@ class Hedger:
 
         volumes, last = np.reshape([mean.value for mean in hedges.values()], (-1, 1)), deal.steps - 1
         first = self.period if self.contract.valued_on == self.contract.first_day else 0
-        outcomes = {"unhedged": described(unhedged)}
-        for name, steps in (("hedged", [last]), ("rebalanced", [*range(first, last, self.period), last])):
+        outcomes, fixings = {"unhedged": described(unhedged)}, list(filter(deal.model.fixes_on, range(last)))
+        # Once a month's index has fixed, it no longer offsets the price of that month's gas.
+        months, outright = np.array(deal.decisions.months)[:, None], risk.daily_deltas(deal, sample, outright=True)
+        for name, steps in (
+            ("hedged", [last]),
+            ("rebalanced", sorted({*range(first, last, self.period), *fixings, last})),
+        ):
             book = _Book(self, settled)
             book.sell(self.products, volumes, 0, self.market.forward_values[:, None])
             for step in steps:
-                self._rebalance(book, step, factors[self._early + step], states[step], deltas[step + 1 :])
+                ahead = slice(step + 1, None)
+                later = np.where(months[ahead] == months[min(step + 1, last)], outright[ahead], deltas[ahead])
+                self._rebalance(book, step, factors[self._early + step], states[step], later)
             outcomes[name] = described(unhedged + book.gains - book.spreads, book.spreads)
         return outcomes
 
@@ -134,12 +143,13 @@ class Hedger:
         later = [self.market.price(n, factors, steps_before=n - day) for n in range(day + 1, self.days.days)]
         return np.reshape(later, (-1, len(factors)))
 
-    def _before_start(self, paths: int, seed: int) -> Array:
-        """`(dates, paths, factors)` from the first of `days` to the contract's first day."""
-        market, tables = self.market, {name: torch.tensor(table) for name, table in self.market.tables().items()}
-        normals = torch.from_numpy(
-            generator(seed, 0, _STREAM).standard_normal((self._early + 1, paths, market.noise_dim))
-        )
+    def _before_start(self, days: int, paths: int, seed: int) -> Array:
+        """`(dates, paths, factors)` from so many days before the contract's first day, up to that day."""
+        first, ones = self.contract.first_day, np.ones(days + 1)
+        grid = DeliveryGrid(first - days * _DAY, first + _DAY, today=self.contract.valued_on)
+        market = self._model_of(Decisions(grid), ones, ones)
+        tables = {name: torch.tensor(table) for name, table in market.tables().items()}
+        normals = torch.from_numpy(generator(seed, 0, _STREAM).standard_normal((days + 1, paths, market.noise_dim)))
         factors = [market.start(normals[0])]
         for n, z in enumerate(normals[1:]):
             row = {name: table[n % len(table)] for name, table in tables.items()}

@@ -24,10 +24,10 @@ def by_month(deal: Deal, amounts: Array) -> dict[str, Array]:
     return dict(zip(months.tolist(), np.add.reduceat(amounts, starts), strict=True))
 
 
-def daily_deltas(deal: Deal, sample: Sample) -> Array:
-    """`(steps, paths)` gains from a rise of one in the forward price of each step."""
-    bought, sold = deal.asset.traded(sample.moves)
-    return (sold - bought) * deal.model.curve_slopes(sample.factors)
+def daily_deltas(deal: Deal, sample: Sample, *, outright: bool = False) -> Array:
+    """`(steps, paths)` gains from a rise of one in the forward price of each step. `outright` holds any index still."""
+    (bought, sold), model = deal.asset.traded(sample.moves), deal.model.gas if outright else deal.model
+    return (sold - bought) * model.curve_slopes(sample.factors[..., -len(model.factor_names) :])
 
 
 def deltas(deal: Deal, sample: Sample) -> dict[str, Array]:

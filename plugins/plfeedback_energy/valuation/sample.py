@@ -54,7 +54,8 @@ class Sample(NamedTuple):
         return np.array([deal.model.price(n, factors) for n, factors in enumerate(self.factors[:-1])])
 
     def spots(self, deal: Deal) -> Array:
-        return self.prices(deal) / deal.model.discounts[:, None]
+        prices = np.array([deal.model.gas_price(n, factors) for n, factors in enumerate(self.factors[:-1])])
+        return prices / deal.model.discounts[:, None]
 
     def profits(self, deal: Deal) -> Array:
         """`(paths,)` discounted profits, without any hedge."""

@@ -1,4 +1,5 @@
 import json
+import math
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
@@ -98,3 +99,13 @@ def test_with_certain_prices_the_hedges_are_the_schedule_and_days_with_no_quote_
     text = printed("value", *files(tmp_path, terms, MONTHS[1:]), "--balance", 15)
     assert "  2027-05  20.0000   sell, quoted at 20\nNo product is quoted for the days before 2027-05-01" in text
     assert "Deviation" not in text
+
+
+@pytest.mark.parametrize(("first", "left"), [(0, 0.4), (3, 0.7)])
+def test_an_indexed_month_is_hedged_only_once_its_index_has_fixed(first, left):
+    deal, hedger = swing(first, 61, strike={"index": "month_ahead"})
+    hedges, found = outcomes(deal, hedger, always)
+    assert [mean.value for mean in hedges.values()] == pytest.approx([0, 0], abs=0.3)
+    assert found["rebalanced"]["deviation"] < left * found["unhedged"]["deviation"]
+    # Given the fixing, the month's mean price has a variance of about vol^2 t / 3, less what reverts.
+    assert found["unhedged"]["deviation"] == pytest.approx(20 * 30.5 * 0.6 * 0.84 * math.sqrt(2 / 36), rel=0.08)
