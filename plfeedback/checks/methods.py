@@ -219,7 +219,7 @@ def finite_rows(point: Arguments) -> Arguments:
     return rows_of(point, torch.cat([point["x"], point["u"]], dim=1).isfinite().all(1))
 
 
-_DRAWS, _STANDARD_ERRORS = 1 << 13, 6.0
+_DRAWS, _STANDARD_ERRORS, _STRETCH = 1 << 13, 6.0, 3.0
 
 
 def exact_methods(problem: Problem, point: Arguments) -> list[Method]:
@@ -234,16 +234,32 @@ def check_zero_mean(problem: Problem, control_variate: Method, point: Arguments)
         return
     point = rows_of(point, torch.arange(_DRAWS) % len(point["x"]))
     z = torch.randn(point["z"].shape, generator=torch.Generator().manual_seed(0))
-    # Opposite draws cancel what is linear in the noise, which would otherwise hide a small mean.
-    one, opposite = (
-        control_variate(point | {"z": noise_from(problem, sign * z, x=point["x"])}).double() for sign in (1, -1)
-    )
-    amounts = (one + opposite) / 2
-    if amounts.mean().abs() > _STANDARD_ERRORS * amounts.std() / _DRAWS**0.5 + 1e-4 * one.abs().mean():
+
+    def sure_mean(z: Tensor, weights: Tensor | float) -> float:
+        """The mean, or zero where the sample cannot tell it from zero."""
+        # Opposite draws cancel what is linear in the noise, which would otherwise hide a small mean.
+        one, opposite = (
+            weights * control_variate(point | {"z": noise_from(problem, sign * z, x=point["x"])}).double()
+            for sign in (1, -1)
+        )
+        amounts = (one + opposite) / 2
+        is_sure = amounts.mean().abs() > _STANDARD_ERRORS * amounts.std() / _DRAWS**0.5 + 1e-4 * one.abs().mean()
+        return amounts.mean().item() if is_sure else 0.0
+
+    # A hedge of rare jumps shows only its premium to ordinary draws, so draws that reach the tails must agree.
+    if (mean := sure_mean(z, 1.0)) and (not z.shape[1] or sure_mean(*_with_tails(z))):
         raise InputError(
-            f"{control_variate.label} has a mean of {amounts.mean():.3g} at t = {point['t']:.6g}, which would bias "
+            f"{control_variate.label} has a mean of {mean:.3g} at t = {point['t']:.6g}, which would bias "
             "every value. Subtract its mean over z."
         )
+
+
+def _with_tails(z: Tensor) -> tuple[Tensor, Tensor]:
+    """Normals with one column stretched in half of the rows, and the weights that undo that (Hesterberg, 1995)."""
+    rows, columns = torch.arange(len(z))[:, None], z.shape[1]
+    z = torch.where(rows % (2 * columns) == torch.arange(columns), _STRETCH * z, z)
+    ratios = (z.double() ** 2 * (1 - _STRETCH**-2) / 2).exp() / _STRETCH
+    return z, 2 / (1 + ratios.mean(1))
 
 
 def tied_to_the_cpu(problem: Problem, point: Arguments) -> list[str]:

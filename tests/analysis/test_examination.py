@@ -98,6 +98,9 @@ AWKWARD_BUT_SOUND = [
     cost(lambda t, x, u: u**2 + x**2 * (t > 0.5) * math.cos(t)),
     variant(Walk, step=lambda self, t, dt, x, u, z: -1.5 * x + u + (z > 0)),
     variant(Walk, control_variate=lambda self, t, dt, x, u, z: (x * (z**2 - 1))[:, 0]),
+    variant(
+        Walk, control_variate=lambda self, t, dt, x, u, z: 1e3 * ((z[:, 0] > 5).float() - 2.8665e-7)
+    ),  # A rare jump.
     variant(  # A digital payoff, on a price that the control does not move.
         Walk,
         state_dim=2,
