@@ -77,6 +77,10 @@ class AssetProblem(DiscreteProblem):
     def _shocks(self, t: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         return self.model.shocks(self._row(self._model_tables, t, z), z)
 
+    def _spike_hedge(self, t: Tensor, x: Tensor, z: Tensor, held: Tensor, rate: float) -> Tensor | float:
+        row = self._row(self._model_tables, t, x)
+        return self.model.spike_hedge(row, self._factors(x), z, held, rate) if rate > 0 else 0.0
+
     def _row(self, tables: dict[str, Tensor], t: Tensor, like: Tensor) -> Row:
         # A single row needs no look-up, so the fast path sees constants, and skips the zeros among them.
         return lambda name: (tables[name][0] if len(tables[name]) == 1 else self.grid.lookup(tables[name], t)).to(like)

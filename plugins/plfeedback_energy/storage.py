@@ -96,7 +96,8 @@ class Storage(ContractProblem):
     def control_variate(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor:
         """The profit of a rough hedge of the gas in store."""
         hedges, shocks = self.asset.hedges(x[:, 0] + u[:, 0], self.model.scales.mean_reversion), self._shocks(t, z)
-        return self._spot(t, x) * (hedges[0] * shocks[0] + hedges[1] * shocks[1])
+        against_spikes = self._spike_hedge(t, x, z, hedges[1], -self.asset.move_range[0])
+        return self._spot(t, x) * (hedges[0] * shocks[0] + hedges[1] * shocks[1]) + against_spikes
 
     def presets(self) -> dict[str, Recipe]:
         paper = Recipe(

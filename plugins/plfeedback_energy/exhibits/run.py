@@ -58,7 +58,7 @@ def run_exhibits(solution: "Solution") -> list[Exhibit]:
         decide = rule_of(solution, policy)
         outcomes = (valuation and valuation.profits) or {"unhedged": described(sample.profits(deal))}
         choices = [
-            triggers(deal, decide, sample),
+            *triggers(deal, decide, sample),
             trigger_chart(deal, decide, sample),
             profits(outcomes, valuation.rebalancing_period if valuation else None, intrinsic, units),
         ]

@@ -30,6 +30,7 @@ from plfeedback_energy.valuation.wording import labelled
 _FLOW = 0.05
 """The share of the day's range of moves that counts as a flow."""
 _CHART_DATES, _CHART_LEVELS, _TABLE_LEVELS = 92, 21, 5
+_PRICES, _CHART_PRICES = 601, 121
 _NEVER, _ALWAYS = "#d5d5d5", "#c2456b"
 _SCANNED = (
     "Always and never refer to prices within three standard deviations. These are the policy's own triggers, from a "
@@ -37,13 +38,12 @@ _SCANNED = (
 )
 
 
-def trigger_prices(deal: Deal, decide: Decide, step: int, levels: Array, surplus: float, prices: int) -> Array:
+def trigger_prices(deal: Deal, decide: Decide, step: int, levels: Array, surplus: float, factors: Array) -> Array:
     """`(actions, levels)` prices. Zero and infinity mean that the choice is the same at every price scanned.
 
-    The injections so far, which `max_cycles` counts, are each level plus `surplus`.
+    The injections so far, which `max_cycles` counts, are each level plus `surplus`. `factors` are the model's scan.
     """
-    factors = deal.model.scan(prices)
-    spots = deal.model.gas_price(step, factors) / deal.model.discounts[step]
+    prices, spots = len(factors), deal.model.gas_price(step, factors) / deal.model.discounts[step]
     starts, used = np.repeat(levels, prices), (levels + surplus).clip(min=0)
     if deal.asset.budget:
         used = used.clip(max=deal.asset.budget.total - deal.asset.budget.need(step, levels))
@@ -79,9 +79,17 @@ def _conditions(deal: Deal) -> str:
     return f", with {' and '.join(parts)}" if parts else ""
 
 
-def triggers(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
+def triggers(deal: Deal, decide: Decide, sample: Sample) -> list[Exhibit]:
+    """Trigger prices by date. A spike fades sooner than other moves of the price, so it has triggers of its own."""
+    found = [_triggers(deal, decide, sample, deal.model.scan(_PRICES), "policy_map", "Trigger prices")]
+    if (spikes := deal.model.spike_scan(_PRICES)) is not None:
+        found.append(_triggers(deal, decide, sample, spikes, "spike_triggers", "Trigger prices in a spike"))
+    return found
+
+
+def _triggers(deal: Deal, decide: Decide, sample: Sample, scan: Array, name: str, title: str) -> Exhibit:
     (levels, surplus), unit, days = _medians(sample), price_unit(deal.asset.contract), dates(deal)
-    found = np.hstack([trigger_prices(deal, decide, n, levels[n : n + 1], surplus[n], 601) for n in range(deal.steps)])
+    found = np.hstack([trigger_prices(deal, decide, n, levels[n : n + 1], surplus[n], scan) for n in range(deal.steps)])
     figure, axes = panel(labelled("Spot price", unit))
     shown = np.concatenate([deal.model.forwards, *found])
     shown = shown[(shown > 0) & (shown < np.inf)]
@@ -95,8 +103,8 @@ def triggers(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
     legend_above(figure)
     firsts, level = _listed(deal), deal.asset.level_name
     return Exhibit(
-        name="policy_map",
-        title="Trigger prices",
+        name=name,
+        title=title,
         caption=(
             f"What the policy does at each spot price, on the day's median {level.lower()}{_conditions(deal)}. "
             "In the white band it moves the least that it may, as it does all day in a white stripe. " + _SCANNED
@@ -108,7 +116,7 @@ def triggers(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
 
 def trigger_chart(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
     """Trigger prices by date and inventory."""
-    firsts, surplus = _listed(deal), _medians(sample)[1]
+    firsts, surplus, scan = _listed(deal), _medians(sample)[1], deal.model.scan(_CHART_PRICES)
     changes = [n for n in range(1, deal.steps) if deal.asset.at[n] is not deal.asset.at[n - 1]][:_CHART_DATES]
     steps = np.unique([*range(0, deal.steps, -(-deal.steps // _CHART_DATES)), *firsts, *changes])
     levels = np.linspace(0, deal.asset.capacity, _CHART_LEVELS)
@@ -116,7 +124,7 @@ def trigger_chart(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
     for column, n in enumerate(steps):
         (low, high), slack = np.array(deal.asset.feasible[n]).T[..., None], deal.asset.feasibility.slack
         if (feasible := ((levels >= low - slack) & (levels <= high + slack)).any(0)).any():
-            found[:, feasible, column] = trigger_prices(deal, decide, n, levels[feasible], surplus[n], 121)
+            found[:, feasible, column] = trigger_prices(deal, decide, n, levels[feasible], surplus[n], scan)
 
     listed = np.isin(steps, firsts)[:, None] & (np.arange(len(levels)) % (len(levels) // (_TABLE_LEVELS - 1)) == 0)
     columns, rows = np.nonzero(listed & ~np.isnan(found[0].T))

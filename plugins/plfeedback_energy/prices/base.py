@@ -69,6 +69,7 @@ class PriceModel(ABC):
     factor_names: tuple[str, ...]
     noise_dim: int
     scales: Scales
+    has_spikes = False
     quoted_rises: dict[str, tuple[float, str]] = {}
     lead = 0
 
@@ -118,6 +119,10 @@ class PriceModel(ABC):
         """A step's moves of the log price that fade and that last, for hedges. Both must have mean zero."""
         return z.new_zeros(len(z)), z.new_zeros(len(z))
 
+    def spike_hedge(self, row: Row, factors: Sequence[Tensor], z: Tensor, held: Tensor, rate: float) -> Tensor | float:
+        """About what a step's jump adds to the worth of gas that can be sold at `rate` a step. Its mean is zero."""
+        return 0.0
+
     def relevant_factors(self, *, has_fees: bool) -> list[int]:
         """Those that a policy must read. Without fees, a factor that scales all prices alike changes no decision."""
         return list(range(len(self.factor_names)))
@@ -143,6 +148,10 @@ class PriceModel(ABC):
     @abstractmethod
     def scan(self, count: int) -> Array:
         """`(count, factors)` points along which the spot price sweeps its plausible range."""
+
+    def spike_scan(self, count: int) -> Array | None:
+        """The same for a spike, if there is one that `scan` holds at zero."""
+        return None
 
     # Risk. Paths are `(steps + 1, paths, any)` arrays, whose first normals are those of `start`.
 

@@ -31,6 +31,8 @@ class SpikeModel(PriceModel):
         source: Names the contract in messages.
     """
 
+    has_spikes = True
+
     def __init__(self, gaussian: PriceModel, spikes: Spikes, forwards: Sequence[float], source: str) -> None:
         super().__init__(gaussian.decisions, forwards, gaussian.discounts)
         self.gaussian, self.spikes, self.scales = gaussian, spikes, gaussian.scales
@@ -60,14 +62,21 @@ class SpikeModel(PriceModel):
 
     def step(self, row: Row, factors: Sequence[Tensor], z: Tensor) -> list[Tensor]:
         others = self.gaussian.step(row, factors[:-1], z[:, :-1]) if self.gaussian.noise_dim else factors[:-1]
-        gain = _drawn(z[:, -1], *(row(f"spike_{name}") for name in Gain._fields))
-        return [*others, self._factor.kept * factors[-1] + gain]
+        return [*others, self._factor.kept * factors[-1] + self._gain(row, z)]
+
+    def _gain(self, row: Row, z: Tensor) -> Tensor:
+        return _drawn(z[:, -1], *(row(f"spike_{name}") for name in Gain._fields))
 
     def spot(self, row: Row, factors: Sequence[Tensor]) -> Tensor:
         return self.gaussian.spot(row, factors[:-1]) * torch.exp(factors[-1] - row("spike_log_means"))
 
     def shocks(self, row: Row, z: Tensor) -> tuple[Tensor, Tensor]:
         return self.gaussian.shocks(row, z[:, :-1]) if self.gaussian.noise_dim else super().shocks(row, z)
+
+    def spike_hedge(self, row: Row, factors: Sequence[Tensor], z: Tensor, held: Tensor, rate: float) -> Tensor | float:
+        factor, fading = self._factor, min(self.spikes.decay * self.decisions.dt, 1.0) / rate
+        rise = torch.expm1(self._gain(row, z)) - math.expm1(factor.log_growths[1])
+        return self.spot(row, [*factors[:-1], factor.kept * factors[-1]]) * rise * -torch.expm1(-fading * held) / fading
 
     def relevant_factors(self, *, has_fees: bool) -> list[int]:
         others = self.gaussian.relevant_factors(has_fees=has_fees) if self.gaussian.noise_dim else []
@@ -104,11 +113,17 @@ class SpikeModel(PriceModel):
         return np.append(others, lack)
 
     def scan(self, count: int) -> Array:
-        """It holds the spike at zero, unless nothing else moves."""
         if self.gaussian.noise_dim:
             return np.column_stack([self.gaussian.scan(count), np.zeros(count)])
-        whole = self._factor.gain(self.decisions.times[-1])
-        spikes = np.linspace(0, max(whole.at(-log_ndtr(-3.0)), 3 * self.spikes.size), count)
+        return self._along_the_spike(count)
+
+    def spike_scan(self, count: int) -> Array | None:
+        return self._along_the_spike(count) if self.gaussian.noise_dim else None
+
+    def _along_the_spike(self, count: int) -> Array:
+        """Up to a spike as rare as three standard deviations, or to three mean jumps if that is more."""
+        rare = self._factor.gain(self.decisions.times[-1]).at(-log_ndtr(-3.0))
+        spikes = np.linspace(0, max(rare, 3 * self.spikes.size), count)
         return np.column_stack([np.zeros((count, len(self.gaussian.factor_names))), spikes])
 
     def curve_slopes(self, factors: Array) -> Array:

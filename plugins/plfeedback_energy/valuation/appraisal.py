@@ -62,8 +62,10 @@ def appraise(solution: "Solution", stages: Stages, benchmarks: Callable[[], Benc
     policy: PolicyName = "network"
     value, gain = SampleMean(estimate.value, estimate.stderr, estimate.doubt), paired.network_gain
     low, high = estimate.interval()
-    if paired.lead.value > max(_LEAD * abs(paired.grid_value), paired.lead.stderr):
-        stages.announce("Following the grid's policy, which beats the network.")
+    is_ahead = paired.lead.value > max(_LEAD * abs(paired.grid_value), paired.lead.stderr)
+    # Spikes leave the network's own estimate noisy, and the grid's control variate takes that noise out.
+    if is_ahead or (deal.model.has_spikes and paired.lead.value > -estimate.stderr):
+        stages.announce(f"Following the grid's policy, which {'beats' if is_ahead else 'matches'} the network.")
         policy, gain, sample = "grid", paired.grid_gain, fresh_sample(solution, "grid")
         value = sample_mean(grid_of(deal).variance_reduced([sample])[0])
         low, high = _interval(value, sample)

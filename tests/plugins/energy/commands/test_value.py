@@ -135,7 +135,8 @@ def test_the_report_has_each_exhibit_and_no_cell_is_a_formula(valued):
 def test_the_policy_switches_at_its_trigger_prices(valued):
     solution, step = load(valued[1]["run"]), 13
     level = 50.0
-    below, above = trigger_prices(solution.problem.deal, learned(solution), step, np.array([level]), 0.0, 601)[:, 0]
+    deal = solution.problem.deal
+    below, above = trigger_prices(deal, learned(solution), step, np.array([level]), 0.0, deal.model.scan(601))[:, 0]
     variance = 1.2**2 * -np.expm1(-60 * step / 365) / 60
     shorts = np.log(np.array([0.995 * below, 1.005 * below, 0.995 * above, 1.005 * above]) / 22) + variance / 2
     moves = solution.policy(step / 365, torch.tensor([[level, short, 0] for short in shorts]))[:, 0]
