@@ -160,7 +160,8 @@ class Swing(ContractProblem):
         least = torch.maximum(self.contract.total_min - later - taken, fewest)
         coming = torch.lerp(least, most, (self._moneyness(t, x) / self._spread()).sigmoid())
         fading = (self.model.scales.mean_reversion * left).clamp(min=1e-6)
-        return self._gas_spot(t, x) * coming * (-torch.expm1(-fading) / fading * shocks[0] + shocks[1])
+        hedged = self._gas_spot(t, x) * coming * (-torch.expm1(-fading) / fading * shocks[0] + shocks[1])
+        return hedged + self._spike_hedge(t, x, z, most, self.asset.move_range[1])
 
     def _gas_spot(self, t: Tensor, x: Tensor) -> Tensor:
         factors = self._factors(x)[-len(self.model.gas.factor_names) :]

@@ -41,7 +41,7 @@ class ModelTerms(Terms):
     long_vol: _Vol = 0
     correlation: Annotated[Share, Field(ge=-1, le=1.0)] = 0
     seasonal_vol: _Vol = 0
-    spike_rate: float | None = Field(None, ge=0, le=365)
+    spike_rate: float | None = Field(None, ge=0, le=250)  # Most days then have none, so a normal of zero is no jump.
     spike_size: Annotated[Share, Field(gt=0)] | None = None
     spike_decay: float | None = Field(None, gt=0)
 

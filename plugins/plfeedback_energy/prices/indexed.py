@@ -74,6 +74,7 @@ class IndexedModel(PriceModel):
         self._after_fixing = self._unit_model(DeliveryGrid(first_day, first_day + _DAY, today=first_fixing))
 
         self.factor_names, self.quoted_rises = ("index", *gas.factor_names), gas.quoted_rises
+        self.has_spikes = gas.has_spikes
         self.noise_dim = gas.noise_dim * (2 if self._fixes_early else 1)  # The start then takes two steps' normals.
         monthly = min(gas.scales.total_variance, _LONGEST_MONTH * gas.scales.step_variance)
         self.scales = gas.scales._replace(total_variance=monthly)
@@ -158,6 +159,9 @@ class IndexedModel(PriceModel):
     def shocks(self, row: Row, z: Tensor) -> tuple[Tensor, Tensor]:
         return self.gas.shocks(row, z[:, : self.gas.noise_dim])
 
+    def spike_hedge(self, row: Row, factors: Sequence[Tensor], z: Tensor, held: Tensor, rate: float) -> Tensor | float:
+        return self.gas.spike_hedge(row, factors[1:], z[:, : self.gas.noise_dim], held, rate)
+
     def relevant_factors(self, *, has_fees: bool) -> list[int]:
         return [0, *(1 + k for k in self.gas.relevant_factors(has_fees=True))]
 
@@ -187,8 +191,12 @@ class IndexedModel(PriceModel):
 
     def scan(self, count: int) -> Array:
         """Prices stray from an index for a month at most."""
-        narrowed = self.gas.scan(count) * (self.scales.total_variance / self.gas.scales.total_variance) ** 0.5
+        whole = self.gas.scales.total_variance  # It is zero with spikes alone.
+        narrowed = self.gas.scan(count) * (self.scales.total_variance / whole if whole else 1.0) ** 0.5
         return np.pad(narrowed, ((0, 0), (1, 0)))
+
+    def spike_scan(self, count: int) -> Array | None:
+        return None if (spikes := self.gas.spike_scan(count)) is None else np.pad(spikes, ((0, 0), (1, 0)))
 
     def curve_slopes(self, factors: Array) -> Array:
         """An index that has still to fix rises with its month. That is set against the days that pay it."""

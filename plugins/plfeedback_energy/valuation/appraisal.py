@@ -64,7 +64,8 @@ def appraise(solution: "Solution", stages: Stages, benchmarks: Callable[[], Benc
     low, high = estimate.interval()
     is_ahead = paired.lead.value > max(_LEAD * abs(paired.grid_value), paired.lead.stderr)
     # Spikes leave the network's own estimate noisy, and the grid's control variate takes that noise out.
-    if is_ahead or (deal.model.has_spikes and paired.lead.value > -estimate.stderr):
+    is_noisy = deal.model.has_spikes and 2 * estimate.stderr > _LEAD * abs(paired.grid_value)
+    if is_ahead or (is_noisy and paired.lead.value > -estimate.stderr):
         stages.announce(f"Following the grid's policy, which {'beats' if is_ahead else 'matches'} the network.")
         policy, gain, sample = "grid", paired.grid_gain, fresh_sample(solution, "grid")
         value = sample_mean(grid_of(deal).variance_reduced([sample])[0])
