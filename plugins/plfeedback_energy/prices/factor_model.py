@@ -8,14 +8,16 @@ from torch import Tensor
 
 from plfeedback_energy.arrays import Array, Row, Tables
 from plfeedback_energy.delivery import Decisions
-from plfeedback_energy.prices.base import PriceModel, Scales
-from plfeedback_energy.prices.basis import FactorBasis
+from plfeedback_energy.prices.base import Basis, PriceModel, Scales
+from plfeedback_energy.prices.basis import BumpBasis, FactorBasis
 from plfeedback_energy.prices.factors import Factors, seasonal_shape
 
 _SCANNED_DEVIATIONS = 3.0
 _NUMBERS_IN_CACHE, _FEWEST_PATHS = 100_000, 128
 # Fixed amounts under this share of the price bend the value little along the long factor.
 _SMALL_FEES = 0.25
+# If this share of the time passes before the first decision, the long factor is spread far wider than such a bend.
+_LATE_START = 0.25
 
 
 class FactorModel(PriceModel):
@@ -75,11 +77,14 @@ class FactorModel(PriceModel):
         years = steps_before * self.decisions.dt
         return self.price(step, factors * self.parameters.decays(years)) * np.exp(self._variance(step, years) / 2)
 
-    def basis(self, fixed_amount: float, *, coarse: bool) -> FactorBasis:
+    def basis(self, fixed_amount: float, *, coarse: bool) -> Basis:
         # The value is in proportion to the price level, exp(long factor), but for fixed amounts.
         powers = np.array([1.0])
         if fixed_amount and self.parameters.long_vol:
             is_small = fixed_amount < _SMALL_FEES * self.forward_values.mean()
+            first, last = self.decisions.times[[0, -1]]
+            if not is_small and first > _LATE_START * last:
+                return BumpBasis(self.parameters, self.decisions, coarse=coarse)
             powers = np.linspace(0, 1, 3) if is_small else np.linspace(-1, 2, 7)
         return FactorBasis(self.parameters, self.decisions, powers, coarse=coarse)
 

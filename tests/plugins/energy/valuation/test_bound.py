@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import ndtr
 
 from plfeedback.toolkit import sample_mean
 from plfeedback_energy.storage import Storage
+from plfeedback_energy.swing import Swing
 from plfeedback_energy.valuation.bound import upper_bounds
 from plfeedback_energy.valuation.grid import ValueGrid
 from plfeedback_energy.valuation.intrinsic import best_schedule
@@ -58,8 +60,9 @@ def test_the_inner_maximum_is_never_understated_between_nodes(injection, withdra
 
 
 @pytest.mark.parametrize("years", [1 / 365, 0.1])
-def test_the_penalty_has_mean_zero_whatever_the_values(years):
-    deal = storage([10] * 90, capacity=1, injection=1, withdrawal=1, injection_cost=1, model=MODEL).deal
+@pytest.mark.parametrize("terms", [{"injection_cost": 1}, {"final_value": 10, "valuation_date": day(-200)}])
+def test_the_penalty_has_mean_zero_whatever_the_values(years, terms):
+    deal = storage([10] * 90, capacity=1, injection=1, withdrawal=1, model=MODEL, **terms).deal
     basis, before = deal.model.basis(deal.asset.fixed_amount, coarse=False), np.array([[0.1, -0.2]])
     values = np.random.default_rng(0).standard_normal(len(basis.grid(60)))
     line = np.linspace(-7, 7, 141)
@@ -86,6 +89,18 @@ def test_published_optimum_with_correlation_fees_and_an_early_valuation():
     grid, sample = ValueGrid(deal, 200), follow(deal, draw_normals(deal, 32, 0), idle)
     assert grid.value == pytest.approx(OPTIMUM["B"], rel=1e-4)
     assert upper_bounds(grid, sample).mean() == pytest.approx(OPTIMUM["B"], rel=2e-4)
+
+
+def test_a_short_swing_a_year_ahead_is_a_strip_of_calls():
+    model = {"mean_reversion": 4, "short_vol": 0.7, "long_vol": 0.4, "correlation": 0.5}
+    deal = Swing(days=10, first_day=365, daily_max=1, total_min=0, total_max=10, **model).deal
+    t = np.arange(365, 375) / 365
+    variances = 0.7**2 * -np.expm1(-8 * t) / 8 + 2 * 0.5 * 0.7 * 0.4 * -np.expm1(-4 * t) / 4 + 0.4**2 * t
+    by_black = 20 * (2 * ndtr(np.sqrt(variances) / 2) - 1).sum()
+    grid = ValueGrid(deal, 10)
+    bound = sample_mean(upper_bounds(grid, follow(deal, draw_normals(deal, 128, 0), idle)))
+    assert grid.value == pytest.approx(by_black, rel=2e-3)
+    assert abs(bound.value - by_black) < 3 * bound.stderr < 0.005 * by_black
 
 
 def test_rolling_solves_the_curve_that_each_path_sees():
