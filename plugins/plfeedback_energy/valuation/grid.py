@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from plfeedback_energy.arrays import Array
+from plfeedback_energy.assets.inventory import Inventory
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.valuation.budget_lattice import BudgetNodes
 from plfeedback_energy.valuation.lattice import Nodes
@@ -21,7 +22,7 @@ class ValueGrid:
 
     Args:
         cells: Even cells of inventory. By default, fewer the more other states and factors there are.
-        multiplier: A Lagrange multiplier on each unit injected, which takes the place of `max_cycles`.
+
         memory: Bytes of values. A larger grid keeps some dates, and computes the others again when they are wanted.
 
     Attributes:
@@ -29,17 +30,14 @@ class ValueGrid:
         value: The value of the contract.
     """
 
-    def __init__(
-        self, deal: Deal, cells: int | None = None, multiplier: float | None = None, *, memory: float = 450e6
-    ) -> None:
-        asset, self.deal, self._multiplier = deal.asset, deal, multiplier or 0.0
+    def __init__(self, deal: Deal, cells: int | None = None, *, memory: float = 450e6) -> None:
+        asset, self.deal = deal.asset, deal
         self.basis = deal.model.basis(asset.fixed_amount, coarse=asset.budget_binds)
-        usual, layers = _resolution(len(self.basis.grid(0)), asset.budget_binds)
-        cells, is_layered = cells or usual, asset.budget_binds and multiplier is None
-        last = Nodes(asset, deal.steps, cells)
-        states: list[States] = [BudgetNodes(last, layers, asset.tables()) if is_layered else last]
+        usual, layers = _resolution(len(self.basis.grid(0)), asset)
+        last = Nodes(asset, deal.steps, cells := cells or usual)
+        states: list[States] = [BudgetNodes(last, layers, asset.tables()) if asset.budget_binds else last]
         values: np.ndarray = states[0].final_values(len(self.basis.grid(deal.steps))).astype(np.float32)
-        size = 1.4 * cells * (layers if is_layered else 1) * values[0].nbytes * deal.steps
+        size = cells * max(layers, 1.4) * values[0].nbytes * deal.steps
         self._stride = 1 if size < memory else math.isqrt(deal.steps)
         self._kept, self._recent = {deal.steps: values}, dict[int, Array]()
         for n in reversed(range(deal.steps)):
@@ -55,7 +53,7 @@ class ValueGrid:
         continuation = self.basis.stepped_back(later.date, values.astype(float))
         prices = self.deal.model.price(states.date, self.basis.grid(states.date))
         # Rounded values are just another function: the bound holds for any.
-        return states.stage(later).best(continuation, prices, self._multiplier).astype(np.float32)
+        return states.stage(later).best(continuation, prices).astype(np.float32)
 
     def values(self, date: int) -> Array:
         """`(states, points)`, in float32."""
@@ -85,13 +83,17 @@ class ValueGrid:
         """The grid's policy: the move that is best for today's cash flow and the continuation value."""
         continuation = self.pick(step + 1, self.basis.expected(step + 1, factors, self.deal.decisions.dt))
         prices = self.deal.model.price(step, factors)
-        return self.states[step + 1].best_moves(continuation, prices, levels, injected, self._multiplier)
+        return self.states[step + 1].best_moves(continuation, prices, levels, injected)
 
     def increment_weights(self, date: int, factors: Array) -> Array:
         """`(points, paths)` weights that give a martingale increment: a value less its mean of the date before."""
+        return self.basis.expected(date, factors[date], 0.0) - self.mean_weights(date, factors)
+
+    def mean_weights(self, date: int, factors: Array) -> Array:
+        """Those that give a value's mean of the date before."""
         decisions = self.deal.decisions
         before, years = (factors[date - 1], decisions.dt) if date else (0 * factors[0], decisions.times[0])
-        return self.basis.expected(date, factors[date], 0.0) - self.basis.expected(date, before, years)
+        return self.basis.expected(date, before, years)
 
     def variance_reduced(self, samples: Sequence[Sample]) -> list[Array]:
         """Each path's profit less its martingale increments, a control variate (Henderson and Glynn, 2002).
@@ -117,8 +119,11 @@ def grid_of(deal: Deal, known: ValueGrid | None = None) -> ValueGrid:
     return _latest[deal]
 
 
-def _resolution(points: int, budget_binds: bool) -> tuple[int, int]:
-    """Cells of inventory, and layers of spare injections, beside so many points of the factors."""
-    if budget_binds:
-        return (80, 24) if points <= 100 else (40, 12) if points <= 500 else (30, 10)
+def _resolution(points: int, asset: Inventory) -> tuple[int, int]:
+    """Cells of inventory, and layers of supply, beside so many points of the factors."""
+    if asset.budget_binds:
+        states = 2400 if points <= 100 else 1200 if points <= 500 else 600
+        cycles = ((asset.terms.budget or 0.0) + asset.opening) / asset.capacity
+        layers = round(math.sqrt(states * min(max(cycles, 0.8), 3) / 6))
+        return states // layers, layers
     return 400 if points <= 200 else 300 if points <= 300 else 200 if points <= 700 else 120, 1

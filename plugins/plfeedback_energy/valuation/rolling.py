@@ -8,7 +8,7 @@ from plfeedback_energy.valuation.budget_lattice import BudgetNodes
 from plfeedback_energy.valuation.lattice import intrinsic_stages
 from plfeedback_energy.valuation.states import Backward, States, by_column
 
-_CELLS, _BUDGET_CELLS, _LAYERS = 100, 30, 16
+_CELLS, _BUDGET_CELLS, _LAYERS = 100, 30, 24
 
 
 def light_lattice(deal: Deal, cells: int | None = None) -> tuple[list[States], list[Backward]]:

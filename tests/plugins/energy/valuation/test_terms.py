@@ -80,8 +80,8 @@ def test_the_grid_its_policy_and_the_bound_close_on_the_optimum(terms):
     )
     doubt = (4e-3 if terms.get("inventory_loss") else 1e-4) * best  # With a loss the exact programme interpolates.
     assert grid.value == pytest.approx(best, abs=0.003 * best + doubt)
-    assert (0.99 if deal.asset.budget_binds else 0.997) * best < value.value < best + 3 * value.stderr + doubt
-    assert best - 3 * bound.stderr - doubt < bound.value < (1.02 if deal.asset.budget_binds else 1.003) * best
+    assert 0.997 * best < value.value < best + 3 * value.stderr + doubt
+    assert best - 3 * bound.stderr - doubt < bound.value < (1.007 if deal.asset.budget_binds else 1.003) * best
     assert exact.intrinsic(terms, PRICES) < rolling.value < value.value
     assert max(worst_breach(terms, each.levels, each.moves) for each in (own, rolled)) < 1e-7
 
