@@ -53,6 +53,7 @@ if TYPE_CHECKING:
     from plfeedback.policies.time_state import TimeStateNetwork
     from plfeedback.reports.page import Page
     from plfeedback.reports.writing import report
+    from plfeedback.runs.carrying import carry_over
     from plfeedback.runs.loading import load
     from plfeedback.simulation.formulation import Formulation
     from plfeedback.simulation.transition import Transition
@@ -90,6 +91,7 @@ _MODULES = {
     "base.files": ["write_atomically"],
     "simulation.formulation": ["Formulation"],
     "simulation.transition": ["Transition"],
+    "runs.carrying": ["carry_over"],
     "runs.loading": ["load"],
     "analysis.solution": ["Solution", "lipschitz_constant"],
     "solving.budget": ["ErrorBudget", "error_budget"],
@@ -108,7 +110,8 @@ __all__ = [
     "PolicyModule", "PopulationProblem", "Problem", "Product", "Recipe", "RunWriter", "Scenarios", "Scheme", "Section",
     "Sensitivities", "Simplex", "Solution", "StationaryProblem", "Step", "StoppingProblem", "Study", "TimeGrid",
     "TimeStateNetwork", "TrainingError", "TrajectoryDataModule", "Transition", "Unbounded", "UniformBall", "UniformBox",
-    "UniformRadius", "error_budget", "lipschitz_constant", "load", "report", "solve", "study", "write_atomically",
+    "UniformRadius", "carry_over", "error_budget", "lipschitz_constant", "load", "report", "solve", "study",
+    "write_atomically",
 ]  # fmt: skip
 
 sys.meta_path.insert(0, FormerModules())

@@ -132,6 +132,7 @@ class Assessment:
         self._starts_checked: set[tuple[float, ...]] = set()
         self._cache: SolutionCache | None = None
         self._reporting: dict[int, Simulator] = {}
+        self._fingerprints: dict[int, list[float]] = {}
 
     def on_grid(self, time_steps: int | None = None) -> Simulator:
         """The simulator of the problem as it is now. By default, on the grid of the run."""
@@ -223,5 +224,10 @@ class Assessment:
             self._starts_checked.add(key)
             HowToAnalyse.of(ours.problem).check_grid_at(ours, start, self._seed)
 
+    def fingerprint(self) -> list[float]:
+        if (revision := self.on_grid().revision) not in self._fingerprints:
+            self._fingerprints = {revision: fingerprint(self._simulator)}
+        return list(self._fingerprints[revision])
+
     def _marks(self) -> list[float]:
-        return [self._iterations, *fingerprint(self._simulator), *marks_of_limits(self._simulator)]
+        return [self._iterations, *self.fingerprint(), *marks_of_limits(self._simulator)]

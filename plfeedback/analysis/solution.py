@@ -17,7 +17,6 @@ from plfeedback.analysis.estimate import Estimate
 from plfeedback.analysis.evaluation import (
     Comparison,
     compare,
-    fingerprint,
     monte_carlo_value,
     rule_from,
     rule_from_run,
@@ -358,7 +357,7 @@ class Solution:
     @isolated()
     def fingerprint(self) -> list[float]:
         """The costs of a few fixed paths. They change if the problem does."""
-        return fingerprint(self._simulator)
+        return self._assessment.fingerprint()
 
 
 def assessment_of(solution: Solution) -> Assessment:

@@ -152,18 +152,6 @@ class History(Callback):
                 self._levels.append({"iteration": trainer.global_step, "value": value, "levels": levels})
 
 
-def history_in(checkpoint: dict[str, Any]) -> tuple[list[list[float]], int]:
-    """The rows of `History`, and the iteration whose policy is kept."""
-    callbacks = checkpoint["callbacks"]
-    kept_at = callbacks.get("BestPolicy", {}).get("kept_at", checkpoint["global_step"])
-    return callbacks[History.__name__]["rows"], kept_at
-
-
-def levels_in(checkpoint: dict[str, Any]) -> list[dict[str, Any]]:
-    """Under side constraints, the `iteration`, and the held-out `value` and `levels`, at each validation."""
-    return checkpoint["callbacks"][History.__name__].get("levels", [])
-
-
 class RunProgress(ProgressBar):
     """A live bar in a terminal, and a few plain lines in a log file."""
 

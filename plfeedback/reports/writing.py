@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 from plfeedback.analysis.family import Family, Member
@@ -11,7 +12,6 @@ from plfeedback.analysis.solution import Solution, assessment_of, lipschitz_cons
 from plfeedback.base.errors import InputError, PLFeedbackWarning, call_named
 from plfeedback.base.findings import Finding, findings_in
 from plfeedback.base.threads import isolated
-from plfeedback.lightning.monitoring import history_in, levels_in
 from plfeedback.model import sources
 from plfeedback.model.controls import is_continuous
 from plfeedback.model.exhibit import Exhibit
@@ -22,7 +22,7 @@ from plfeedback.reports import constraints, figures
 from plfeedback.reports.family import points_of, values_along
 from plfeedback.reports.page import Page, check_exhibit
 from plfeedback.reports.wording import Standing, budget_table, gap_line, ranges_line, sample_line, value_heading
-from plfeedback.runs.folder import RUN_MARKER, STUDY_MARKER, RunFolder, installed_versions
+from plfeedback.runs.folder import RUN_MARKER, STUDY_MARKER, RunFolder, history_in, installed_versions, levels_in
 from plfeedback.runs.loading import load
 from plfeedback.simulation.paths import RepeatsWarning
 from plfeedback.simulation.rollout import Paths
@@ -93,7 +93,7 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
     size = source.distinct_samples(
         source.paths_within(_NUMBERS_DRAWN, 256, _MOST_PATHS_DRAWN) if source.is_random else 1
     )
-    paths = Paths(*(tensor.cpu() for tensor in solution.simulate(size, seed=solution.settings.seed)))
+    paths = cache(lambda: Paths(*(tensor.cpu() for tensor in solution.simulate(size, seed=solution.settings.seed))))
     _, checkpoint = folder.latest_checkpoint()
     stock: dict[str, Callable[[], Exhibit | None]] = {
         "constraints": lambda: constraints.limits_table(simulator.problem, standing.results),
@@ -105,12 +105,12 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
             else figures.training(problem, *history_in(checkpoint))
         ),
         "sections": lambda: _section(solution),
-        "fans": lambda: figures.fans(problem, paths),
-        "policy_map": lambda: figures.policy_map(solution, paths),
+        "fans": lambda: figures.fans(problem, paths()),
+        "policy_map": lambda: figures.policy_map(solution, paths()),
         "learned_value": lambda: (
-            figures.learned_value(solution, paths) if assessment_of(solution).cache().network else None
+            figures.learned_value(solution, paths()) if assessment_of(solution).cache().network else None
         ),
-        "distribution": lambda: figures.distribution(problem, paths),
+        "distribution": lambda: figures.distribution(problem, paths()),
     }
     exhibits = _merged(stock, _own(problem, "exhibits", solution, notes))
     answers = [exhibit.answer for exhibit in exhibits if exhibit.answer]

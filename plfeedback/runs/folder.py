@@ -174,6 +174,18 @@ def _allowing_numpy() -> AbstractContextManager[None]:
     return torch.serialization.safe_globals([each for each in _NUMPY if each not in allowed])
 
 
+def history_in(checkpoint: dict[str, Any]) -> tuple[list[list[float]], int]:
+    """The rows of `History`, and the iteration whose policy is kept."""
+    callbacks = checkpoint["callbacks"]
+    kept_at = callbacks.get("BestPolicy", {}).get("kept_at", checkpoint["global_step"])
+    return callbacks["History"]["rows"], kept_at
+
+
+def levels_in(checkpoint: dict[str, Any]) -> list[dict[str, Any]]:
+    """Under side constraints, the `iteration`, and the held-out `value` and `levels`, at each validation."""
+    return checkpoint["callbacks"]["History"].get("levels", [])
+
+
 def described_beside(checkpoint: Path) -> dict[str, Any] | None:
     """Which problem a checkpoint is of, going by the config of the run that holds it."""
     try:

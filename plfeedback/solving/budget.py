@@ -17,14 +17,10 @@ from plfeedback.base.findings import findings_in
 from plfeedback.base.threads import isolated
 from plfeedback.base.validators import MAX_PATHS, Numbers, count, vector, within
 from plfeedback.learning.optimizers import check_trusted
-from plfeedback.lightning.data import TrajectoryDataModule
-from plfeedback.lightning.module import PolicyModule
-from plfeedback.lightning.trainer import make_trainer, quiet_lightning
 from plfeedback.model.initial import Fixed, InitialLaw
 from plfeedback.model.policy import Policy
 from plfeedback.simulation.family.joint import ONLY_MEMBERS
 from plfeedback.simulation.simulator import Simulator
-from plfeedback.solving.starts import start_from
 
 _OFTEN = 0.01
 _LOCAL = " The distance to a better local optimum is unmeasured."
@@ -214,6 +210,12 @@ def retrained(solution: Solution, *, seed: int, further: int = 0) -> Simulator:
 
     It writes to no folder. What it gains is what the optimiser left on the table.
     """
+    # Lightning is slow to import, and a report does without it.
+    from plfeedback.lightning.data import TrajectoryDataModule
+    from plfeedback.lightning.module import PolicyModule
+    from plfeedback.lightning.trainer import make_trainer, quiet_lightning
+    from plfeedback.solving.starts import start_from
+
     check_trusted(asdict(solution.settings))
     iterations = further or solution.settings.iterations
     settings: dict[str, Any] = asdict(solution.settings) | {"seed": seed, "iterations": iterations}

@@ -32,8 +32,6 @@ from plfeedback.base.yaml_text import read_config, to_yaml
 from plfeedback.checks.probe import validated
 from plfeedback.learning.optimizers import checked_name
 from plfeedback.learning.spec import chosen_seed, settings_from
-from plfeedback.lightning.module import PolicyModule
-from plfeedback.lightning.trainer import with_one_limit
 from plfeedback.model import sources
 from plfeedback.model.constraints import Expectation, times_off
 from plfeedback.model.problem import Problem
@@ -45,7 +43,6 @@ from plfeedback.runs.upgrade import FORMAT, check_format
 from plfeedback.simulation.paths import REPLICATES
 from plfeedback.simulation.rollout import grid_of
 from plfeedback.simulation.simulator import paths_within
-from plfeedback.solving.solve import solve
 from plfeedback.solving.sweep import Sweep, as_text, checked_sweep, members
 
 RESULTS = "results.json"
@@ -236,6 +233,10 @@ def study(
         >>> len(study(Merton(), grids=[1, 2], iterations=5, paths=256).rows)
         2
     """
+    # Lightning is slow to import, and a report does without it.
+    from plfeedback.lightning.trainer import with_one_limit
+    from plfeedback.solving.solve import solve
+
     stop_if_importing()
     settings, options = with_one_limit(settings, trainer)
     if settings.get("vary") not in (None, ""):
@@ -318,6 +319,8 @@ def _plan(
         halved = [max(usual >> halvings, 1) for halvings in range(1, 1 if sweep else 4)]
         grids = [usual, *(steps for steps in halved if _has_the_dates(problem, steps))]
     grids = sorted({within("Each of grids", steps, MAX_STEPS) for steps in grids})
+    from plfeedback.lightning.module import PolicyModule
+
     names: list[str] = []
     for each, scheme, steps in product(members(problem, sweep).values() if sweep else [problem], wanted, grids):
         names.append(PolicyModule(each, scheme=scheme, time_steps=steps, seed=seed, **settings).settings.scheme)

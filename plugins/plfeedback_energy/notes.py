@@ -23,7 +23,7 @@ Finding.declare(dict.fromkeys(["network_is_behind", "below_intrinsic", "range_is
 Finding.declare({"short_history": "nothing", "short_backtest": "value", "rule_is_ahead": "policy"})
 Finding.declare({"little_training": "policy"})
 Finding.declare(dict.fromkeys(["model_may_look_ahead", "day_ahead_missing", "not_locked", "rolling_is_local"], "value"))
-Finding.declare({"model_chosen": "nothing"})
+Finding.declare(dict.fromkeys(["model_chosen", "not_reused", "change_unsplit"], "nothing"))
 
 
 def about(source: str, code: str, message: str) -> Finding:

@@ -59,6 +59,10 @@ class TargetLevels(TimeStateNetwork):
         read = [x[:, k].detach() if k in self._volumes else x[:, k] for k in self._reads]
         return torch.stack([*read, *self.problem.signals(t, x), forward.expand(x.shape[0])], dim=1)
 
+    def first_inputs(self, t: Tensor, x: Tensor) -> Tensor:
+        """What the first layer reads: the scaled features, then time."""
+        return self._with_time(t, self._inputs(t, x, None))
+
     def control(self, t: Tensor, x: Tensor, raw: Tensor) -> Tensor:
         allowed, (low, high) = self.problem.admissible(t, x), self.grid.lookup(self.ranges, t)
         level = allowed.inventory

@@ -15,7 +15,6 @@ from plfeedback.base.precision import precise
 from plfeedback.learning.gradients import GradientNormaliser
 from plfeedback.learning.lookahead.exploration import Explorer, Trajectories
 from plfeedback.learning.scaling import mean_and_spread
-from plfeedback.learning.soap import MatrixSOAP
 from plfeedback.learning.values.network import ValueNetwork
 from plfeedback.model.objectives import Entropic
 from plfeedback.simulation.paths import generator_for, seeded
@@ -39,7 +38,7 @@ class Critic:
         is_smooth: Whether only its gradient is read, which sharp units would make noisy.
     """
 
-    _optimizer: MatrixSOAP
+    _optimizer: torch.optim.Optimizer
 
     def __init__(self, explorer: Explorer, state: dict[str, Any] | None, *, is_smooth: bool) -> None:
         self.explorer, self.is_smooth = explorer, is_smooth
@@ -58,6 +57,8 @@ class Critic:
         if not self.is_smooth:
             sharpen(self.network)
         self._weights, self._normaliser = list(self.network.parameters()), GradientNormaliser(clip=5.0, rate=0.05)
+        from plfeedback.learning.soap import MatrixSOAP  # Slow to import.
+
         self._optimizer = MatrixSOAP(
             self._weights, lr=_RATE, weight_decay=0.0, precondition_frequency=20, max_precondition_dim=512
         )

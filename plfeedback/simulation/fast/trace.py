@@ -46,6 +46,11 @@ class Tracer(TorchDispatchMode):
         self.escapes, self._mixed_at = Escapes(memory), ""
         self._with_gradients = torch.is_grad_enabled()
 
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Nothing is compiled here. Torch would import its compiler, which takes a second, only to switch it off."""
+        return False
+
     def run(self, function: Callable[..., Any], *args: Any) -> Any:
         try:
             with self.escapes, self:

@@ -6,18 +6,22 @@ import math
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, redirect_stdout
-from dataclasses import asdict
+from contextlib import ExitStack, contextmanager, nullcontext, redirect_stdout, suppress
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
 from plfeedback import InputError, PLFeedbackWarning
 from plfeedback_energy.commands.file_flags import file_options
 
 if TYPE_CHECKING:
+    from plfeedback import Solution
     from plfeedback.toolkit import Finding
     from plfeedback_energy.assets.inventory import Inventory
     from plfeedback_energy.contracts.base import Contract
     from plfeedback_energy.curves import ForwardCurve
+    from plfeedback_energy.problem import ContractProblem
+    from plfeedback_energy.valuation.hedging import Hedger
+    from plfeedback_energy.valuation.result import Stages, Valuation
 
 
 def curve_for(
@@ -44,15 +48,15 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
     # Mistakes in the files, and the notes on them, show before torch is imported.
     curve, on_files = curve_for(parsed, contract, source, doubts)
 
-    from plfeedback import report, solve, write_atomically
+    from plfeedback import report, write_atomically
     from plfeedback.toolkit import print_notes
     from plfeedback_energy.prices.building import price_model
+    from plfeedback_energy.revaluation.change import splitting
+    from plfeedback_energy.revaluation.earlier import Earlier
+    from plfeedback_energy.revaluation.reuse import revalue
     from plfeedback_energy.storage import Storage
     from plfeedback_energy.swing import Swing
-    from plfeedback_energy.valuation.appraisal import appraise
-    from plfeedback_energy.valuation.benchmarks import Benchmarks
     from plfeedback_energy.valuation.hedging import Hedger
-    from plfeedback_energy.valuation.result import Stages, Valuation
     from plfeedback_energy.valuation.wording import all_notes, summary
 
     problems = {each.contract_kind: each for each in (Storage, Swing)}
@@ -62,25 +66,22 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
     if parsed.iterations is not None and not problem.noise_dim:
         raise InputError(f"{parsed.contract} has certain prices, so nothing is trained. Leave out --iterations.")
     hedger = Hedger(contract, curve, price_model)
-    benchmarks = Benchmarks(problem.deal, parsed.seed)  # A resumed run may have kept what they show.
-    starts_early = problem.noise_dim and not parsed.resume
-    background = benchmarks.in_background() if starts_early else nullcontext(lambda: benchmarks)
-    with redirect_stdout(sys.stderr), _held_warnings() as shown, background as worked_out:
-        solution = solve(
-            problem,
-            seed=parsed.seed,
-            run_dir=parsed.run_dir,
-            resume=parsed.resume,
-            iterations=parsed.iterations,
-            trainer=None if problem.noise_dim else {"enable_progress_bar": False},
-        )
-        assert solution.run_dir is not None
-        stages = Stages(solution, _tell)
-        valuation = Valuation.stored(solution) or appraise(solution, stages, worked_out, hedger)
+    earlier = None if parsed.start_from is None else Earlier(parsed.start_from, problem)
+    with redirect_stdout(sys.stderr), _held_warnings() as shown, ExitStack() as stack:
+        reused = None
+        if earlier:
+            change = stack.enter_context(splitting(earlier, problem))
+            if not (parsed.resume and (parsed.run_dir is None or (parsed.run_dir / "config.yaml").exists())):
+                reused = revalue(earlier, problem, hedger, parsed.seed, parsed.run_dir, _tell)
+        solution, valuation, stages = reused or _trained(parsed, problem, hedger)
+        if earlier:
+            valuation = replace(valuation, change=change(valuation))
+            valuation = valuation.with_notes([*valuation.findings, *earlier.notes])
         valuation = valuation.with_notes(all_notes(valuation, on_files, solution.notes))
         shown += solution.notes
         valuation.save(solution)
         stages.discard()
+        assert solution.run_dir is not None
         schedule = solution.run_dir / "intrinsic_schedule.csv"
         write_atomically(schedule, _as_csv(problem.asset, valuation.intrinsic_schedule))
         _tell("Writing the report.")
@@ -93,6 +94,33 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
     else:
         print(summary(valuation, problem.deal))
         print(f"\nRun: {solution.run_dir}\nReport: {page}\nIntrinsic schedule: {schedule}")
+
+
+def _trained(
+    parsed: argparse.Namespace, problem: "ContractProblem", hedger: "Hedger"
+) -> tuple["Solution", "Valuation", "Stages"]:
+    from plfeedback import solve
+    from plfeedback_energy.valuation.appraisal import appraise
+    from plfeedback_energy.valuation.benchmarks import Benchmarks
+    from plfeedback_energy.valuation.result import Stages, Valuation
+
+    iterations = parsed.iterations
+    if parsed.start_from and parsed.resume and problem.noise_dim:  # A reused network's count is not the recipe's.
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            iterations = json.loads((parsed.run_dir / "result.json").read_bytes())["iterations"]
+    benchmarks = Benchmarks(problem.deal, parsed.seed)  # A resumed run may have kept what they show.
+    starts_early = problem.noise_dim and not parsed.resume
+    with benchmarks.in_background() if starts_early else nullcontext(lambda: benchmarks) as worked_out:
+        solution = solve(
+            problem,
+            seed=parsed.seed,
+            run_dir=parsed.run_dir,
+            resume=parsed.resume,
+            iterations=iterations,
+            trainer=None if problem.noise_dim else {"enable_progress_bar": False},
+        )
+        stages = Stages(solution, _tell)
+        return solution, Valuation.stored(solution) or appraise(solution, stages, worked_out, hedger), stages
 
 
 def _tell(message: str) -> None:

@@ -26,7 +26,7 @@ from plfeedback_energy.exhibits.drawing import (
     price_unit,
 )
 from plfeedback_energy.exhibits.hedges import hedges, profits
-from plfeedback_energy.exhibits.triggers import trigger_chart, triggers
+from plfeedback_energy.exhibits.triggers import scanning_triggers, trigger_chart
 from plfeedback_energy.notes import ABOUT_INPUTS
 from plfeedback_energy.valuation import risk
 from plfeedback_energy.valuation.hedging import described
@@ -34,7 +34,14 @@ from plfeedback_energy.valuation.intrinsic import best_schedule
 from plfeedback_energy.valuation.policies import deal_of, fresh_sample, rule_of
 from plfeedback_energy.valuation.result import Valuation
 from plfeedback_energy.valuation.sample import Sample
-from plfeedback_energy.valuation.wording import all_notes, first_action, labelled, of_the_grid, range_of_optimum
+from plfeedback_energy.valuation.wording import (
+    all_notes,
+    changes,
+    first_action,
+    labelled,
+    of_the_grid,
+    range_of_optimum,
+)
 
 if TYPE_CHECKING:
     from plfeedback import Solution
@@ -53,26 +60,29 @@ def run_exhibits(solution: "Solution") -> list[Exhibit]:
     else:
         deltas, slopes = risk.means(deal, [sample])
         intrinsic, levels, *_ = best_schedule(deal)
-    choices = [_schedule(deal, sample)]
-    if deal.model.noise_dim:
+    if not deal.model.noise_dim:
+        overview, choices = _overview(deal, sample, levels), [_schedule(deal, sample)]
+    else:
         decide = rule_of(solution, policy)
         outcomes = (valuation and valuation.profits) or {"unhedged": described(sample.profits(deal))}
-        choices = [
-            *triggers(deal, decide, sample),
-            trigger_chart(deal, decide, sample),
-            profits(outcomes, valuation.rebalancing_period if valuation else None, intrinsic, units),
-        ]
+        with scanning_triggers(deal, decide, sample) as triggers:
+            overview, chart = _overview(deal, sample, levels), trigger_chart(deal, decide, sample)
+            spread = profits(outcomes, valuation.rebalancing_period if valuation else None, intrinsic, units)
+            choices = [*triggers(), chart, spread]
     if valuation and valuation.hedges:
         choices.append(hedges(valuation.hedges, valuation.hedges_stderr, valuation.hedge_products, units))
     return [
         *([_valuation(valuation, deal, solution)] if valuation else []),
-        _curve(deal, sample),
-        _inventory(deal, sample, levels),
-        volumes(deal, sample),
+        *([_change(valuation, deal)] if valuation and valuation.change else []),
+        *overview,
         *choices,
         _deltas(deltas, deal.asset.contract),
         *([_sensitivities(slopes, deal)] if slopes else []),
     ]
+
+
+def _overview(deal: Deal, sample: Sample, intrinsic_levels: Array) -> list[Exhibit]:
+    return [_curve(deal, sample), _inventory(deal, sample, intrinsic_levels), volumes(deal, sample)]
 
 
 def _means(values: dict[str, float], errors: dict[str, float]) -> dict[str, SampleMean]:
@@ -91,6 +101,18 @@ def _valuation(valuation: Valuation, deal: Deal, solution: "Solution") -> Exhibi
         table=table | {"From": sources},
         leads=True,
         answer=of_the_grid(valuation, deal) if valuation.policy == "grid" else "",
+    )
+
+
+def _change(valuation: Valuation, deal: Deal) -> Exhibit:
+    labels, amounts, meanings = zip(*changes(valuation, deal), strict=True)
+    parts = [label.replace("  ", "Rest: ") for label in labels]
+    return Exhibit(
+        name="change",
+        title=f"Change since {(valuation.change or {})['since']}",
+        caption="The parts are differences of values on the grid, so they carry no sampling error.",
+        table={"Part": parts, labelled("Amount", deal.asset.contract.units.currency): amounts, "Is": meanings},
+        leads=True,
     )
 
 

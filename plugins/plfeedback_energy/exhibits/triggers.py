@@ -1,6 +1,8 @@
 """The spot prices at which a policy starts to inject and to withdraw, or to take more than a swing's least."""
 
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from matplotlib.colors import ListedColormap, LogNorm
@@ -9,6 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from plfeedback import Exhibit, PLFeedbackWarning
+from plfeedback.toolkit import run_in_background
 from plfeedback_energy.arrays import Array, Indices
 from plfeedback_energy.assets.inventory import Action
 from plfeedback_energy.deal import Deal
@@ -79,17 +82,26 @@ def _conditions(deal: Deal) -> str:
     return f", with {' and '.join(parts)}" if parts else ""
 
 
-def triggers(deal: Deal, decide: Decide, sample: Sample) -> list[Exhibit]:
-    """Trigger prices by date. A spike fades sooner than other moves of the price, so it has triggers of its own."""
-    found = [_triggers(deal, decide, sample, deal.model.scan(_PRICES), "policy_map", "Trigger prices")]
+@contextmanager
+def scanning_triggers(deal: Deal, decide: Decide, sample: Sample) -> Iterator[Callable[[], list[Exhibit]]]:
+    """Starts to find trigger prices by date, and gives a function that draws them.
+
+    A spike fades sooner than other moves of the price, so it has triggers of its own.
+    """
+    (levels, surplus), scans = _medians(sample), {("policy_map", "Trigger prices"): deal.model.scan(_PRICES)}
     if (spikes := deal.model.spike_scan(_PRICES)) is not None:
-        found.append(_triggers(deal, decide, sample, spikes, "spike_triggers", "Trigger prices in a spike"))
-    return found
+        scans["spike_triggers", "Trigger prices in a spike"] = spikes
+
+    def by_date(scan: Array) -> Array:
+        days = range(deal.steps)
+        return np.hstack([trigger_prices(deal, decide, n, levels[n : n + 1], surplus[n], scan) for n in days])
+
+    with run_in_background(lambda: {names: by_date(scan) for names, scan in scans.items()}) as scanned:
+        yield lambda: [_triggers(deal, levels, found, *names) for names, found in scanned().items()]
 
 
-def _triggers(deal: Deal, decide: Decide, sample: Sample, scan: Array, name: str, title: str) -> Exhibit:
-    (levels, surplus), unit, days = _medians(sample), price_unit(deal.asset.contract), dates(deal)
-    found = np.hstack([trigger_prices(deal, decide, n, levels[n : n + 1], surplus[n], scan) for n in range(deal.steps)])
+def _triggers(deal: Deal, levels: Array, found: Array, name: str, title: str) -> Exhibit:
+    unit, days = price_unit(deal.asset.contract), dates(deal)
     figure, axes = panel(labelled("Spot price", unit))
     shown = np.concatenate([deal.model.forwards, *found])
     shown = shown[(shown > 0) & (shown < np.inf)]

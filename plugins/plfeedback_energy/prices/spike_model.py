@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy.signal import lfilter
 from scipy.special import log_ndtr
 from torch import Tensor
 
@@ -168,6 +167,8 @@ class _SpikeFactor:
 
     def log_multiples(self, draws: Array) -> Array:
         """From `(steps, paths)` exponential draws, the first of which lead up to the first decision."""
+        from scipy.signal import lfilter  # Slow to import.
+
         gains = np.vstack([self.gain(self._start).at(draws[:1]), self.gain(self._dt).at(draws[1:])])
         return lfilter([1.0], [1.0, -self.kept], gains, axis=0) - self.log_means[:, None]
 

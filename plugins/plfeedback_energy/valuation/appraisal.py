@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import cache
 from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -46,35 +47,50 @@ class _Paired(NamedTuple):
     """Of the grid's policy over the network."""
 
 
-def appraise(solution: "Solution", stages: Stages, benchmarks: Callable[[], Benchmarks], hedger: Hedger) -> Valuation:
-    """The valuation of a finished run, with only its own notes."""
+def appraise(
+    solution: "Solution",
+    stages: Stages,
+    benchmarks: Callable[[], Benchmarks],
+    hedger: Hedger,
+    lead: SampleMean | None = None,
+) -> Valuation:
+    """The valuation of a finished run, with only its own notes.
+
+    A reused network comes with the `lead` of the grid's policy over it, and gets fewer paths for the rest.
+    """
     deal, estimate = deal_of(solution), solution.estimate
     assert estimate is not None
     intrinsic, sample, period = _intrinsic(deal, stages), fresh_sample(solution), rolling_period(deal)
-    shared = sample.first(bound_paths(deal))
-    if deal.model.noise_dim:
-        paired = _paired(solution, shared, _rolled(shared, benchmarks, stages), benchmarks, stages)
-        ceiling = _interval(paired.bound, shared)[1]
-    else:
-        ceiling, nothing = intrinsic.value + intrinsic.gap, SampleMean(0.0, 0.0)
-        paired = _Paired(intrinsic.value, SampleMean(ceiling, 0.0), nothing, nothing, nothing)
+    shared = sample.first(bound_paths(deal, in_haste=lead is not None))
+
+    @cache
+    def compared() -> _Paired:
+        """It waits for the other process, so it is called as late as it can be."""
+        if deal.model.noise_dim:
+            return _paired(solution, shared, _rolled(shared, benchmarks, stages), benchmarks, stages, lead)
+        nothing = SampleMean(0.0, 0.0)
+        return _Paired(intrinsic.value, SampleMean(intrinsic.value + intrinsic.gap, 0.0), nothing, nothing, nothing)
 
     policy: PolicyName = "network"
-    value, gain = SampleMean(estimate.value, estimate.stderr, estimate.doubt), paired.network_gain
+    value = SampleMean(estimate.value, estimate.stderr, estimate.doubt)
     low, high = estimate.interval()
-    is_ahead = paired.lead.value > max(_LEAD * abs(paired.grid_value), paired.lead.stderr)
+    ahead, size = (lead, grid_of(deal).value) if lead else (compared().lead, compared().grid_value)
     # Spikes leave the network's own estimate noisy, and the grid's control variate takes that noise out.
-    is_noisy = deal.model.has_spikes and 2 * estimate.stderr > _LEAD * abs(paired.grid_value)
-    if is_ahead or (is_noisy and paired.lead.value > -estimate.stderr):
+    is_noisy = deal.model.has_spikes and 2 * estimate.stderr > _LEAD * abs(size)
+    if (is_ahead := is_clear(ahead, size)) or (is_noisy and ahead.value > -estimate.stderr):
         stages.announce(f"Following the grid's policy, which {'beats' if is_ahead else 'matches'} the network.")
-        policy, gain, sample = "grid", paired.grid_gain, fresh_sample(solution, "grid")
+        policy, sample = "grid", fresh_sample(solution, "grid")
         value = sample_mean(grid_of(deal).variance_reduced([sample])[0])
         low, high = _interval(value, sample)
     if deal.model.noise_dim:
         stages.announce("Differentiating the simulation.")
-    chunks = _RISK_CHUNKS if deal.model.noise_dim and policy == "network" else 1
+    chunks = _RISK_CHUNKS if deal.model.noise_dim and policy == "network" and not lead else 1
     further = (fresh_sample(solution, policy, chunk) for chunk in range(1, chunks))
     deltas, sensitivities, hedges = risk.means(deal, chain([sample], further), hedger.measure)
+    profits = hedger.profits(deal, hedges, sample, rule_of(solution, policy), solution.settings.seed)
+    paired = compared()
+    gain = paired.grid_gain if policy == "grid" else paired.network_gain
+    ceiling = _interval(paired.bound, shared)[1] if deal.model.noise_dim else paired.bound.value
 
     notes = _notes(deal, (low, high), intrinsic, ceiling)
     if value.value - estimate.value > _WIDE_GAP * abs(value.value):
@@ -84,7 +100,7 @@ def appraise(solution: "Solution", stages: Stages, benchmarks: Callable[[], Benc
         notes.append(Finding("doubtful_gap", f"The range of the optimum may be too narrow. {doubt}"))
     largest = max(abs(each.value) for each in deltas.values())
     figures = [("The gain over rolling intrinsic", gain, value.value)]
-    figures += [("The value", value, value.value)] * (policy == "grid")
+    figures += [("The value", value, value.value)] * (policy == "grid" or lead is not None)
     figures += [("A delta", each, 10 * largest) for each in deltas.values()]
     figures += [("A sensitivity", each, 10 * value.value) for each in sensitivities.values()]
     doubts = [f"{name} {mean.doubt}" for name, mean, size in figures if is_doubtful(mean, size)]
@@ -120,11 +136,16 @@ def appraise(solution: "Solution", stages: Stages, benchmarks: Callable[[], Benc
         sensitivities={name: mean.value for name, mean in sensitivities.items()},
         sensitivities_stderr={name: mean.stderr for name, mean in sensitivities.items()},
         **hedger.reported(hedges),
-        profits=hedger.profits(deal, hedges, sample, rule_of(solution, policy), solution.settings.seed),
+        profits=profits,
         risk_paths=chunks * sample.paths,
         intrinsic_schedule=dict(zip(days, _tidy(deal.asset.moves_of(intrinsic.levels), deal), strict=True)),
         notes=[],
     ).with_notes(notes)
+
+
+def is_clear(lead: SampleMean, value: float) -> bool:
+    """Whether a lead of the grid's policy over the network is enough to prefer it."""
+    return lead.value > max(_LEAD * abs(value), lead.stderr)
 
 
 def gap_of(solution: "Solution", paths: int | None, seed: int) -> Gap:
@@ -202,22 +223,29 @@ def _rolled(paired: Sample, benchmarks: Callable[[], Benchmarks], stages: Stages
 
 
 def _paired(
-    solution: "Solution", network: Sample, rolled: Sample, benchmarks: Callable[[], Benchmarks], stages: Stages
+    solution: "Solution",
+    network: Sample,
+    rolled: Sample,
+    benchmarks: Callable[[], Benchmarks],
+    stages: Stages,
+    known_lead: SampleMean | None,
 ) -> _Paired:
     def sweep() -> list[Any]:
         grid, own = grid_of(deal_of(solution), benchmarks().grid), benchmarks().by_grid
         by_network, by_grid, by_rolling = grid.variance_reduced([network, own, rolled])
-        # The control variate does little for a policy far from the grid's. Its own evaluation is then the better guide.
-        alone, reduced = _network_alone(solution), sample_mean(by_grid)
-        unpaired = reduced.plus(alone._replace(value=-alone.value))
-        lead = min(sample_mean(by_grid - by_network), unpaired, key=lambda mean: mean.stderr)
-        # Only under max_cycles does the bound read a policy, and the better one makes it tighter.
-        reads_network = grid.deal.asset.budget_binds and lead.value <= 0
-        bounds = upper_bounds(grid, network) if reads_network else benchmarks().bounds
+        lead = known_lead or _lead(solution, by_grid, by_network)
+        bounds = benchmarks().bounds
         return [grid.value, *map(sample_mean, (bounds, by_network - by_rolling, by_grid - by_rolling)), lead]
 
     grid_value, *means = stages.run("Bounding the optimum, and trying the grid's policy.", sweep)
     return _Paired(grid_value, *(SampleMean(*mean) for mean in means))
+
+
+def _lead(solution: "Solution", by_grid: Array, by_network: Array) -> SampleMean:
+    # The control variate does little for a policy far from the grid's. Its own evaluation is then the better guide.
+    alone, reduced = _network_alone(solution), sample_mean(by_grid)
+    unpaired = reduced.plus(alone._replace(value=-alone.value))
+    return min(sample_mean(by_grid - by_network), unpaired, key=lambda mean: mean.stderr)
 
 
 def _network_alone(solution: "Solution") -> SampleMean:

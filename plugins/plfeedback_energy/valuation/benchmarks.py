@@ -21,8 +21,8 @@ _WEEK = 7
 class Benchmarks:
     """Rolling intrinsic, the grid's policy and the upper bound, under the prices of the first fresh paths."""
 
-    def __init__(self, deal: Deal, seed: int) -> None:
-        self._deal, self._normals = deal, fresh_normals(deal, seed)[:, : bound_paths(deal)].copy()
+    def __init__(self, deal: Deal, seed: int, paths: int | None = None) -> None:
+        self._deal, self._normals = deal, fresh_normals(deal, seed)[:, : paths or bound_paths(deal)].copy()
 
     @cached_property
     def rolled(self) -> Sample:
@@ -52,8 +52,8 @@ class Benchmarks:
         return run_in_background(worked_out)
 
 
-def bound_paths(deal: Deal) -> int:
-    return min(128, max(32, 20_000_000 // deal.steps**2))
+def bound_paths(deal: Deal, *, in_haste: bool = False) -> int:
+    return min(128, max(32, (4_000_000 if in_haste else 20_000_000) // deal.steps**2))
 
 
 def rolling_period(deal: Deal) -> int:

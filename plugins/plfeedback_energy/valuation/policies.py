@@ -2,6 +2,7 @@
 
 from functools import lru_cache
 from typing import TYPE_CHECKING, Literal, cast
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -21,6 +22,8 @@ _PATHS, _FEWEST_PATHS = 4096, 256
 _PATH_STEPS = 1_500_000
 _GRID_PRODUCTS = 1.6e11
 """How many multiplications the grid's policy may spend on reading its values."""
+_first_chunks: WeakKeyDictionary["Solution", tuple[Deal, Sample]] = WeakKeyDictionary()
+"""The valuation and the report both read them."""
 
 
 def deal_of(solution: "Solution") -> Deal:
@@ -62,7 +65,11 @@ def fresh_sample(solution: "Solution", policy: PolicyName = "network", chunk: in
     deal, seed = deal_of(solution), solution.settings.seed
     if policy == "grid":
         return _grid_sample(deal, seed, chunk)
-    return replayed(solution, fresh_normals(deal, seed, chunk))
+    if chunk:
+        return replayed(solution, fresh_normals(deal, seed, chunk))
+    if (known := _first_chunks.get(solution)) is None or known[0] != deal:
+        known = _first_chunks[solution] = deal, replayed(solution, fresh_normals(deal, seed))
+    return known[1]
 
 
 def fresh_normals(deal: Deal, seed: int, chunk: int = 0) -> Array:

@@ -60,6 +60,7 @@ class Valuation:
     hedge_products: dict[str, dict[str, Any]] = field(default_factory=dict)
     profits: dict[str, dict[str, Any]] = field(default_factory=dict)
     rebalancing_period: int | None = None
+    change: dict[str, Any] | None = None
     intrinsic_schedule: dict[str, float]
     notes: list[str]
     note_codes: list[str] = field(default_factory=list)
@@ -122,11 +123,12 @@ class Stages:
     A file that is damaged, or is of another policy or release, is ignored.
     """
 
-    def __init__(self, solution: "Solution", announce: Callable[[str], None]) -> None:
+    def __init__(self, solution: "Solution", announce: Callable[[str], None], *marks: str) -> None:
         assert solution.run_dir is not None
         assert solution.estimate is not None
         self._path, self.announce = solution.run_dir / _STAGES_FILE, announce
-        self._journal = Journal(self._path, [version("plfeedback"), solution.iterations, solution.estimate.value])
+        subject = [version("plfeedback"), solution.iterations, solution.estimate.value, *marks]
+        self._journal = Journal(self._path, subject)
 
     def run(self, title: str, compute: Callable[[], list[Any]]) -> list[Any]:
         """The plain data that a stage gave before. Failing that, it is announced, computed and kept."""

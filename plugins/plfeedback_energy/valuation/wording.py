@@ -83,6 +83,25 @@ def first_action(valuation: Valuation, deal: Deal) -> str:
     )
 
 
+def changes(valuation: Valuation, deal: Deal) -> list[tuple[str, float, str]]:
+    """The parts of the change since an earlier run, each with what it means."""
+    change = valuation.change or {}
+    moved = amount(change["gas_moved"], deal.asset.capacity, deal.asset.contract.units.volume)
+    days, terms = f"{change['days']} day{'s' * (change['days'] != 1)}", ", ".join(change["changed_terms"])
+    return [
+        ("Earlier value", change["earlier_value"], f"of {change['run']}"),
+        ("Curve", change["curve"], "today's prices, on the earlier date and terms"),
+        ("Time", change["time"], f"{days} passing, net of their cash"),
+        ("Rest", change["rest"], "the next three"),
+        ("  Gas moved", 0 - change["cash"], "their cash, which the value no longer counts"),
+        ("  Terms", change["terms"], f"changes to {terms}" if terms else "none changed"),
+        ("  Sampling", change["sampling"], "how far each value is from its grid's"),
+        ("Change", change["total"], "curve + time + rest"),
+        ("Cash", change["cash"], f"a net {deal.asset.move_name.lower()} of {moved}, at the earlier forward prices"),
+        ("Change with cash", change["total"] + change["cash"], "the profit since then, before any hedge"),
+    ]
+
+
 def summary(valuation: Valuation, deal: Deal) -> str:
     """The whole valuation, in aligned columns."""
     size, units = money_size(valuation, deal), deal.asset.contract.units
@@ -100,6 +119,9 @@ def summary(valuation: Valuation, deal: Deal) -> str:
         if 0 < valuation.value - valuation.upper_bound < 3 * math.hypot(valuation.stderr, valuation.upper_bound_stderr):
             verdict.insert(2, "The upper bound's estimate is under the value, as its sampling error allows.")
     parts.append("\n".join(verdict))
+    if valuation.change:
+        rows = [(label, amount(each, size), "", meaning) for label, each, meaning in changes(valuation, deal)]
+        parts.append(_columns(labelled(f"Change since {valuation.change['since']}", units.currency), rows))
     deltas = [
         (month, amount(delta, deal.asset.capacity), error(valuation.deltas_stderr[month], deal.asset.capacity), "")
         for month, delta in valuation.deltas.items()
