@@ -13,10 +13,11 @@ from plfeedback_energy.deal import Deal
 from plfeedback_energy.valuation.rolling import light_lattice
 
 _BUMP = 1e-8
+_CELLS = 50  # On a smooth year, the policy loses 0.02% of what it earns on 400.
 # Certain prices tie often, and a bump of either month would then win the gas. A slight fall settles each tie.
 _TILT = 3e-8
-_NUMBERS_KEPT = 75e6
-_WEEK, _NUMBERS_A_WEEK = 7, 6e7
+_NUMBERS_KEPT = 40e6
+_WEEK, _NUMBERS_A_WEEK = 7, 4e7
 
 
 class Lattice:
@@ -29,7 +30,8 @@ class Lattice:
 
     def __init__(self, deal: Deal) -> None:
         self.deal, self.basis = deal, deal.model.basis(deal.asset.fixed_amount, coarse=True)
-        self.states, self.stages = light_lattice(deal)
+        is_smooth = deal.model.noise_dim and deal.asset.has_concave_rates and not deal.asset.budget_binds
+        self.states, self.stages = light_lattice(deal, _CELLS if is_smooth else None)
         numbers = np.unique(deal.decisions.months, return_inverse=True)[1]
         self.months = numbers[-1] - numbers
         widths = (np.append(self.months, 0) + 2) * len(self.basis.grid(0))

@@ -12,7 +12,7 @@ from plfeedback_energy.replay.plan import Lattice, Plan
 from plfeedback_energy.replay.sessions import Session
 from plfeedback_energy.valuation.states import by_column
 
-HEDGE_BAND = 0.1
+_HEDGE_BAND = 0.05
 """With a spread, a hedge stands until it is off by this share of the largest daily move."""
 _STALE = 0.005  # A month that is this far from the plan's model calls for a new plan.
 
@@ -66,8 +66,14 @@ class Policy:
 
 
 def _rebalance(book: Book, session: Session, wanted: Array) -> None:
-    """Trades the products that bring the forward purchases of the last days nearest to those `wanted`."""
+    """Trades the products that bring the forward purchases of the last days nearest to those `wanted`.
+
+    The days before the first product no longer trade, so what they lack is stacked on that one.
+    """
     date, asset = len(book.forward) - len(wanted), book.asset
-    volumes = np.linalg.lstsq(book.deliveries(session)[:, date:].T, wanted - book.forward[date:], rcond=None)[0]
-    band = HEDGE_BAND * np.abs(asset.move_range).max() * bool(asset.contract.bid_offer)
+    deliveries, lacking = book.deliveries(session)[:, date:], wanted - book.forward[date:]
+    front = deliveries[0]
+    lacking += front * lacking[: front.argmax()].sum() / front.sum()
+    volumes = np.linalg.lstsq(deliveries.T, lacking, rcond=None)[0]
+    band = _HEDGE_BAND * np.abs(asset.move_range).max() * bool(asset.contract.bid_offer)
     book.trade(session, np.where(np.abs(volumes) > band, volumes, 0.0))
