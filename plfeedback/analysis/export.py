@@ -25,18 +25,20 @@ from plfeedback.simulation.simulator import Simulator
 _TRACED_ROWS = 1531
 
 
-def exported(simulator: Simulator, suffix: str) -> bytes:
+def check_suffix(suffix: str) -> None:
+    if suffix.lower() not in (".onnx", ".pt2"):
+        raise InputError(f"The file's name ends in {suffix!r}. End it in .onnx, or in .pt2 for torch.export.")
+
+
+def exported(simulator: Simulator, policy: Policy, suffix: str) -> bytes:
     """The policy with inputs `t` `(batch,)` and `x` `(batch, state)`, in float32, for any batch size.
 
     One that remembers also takes `memory` `(batch, width)`, and gives `next_memory` after `u`. Under hidden state,
     `x` is what is observed.
     """
-    if suffix.lower() not in (".onnx", ".pt2"):
-        raise InputError(f"The file's name ends in {suffix!r}. End it in .onnx, or in .pt2 for torch.export.")
-    assert isinstance(simulator.policy, Policy)
     simulator.coupling.update()
     problem = converted(simulator.problem, torch.float32, torch.device("cpu"))
-    policy = copy.deepcopy(simulator.policy, {id(simulator.problem): problem})
+    policy = copy.deepcopy(policy, {id(simulator.problem): problem})
     policy.to("cpu", torch.float32).requires_grad_(False)
     width, policy = memory_width(policy), on_observations(policy)
     inputs, outputs = (["t", "x", "memory"], ["u", "next_memory"]) if width else (["t", "x"], ["u"])

@@ -36,7 +36,7 @@ from plfeedback.base.files import write_atomically
 from plfeedback.base.findings import Finding, findings_in
 from plfeedback.base.threads import isolated
 from plfeedback.base.validators import MAX_PATHS, Numbers, check_batch, count, finite_array, vector, within
-from plfeedback.model.policy import NEEDS_THE_PAST, memory_width
+from plfeedback.model.policy import NEEDS_THE_PAST, Policy, memory_width
 from plfeedback.model.problem import Problem
 from plfeedback.model.recipe import Settings
 from plfeedback.model.scheme import Feedback
@@ -344,15 +344,14 @@ class Solution:
         return simulator.paths(batch, record=True)
 
     @isolated()
-    def export(self, path: str | Path) -> None:
+    def export(self, path: str | Path, *, network: bool = False) -> None:
         """Write the whole feedback, from `t` and `x` to `u`, as `.onnx`, or as `.pt2` for `torch.export`.
 
         Where the control depends on the past, it also takes `memory`, zeros at first, and returns `next_memory`.
-        Where the problem has an `observed_state`, `x` is what that gives.
+        Where the problem has an `observed_state`, `x` is what that gives. If the problem gives an `own_policy`,
+        that is written, unless `network` asks for the trained one.
         """
-        from plfeedback.analysis.export import exported  # Slow to import.
-
-        write_atomically(Path(path), exported(self._simulator, Path(path).suffix))
+        export_policy(self, Path(path), network=network)
 
     @isolated()
     def fingerprint(self) -> list[float]:
@@ -367,6 +366,19 @@ def assessment_of(solution: Solution) -> Assessment:
 
 def simulator_of(solution: Solution) -> Simulator:
     return assessment_of(solution).on_grid()
+
+
+def export_policy(solution: Solution, path: Path, *, network: bool) -> Policy:
+    """`Solution.export`, which also gives the policy that it wrote."""
+    from plfeedback.analysis.export import check_suffix, exported  # Slow to import.
+
+    check_suffix(path.suffix)
+    own = None if network else solution.problem.own_policy(solution)
+    policy = solution._simulator.policy if own is None else own
+    if not isinstance(policy, Policy):
+        raise InputError(f"own_policy returned a {type(policy).__name__}. Return a plfeedback.Policy, or None.")
+    write_atomically(path, exported(solution._simulator, policy, path.suffix))
+    return policy
 
 
 def gap_or_reason(solution: Solution, at: Numbers | None = None) -> tuple[Gap | None, str]:

@@ -201,20 +201,23 @@ def export(args: list[str]) -> None:
     parser = Parser("export", export.__doc__)
     parser.add_run()
     parser.add_argument("file", help="a name that ends in .onnx or .pt2")
+    parser.add_argument("--network", action="store_true", help="write the trained policy, even if another is reported")
     options = parser.parse_args(args)
 
-    from plfeedback.analysis.solution import simulator_of
+    from plfeedback.analysis.solution import export_policy, simulator_of
     from plfeedback.model.policy import memory_width
     from plfeedback.model.problem import hides_state
     from plfeedback.policies.scaled import observed_width
 
     solution = _solution(options)
-    solution.export(options.file)
-    states, controls = observed_width(simulator_of(solution).policy, solution.problem), solution.problem.controls.dim
+    policy = export_policy(solution, Path(options.file), network=options.network)
+    states, controls = observed_width(policy, solution.problem), solution.problem.controls.dim
     print(f"Wrote {options.file}: float32 t (batch,) and x (batch, {states}) give u (batch, {controls}).")
+    if policy is not simulator_of(solution).policy:
+        print("It is the problem's own policy, which beats the trained one. --network writes the trained one.")
     if hides_state(solution.problem):
         print("Its x is what observed_state gives, and not the state.")
-    if width := memory_width(simulator_of(solution).policy):
+    if width := memory_width(policy):
         print(f"It also takes memory (batch, {width}), zeros at first, and gives next_memory for the next date.")
 
 

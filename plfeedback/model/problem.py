@@ -17,9 +17,10 @@ from plfeedback.model.initial import InitialLaw
 from plfeedback.model.objectives import Mean, Objective
 from plfeedback.model.recipe import Recipe
 
-# A `plfeedback.Solution` holds a problem, so this file cannot import it, or its `Gap`.
+# A `plfeedback.Solution` holds a problem, so this file cannot import it, its `Gap` or its `Policy`.
 _Solution: TypeAlias = Any
 _Gap: TypeAlias = Any
+_Policy: TypeAlias = Any
 
 NoiseDependence = Literal["time", "state", "control"]
 
@@ -167,6 +168,10 @@ class Problem(ABC):
 
     def own_gap(self, solution: _Solution, *, at: Tensor | None, paths: int | None, seed: int) -> _Gap | None:
         """The gap by a method of this problem's own, in place of the general one. `None` leaves it to that."""
+        return None
+
+    def own_policy(self, solution: _Solution) -> _Policy | None:
+        """A better policy, by a method of this problem's own, for `export` to write. `None` leaves the trained one."""
         return None
 
     def on_grid(self, time_steps: int) -> Self:

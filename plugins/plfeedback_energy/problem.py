@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 import torch
 from torch import Tensor
 
-from plfeedback import Exhibit, Gap, InputError, PLFeedbackWarning, Recipe
+from plfeedback import Exhibit, Gap, InputError, PLFeedbackWarning, Policy, Recipe, TimeGrid
 from plfeedback.toolkit import Finding
 from plfeedback_energy.assets.inventory import Inventory
 from plfeedback_energy.assets.moves import Moves
@@ -54,7 +54,7 @@ class ContractProblem(AssetProblem):
         )
         if asset.budget and not model.noise_dim and (asset.kept < 1).any():
             asset.budget.admit(best_schedule(Deal(asset, model)).levels)
-        self.forwards = torch.tensor(model.forwards)
+        self.forwards, self._is_open = torch.tensor(model.forwards), torch.tensor([0.0, *[1.0] * decisions.steps, 0.0])
         return Deal(asset, model)
 
     @property
@@ -104,7 +104,10 @@ class ContractProblem(AssetProblem):
         return torch.tensor([(low, max(low, high)) for low, high in ends], dtype=torch.float64)
 
     def admissible(self, t: Tensor, x: Tensor) -> Moves:
-        return cast(Moves, super().admissible(t, x))
+        """Nothing moves before the first day or after the last."""
+        grid = self.grid
+        around = TimeGrid(grid.start - grid.dt, grid.end + grid.dt, grid.steps + 2)
+        return cast(Moves, super().admissible(t, x)).scaled(around.lookup(self._is_open, t).to(x))
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         return torch.cat([x[:, :1] / self.asset.capacity, x[:, 1:]], dim=1)
@@ -133,6 +136,11 @@ class ContractProblem(AssetProblem):
         from plfeedback_energy.exhibits.run import run_exhibits  # Slow to import.
 
         return run_exhibits(solution)
+
+    def own_policy(self, solution: "Solution") -> Policy | None:
+        from plfeedback_energy.valuation.tabulated import reported_policy  # As in `own_gap`.
+
+        return reported_policy(solution)
 
     def own_gap(self, solution: "Solution", *, at: Tensor | None, paths: int | None, seed: int) -> Gap | None:
         # A run watches the globals that a problem's methods name, and would take the grid's cache for a change.

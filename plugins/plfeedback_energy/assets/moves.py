@@ -52,6 +52,11 @@ class Moves(ControlSet):
         self.inventory, self._least, self._most = inventory, -withdrawal, injection
         self._targets, self._rounding, self._overspends = targets, rounding, overspends
 
+    def scaled(self, share: Tensor) -> "Moves":
+        """With this share of both rates."""
+        rates = -self._least * share, self._most * share
+        return Moves(self.inventory, *rates, self._targets, self._rounding, self._overspends)
+
     def within_rates(self, wanted: Tensor) -> Tensor:
         return wanted.clamp(self._least, self._most)
 

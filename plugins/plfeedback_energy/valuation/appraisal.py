@@ -32,7 +32,7 @@ _RISK_CHUNKS = 4
 _WIDE_GAP = 0.02
 _CHOICE_PATHS = 16_384
 _LEAD = 0.001
-"""The share by which the grid's policy must beat the network to be reported, since only the network exports."""
+"""The share by which the grid's policy must beat the network, which is quicker to follow and smaller to export."""
 
 
 class _Paired(NamedTuple):
@@ -94,7 +94,7 @@ def appraise(
 
     notes = _notes(deal, (low, high), intrinsic, ceiling)
     if value.value - estimate.value > _WIDE_GAP * abs(value.value):
-        behind = f"The network, which `export` writes, is worth only {estimate.value:,.6g}. Do not trade on it."
+        behind = f"The network is worth only {estimate.value:,.6g}. `evaluate` uses it, but `export` does not."
         notes.append(Finding("network_is_behind", behind))
     if doubt := _doubt_about(paired.bound, value):
         notes.append(Finding("doubtful_gap", f"The range of the optimum may be too narrow. {doubt}"))

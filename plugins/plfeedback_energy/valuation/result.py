@@ -87,7 +87,7 @@ class Valuation:
         policy = "the grid's policy" if self.policy == "grid" else "the learned network"
         values = [Line("Value", self.value, self.stderr, f"{policy}, on {self.paths:,} fresh paths")]
         if self.policy == "grid" and self.network_value is not None:
-            source = "what `evaluate` and `export` use"
+            source = "what `evaluate` uses"
             values.append(Line("Learned network", self.network_value, self.network_value_stderr, source))
         return [
             *values,

@@ -194,7 +194,7 @@ def test_the_grid_policy_is_reported_where_it_beats_the_network(valued, tmp_path
     result = json.loads(Path("run/valuation.json").read_text())
     assert (result["policy"], result["network_value"]) == ("grid", load("run").estimate.value)
     assert f"<strong>{result['value']:.3f} (95% interval" in Path("run/report.html").read_text()
-    assert "The network, which `export` writes, is worth only" in result["notes"][-1]
+    assert "The network is worth only" in result["notes"][-1]
     assert result["network_value"] < 0.95 * best
     assert result["value"] == pytest.approx(best, rel=1e-3)
     assert result["deltas"] == pytest.approx(valued[1]["deltas"], rel=0.05)
