@@ -38,6 +38,14 @@ def _form(strike: Any) -> str:
     return "<indexed>" if is_indexed else "<dated>" if isinstance(strike, list | tuple) else "<flat>"
 
 
+def _in_a_known_form(strike: Any) -> Any:
+    is_a_word = isinstance(strike, str) and re.match("[A-Za-z]", strike)
+    lacks_rows = isinstance(strike, list) and not all(isinstance(row, list | tuple) for row in strike)
+    if is_a_word or lacks_rows or (isinstance(strike, dict) and "index" not in strike):
+        raise ValueError("give a number, rows like [[2027-04-01, 20], [2027-05-01, 21]], or {index: month_ahead}")
+    return strike
+
+
 _StrikeRows = Annotated[
     list[tuple[Day, NonNegativeFloat]],
     Field(min_length=1, max_length=MAX_ROWS),
@@ -49,6 +57,7 @@ _Strike = Annotated[
     | Annotated[_StrikeRows, Tag("<dated>")]
     | Annotated[IndexedStrike, Tag("<indexed>")],
     Discriminator(_form),
+    BeforeValidator(_in_a_known_form),
 ]
 
 

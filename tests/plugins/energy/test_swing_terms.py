@@ -87,6 +87,8 @@ def test_any_new_term_is_read_or_refused(name, value, is_indexed):
         ({"strike": [[day(1), 20]]}, f"no price before {day(1)}. Add a row for {day(0)}"),
         ({"strike": [[day(0), 20], [day(6), 21]]}, f"a row for {day(6)}, after the last gas day"),
         ({"strike": [[day(0), 20], [day(0), 21]]}, "has two strikes"),
+        ({"strike": {"2027-04": 20}}, "strike: give a number, rows like"),
+        ({"strike": "TTF M+1"}, "or {index: month_ahead}"),
         ({"strike": INDEX | {"premum": 1}}, "strike.premum is not a known term. Did you mean premium"),
         ({"strike": INDEX | {"factor": 98}}, "needs its % sign"),
         ({"strike": INDEX | {"fixings": {"April": 20}}}, "April is not a month"),
