@@ -21,7 +21,7 @@ _OUTER_BUMPS = 14
 _SEASONAL_POINTS = 7
 
 
-class _Bumps:
+class Bumps:
     """Interpolates values on even points around zero, and goes on straight beyond them. Its unit is their spacing."""
 
     def __init__(self, count: int) -> None:
@@ -48,7 +48,7 @@ class _Seasonal(ABC):
     def __init__(self, model: Factors, decisions: Decisions, short_points: int) -> None:
         self._model, self._times, self._dt = model, decisions.times, decisions.dt
         variance, shift = model.covariance(self._times[-1])[0, :2]
-        self._short = _Bumps(short_points)
+        self._short = Bumps(short_points)
         self._width = max(_DEVIATIONS * math.sqrt(variance) + abs(shift), 0.05) / self._short.points[-1]
         self._seasonal_nodes = hermegauss(_seasons(model))[0]
 
@@ -144,7 +144,7 @@ class BumpBasis(_Seasonal):
         points = 15 if coarse else 21 if model.seasonal_vol else 31
         super().__init__(model, decisions, points)
         short, shared = model.covariance(self._dt)[0, :2]
-        self._long, self._tilt = _Bumps(points), shared / short if short else 0.0
+        self._long, self._tilt = Bumps(points), shared / short if short else 0.0
         axes = np.array([[1, 0], [-self._tilt, 1]])
         variance = (axes @ model.covariance(self._times[-1])[:2, :2] @ axes.T)[1, 1]
         reach = max(_DEVIATIONS * math.sqrt(max(variance, 0.0)) + variance, 0.05)

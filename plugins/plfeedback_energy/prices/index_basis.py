@@ -12,9 +12,10 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from plfeedback_energy.arrays import Array
 from plfeedback_energy.delivery import Decisions
+from plfeedback_energy.prices.basis import Bumps
 from plfeedback_energy.prices.factors import Factors, seasonal_shape
 
-_DEVIATIONS, _LEAST_SPREAD, _OUTER_BUMPS = 4.5, 0.02, 14
+_DEVIATIONS, _LEAST_SPREAD = 4.5, 0.02
 # The square of the grid's points, times its dates.
 _WORK = 1.7e8
 
@@ -47,16 +48,11 @@ class IndexBasis:
         self._slices = _mesh([nodes for _, nodes in axes])
 
         points = int(np.clip(math.sqrt(_WORK / decisions.steps) / len(self._slices), 31, 65)) | 1
-        self._cells = np.arange(points) - points // 2
+        self._bumps = Bumps(points)
+        self._cells = self._bumps.points
         reach = _root_mean_square(np.einsum("npf,nf->np", typical, self._weights)).clip(min=_LEAST_SPREAD)
         follows = self._weights[:, 0] != 0
         self._widths = np.where(follows, reach[follows].max(initial=0), reach.max()) * _DEVIATIONS / self._cells[-1]
-        # Bumps beyond the last point continue the last cell's line, which keeps the fit from ringing there.
-        places = np.arange(-_OUTER_BUMPS, points + _OUTER_BUMPS)
-        self._centres, cells = places - (points - 1) / 2, places.clip(0, points - 2)
-        share = (places - cells)[:, None]
-        continued = np.eye(points)[cells] * (1 - share) + np.eye(points)[cells + 1] * share
-        self._to_bumps = np.linalg.solve(self._bumps(self._centres, 0.0), continued)
         density = np.exp(-((self._slices / spreads) ** 2).sum(1) / 2)
         self._likelihoods = np.outer(density, np.exp(-((self._cells * _DEVIATIONS / self._cells[-1]) ** 2) / 2)).ravel()
         self._latest: dict[tuple[float, ...], Array] = {}
@@ -77,8 +73,8 @@ class IndexBasis:
         shifts = self._powers @ covariance
         scales = np.exp(self._powers @ means.T + (shifts * self._powers).sum(1, keepdims=True) / 2)
         moneyness = weights[0] * index + means @ weights[1:] + (shifts @ weights[1:])[:, None]
-        bumps = self._bumps(moneyness / width, weights[1:] @ covariance @ weights[1:] / width**2)
-        by_node = np.tensordot(self._to_nodes, (bumps @ self._to_bumps) * scales[..., None], (0, 0))
+        bumps = self._bumps.weights(moneyness / width, weights[1:] @ covariance @ weights[1:] / width**2)
+        by_node = np.tensordot(self._to_nodes, bumps * scales[..., None], (0, 0))
         by_index = self._to_index.T @ np.exp(np.outer(self._index_powers, index))
         return (by_index[:, None, None] * by_node.transpose(0, 2, 1)).reshape(-1, len(factors))
 
@@ -87,11 +83,6 @@ class IndexBasis:
         if key not in self._latest:
             self._latest = {key: self.expected(date, self.grid(date - 1), self._dt)}
         return values @ self._latest[key]
-
-    def _bumps(self, means: Array, variance: float) -> Array:
-        """The mean of each bump, for a normal moneyness that is measured in cells."""
-        distances = np.minimum((means[..., None] - self._centres) ** 2 / (2 + 2 * variance), 200)  # Underflow is slow.
-        return np.exp(-distances) / math.sqrt(1 + variance)
 
 
 def _root_mean_square(paths: Array) -> Array:
