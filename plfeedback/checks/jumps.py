@@ -38,7 +38,7 @@ _SMOOTH_IT = "Smooth its comparisons and rounding (a steep sigmoid for an indica
 Flaw = Literal["no gradient", "jump"]
 
 _HALVINGS = 24
-_ROUNDING = 1e-4
+_ROUNDING, _SAME = 1e-4, 1e-5
 
 
 class Jump(NamedTuple):
@@ -196,6 +196,7 @@ def _flaw_between(method: Method, first: Arguments, second: Arguments, moving: s
     names = [name for name in moving if name in method.reads]
     if not names:
         return None
+    second = second | {name: _without_rounding(first[name], second[name]) for name in names}
     ends = [method(first), method(first | {name: second[name] for name in names})]
     usable = torch.cat([each.reshape(len(each), -1) for each in (*ends, *(second[n] for n in names))], 1).isfinite()
     if not usable.all(1).any():
@@ -220,6 +221,11 @@ def _flaw_between(method: Method, first: Arguments, second: Arguments, moving: s
     slope = torch.maximum(low.gradient.abs(), high.gradient.abs())
     explained = 8 * (slope * (high.place - low.place).abs()).sum(1) + _ROUNDING * low.value.abs()
     return "jump" if ((high.value - low.value).abs() > explained + least_jump).any() else None
+
+
+def _without_rounding(first: Tensor, second: Tensor) -> Tensor:
+    """Two engines round a price differently. Where a cost is a small difference of prices, that looks like a jump."""
+    return first.where((second - first).abs().amax(0) < _SAME * first.abs().amax(0), second)
 
 
 class _Point:

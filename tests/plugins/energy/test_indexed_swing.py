@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from plfeedback import InputError, load
+from plfeedback import InputError, load, solve
 from plfeedback.toolkit import sample_mean
 from plfeedback_energy.swing import Swing
 from plfeedback_energy.valuation import risk
@@ -14,7 +14,9 @@ from plfeedback_energy.valuation.intrinsic import best_schedule
 from plfeedback_energy.valuation.sample import draw_normals, follow
 from scripts.references import swing_reference
 from scripts.references.swing_reference import INDEX, ONE_FACTOR, TWO_FACTORS, curve, on_a_lattice, strip
+from tests.efforts import LEAST
 from tests.plugins.energy.support import files, printed
+from tests.support import QUIET
 
 TERMS = {"kind": "swing", "valuation_date": "2027-02-15", "start": "2027-04-25", "end": "2027-05-09", "daily_max": 1}
 TERMS |= {"strike": INDEX, "interest_rate": 0.05, "model": TWO_FACTORS}
@@ -116,3 +118,12 @@ def test_with_certain_prices_only_a_fixed_month_has_a_delta():
 def test_it_needs_a_decision_a_day():
     with pytest.raises(InputError, match="an indexed strike needs a decision a day"):
         Swing(contract=TERMS, curve=curve(TERMS)).on_grid(7)
+
+
+@pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")
+def test_rounding_in_a_small_margin_is_not_taken_for_a_jump():
+    terms = TERMS | {"start": "2027-04-26", "end": "2027-05-05", "total_min": 4, "total_max": 6, "interest_rate": 0}
+    terms |= {"model": ONE_FACTOR | {"spike_rate": 4, "spike_size": 0.4, "spike_decay": 200}}
+    with LEAST.by_default():
+        solution = solve(Swing(contract=terms, curve=curve(terms)), iterations=2, trainer=QUIET)
+    assert not [note for note in solution.notes if "jump" in note]
