@@ -24,7 +24,9 @@ def value(args: list[str]) -> None:
         refuse_unused(parser, parsed, price_options(parsed), contract.kind)
         value_battery(parsed, contract, doubts, shlex.join(["plfeedback", "value", *args]))
     else:
-        refuse_unused(parser, parsed, [*file_options(parsed), *TRAINING, "balance", "start_from"], contract.kind)
+        refuse_unused(
+            parser, parsed, [*file_options(parsed), *TRAINING, "balance", "start_from", "quick"], contract.kind
+        )
         value_gas(parsed, contract, source, doubts)
 
 
@@ -35,6 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("more", type=Path, nargs="*", default=[], help="for a battery, further files of that market")
     add_run_flags(parser, usual_iterations="1200 or 1500")
     parser.add_argument("--start_from", type=Path, metavar="RUN", help="reuse an earlier day's run of the contract")
+    parser.add_argument("--quick", action="store_true", help="value by the grid alone, with no training and no folder")
     add_balance_flag(parser)
     add_file_flags(parser)
     add_price_flags(parser)

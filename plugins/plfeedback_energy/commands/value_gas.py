@@ -6,8 +6,8 @@ import math
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, redirect_stdout, suppress
-from dataclasses import asdict, replace
+from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
+from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from plfeedback import InputError, PLFeedbackWarning
@@ -45,10 +45,12 @@ def curve_for(
 
 
 def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, doubts: list["Finding"]) -> None:
+    idle = [f"--{name}" for name in ("run_dir", "resume", "iterations") if getattr(parsed, name) not in (None, False)]
+    if parsed.quick and idle:
+        raise InputError(f"--quick trains nothing, and writes no folder. Leave out {', '.join(idle)}.")
     # Mistakes in the files, and the notes on them, show before torch is imported.
     curve, on_files = curve_for(parsed, contract, source, doubts)
 
-    from plfeedback import report, write_atomically
     from plfeedback.toolkit import print_notes
     from plfeedback_energy.prices.building import price_model
     from plfeedback_energy.revaluation.change import splitting
@@ -56,6 +58,7 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
     from plfeedback_energy.revaluation.reuse import revalue
     from plfeedback_energy.storage import Storage
     from plfeedback_energy.swing import Swing
+    from plfeedback_energy.valuation.appraisal import appraise_quickly
     from plfeedback_energy.valuation.hedging import Hedger
     from plfeedback_energy.valuation.wording import all_notes, summary
 
@@ -67,33 +70,40 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
         raise InputError(f"{parsed.contract} has certain prices, so nothing is trained. Leave out --iterations.")
     hedger = Hedger(contract, curve, price_model)
     earlier = None if parsed.start_from is None else Earlier(parsed.start_from, problem)
-    with redirect_stdout(sys.stderr), _held_warnings() as shown, ExitStack() as stack:
-        reused = None
-        if earlier:
-            change = stack.enter_context(splitting(earlier, problem))
-            if not (parsed.resume and (parsed.run_dir is None or (parsed.run_dir / "config.yaml").exists())):
-                reused = revalue(earlier, problem, hedger, parsed.seed, parsed.run_dir, _tell)
-        solution, valuation, stages = reused or _trained(parsed, problem, hedger)
-        if earlier:
-            valuation = replace(valuation, change=change(valuation))
-            valuation = valuation.with_notes([*valuation.findings, *earlier.notes])
-        valuation = valuation.with_notes(all_notes(valuation, on_files, solution.notes))
-        shown += solution.notes
-        valuation.save(solution)
-        stages.discard()
-        assert solution.run_dir is not None
-        schedule = solution.run_dir / "intrinsic_schedule.csv"
-        write_atomically(schedule, _as_csv(problem.asset, valuation.intrinsic_schedule))
-        _tell("Writing the report.")
-        page = report(solution)
+    with redirect_stdout(sys.stderr), _held_warnings() as shown, splitting(earlier, problem) as with_change:
+        if parsed.quick:
+            solution, valuation, stages = None, appraise_quickly(problem.deal, hedger, parsed.seed), None
+        else:
+            carries_on = parsed.resume and (parsed.run_dir is None or (parsed.run_dir / "config.yaml").exists())
+            reused = (
+                earlier and not carries_on and revalue(earlier, problem, hedger, parsed.seed, parsed.run_dir, _tell)
+            )
+            solution, valuation, stages = reused or _trained(parsed, problem, hedger)
+        valuation = with_change(valuation)
+        shown += solution.notes if solution else []
+        valuation = valuation.with_notes(all_notes(valuation, on_files, shown))
+        places = _written(solution, valuation, stages, problem.asset) if solution and stages else {}
 
     print_notes(valuation.notes[len(set(on_files)) :], sys.stderr)
     if parsed.json:
-        places = {"units": contract.units.model_dump(), "run": str(solution.run_dir), "report": str(page)}
-        print(json.dumps(asdict(valuation) | places))
+        others = {"units": contract.units.model_dump(), "run": places.get("Run"), "report": places.get("Report")}
+        print(json.dumps(asdict(valuation) | others))
     else:
-        print(summary(valuation, problem.deal))
-        print(f"\nRun: {solution.run_dir}\nReport: {page}\nIntrinsic schedule: {schedule}")
+        lines = "\n".join(f"{name}: {place}" for name, place in places.items())
+        print(f"{summary(valuation, problem.deal)}\n\n{lines}".rstrip())
+
+
+def _written(solution: "Solution", valuation: "Valuation", stages: "Stages", asset: "Inventory") -> dict[str, str]:
+    """Completes the run's folder, and says where its parts are."""
+    from plfeedback import report, write_atomically
+
+    assert solution.run_dir is not None
+    valuation.save(solution)
+    stages.discard()
+    schedule = solution.run_dir / "intrinsic_schedule.csv"
+    write_atomically(schedule, _as_csv(asset, valuation.intrinsic_schedule))
+    _tell("Writing the report.")
+    return {"Run": str(solution.run_dir), "Report": str(report(solution)), "Intrinsic schedule": str(schedule)}
 
 
 def _trained(

@@ -1,7 +1,8 @@
 """Splits the change in value since an earlier run, by changing its inputs to today's one group at a time."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,19 @@ _PROGRESS = ("initial_inventory", "injected_so_far", "taken_so_far")
 
 
 @contextmanager
-def splitting(earlier: Earlier, today: ContractProblem) -> Iterator[Callable[[Valuation], dict[str, Any] | None]]:
-    """Starts on the values in between, and gives a function from today's valuation to its `change`."""
-    if (then := earlier.problem) is None:
-        yield lambda _: None
+def splitting(earlier: Earlier | None, today: ContractProblem) -> Iterator[Callable[[Valuation], Valuation]]:
+    """Starts on the values in between, and gives a function that adds the `change` to today's valuation."""
+    if earlier is None:
+        yield lambda valuation: valuation
         return
+    with _changes(earlier, earlier.problem, today) if earlier.problem else nullcontext(lambda _: None) as change:
+        yield lambda valuation: replace(valuation, change=change(valuation)).with_notes(
+            [*valuation.findings, *earlier.notes]
+        )
+
+
+@contextmanager
+def _changes(earlier: Earlier, then: ContractProblem, today: ContractProblem) -> Iterator[Callable[[Valuation], Any]]:
     days, terms, now = then.grid.steps - today.grid.steps, then.contract.plain(), today.contract.plain()
     aged = _aged(terms, now, _DATES + _PROGRESS * (days > 0))
     changed = sorted(key for key in aged | now if aged.get(key) != now.get(key))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from plfeedback import Gap, PLFeedbackWarning
-from plfeedback.toolkit import Finding, SampleMean, sample_mean
+from plfeedback.toolkit import Finding, SampleMean, run_in_background, sample_mean
 from plfeedback_energy.arrays import Array
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.notes import is_doubtful
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 _RISK_CHUNKS = 4
 _WIDE_GAP = 0.02
-_CHOICE_PATHS = 16_384
+_CHOICE_PATHS, _QUICK_PATHS = 16_384, 1024
 _LEAD = 0.001
 """The share by which the grid's policy must beat the network, which is quicker to follow and smaller to export."""
 
@@ -81,66 +81,109 @@ def appraise(
         stages.announce(f"Following the grid's policy, which {'beats' if is_ahead else 'matches'} the network.")
         policy, sample = "grid", fresh_sample(solution, "grid")
         value = sample_mean(grid_of(deal).variance_reduced([sample])[0])
-        low, high = _interval(value, sample)
+        low, high = _interval(value, sample.paths)
     if deal.model.noise_dim:
         stages.announce("Differentiating the simulation.")
     chunks = _RISK_CHUNKS if deal.model.noise_dim and policy == "network" and not lead else 1
     further = (fresh_sample(solution, policy, chunk) for chunk in range(1, chunks))
-    deltas, sensitivities, hedges = risk.means(deal, chain([sample], further), hedger.measure)
-    profits = hedger.profits(deal, hedges, sample, rule_of(solution, policy), solution.settings.seed)
+    risks = risk.means(deal, chain([sample], further), hedger.measure)
+    profits = hedger.profits(deal, risks[-1], sample, rule_of(solution, policy), solution.settings.seed)
     paired = compared()
     gain = paired.grid_gain if policy == "grid" else paired.network_gain
-    ceiling = _interval(paired.bound, shared)[1] if deal.model.noise_dim else paired.bound.value
-
-    notes = _notes(deal, (low, high), intrinsic, ceiling)
+    figures = {"The gain over rolling intrinsic": gain} | ({"The value": value} if lead or policy == "grid" else {})
+    stated = _stated(deal, value, (low, high), intrinsic, paired.bound, shared.paths, risks, hedger, figures)
+    notes = stated.pop("notes")
     if value.value - estimate.value > _WIDE_GAP * abs(value.value):
         behind = f"The network is worth only {estimate.value:,.6g}. `evaluate` uses it, but `export` does not."
         notes.append(Finding("network_is_behind", behind))
-    if doubt := _doubt_about(paired.bound, value):
-        notes.append(Finding("doubtful_gap", f"The range of the optimum may be too narrow. {doubt}"))
-    largest = max(abs(each.value) for each in deltas.values())
-    figures = [("The gain over rolling intrinsic", gain, value.value)]
-    figures += [("The value", value, value.value)] * (policy == "grid" or lead is not None)
-    figures += [("A delta", each, 10 * largest) for each in deltas.values()]
-    figures += [("A sensitivity", each, 10 * value.value) for each in sensitivities.values()]
-    doubts = [f"{name} {mean.doubt}" for name, mean, size in figures if is_doubtful(mean, size)]
-    notes += [Finding("heavy_tails", f"{each}, so its interval may be too narrow.") for each in dict.fromkeys(doubts)]
-    floor, ceiling = max(low, intrinsic.value), max(ceiling, value.value) if deal.model.noise_dim else ceiling
-    days = [str(day) for day in deal.decisions.days]
     return Valuation(
-        value=value.value,
-        stderr=value.stderr,
-        interval=[low, high],
+        **stated,
         paths=estimate.paths if policy == "network" else sample.paths,
         policy=policy,
         network_value=estimate.value,
         network_value_stderr=estimate.stderr,
         iterations=solution.iterations,
-        intrinsic=intrinsic.value,
-        intrinsic_method=intrinsic.method,
-        extrinsic=value.value - intrinsic.value if deal.model.noise_dim else 0.0,
         rolling_intrinsic=value.value - gain.value,
         rolling_intrinsic_stderr=math.hypot(value.stderr, gain.stderr),
         rolling_period=period,
         gain_over_rolling=gain.value,
         gain_over_rolling_stderr=gain.stderr,
-        upper_bound=paired.bound.value,
-        upper_bound_stderr=paired.bound.stderr,
         grid_value=paired.grid_value,
-        paired_paths=shared.paths,
-        optimum_between=[floor, max(floor, ceiling)],
-        first_day=days[0],
         first_move=first_move(deal, rule_of(solution, policy)),
-        deltas={month: mean.value for month, mean in deltas.items()},
-        deltas_stderr={month: mean.stderr for month, mean in deltas.items()},
-        sensitivities={name: mean.value for name, mean in sensitivities.items()},
-        sensitivities_stderr={name: mean.stderr for name, mean in sensitivities.items()},
-        **hedger.reported(hedges),
         profits=profits,
         risk_paths=chunks * sample.paths,
-        intrinsic_schedule=dict(zip(days, _tidy(deal.asset.moves_of(intrinsic.levels), deal), strict=True)),
         notes=[],
     ).with_notes(notes)
+
+
+def appraise_quickly(deal: Deal, hedger: Hedger, seed: int) -> Valuation:
+    """By the grid's policy alone: there is no network, no rolling intrinsic and no distribution of profit."""
+    intrinsic, paths = best_schedule(deal), bound_paths(deal, in_haste=True)
+    if deal.model.noise_dim:
+        benchmarks = Benchmarks(deal, seed, paths)
+        decide, grid_value = benchmarks.grid.decide, benchmarks.grid.value
+        with run_in_background(lambda: benchmarks.bounds) as bounds:
+            sample = follow(deal, draw_normals(deal, _QUICK_PATHS, seed, 0, 1), decide)
+            valued = sample.first(4 * paths)
+            value, bound = sample_mean(benchmarks.grid.variance_reduced([valued])[0]), sample_mean(bounds())
+        interval = _interval(value, valued.paths)
+    else:
+        moves, grid_value = deal.asset.moves_of(intrinsic.levels), intrinsic.value
+        sample = valued = follow(deal, draw_normals(deal, 1, seed), decide := lambda step, *_: moves[step : step + 1])
+        value, bound = SampleMean(grid_value, 0.0), SampleMean(grid_value + intrinsic.gap, 0.0)
+        interval, paths = (grid_value, grid_value), 1
+    risks = risk.means(deal, [sample], hedger.measure)
+    stated = _stated(deal, value, interval, intrinsic, bound, paths, risks, hedger, {"The value": value})
+    own: dict[str, Any] = {"paths": valued.paths, "policy": "grid", "iterations": 0, "risk_paths": sample.paths}
+    valuation = Valuation(**stated | own, grid_value=grid_value, first_move=first_move(deal, decide))
+    return valuation.with_notes(stated["notes"])
+
+
+def _stated(
+    deal: Deal,
+    value: SampleMean,
+    interval: tuple[float, float],
+    intrinsic: Intrinsic,
+    bound: SampleMean,
+    paired_paths: int,
+    risks: list[dict[str, SampleMean]],
+    hedger: Hedger,
+    amounts: dict[str, SampleMean],
+) -> dict[str, Any]:
+    """The fields of a `Valuation` that follow from these. Doubts about the other `amounts` of money get notes too."""
+    (deltas, sensitivities, hedges), is_random = risks, deal.model.noise_dim
+    ceiling = _interval(bound, paired_paths)[1] if is_random else bound.value
+    notes = _notes(deal, interval, intrinsic, ceiling)
+    if doubt := _doubt_about(bound, value):
+        notes.append(Finding("doubtful_gap", f"The range of the optimum may be too narrow. {doubt}"))
+    largest = max(abs(each.value) for each in deltas.values())
+    figures = [(name, each, value.value) for name, each in amounts.items()]
+    figures += [("A delta", each, 10 * largest) for each in deltas.values()]
+    figures += [("A sensitivity", each, 10 * value.value) for each in sensitivities.values()]
+    doubts = [f"{name} {mean.doubt}" for name, mean, size in figures if is_doubtful(mean, size)]
+    notes += [Finding("heavy_tails", f"{each}, so its interval may be too narrow.") for each in dict.fromkeys(doubts)]
+    floor, ceiling = max(interval[0], intrinsic.value), max(ceiling, value.value) if is_random else ceiling
+    days = [str(day) for day in deal.decisions.days]
+    return {
+        "value": value.value,
+        "stderr": value.stderr,
+        "interval": list(interval),
+        "intrinsic": intrinsic.value,
+        "intrinsic_method": intrinsic.method,
+        "extrinsic": value.value - intrinsic.value if is_random else 0.0,
+        "upper_bound": bound.value,
+        "upper_bound_stderr": bound.stderr,
+        "paired_paths": paired_paths,
+        "optimum_between": [floor, max(floor, ceiling)],
+        "first_day": days[0],
+        "deltas": {month: mean.value for month, mean in deltas.items()},
+        "deltas_stderr": {month: mean.stderr for month, mean in deltas.items()},
+        "sensitivities": {name: mean.value for name, mean in sensitivities.items()},
+        "sensitivities_stderr": {name: mean.stderr for name, mean in sensitivities.items()},
+        **hedger.reported(hedges),
+        "intrinsic_schedule": dict(zip(days, _tidy(deal.asset.moves_of(intrinsic.levels), deal), strict=True)),
+        "notes": notes,
+    }
 
 
 def is_clear(lead: SampleMean, value: float) -> bool:
@@ -180,8 +223,8 @@ def _doubt_about(bound: SampleMean, value: SampleMean) -> str:
     return next((f"The {name} {mean.doubt}." for name, mean in named if is_doubtful(mean, value.value)), "")
 
 
-def _interval(mean: SampleMean, sample: Sample) -> tuple[float, float]:
-    half = float(stdtrit(sample.paths - 1, 0.975)) * mean.stderr
+def _interval(mean: SampleMean, paths: int) -> tuple[float, float]:
+    half = float(stdtrit(paths - 1, 0.975)) * mean.stderr
     return mean.value - half, mean.value + half
 
 

@@ -38,11 +38,11 @@ class Valuation:
     intrinsic: float
     intrinsic_method: str
     extrinsic: float
-    rolling_intrinsic: float
-    rolling_intrinsic_stderr: float
-    rolling_period: int
-    gain_over_rolling: float
-    gain_over_rolling_stderr: float
+    rolling_intrinsic: float | None = None
+    rolling_intrinsic_stderr: float | None = None
+    rolling_period: int | None = None
+    gain_over_rolling: float | None = None
+    gain_over_rolling_stderr: float | None = None
     upper_bound: float
     upper_bound_stderr: float
     grid_value: float
@@ -89,12 +89,16 @@ class Valuation:
         if self.policy == "grid" and self.network_value is not None:
             source = "what `evaluate` uses"
             values.append(Line("Learned network", self.network_value, self.network_value_stderr, source))
-        return [
-            *values,
+        values += [
             Line("Upper bound", self.upper_bound, self.upper_bound_stderr, f"information relaxation, on {paired}"),
             Line("Grid value", self.grid_value, None, "dynamic programming, as a cross-check"),
             intrinsic,
             Line("Extrinsic", self.extrinsic, self.stderr, "value minus intrinsic"),
+        ]
+        if self.rolling_intrinsic is None or self.gain_over_rolling is None:
+            return values
+        return [
+            *values,
             Line("Rolling intrinsic", self.rolling_intrinsic, self.rolling_intrinsic_stderr, rolling),
             Line("Gain over rolling", self.gain_over_rolling, self.gain_over_rolling_stderr, f"paired, on {paired}"),
         ]

@@ -140,6 +140,18 @@ def test_a_run_of_the_release_can_be_started_from(revalue):
     assert result["value"] == pytest.approx(result["upper_bound"], rel=0.01)
 
 
+def test_a_quick_valuation_holds_the_optimum_and_writes_nothing(first, second, revalue, tmp_path, capsys):
+    result, best = revalue(LATER, MOVED, first["run"], "--quick"), optimum(remaining(LATER), MOVED)
+    assert (result.keys(), result["run"], result["policy"]) == (first.keys(), None, "grid")
+    assert result["optimum_between"] == pytest.approx([best, best], rel=0.002)
+    assert result["hedges"] == pytest.approx(second[1]["hedges"], abs=5)
+    assert result["change"]["curve"] == pytest.approx(second[1]["change"]["curve"])
+    certain = files(tmp_path, LATER | {"model": None}, CURVE)
+    assert f"The optimum is {2200 - 70 * 20.2:.3f}." in printed("value", *certain, "--quick")
+    assert main(["value", *certain, "--quick", "--run_dir", "run"]) == 2
+    assert "Leave out --run_dir" in capsys.readouterr().err
+
+
 def test_a_folder_that_is_no_run_is_refused(tmp_path, capsys):
     assert main(["value", *files(tmp_path, TERMS, CURVE), "--start_from", str(tmp_path)]) == 2
     assert "is no run of a storage or swing contract" in capsys.readouterr().err
