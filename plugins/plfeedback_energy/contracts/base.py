@@ -124,10 +124,9 @@ class Contract(Terms):
         """Those that may not be what was meant, each with its remedy."""
         yield from sense.about_rates(written)
         yield from sense.about_grouping(written)
-        if self.model and self.model.spike_rate and (size := self.model.spike_size or 0) >= 0.5:
-            yield (
-                f"model.spike_size is {size:g}, and from 0.5 up the price has no variance. The value rests on spikes "
-                "that few paths meet, so standard errors may be too small. Check that the size is meant."
+        if self.model and self.model.spike_rate and self.model.spike_size:
+            yield from sense.about_spikes(
+                self.model.spike_rate, self.model.spike_size, (self.end - self.valued_on).days
             )
 
     def plain(self) -> dict[str, Any]:

@@ -11,6 +11,7 @@ _HIGH_SHARES = {"injection_fuel": 0.15, "withdrawal_fuel": 0.15, "inventory_loss
 _HIGH_INTEREST, _HIGH_LONG_VOL = 0.25, 3.0
 _LARGE_STORE = 100
 _SLOW_DAYS = 10_000
+_FEW_SPIKES = 0.005
 _VOLUMES = "capacity initial_inventory final_inventory injection withdrawal daily_max total_min total_max".split()
 
 
@@ -24,6 +25,21 @@ def about_rates(written: dict[str, Any]) -> Iterator[str]:
         for vol in _bare([dict(written.get("model") or {}).get(name)]):
             if vol >= _HIGH_LONG_VOL:
                 yield _lacks_its_sign(f"model.{name}", vol, " a year")
+
+
+def about_spikes(rate: float, size: float, days: int) -> Iterator[str]:
+    """Spikes whose effect a sample of paths is likely to miss."""
+    if size >= 0.5:
+        yield (
+            f"model.spike_size is {size:g}, and from 0.5 up the price has no variance. Few paths meet the spikes that "
+            "matter, so the network's value, the deltas and the sensitivities may be off by many standard errors. "
+            "Trust the range of the optimum only where it holds the grid value."
+        )
+    if rate * days / 365 < _FEW_SPIKES:
+        yield (
+            f"model.spike_rate is {rate:g} a year, so under {_FEW_SPIKES:.1%} of paths meet a spike, too few to "
+            "measure the sensitivities to spikes. If it is a rate a day, multiply it by 365."
+        )
 
 
 def about_grouping(written: dict[str, Any], names: Iterable[str] = _VOLUMES) -> Iterator[str]:

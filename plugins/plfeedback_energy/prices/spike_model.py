@@ -167,10 +167,10 @@ class _SpikeFactor:
 
     def log_multiples(self, draws: Array) -> Array:
         """From `(steps, paths)` exponential draws, the first of which lead up to the first decision."""
-        from scipy.signal import lfilter  # Slow to import.
-
-        gains = np.vstack([self.gain(self._start).at(draws[:1]), self.gain(self._dt).at(draws[1:])])
-        return lfilter([1.0], [1.0, -self.kept], gains, axis=0) - self.log_means[:, None]
+        spikes, step = [self.gain(self._start).at(draws[0])], self.gain(self._dt)
+        for drawn in draws[1:]:
+            spikes.append(self.kept * spikes[-1] + step.at(drawn))
+        return np.array(spikes) - self.log_means[:, None]
 
 
 def _drawn(normals: Tensor, draws: Tensor, gains: Tensor, slopes: Tensor) -> Tensor:

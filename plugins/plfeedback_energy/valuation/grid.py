@@ -126,4 +126,7 @@ def _resolution(points: int, asset: Inventory) -> tuple[int, int]:
         cycles = ((asset.terms.budget or 0.0) + asset.opening) / asset.capacity
         layers = round(math.sqrt(states * min(max(cycles, 0.8), 3) / 6))
         return states // layers, layers
-    return 400 if points <= 200 else 300 if points <= 300 else 200 if points <= 700 else 120, 1
+    return (
+        400 if points <= 200 else 300 if points <= 300 else 200 if points <= 700 else 120 if points <= 4000 else 60,
+        1,
+    )

@@ -20,8 +20,8 @@ PolicyName = Literal["network", "grid"]
 
 _PATHS, _FEWEST_PATHS = 4096, 256
 _PATH_STEPS = 1_500_000
-_GRID_PRODUCTS = 1.6e11
-"""How many multiplications the grid's policy may spend on reading its values."""
+_GRID_PRODUCTS, _GRID_WEIGHTS = 1.6e11, 1.5e7
+"""How many multiplications the grid's policy may spend on reading its values, and how many weights a date may hold."""
 _first_chunks: WeakKeyDictionary["Solution", tuple[Deal, Sample]] = WeakKeyDictionary()
 """The valuation and the report both read them."""
 
@@ -79,8 +79,9 @@ def fresh_normals(deal: Deal, seed: int, chunk: int = 0) -> Array:
 @lru_cache(maxsize=1)
 def _grid_sample(deal: Deal, seed: int, chunk: int) -> Sample:
     grid = grid_of(deal)
-    products = sum(len(states.levels) for states in grid.states) * len(grid.basis.grid(0))
-    paths = min(_paths(deal), max(_FEWEST_PATHS * int(_GRID_PRODUCTS / products / _FEWEST_PATHS), _FEWEST_PATHS))
+    points = len(grid.basis.grid(0))
+    most = min(_GRID_PRODUCTS / sum(len(states.levels) for states in grid.states), _GRID_WEIGHTS) / points
+    paths = min(_paths(deal), max(_FEWEST_PATHS * int(most / _FEWEST_PATHS), _FEWEST_PATHS))
     return follow(deal, draw_normals(deal, paths, seed, chunk, 1), grid.decide)
 
 
