@@ -24,8 +24,8 @@ from plfeedback_energy.valuation.lattice import Nodes, Stage
 from plfeedback_energy.valuation.sample import Sample
 from plfeedback_energy.valuation.states import by_column
 
-_TRIALS, _ROUNDS = np.array([-1, -0.4, 0, 0.4, 1])[:, None], 2
-_CELLS = 160
+_TRIALS, _ROUNDS = np.array([-1, -0.4, 0, 0.4, 1])[:, None], 3
+_CELLS = 400
 _STEADY_PRICES = np.array([0, 0.25, 0.5, 0.8, 1.2, 1.7, 2.4, 3.4, 5])
 """As multiples of the first shadow price."""
 _STEADY_SHARE = 0.3
@@ -47,8 +47,10 @@ class _Date(NamedTuple):
 
 
 def upper_bounds(grid: ValueGrid, sample: Sample) -> Array:
+    deal, prices = grid.deal, sample.prices(grid.deal)
     dates = list(_mixed_with_steady(grid, sample, list(_by_the_grid(grid, sample))))
-    return _least(grid.deal, sample, list(_refined(dates))[::-1])
+    multipliers, fine = _least_multipliers(deal, prices, dates[::-1]), list(_refined(dates))[::-1]
+    return _relaxed(deal, prices, fine, _stages(fine), multipliers, proven=True)[0]
 
 
 def _by_the_grid(grid: ValueGrid, sample: Sample) -> Iterator[_Date]:
@@ -118,27 +120,36 @@ def _refined(dates: list[_Date]) -> Iterator[_Date]:
         nodes = nodes.earlier(trend.mean(1)) if nodes.date else nodes
 
 
-def _least(deal: Deal, sample: Sample, dates: list[_Date]) -> Array:
-    prices, paths = sample.prices(deal), np.arange(sample.paths)
-    later_slopes = np.cumsum([date.slopes for date in dates[::-1]], axis=0)[::-1]
-    stages = [Stage(date.nodes, later.nodes) for date, later in pairwise(dates)]
-
-    def bounds(trials: Array) -> Array:
-        relaxed = dates[-1].nodes.final_values(trials.size) - np.tile(dates[-1].penalty, len(trials))
-        for n in reversed(range(deal.steps)):
-            price, trend = np.tile(prices[n], len(trials)), np.tile(dates[n].trend, len(trials))
-            relaxed = stages[n].upper_envelope(relaxed, price, trend, (trials - later_slopes[n + 1]).ravel())
-            relaxed -= np.tile(dates[n].penalty, len(trials))
-        return relaxed[0].reshape(trials.shape) + (trials - later_slopes[0]) * (deal.asset.terms.budget or 0.0)
-
-    guess = (dates[0].shadow_prices + later_slopes[0]).clip(min=0)
+def _least_multipliers(deal: Deal, prices: Array, dates: list[_Date]) -> Array:
+    """`(1, paths)`. The search needs no proof, so it leaves out the corners between nodes."""
+    guess, stages = (dates[-1].shadow_prices + dates[-1].slopes).clip(min=0), _stages(dates)
     width = guess.mean() / 2 + 0.01 * np.abs(deal.model.forward_values).mean()
     for _ in range(_ROUNDS):
         trials = (guess + width * _TRIALS).clip(min=0)
-        found = bounds(trials)
-        best = found.argmin(0)
-        guess, width = trials[best, paths], width * np.where(np.abs(_TRIALS[best, 0]) == 1, 1.0, 0.3)
-    return found.min(0)
+        best = _relaxed(deal, prices, dates, stages, trials, proven=False).argmin(0)
+        guess, width = trials[best, np.arange(len(best))], width * np.where(np.abs(_TRIALS[best, 0]) == 1, 1.0, 0.3)
+    return guess[None]
+
+
+def _relaxed(
+    deal: Deal, prices: Array, dates: list[_Date], stages: list[Stage], trials: Array, *, proven: bool
+) -> Array:
+    """The most that foresight earns, less the penalty, under `(any, paths)` multipliers."""
+    relaxed, multipliers = dates[-1].nodes.final_values(trials.size), trials
+    for n in reversed(range(deal.steps)):
+        relaxed -= np.tile(dates[n + 1].penalty, len(trials))
+        multipliers, price = multipliers - dates[n + 1].slopes, np.tile(prices[n], len(trials))
+        if proven:
+            trend = np.tile(dates[n].trend, len(trials))
+            relaxed = stages[n].upper_envelope(relaxed, price, trend, multipliers.ravel())
+        else:
+            relaxed = stages[n].best(relaxed, price, multipliers.ravel())
+    budget = deal.asset.terms.budget or 0.0
+    return relaxed[0].reshape(trials.shape) - dates[0].penalty[0] + (multipliers - dates[0].slopes) * budget
+
+
+def _stages(dates: list[_Date]) -> list[Stage]:
+    return [Stage(date.nodes, later.nodes) for date, later in pairwise(dates)]
 
 
 def _weights(grid: ValueGrid, sample: Sample, date: int) -> tuple[Array, Array]:
