@@ -8,12 +8,12 @@ from plfeedback.toolkit import Finding, SampleMean
 
 _DECIDED = (
     "columns_read rows_read dates_read products_read prices_read hours_read overlaps_read units_read idle_flag "
-    "balance_filled two_factors"
+    "balance_filled two_factors no_spikes"
 ).split()
 _DOUBTED = (
     "doubtful_encoding doubtful_columns doubtful_rows doubtful_dates doubtful_products doubtful_roll doubtful_prices "
     "doubtful_hours doubtful_overlaps doubtful_units doubtful_term missing_days curve_is_stale curve_is_flat "
-    "hours_averaged gaps_filled not_identified model_misfits"
+    "hours_averaged gaps_filled not_identified model_misfits model_rejected"
 ).split()
 ABOUT_INPUTS = {*_DECIDED, *_DOUBTED}
 

@@ -14,6 +14,7 @@ from plfeedback.toolkit import Finding
 from plfeedback_energy.assets.inventory import Inventory
 from plfeedback_energy.assets.moves import Moves
 from plfeedback_energy.contracts.base import Contract
+from plfeedback_energy.contracts.model import ModelTerms
 from plfeedback_energy.contracts.pricing import assumed_units, for_contract
 from plfeedback_energy.contracts.reading import read_contract
 from plfeedback_energy.curves import ForwardCurve, read_curve
@@ -60,6 +61,12 @@ class ContractProblem(AssetProblem):
     @property
     def deal(self) -> Deal:
         return Deal(self.asset, self.model)
+
+    def deal_under(self, model: ModelTerms) -> Deal:
+        """The same contract and curve under another model, from among the doubts of its own."""
+        copied = copy.copy(self)
+        copied.contract, copied._source = self.contract.model_copy(update={"model": model}), f"{self._source}, doubts"
+        return copied._deal_on(self.asset.decisions)
 
     def _read(
         self, contract: str | Path | dict[str, Any], curve: str | Path | list[list[Any]], *, quiet: bool = False

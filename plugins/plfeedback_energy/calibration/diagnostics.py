@@ -5,17 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from plfeedback_energy.arrays import Array
+from plfeedback_energy.calibration.comparison import measures
 from plfeedback_energy.calibration.curve_likelihood import Regression, factor_variance
 from plfeedback_energy.calibration.fitting import Fit
 from plfeedback_energy.calibration.history import QUARTER, CurveHistory, History, SpotHistory
 from plfeedback_energy.calibration.seasonality import lacking_contracts
+from plfeedback_energy.calibration.selection import NOT_SEASONAL, factors_of, spikes_of
 from plfeedback_energy.calibration.spot_likelihood import filter_spot
 from plfeedback_energy.delivery import DAYS_A_YEAR
 from plfeedback_energy.prices.factors import mean_decay
 
 _MIN_RETURNS = 10
 _MISFIT = 0.15
-_NOT_SEASONAL = 0.1  # The share of seasonal_vol that is worth a remark.
 _SPIKE = 6.0  # Standard deviations.
 
 
@@ -40,6 +41,23 @@ def term_structure(history: History, fit: Fit) -> TermStructure:
     return _by_maturity(history, fit) if isinstance(history, CurveHistory) else _by_holding_period(history, fit)
 
 
+def comparison(history: History, fit: Fit) -> dict[str, dict[str, float]]:
+    """Volatilities a year, of prices and of spreads: those of the `history`, of the `model`, and of any rival fits."""
+    if isinstance(history, SpotHistory):
+        curve = term_structure(history, fit)
+        places = sorted({int(np.abs(np.log(curve.horizon / days)).argmin()) for days in (1, 7, 30, 90)})
+        rows = [(max(int(curve.horizon[k]), 1), float(curve.observed[k]), float(curve.model[k])) for k in places]
+        return {f"over {days} day{'s' * (days > 1)}": {"history": seen, "model": own} for days, seen, own in rows}
+    models = {"model": (fit.factors, fit.spikes)}
+    for name, terms in fit.doubts.get("rivals", {}).items() if fit.misfit else ():
+        models[name] = factors_of({"seasonal_vol": 0.0} | terms), spikes_of(terms)
+    return {
+        label: {"history": each.observed}
+        | {name: each.modelled(factors, fit.weekend_weight, spikes) for name, (factors, spikes) in models.items()}
+        for label, each in measures(history).items()
+    }
+
+
 def annual_waves(history: History, fit: Fit) -> Waves | None:
     """The waves in what the short and long factors leave. None where the contracts could not show one."""
     if not isinstance(history, CurveHistory) or lacking_contracts(history):
@@ -58,7 +76,7 @@ def annual_waves(history: History, fit: Fit) -> Waves | None:
 
 
 def innovations(history: History, fit: Fit) -> Array:
-    """Each step's move, of the spot price or the nearest contract, in the model's standard deviations."""
+    """Each step's move, of the spot price or the nearest contract, in standard deviations without any spikes."""
     if isinstance(history, SpotHistory):
         return filter_spot(history, fit.factors, fit.weekend_weight).innovations
     _, nearest = np.unique(history.step, return_index=True)
@@ -71,12 +89,14 @@ def remarks(history: History, fit: Fit) -> list[str]:
     found = []
     moves = np.abs(innovations(history, fit))
     if spikes := int((moves > _SPIKE).sum()):
+        fate = "Those that point up count as spikes" if fit.spikes else "They were kept and raise the volatility"
         found.append(
             f"Moves beyond {_SPIKE:g} standard deviations: {spikes}, the largest {moves.max():.0f} on "
-            f"{history.steps.end[moves.argmax()]}. They were kept and raise the volatility; the model has no spikes."
+            f"{history.steps.end[moves.argmax()]}. {fate}."
         )
     if len(moves) >= 200:
-        quarters = [float(np.sqrt(np.mean(part**2))) for part in np.array_split(moves, 4)]
+        calm = np.minimum(moves, 3) if fit.spikes else moves
+        quarters = [float(np.sqrt(np.mean(part**2))) for part in np.array_split(calm, 4)]
         if max(quarters) > 1.5 * min(quarters):
             found.append(
                 f"Volatility ranged from {min(quarters):.1f} to {max(quarters):.1f} times the fit across the four "
@@ -88,11 +108,11 @@ def remarks(history: History, fit: Fit) -> list[str]:
             f"At the shortest horizon the model's volatility is {curve.model[0]:.0%} and the history's "
             f"{curve.observed[0]:.0%}. Look at the plot before using the fit."
         )
-    if fit.purely_seasonal_vol < (1 - _NOT_SEASONAL) * fit.factors.seasonal_vol:
+    if fit.purely_seasonal_vol < (1 - NOT_SEASONAL) * fit.factors.seasonal_vol and not fit.misfit:
         found.append(
             "seasonal_vol also takes up moves that may not be seasonal, such as bends of the curve. Without them it "
-            f"would be about {fit.purely_seasonal_vol:.2g}, not {fit.factors.seasonal_vol:.2g}. Value the contract "
-            "at both."
+            f"would be about {fit.purely_seasonal_vol:.2g}, not {fit.factors.seasonal_vol:.2g}. The doubts hold "
+            "both."
         )
     if isinstance(history, SpotHistory):
         found.append(
@@ -119,5 +139,7 @@ def _by_holding_period(history: SpotHistory, fit: Fit) -> TermStructure:
     for lag in np.unique(np.geomspace(1, len(time) / _MIN_RETURNS, 16).astype(int)):
         moves, years = level[lag:] - level[:-lag], time[lag:] - time[:-lag]
         model = (short**2 * mean_decay(speed * years) + long**2) * years  # With X in its stationary law.
+        if fit.spikes:
+            model -= 2 * fit.spikes.variance * np.expm1(-fit.spikes.decay * years)
         points.append((years.mean() * DAYS_A_YEAR, *np.sqrt([(moves**2).sum(), model.sum()] / years.sum())))
     return TermStructure(*np.array(points).T)

@@ -9,7 +9,7 @@ from math import atanh, exp, inf, isqrt, log, tanh
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import approx_fprime, minimize
 
 from plfeedback_energy.arrays import Array
 
@@ -48,12 +48,41 @@ def maximise(terms: Terms, free: dict[str, Range], starts: Iterable[Values]) -> 
     return max((_climb(terms, free, start) for start in starts), key=lambda found: found.log_likelihood)
 
 
-def standard_errors(terms: Terms, free: dict[str, Range], best: Values) -> Values:
+class Curvature(NamedTuple):
+    """The information, and the long-run covariance of the scores, by the positions of the named parameters."""
+
+    names: list[str]
+    information: Array
+    scores: Array
+
+    def covariances(self) -> tuple[Array, Array]:
+        """The classical one, and the sandwich."""
+        curvatures, directions = np.linalg.eigh(self.information)
+        classical = directions / np.maximum(curvatures, 1e-4) @ directions.T
+        return classical, classical @ self.scores @ classical
+
+    def cautious(self, names: list[str]) -> tuple[Array, float]:
+        """With all others held, the larger of the two in each direction, and its mean ratio to the classical one."""
+        places = np.ix_(*[[self.names.index(name) for name in names]] * 2)
+        curvatures, directions = np.linalg.eigh(self.information[places])
+        root = directions / np.sqrt(np.maximum(curvatures, 1e-4))
+        ratios, turn = np.linalg.eigh(root.T @ self.scores[places] @ root)
+        return root @ turn * np.maximum(ratios, 1) @ (root @ turn).T, max(float(ratios.mean()), 1)
+
+
+def standard_errors(found: Curvature, free: dict[str, Range], best: Values) -> Values:
     """The larger of the classical and the Newey-West sandwich errors. Infinite at an edge or along a flat direction."""
-    inner = {name: bounds for name, bounds in free.items() if not bounds.at_edge(best[name])}
     errors = dict.fromkeys(free, inf)
+    for name, variance in zip(found.names, np.maximum(*map(np.diag, found.covariances())), strict=True):
+        errors[name] = free[name].slope(best[name]) * float(np.sqrt(variance)) if variance < 100 else inf
+    return errors
+
+
+def curvature_at(terms: Terms, free: dict[str, Range], best: Values) -> Curvature:
+    """Of the parameters that are not at an edge."""
+    inner = {name: bounds for name, bounds in free.items() if not bounds.at_edge(best[name])}
     if not inner:
-        return errors
+        return Curvature([], *np.zeros((2, 0, 0)))
     centre = np.array([bounds.to_search(best[name]) for name, bounds in inner.items()])
     shifts = _STEP * np.eye(len(inner))
 
@@ -66,12 +95,32 @@ def standard_errors(terms: Terms, free: dict[str, Range], best: Values) -> Value
         together, apart = shifts[i] + shifts[j], shifts[i] - shifts[j]
         curvature = (at(together) + at(-together) - at(apart) - at(-apart)).sum() / (4 * _STEP**2)
         information[i, j] = information[j, i] = -curvature
-    curvatures, directions = np.linalg.eigh(information)
-    classical = directions / np.maximum(curvatures, 1e-4) @ directions.T
-    sandwich = classical @ _long_run_covariance(scores) @ classical
-    for (name, bounds), variance in zip(inner.items(), np.maximum(np.diag(classical), np.diag(sandwich)), strict=True):
-        errors[name] = bounds.slope(best[name]) * float(np.sqrt(variance)) if variance < 100 else inf
-    return errors
+    return Curvature(list(inner), information, _long_run_covariance(scores))
+
+
+def farthest(
+    aim: Callable[[Values], float], terms: Terms, free: dict[str, Range], best: Values, errors: Values, drop: float
+) -> Values:
+    """The values with the largest `aim` whose log-likelihood is within `drop` of that of the best."""
+    centre = np.array([bounds.to_search(best[name]) for name, bounds in free.items()])
+    scales = np.array([min(errors.get(name, inf) / bounds.slope(best[name]), 0.5) for name, bounds in free.items()])
+    edges = (np.transpose(_edges(free)) - centre) / scales
+    floor, found = float(terms(best).sum()) - drop, [best]
+
+    def at(position: Array) -> Values:
+        return best | _values(free, centre + scales * position)
+
+    def room(position: Array) -> float:
+        # The search can end astray, so the answer is the best of all that it tried.
+        if (left := float(terms(at(position)).sum()) - floor) > -0.05 * drop:
+            found.append(at(position))
+        return left / drop
+
+    start, options = np.zeros(len(free)), {"ftol": 1e-2, "eps": 1e-4, "maxiter": 25}
+    unit = max(float(np.linalg.norm(approx_fprime(start, lambda x: aim(at(x)), 1e-4))), 1e-6)
+    limits = {"bounds": edges.T, "constraints": {"type": "ineq", "fun": room}}
+    minimize(lambda x: -aim(at(x)) / unit, start, method="SLSQP", options=options, **limits)
+    return max(found, key=aim)
 
 
 def error_of_sum(values: Array) -> float:
@@ -83,11 +132,15 @@ def _climb(terms: Terms, free: dict[str, Range], start: Values) -> Maximum:
     def loss(position: Array) -> float:
         return -float(terms(start | _values(free, position)).mean())
 
-    edges = [(bounds.to_search(bounds.low), bounds.to_search(bounds.high)) for bounds in free.values()]
+    edges = _edges(free)
     position = np.clip([bounds.to_search(start[name]) for name, bounds in free.items()], *np.transpose(edges))
     found = minimize(loss, position, method="SLSQP", bounds=edges, options={"ftol": 1e-9, "eps": 1e-7, "maxiter": 200})
     values = start | _values(free, min(found.x, position, key=loss))
     return Maximum(values, float(terms(values).sum()))
+
+
+def _edges(free: dict[str, Range]) -> list[tuple[float, float]]:
+    return [(bounds.to_search(bounds.low), bounds.to_search(bounds.high)) for bounds in free.values()]
 
 
 def _values(free: dict[str, Range], position: Array) -> Values:

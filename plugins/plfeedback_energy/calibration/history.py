@@ -75,12 +75,16 @@ class DayAhead(NamedTuple):
     Attributes:
         front: The place of the front contract among the curves' returns.
         before, after: The log of the day-ahead price over that contract's, at each end of the step. NaN if unknown.
+        turns: Whether the day of delivery may have passed into another month.
+        shapes: The seasonal shape of the day, less the contract's.
     """
 
     alone: SpotHistory
     front: Indices
     before: Array
     after: Array
+    turns: NDArray[np.bool_]
+    shapes: Array
 
 
 @dataclass(frozen=True)
@@ -112,6 +116,15 @@ class CurveHistory:
     def totals(self, values: Array) -> Array:
         """The sum over each step's returns."""
         return np.bincount(self.step, values).astype(float)
+
+    def least(self, values: Array) -> Indices:
+        """The place of each step's return with the least value."""
+        return np.lexsort((values, self.step))[np.unique(self.step, return_index=True)[1]]
+
+    def fronts(self) -> Indices:
+        """The place of each step's front contract."""
+        middle = (self.years_ahead + self.years_long / 2) * DAYS_A_YEAR
+        return self.least(np.where(middle < _FRONT_DAYS, 1e6 - middle, middle))
 
 
 History = CurveHistory | SpotHistory
@@ -194,18 +207,18 @@ def _curve_history(window: Window) -> CurveHistory:
     ahead = years_between(end, delivery) - 0.5 / DAYS_A_YEAR
     steps, years = Steps(start[first], end[first]), np.array(lengths) / DAYS_A_YEAR
     history = CurveHistory(window.source, window.notes, steps, step, np.array(returns), ahead, years)
-    return replace(history, day_ahead=_day_ahead(window, history, np.array(levels))) if window.spot else history
+    if not window.spot or not (day_ahead := _day_ahead(window, history, np.array(levels))):
+        return history
+    # Gas moves at the day-ahead price, so that is the model's spot price, and time counts from its delivery.
+    return replace(history, day_ahead=day_ahead, years_ahead=ahead - 1 / DAYS_A_YEAR, _shapes={})
 
 
 def _day_ahead(window: Window, history: CurveHistory, levels: Array) -> DayAhead | None:
     """`levels` are the log prices with which the curves' returns end."""
-    middle = (history.years_ahead + history.years_long / 2) * DAYS_A_YEAR
-    order = np.lexsort((middle, middle < _FRONT_DAYS, history.step))
-    front = order[np.unique(history.step, return_index=True)[1]]
+    steps, front = history.steps, history.fronts()
 
     def logs(prices: dict[date, float]) -> list[Array]:
-        ends = history.steps.start, history.steps.end
-        return [np.log([prices.get(day, np.nan) for day in days.tolist()]) for days in ends]
+        return [np.log([prices.get(day, np.nan) for day in days.tolist()]) for days in (steps.start, steps.end)]
 
     def agreement(prices: dict[date, float]) -> float:
         before, after = logs(prices)
@@ -230,7 +243,9 @@ def _day_ahead(window: Window, history: CurveHistory, levels: Array) -> DayAhead
             f"{window.source}: the day-ahead and front prices usually differ by a factor of {ratio:.3g}. Give prices "
             "of one market, in one unit."
         )
-    return DayAhead(_spot_history(window), front, before, after)
+    shapes = seasonal_shape(steps.end.astype(int) + _EPOCH) - history.shapes()[front]
+    months = [day.astype("datetime64[M]") for day in (steps.start, np.busday_offset(steps.end + 1, 0, "forward"))]
+    return DayAhead(_spot_history(window), front, before, after, months[0] != months[1], shapes)
 
 
 def _evidence(day: date, curve: dict[Period, float], left_out: Counter[str]) -> dict[Period, float]:

@@ -2,22 +2,27 @@
 
 from pathlib import Path
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter, ScalarFormatter
 
 from plfeedback import InputError
-from plfeedback_energy.calibration.diagnostics import Waves, annual_waves, innovations, term_structure
+from plfeedback_energy.calibration.diagnostics import Waves, annual_waves, comparison, innovations, term_structure
 from plfeedback_energy.calibration.fitting import Fit
 from plfeedback_energy.calibration.history import CurveHistory, History
 
 
 def save_plot(history: History, fit: Fit, path: Path) -> None:
     waves = annual_waves(history, fit)
-    figure = Figure(figsize=(15 if waves else 11, 4.2), layout="constrained")
+    rows = comparison(history, fit) if isinstance(history, CurveHistory) else {}
+    figure = Figure(figsize=(15 if waves else 11, 8.4 if rows else 4.2), layout="constrained")
     figure.suptitle(", ".join(f"{name} {value:.3g}" for name, value in fit.parameters.items()))
-    left, *middle, right = figure.subplots(1, 3 if waves else 2)
+    parts = figure.subfigures(2 if rows else 1, squeeze=False)[:, 0]
+    if rows:
+        _draw_comparison(parts[0].subplots(), rows)
+    left, *middle, right = parts[-1].subplots(1, 3 if waves else 2)
     if waves:
         _draw_waves(middle[0], waves, fit)
 
@@ -44,6 +49,19 @@ def save_plot(history: History, fit: Fit, path: Path) -> None:
         figure.savefig(path, dpi=110)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}. Pass --plot with another path.") from None
+
+
+def _draw_comparison(axes: Axes, rows: dict[str, dict[str, float]]) -> None:
+    names, places = list(next(iter(rows.values()))), np.arange(len(rows))
+    for k, (name, colour) in enumerate(zip(names, ["tab:blue", "tab:orange", "0.35", "0.6", "0.8"], strict=False)):
+        shift, heights = 0.8 * ((k + 0.5) / len(names) - 0.5), [row[name] for row in rows.values()]
+        bars = axes.bar(places + shift, heights, 0.8 / len(names), color=colour, label=name)
+        axes.bar_label(bars, fmt=lambda height: f"{100 * height:.0f}", fontsize=8)
+    axes.set_xticks(places, [label.replace(" against", "\nagainst") for label in rows])
+    axes.set(title="Volatility of prices and of spreads", ylabel="a year")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.margins(y=0.2)
+    axes.legend(loc="upper center", ncols=len(names))
 
 
 def _draw_waves(axes: Axes, waves: Waves, fit: Fit) -> None:

@@ -11,7 +11,9 @@ from scipy.linalg import solve_banded
 
 from plfeedback_energy.arrays import Array
 from plfeedback_energy.calibration.history import SpotHistory
+from plfeedback_energy.calibration.spike_likelihood import Dynamics, filter_spikes
 from plfeedback_energy.prices.factors import Factors
+from plfeedback_energy.prices.spikes import Spikes
 
 
 class Filtered(NamedTuple):
@@ -22,9 +24,12 @@ class Filtered(NamedTuple):
     moves: Array
 
 
-def filter_spot(history: SpotHistory, factors: Factors, weekend_weight: float) -> Filtered:
+def filter_spot(
+    history: SpotHistory, factors: Factors, weekend_weight: float, spikes: Spikes | None = None
+) -> Filtered:
     decay = np.exp(-factors.mean_reversion * history.steps.years)
-    variance, gain = _variances(factors, decay, *history.steps.covariance(factors, weekend_weight))
+    short, both, long = history.steps.covariance(factors, weekend_weight)
+    variance, gain = _variances(factors, decay, short, both, long)
     moves = np.column_stack([history.returns, history.shape_moves])
 
     # The estimate of X obeys a linear recursion, the same for the prices and for each regressor.
@@ -36,8 +41,12 @@ def filter_spot(history: SpotHistory, factors: Factors, weekend_weight: float) -
     weights, _, rank, singular_values = np.linalg.lstsq(errors[:, 1:], errors[:, 0], rcond=1e-9)
     innovations = errors[:, 0] - errors[:, 1:] @ weights
     integrated_out = np.log(singular_values[:rank]).sum() / len(innovations)
-    terms = -(innovations**2 + np.log(2 * np.pi * variance)) / 2 - integrated_out
-    return Filtered(terms, innovations, moves[:, 0] - moves[:, 1:] @ weights)
+    terms, own = -(innovations**2 + np.log(2 * np.pi * variance)) / 2, moves[:, 0] - moves[:, 1:] @ weights
+    if spikes:
+        dynamics = Dynamics(own, short + 2 * both + long, 1.0, decay - 1, decay, short + both, short)
+        stationary = factors.short_vol**2 / (2 * factors.mean_reversion)
+        terms = filter_spikes(dynamics, history.steps.years, spikes, stationary).terms
+    return Filtered(terms - integrated_out, innovations, own)
 
 
 def _variances(factors: Factors, decay: Array, short: Array, both: Array, long: Array) -> tuple[Array, Array]:

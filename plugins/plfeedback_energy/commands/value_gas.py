@@ -60,6 +60,7 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
     from plfeedback_energy.swing import Swing
     from plfeedback_energy.valuation.appraisal import appraise_quickly
     from plfeedback_energy.valuation.hedging import Hedger
+    from plfeedback_energy.valuation.model_range import doubting
     from plfeedback_energy.valuation.wording import all_notes, summary
 
     problems = {each.contract_kind: each for each in (Storage, Swing)}
@@ -70,7 +71,12 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
         raise InputError(f"{parsed.contract} has certain prices, so nothing is trained. Leave out --iterations.")
     hedger = Hedger(contract, curve, price_model)
     earlier = None if parsed.start_from is None else Earlier(parsed.start_from, problem)
-    with redirect_stdout(sys.stderr), _held_warnings() as shown, splitting(earlier, problem) as with_change:
+    with (
+        redirect_stdout(sys.stderr),
+        _held_warnings() as shown,
+        splitting(earlier, problem) as with_change,
+        doubting(contract.model, problem.deal_under) as with_range,
+    ):
         if parsed.quick:
             solution, valuation, stages = None, appraise_quickly(problem.deal, hedger, parsed.seed), None
         else:
@@ -79,7 +85,7 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
                 earlier and not carries_on and revalue(earlier, problem, hedger, parsed.seed, parsed.run_dir, _tell)
             )
             solution, valuation, stages = reused or _trained(parsed, problem, hedger)
-        valuation = with_change(valuation)
+        valuation = with_range(with_change(valuation))
         shown += solution.notes if solution else []
         valuation = valuation.with_notes(all_notes(valuation, on_files, shown))
         places = _written(solution, valuation, stages, problem.asset) if solution and stages else {}

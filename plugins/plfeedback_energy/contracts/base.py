@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Discriminator, Field, NonNegativeFloat, Ta
 
 from plfeedback_energy.arrays import Array
 from plfeedback_energy.contracts import sense
+from plfeedback_energy.contracts.model import ModelTerms
 from plfeedback_energy.contracts.terms import Day, Share, Terms, one_rate_each, pairs
 from plfeedback_energy.delivery import Decisions, DeliveryGrid
 
@@ -27,35 +28,6 @@ _Interest = Annotated[
     Annotated[_Rate, Tag("<flat>")] | Annotated[_RateCurve, Tag("<curve>")],
     Discriminator(lambda value: "<curve>" if isinstance(value, list | tuple) else "<flat>"),
 ]
-
-
-# The bound catches percentages that lack their sign.
-_Vol = Annotated[Share, Field(ge=0, le=10.0)]
-
-
-class ModelTerms(Terms):
-    """The yearly parameters of the factor model."""
-
-    mean_reversion: float = Field(ge=0)
-    short_vol: _Vol
-    long_vol: _Vol = 0
-    correlation: Annotated[Share, Field(ge=-1, le=1.0)] = 0
-    seasonal_vol: _Vol = 0
-    spike_rate: float | None = Field(None, ge=0, le=250)  # Most days then have none, so a normal of zero is no jump.
-    spike_size: Annotated[Share, Field(gt=0)] | None = None
-    spike_decay: float | None = Field(None, gt=0)
-
-    @model_validator(mode="after")
-    def _spikes_are_whole(self) -> Self:
-        missing = [name for name in ("spike_rate", "spike_size", "spike_decay") if getattr(self, name) is None]
-        if 0 < len(missing) < 3:
-            raise ValueError(f"spike_rate, spike_size and spike_decay go together. Add {' and '.join(missing)}")
-        if (self.spike_size or 0) >= 1:
-            raise ValueError(
-                f"spike_size is {self.spike_size:g}, but from 1 up the price has no mean. It is the mean jump in the "
-                "logarithm of the price: 0.4, or 40%, is large"
-            )
-        return self
 
 
 class Units(Terms):
@@ -124,6 +96,11 @@ class Contract(Terms):
         """Those that may not be what was meant, each with its remedy."""
         yield from sense.about_rates(written)
         yield from sense.about_grouping(written)
+        if self.model and (edited := self.model.edited()):
+            yield (
+                f"model differs from doubts.fitted in {', '.join(edited)}, so its doubts are about another model, and "
+                "the range of values is widened to cover both. Calibrate again, or write ranges of your own."
+            )
         if self.model and self.model.spike_rate and self.model.spike_size:
             yield from sense.about_spikes(
                 self.model.spike_rate, self.model.spike_size, (self.end - self.valued_on).days

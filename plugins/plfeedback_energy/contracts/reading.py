@@ -87,14 +87,16 @@ def _read_file(path: Path) -> tuple[dict[str, Any], list[Finding]]:
     terms = plain(yaml.compose(text, Loader=yaml.SafeLoader))
     if not isinstance(terms, dict):
         raise InputError(f"{path} holds no terms. Write one `key: value` on each line.")
-    return terms, doubts + _unidentified(text, str(path))
+    return terms, doubts + _unidentified(text, str(path), terms)
 
 
-def _unidentified(text: str, source: str) -> list[Finding]:
+def _unidentified(text: str, source: str, terms: dict[str, Any]) -> list[Finding]:
     """The parameters that `calibrate` marked, in the comments of a pasted block."""
     marked = re.findall(r"^[ \t]*['\"]?(\w+)['\"]?[ \t]*:[^#\n]*#.*?NOT IDENTIFIED", text, re.MULTILINE | re.IGNORECASE)
     doubt = (
         f"`calibrate` could not identify {', '.join(marked)}, and the value's interval does not allow for that. Take "
         "each from another source and remove its comment, or value the contract over a range of it."
     )
+    if isinstance(model := terms.get("model"), dict) and model.get("doubts"):
+        doubt = f"`calibrate` could not identify {', '.join(marked)}. The range for the model's doubts allows for that."
     return [about(source, "not_identified", doubt)] if marked else []

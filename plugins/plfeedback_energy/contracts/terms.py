@@ -19,6 +19,7 @@ _EXPECTED = {
     "int_type": "a whole number. Write it like 20",
     "string_type": "a word. Write it without brackets",
     "list_type": "a list. Write its entries between [ and ], or start each with a dash",
+    "dict_type": "a group of entries. Write it like {name: value, name: value}",
     "model_type": "a group of terms. Write it like {key: value, key: value}",
 }
 
@@ -137,7 +138,7 @@ def _keys(model: type[Terms]) -> list[str]:
 
 def _keys_at(model: type[Terms], location: list[Any]) -> list[str]:
     for part in location:
-        if isinstance(part, str):
+        if isinstance(part, str) and part in model.model_fields:  # Any other is the key of an entry.
             model = next(_groups_in(model.model_fields[part].annotation))
     return _keys(model)
 

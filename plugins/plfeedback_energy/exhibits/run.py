@@ -36,10 +36,12 @@ from plfeedback_energy.valuation.result import Valuation
 from plfeedback_energy.valuation.sample import Sample
 from plfeedback_energy.valuation.wording import (
     all_notes,
+    both_ranges,
     changes,
     first_action,
+    headline,
     labelled,
-    of_the_grid,
+    money_size,
     range_of_optimum,
 )
 
@@ -90,17 +92,20 @@ def _means(values: dict[str, float], errors: dict[str, float]) -> dict[str, Samp
 
 
 def _valuation(valuation: Valuation, deal: Deal, solution: "Solution") -> Exhibit:
+    size = money_size(valuation, deal)
     labels, amounts, errors, sources = zip(*valuation.lines(), strict=True)
     table = {"Measure": labels, labelled("Amount", deal.asset.contract.units.currency): amounts}
     table |= {} if valuation.is_certain else {"Standard error": errors}
     return Exhibit(
         name="valuation",
         title="Valuation",
-        caption=f"{range_of_optimum(valuation, deal)} {first_action(valuation, deal)}",
+        caption=" ".join(
+            [*both_ranges(valuation, size), range_of_optimum(valuation, deal), first_action(valuation, deal)]
+        ),
         notes=all_notes(valuation, (each for each in valuation.findings if each.code in ABOUT_INPUTS), solution.notes),
         table=table | {"From": sources},
         leads=True,
-        answer=of_the_grid(valuation, deal) if valuation.policy == "grid" else "",
+        answer=headline(valuation, size),
     )
 
 

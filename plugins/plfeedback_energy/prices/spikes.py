@@ -27,6 +27,11 @@ class Spikes(NamedTuple):
     size: float
     decay: float
 
+    @property
+    def variance(self) -> float:
+        """Of the spike, in the long run."""
+        return self.rate * self.size**2 / self.decay
+
     def remembered(self, years: float) -> float:
         """How many of the jumps of so many years are expected to leave a trace."""
         return self.rate * min(years, _MEMORY / self.decay)

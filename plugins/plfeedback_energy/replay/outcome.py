@@ -49,8 +49,8 @@ def replay(contract: Contract, market: Market, sessions: list[Session], source: 
     """With `fit_years`, the model is fitted to so many years of trade dates before the first curve's."""
     first, notes = sessions[0], list(doubts_about(sessions, contract, market.source))
     if fit_years:
-        fit = fit_history(market.history(years_after(first.traded, -fit_years), first.traded))
-        contract = contract.model_copy(update={"model": ModelTerms(**fit.parameters)})
+        fit = fit_history(market.history(years_after(first.traded, -fit_years), first.traded), doubts=False)
+        contract = contract.model_copy(update={"model": ModelTerms.model_validate(fit.parameters)})
         doubts = [note for note in fit.notes if note.doubts_value and note not in market.notes]
         notes += [Finding(note.code, f"In the fit for {contract.start.year}: {note}") for note in doubts]
     desk = Desk(contract, first, source)

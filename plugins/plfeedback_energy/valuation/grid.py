@@ -22,17 +22,17 @@ class ValueGrid:
 
     Args:
         cells: Even cells of inventory. By default, fewer the more other states and factors there are.
-
         memory: Bytes of values. A larger grid keeps some dates, and computes the others again when they are wanted.
+        coarse: Whether to take fewer points of the factors.
 
     Attributes:
         states: Those of each date.
         value: The value of the contract.
     """
 
-    def __init__(self, deal: Deal, cells: int | None = None, *, memory: float = 450e6) -> None:
+    def __init__(self, deal: Deal, cells: int | None = None, *, memory: float = 450e6, coarse: bool = False) -> None:
         asset, self.deal = deal.asset, deal
-        self.basis = deal.model.basis(asset.fixed_amount, coarse=asset.budget_binds)
+        self.basis = deal.model.basis(asset.fixed_amount, coarse=coarse or asset.budget_binds)
         usual, layers = _resolution(len(self.basis.grid(0)), asset)
         last = Nodes(asset, deal.steps, cells := cells or usual)
         states: list[States] = [BudgetNodes(last, layers, asset.tables()) if asset.budget_binds else last]

@@ -48,6 +48,9 @@ class Valuation:
     grid_value: float
     paired_paths: int
     optimum_between: list[float]
+    model_range: list[float] | None = None
+    rival_values: dict[str, float] = field(default_factory=dict)
+    model_range_note: str = ""
     first_day: str
     first_move: float
     deltas: dict[str, float]

@@ -65,10 +65,28 @@ def range_of_optimum(valuation: Valuation, deal: Deal) -> str:
     return f"The optimum lies between {amount(low, size)} and {amount(high, size, currency)}{confidence}."
 
 
-def of_the_grid(valuation: Valuation, deal: Deal) -> str:
-    size = money_size(valuation, deal)
+def both_ranges(valuation: Valuation, size: float) -> list[str]:
+    """That for sampling, and that for the model's doubts, with what it rests on. None if prices are certain."""
+    if valuation.is_certain and not valuation.model_range:
+        return []
+    low, high = (amount(end, size) for end in valuation.interval)
+    sampling = f"The value's 95% interval is {low} to {high}, for sampling error alone."
+    if not valuation.model_range:
+        return [sampling, f"The range for the model's doubts is unknown. {valuation.model_range_note}".strip()]
+    low, high = (amount(end, size) for end in valuation.model_range)
+    rivals = "; ".join(f"{name}, {amount(value, size)}" for name, value in valuation.rival_values.items())
+    lines = [f"The model's doubts allow values from {low} to {high}.", valuation.model_range_note]
+    return [sampling, *filter(None, [*lines, rivals and f"Under the rival fits: {rivals}."])]
+
+
+def headline(valuation: Valuation, size: float) -> str:
+    """The report's answer, where it is not just the network's value."""
     value, low, high = (amount(each, size) for each in (valuation.value, *valuation.interval))
-    return f"{value} (95% interval {low} to {high}), by the grid's policy"
+    policy = ", by the grid's policy" * (valuation.policy == "grid")
+    if not valuation.model_range:
+        return policy and f"{value} (95% interval {low} to {high}){policy}"
+    least, most = (amount(end, size) for end in valuation.model_range)
+    return f"{value} ({low} to {high} for sampling; {least} to {most} for the model's doubts){policy}"
 
 
 def first_action(valuation: Valuation, deal: Deal) -> str:
@@ -113,12 +131,9 @@ def summary(valuation: Valuation, deal: Deal) -> str:
     errors = "" if valuation.is_certain else ", with standard errors"
     parts = [_columns(labelled("Valuation", units.currency) + errors, money)]
     verdict = [range_of_optimum(valuation, deal), first_action(valuation, deal)]
-    if not valuation.is_certain:
-        low, high = (amount(end, size) for end in valuation.interval)
-        verdict.insert(0, f"The value's 95% interval is {low} to {high}.")
-        if 0 < valuation.value - valuation.upper_bound < 3 * math.hypot(valuation.stderr, valuation.upper_bound_stderr):
-            verdict.insert(2, "The upper bound's estimate is under the value, as its sampling error allows.")
-    parts.append("\n".join(verdict))
+    if 0 < valuation.value - valuation.upper_bound < 3 * math.hypot(valuation.stderr, valuation.upper_bound_stderr):
+        verdict.insert(1, "The upper bound's estimate is under the value, as its sampling error allows.")
+    parts.append("\n".join([*both_ranges(valuation, size), *verdict]))
     if valuation.change:
         rows = [(label, amount(each, size), "", meaning) for label, each, meaning in changes(valuation, deal)]
         parts.append(_columns(labelled(f"Change since {valuation.change['since']}", units.currency), rows))

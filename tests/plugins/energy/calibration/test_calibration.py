@@ -224,6 +224,7 @@ def test_the_command_prints_a_model_block_or_json(file, capsys, monkeypatch):
     assert Path("history_fit.png").read_bytes().startswith(b"\x89PNG")
     calibrate([str(file), "--json", "--plot", "fit.svg"])
     result = json.loads(capsys.readouterr().out)
+    assert block.pop("doubts") == result["model"]["doubts"]
     assert list(block) == NAMES
     assert block == pytest.approx({name: result[name] for name in block}, abs=1e-4)
     assert all(result[f"{name}_stderr"] > 0 for name in block)
@@ -237,7 +238,7 @@ def test_the_command_warns_of_what_it_cannot_identify(file, capsys):
     with pytest.warns(PLFeedbackWarning, match="cannot identify"):
         calibrate([str(file), "--plot", str(file.with_suffix(".png"))])
     printed = capsys.readouterr()
-    assert "NOT IDENTIFIED" in printed.out.splitlines()[-1]
+    assert "NOT IDENTIFIED" in printed.out.splitlines()[4]
     assert "seasonal_vol is left out: spot prices cannot" in printed.err
 
 

@@ -185,6 +185,7 @@ def test_the_command_prints_the_factor_unless_told_not_to(tmp_path, capsys):
     result = json.loads(run("--json"))
     assert result["seasonal_vol"] == pytest.approx(TRUTH.seasonal_vol, abs=3 * result["seasonal_vol_stderr"])
     assert result["seasonal_left_out"] is None
-    assert yaml.safe_load(run())["model"] == pytest.approx({name: result[name] for name in Factors._fields}, abs=1e-4)
+    block = yaml.safe_load(run())["model"]
+    assert all(block[name] == pytest.approx(result[name], abs=1e-4) for name in Factors._fields)
     assert "seasonal factor and noise" in plot.read_text()
     assert "seasonal_vol" not in run("--no_seasonal")
