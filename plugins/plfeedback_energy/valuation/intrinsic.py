@@ -49,8 +49,6 @@ class Region(NamedTuple):
     high: float
     rates: list[set[tuple[float, float]]]
     """For injection and withdrawal, the intercept and slope of each line that the move must stay under."""
-    is_whole: bool
-    """Whether it holds every feasible inventory of its date."""
 
 
 class _Piece(NamedTuple):
@@ -98,15 +96,16 @@ def best_schedule(deal: Deal) -> Intrinsic:
     return Intrinsic(_value(deal, levels), levels, "MILP", gap if gap > tolerance else 0.0)
 
 
-def regions_around(deal: Deal, levels: Array) -> list[Region]:
-    """For each date of a feasible schedule, the inventories around it on which the terms are linear constraints."""
-    zones, found = [_zones(step) for step in deal.asset.at], []
-    for n, (options, level) in enumerate(zip(_pieces(deal, zones), levels, strict=True)):
-        piece = min(options, key=lambda piece: max(piece.low - level, level - piece.high))
+def regions_of(deal: Deal) -> list[list[Region]]:
+    """For each date, in order, the ranges of feasible inventories on which the terms are linear constraints."""
+    zones = [_zones(step) for step in deal.asset.at]
+
+    def lines(n: int, zone: int) -> list[set[tuple[float, float]]]:
         rates = deal.asset.at[n][:2] if n < deal.steps else ()
-        lines = [{_line(rate, band) for band in zones[n][piece.zone]} for rate in rates]
-        found.append(Region(piece.low, piece.high, lines, len(options) == 1))
-    return found
+        return [{_line(rate, band) for band in zones[n][zone]} for rate in rates]
+
+    pieces = enumerate(_pieces(deal, zones))
+    return [[Region(low, high, lines(n, zone)) for zone, low, high in options] for n, options in pieces]
 
 
 def _unit_prices(deal: Deal) -> tuple[Array, Array]:
