@@ -17,28 +17,28 @@ ERROR, WIDEST_RANGE = 0.003, 0.01
 REFERENCE_ERROR = 2e-4
 
 
-def run(terms, seed):
+def run(terms, rows, seed):
     with tempfile.TemporaryDirectory() as temporary:
         contract, prices, folder = (Path(temporary, name) for name in ("contract.yaml", "curve.csv", "run"))
         contract.write_text(json.dumps(terms, indent=1))
-        prices.write_text("start,end,price\n" + "".join(f"{a},{b},{price}\n" for a, b, price in curve(terms)))
+        prices.write_text("start,end,price\n" + "".join(f"{a},{b},{price}\n" for a, b, price in rows))
         return in_fresh_process(command, "value", contract, prices, "--seed", seed, "--run_dir", folder)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def compare(description, cases, optimum, curve, widest_range):
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--only", default="", help="a regular expression for the names of the cases")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    names, missed = chosen_rows(parser, options.only, list(CASES)), False
+    names, missed = chosen_rows(parser, options.only, list(cases)), False
     print(hardware())
     header("Case", "Optimum", "Value", "Policy", "Network", "Upper bound", "Range", "Seconds", "MB", "Missed")
     for name in names:
-        best, result = optimum(CASES[name]), run(CASES[name], options.seed)
+        best, result = optimum(cases[name]), run(cases[name], curve(cases[name]), options.seed)
         low, high = (end / best - 1 for end in result["optimum_between"])
         met = {
             "value": abs(result["value"] / best - 1) <= ERROR,
-            "range": high - low <= WIDEST_RANGE and low - REFERENCE_ERROR <= 0 <= high + REFERENCE_ERROR,
+            "range": high - low <= widest_range and low - REFERENCE_ERROR <= 0 <= high + REFERENCE_ERROR,
             "time": result["seconds"] <= SECONDS,
             "memory": result["megabytes"] <= MEGABYTES,
         }
@@ -59,4 +59,4 @@ def main():
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(compare(__doc__, CASES, optimum, curve, WIDEST_RANGE))
