@@ -39,12 +39,12 @@ class SwingAsset(Inventory):
 
     def __init__(self, contract: SwingContract, decisions: Decisions, source: str) -> None:
         self._days = contract.by_day()
-        factors, self._strikes = np.array(self._days, float)[decisions.periods, 2:].T
+        factors, self.strikes = np.array(self._days, float)[decisions.periods, 2:].T
         if contract.index and factors.any():
             if decisions.steps != len(self._days):
                 raise InputError(f"{source}: an indexed strike needs a decision a day. Leave time_steps out.")
-            self.indexation = Indexation(factors, self._strikes, contract.index.fixings)
-        self.strike_varies = bool(self.indexation or np.ptp(self._strikes))
+            self.indexation = Indexation(factors, self.strikes, contract.index.fixings)
+        self.strike_varies = bool(self.indexation or np.ptp(self.strikes))
         super().__init__(contract, decisions, source)
 
     def state_terms(self) -> InventoryTerms:
@@ -56,7 +56,7 @@ class SwingAsset(Inventory):
         return InventoryTerms(most, taken, windows, days)
 
     def unit_cost(self) -> tuple[float, Array]:
-        return -1.0, self._strikes * self.payment_discounts
+        return -1.0, self.strikes * self.payment_discounts
 
     def tables(self) -> Tables:
         # A hedge looks ahead to the later steps whose strike is known tomorrow: their years, and their least and most
@@ -168,7 +168,9 @@ class Swing(ContractProblem):
         return self.model.gas.spot(self._row(self._model_tables, t, x), factors)
 
     def _moneyness(self, t: Tensor, x: Tensor) -> Tensor:
-        """What a unit taken earns, over the larger of the spot price and the strike."""
+        """What a unit taken earns, as a share of the strike or, if that varies, of the larger of it and the price."""
+        if not self.asset.strike_varies:
+            return self._spot(t, x) / max(float(self.asset.strikes[0]), 1e-6) - 1
         margin = self._spot(t, x) - self._row(self._asset_tables, t, x)("cash")[1]
         return margin / (self._gas_spot(t, x).abs() + (-margin).relu() + 1e-12)
 

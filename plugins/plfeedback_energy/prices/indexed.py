@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.stats import norm, qmc
 from torch import Tensor
 
 from plfeedback_energy.arrays import Array, Row, Tables
@@ -182,8 +181,9 @@ class IndexedModel(PriceModel):
         """If the first index fixes before the first decision: equally likely factors then, and the years between."""
         if not self._fixes_early:
             return None
-        normals = norm.ppf(qmc.Sobol(self.gas.noise_dim, seed=0).random(_FIXING_POINTS) + 2.0**-31)
-        factors = self._calendar.start(torch.from_numpy(normals)).numpy()
+        sobol = torch.quasirandom.SobolEngine(self.gas.noise_dim, scramble=True, seed=0)
+        shares = sobol.draw(_FIXING_POINTS, dtype=torch.float64) + 2.0**-31
+        factors = self._calendar.start(torch.special.ndtri(shares)).numpy()
         return self.fixed(0, np.pad(factors, ((0, 0), (1, 0))), self.lead), self._after_fixing.decisions.times[0]
 
     def likeliest_at_forward(self) -> Array:
