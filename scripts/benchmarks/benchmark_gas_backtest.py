@@ -57,7 +57,7 @@ SIMULATED = {
 
 def simulated(name, count):
     contract, rng, profits = read_contract(SIMULATED[name]).contract, np.random.default_rng(0), []
-    model, day, desk = contract.model.model_dump(exclude_none=True), timedelta(1), None
+    model, day, desk = contract.model.values(), timedelta(1), None
     for _ in range(count):
         rows = simulate(model, contract.start - day, contract.end - day, rng)
         curves = {

@@ -25,7 +25,7 @@ class Desk:
     """It can trade any history that opens with the session `first`, and shares that day's work between them."""
 
     def __init__(self, contract: Contract, first: Session, source: str) -> None:
-        terms, decisions = dict(contract.model or {}), Decisions(contract.delivery)
+        terms, decisions = contract.model.values() if contract.model else {}, Decisions(contract.delivery)
         asset = _ASSETS[contract.kind](contract, decisions, source)
         days = slice(-first.step, decisions.steps - first.step)
         if (first.curve[days] <= 0).any():

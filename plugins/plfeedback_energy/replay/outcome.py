@@ -61,7 +61,7 @@ def replay(contract: Contract, market: Market, sessions: list[Session], source: 
         str(contract.first_day),
         str(contract.end),
         str(first.traded),
-        contract.model.model_dump(exclude_none=True) if contract.model else {},
+        contract.model.values() if contract.model else {},
         desk.value,
         desk.intrinsic,
         {name: sum((entry.present_value for entry in entries), 0.0) for name, entries in ledgers.items()},
