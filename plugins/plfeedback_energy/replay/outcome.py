@@ -8,14 +8,16 @@ from plfeedback.toolkit import Finding
 from plfeedback_energy.calibration import fit_history
 from plfeedback_energy.calibration.market import Market
 from plfeedback_energy.contracts.base import Contract, ModelTerms
+from plfeedback_energy.contracts.pricing import for_contract
+from plfeedback_energy.curves import ForwardCurve
 from plfeedback_energy.notes import about
 from plfeedback_energy.replay.desk import Desk
 from plfeedback_energy.replay.sessions import Session, doubts_about
 from plfeedback_energy.replay.years import years_after
 
 _LOCAL = (
-    "its rates are not concave, so a re-trade must keep each day in the band of rates that the first schedule has. "
-    "A desk that may plan afresh can earn more than `rolling_intrinsic`."
+    "its rates are not concave, so re-trades were sought only near the schedule in hand. A full search could earn more "
+    "than `rolling_intrinsic`."
 )
 
 
@@ -54,6 +56,8 @@ def replay(contract: Contract, market: Market, sessions: list[Session], source: 
         doubts = [note for note in fit.notes if note.doubts_value and note not in market.notes]
         notes += [Finding(note.code, f"In the fit for {contract.start.year}: {note}") for note in doubts]
     desk = Desk(contract, first, source)
+    forwards = dict(zip(desk.deal.decisions.days, desk.deal.model.forwards.tolist(), strict=True))
+    notes += for_contract(ForwardCurve(forwards, market.source), contract, source)[1]
     books = desk.trade(sessions)
     notes += [about(source, "rolling_is_local", _LOCAL)] * desk.locker.is_local
     ledgers = {name: book.ledger() for name, book in books.items()}

@@ -1,6 +1,6 @@
 """Reads the model's factors from a day's quotes, and shapes them into a price for every later day."""
 
-from datetime import timedelta
+from datetime import date, timedelta
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -30,6 +30,7 @@ class Anchor(NamedTuple):
 class Reading(NamedTuple):
     """Curves run from the session's day on."""
 
+    traded: date
     factors: Array
     modelled: Array
     """What the model expects at these factors."""
@@ -46,7 +47,7 @@ class Outlook:
         self._model = price_model(terms, Decisions(days), [1.0] * self._days, np.ones(self._days), source)
         self._count = len(self._model.factor_names)
         self._gaussian = Factors(*(terms.get(name, 0) for name in Factors._fields))
-        self._spikes = [terms.get(f"spike_{name}", 0) for name in ("rate", "size", "decay")]
+        self._spikes = [terms.get(f"spike_{name}", 0) for name in ("rate", "size")]
         self._affine = cache(self._affine_on)
 
     def first_view(self, session: Session) -> Array:
@@ -60,27 +61,30 @@ class Outlook:
         """The spot price of a step at `(points, factors)` factors."""
         return anchor.scales[step - anchor.step] * self._model.price(step - self._first, factors)
 
-    def read(self, anchor: Anchor, session: Session) -> Reading:
-        """The likeliest factors, given the quotes and the time since the anchor."""
+    def read(self, anchor: Anchor, session: Session, before: Reading | None = None) -> Reading:
+        """The likeliest factors, given the quotes, and the reading of the day before. The anchor's day has none."""
         curve, (logs, loadings) = _positive(session.curve), self._affine(session.step)
-        logs = logs + np.log(anchor.scales[session.step - anchor.step :])
-        prior = self._prior((session.step - anchor.step) / DAYS_A_YEAR)
-        factors = _likeliest(logs, loadings, curve, prior)
-        if factors[self._gaussian.dim :].sum() < 0:  # A spike is never negative.
-            prior[-1, -1] = 0
-            factors = _likeliest(logs, loadings, curve, prior)
-        reach = _DEVIATIONS * np.sqrt(prior.diagonal()[: self._gaussian.dim])
-        factors[: len(reach)] = factors[: len(reach)].clip(-reach, reach)
+        logs, dim = logs + np.log(anchor.scales[session.step - anchor.step :]), self._gaussian.dim
+        factors = np.zeros(self._count)
+        if before and self._count > dim:
+            factors[-1] = before.factors[-1] * loadings[1, -1] + self._jump(before, session.traded, curve)
+        prior = self._gaussian.covariance((session.step - anchor.step) / DAYS_A_YEAR)
+        reach = _DEVIATIONS * np.sqrt(prior.diagonal())
+        factors[:dim] = _likeliest(logs + loadings @ factors, loadings[:, :dim], curve, prior).clip(-reach, reach)
         modelled = np.exp(logs + loadings @ factors)
-        return Reading(factors, modelled, _matched(modelled, curve))
+        return Reading(session.traded, factors, modelled, _matched(modelled, curve))
 
-    def _prior(self, years: float) -> Array:
-        covariance, dim = np.zeros((self._count, self._count)), self._gaussian.dim
-        covariance[:dim, :dim] = self._gaussian.covariance(years)
-        if self._count > dim:
-            rate, size, decay = self._spikes
-            covariance[-1, -1] = rate * size**2 * -np.expm1(-2 * decay * years) / decay
-        return covariance
+    def _jump(self, before: Reading, traded: date, curve: Array) -> float:
+        """The likeliest gain of the spike, which is mostly none. Only a sudden rise over the later quotes shows one.
+
+        A price that has stood above them for days is no spike, since that would have faded.
+        """
+        (rate, size), years = self._spikes, max((traded - before.traded).days, 1) / DAYS_A_YEAR
+        moves = np.log(_matched(before.view[1:], curve) / before.view[1:])
+        rise, variance = moves[0] - moves[_FAR_LAG:].mean(), self._gaussian.covariance(years)[0, 0] + _QUOTE_NOISE**2
+        jump = rise - variance / size
+        log_odds = np.log(rate * years / size * np.sqrt(2 * np.pi * variance)) + jump**2 / (2 * variance)
+        return float(jump) if jump > 0 and log_odds > 0 else 0.0
 
     def _affine_on(self, step: int) -> tuple[Array, Array]:
         """The log of each later day's mean price at zero factors, and its slope by each. Both are smooth in the lag."""

@@ -29,9 +29,10 @@ class Policy:
         asset, (anchor, plan) = self._deal.asset, self._first
         bare, hedged = Book(asset, sessions), Book(asset, sessions)
         level, injected = np.array([asset.opening], float), np.zeros(1)
+        reading: Reading | None = None
         for session in sessions:
             step, date = session.step, max(session.step + 1, 0)
-            reading = self._outlook.read(anchor, session)
+            reading = self._outlook.read(anchor, session, reading)
             is_stale = np.abs(self._misses(step, reading)).max(initial=0) > _STALE
             if date not in plan.tables or (is_stale and step >= anchor.step + self._lattice.period):
                 del plan  # Two need not be in memory at once.
