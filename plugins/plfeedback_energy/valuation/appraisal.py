@@ -76,7 +76,7 @@ def appraise(
     low, high = estimate.interval()
     ahead, size = (lead, grid_of(deal).value) if lead else (compared().lead, compared().grid_value)
     # Spikes leave the network's own estimate noisy, and the grid's control variate takes that noise out.
-    is_noisy = deal.model.has_spikes and 2 * estimate.stderr > _LEAD * abs(size)
+    is_noisy = deal.model.has_spikes and (estimate.doubt or 2 * estimate.stderr > _LEAD * abs(size))
     if (is_ahead := is_clear(ahead, size)) or (is_noisy and ahead.value > -estimate.stderr):
         stages.announce(f"Following the grid's policy, which {'beats' if is_ahead else 'matches'} the network.")
         policy, sample = "grid", fresh_sample(solution, "grid")

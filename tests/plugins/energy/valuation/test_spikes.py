@@ -211,9 +211,11 @@ def test_spikes_alone_need_positive_prices():
         storage([20.0, -1.0], model=ALONE, **STORE)
 
 
-def test_spikes_with_no_variance_are_doubted_and_a_rate_of_zero_is_none():
+def test_spikes_that_paths_would_miss_are_doubted_and_a_rate_of_zero_is_none():
     with pytest.warns(PLFeedbackWarning, match="the price has no variance"):
         swing(SLOW | {"spike_size": "50%"})
+    with pytest.warns(PLFeedbackWarning, match="too few to measure the sensitivities"):
+        swing(SLOW | {"spike_rate": 0.01})
     assert swing(SLOW | {"spike_rate": 0}).state_names == swing(MODEL).state_names
 
 
