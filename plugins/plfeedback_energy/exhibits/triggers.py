@@ -88,9 +88,9 @@ def scanning_triggers(deal: Deal, decide: Decide, sample: Sample) -> Iterator[Ca
 
     A spike fades sooner than other moves of the price, so it has triggers of its own.
     """
-    (levels, surplus), scans = _medians(sample), {("policy_map", "Trigger prices"): deal.model.scan(_PRICES)}
+    (levels, surplus), scans = _medians(sample), {("policy_map"): deal.model.scan(_PRICES)}
     if (spikes := deal.model.spike_scan(_PRICES)) is not None:
-        scans["spike_triggers", "Trigger prices in a spike"] = spikes
+        scans["spike_triggers", " in a spike"] = spikes
 
     def by_date(scan: Array) -> Array:
         days = range(deal.steps)
@@ -100,7 +100,7 @@ def scanning_triggers(deal: Deal, decide: Decide, sample: Sample) -> Iterator[Ca
         yield lambda: [_triggers(deal, levels, found, *names) for names, found in scanned().items()]
 
 
-def _triggers(deal: Deal, levels: Array, found: Array, name: str, title: str) -> Exhibit:
+def _triggers(deal: Deal, levels: Array, found: Array, name: str, when: str = "") -> Exhibit:
     unit, days = price_unit(deal.asset.contract), dates(deal)
     figure, axes = panel(labelled("Spot price", unit))
     shown = np.concatenate([deal.model.forwards, *found])
@@ -116,9 +116,9 @@ def _triggers(deal: Deal, levels: Array, found: Array, name: str, title: str) ->
     firsts, level = _listed(deal), deal.asset.level_name
     return Exhibit(
         name=name,
-        title=title,
+        title=f"Trigger prices{when}",
         caption=(
-            f"What the policy does at each spot price, on the day's median {level.lower()}{_conditions(deal)}. "
+            f"What the policy does at each spot price{when}, on the day's median {level.lower()}{_conditions(deal)}. "
             "In the white band it moves the least that it may, as it does all day in a white stripe. " + _SCANNED
         ),
         figure=figure,

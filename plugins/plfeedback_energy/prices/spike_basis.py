@@ -49,8 +49,10 @@ class SpikeBasis:
         return np.kron(by_level / by_level.sum(), self._others.likelihoods(date))
 
     def expected(self, date: int, factors: Array, years: float) -> Array:
-        others = self._others.expected(date, factors[:, :-1], years)
-        return (self._by_level(factors[:, -1], years)[:, None] * others).reshape(-1, len(factors))
+        parts = self._by_level(factors[:, -1], years), self._others.expected(date, factors[:, :-1], years)
+        # The grid reads them path by path, and turning so large an array would double its time.
+        spike, others = (np.ascontiguousarray(each.T) for each in parts)
+        return (spike[..., None] * others[:, None]).reshape(len(factors), -1).T
 
     def stepped_back(self, date: int, values: Array) -> Array:
         means = self._step.T @ values.reshape(len(values), len(self._levels), -1)
