@@ -160,7 +160,12 @@ class FactorModel(PriceModel):
             return _loadings(factors, times[0]), _loadings(factors, dt), decay, short + 2 * cross + long
 
         at = torch.tensor([max(model.mean_reversion, 1e-6), model.short_vol, model.long_vol], dtype=torch.float64)
-        by_parameter = [torch.autograd.functional.jvp(of, at, way)[1] for way in torch.eye(3, dtype=torch.float64)]
+        with torch.enable_grad():  # Torch's own `jvp` works so too, but imports SymPy, which takes half a second.
+            outputs = of(leaf := at.clone().requires_grad_())
+            probes = [torch.zeros_like(each, requires_grad=True) for each in outputs]
+            total = torch.stack([(each * probe).sum() for each, probe in zip(outputs, probes, strict=True)]).sum()
+            (pulled,) = torch.autograd.grad(total, leaf, create_graph=True)
+            by_parameter = [torch.autograd.grad(each, probes, retain_graph=True) for each in pulled]
         slopes = [torch.stack(each, dim=-1).numpy() for each in zip(*by_parameter, strict=True)]
         return [each.numpy() for each in of(at)], slopes
 

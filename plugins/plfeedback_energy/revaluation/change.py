@@ -28,9 +28,12 @@ def splitting(earlier: Earlier | None, today: ContractProblem) -> Iterator[Calla
         yield lambda valuation: valuation
         return
     with _changes(earlier, earlier.problem, today) if earlier.problem else nullcontext(lambda _: None) as change:
-        yield lambda valuation: replace(valuation, change=change(valuation)).with_notes(
-            [*valuation.findings, *earlier.notes]
-        )
+
+        def with_change(valuation: Valuation) -> Valuation:
+            valuation = replace(valuation, change=change(valuation))
+            return valuation.with_notes([*valuation.findings, *earlier.notes])
+
+        yield with_change
 
 
 @contextmanager

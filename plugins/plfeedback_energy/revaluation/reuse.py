@@ -39,7 +39,7 @@ def revalue(
     run_dir: Path | None,
     announce: Callable[[str], None],
 ) -> tuple["Solution", Valuation, Stages] | None:
-    """None where a network has to be trained after all, which `earlier` then has a note on."""
+    """None where `solve` is needed after all. Unless prices are certain, `earlier` then has a note on why."""
     deal, then = problem.deal, earlier.problem
     if then is None or not problem.noise_dim:
         return None
@@ -51,8 +51,6 @@ def revalue(
 
     if earlier.network != "target_levels":
         return declined("It does not give target levels for each day.")
-    if needs_network and deal.asset.budget_binds:
-        return declined("Under max_cycles, the grid is too coarse to refit it to.")
     benchmarks, leads = Benchmarks(deal, seed, bound_paths(deal, in_haste=True)), list[SampleMean]()
     grid = benchmarks.grid
     with benchmarks.in_background() as worked_out:
@@ -73,14 +71,8 @@ def revalue(
             leads.append(by_grid.plus(checked._replace(value=-checked.value)))
             if needs_network and is_clear(leads[0], grid.value):
                 raise _FallsShort
-            return Estimate(
-                value.value,
-                value.stderr,
-                len(parts[2]),
-                deal.steps,
-                len(parts[2]),
-                value.doubt * is_doubtful(value, value.value),
-            )
+            paths, doubt = len(parts[-1]), value.doubt * is_doubtful(value, value.value)
+            return Estimate(value.value, value.stderr, paths, deal.steps, replicates=paths, doubt=doubt)
 
         try:
             solution = carry_over(earlier.folder, problem, adapt=adapt, assess=assess, seed=seed, run_dir=run_dir)

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 _RISK_CHUNKS = 4
 _WIDE_GAP = 0.02
-_CHOICE_PATHS, _QUICK_PATHS = 16_384, 1024
+_CHOICE_PATHS, _QUICK_PATHS = 16_384, 512
 _LEAD = 0.001
 """The share by which the grid's policy must beat the network, which is quicker to follow and smaller to export."""
 

@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -24,6 +25,7 @@ TERMS = {
     "model": {"mean_reversion": 30, "short_vol": 1.2},
 }
 LATER = TERMS | {"valuation_date": day(23), "initial_inventory": 30}
+SLOW = {"lightning", "scipy.stats"}
 STORED = Path(__file__).parents[3] / "runs" / "format_1"
 
 
@@ -31,7 +33,8 @@ STORED = Path(__file__).parents[3] / "runs" / "format_1"
 def first(tmp_path_factory):
     folder = tmp_path_factory.mktemp("first")
     command = ["value", *files(folder, TERMS, CURVE), "--iterations", 100, "--json", "--run_dir", folder / "run"]
-    return json.loads(printed(*command))
+    with patch("plfeedback.report", create=True):
+        return json.loads(printed(*command))
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +42,7 @@ def second(first, tmp_path_factory):
     """In a process of its own, to see what it imports."""
     folder = tmp_path_factory.mktemp("second")
     command = ["value", *files(folder, LATER, MOVED), "--start_from", first["run"], "--run_dir", str(folder / "run")]
-    code = "import sys; from plfeedback.cli.main import main; main(); assert 'lightning' not in sys.modules"
+    code = f"import sys; from plfeedback.cli.main import main; main(); assert not {SLOW} & sys.modules.keys()"
     done = subprocess.run([sys.executable, "-c", code, *command, "--json"], capture_output=True, text=True, check=False)
     assert not done.returncode, done.stderr
     return command, json.loads(done.stdout)
