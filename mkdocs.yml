@@ -59,7 +59,7 @@ nav:
       - how-to/notes.md
   - Theory: [method.md, training.md, gap.md, checks.md, studies.md]
   - Problems: [problems.md, constraints.md, memory.md, noise.md, stationary.md, stopping.md, populations.md, allocation.md, choices.md, families.md, gallery.md]
-  - Energy: [storage.md, contracts.md, spikes.md, curves.md, hedges.md, gas-backtest.md, battery.md, backtest.md, power-prices.md, calibration.md]
+  - Energy: [storage.md, contracts.md, portfolios.md, spikes.md, curves.md, hedges.md, gas-backtest.md, battery.md, backtest.md, power-prices.md, calibration.md]
   - Reference: [cli.md, api.md, api-plugins.md, lightning.md, runs.md]
   - Measurements: [results.md, performance.md]
   - Development: [extending.md, architecture.md, contributing.md]

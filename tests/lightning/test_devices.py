@@ -24,11 +24,14 @@ from tests.support import QUIET, Regulator, idle, uncontrolled, variant
 CASES = [(name, {}) for name in registry.names("problem")]
 CASES += [("radial", {"policy": name, "scheme": "euler"}) for name in ("per_step", "lipschitz")]
 CASES += [("storage", {"preset": "paper"})]
+THREE_DAYS = {"start": "2024-10-01", "end": "2024-10-04", "model": {"mean_reversion": 7, "short_vol": 1}}
+STORES = {"kind": "portfolio", "contracts": [{"capacity": 30, "injection": 10, "withdrawal": 20}] * 2, "injection": 15}
+SHORT = {"hydrothermal": {"months": 3}, "portfolio": {"contract": THREE_DAYS | STORES}}
 
 
 @pytest.mark.parametrize(("name", "settings"), CASES)
 def test_a_step_of_training_stays_on_the_device_of_the_weights(name, settings):
-    problem = registry.load("problem", name)(**{"months": 3} if name == "hydrothermal" else {})
+    problem = registry.load("problem", name)(**SHORT.get(name, {}))
     module = PolicyModule(problem, **settings, time_steps={"swing": 31, "reservoir": 12}.get(name, 3))
     batch = module.simulator.path_source().batch(4, (0,))
     vars(module.problem)["noise_law"] = None  # A law needs values. The whole run below has one.

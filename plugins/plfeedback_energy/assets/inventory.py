@@ -1,8 +1,9 @@
 """An asset whose state is one volume. Storage and swing are such assets, and the lattice can value any other."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
@@ -111,6 +112,14 @@ class Inventory(Asset):
     def budget_binds(self) -> bool:
         """Whether `max_cycles` can bind, so that decisions depend on what has been injected."""
         return self.budget is not None and self.budget.can_bind
+
+    def confined(self, corridor: Feasibility, source: str) -> Self:
+        """The same asset, but its moves keep it where the slower rates of `corridor` could still meet every term."""
+        copied = copy.copy(self)
+        copied.viable = corridor.viable()
+        copied.budget = self.budget and InjectionBudget(corridor, source)
+        copied._limits = MoveLimits(self.capacity, self.at, copied.viable, copied.budget)
+        return copied
 
     def control_set(self) -> Box:
         return Box(*self.move_range)

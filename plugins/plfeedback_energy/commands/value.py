@@ -9,10 +9,11 @@ from plfeedback_energy.commands.prices import add_price_flags, price_options
 from plfeedback_energy.commands.run_flags import TRAINING, add_run_flags, refuse_unused
 from plfeedback_energy.commands.value_battery import value_battery
 from plfeedback_energy.commands.value_gas import value_gas
+from plfeedback_energy.commands.value_portfolio import value_portfolio
 
 
 def value(args: list[str]) -> None:
-    """Value a storage or swing contract on a forward curve, or a battery on known prices, with a report."""
+    """Value a storage, a swing or a portfolio on a forward curve, or a battery on known prices, with a report."""
     parser = _parser()
     parsed = parser.parse_args(args)
 
@@ -23,6 +24,9 @@ def value(args: list[str]) -> None:
     if isinstance(contract, BatteryContract):
         refuse_unused(parser, parsed, price_options(parsed), contract.kind)
         value_battery(parsed, contract, doubts, shlex.join(["plfeedback", "value", *args]))
+    elif contract.kind == "portfolio":
+        refuse_unused(parser, parsed, [*file_options(parsed), *TRAINING, "balance"], contract.kind)
+        value_portfolio(parsed, contract, source, doubts)
     else:
         refuse_unused(
             parser, parsed, [*file_options(parsed), *TRAINING, "balance", "start_from", "quick"], contract.kind

@@ -4,6 +4,7 @@ from datetime import date
 
 from plfeedback.toolkit import Finding
 from plfeedback_energy.contracts.base import Contract, Units
+from plfeedback_energy.contracts.portfolio import PortfolioContract
 from plfeedback_energy.curves import ForwardCurve
 from plfeedback_energy.curves.balance import require_balance
 from plfeedback_energy.curves.units import Unit, is_shared
@@ -23,13 +24,18 @@ def for_contract(curve: ForwardCurve, contract: Contract, source: str) -> tuple[
     require_balance(curve, contract.first_day, contract.end)
     curve = curve.in_units(contract.units.currency, contract.units.volume)
     prices = curve.prices(contract.first_day, contract.end)
+    parts = {source: contract}
+    if isinstance(contract, PortfolioContract):
+        parts = {f"{source}, {name}": part for name, part in contract.parts.items()}
     doubts = {
         "curve_is_stale": _about_age(curve, contract),
-        "curve_is_flat": contract.earns_seasonal_spreads and _about_shape(curve, contract),
+        "curve_is_flat": any(part.earns_seasonal_spreads for part in parts.values()) and _about_shape(curve, contract),
         "hours_averaged": curve.is_intraday and f"{curve.source}: {_HOURS_AVERAGED}",
     }
     found = [Finding(code, doubt) for code, doubt in doubts.items() if doubt]
-    return curve, found + [about(source, "doubtful_term", doubt) for doubt in _about_scale(contract, prices)]
+    for name, part in parts.items():
+        found += [about(name, "doubtful_term", doubt) for doubt in _about_scale(part, prices)]
+    return curve, found
 
 
 def assumed_units(curve: ForwardCurve, units: Units) -> list[Finding]:

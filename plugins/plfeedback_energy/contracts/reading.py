@@ -2,6 +2,7 @@
 
 import json
 import re
+from itertools import chain, count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from plfeedback import InputError
 from plfeedback.toolkit import Finding, check_yaml
 from plfeedback_energy.contracts.base import Contract
 from plfeedback_energy.contracts.battery import BatteryContract, BatteryTerms
+from plfeedback_energy.contracts.portfolio import SHARED, PortfolioContract, listed_parts, refuse_clashes
 from plfeedback_energy.contracts.storage import StorageContract
 from plfeedback_energy.contracts.swing import SwingContract
 from plfeedback_energy.contracts.terms import parse_terms
@@ -34,6 +36,11 @@ class Reading(NamedTuple):
 def read_contract(given: str | Path | dict[str, Any]) -> Reading:
     source = "contract" if isinstance(given, dict) else str(given)
     terms, doubts = (given, []) if isinstance(given, dict) else _read_file(Path(given))
+    return _read_terms(terms, source, doubts, None if isinstance(given, dict) else Path(given).parent)
+
+
+def _read_terms(terms: dict[str, Any], source: str, doubts: list[Finding], folder: Path | None) -> Reading:
+    """`folder` is that of the file, if the terms are from one."""
     if isinstance(terms.get("kind"), str):
         terms = terms | {"kind": terms["kind"].lower()}
     kind = terms.get("kind") or "storage"
@@ -41,8 +48,14 @@ def read_contract(given: str | Path | dict[str, Any]) -> Reading:
         battery = parse_terms(BatteryTerms, terms, source)
         doubts += [about(source, "doubtful_term", each) for each in battery.doubts(terms)]
         return Reading(battery.resolved(), source, doubts, json.loads(json.dumps(terms, default=str)))
+    if kind == "portfolio":
+        return _read_portfolio(terms, source, doubts, folder)
     if not isinstance(kind, str) or kind not in _KINDS:
-        raise InputError(f"{source}: kind is {kind}, which is not a kind of contract. Write storage, swing or battery.")
+        raise InputError(
+            f"{source}: kind is {kind}, which is not a kind of contract. Write storage, swing, portfolio or battery."
+        )
+    if "contracts" in terms and not terms.get("kind"):
+        raise InputError(f"{source} lists contracts, which a storage contract does not. Add `kind: portfolio`.")
     if "energy" in terms and "capacity" not in terms and not terms.get("kind"):
         raise InputError(f"{source} has energy, which a storage contract has not. For a battery, add `kind: battery`.")
     if "strike" in terms and not terms.get("kind"):
@@ -50,12 +63,40 @@ def read_contract(given: str | Path | dict[str, Any]) -> Reading:
     contract = parse_terms(_KINDS[kind], terms, source)
     mistakes = list(contract.mistakes(terms))
     # A stored run holds its contract as a dictionary, and must open whatever that says.
-    if mistakes and not isinstance(given, dict):
+    if mistakes and folder:
         raise InputError("\n".join(f"{source}: {each}" for each in mistakes))
     doubts += [about(source, "doubtful_term", each) for each in (*mistakes, *contract.doubts(terms))]
     # Percent signs settle doubts, so terms that have them are kept as they were written.
     text = json.dumps(terms, default=str)
     return Reading(contract, source, doubts, json.loads(text) if '%"' in text else contract.plain())
+
+
+def _read_portfolio(terms: dict[str, Any], source: str, doubts: list[Finding], folder: Path | None) -> Reading:
+    """What is stored holds the parts themselves, and not the names of their files."""
+    stated, parts = {key: terms[key] for key in SHARED if terms.get(key) is not None}, dict[str, Reading]()
+    shared: dict[str, Any] = {}
+    for index, entry in enumerate(listed_parts(terms, source)):
+        if isinstance(entry, str):
+            path = (folder or Path()) / entry
+            (own, of_file), name, where = _read_file(path), path.stem, str(path)
+        else:
+            own, of_file, where = dict(entry), [], f"{source}, contracts[{index}]"
+            name = str(own.pop("name", None) or f"part {index + 1}")
+        if (kind := str(own.get("kind")).lower()) in ("battery", "portfolio"):
+            raise InputError(f"{where} is a {kind}, but a portfolio holds only stores and swings. Remove it.")
+        own = stated | {key: value for key, value in own.items() if value is not None}
+        shared = shared or {key: own[key] for key in SHARED if key in own} | stated
+        name = next(each for each in chain([name], (f"{name} ({k})" for k in count(2))) if each not in parts)
+        parts[name] = _read_terms(own, where, of_file, folder)
+    contracts = {name: part.contract for name, part in parts.items()}
+    portfolio = parse_terms(PortfolioContract, terms | shared | {"contracts": contracts}, source)
+    refuse_clashes(portfolio, stated, source)
+    said = list(portfolio.doubts(terms | shared))
+    doubts += [about(source, "doubtful_term", each) for each in said]
+    doubts += dict.fromkeys(each for part in parts.values() for each in part.doubts if not each.endswith(tuple(said)))
+    stored = {key: value for key, value in portfolio.plain().items() if key not in SHARED}
+    stored["contracts"] = [{"name": name} | part.stored for name, part in parts.items()]
+    return Reading(portfolio, source, doubts, stored)
 
 
 def _read_file(path: Path) -> tuple[dict[str, Any], list[Finding]]:

@@ -80,7 +80,7 @@ def test_a_year_on_a_curve_without_shape_has_a_note():
         (BASE + "valuation_date: 2025-04-01\ninitial_inventory: 0", "no gas day is left"),
         (BASE + "injected_so_far: 5", "injected_so_far counts against max_cycles"),
         (BASE + "strike: 5", "add `kind: swing`"),
-        (BASE + "kind: cavern", "Write storage, swing or battery"),
+        (BASE + "kind: cavern", "Write storage, swing, portfolio or battery"),
         (
             BASE
             + "limits: [{date: 2024-11-01, min: 90%}]\nperiods: [{from: 2024-05-01, to: 2024-08-31, injection: 0}]",
