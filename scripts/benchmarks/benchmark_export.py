@@ -23,7 +23,6 @@ from scripts.references.storage_cases import HARD, TWO_FACTORS
 TOLERANCE, PATHS = 0.001, 256
 STEPPED, CURVE = HARD["stepped"]
 CASES = {
-    "stepped": STEPPED,
     "stepped, two factors": STEPPED | {"model": TWO_FACTORS},
     "stepped, max_cycles": STEPPED | {"max_cycles": 1.1},
 }

@@ -35,7 +35,7 @@ def test_the_onnx_file_keeps_every_limit_and_earns_the_reported_value(run):
     assert result["network_value"] < 0.98 * result["value"]
     assert "--network" in printed("export", result["run"], "policy.onnx")
     problem, session = load(result["run"]).problem, onnxruntime.InferenceSession("policy.onnx")
-    levels, injected = np.zeros((2, 512))
+    levels, injected = np.zeros((2, 256))
 
     def served(step, held, factors, so_far):
         nonlocal levels, injected
