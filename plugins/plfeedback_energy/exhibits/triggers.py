@@ -88,7 +88,7 @@ def scanning_triggers(deal: Deal, decide: Decide, sample: Sample) -> Iterator[Ca
 
     A spike fades sooner than other moves of the price, so it has triggers of its own.
     """
-    (levels, surplus), scans = _medians(sample), {("policy_map"): deal.model.scan(_PRICES)}
+    (levels, surplus), scans = _medians(sample), {("policy_map", ""): deal.model.scan(_PRICES)}
     if (spikes := deal.model.spike_scan(_PRICES)) is not None:
         scans["spike_triggers", " in a spike"] = spikes
 
@@ -100,7 +100,7 @@ def scanning_triggers(deal: Deal, decide: Decide, sample: Sample) -> Iterator[Ca
         yield lambda: [_triggers(deal, levels, found, *names) for names, found in scanned().items()]
 
 
-def _triggers(deal: Deal, levels: Array, found: Array, name: str, when: str = "") -> Exhibit:
+def _triggers(deal: Deal, levels: Array, found: Array, name: str, when: str) -> Exhibit:
     unit, days = price_unit(deal.asset.contract), dates(deal)
     figure, axes = panel(labelled("Spot price", unit))
     shown = np.concatenate([deal.model.forwards, *found])

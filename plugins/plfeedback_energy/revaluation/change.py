@@ -61,7 +61,7 @@ def _changes(earlier: Earlier, then: ContractProblem, today: ContractProblem) ->
             unsplit = "Its terms cannot be valued on today's curve or inventory, so `terms` holds what is left"
             earlier.note("change_unsplit", f"{unsplit} of the change. {refusal}")
             values = [values[0], values[-1], values[-1] - cash]
-        first, second, third, *_ = *values, valuation.grid_value
+        first, second, third = [*values, valuation.grid_value][:3]
         before = earlier.valuation.get("value", first)
         total, by_curve, by_time = valuation.value - before, second - first, third - second + cash
         return {

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,8 @@ class Earlier:
     """
 
     def __init__(self, folder: Path, today: ContractProblem) -> None:
-        self.folder, self.notes, self._class = folder, list[Finding](), type(today)
+        self.folder, self.notes = folder, list[Finding]()
+        self._class: Callable[..., ContractProblem] = type(today)
         self.problem: ContractProblem | None = None
         try:
             check_yaml(text := (folder / "config.yaml").read_text(encoding="utf-8"), folder / "config.yaml")
@@ -48,7 +50,7 @@ class Earlier:
 
     def built(self, terms: dict[str, Any], curve: list[list[Any]]) -> ContractProblem:
         with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):  # They are not about today's files.
-            return self._class(contract=terms, curve=curve)  # type: ignore[call-arg]
+            return self._class(contract=terms, curve=curve)
 
     def note(self, code: str, message: str) -> None:
         self.notes.append(about(str(self.folder), code, message))

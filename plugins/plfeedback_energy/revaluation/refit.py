@@ -67,7 +67,8 @@ def refit(policy: TargetLevels, grid: ValueGrid, sample: Sample) -> None:
     def regrets(logit: Tensor) -> Tensor:
         place = logit.sigmoid() * _CELLS
         cell = place.long().clamp(max=_CELLS - 1)
-        return torch.lerp(*losses.gather(1, torch.stack([cell, cell + 1], dim=1)).T, place - cell)
+        left, right = losses.gather(1, torch.stack([cell, cell + 1], dim=1)).T
+        return torch.lerp(left, right, place - cell)
 
     for _ in range(_MOST_STEPS):
         with torch.enable_grad():

@@ -27,8 +27,8 @@ _CHECK_PATHS, _VALUE_PATHS = 128, 256
 _STREAM = 4
 
 
-class _FallsShort(Exception):
-    """The refitted network is worse than a trained one is likely to be."""
+class _Unfit(Exception):
+    """Says why the earlier network will not do."""
 
 
 def revalue(
@@ -40,17 +40,28 @@ def revalue(
     announce: Callable[[str], None],
 ) -> tuple["Solution", Valuation, Stages] | None:
     """None where `solve` is needed after all. Unless prices are certain, `earlier` then has a note on why."""
-    deal, then = problem.deal, earlier.problem
-    if then is None or not problem.noise_dim:
+    if earlier.problem is None or not problem.noise_dim:
         return None
-    # Where the grid's policy is the one reported, the network's shortfall costs nothing.
-    needs_network = earlier.valuation.get("policy") != "grid"
-
-    def declined(why: str) -> None:
+    try:
+        return _reused(earlier, earlier.problem, problem, hedger, seed, run_dir, announce)
+    except _Unfit as why:
         earlier.note("not_reused", f"Its network was not reused, and a new one was trained. {why}")
+        return None
 
+
+def _reused(
+    earlier: Earlier,
+    then: ContractProblem,
+    problem: ContractProblem,
+    hedger: Hedger,
+    seed: int,
+    run_dir: Path | None,
+    announce: Callable[[str], None],
+) -> tuple["Solution", Valuation, Stages]:
     if earlier.network != "target_levels":
-        return declined("It does not give target levels for each day.")
+        raise _Unfit("It does not give target levels for each day.")
+    # Where the grid's policy is the one reported, the network's shortfall costs nothing.
+    deal, needs_network = problem.deal, earlier.valuation.get("policy") != "grid"
     benchmarks, leads = Benchmarks(deal, seed, bound_paths(deal, in_haste=True)), list[SampleMean]()
     grid = benchmarks.grid
     with benchmarks.in_background() as worked_out:
@@ -70,15 +81,13 @@ def revalue(
             by_grid, checked, value = map(sample_mean, parts)
             leads.append(by_grid.plus(checked._replace(value=-checked.value)))
             if needs_network and is_clear(leads[0], grid.value):
-                raise _FallsShort
+                raise _Unfit(f"Refitted, it was worth {leads[0].value:,.6g} less than the grid's policy.")
             paths, doubt = len(parts[-1]), value.doubt * is_doubtful(value, value.value)
             return Estimate(value.value, value.stderr, paths, deal.steps, replicates=paths, doubt=doubt)
 
         try:
             solution = carry_over(earlier.folder, problem, adapt=adapt, assess=assess, seed=seed, run_dir=run_dir)
-        except _FallsShort:
-            return declined(f"Refitted, it was worth {leads[0].value:,.6g} less than the grid's policy.")
         except InputError as error:  # If the cause is today's folder, training gives the same error.
-            return declined(str(error))
+            raise _Unfit(error) from None
         stages = Stages(solution, announce, "reused")
         return solution, appraise(solution, stages, worked_out, hedger, leads[0]), stages
