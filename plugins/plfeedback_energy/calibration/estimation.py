@@ -49,7 +49,7 @@ def maximise(terms: Terms, free: dict[str, Range], starts: Iterable[Values]) -> 
 
 
 class Curvature(NamedTuple):
-    """The information, and the long-run covariance of the scores, by the positions of the named parameters."""
+    """The information, and each step's scores, by the positions of the named parameters."""
 
     names: list[str]
     information: Array
@@ -57,17 +57,22 @@ class Curvature(NamedTuple):
 
     def covariances(self) -> tuple[Array, Array]:
         """The classical one, and the sandwich."""
-        curvatures, directions = np.linalg.eigh(self.information)
-        classical = directions / np.maximum(curvatures, 1e-4) @ directions.T
-        return classical, classical @ self.scores @ classical
+        root = _inverse_root(self.information)
+        return (classical := root @ root.T), classical @ _long_run_covariance(self.scores) @ classical
 
     def cautious(self, names: list[str]) -> tuple[Array, float]:
-        """With all others held, the larger of the two in each direction, and its mean ratio to the classical one."""
-        places = np.ix_(*[[self.names.index(name) for name in names]] * 2)
-        curvatures, directions = np.linalg.eigh(self.information[places])
-        root = directions / np.sqrt(np.maximum(curvatures, 1e-4))
-        ratios, turn = np.linalg.eigh(root.T @ self.scores[places] @ root)
-        return root @ turn * np.maximum(ratios, 1) @ (root @ turn).T, max(float(ratios.mean()), 1)
+        """A covariance with all others held, and the sandwich's mean ratio to the classical one.
+
+        In each direction it is the largest of three. The classical one is too small where two likelihoods share their
+        data. The sandwich without lags mends that, but misses wild spells. With lags, it is noisy in a short history.
+        """
+        places = [self.names.index(name) for name in names]
+        root, scores = _inverse_root(self.information[np.ix_(places, places)]), self.scores[:, places]
+        least, excess = np.eye(len(names)), 1.0
+        for covariance in (root.T @ each @ root for each in (scores.T @ scores, _long_run_covariance(scores))):
+            gaps, turn = np.linalg.eigh(covariance - least)
+            least, excess = least + turn * gaps.clip(min=0) @ turn.T, max(excess, float(covariance.diagonal().mean()))
+        return root @ least @ root.T, excess
 
 
 def standard_errors(found: Curvature, free: dict[str, Range], best: Values) -> Values:
@@ -82,7 +87,7 @@ def curvature_at(terms: Terms, free: dict[str, Range], best: Values) -> Curvatur
     """Of the parameters that are not at an edge."""
     inner = {name: bounds for name, bounds in free.items() if not bounds.at_edge(best[name])}
     if not inner:
-        return Curvature([], *np.zeros((2, 0, 0)))
+        return Curvature([], np.zeros((0, 0)), np.zeros((1, 0)))
     centre = np.array([bounds.to_search(best[name]) for name, bounds in inner.items()])
     shifts = _STEP * np.eye(len(inner))
 
@@ -95,7 +100,7 @@ def curvature_at(terms: Terms, free: dict[str, Range], best: Values) -> Curvatur
         together, apart = shifts[i] + shifts[j], shifts[i] - shifts[j]
         curvature = (at(together) + at(-together) - at(apart) - at(-apart)).sum() / (4 * _STEP**2)
         information[i, j] = information[j, i] = -curvature
-    return Curvature(list(inner), information, _long_run_covariance(scores))
+    return Curvature(list(inner), information, scores)
 
 
 def farthest(
@@ -137,6 +142,11 @@ def _climb(terms: Terms, free: dict[str, Range], start: Values) -> Maximum:
     found = minimize(loss, position, method="SLSQP", bounds=edges, options={"ftol": 1e-9, "eps": 1e-7, "maxiter": 200})
     values = start | _values(free, min(found.x, position, key=loss))
     return Maximum(values, float(terms(values).sum()))
+
+
+def _inverse_root(information: Array) -> Array:
+    curvatures, directions = np.linalg.eigh(information)
+    return directions / np.sqrt(np.maximum(curvatures, 1e-4))
 
 
 def _edges(free: dict[str, Range]) -> list[tuple[float, float]]:

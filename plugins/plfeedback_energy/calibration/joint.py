@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from functools import partial
+from math import log
 
 from plfeedback_energy.arrays import Array
-from plfeedback_energy.calibration.comparison import closeness, measures
-from plfeedback_energy.calibration.estimation import Maximum, Values, maximise
+from plfeedback_energy.calibration.comparison import Measure, closeness, measures
+from plfeedback_energy.calibration.estimation import Maximum, Terms, Values, maximise
 from plfeedback_energy.calibration.history import CurveHistory
 from plfeedback_energy.calibration.selection import (
     NOT_ASKED,
@@ -24,7 +25,9 @@ from plfeedback_energy.calibration.selection import (
 )
 from plfeedback_energy.calibration.spike_likelihood import Filtered
 from plfeedback_energy.calibration.spread_likelihood import filter_spread, without_spikes
+from plfeedback_energy.prices.factors import Factors
 
+_SPIKES_SHARE, _RESTRAINT = 0.9, 10.0
 _REJECTION = 6.9  # The loss of log-likelihood that rejects one model: the 0.1% point for two parameters.
 
 
@@ -57,7 +60,11 @@ def joint_estimate(history: CurveHistory, seasonal: bool, spikes: bool) -> Estim
         together = judged(terms, free, starts, best)
         return replace(together, left_out=left_out, rivals=rivals, purely_seasonal_vol=curves.purely_seasonal_vol)
 
-    nearest = _nearest(history, curves, own, seasonal)
+    measured = measures(history)
+    restrained = partial(_restrained, history, [each for label, each in measured.items() if "day-ahead" in label])
+    if found:
+        own = maximise(restrained, short | SPIKE_RANGES, [own.values])
+    nearest = _nearest(measured, curves, own, restrained, seasonal)
     if "seasonal_vol" in nearest.free:
         left_out.pop("seasonal_vol", None)
     misfit = f"together they lose {loss:,.0f} in log-likelihood, where chance would explain {_REJECTION:.0f}"
@@ -66,13 +73,22 @@ def joint_estimate(history: CurveHistory, seasonal: bool, spikes: bool) -> Estim
     return replace(nearest, left_out=left_out, rivals=rivals, misfit=misfit)
 
 
-def _nearest(history: CurveHistory, curves: Estimate, own: Maximum, seasonal: bool) -> Estimate:
+def _restrained(history: CurveHistory, measured: list[Measure], values: Values) -> Array:
+    """The spread's likelihood, with a penalty on spikes that alone would move prices more than they did.
+
+    Where the model is wrong, the filter gains from huge spikes that never come, since they excuse any surprise.
+    """
+    spiky = [each.modelled(Factors(1.0, 0, 0, 0), 1.0, spikes_of(values)) / each.observed for each in measured]
+    return _filtered(history, values).terms - _RESTRAINT * log(max([*spiky, _SPIKES_SHARE]) / _SPIKES_SHARE) ** 2
+
+
+def _nearest(measured: dict[str, Measure], curves: Estimate, own: Maximum, spread: Terms, seasonal: bool) -> Estimate:
     """The model that comes nearest to all the observed volatilities and spreads.
 
     The likelihood makes a poor compromise. It punishes too little variance far more than too much, so it would match
     the day-ahead spread with volatilities several times those of the curves.
     """
-    measured, spikes = measures(history), spikes_of(own.values)
+    spikes = spikes_of(own.values)
     free = {name: bounds for name, bounds in curves.free.items() if name in PARAMETERS}
     start = own.values | {"short_vol": 0.5, "long_vol": 0.3, "correlation": 0.0}
     if seasonal and "summer against winter" in measured:  # With a faster short factor, nothing else moves that spread.
@@ -83,7 +99,7 @@ def _nearest(history: CurveHistory, curves: Estimate, own: Maximum, seasonal: bo
         if not spikes:
             return near
         # Spikes keep to their own evidence. Otherwise they would grow to fill whatever the other factors miss.
-        return near + _filtered(history, own.values | {name: values[name] for name in SPIKE_RANGES}).terms
+        return near + spread(own.values | {name: values[name] for name in SPIKE_RANGES})
 
     starts = [start | {"mean_reversion": speed} for speed in STARTING_REVERSIONS]
     return judged(terms, free | (SPIKE_RANGES if spikes else {}), starts, maximise(terms, free, starts))

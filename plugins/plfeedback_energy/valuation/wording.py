@@ -9,6 +9,7 @@ from plfeedback_energy.deal import Deal
 from plfeedback_energy.notes import ABOUT_INPUTS
 from plfeedback_energy.valuation.result import Valuation
 
+_ALONE = "That is for sampling alone."
 _OWN_REMEDY = "More --iterations, or another --seed, may help."
 _FOR_VALUE = {
     "stalled": f"Training stalled short of an optimum. {_OWN_REMEDY}",
@@ -70,12 +71,13 @@ def both_ranges(valuation: Valuation, size: float) -> list[str]:
     if valuation.is_certain and not valuation.model_range:
         return []
     low, high = (amount(end, size) for end in valuation.interval)
-    sampling = f"The value's 95% interval is {low} to {high}, for sampling error alone."
+    sampling = f"The value's 95% interval is {low} to {high}."
     if not valuation.model_range:
-        return [sampling, f"The range for the model's doubts is unknown. {valuation.model_range_note}".strip()]
+        unknown = f"{_ALONE} The range for the model's doubts is unknown."
+        return [sampling, *filter(None, [unknown, valuation.model_range_note])]
     low, high = (amount(end, size) for end in valuation.model_range)
     rivals = "; ".join(f"{name}, {amount(value, size)}" for name, value in valuation.rival_values.items())
-    lines = [f"The model's doubts allow values from {low} to {high}.", valuation.model_range_note]
+    lines = [f"{_ALONE} The model's doubts allow values from {low} to {high}.", valuation.model_range_note]
     return [sampling, *filter(None, [*lines, rivals and f"Under the rival fits: {rivals}."])]
 
 

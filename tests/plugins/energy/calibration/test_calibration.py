@@ -104,7 +104,7 @@ def test_standard_errors_match_the_scatter_between_histories(file):
 
 def test_spot_prices_give_back_all_but_the_correlation(file):
     truth = Factors(25.0, 1.0, 0.3, 0.0)
-    fit = fit_history(read_history(write_spot(file, truth, days=2900)))
+    fit = fit_history(read_history(write_spot(file, truth, days=2900)), spikes=False, doubts=False)
     assert_recovers(fit, truth, ["mean_reversion", "short_vol", "long_vol"], widest=0.35)
     assert list(fit.unidentified) == ["correlation"]
     assert (fit.factors.correlation, fit.stderr["correlation"]) == (0, None)
@@ -124,7 +124,9 @@ def test_a_missing_factor_is_reported(file, truth, doubtful, sound):
 
 
 def test_a_long_factor_that_spot_prices_hide_widens_the_other_errors(file):
-    fit = fit_history(read_history(write_spot(file, Factors(10.0, 0.8, 0.25, 0.0), days=3650, seed=106)))
+    fit = fit_history(
+        read_history(write_spot(file, Factors(10.0, 0.8, 0.25, 0.0), days=3650, seed=106)), spikes=False, doubts=False
+    )
     assert "long_vol" in fit.unidentified
     assert fit.factors.mean_reversion == pytest.approx(10, abs=2 * fit.stderr["mean_reversion"])
 
@@ -186,7 +188,7 @@ def test_a_spike_is_kept_and_named(file):
     file.write_text("\n".join(lines))
     history = read_history(file)
     assert history.returns.max() > 0.9
-    assert day in " ".join(remarks(history, fit_history(history)))
+    assert day in " ".join(remarks(history, fit_history(history, doubts=False)))
 
 
 def test_the_plotted_model_follows_the_plotted_history(file):
@@ -259,7 +261,7 @@ def test_help_needs_no_heavy_import():
 )
 def test_real_histories_give_a_model_with_their_volatility(name, since):
     history = read_history(PRICES / name, since=since)
-    fit = fit_history(history)
+    fit = fit_history(history, doubts=False)
     curve = term_structure(history, fit)
     assert curve.model[0] == pytest.approx(curve.observed[0], rel=0.25)
     assert max(fit.factors.short_vol, fit.factors.long_vol) < 2
