@@ -15,7 +15,7 @@ from plfeedback import Exhibit, InputError, Problem, Recipe
 from plfeedback_energy.arrays import Array, Tables
 from plfeedback_energy.assets.inventory import Action, Inventory
 from plfeedback_energy.assets.terms import DayTerms, InventoryTerms, Window
-from plfeedback_energy.contracts.base import MAX_DAYS
+from plfeedback_energy.contracts.base import MAX_DAYS, Contract
 from plfeedback_energy.contracts.swing import SwingContract
 from plfeedback_energy.contracts.terms import parse_terms
 from plfeedback_energy.delivery import Decisions
@@ -37,7 +37,8 @@ class SwingAsset(Inventory):
     actions = (Action("Take", rises=True, below=False),)
     contract: SwingContract
 
-    def __init__(self, contract: SwingContract, decisions: Decisions, source: str) -> None:
+    def __init__(self, contract: Contract, decisions: Decisions, source: str) -> None:
+        assert isinstance(contract, SwingContract)
         self._days = contract.by_day()
         factors, self.strikes = np.array(self._days, float)[decisions.periods, 2:].T
         if contract.index and factors.any():
