@@ -121,7 +121,7 @@ class SpikeModel(PriceModel):
 
     def _along_the_spike(self, count: int) -> Array:
         """Up to a spike as rare as three standard deviations, or to three mean jumps if that is more."""
-        rare = self._factor.gain(self.decisions.times[-1]).at(-log_ndtr(-3.0))
+        rare = float(self._factor.gain(self.decisions.times[-1]).at(-log_ndtr(-3.0)))
         spikes = np.linspace(0, max(rare, 3 * self.spikes.size), count)
         return np.column_stack([np.zeros((count, len(self.gaussian.factor_names))), spikes])
 

@@ -198,7 +198,7 @@ def test_the_first_move_is_for_a_price_at_the_forward(model):
         ({"spike_size": None, "spike_decay": None}, "go together. Add spike_size and spike_decay"),
         ({"spike_size": 40}, "spike_size is 40, but from 1 up the price has no mean"),
         ({"spike_decay": 0}, "spike_decay is 0"),
-        ({"spike_rate": 300, "spike_decay": 0.5}, "spikes pile up faster than they fade"),
+        ({"spike_rate": 240, "spike_decay": 0.5}, "spikes pile up faster than they fade"),
     ],
 )
 def test_impossible_spikes_are_refused(change, message):
