@@ -16,6 +16,7 @@ from plfeedback_energy.contracts.reading import read_contract
 from plfeedback_energy.curves.labels import Period, months_from
 from plfeedback_energy.replay import outcome
 from plfeedback_energy.replay.desk import Desk
+from plfeedback_energy.replay.outlook import Outlook
 from plfeedback_energy.replay.sessions import doubts_about, sessions_of
 from plfeedback_energy.replay.years import in_year
 from scripts.references.gas_histories import as_csv, simulate
@@ -39,7 +40,9 @@ CONTRACTS = {
     | {"periods": [{"from": "2027-10-05", "to": "2027-10-08", "injection": 0}]},
     "steps": STORE | {"injection": [[0, 6], [50, 3]], "ratchets": "step", "model": None},
     "under way": STORE | {"valuation_date": "2027-10-17", "initial_inventory": 40},
-    "swing": SWING | {"bid_offer": 0.1, "model": MODEL | {"long_vol": 0}},
+    "swing": SWING
+    | {"bid_offer": 0.1, "model": MODEL | {"long_vol": 0}, "strike": [["2027-10-01", 28], ["2027-11-01", 31]]}
+    | {"periods": [{"from": "2027-10-05", "to": "2027-10-08", "daily_max": 2}], "interest_rate": 0.05},
     "spikes": STORE | {"model": MODEL | {"spike_rate": 12, "spike_size": 0.3, "spike_decay": 150}},
 }
 
@@ -208,10 +211,11 @@ def test_years_are_fitted_to_earlier_dates_and_resumed(monkeypatch):
         ({}, ["--calibrate", "0"], "--calibrate is 0"),
         ({}, ["--years", "2020"], "has no prices from 2020-10-01 or before"),
         ({"end": "2028-03-01"}, [], "Give a history that runs to 2028-02-29"),
+        (SWING | {"strike": {"index": "month_ahead"}}, [], "has an indexed strike"),
     ],
 )
 def test_a_mistake_is_refused(capsys, terms, flags, message):
-    Path("contract.yaml").write_text(json.dumps(STORE | terms))
+    Path("contract.yaml").write_text(json.dumps(terms if "kind" in terms else STORE | terms))
     Path("history.csv").write_text(as_csv(rough_rows(0)))
     assert main(["backtest", "contract.yaml", "history.csv", *flags]) != 0
     assert message in capsys.readouterr().err
@@ -221,3 +225,17 @@ def test_a_first_curve_that_is_too_short_is_refused():
     rows = {day: (spot, dict(list(curve.items())[:1])) for day, (spot, curve) in rough_rows(0).items()}
     with pytest.raises(InputError, match="does not reach 2027-11-30"):
         sessions_of(market_of(rows), read_contract(STORE).contract)
+
+
+def test_only_a_sudden_rise_is_a_spike():
+    """The day-ahead price creeps to 20% over the months, and then jumps by a half for a day."""
+    days, model = [EVE + n * DAY for n in range(31)], CONTRACTS["spikes"]["model"]
+    months = {months_from(EVE, ahead).start: 30.0 for ahead in range(2, 6)}
+    rows = {day: (30 * (1 + min(n, 20) / 100) * (1.5 if n == 25 else 1), months) for n, day in enumerate(days)}
+    sessions = sessions_of(market_of(rows), read_contract(STORE | {"end": "2027-10-30"}).contract)
+    outlook, reading, spikes = Outlook(model, sessions[0], "contract"), None, []
+    anchor = outlook.anchored(0, outlook.first_view(sessions[0]))
+    for session in sessions:
+        spikes.append((reading := outlook.read(anchor, session, reading)).factors[-1])
+    assert spikes[:25] == [0] * 25
+    assert spikes[25] == pytest.approx(np.log(1.5), abs=0.02)
