@@ -70,7 +70,7 @@ class TabulatedPolicy(Policy):
         factors = follow(deal, normals, lambda step, levels, *_: 0 * levels).factors
         factors *= np.isin(range(factors.shape[2]), deal.model.relevant_factors(has_fees=bool(asset.fixed_amount)))
         nodes = [np.unique(states.levels) for states in values.states[1:]]
-        supplies: Array = np.zeros(1)
+        supplies: np.ndarray = np.zeros(1)
         self._spacing, self._budget = 0.0, asset.budget.total if asset.budget else 0.0
         if isinstance(last, BudgetNodes):
             self._spacing = last.spacing
