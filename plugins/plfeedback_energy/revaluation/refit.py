@@ -107,21 +107,28 @@ def _points(policy: TargetLevels, grid: ValueGrid, sample: Sample) -> list[Tenso
     A target that is out by some volume sends the inventories in between the wrong way, for a day's flow. Those
     inventories are taken to lie around the path's own.
     """
-    deal, injected, prices = grid.deal, sample.injected(), sample.prices(grid.deal)
+    deal, used, prices = grid.deal, sample.injected(), sample.prices(grid.deal)
     asset, shares = deal.asset, np.linspace(0, 1, _CELLS + 1)[:, None]
-    points = []
+    # So few paths miss rare prices, at which a network would be left to guess. The outer ones count again, further out.
+    points, tail = [], sample.paths // 8
+    stretches = np.repeat([1.0, 2.0], [sample.paths, 2 * tail])[:, None]
+    chances = np.repeat([1.0, 0.1], [sample.paths, 2 * tail]) / sample.paths
     for n, (low, high) in enumerate(policy.ranges.double().numpy()):
-        level, targets = sample.levels[n], np.broadcast_to(low + (high - low) * shares, (_CELLS + 1, sample.paths))
-        pick = grid.pick(n + 1, grid.basis.expected(n + 1, sample.factors[n], deal.decisions.dt))
-        continuation = grid.states[n + 1].read(pick, targets, injected[n] + (targets - level).clip(min=0))
+        order = prices[n].argsort()
+        paths = np.concatenate([order, order[:tail], order[-tail:]])
+        level, injected, factors = sample.levels[n, paths], used[n, paths], sample.factors[n, paths] * stretches
+        targets = np.broadcast_to(low + (high - low) * shares, (_CELLS + 1, len(paths)))
+        pick = grid.pick(n + 1, grid.basis.expected(n + 1, factors, deal.decisions.dt))
+        continuation = grid.states[n + 1].read(pick, targets, injected + (targets - level).clip(min=0))
         flows = [min(max(rate.volumes), high - low) for rate in (asset.at[n].injection, asset.at[n].withdrawal)]
         width = 2 * max(*flows, (high - low) / _CELLS, 1e-9 * asset.capacity)
         nearness = 1 / (1 + (((targets[1:] + targets[:-1]) / 2 - level) / width) ** 2) / (np.pi * width)
-        state = np.column_stack([level, sample.factors[n], injected[n]])[:, : policy.problem.state_dim]
+        state = np.column_stack([level, factors, injected])[:, : policy.problem.state_dim]
         read = policy.first_inputs(torch.tensor(deal.decisions.times[n]).float(), torch.from_numpy(state).float())
         flows = flows if policy.output_dim == 2 else [sum(flows)]
-        for side, (flow, price) in enumerate(zip(flows, asset.unit_prices(n, prices[n]), strict=False)):
-            slopes = flow * nearness * np.diff(price * targets - continuation, axis=0) / sample.paths
+        unit_prices = asset.unit_prices(n, deal.model.price(n, factors))
+        for side, (flow, price) in enumerate(zip(flows, unit_prices, strict=False)):
+            slopes = flow * nearness * np.diff(price * targets - continuation, axis=0) * chances
             loss = np.cumsum([0 * level, *slopes], axis=0)
-            points.append((read.numpy(), np.full(sample.paths, side), (loss - loss.min(0)).T))
+            points.append((read.numpy(), np.full(len(paths), side), (loss - loss.min(0)).T))
     return [torch.from_numpy(np.concatenate(each, dtype=np.float32)) for each in zip(*points, strict=True)]
