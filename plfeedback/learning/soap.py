@@ -1,5 +1,6 @@
 """SOAP (Vyas and others, 2024): Adam in the eigenbasis of Shampoo's preconditioner, and a short descent with it."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,14 +10,27 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from plfeedback.learning.gradients import GradientNormaliser
+from plfeedback.simulation.fast.soap import compiled_step
 
 _DECOMPOSES = ("cpu", "cuda")
 """Devices that are known to have `eigh` and `qr`. For any other, the CPU finds the bases."""
 _WARM_UP = 20
+_eager_step = torch.no_grad()(inspect.unwrap(SOAP.step))
+"""Without the hooks of an optimiser, which torch runs around the step that calls it."""
 
 
 class MatrixSOAP(SOAP):
     """SOAP that works on matrices by plain products. On small ones, its general `tensordot` is mostly overhead."""
+
+    is_compiled = False
+    """Whether the fast path's kernel takes the steps that it can. They differ from the others in rounding."""
+
+    def step(self, closure: Any = None) -> Any:
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        if not (self.is_compiled and not self.maximize and compiled_step(self.param_groups, self.state)):
+            _eager_step(self)
+        return loss
 
     @staticmethod
     def get_orthogonal_matrix(mat: Any) -> list[Tensor]:
@@ -73,10 +87,12 @@ def _is_plain(grad: Tensor, state: Any) -> bool:
     return grad.ndim in (2, 3) and state["Q"] is not None and all(isinstance(basis, Tensor) for basis in state["Q"])
 
 
-def descend(parameters: Sequence[Tensor], loss: Callable[[int], Tensor], iterations: int, rate: float) -> None:
+def descend(
+    parameters: Sequence[Tensor], loss: Callable[[int], Tensor], iterations: int, rate: float, *, compiled: bool = False
+) -> None:
     """Lower `loss(iteration)` outside any trainer, at a rate that falls to zero. The loss may have any unit."""
     optimizer = MatrixSOAP(parameters, lr=rate, weight_decay=0.0, precondition_frequency=20, max_precondition_dim=512)
-    normaliser = GradientNormaliser(clip=20.0, rate=0.02)
+    optimizer.is_compiled, normaliser = compiled, GradientNormaliser(clip=20.0, rate=0.02)
     for iteration in range(iterations):
         gradients = torch.autograd.grad(loss(iteration), parameters, materialize_grads=True)
         if 0 < (norm := torch.nn.utils.get_total_norm(gradients).item()) < torch.inf:

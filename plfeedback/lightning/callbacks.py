@@ -38,7 +38,10 @@ _STEPS_AT_THE_START, _STEPS_LATER = 32, 1
 
 
 class Threads(Callback):
-    """One thread for the whole run on the fast path, and for the optimiser's tiny matrices on either path."""
+    """One thread for the whole run on the fast path, and for the optimiser's tiny matrices on either path.
+
+    On the fast path, SOAP's step runs in the kernel too.
+    """
 
     def __init__(self) -> None:
         self._run, self._update = ExitStack(), ExitStack()
@@ -46,8 +49,11 @@ class Threads(Callback):
     def on_fit_start(self, trainer: Trainer, module: TrainingModule) -> None:
         self._run.enter_context(module.simulator.threads())
 
-    def on_before_optimizer_step(self, *_: Any) -> None:
-        self._update.enter_context(torch_threads(1))
+    def on_before_optimizer_step(self, trainer: Trainer, module: TrainingModule, optimizer: Any) -> None:
+        if torch.get_num_threads() > 1:
+            self._update.enter_context(torch_threads(1))
+        if type(optimizer).__module__ == "plfeedback.learning.soap":
+            optimizer.is_compiled = module.simulator.backend.is_compiled
 
     def on_train_batch_end(self, *_: Any) -> None:
         self._update.close()

@@ -74,6 +74,7 @@ def _trained_to_see(simulator: Simulator, initial: InitialLaw, seed: int) -> Sim
     iterations = trained.backend.affordable(simulator.effort.iterations(_ITERATIONS), _SLOWDOWN)
     with trained.threads():
         for share in (0.2, 0.8):  # The first part takes the paths to where the scales must be right.
-            descend([*policy.parameters()], loss, math.ceil(share * iterations), _RATE)
+            part = math.ceil(share * iterations)
+            descend([*policy.parameters()], loss, part, _RATE, compiled=trained.backend.is_compiled)
             scaler.refresh()
     return seeing

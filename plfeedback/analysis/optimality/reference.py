@@ -303,8 +303,9 @@ class _Trainee:
         def loss(iteration: int) -> Tensor:
             return self.simulator.loss(self._source.batch(self._paths, key, self._done + iteration))
 
+        trained = [each for each in self.policy.parameters() if each.requires_grad]
         with self.simulator.threads():
-            descend([each for each in self.policy.parameters() if each.requires_grad], loss, iterations, rate)
+            descend(trained, loss, iterations, rate, compiled=self.simulator.backend.is_compiled)
         self._done += iterations
 
     def costs(self) -> Tensor:

@@ -110,7 +110,7 @@ def _nearer(own: Simulator, seed: int) -> Simulator | None:
         return trainee.loss(batch)
 
     iterations = min(own.effort.iterations(_ITERATIONS), _EAGER_STEPS // own.grid.steps)
-    descend(trained, loss, iterations, _RATE)
+    descend(trained, loss, iterations, _RATE, compiled=own.backend.is_compiled)
     return valued.detached([])
 
 

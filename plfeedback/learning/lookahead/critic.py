@@ -38,7 +38,7 @@ class Critic:
         is_smooth: Whether only its gradient is read, which sharp units would make noisy.
     """
 
-    _optimizer: torch.optim.Optimizer
+    _optimizer: Any
 
     def __init__(self, explorer: Explorer, state: dict[str, Any] | None, *, is_smooth: bool) -> None:
         self.explorer, self.is_smooth = explorer, is_smooth
@@ -160,6 +160,7 @@ class Critic:
         for weight, part in zip(self._weights, parts, strict=True):
             weight.grad = part.view_as(weight)
         self._optimizer.param_groups[0]["lr"] = _RATE * rate
+        self._optimizer.is_compiled = self.explorer.simulator.backend.is_compiled
         self._optimizer.step()
 
 

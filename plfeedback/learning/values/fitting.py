@@ -136,7 +136,8 @@ class _Regression:
             return mean_loss(points.index_select(0, chosen.to(points.device)))
 
         with sample.simulator.threads():
-            descend(parameters, on_a_batch, self._round.iterations, self._round.rate)
+            compiled = sample.simulator.backend.is_compiled
+            descend(parameters, on_a_batch, self._round.iterations, self._round.rate, compiled=compiled)
         network.requires_grad_(False)
 
     def _values(self, network: ValueNetwork) -> Tensor:

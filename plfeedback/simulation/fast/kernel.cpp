@@ -11,6 +11,7 @@
 
 #include "outer.h"
 #include "pool.h"
+#include "soap.h"
 #include "special.h"
 
 enum Operation { OPERATIONS };
@@ -319,4 +320,14 @@ extern "C" int rollout(const Call* call) {
     }
   });
   return failed;
+}
+
+// Returns 0, or 1 if memory ran out.
+extern "C" int soap_steps(const SoapTensor* tensors, int count) {
+  try {
+    for (int i = 0; i < count; ++i) soap::step(tensors[i]);
+  } catch (const std::bad_alloc&) {
+    return 1;
+  }
+  return 0;
 }
