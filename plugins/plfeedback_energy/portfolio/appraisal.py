@@ -35,8 +35,8 @@ if TYPE_CHECKING:
 _BOUND_PATHS, _CHUNKS, _CELLS_ALONE = 64, 4, 120
 _OF_PARTS_ALONE = "Its width is that of the parts alone, so it errs wide where the shared limits bind."
 _WIDE = (
-    "The range of the optimum is over 2% wide. The bound is loose where a shared limit costs much, and where the parts "
-    "have ratchets or max_cycles. More --iterations may raise the low end."
+    "The range of the optimum is over 2% wide. The bound is loose where a shared limit costs much, and with spikes "
+    "or max_cycles. More --iterations may raise the low end."
 )
 
 
@@ -45,10 +45,11 @@ def bound_of(problem: JointProblem, seed: int, paths: int = _BOUND_PATHS) -> Sam
     if not problem.noise_dim:
         return SampleMean(problem.intrinsic.value + problem.intrinsic.gap, 0.0)
     model, relaxation = problem.model, Relaxation(problem.pool, problem.net.asset)
-    # The multipliers gain little from reading the seasonal factor, which would make their search many times slower.
-    terms = dict(problem.contract.model or {}) | {"seasonal_vol": 0.0}
+    # Any multipliers give a bound. A seasonal factor or spikes would make their search a hundred times slower.
+    terms = dict(problem.contract.model or {})
+    terms |= {"seasonal_vol": 0.0, "spike_rate": 0.0, "short_vol": max(terms["short_vol"], 1e-3)}
     simpler = price_model(terms, model.decisions, model.forwards.tolist(), model.discounts, "portfolio")
-    found = searched(relaxation, simpler if simpler.noise_dim else model)
+    found = searched(relaxation, simpler)
     sample = follow(problem.net, draw_normals(problem.net, paths, seed, 0, 2), lambda _, levels, *__: 0 * levels)
     return sample_mean(upper_bounds(relaxation, found, model, sample.factors))
 

@@ -83,6 +83,8 @@ class _RoughGrid:
         self.points, self._copies = [basis.grid(n) for n in range(decisions.steps)], relaxation.copies
         identity = np.eye(len(self.points[0]))
         self._means = [basis.stepped_back(n + 1, identity).astype(np.float32) for n in range(decisions.steps)]
+        for means in self._means:
+            means[np.abs(means) < 1e-10] = 0  # Denormal numbers are slow.
         self._today = basis.expected(0, np.zeros((1, len(model.factor_names))), decisions.times[0])[:, 0]
         ends = np.array([[(union[0][0], union[-1][1]) for union in each.feasible] for each in contracts])
         low, high = ends.T[..., None]
@@ -120,5 +122,5 @@ class _RoughGrid:
             reached = matrix.T @ (np.unpackbits(chosen, axis=-1, count=points) * mass).reshape(-1, points)
             flows.append(reached[len(mass) : -1].copy())
             mass = reached[: len(mass)] @ means.T
-            mass[np.abs(mass) < 1e-15] = 0  # Denormal numbers are slow.
+            mass[np.abs(mass) < 1e-15] = 0
         return value, -np.array(flows)[:, :count], np.array(flows)[:, count:]
