@@ -85,7 +85,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("history", nargs="?", type=Path, help="the real history (default: simulate only)")
     parser.add_argument("--only", default="", help="a regular expression for the rows to run")
-    parser.add_argument("--histories", type=int, default=100, help="how many to simulate (default: 100)")
+    parser.add_argument("--histories", type=int, default=60, help="how many to simulate (default: 60)")
     parser.add_argument("--keep", type=Path, help="a new folder in which to keep the real years' runs")
     parsed, met = parser.parse_args(), []
     names = chosen_rows(parser, parsed.only, [*SIMULATED, *map(str, range(2012, 2025) if parsed.history else ())])
