@@ -141,7 +141,7 @@ def _around(options: list[Region], level: float, move: float | None, margin: flo
     least = np.array(
         [[min(a + b * end for a, b in lines for end in each[:2]) for lines in each.rates] for each in options]
     )
-    allows = (least >= [move - margin, -move - margin]).all(1)
+    allows = (least[:, 0] >= move - margin) & (least[:, 1] >= -move - margin)
     touch = [upper.low - lower.high < 2 * margin for lower, upper in pairwise(options)]
     groups = np.cumsum([0, *~(allows[:-1] & allows[1:] & touch)])
     if len(joined := np.flatnonzero(groups == groups[own])) == 1:
