@@ -26,7 +26,8 @@ class Bumps:
 
     def __init__(self, count: int) -> None:
         places = np.arange(-_OUTER_BUMPS, count + _OUTER_BUMPS)
-        self.points, self.centres = np.arange(count) - (count - 1) / 2, places - (count - 1) / 2
+        self.centres: Array = places.astype(float) - (count - 1) / 2
+        self.points = self.centres[_OUTER_BUMPS:-_OUTER_BUMPS]
         cells = places.clip(0, count - 2)
         continued, share = np.eye(count), (places - cells)[:, None]
         continued = continued[cells] * (1 - share) + continued[cells + 1] * share
