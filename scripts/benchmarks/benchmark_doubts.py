@@ -58,7 +58,8 @@ def valued(path, hints):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="a regular expression for the rows to run")
-    parser.add_argument("--histories", type=int, default=50, help="their seeds count from 0")
+    parser.add_argument("--histories", type=int, default=50)
+    parser.add_argument("--seed", type=int, default=0, help="that of the first history")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     print(f"{hardware()}. Widths and errors are shares of the true value. Seconds are the processor's.")
@@ -70,7 +71,8 @@ def main():
         (model, hints), started = CASES[name], processor_seconds()
         truth = ValueGrid(Storage(STORE | {"model": model}, CURVE).deal).value
         with tempfile.TemporaryDirectory() as folder:
-            paths = (write_history(Path(folder) / "history.csv", model, seed) for seed in range(options.histories))
+            seeds = range(options.seed, options.seed + options.histories)
+            paths = (write_history(Path(folder) / "history.csv", model, seed) for seed in seeds)
             fits, *figures = zip(*(valued(path, hints) for path in paths), strict=True)
         values, lows, highs = np.array(figures) / truth
         held, errors = ((lows <= 1) & (highs >= 1)).sum(), np.quantile(values - 1, [0.05, 0.95])
