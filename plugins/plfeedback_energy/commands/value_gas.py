@@ -73,7 +73,7 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
     earlier = None if parsed.start_from is None else Earlier(parsed.start_from, problem)
     with (
         redirect_stdout(sys.stderr),
-        _held_warnings() as shown,
+        held_warnings() as shown,
         splitting(earlier, problem) as with_change,
         doubting(contract.model, problem.deal_under) as with_range,
     ):
@@ -81,9 +81,7 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
             solution, valuation, stages = None, appraise_quickly(problem.deal, hedger, parsed.seed), None
         else:
             carries_on = parsed.resume and (parsed.run_dir is None or (parsed.run_dir / "config.yaml").exists())
-            reused = (
-                earlier and not carries_on and revalue(earlier, problem, hedger, parsed.seed, parsed.run_dir, _tell)
-            )
+            reused = earlier and not carries_on and revalue(earlier, problem, hedger, parsed.seed, parsed.run_dir, tell)
             solution, valuation, stages = reused or _trained(parsed, problem, hedger)
         valuation = with_range(with_change(valuation))
         shown += solution.notes if solution else []
@@ -108,7 +106,7 @@ def _written(solution: "Solution", valuation: "Valuation", stages: "Stages", ass
     stages.discard()
     schedule = solution.run_dir / "intrinsic_schedule.csv"
     write_atomically(schedule, _as_csv(asset, valuation.intrinsic_schedule))
-    _tell("Writing the report.")
+    tell("Writing the report.")
     return {"Run": str(solution.run_dir), "Report": str(report(solution)), "Intrinsic schedule": str(schedule)}
 
 
@@ -135,16 +133,16 @@ def _trained(
             iterations=iterations,
             trainer=None if problem.noise_dim else {"enable_progress_bar": False},
         )
-        stages = Stages(solution, _tell)
+        stages = Stages(solution, tell)
         return solution, Valuation.stored(solution) or appraise(solution, stages, worked_out, hedger), stages
 
 
-def _tell(message: str) -> None:
+def tell(message: str) -> None:
     print(message, file=sys.stderr)
 
 
 @contextmanager
-def _held_warnings() -> Iterator[list[str]]:
+def held_warnings() -> Iterator[list[str]]:
     """A list for the notes that the result will show in its own words. Any other warning is given afterwards."""
     shown: list[str] = []
     try:

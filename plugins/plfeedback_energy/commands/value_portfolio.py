@@ -12,7 +12,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from plfeedback import InputError, PLFeedbackWarning
-from plfeedback_energy.commands.value_gas import _held_warnings, _tell, curve_for
+from plfeedback_energy.commands.value_gas import curve_for, held_warnings, tell
 
 if TYPE_CHECKING:
     from plfeedback.toolkit import Finding
@@ -40,7 +40,7 @@ def value_portfolio(parsed: argparse.Namespace, contract: "Contract", source: st
         raise InputError(f"{parsed.contract} has certain prices, so nothing is trained. Leave out --iterations.")
     work = partial(benchmarks, problem, parsed.seed)  # A resumed run may have kept its result.
     background = run_in_background(work) if problem.noise_dim and not parsed.resume else nullcontext(work)
-    with redirect_stdout(sys.stderr), _held_warnings() as shown, background as worked_out:
+    with redirect_stdout(sys.stderr), held_warnings() as shown, background as worked_out:
         solution = solve(
             problem,
             seed=parsed.seed,
@@ -50,14 +50,14 @@ def value_portfolio(parsed: argparse.Namespace, contract: "Contract", source: st
             trainer=None if problem.noise_dim else {"enable_progress_bar": False},
         )
         assert solution.run_dir is not None
-        stages, hedger = Stages(solution, _tell), Hedger(contract, curve, price_model)
+        stages, hedger = Stages(solution, tell), Hedger(contract, curve, price_model)
         valuation = PortfolioValuation.stored(solution) or appraise(solution, stages, worked_out, hedger)
         valuation = valuation.with_notes(all_notes(valuation, on_files, solution.notes))
         shown += solution.notes
         valuation.save(solution)
         stages.discard()
         write_atomically(schedule := solution.run_dir / "intrinsic_schedule.csv", _as_csv(valuation))
-        _tell("Writing the report.")
+        tell("Writing the report.")
         page = report(solution)
 
     print_notes(valuation.notes[len(set(on_files)) :], sys.stderr)

@@ -55,8 +55,8 @@ def run_exhibits(solution: "Solution") -> list[Exhibit]:
     policy = valuation.policy if valuation else "network"
     sample, units = fresh_sample(solution, policy), deal.asset.contract.units
     if valuation:
-        deltas = _means(valuation.deltas, valuation.deltas_stderr)
-        slopes = _means(valuation.sensitivities, valuation.sensitivities_stderr)
+        deltas = sample_means(valuation.deltas, valuation.deltas_stderr)
+        slopes = sample_means(valuation.sensitivities, valuation.sensitivities_stderr)
         intrinsic = valuation.intrinsic
         levels = deal.asset.levels_of(list(valuation.intrinsic_schedule.values()))
     else:
@@ -74,12 +74,12 @@ def run_exhibits(solution: "Solution") -> list[Exhibit]:
     if valuation and valuation.hedges:
         choices.append(hedges(valuation.hedges, valuation.hedges_stderr, valuation.hedge_products, units))
     return [
-        *([_valuation(valuation, deal, solution)] if valuation else []),
+        *([valuation_table(valuation, deal, solution)] if valuation else []),
         *([_change(valuation, deal)] if valuation and valuation.change else []),
         *overview,
         *choices,
-        _deltas(deltas, deal.asset.contract),
-        *([_sensitivities(slopes, deal)] if slopes else []),
+        delta_bars(deltas, deal.asset.contract),
+        *([sensitivity_table(slopes, deal)] if slopes else []),
     ]
 
 
@@ -87,11 +87,11 @@ def _overview(deal: Deal, sample: Sample, intrinsic_levels: Array) -> list[Exhib
     return [_curve(deal, sample), _inventory(deal, sample, intrinsic_levels), volumes(deal, sample)]
 
 
-def _means(values: dict[str, float], errors: dict[str, float]) -> dict[str, SampleMean]:
+def sample_means(values: dict[str, float], errors: dict[str, float]) -> dict[str, SampleMean]:
     return {name: SampleMean(value, errors[name]) for name, value in values.items()}
 
 
-def _valuation(valuation: Valuation, deal: Deal, solution: "Solution") -> Exhibit:
+def valuation_table(valuation: Valuation, deal: Deal, solution: "Solution") -> Exhibit:
     size = money_size(valuation, deal)
     labels, amounts, errors, sources = zip(*valuation.lines(), strict=True)
     table = {"Measure": labels, labelled("Amount", deal.asset.contract.units.currency): amounts}
@@ -211,7 +211,7 @@ def _schedule(deal: Deal, sample: Sample) -> Exhibit:
     return Exhibit(name="policy_map", title="Schedule", caption=caption, figure=figure)
 
 
-def _deltas(deltas: dict[str, SampleMean], contract: Contract) -> Exhibit:
+def delta_bars(deltas: dict[str, SampleMean], contract: Contract) -> Exhibit:
     label = labelled("Delta", contract.units.volume)
     means, errors = np.array([each[:2] for each in deltas.values()]).T
     figure, axes = panel(label)
@@ -229,7 +229,7 @@ def _deltas(deltas: dict[str, SampleMean], contract: Contract) -> Exhibit:
     )
 
 
-def _sensitivities(slopes: dict[str, SampleMean], deal: Deal) -> Exhibit:
+def sensitivity_table(slopes: dict[str, SampleMean], deal: Deal) -> Exhibit:
     currency = deal.asset.contract.units.currency
     rises, labels = zip(*(deal.model.quoted_rises[name] for name in slopes), strict=True)
     means, errors = (np.array([each[:2] for each in slopes.values()]).T * rises).tolist()

@@ -21,7 +21,7 @@ from plfeedback_energy.portfolio.relaxation import Relaxation
 from plfeedback_energy.portfolio.result import PortfolioValuation
 from plfeedback_energy.prices.building import price_model
 from plfeedback_energy.valuation import risk
-from plfeedback_energy.valuation.appraisal import _doubt_about, _notes, _tidy
+from plfeedback_energy.valuation.appraisal import doubt_about, notes_on_range, tidy
 from plfeedback_energy.valuation.grid import ValueGrid
 from plfeedback_energy.valuation.hedging import Hedger
 from plfeedback_energy.valuation.intrinsic import best_schedule
@@ -88,15 +88,15 @@ def appraise(
     bound, value = SampleMean(*stored), SampleMean(estimate.value, estimate.stderr, estimate.doubt)
     low, high = estimate.interval()
     floor, ceiling = max(low, intrinsic.value), _ceiling(bound, _BOUND_PATHS)
-    notes = _notes(net, (low, high), intrinsic, ceiling)
+    notes = notes_on_range(net, (low, high), intrinsic, ceiling)
     notes = [Finding(note.code, _WIDE) if note.code == "range_is_wide" else note for note in notes]
-    if doubt := _doubt_about(bound, value):
+    if doubt := doubt_about(bound, value):
         notes.append(Finding("doubtful_gap", f"The range of the optimum may be too narrow. {doubt}"))
 
     days, schedules = [str(day) for day in pool.decisions.days], pool.moves_of(intrinsic.levels)
     firsts, parts = _first_moves(solution), {}
     for k, (name, part, share) in enumerate(zip(pool.names, pool.parts, _shares(profits, value), strict=True)):
-        first, *schedule = _tidy(np.append(firsts[k], schedules[k]), Deal(part, net.model))
+        first, *schedule = tidy(np.append(firsts[k], schedules[k]), Deal(part, net.model))
         parts[name] = {
             "kind": part.contract.kind,
             "share": share.value,
@@ -104,7 +104,7 @@ def appraise(
             "alone": alone[k],
         }
         parts[name] |= {"first_move": first, "intrinsic_schedule": dict(zip(days, schedule, strict=True))}
-    first, *schedule = _tidy(pool.signs @ np.column_stack([firsts, schedules]), net)
+    first, *schedule = tidy(pool.signs @ np.column_stack([firsts, schedules]), net)
     risks: dict[str, Any] = {}
     for key in ("deltas", "sensitivities"):
         risks[key], risks[f"{key}_stderr"] = ({name: each[k] for name, each in means[key].items()} for k in (0, 1))
@@ -146,7 +146,7 @@ def gap_of(solution: "Solution", paths: int | None, seed: int) -> Gap:
         bound = bound_of(cast(JointProblem, solution.problem), seed, count)
     floor, reason = estimate.interval()[0], "It is from the portfolio's own upper bound."
     amount, stderr = max(bound.value - estimate.value, 0.0), math.hypot(bound.stderr, estimate.stderr)
-    doubt = _doubt_about(bound, SampleMean(estimate.value, estimate.stderr))
+    doubt = doubt_about(bound, SampleMean(estimate.value, estimate.stderr))
     return Gap(amount, stderr, True, (floor, max(floor, _ceiling(bound, count))), reason, doubt=doubt)
 
 

@@ -37,14 +37,14 @@ def portfolio_exhibits(solution: "Solution") -> list[Exhibit]:
     of_paths = [_net_moves(problem, paths), _inventories(problem, paths)]
     if not (valuation := PortfolioValuation.stored(solution)):
         return of_paths
-    slopes, traded = run._means(valuation.sensitivities, valuation.sensitivities_stderr), valuation.hedge_products
+    slopes, traded = run.sample_means(valuation.sensitivities, valuation.sensitivities_stderr), valuation.hedge_products
     return [
-        run._valuation(valuation, problem.net, solution),
+        run.valuation_table(valuation, problem.net, solution),
         _parts(valuation, problem),
         *of_paths,
-        run._deltas(run._means(valuation.deltas, valuation.deltas_stderr), problem.contract),
+        run.delta_bars(run.sample_means(valuation.deltas, valuation.deltas_stderr), problem.contract),
         *([hedges.hedges(valuation.hedges, valuation.hedges_stderr, traded, problem.contract.units)] if traded else []),
-        *([run._sensitivities(slopes, problem.net)] if slopes else []),
+        *([run.sensitivity_table(slopes, problem.net)] if slopes else []),
     ]
 
 

@@ -50,5 +50,5 @@ def summary(valuation: PortfolioValuation, pool: Pool, net: Deal) -> str:
         rows.append((name, amount(own["share"], size), error, f"alone {amount(own['alone'], size)}; {action}"))
     title = f"{labelled('Shares', units.currency)}, with each part's value alone and its move on {valuation.first_day}"
     sections = wording.summary(valuation, net).split("\n\n")
-    sections.insert(2, f"{wording._columns(title, rows)}\n{valuation.on_limits()}".strip())
+    sections.insert(2, f"{wording.columns(title, rows)}\n{valuation.on_limits()}".strip())
     return "\n\n".join(sections)

@@ -81,7 +81,7 @@ def appraise(
         stages.announce(f"Following the grid's policy, which {'beats' if is_ahead else 'matches'} the network.")
         policy, sample = "grid", fresh_sample(solution, "grid")
         value = sample_mean(grid_of(deal).variance_reduced([sample])[0])
-        low, high = _interval(value, sample.paths)
+        low, high = interval_of(value, sample.paths)
     if deal.model.noise_dim:
         stages.announce("Differentiating the simulation.")
     chunks = _RISK_CHUNKS if deal.model.noise_dim and policy == "network" and not lead else 1
@@ -126,7 +126,7 @@ def appraise_quickly(deal: Deal, hedger: Hedger, seed: int) -> Valuation:
             sample = follow(deal, draw_normals(deal, _QUICK_PATHS, seed, 0, 1), decide)
             valued = sample.first(4 * paths)
             value, bound = sample_mean(benchmarks.grid.variance_reduced([valued])[0]), sample_mean(bounds())
-        interval = _interval(value, valued.paths)
+        interval = interval_of(value, valued.paths)
     else:
         moves, grid_value = deal.asset.moves_of(intrinsic.levels), intrinsic.value
         sample = valued = follow(deal, draw_normals(deal, 1, seed), decide := lambda step, *_: moves[step : step + 1])
@@ -152,9 +152,9 @@ def _stated(
 ) -> dict[str, Any]:
     """The fields of a `Valuation` that follow from these. Doubts about the other `amounts` of money get notes too."""
     (deltas, sensitivities, hedges), is_random = risks, deal.model.noise_dim
-    ceiling = _interval(bound, paired_paths)[1] if is_random else bound.value
-    notes = _notes(deal, interval, intrinsic, ceiling)
-    if doubt := _doubt_about(bound, value):
+    ceiling = interval_of(bound, paired_paths)[1] if is_random else bound.value
+    notes = notes_on_range(deal, interval, intrinsic, ceiling)
+    if doubt := doubt_about(bound, value):
         notes.append(Finding("doubtful_gap", f"The range of the optimum may be too narrow. {doubt}"))
     largest = max(abs(each.value) for each in deltas.values())
     figures = [(name, each, value.value) for name, each in amounts.items()]
@@ -181,7 +181,7 @@ def _stated(
         "sensitivities": {name: mean.value for name, mean in sensitivities.items()},
         "sensitivities_stderr": {name: mean.stderr for name, mean in sensitivities.items()},
         **hedger.reported(hedges),
-        "intrinsic_schedule": dict(zip(days, _tidy(deal.asset.moves_of(intrinsic.levels), deal), strict=True)),
+        "intrinsic_schedule": dict(zip(days, tidy(deal.asset.moves_of(intrinsic.levels), deal), strict=True)),
         "notes": notes,
     }
 
@@ -210,12 +210,12 @@ def gap_of(solution: "Solution", paths: int | None, seed: int) -> Gap:
         samples = (follow(deal, draw_normals(deal, n, seed, k, 2), grid.decide) for k, n in enumerate(sizes))
         bound = sample_mean(np.concatenate([upper_bounds(grid, sample) for sample in samples]))
         floor, ceiling = estimate.interval()[0], bound.value + float(stdtrit(total - 1, 0.975)) * bound.stderr
-        doubt = _doubt_about(bound, SampleMean(estimate.value, estimate.stderr))
+        doubt = doubt_about(bound, SampleMean(estimate.value, estimate.stderr))
     amount, stderr = max(bound.value - estimate.value, 0.0), math.hypot(bound.stderr, estimate.stderr)
     return Gap(amount, stderr, True, (floor, max(floor, ceiling)), reason, doubt=doubt)
 
 
-def _doubt_about(bound: SampleMean, value: SampleMean) -> str:
+def doubt_about(bound: SampleMean, value: SampleMean) -> str:
     """Why the sample does not support the range of the optimum, if it does not."""
     if value.value - bound.value > 3.3 * math.hypot(value.stderr, bound.stderr) > 0:
         return "The upper bound is under the value, so its paths have missed rare prices."
@@ -223,12 +223,12 @@ def _doubt_about(bound: SampleMean, value: SampleMean) -> str:
     return next((f"The {name} {mean.doubt}." for name, mean in named if is_doubtful(mean, value.value)), "")
 
 
-def _interval(mean: SampleMean, paths: int) -> tuple[float, float]:
+def interval_of(mean: SampleMean, paths: int) -> tuple[float, float]:
     half = float(stdtrit(paths - 1, 0.975)) * mean.stderr
     return mean.value - half, mean.value + half
 
 
-def _notes(deal: Deal, interval: tuple[float, float], intrinsic: Intrinsic, ceiling: float) -> list[Finding]:
+def notes_on_range(deal: Deal, interval: tuple[float, float], intrinsic: Intrinsic, ceiling: float) -> list[Finding]:
     notes, dust = [], 1e-8 * deal.asset.capacity * float(np.abs(deal.model.forwards).max())
     if intrinsic.gap:
         unproven = f"The intrinsic schedule is not proven best: another may give up to {intrinsic.gap:,.6g} more."
@@ -303,9 +303,9 @@ def _network_alone(solution: "Solution") -> SampleMean:
 def first_move(deal: Deal, decide: Decide) -> float:
     """The first day's move, if that day's price is its forward."""
     level, factors = np.full(1, deal.asset.opening, float), deal.model.likeliest_at_forward()[None]
-    return _tidy(decide(0, level, factors, np.zeros(1)), deal)[0]
+    return tidy(decide(0, level, factors, np.zeros(1)), deal)[0]
 
 
-def _tidy(volumes: Array, deal: Deal) -> list[float]:
+def tidy(volumes: Array, deal: Deal) -> list[float]:
     """Volumes without the last digits of float64, and without a negative zero."""
     return (volumes.round(14 - math.ceil(math.log10(deal.asset.capacity))) + 0.0).tolist()

@@ -131,19 +131,19 @@ def summary(valuation: Valuation, deal: Deal) -> str:
 
     money = [(a.label, amount(a.amount, size), error(a.stderr, size), a.source) for a in valuation.lines()]
     errors = "" if valuation.is_certain else ", with standard errors"
-    parts = [_columns(labelled("Valuation", units.currency) + errors, money)]
+    parts = [columns(labelled("Valuation", units.currency) + errors, money)]
     verdict = [range_of_optimum(valuation, deal), first_action(valuation, deal)]
     if 0 < valuation.value - valuation.upper_bound < 3 * math.hypot(valuation.stderr, valuation.upper_bound_stderr):
         verdict.insert(1, "The upper bound's estimate is under the value, as its sampling error allows.")
     parts.append("\n".join([*both_ranges(valuation, size), *verdict]))
     if valuation.change:
         rows = [(label, amount(each, size), "", meaning) for label, each, meaning in changes(valuation, deal)]
-        parts.append(_columns(labelled(f"Change since {valuation.change['since']}", units.currency), rows))
+        parts.append(columns(labelled(f"Change since {valuation.change['since']}", units.currency), rows))
     deltas = [
         (month, amount(delta, deal.asset.capacity), error(valuation.deltas_stderr[month], deal.asset.capacity), "")
         for month, delta in valuation.deltas.items()
     ]
-    parts.append(_columns(labelled("Deltas", units.volume) + ": the gain if a month's prices rise by 1", deltas))
+    parts.append(columns(labelled("Deltas", units.volume) + ": the gain if a month's prices rise by 1", deltas))
     parts += on_hedges(valuation, deal.asset.contract, deal.asset.capacity, size)
     slopes = [
         (label, amount(rise * slope, size), error(rise * valuation.sensitivities_stderr[name], size), "")
@@ -151,7 +151,7 @@ def summary(valuation: Valuation, deal: Deal) -> str:
         if (slope := valuation.sensitivities.get(name)) is not None
     ]
     if slopes:
-        parts.append(_columns(labelled("Sensitivities", units.currency), slopes))
+        parts.append(columns(labelled("Sensitivities", units.currency), slopes))
     return "\n\n".join(parts)
 
 
@@ -168,14 +168,14 @@ def on_hedges(valuation: Valuation, contract: Contract, capacity: float, size: f
         trade = f"{'sell' if volume > 0 else 'buy'}, quoted at {valuation.hedge_products[name]['price']:,.6g}"
         trades.append((name, amount(volume, capacity), error, trade if round(volume, decimals(capacity)) else ""))
     if trades:
-        parts.append(_columns(labelled("Hedges", units.volume) + ": volumes to sell in the quoted products", trades))
+        parts.append(columns(labelled("Hedges", units.volume) + ": volumes to sell in the quoted products", trades))
         if (first := min(each["first_day"] for each in valuation.hedge_products.values())) > valuation.first_day:
             parts[0] += f"\nNo product is quoted for the days before {first}, so they have no hedge."
     rows = [
         (strategy_name(name, valuation.rebalancing_period), amount(each["deviation"], size), "", _tail(each, size))
         for name, each in valuation.profits.items()
     ]
-    return parts + ([_columns(labelled("Deviation of profit", units.currency), rows)] if rows else [])
+    return parts + ([columns(labelled("Deviation of profit", units.currency), rows)] if rows else [])
 
 
 def _tail(outcome: dict[str, float], size: float) -> str:
@@ -183,7 +183,7 @@ def _tail(outcome: dict[str, float], size: float) -> str:
     return f"5% of paths earn under {amount(outcome['quantile_5'], size)}{spread}"
 
 
-def _columns(title: str, rows: list[tuple[str, str, str, str]]) -> str:
+def columns(title: str, rows: list[tuple[str, str, str, str]]) -> str:
     first, second, third = (max(len(row[k]) for row in rows) for k in range(3))
     lines = [f"  {a:<{first}}  {b:>{second}} {c:<{third}}  {d}".rstrip() for a, b, c, d in rows]
     return "\n".join([title, *lines])
