@@ -1,4 +1,4 @@
-"""Every use of a part of Lightning that is private or undeclared, and so may move in any of its releases."""
+"""With `iteration`, every use of a part of Lightning that is private or undeclared, and so may move in any release."""
 
 import sys
 from collections.abc import Callable
@@ -12,6 +12,8 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.parsing import collect_init_args
+
+from plfeedback.lightning import iteration
 
 C = TypeVar("C", bound=Callback)
 
@@ -114,10 +116,11 @@ def add_summary(logger: TensorBoardLogger, summary: object) -> None:
 
 
 class Shortcuts(Callback):
-    """Spares Lightning work that has no effect. Together that is about a tenth of a short iteration."""
+    """Spares Lightning work that has no effect."""
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         self._is_first = True
+        iteration.shorten(trainer)
         for callback in callbacks_of(trainer, Callback):
             for hook in _HOOKS_OF_AN_ITERATION if type(callback).__module__.startswith("plfeedback.") else ():
                 if getattr(type(callback), hook) is getattr(Callback, hook):
@@ -129,6 +132,12 @@ class Shortcuts(Callback):
             if metric.is_tensor and "to" not in vars(metric):
                 vars(metric)["to"] = partial(_moved_if_needed, metric)
         self._is_first = False
+
+    def on_train_end(self, trainer: Trainer, *_: Any) -> None:
+        iteration.restore(trainer)
+
+    def on_exception(self, trainer: Trainer, *_: Any) -> None:
+        iteration.restore(trainer)
 
 
 def _moved_if_needed(metric: Any, *args: Any, **kwargs: Any) -> Any:

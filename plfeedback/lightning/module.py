@@ -22,7 +22,7 @@ from plfeedback.checks.probe import validated
 from plfeedback.learning.gradient_choice import choose_from_settings
 from plfeedback.learning.spec import assemble, chosen_seed, refuse_unknown, resolve
 from plfeedback.learning.state import TrainingState
-from plfeedback.lightning import callbacks, data, optimizers, refusals, rules, saving, writer
+from plfeedback.lightning import callbacks, data, iteration, optimizers, refusals, rules, saving, writer
 from plfeedback.lightning.base import TrainerLoop, TrainingModule, complete_limits
 from plfeedback.model.policy import NEEDS_THE_PAST, memory_width
 from plfeedback.model.problem import Problem
@@ -96,7 +96,8 @@ class PolicyModule(TrainingModule):
         if batch_idx == 0 or type(batch) is not Batch:
             batch = refusals.as_batch(batch, state.simulator)
         loss = state.loss(batch, batch_idx)
-        self.log("train/loss", loss, prog_bar=True, batch_size=1)
+        if not iteration.logged_again(self, loss):
+            self.log("train/loss", loss, prog_bar=True, batch_size=1)
         return loss
 
     # Lightning reads this twice an iteration, and working it out each time would take 3% of a short one.

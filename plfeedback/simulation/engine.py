@@ -165,6 +165,27 @@ def with_gradients(value: Tensor, inputs: Sequence[Tensor], gradients: Sequence[
     return _KnownGradient.apply(value, gradients, *inputs)
 
 
+def backward(loss: Tensor) -> None:
+    """`loss.backward()`. Gradients that are already known for the weights themselves are handed over, with no copy."""
+    node: Any = loss.grad_fn
+    if type(node) is _KnownGradient._backward_cls and not (loss._backward_hooks or loss.retains_grad):
+        value, *weights = (getattr(edge, "variable", edge) for edge, _ in node.next_functions)
+        is_direct = value is None and len(weights) == len(node.gradients) and all(map(_takes, weights, node.gradients))
+        if is_direct and len({*map(id, weights)}) == len({each.data_ptr() for each in node.gradients}) == len(weights):
+            for each, gradient in zip(weights, node.gradients, strict=True):
+                each.grad = gradient
+            return
+    loss.backward()
+
+
+def _takes(weights: Any, gradient: Tensor) -> bool:
+    """Whether autograd would do no more than store this gradient."""
+    if not isinstance(weights, Tensor) or weights._backward_hooks or weights._post_accumulate_grad_hooks:
+        return False
+    is_alike = gradient.dtype is weights.dtype and gradient.stride() == weights.stride()
+    return is_alike and weights.requires_grad and weights.grad is None and not gradient.requires_grad
+
+
 class _KnownGradient(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, value: Tensor, gradients: Sequence[Tensor], *inputs: Tensor) -> Tensor:
