@@ -2,7 +2,7 @@
 #include <cstdio>
 #include <random>
 
-#include "../plfeedback/simulation/fast/kernel.cpp"
+#include "../../plfeedback/simulation/fast/kernel.cpp"
 
 static std::mt19937 generator;
 static int failures = 0;
@@ -50,7 +50,8 @@ static void check_layer(int outputs, int inputs, int shared, int finish, bool ad
   for (int o = 0; o < outputs; ++o) out.push_back(&rows[all + 3 * o]);
 
   const Layer layer(record.data());
-  multiply(layer, weights.data(), weights.data(), in.data(), same.data(), Memory{{rows.data()}}, room.data());
+  Ahead ahead;
+  multiply(layer, weights.data(), weights.data(), in.data(), same.data(), Memory{{rows.data()}, &ahead}, room.data());
   add_outer(layer, gradient.data(), gradient.data(), in.data(), same.data(), out.data(), room.data());
   for (int o = 0; o < outputs; ++o) {
     Row* own = &rows[all + 3 * o];

@@ -13,6 +13,7 @@
 #include "pool.h"
 #include "soap.h"
 #include "special.h"
+#include "store.h"
 
 enum Operation { OPERATIONS };
 
@@ -48,10 +49,8 @@ namespace {
 struct FlushSubnormals {
 #if defined(__SSE__)
   const unsigned saved = _mm_getcsr();
-  explicit FlushSubnormals(bool wanted) { if (wanted) _mm_setcsr(saved | 0x8040); }
+  FlushSubnormals() { _mm_setcsr(saved | 0x8040); }
   ~FlushSubnormals() { _mm_setcsr(saved); }
-#else
-  explicit FlushSubnormals(bool) {}
 #endif
 };
 
@@ -73,12 +72,10 @@ class Worker {
         {&history, kept_states * result_rows},
         {&tape, tapes * call.tape_rows},
     };
-    // The memory outlives the call, because fresh pages cost more than a small rollout.
-    static thread_local std::vector<Row> store;
+    static thread_local Store store;
     size_t needed = 0;
     for (auto [place, count] : parts) needed += count;
-    if (store.size() < needed) store.resize(needed);
-    Row* next = store.data();
+    Row* next = store.with_room_for(needed);
     for (auto [place, count] : parts) *place = next, next += count;
   }
 
@@ -94,7 +91,8 @@ class Worker {
   float* const gradient;
   const int64_t result_rows, kept_states;
   std::vector<double> totals;  // (channels, TILE)
-  Memory memory;
+  Ahead next_tape;
+  Memory memory{{}, &next_tape};
   Row** const bank = memory.bank;
   Row *history, *tape, *terminal_tape, *spare_result;
   const Program* program = nullptr;
@@ -167,8 +165,10 @@ class Worker {
     load(call.programs + n * call.program_stride);
     bank[STATE] = state_at(n);
     const int64_t tape_stride = call.path_weights && call.keep_tape ? call.tape_rows : 0;
-    bank[TAPE] = tape + n * tape_stride, memory.next_tape = direction * tape_stride;
+    bank[TAPE] = tape + n * tape_stride;
     const int64_t ahead = std::clamp<int64_t>(n + direction, 0, call.steps - 1) - n;
+    const Row* coming = bank[TAPE] + ahead * tape_stride;
+    next_tape = {(const char*)coming, (const char*)(coming + (ahead ? tape_stride : 0))};
     for (int i = 0; i < call.normals; ++i) {
       const float* source = call.noise + (n * call.normals + i) * call.paths + first;
       if (count == TILE) {
@@ -194,7 +194,6 @@ class Worker {
     const Memory memory = this->memory;  // A copy, which no store can change.
     for (int i = 0; i < layer.inputs; ++i) inputs[i] = &memory[layer.input_address[i]];
     for (int i = 0; i < layer.shared_inputs; ++i) shared[i] = memory[layer.input_address[layer.inputs + i]][0];
-    [[maybe_unused]] FlushSubnormals flush(layer.learned);
     const bool biased = layer.bias_table >= 0;
     if (operation == DENSE) {
       multiply(layer, values(layer.table), biased ? values(layer.bias_table) : nullptr, inputs, shared, memory, by_output);
@@ -203,6 +202,17 @@ class Worker {
       add_outer(layer, gradient_of(layer.table), biased ? gradient_of(layer.bias_table) : nullptr, inputs, shared,
                 outputs, by_output);
     }
+  }
+
+  // Changing the processor's mode stalls it, so a network's layers share one change. Returns the last that it applied.
+  NOINLINE const int32_t* apply_layers(const int32_t* code, const int32_t* end) {
+    auto is_learned = [&](const int32_t* next) {
+      return next < end && (next[0] == DENSE || next[0] == OUTER) && Layer(program->layers + next[2]).learned;
+    };
+    if (!is_learned(code)) return apply_layer(code[0], Layer(program->layers + code[2])), code;
+    [[maybe_unused]] FlushSubnormals flush;
+    for (; is_learned(code); code += 5) apply_layer(code[0], Layer(program->layers + code[2]));
+    return code - 5;
   }
 
   // In float64 and rounded once, as in torch. The first address is that of the degrees of freedom.
@@ -238,12 +248,13 @@ class Worker {
 
   void run(const int32_t* code, int64_t length) {
     for (const int32_t* end = code + 5 * length; code < end; code += 5) {
+      next_tape.fetch(1);
       switch (code[0]) {
         case LOAD: at(code[1]).fill(values(code[2])[code[3]]); break;
         case LOAD_ONE: at(code[1])[0] = values(code[2])[code[3]]; break;
         case ACCUMULATE: gradient_of(code[2])[code[3]] += lane_sum(at(code[1]).folded()); break;
         case DENSE:
-        case OUTER: apply_layer(code[0], Layer(program->layers + code[2])); break;
+        case OUTER: code = apply_layers(code, end); break;
         case VARIANCE:
         case DEVIATION: variance(at(code[1]), program->layers + code[2], code[3], code[0] == DEVIATION); break;
         VECTOR(FMA, fused(a, b, c));

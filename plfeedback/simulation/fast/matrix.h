@@ -28,10 +28,9 @@ template <int FINISH>
 static INLINE void activate(const Memory& memory, const int32_t* address) {
   constexpr int N = 4;  // More at once would not stay in registers.
   Row &result = memory[address[0]], &sigmoid = memory[address[2]];
-  memory.fetch_next(result);
-  if (FINISH == THEN_SILU) memory.fetch_next(sigmoid);
   for (int base = 0; base < VECS; base += N) {
     Vec x[N];
+    memory.ahead->fetch(N * sizeof(Vec) / Ahead::LINE);
     EACH x[k] = result.v[base + k];
     FINISH == THEN_TANH ? tanhs<N>(x) : sigmoids<N>(x);
     EACH {
@@ -53,7 +52,9 @@ static INLINE void multiply_block(const Layer& layer, int first, const float* we
     Vec sums[COUNT][SPAN];
     UNROLLED for (int o = 0; o < COUNT; ++o)
       UNROLLED for (int j = 0; j < SPAN; ++j) sums[o][j] = splat(start[first + o]);
+    const char* ahead = memory.ahead->take(layer.inputs);
     for (int64_t i = 0; i < layer.inputs; ++i) {
+      if (ahead) __builtin_prefetch(ahead + i * Ahead::LINE, 0, 2);
       const Vec* inputs = in[i]->v + base;
       const int64_t column = layer.column_offset[i];
       Vec weight[COUNT];
@@ -74,8 +75,6 @@ static INLINE void multiply_block(const Layer& layer, int first, const float* we
   }
   for (int o = 0; o < COUNT; ++o) {
     if (FINISH == THEN_TANH || FINISH == THEN_SILU) activate<FINISH>(memory, address + 3 * o);
-    if (FINISH == THEN_TANH_BACK || FINISH == THEN_SILU_BACK) memory.fetch_next(memory[address[3 * o + 1]]);
-    if (FINISH == THEN_SILU_BACK) memory.fetch_next(memory[address[3 * o + 2]]);
   }
 }
 

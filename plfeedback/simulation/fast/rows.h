@@ -17,16 +17,24 @@ struct Row {
 
 enum Bank { BANKS, BANK_COUNT };
 
+// A kept tape is larger than a core's caches. So while a step's layers compute, they fetch the next step's rows.
+// They ask for one line at a time, since a burst would fill the queue of misses and stall the arithmetic.
+struct Ahead {
+  static constexpr int LINE = 64;
+  const char *next = nullptr, *end = nullptr;
+
+  // Where the caller is to fetch so many lines from, or null if none are left.
+  INLINE const char* take(int64_t lines) { return next < end ? (next += lines * LINE) - lines * LINE : nullptr; }
+  INLINE void fetch(int lines) {
+    for (; lines > 0 && next < end; --lines, next += LINE) __builtin_prefetch(next, 0, 2);
+  }
+};
+
 struct Memory {
   Row* bank[BANK_COUNT];
-  int64_t next_tape = 0;  // Rows from this step's tape to that of the step that runs next.
+  Ahead* ahead;
 
   INLINE Row& operator[](int32_t address) const {
     return bank[(uint32_t)address % BANK_COUNT][(uint32_t)address / BANK_COUNT];
-  }
-  // A kept tape is larger than a core's caches. A layer has time to fetch the next step's rows while it computes.
-  INLINE void fetch_next(const Row& row) const {
-    const uintptr_t place = (uintptr_t)&row + next_tape * sizeof(Row);
-    UNROLLED for (unsigned line = 0; line < sizeof(Row); line += 64) __builtin_prefetch((void*)(place + line), 0, 2);
   }
 };
