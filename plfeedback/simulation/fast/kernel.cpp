@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <cstring>
+#include <memory>
 #include <new>
 #include <vector>
 #if defined(__SSE__)
@@ -36,7 +37,7 @@ struct Call {
   const float* path_weights;     // (channels, paths): the gradient of the loss by each cost; null for no gradient
   double* costs;                 // (channels, paths)
   float *states, *controls;  // (steps + 1, paths, state) and (steps, paths, control); null for no record
-  float* gradients;          // (slices, gradient_size), zeroed
+  float* gradients;          // (gradient_size); null for none
   int64_t paths, steps, state_dim, channels, normals, control_dim, gradient_size, slices, threads;
   int64_t program_stride, scratch_rows, constant_rows, tape_rows, terminal_tape_rows;
   int64_t keep_tape;  // whether to keep each step's tape, or to run the step again on the way back
@@ -56,8 +57,8 @@ struct FlushSubnormals {
 
 class Worker {
  public:
-  Worker(const Call& call, int64_t slice)
-      : call(call), gradient(call.gradients + slice * call.gradient_size),
+  Worker(const Call& call, float* gradient)
+      : call(call), gradient(gradient),
         result_rows(call.state_dim + call.channels + call.control_dim),
         kept_states(call.path_weights ? call.steps + 1 : 2), totals(call.channels * TILE) {
     const int64_t tapes = call.path_weights && call.keep_tape ? call.steps : 1;
@@ -320,16 +321,25 @@ class Worker {
 // A slice has fixed tiles and a gradient of its own, so the result does not depend on which thread takes it.
 extern "C" int rollout(const Call* call) {
   const int64_t tiles = (call->paths + TILE - 1) / TILE;
+  const int64_t size = call->gradient_size;
+  const std::unique_ptr<float[]> gradients(new (std::nothrow) float[call->slices * size]);
+  if (!gradients) return 1;
   std::atomic<int> failed{0};
   Pool::run(call->slices, call->threads, [&](int64_t slice) {
     try {
-      Worker worker(*call, slice);
+      std::fill_n(&gradients[slice * size], size, 0.f);
+      Worker worker(*call, &gradients[slice * size]);
       for (int64_t tile = tiles * slice / call->slices; tile < tiles * (slice + 1) / call->slices; ++tile)
         worker.run_tile(tile);
     } catch (const std::bad_alloc&) {
       failed = 1;
     }
   });
+  if (float* const total = call->gradients) {
+    std::fill_n(total, size, 0.f);
+    for (int64_t slice = 0; slice < call->slices; ++slice)
+      for (int64_t i = 0; i < size; ++i) total[i] += gradients[slice * size + i];
+  }
   return failed;
 }
 

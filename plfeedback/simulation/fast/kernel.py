@@ -12,6 +12,7 @@ import re
 import shlex
 import subprocess
 import tempfile
+from array import array
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from functools import cache
@@ -130,10 +131,6 @@ class _Program(ctypes.Structure):
     ]
 
 
-class _Table(ctypes.Structure):
-    _fields_ = [("values", ctypes.c_void_p), *_fields(ctypes.c_int64, "step_stride gradient_offset")]
-
-
 class _Call(ctypes.Structure):
     _fields_ = [
         *_fields(
@@ -182,37 +179,34 @@ class NativeRollout:
         """Simulate from step `first`. With `(channels, paths)` weights, differentiate by the `trainable` tables."""
         initial, noise = batch.initial.contiguous(), batch.noise.transpose(1, 2).contiguous()
         (paths, state_dim), (steps, normals, _) = initial.shape, noise.shape
-        described, size = (_Table * len(tables))(), 0
+        described, size = array("q"), 0  # Three numbers for each `Table`.
         for index, (values, timed) in enumerate(tables):
-            described[index] = _Table(values.data_ptr(), math.prod(values.shape[1:]) if timed else 0, size)
+            described.extend((values.data_ptr(), math.prod(values.shape[1:]) if timed else 0, size))
             size += values.numel() if index in trainable else 0
         size += 32  # Keeps the slices' gradients on separate cache lines.
         # Several slices a thread even out the load, unless summing their gradients would cost more than that saves.
         threads = available()
         slices = min(threads * (8 if size < 1 << 14 else 2), -(-paths // _TILE))
-        costs, gradients = (
-            initial.new_empty(self._channels, paths, dtype=torch.float64),
-            initial.new_zeros(slices, size),
-        )
-        recording, control_dim = self._control_dim is not None, self._control_dim or 0
-        states = initial.new_empty((steps + 1, paths, state_dim) if recording else 0)
-        controls = initial.new_empty((steps, paths, control_dim) if recording else 0)
-        buffers = (initial, noise, weights, costs, states, controls, gradients)
+        costs, control_dim = initial.new_empty(self._channels, paths, dtype=torch.float64), self._control_dim or 0
+        total = initial.new_empty(size if trainable else 0)
+        states = controls = initial.new_empty(0)
+        if self._control_dim is not None:
+            states = initial.new_empty(steps + 1, paths, state_dim)
+            controls = initial.new_empty(steps, paths, control_dim)
+        buffers = (initial, noise, weights, costs, states, controls, total)
         call = _Call(
             ctypes.addressof(self._structures[first * self._stride]),
             ctypes.addressof(self._structures[-1]),
-            ctypes.addressof(described),
-            *(None if buffer is None or not buffer.numel() else buffer.data_ptr() for buffer in buffers),
+            described.buffer_info()[0],
+            *[None if buffer is None or not buffer.numel() else buffer.data_ptr() for buffer in buffers],
             *(paths, steps, state_dim, self._channels, normals, control_dim, size, slices, threads),
             *(self._stride, *self._rows),
             min(threads, slices) * steps * self._tape_rows * _TILE * 4 <= _MAX_TAPE_BYTES,
         )
         if self._rollout(ctypes.byref(call)):
             raise MemoryError(f"No memory is left for a rollout of {steps:,} steps.")
-        total = gradients.sum(0)
         parts = [
-            total.as_strided(tables[i].values.shape, tables[i].values.stride(), described[i].gradient_offset)
-            for i in trainable
+            total.as_strided(tables[i].values.shape, tables[i].values.stride(), described[3 * i + 2]) for i in trainable
         ]
         return Outcome(costs.T, states, controls, parts)
 
