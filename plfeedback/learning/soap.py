@@ -9,7 +9,8 @@ from pytorch_optimizer import SOAP
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from plfeedback.learning.gradients import GradientNormaliser
+from plfeedback.learning.gradients import GradientNormaliser, norm_of
+from plfeedback.simulation.engine import gradients_of
 from plfeedback.simulation.fast.soap import compiled_step
 
 _DECOMPOSES = ("cpu", "cuda")
@@ -94,8 +95,8 @@ def descend(
     optimizer = MatrixSOAP(parameters, lr=rate, weight_decay=0.0, precondition_frequency=20, max_precondition_dim=512)
     optimizer.is_compiled, normaliser = compiled, GradientNormaliser(clip=20.0, rate=0.02)
     for iteration in range(iterations):
-        gradients = torch.autograd.grad(loss(iteration), parameters, materialize_grads=True)
-        if 0 < (norm := torch.nn.utils.get_total_norm(gradients).item()) < torch.inf:
+        gradients = gradients_of(loss(iteration), parameters)
+        if 0 < (norm := norm_of(gradients)) < torch.inf:
             normaliser.update(norm)
             for parameter, gradient in zip(parameters, gradients, strict=True):
                 parameter.grad = gradient / normaliser.divisor(norm)

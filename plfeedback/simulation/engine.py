@@ -166,24 +166,38 @@ def with_gradients(value: Tensor, inputs: Sequence[Tensor], gradients: Sequence[
 
 
 def backward(loss: Tensor) -> None:
-    """`loss.backward()`. Gradients that are already known for the weights themselves are handed over, with no copy."""
+    """`loss.backward()`, without a pass through autograd where that would only hand over what is known."""
+    if (known := _known_gradients(loss)) is None or any(each.grad is not None for each in known):
+        return loss.backward()
+    for each, gradient in known.items():
+        each.grad = gradient
+    return None
+
+
+def gradients_of(loss: Tensor, parameters: Sequence[Tensor]) -> Sequence[Tensor]:
+    """The same for `autograd.grad`. A parameter that the loss does not read gets zeros."""
+    if (known := _known_gradients(loss)) is not None and all(each in known for each in parameters):
+        return [known[each] for each in parameters]
+    return torch.autograd.grad(loss, parameters, materialize_grads=True)
+
+
+def _known_gradients(loss: Tensor) -> dict[Tensor, Tensor] | None:
+    """Those that `with_gradients` was given, if they are by the weights themselves and no hook awaits them."""
     node: Any = loss.grad_fn
-    if type(node) is _KnownGradient._backward_cls and not (loss._backward_hooks or loss.retains_grad):
-        value, *weights = (getattr(edge, "variable", edge) for edge, _ in node.next_functions)
-        is_direct = value is None and len(weights) == len(node.gradients) and all(map(_takes, weights, node.gradients))
-        if is_direct and len({*map(id, weights)}) == len({each.data_ptr() for each in node.gradients}) == len(weights):
-            for each, gradient in zip(weights, node.gradients, strict=True):
-                each.grad = gradient
-            return
-    loss.backward()
+    if type(node) is not _KnownGradient._backward_cls or loss._backward_hooks or loss.retains_grad:
+        return None
+    value, *weights = [getattr(edge, "variable", edge) for edge, _ in node.next_functions]
+    if value is not None or len(weights) != len(node.gradients) or not all(map(_is_ready, weights, node.gradients)):
+        return None
+    known = dict(zip(weights, node.gradients, strict=True))
+    return known if len({each.data_ptr() for each in known.values()}) == len(weights) else None
 
 
-def _takes(weights: Any, gradient: Tensor) -> bool:
-    """Whether autograd would do no more than store this gradient."""
+def _is_ready(weights: Any, gradient: Tensor) -> bool:
     if not isinstance(weights, Tensor) or weights._backward_hooks or weights._post_accumulate_grad_hooks:
         return False
     is_alike = gradient.dtype is weights.dtype and gradient.stride() == weights.stride()
-    return is_alike and weights.requires_grad and weights.grad is None and not gradient.requires_grad
+    return is_alike and weights.requires_grad and not gradient.requires_grad
 
 
 class _KnownGradient(torch.autograd.Function):

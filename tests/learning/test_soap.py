@@ -4,7 +4,8 @@ import pytest
 import torch
 from pytorch_optimizer import SOAP
 
-from plfeedback.learning.soap import MatrixSOAP
+from plfeedback.learning.soap import MatrixSOAP, descend
+from plfeedback.simulation.engine import with_gradients
 from plfeedback.simulation.fast import soap as fast
 
 
@@ -127,3 +128,20 @@ def test_the_optimisers_hooks_run_once_a_step():
     optimizer.register_step_post_hook(lambda *_: calls.append(1))
     step_with_noise(optimizer, 0)
     assert calls == [1]
+
+
+def test_a_descent_on_known_gradients_is_that_by_autograd():
+    def descended(is_known):
+        target = torch.arange(6.0).reshape(2, 3)
+        weights, other = torch.zeros(2, 3, requires_grad=True), torch.ones(2, requires_grad=True)
+
+        def loss(_):
+            value = (weights - target).square().sum()
+            known = [other.detach().clone(), 2 * (weights.detach() - target)]
+            return with_gradients(value.detach(), [other, weights], known) if is_known else value
+
+        descend([weights], loss, 30, 0.1)
+        assert other.grad is None
+        return weights
+
+    torch.testing.assert_close(descended(True), descended(False), atol=0, rtol=0)
