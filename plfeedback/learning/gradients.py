@@ -10,7 +10,8 @@ from plfeedback.base.precision import precise
 
 
 def norm_of(gradients: Sequence[Tensor]) -> float:
-    return precise(torch.cat([each.reshape(-1) for each in gradients])).norm().item() if gradients else 0.0
+    parts = [each.reshape(-1) for each in gradients]
+    return torch.linalg.vector_norm(precise(torch.cat(parts))).item() if parts else 0.0
 
 
 @dataclass

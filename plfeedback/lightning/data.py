@@ -110,15 +110,18 @@ def training(module: TrainingModule) -> Batches:
     def batches() -> Iterator[Batch]:
         source = sources()
         size = source.training_size(settings.batch_size)
-        draw = partial(source.batches, size, (settings.seed, Stream.TRAINING, trainer.global_rank))
+        simulator, key = module.simulator, (settings.seed, Stream.TRAINING, trainer.global_rank)
         numbers = size * (source.steps * (source.noise_dim + source.extra_normals) + source.initial.dim)
         group = next((each for each in _GROUPS if each * numbers <= _NUMBERS_DRAWN_TOGETHER), 1)
         first = 0 if compat.repeats_batches(trainer) else trainer.global_step * trainer.accumulate_grad_batches
         # A resumed run has the same groups, and so the same rounding.
         groups = (range(n, n + group) for n in range(first - first % group, first + EPOCH, group))
+        draw = partial(source.batches, size, key)
         # Drawing ahead uses a core that the optimiser's step leaves idle.
-        ahead = module.simulator.backend.is_compiled and numbers <= _MOST_DRAWN_AHEAD
-        drawn = chain.from_iterable((one_ahead if ahead else map)(draw, groups))
+        if simulator.backend.is_compiled and numbers <= _MOST_DRAWN_AHEAD:
+            drawn = chain.from_iterable(one_ahead(lambda group: [*map(simulator.on_device, draw(group))], groups))
+        else:
+            drawn = chain.from_iterable(map(draw, groups))
         return islice(drawn, first % group, first % group + EPOCH)
 
     sources = _for_the_laws(module, lambda: module.simulator.path_source(sobol=settings.noise == "sobol"))

@@ -39,11 +39,18 @@ def shorten(trainer: Trainer) -> None:
     loop = trainer.fit_loop.epoch_loop
     if lightning.__version__.startswith(_FOLLOWS) and "advance" not in vars(loop):
         vars(loop)["advance"] = _Iteration(trainer)
+        # After each iteration, Lightning would look again whether there is a `val_dataloader`.
+        source = loop.val_loop._data_source
+        vars(source)["is_defined"] = partial(_is_defined, source, source.instance, source.is_defined())
 
 
 def restore(trainer: Trainer) -> None:
     if isinstance(vars(loop := trainer.fit_loop.epoch_loop).get("advance"), _Iteration):
-        del vars(loop)["advance"]
+        del vars(loop)["advance"], vars(loop.val_loop._data_source)["is_defined"]
+
+
+def _is_defined(source: Any, instance: object, answer: bool) -> bool:
+    return answer if source.instance is instance else type(source).is_defined(source)
 
 
 def logged_again(module: LightningModule, loss: Tensor) -> bool:
@@ -84,12 +91,12 @@ class _Iteration:
         return is_whole and not is_watched and _NEVER_ASSIGNED.isdisjoint(vars(module))
 
     def _advance(self, fetcher: Any) -> None:
-        loop, logs = self._loop, self._trainer._logger_connector
+        loop, logs, results = self._loop, self._trainer._logger_connector, self._loop._results
         progress, steps = loop.batch_progress, loop.automatic_optimization.optim_progress.optimizer.step
         batch, index = next(fetcher)[0], loop.batch_idx + 1
         progress.is_last_batch = fetcher.done
         progress.increment_ready()
-        logs.on_batch_start(batch)
+        logs._first_loop_iter, results.batch, results.batch_size, results.dataloader_idx = False, batch, None, None
         self._tell("on_train_batch_start", batch, index)
         progress.increment_started()
 
@@ -103,12 +110,19 @@ class _Iteration:
         if not outputs:
             raise MisconfigurationException(f"{type(optimizer).__name__}.step did not call its closure.")
         progress.increment_processed()
-        loop.update_lr_schedulers("step", update_plateau_schedulers=False)
+        for config in self._trainer.lr_scheduler_configs:
+            if config.interval == "step" and not config.reduce_on_plateau and (index + 1) % config.frequency == 0:
+                loop.scheduler_progress.increment_ready()
+                self._as("lr_scheduler_step", self._module.lr_scheduler_step, config.scheduler, None)
+                loop.scheduler_progress.increment_completed()
         if loop._num_ready_batches_reached():
             loop.update_lr_schedulers("epoch", update_plateau_schedulers=False)
 
         self._tell("on_train_batch_end", outputs, batch, index)
-        logs.on_batch_end()
+        metrics, results.batch, results.batch_size = results.metrics(on_step=True), None, None
+        logs._progress_bar_metrics.update(metrics["pbar"])
+        logs._callback_metrics.update(metrics["callback"])
+        logs._logged_metrics.update(metrics["log"])
         progress.increment_completed()
         logs.update_train_step_metrics()
 

@@ -146,7 +146,8 @@ class PolicyModule(TrainingModule):
         self, optimizer: Optimizer, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
     ) -> None:
         """Clip the true gradient as the trainer asks, and then let the rules rescale it."""
-        super().configure_gradient_clipping(optimizer, gradient_clip_val, gradient_clip_algorithm)
+        if gradient_clip_val or self.trainer.gradient_clip_val:
+            super().configure_gradient_clipping(optimizer, gradient_clip_val, gradient_clip_algorithm)
         rules.adjust_gradients(self, optimizer, was_clipped=bool(gradient_clip_val))
 
     def configure_callbacks(self) -> list[Callback]:

@@ -23,6 +23,13 @@ HOOKS = (
 ).split()
 
 
+@pytest.fixture(autouse=True)
+def _unjudged(monkeypatch):
+    """The checks before and after a fit would take most of the time."""
+    monkeypatch.setattr("plfeedback.lightning.callbacks.final_diagnostics", lambda *_: None)
+    monkeypatch.setattr("plfeedback.learning.state.Simulators.verify", lambda *_: None)
+
+
 def plain(found):
     return tree_map_only(torch.Tensor, lambda each: (each.dtype, each.tolist()), found)
 
@@ -105,6 +112,11 @@ CASES = {
         {"val_check_interval": 2, "callbacks": [LearningRateMonitor()]},
         11,
     ),
+    "every third": lambda: (
+        {"scheduler": "ExponentialLR", "scheduler_options": {"gamma": 0.5, "interval": "step", "frequency": 3}},
+        {},
+        11,
+    ),
     "changed loss": lambda: ({}, {"callbacks": [Penalised()]}, 11),
     "stopped": lambda: ({}, at(lambda trainer, _: setattr(trainer, "should_stop", True)), 3),
     "frozen": lambda: ({}, at(lambda _, module: first(module).requires_grad_(False)), 11),
@@ -120,7 +132,9 @@ CASES = {
 def course_of(case):
     settings, options, _ = CASES[case]()
     options["callbacks"] = [witness := Witness(), *options.get("callbacks", [])]
-    trainer = own_trainer(STEPS, limit_train_batches=EPOCH, log_every_n_steps=4, logger=Records(), **options)
+    trainer = own_trainer(
+        STEPS, limit_train_batches=EPOCH, limit_val_batches=2, log_every_n_steps=4, logger=Records(), **options
+    )
     # Only the fast path knows its gradients beforehand, and the rules would take most of the time.
     engine = "fast" if case in ("defaults", "changed loss", "frozen") or "gradient" in case else "eager"
     module = small_module(time_steps=2, engine=engine, adaptive=case == "defaults", **settings)
