@@ -216,33 +216,14 @@ def _curve_history(window: Window) -> CurveHistory:
 def _day_ahead(window: Window, history: CurveHistory, levels: Array) -> DayAhead | None:
     """`levels` are the log prices with which the curves' returns end."""
     steps, front = history.steps, history.fronts()
-
-    def logs(prices: dict[date, float]) -> list[Array]:
-        return [np.log([prices.get(day, np.nan) for day in days.tolist()]) for days in (steps.start, steps.end)]
-
-    def agreement(prices: dict[date, float]) -> float:
-        before, after = logs(prices)
-        return float(np.nansum(np.sign(after - before) * np.sign(history.returns[front])))
-
-    # Prices that are dated by delivery move with the curve of the trade date before.
-    prices = window.day_ahead
-    earlier = {day: prices[later] for day, later in pairwise(window.curves) if later in prices}
-    if agreement(earlier) > max(agreement(prices), 0) + 2 * np.sqrt(len(front)):
-        window.note(
-            "dates_read", "Day-ahead prices move with the curve before, so their dates were read as deliveries."
-        )
-        prices = earlier
-    before, after = logs(prices)
+    before, after = (
+        np.log([window.day_ahead.get(day, np.nan) for day in days.tolist()]) for days in (steps.start, steps.end)
+    )
     if (shared := np.count_nonzero(np.nan_to_num(after - before))) < _MIN_STEPS:
         lack = f"they share {shared} moves with the curves, and a joint fit needs {_MIN_STEPS}"
         window.note("doubtful_rows", f"its day-ahead prices were left out: {lack}.")
         return None
     before, after = before - (levels - history.returns)[front], after - levels[front]
-    if (ratio := np.exp(np.nanmedian(np.abs(after)))) > 2:
-        raise InputError(
-            f"{window.source}: the day-ahead and front prices usually differ by a factor of {ratio:.3g}. Give prices "
-            "of one market, in one unit."
-        )
     shapes = seasonal_shape(steps.end.astype(int) + _EPOCH) - history.shapes()[front]
     months = [day.astype("datetime64[M]") for day in (steps.start, np.busday_offset(steps.end + 1, 0, "forward"))]
     return DayAhead(_spot_history(window), front, before, after, months[0] != months[1], shapes)

@@ -9,18 +9,21 @@ from typing import Any, TypeVar
 
 from plfeedback import InputError
 from plfeedback.toolkit import Finding
+from plfeedback_energy.calibration.day_ahead import by_trade_date, check_same_market, moves_as_deliveries
 from plfeedback_energy.calibration.history import History, Window, history_of
 from plfeedback_energy.curves.filters import check_agrees
-from plfeedback_energy.curves.frame import Frame, Quote
+from plfeedback_energy.curves.frame import Frame, Quote, Role
+from plfeedback_energy.curves.headings import date_role
 from plfeedback_energy.curves.hints import Hints
-from plfeedback_energy.curves.labels import Period, months_from
+from plfeedback_energy.curves.labels import Period, months_from, span
 from plfeedback_energy.curves.prices import readable
 from plfeedback_energy.curves.reading import read_quotes
 from plfeedback_energy.curves.spacing import is_day_ahead, last_traded, price_by_period
 from plfeedback_energy.curves.tenors import Tenor, parse_tenor
-from plfeedback_energy.notes import warn_of_doubts
+from plfeedback_energy.notes import about, warn_of_doubts
 
 _LONG_WEEKEND = 5  # Days from the Thursday before Easter to the next working day.
+_DELIVERED = {Role.DELIVERY: True, Role.START: True, Role.TRADED: False}
 T = TypeVar("T")
 
 
@@ -30,9 +33,11 @@ class Market:
 
     Attributes:
         curves: By trade date, each period's price, without the day-ahead quote.
-        day_ahead: By trade date. A series of spot prices that has no trade dates keeps its own.
+        day_ahead: By trade date. Spot prices that have no trade dates, and no curves beside them, keep their own.
         spot: The same prices, but by day of delivery where a file of spot prices states it.
         not_positive: For each date with such a price, the message that refuses to fit it.
+        gas_days: By day of delivery, where that is known, the price that was set before the day.
+        headed_as_delivery: What the heading of a series' only dates says of them, if anything.
     """
 
     source: str
@@ -42,6 +47,8 @@ class Market:
     day_ahead: dict[date, float] = field(default_factory=dict)
     spot: dict[date, float] = field(default_factory=dict)
     not_positive: dict[date, str] = field(default_factory=dict)
+    gas_days: dict[date, float] = field(default_factory=dict)
+    headed_as_delivery: bool | None = None
 
     def history(self, since: date | None = None, before: date | None = None) -> History:
         """What a fit needs of the dates from `since`, and of none from `before` on."""
@@ -52,6 +59,15 @@ class Market:
         if refusal := next(iter(cut(self.not_positive).values()), None):
             raise InputError(refusal)
         return history_of(Window(self.source, [*self.notes], cut(self.curves), cut(self.day_ahead), cut(self.spot)))
+
+    def positive(self) -> "Market":
+        """Without the prices that a fit refuses."""
+
+        def kept(prices: dict[T, float]) -> dict[T, float]:
+            return {key: price for key, price in prices.items() if price > 0}
+
+        curves = {day: kept(curve) for day, curve in self.curves.items()}
+        return replace(self, curves=curves, day_ahead=kept(self.day_ahead), spot=kept(self.spot), not_positive={})
 
 
 def read_history(
@@ -70,7 +86,7 @@ def read_market(*paths: Path, since: date | None = None, as_of: date | None = No
     """As `read_history`, but the quotes themselves, and with no warning of the doubts among its notes."""
     parts = [part for path in paths for part in _parts(path, Hints(**hints), since or date.min, as_of or date.max)]
     if len(parts) == 1:
-        return parts[0]
+        return _aligned(parts[0], has_own_dates=False)
     curves, spots = [part for part in parts if part.curves], [part for part in parts if part.spot]
     for kind, found in (("curves", curves), ("day-ahead prices", spots)):
         if len(found) > 1:
@@ -85,7 +101,33 @@ def read_market(*paths: Path, since: date | None = None, as_of: date | None = No
     notes = dict.fromkeys(note for part in parts for note in part.notes if note.code != "idle_flag")
     source, unit = " and ".join(dict.fromkeys(part.source for part in parts)), forward.unit or spot.unit
     refusals = dict(sorted((forward.not_positive | spot.not_positive).items()))
-    return Market(source, list(notes), unit, forward.curves, spot.day_ahead, spot.spot, refusals)
+    joined = replace(spot, source=source, notes=list(notes), unit=unit, curves=forward.curves, not_positive=refusals)
+    return _aligned(joined, has_own_dates=True)
+
+
+def _aligned(market: Market, *, has_own_dates: bool) -> Market:
+    """With each day-ahead price on the trade date of its curve. How the prices move outweighs a heading."""
+    if not (market.curves and market.day_ahead):
+        return market
+    check_same_market(market.day_ahead, market.curves, market.source)
+    if market.gas_days:
+        return market
+    shown, headed = moves_as_deliveries(market.day_ahead, market.curves), market.headed_as_delivery
+    is_delivery = bool(headed if shown is None else shown)
+    # The reader of one file could not know this, and took a lone date for a delivery.
+    notes = [note for note in market.notes if note.doubts_value or "day of delivery" not in note]
+    reading = f"were read as {'deliveries' if is_delivery else 'trade dates'}"
+    if shown is not None and (has_own_dates or is_delivery):
+        curve = "before" if shown else "of the same date"
+        said = f"Day-ahead prices move with the curve {curve}, so their dates {reading}."
+        notes.append(about(market.source, "dates_read", said))
+    elif has_own_dates:
+        why = ", as their heading says." if headed is not None else ". If they are deliveries, head them `gas day`."
+        notes.append(about(market.source, "dates_read", f"The dates of the day-ahead prices {reading}{why}"))
+    if not is_delivery:
+        return replace(market, notes=notes)
+    traded = by_trade_date(market.day_ahead, market.curves)
+    return replace(market, notes=notes, day_ahead=traded, gas_days=market.day_ahead)
 
 
 def _parts(path: Path, hints: Hints, first: date, last: date) -> Iterator[Market]:
@@ -103,13 +145,16 @@ def _parts(path: Path, hints: Hints, first: date, last: date) -> Iterator[Market
 def _market(frame: Frame, every: list[Quote], first: date, last: date) -> Market:
     wanted = [quote for quote in every if first <= (quote.traded or _observed_on(frame, quote)) <= last]
     quotes, is_spot = readable(frame, every, wanted), not every[0].traded
-    market = Market(frame.table.source, frame.table.notes, frame.unit)
+    dates = frame.first(Role.DELIVERY) if is_spot else None
+    headed = _DELIVERED.get(role) if dates and (role := date_role(dates.heading)) else None
+    market = Market(frame.table.source, frame.table.notes, frame.unit, headed_as_delivery=headed)
     series = quotes if is_spot else []
     if is_day_ahead(quotes):
         frame.table.note("dates_read", "Each trade date prices the next days, so they were read as spot prices.")
         is_spot, series = True, quotes
         if set(frame.tenors.values()) != {"day ahead"}:  # A name alone leaves open which day a Friday's price is for.
             series = [quote._replace(traded=None) for quote in last_traded(quotes)]
+            market.gas_days.update(_set_before(quotes))
     delivered, traded = _by_day(frame, series), _by_day(frame, quotes)
     for day, same in (*traded, *delivered):
         if wrong := next((quote for quote in same if quote.price <= 0), None):
@@ -134,6 +179,16 @@ def _market(frame: Frame, every: list[Quote], first: date, last: date) -> Market
         if curve and not is_spot:
             market.curves[day] = {period: quote.price for period, quote in curve.items()}
     return market if is_spot else replace(market, spot=market.day_ahead)
+
+
+def _set_before(quotes: list[Quote]) -> dict[date, float]:
+    """Each day's last price from before that day. On one trade date, the shorter product wins."""
+    ahead = [(each.traded, span(each.delivery), each.price) for each in quotes if each.traded]
+    return {
+        period.start + timedelta(n): price
+        for traded, period, price in sorted(ahead, key=lambda each: (each[0], -each[1].days))
+        for n in range(period.days * (traded < period.start))
+    }
 
 
 def _by_day(frame: Frame, quotes: list[Quote]) -> list[tuple[date, list[Quote]]]:

@@ -42,7 +42,7 @@ def backtest_gas(
     from plfeedback_energy.replay.outcome import replay
     from plfeedback_energy.replay.report import summary, write_run
 
-    digest = hashlib.sha256(repr((market.curves, market.day_ahead)).encode()).hexdigest()
+    digest = hashlib.sha256(repr((market.curves, market.day_ahead, market.gas_days)).encode()).hexdigest()
     starts, outcomes = [str(each.start) for each in contracts], []
     asked = {"terms": contract.plain(), "prices": digest, "years": starts, "calibrate": parsed.calibrate}
     with backtest_folder(parsed, asked) as folder:
@@ -68,8 +68,12 @@ def _in_units(market: "Market", contract: "Contract") -> "Market":
     converted = one.in_units(contract.units.currency, contract.units.volume)
     factor, notes = converted.daily[contract.start], [*converted.notes, *assumed_units(one, contract.units)]
     curves = {day: {each: factor * price for each, price in curve.items()} for day, curve in market.curves.items()}
-    day_ahead = {day: factor * price for day, price in market.day_ahead.items()}
-    return replace(market, notes=[*market.notes, *notes], curves=curves, day_ahead=day_ahead)
+    day_ahead, gas_days, spot = (
+        {day: factor * price for day, price in prices.items()}
+        for prices in (market.day_ahead, market.gas_days, market.spot)
+    )
+    notes = [*market.notes, *notes]
+    return replace(market, notes=notes, curves=curves, day_ahead=day_ahead, gas_days=gas_days, spot=spot)
 
 
 def _about_model(contract: "Contract", source: str, fit_years: int | None) -> list["Finding"]:

@@ -119,7 +119,7 @@ def _inventory(outcomes: Sequence[Outcome], contract: Contract) -> Exhibit:
         styled(axes, f"{label} ({unit})" if unit else label)
     for each in outcomes:
         days = np.arange(np.datetime64(each.start), np.datetime64(each.end) + 1)
-        prices.step(days, held(np.array(each.prices)), where="post", color=GREY, lw=0.8)
+        prices.step(days, held(np.array(each.prices)), where="post", color="black", lw=0.8)
         for name, title in (
             ("intrinsic", "Intrinsic"),
             ("rolling_intrinsic", "Rolling intrinsic"),

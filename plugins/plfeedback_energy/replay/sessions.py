@@ -1,7 +1,7 @@
 """What the desk knew before each gas day. No session reads a later trade date than its own."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
 
@@ -21,7 +21,7 @@ _DAY = timedelta(1)
 _MONTHS_BEYOND = 3  # Their quotes still tell the factors apart in the contract's last month.
 _WARM_UP = timedelta(40)  # Reaches back to the last quote of the month under way.
 _EXPIRY = 7  # A month stops trading at most so many days before it starts.
-_HOLIDAYS, _LONGEST_GAP = 5, 31
+_HOLIDAYS, _MONTH, _LONGEST_GAP = 5, 28, 31
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,13 @@ class Session:
         step: The gas day, counted from the contract's first. It is negative while only forwards trade.
         curve: The quoted price of each day from this one on, or NaN. The first is never NaN.
         products: Those that can be traded, cut to the contract's days.
+        quoted: The trade date of the curve, which may be older than the day-ahead price.
     """
 
     step: int
     day: date
     traded: date
+    quoted: date
     curve: Array
     products: list[Product]
     has_day_ahead: bool
@@ -60,13 +62,14 @@ def sessions_of(market: Market, contract: Contract) -> list[Session]:
     opening = _opening(market, dates, contract)
     first = min(max(opening - _WARM_UP, dates[0] + _DAY), opening)
     days = (months_from(last, _MONTHS_BEYOND).end - first).days + 1
-    known, found, curve_dates = np.full(days, np.nan), [], list(market.curves)
+    known, found, curve_dates, seen = np.full(days, np.nan), [], list(market.curves), set[Period]()
     for n in range((contract.end - first).days):
         day = first + n * _DAY
         traded = dates[max(bisect_left(dates, day) - 1, 0)]
         quoted = max(curve_dates[: bisect_right(curve_dates, traded)][-1:], default=traded)
         quotes = _quotes(market, quoted, traded, day, day + (days - n - 1) * _DAY)
         curve = _daily(quotes, day, days - n, market.source)
+        seen |= {each for each in quotes if each.days >= _MONTH}
         is_quoted = not np.isnan(curve[0])
         curve[0] = _carry(known[n:], curve, months_from(day).end.day - day.day + 1)
         if day < opening:
@@ -77,18 +80,31 @@ def sessions_of(market: Market, contract: Contract) -> list[Session]:
                 f"to {last}, with no gap of over {_LONGEST_GAP} days, or replay a contract that it covers."
             )
         start = max(day, contract.first_day)
-        ahead = [Period(max(each.start, start), min(each.end, last)) for each in quotes if each.start >= day]
-        cut = [each for each in ahead if each.start <= each.end and each.end > day]
+        cut = _cut(quotes, seen - quotes.keys() if day > opening else set(), day, Period(start, last))
         # A curve that is older than the day-ahead price still informs, but no one would trade at it.
         products = tradable(cut, start, Period(start, last)) if quoted == traded or day == opening else []
         has_day_ahead = is_quoted and any(each.start <= day <= each.end and each.days <= _EXPIRY for each in quotes)
-        found.append(Session((day - contract.first_day).days, day, traded, curve, products, has_day_ahead))
+        found.append(Session((day - contract.first_day).days, day, traded, quoted, curve, products, has_day_ahead))
     if np.isnan(found[0].curve[max((last - opening).days, 1) :]).all():
         raise InputError(
             f"{market.source}: the curve of {found[0].traded} does not reach {last}, so the contract cannot be valued "
             "on it. Give a history of forward curves that cover every month of the contract."
         )
     return found
+
+
+def _cut(quotes: Iterable[Period], blanks: set[Period], day: date, held: Period) -> list[Period]:
+    """The parts of the products that lie within the days `held`. `blanks` were quoted before, and are not today.
+
+    A part of a quarter with a blank month has no price. The quarter's would pass for a move of that part.
+    """
+    cut = []
+    for each in quotes:
+        part = Period(max(each.start, held.start), min(each.end, held.end))
+        has_price = part == each or not any(each.start <= blank.start and blank.end <= each.end for blank in blanks)
+        if has_price and each.start >= day and part.start <= part.end and part.end > day:
+            cut.append(part)
+    return cut
 
 
 def _opening(market: Market, dates: list[date], contract: Contract) -> date:
@@ -116,8 +132,8 @@ def _quotes(market: Market, quoted: date, traded: date, day: date, horizon: date
         if quoted <= period.start <= horizon and period.end > eve:
             quotes[Period(max(period.start, eve + _DAY), period.end)] = price
     is_prompt = any(each.start <= day <= each.end and each.days <= 2 for each in quotes)
-    if traded in market.day_ahead and not is_prompt:
-        quotes[Period(day, day)] = market.day_ahead[traded]
+    if (own := market.gas_days.get(day, market.day_ahead.get(traded))) is not None and not is_prompt:
+        quotes[Period(day, day)] = own
     return quotes
 
 
@@ -143,9 +159,9 @@ def _carry(known: Array, curve: Array, rest_of_month: int) -> float:
     return float(known[0])
 
 
-def doubts_about(sessions: list[Session], contract: Contract, source: str) -> Iterator[Finding]:
+def doubts_about(sessions: list[Session], contract: Contract, market: Market) -> Iterator[Finding]:
     """Where the history falls short of what a desk could have traded."""
-    delivered, first = [each for each in sessions if each.step >= 0], sessions[0]
+    delivered, first, source = [each for each in sessions if each.step >= 0], sessions[0], market.source
     if lacking := [each.day for each in delivered if not each.has_day_ahead]:
         yield about(
             source,
@@ -155,6 +171,8 @@ def doubts_about(sessions: list[Session], contract: Contract, source: str) -> It
         )
     if (oldest := max(sessions, key=lambda each: each.day - each.traded)).day - oldest.traded > _HOLIDAYS * _DAY:
         yield about(source, "gaps_filled", f"the prices of {oldest.traded} were traded until {oldest.day}.")
+    elif (oldest := max(sessions, key=lambda each: each.day - each.quoted)).day - oldest.quoted > _HOLIDAYS * _DAY:
+        yield about(source, "gaps_filled", f"it has no curve after {oldest.quoted}, so no hedge moved to {oldest.day}.")
     if first.traded == first.day:
         yield about(source, "dates_read", f"It starts on {first.day}, so that day was traded at its own prices.")
     if unquoted := int(np.isnan(first.curve[-first.step :][: len(delivered)]).sum()):
@@ -164,6 +182,7 @@ def doubts_about(sessions: list[Session], contract: Contract, source: str) -> It
             f"the curve of {first.traded} does not quote {unquoted:,} days of the contract. Their first prices were "
             "interpolated, and `intrinsic` trades them day by day, so its profit is not locked.",
         )
-    last = contract.end - _DAY
-    if contract.first_day.day > 1 or last != months_from(last).end:
+    quoted = market.curves.get(first.quoted, {})
+    starts, ends = {each.start for each in quoted}, {each.end + _DAY for each in quoted}
+    if {contract.first_day, contract.end} - starts - ends:
         yield about(source, "products_read", "A product that the contract only partly covers trades for that part.")

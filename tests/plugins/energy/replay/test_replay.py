@@ -11,7 +11,7 @@ import pytest
 
 from plfeedback import InputError
 from plfeedback.cli.main import main
-from plfeedback_energy.calibration.market import Market
+from plfeedback_energy.calibration.market import Market, read_market
 from plfeedback_energy.contracts.reading import read_contract
 from plfeedback_energy.curves.labels import Period, months_from
 from plfeedback_energy.replay import outcome
@@ -162,7 +162,7 @@ def test_the_price_of_a_day_without_a_quote():
     sessions = sessions_of(market, contract)
     prices = [30, 30 * 41 / 40, 21, 21 * 43 / 42, 21 * 44 / 42, 20, 20, 25]
     assert [each.price for each in sessions if each.step >= 0] == pytest.approx(prices)
-    assert "day_ahead_missing" in [note.code for note in doubts_about(sessions, contract, "history")]
+    assert "day_ahead_missing" in [note.code for note in doubts_about(sessions, contract, market)]
 
 
 def test_a_quarter_is_traded_at_its_quote():
@@ -239,3 +239,62 @@ def test_only_a_sudden_rise_is_a_spike():
         spikes.append((reading := outlook.read(anchor, session, reading)).factors[-1])
     assert spikes[:25] == [0] * 25
     assert spikes[25] == pytest.approx(np.log(1.5), abs=0.02)
+
+
+def two_files(rows, heading, day_ahead):
+    months = [f"{day},{start:%b-%y},{price}" for day, row in rows.items() for start, price in row[1].items()]
+    Path("curves.csv").write_text("\n".join(["trade date,product,price", *months]))
+    Path("spot.csv").write_text("\n".join([f"{heading},price", *(f"{key},{price}" for key, price in day_ahead)]))
+    return read_market(Path("curves.csv"), Path("spot.csv"))
+
+
+@pytest.mark.parametrize("heading", ["gas day", "date", "trade date", "trade date,delivery date"])
+def test_each_gas_day_gets_its_own_price_however_the_file_dates_it(heading):
+    """Dates of delivery show in the heading, or else in how the prices move. Each weekend day has its own price."""
+    rows = simulate(MODEL, date(2027, 6, 1), LAST, np.random.default_rng(0), months=4)
+    rows = {day: row for day, row in rows.items() if day.weekday() < 5}
+    lags = {day: (1, 2, 3) if day.weekday() == 4 else (1,) for day in rows}
+    quotes = [(day, day + lag * DAY, round(rows[day][0] + lag / 100, 3)) for day in rows for lag in lags[day]]
+    day_ahead = [(f"{day},{gas_day}" if "," in heading else gas_day, price) for day, gas_day, price in quotes]
+    sessions = sessions_of(two_files(rows, heading, day_ahead), read_contract(STORE).contract)
+    expected = {gas_day: (day, price) for day, gas_day, price in quotes}
+    assert [(each.traded, each.price) for each in sessions] == [expected[each.day] for each in sessions]
+
+
+@pytest.mark.parametrize(("heading", "lag"), [("gas day", 0), ("trade date", 1), ("date", 1)])
+def test_a_heading_dates_prices_whose_moves_do_not(heading, lag):
+    days = [EVE + n * DAY for n in range(-5, 62)]
+    rows = {day: (None, {months_from(day, ahead).start: 30.0 for ahead in (1, 2, 3)}) for day in days}
+    prices = {day: 30 + n / 8 for n, day in enumerate(days)}
+    market = two_files(rows, heading, prices.items())
+    sessions = sessions_of(market, read_contract(STORE).contract)
+    assert [each.price for each in sessions] == [prices[each.day - lag * DAY] for each in sessions]
+    (note,) = [note for note in market.notes if "read as" in note]
+    assert ("trade dates" if lag else "deliveries") in note
+
+
+def test_day_ahead_prices_of_another_market_are_refused():
+    rows = rough_rows(0)
+    with pytest.raises(InputError, match="usually differ by a factor"):
+        two_files(rows, "date", [(day, row[0] / 10) for day, row in rows.items()])
+
+
+def test_a_blank_month_is_not_traded_at_the_price_of_its_quarter():
+    """No price ever moves, so there is nothing to roll for. The contract has only January of the quarter."""
+    december, january = (months_from(date(2027, 12, 1), ahead) for ahead in (0, 1))
+    curve = {december: 30.0, january: 33.0, months_from(january.start, length=3): 27.0}
+    curves = {date(2027, 11, 1) + n * DAY: dict(curve) for n in range(92)}
+    del curves[date(2027, 11, 15)][january]
+    terms = STORE | {"valuation_date": "2027-11-10", "start": "2027-12-01", "end": "2028-02-01", "model": None}
+    _, _, books = traded(terms, Market("history", [], "", curves))
+    assert books["rolling_intrinsic"].profit == pytest.approx(100 * (33 - 30))
+
+
+def test_notes_tell_of_a_shape_that_is_not_locked_and_of_what_a_fit_lacked():
+    rows = rough_rows(1, date(2027, 7, 1))
+    rows[date(2027, 8, 10)] = -2.0, rows[date(2027, 8, 10)][1]
+    rows[EVE] = 29.0, dict.fromkeys(rows[EVE][1], 33.0) | {EVE + DAY: 29.0}
+    terms = STORE | {"periods": [{"from": "2027-10-05", "to": "2027-10-14", "injection": 0}], "end": "2027-11-15"}
+    notes = " ".join(run(terms, rows, "--calibrate", "1")["notes"])
+    for told in ("so its profit is not locked", "not positive were left out, on 1 of", "the fit has only 91 days"):
+        assert told in notes
