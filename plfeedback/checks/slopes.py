@@ -16,7 +16,7 @@ from plfeedback.model.policy import Policy, remember_as
 from plfeedback.policies.scaled import ScaledPolicy
 from plfeedback.simulation.modes import is_rounded, relaxed, restoring
 from plfeedback.simulation.paths import Batch
-from plfeedback.simulation.rollout import Paths, along
+from plfeedback.simulation.rollout import Paths, sampled_dates
 from plfeedback.simulation.simulator import Simulator
 
 _DATES = 4
@@ -161,14 +161,12 @@ _STANDARD_ERRORS = 5.0
 _FEW, _SHORT_MOVE = 0.1, 0.01
 
 
+@torch.no_grad()
 def saturated_share(simulator: Simulator, paths: Paths) -> float:
     """The share of controls that sit on the boundary of their set."""
-
-    def saturated(t: Tensor, x: Tensor, *memory: Tensor) -> Tensor:
-        return simulator.problem.admissible(t, x).saturated(simulator.policy(t, x, *memory))
-
+    places = ((paths.times[n], paths.states[n], paths.controls[n]) for n in sampled_dates(paths))
     with unvalidated():
-        return along(paths, saturated, simulator.policy).float().mean().item()
+        return torch.cat([simulator.problem.admissible(t, x).saturated(u) for t, x, u in places]).float().mean().item()
 
 
 @torch.inference_mode(False)
@@ -208,8 +206,12 @@ def gain_from_release(simulator: Simulator, batch: Batch, negligible: float) -> 
 
 def _gain_on_the_fast_path(simulator: Simulator, batch: Batch) -> float:
     """The same without standard errors, so that it can only be more. Infinite where this would be no shortcut."""
-    paths, nudged = len(batch.initial), _Nudged(simulator, 1)
-    if not (simulator.problem.objective.is_mean and (engine := simulator.backend_under(nudged)).is_compiled):
+    if not (simulator.problem.objective.is_mean and simulator.backend.is_compiled):
+        return math.inf
+    if _Nudged not in simulator.traces:  # A training asks three times, and the trace takes far longer than the run.
+        simulator.traces[_Nudged] = (nudged := _Nudged(simulator, 1)), simulator.backend_under(nudged)
+    paths, (nudged, engine) = len(batch.initial), simulator.traces[_Nudged]
+    if not engine.is_compiled:
         return math.inf
     cost = engine.weighted_cost(batch, torch.full((paths,), 1 / paths, dtype=torch.float64))
     return -torch.autograd.grad(cost, nudged.shares, materialize_grads=True)[0].clamp(max=0).sum().item()

@@ -111,9 +111,14 @@ class _Total:
             self._excess = ((self.value - before) - corrected).detach()
 
 
+def sampled_dates(paths: Paths) -> list[int]:
+    """A spread of decision dates."""
+    return spread_over(len(paths.controls), _SAMPLED_TIMES)
+
+
 def points_of(paths: Paths) -> list[tuple[Tensor, Tensor]]:
-    """The time and the states at a spread of decision dates."""
-    return [(paths.times[n], paths.states[n]) for n in spread_over(len(paths.controls), _SAMPLED_TIMES)]
+    """The time and the states at those dates."""
+    return [(paths.times[n], paths.states[n]) for n in sampled_dates(paths)]
 
 
 @torch.no_grad()
@@ -121,7 +126,7 @@ def places_of(paths: Paths, policy: Any) -> list[tuple[Tensor, ...]]:
     """The same, with the memory too if the policy has learnt to keep one."""
     if not has_recall(policy):
         return [*points_of(paths)]
-    dates, places = spread_over(len(paths.controls), _SAMPLED_TIMES), []
+    dates, places = sampled_dates(paths), []
     memory = paths.states.new_zeros(paths.states.shape[1], memory_width(policy))
     for n, (t, x, u) in enumerate(zip(paths.times, paths.states, paths.controls, strict=False)):
         places += [(t, x, memory)] * (n in dates)

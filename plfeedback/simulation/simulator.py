@@ -35,7 +35,7 @@ from plfeedback.simulation.transition import Transition
 from plfeedback.simulation.watch import Watch
 
 _ENGINES = DECLARED["engine"]["choices"]
-_DERIVED = ("transition", "backend", "_with_true_costs")
+_DERIVED = ("transition", "backend", "traces", "_with_true_costs")
 """Cached properties, which hold on to the problem and the policy as they were."""
 _WORTH_A_TRACE = 100
 """Steps. Fewer are quicker in eager PyTorch."""
@@ -224,6 +224,11 @@ class Simulator:
         transition = self.transition_with(policy=policy)
         is_long = self.grid.steps >= _WORTH_A_TRACE
         return self.backend.for_another(transition) if is_long else EagerEngine(transition, self.grid)
+
+    @cached_property
+    def traces(self) -> dict[object, Any]:
+        """Where a check may keep an engine from `backend_under`. It is emptied whenever a step must be traced again."""
+        return {}
 
     def threads(self) -> AbstractContextManager[None]:
         """A context in which torch has the threads that suit this engine."""
