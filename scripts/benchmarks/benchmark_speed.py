@@ -21,6 +21,9 @@ PROBLEMS = ("radial", "hjb", "storage")
 PEERS = ("torch", "torch.compile", "jax")
 SECONDS = 2.0
 LEAST_RATIOS, MOST_GROWTH, MOST_MEGABYTES = {"torch": 6, "jax": 4}, 11, 2000
+LEAST_BY_CASE = {("radial", 256): {"jax": 2.5}}
+LEAST_SHARES = {("radial", 1024): 0.45, ("storage", 1024): 0.55}
+"""Of the sgemm rate."""
 # Fixed, so that a recipe with a smaller network does not flatter the ratios. That of radial is the paper's.
 NETWORKS = {
     "radial": {"policy": "time_state", "policy_options": {"width": 20, "depth": 3, "skip": False, "cosines": 0}},
@@ -175,9 +178,12 @@ def compare(problems, batches, peers, rounds):
             )
             ratios = {peer: seconds / ours for peer, seconds in zip(peers, theirs, strict=True)}
             memory = max(timing[1] for timing in found["adam", paths])
-            times = f"{1e3 * ours:.1f}", f"{1e3 * soap:.1f}", f"{flops * paths / ours / rate:.0%}"
+            share, least = flops * paths / ours / rate, LEAST_SHARES.get((name, paths), 0)
+            times = f"{1e3 * ours:.1f}", f"{1e3 * soap:.1f}", f"{share:.0%}"
+            misses += [f"{least:.0%} of the sgemm rate on {name}, batch {paths}"] * (share < least)
             row(name, f"{paths:,}", *times, *(f"{ratio:.1f}" for ratio in ratios.values()), f"{memory:,.0f}")
             needed = dict.fromkeys(peers, 1) | (LEAST_RATIOS if paths == 1024 else {})
+            needed |= LEAST_BY_CASE.get((name, paths), {})
             misses += [f"{needed[p]} times {p} on {name}, batch {paths}" for p in peers if ratios[p] < needed[p]]
             misses += [f"memory on {name}, batch {paths}"] * (memory > MOST_MEGABYTES)
     return reported(misses)
