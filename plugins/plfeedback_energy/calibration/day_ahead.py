@@ -27,7 +27,8 @@ def by_trade_date(delivered: dict[date, float], curves: Curves) -> dict[date, fl
         traded = day - _DAY
         while traded.weekday() > 4 and traded not in curves:
             traded -= _DAY
-        prices[traded] = price
+        if traded in curves or price != delivered.get(day - _DAY):  # Else a holiday repeats the price before.
+            prices[traded] = price
     return prices
 
 

@@ -298,3 +298,11 @@ def test_notes_tell_of_a_shape_that_is_not_locked_and_of_what_a_fit_lacked():
     notes = " ".join(run(terms, rows, "--calibrate", "1")["notes"])
     for told in ("so its profit is not locked", "not positive were left out, on 1 of", "the fit has only 91 days"):
         assert told in notes
+
+
+def test_a_holiday_in_a_file_of_gas_days_is_no_trade_date():
+    rows = {day: row for day, row in rough_rows(0).items() if day != date(2027, 10, 11)}
+    days = [EVE + n * DAY for n in range(63)]
+    prices = [(day, rows[max(each for each in rows if each < day)][0]) for day in days]
+    sessions = sessions_of(two_files(rows, "gas day", prices), read_contract(STORE).contract)
+    assert {each.traded for each in sessions} <= rows.keys()
