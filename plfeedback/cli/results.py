@@ -217,6 +217,8 @@ def export(args: list[str]) -> None:
         print("It is the problem's own policy, which beats the trained one. --network writes the trained one.")
     if hides_state(solution.problem):
         print("Its x is what observed_state gives, and not the state.")
+    elif len(names := solution.problem.state_names or ()) == states:
+        print(f"The columns of x are: {', '.join(names)}.")
     if width := memory_width(policy):
         print(f"It also takes memory (batch, {width}), zeros at first, and gives next_memory for the next date.")
 
