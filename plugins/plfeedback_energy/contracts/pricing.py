@@ -2,6 +2,7 @@
 
 from datetime import date
 
+from plfeedback import InputError
 from plfeedback.toolkit import Finding
 from plfeedback_energy.contracts.base import Contract, Units
 from plfeedback_energy.contracts.portfolio import PortfolioContract
@@ -21,6 +22,8 @@ _HOURS_AVERAGED = (
 
 def for_contract(curve: ForwardCurve, contract: Contract, source: str) -> tuple[ForwardCurve, list[Finding]]:
     """The curve in the contract's units, and the doubts about the pair. A curve that lacks a day is refused."""
+    if curve.trade_date and curve.trade_date > contract.first_day and contract.first_day not in curve.daily:
+        raise InputError(f"{_about_age(curve, contract)} It has no price for {contract.first_day}.")
     require_balance(curve, contract.first_day, contract.end)
     curve = curve.in_units(contract.units.currency, contract.units.volume)
     prices = curve.prices(contract.first_day, contract.end)

@@ -9,12 +9,14 @@ from plfeedback_energy.curves.forward import ForwardCurve
 from plfeedback_energy.curves.frame import shortened
 from plfeedback_energy.curves.labels import Period, months_from
 from plfeedback_energy.curves.limits import MAX_PRICE
-from plfeedback_energy.notes import about
+from plfeedback_energy.notes import about, warn_of_doubts
 
 _EXPIRY_DAYS = 7
 """Futures on the next month stop trading within so many days of its start."""
 _LONGEST_BREAK = 5
 """Days from the Thursday before Easter to the next working day."""
+_USUAL_RATIO = 2
+"""Between the balance of a month and the next month. Pence a therm and euros a MWh differ by more."""
 
 
 def balance_rule(given: str | float) -> str | float:
@@ -48,11 +50,21 @@ def with_balance(curve: ForwardCurve, rule: str | float, today: date | None = No
         price, origin = found
     else:
         raise InputError(f"{curve.source} has no {rule.replace('_', '-')} quote. Pass {_choices(curve, first)}.")
-    runs = ForwardCurve(dict.fromkeys(days, price)).rows()
-    filled = shortened([start if start == end else f"{start} to {end}" for start, end, _ in runs])
     priced = f"{price:.10g} {curve.unit}".strip()
-    note = about(curve.source, "balance_filled", f"It has no price for {filled}. --balance gave {priced}, {origin}.")
-    return replace(curve, daily={**curve.daily, **dict.fromkeys(days, price)}, notes=(*curve.notes, note))
+    filled = f"It has no price for {in_runs(days)}. --balance gave {priced}, {origin}."
+    notes = [about(curve.source, "balance_filled", filled)]
+    front, _ = _quotes(curve, first).get("front_month", (0.0, ""))
+    if isinstance(rule, float) and front > 0 and not 1 / _USUAL_RATIO <= price / front <= _USUAL_RATIO:
+        doubt = f"--balance is {priced}, but the front month is {front:.6g}. Check that it is in the file's unit."
+        notes.append(about(curve.source, "doubtful_prices", doubt))
+    warn_of_doubts(notes)
+    return replace(curve, daily={**curve.daily, **dict.fromkeys(days, price)}, notes=(*curve.notes, *notes))
+
+
+def in_runs(days: list[date]) -> str:
+    """In words, with days in a row joined."""
+    runs = ForwardCurve(dict.fromkeys(days, 0.0)).rows() if days else []
+    return shortened([start if start == end else f"{start} to {end}" for start, end, _ in runs])
 
 
 def require_balance(curve: ForwardCurve, first: date, end: date) -> None:

@@ -37,7 +37,8 @@ def hedges(volumes: dict[str, float], errors: dict[str, float], products: dict[s
         title="Hedges in the quoted products",
         caption=(
             "Sell a positive volume and buy a negative one. Each delivers evenly over its days, and is not discounted. "
-            "With these hedges, a small move in any quote leaves the value as it is."
+            "With these hedges, a small move in any quote leaves the value as it is. "
+            "Days that no product covers have no hedge."
         ),
         figure=figure,
         table=table | ({"Standard error": list(errors.values())} if any(errors.values()) else {}),

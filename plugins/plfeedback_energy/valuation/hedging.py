@@ -22,7 +22,7 @@ from plfeedback_energy.deal import Deal
 from plfeedback_energy.delivery import Decisions, DeliveryGrid
 from plfeedback_energy.prices.base import PriceModel
 from plfeedback_energy.valuation import risk
-from plfeedback_energy.valuation.products import covered, deliveries, hedge_volumes, tradable
+from plfeedback_energy.valuation.products import covered, deliveries, hedge_volumes, in_use, tradable
 from plfeedback_energy.valuation.sample import Decide, Sample, follow, generator
 
 _DAY = timedelta(1)
@@ -47,7 +47,7 @@ class Hedger:
 
     def __init__(self, contract: Contract, curve: ForwardCurve, price_model: Callable[..., PriceModel]) -> None:
         self.contract, self._curve, exposed = contract, curve, Period(contract.first_day, contract.end - _DAY)
-        self.products = tradable(curve.quoted, contract.valued_on, exposed)
+        self.products = in_use(tradable(curve.quoted, contract.valued_on, exposed), exposed)
         self.days, self.period = (
             covered([exposed, *self.products]),
             _WEEK * math.ceil(exposed.days / _WEEK / _MOST_WEEKS),

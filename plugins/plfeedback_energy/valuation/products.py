@@ -46,6 +46,15 @@ def tradable(quoted: Iterable[Period], today: date, exposed: Period) -> list[Pro
     return sorted(Product(*each) for each in needed if first <= each.start and each.end <= last)
 
 
+def in_use(products: Sequence[Product], exposed: Period) -> list[Product]:
+    """Leaves out those that no exposure on these days calls for, as a quarter whose one exposed month is quoted."""
+    if not products:
+        return []
+    shares = deliveries(products, covered(products))
+    volumes = np.linalg.solve(shares @ shares.T, deliveries(products, exposed))
+    return [each for each, by_day in zip(products, volumes, strict=True) if np.abs(by_day).max() > 1e-9]
+
+
 def covered(periods: Sequence[Period]) -> Period:
     """From the first day of any of them to the last."""
     return Period(min(each.start for each in periods), max(each.end for each in periods))

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterable
+from datetime import date, timedelta
 
 from plfeedback.toolkit import Finding, findings_in
 from plfeedback_energy.contracts.base import Contract
+from plfeedback_energy.curves.balance import in_runs
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.notes import ABOUT_INPUTS
 from plfeedback_energy.valuation.result import Valuation
@@ -110,13 +112,13 @@ def changes(valuation: Valuation, deal: Deal) -> list[tuple[str, float, str]]:
     days, terms = f"{change['days']} day{'s' * (change['days'] != 1)}", ", ".join(change["changed_terms"])
     return [
         ("Earlier value", change["earlier_value"], f"of {change['run']}"),
-        ("Curve", change["curve"], "today's prices, on the earlier date and terms"),
-        ("Time", change["time"], f"{days} passing, net of their cash"),
+        ("Time", change["time"], f"{days} passing at the earlier prices, net of their cash"),
+        ("Curve", change["curve"], "then the move to today's prices"),
         ("Rest", change["rest"], "the next three"),
         ("  Gas moved", 0 - change["cash"], "their cash, which the value no longer counts"),
         ("  Terms", change["terms"], f"changes to {terms}" if terms else "none changed"),
         ("  Sampling", change["sampling"], "how far each value is from its grid's"),
-        ("Change", change["total"], "curve + time + rest"),
+        ("Change", change["total"], "time + curve + rest"),
         ("Cash", change["cash"], f"a net {deal.asset.move_name.lower()} of {moved}, at the earlier forward prices"),
         ("Change with cash", change["total"] + change["cash"], "the profit since then, before any hedge"),
     ]
@@ -169,13 +171,23 @@ def on_hedges(valuation: Valuation, contract: Contract, capacity: float, size: f
         trades.append((name, amount(volume, capacity), error, trade if round(volume, decimals(capacity)) else ""))
     if trades:
         parts.append(columns(labelled("Hedges", units.volume) + ": volumes to sell in the quoted products", trades))
-        if (first := min(each["first_day"] for each in valuation.hedge_products.values())) > valuation.first_day:
-            parts[0] += f"\nNo product is quoted for the days before {first}, so they have no hedge."
+    # Valuations that were stored before there were hedges have neither.
+    if (trades or valuation.rebalancing_period) and (gaps := _unquoted(valuation, contract)):
+        parts = ["\n".join([*parts, f"No product is quoted for {gaps}, so the delta of those days has no hedge."])]
     rows = [
         (strategy_name(name, valuation.rebalancing_period), amount(each["deviation"], size), "", _tail(each, size))
         for name, each in valuation.profits.items()
     ]
     return parts + ([columns(labelled("Deviation of profit", units.currency), rows)] if rows else [])
+
+
+def _unquoted(valuation: Valuation, contract: Contract) -> str:
+    """The contract's days that no hedge covers."""
+    days = [contract.first_day + timedelta(n) for n in range((contract.end - contract.first_day).days)]
+    for product in valuation.hedge_products.values():
+        first, last = (date.fromisoformat(product[key]) for key in ("first_day", "last_day"))
+        days = [day for day in days if not first <= day <= last]
+    return in_runs(days)
 
 
 def _tail(outcome: dict[str, float], size: float) -> str:

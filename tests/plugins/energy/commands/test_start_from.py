@@ -76,11 +76,10 @@ def test_a_revaluation_reaches_the_optimum_on_a_curve_that_has_moved_far(first, 
 
 def test_the_parts_of_the_change_match_dynamic_programming(first, second):
     change = second[1]["change"]
-    # The three days that have passed keep their earlier price.
-    moved = optimum(TERMS, [[day(20), day(22), 20.0], [day(23), day(29), 23.0], *MOVED[1:]])
+    aged = optimum(remaining(LATER), CURVE)
     assert (change["gas_moved"], change["cash"], change["days"]) == pytest.approx((30, -30 * 20.2, 3))
-    assert change["curve"] == pytest.approx(moved - optimum(TERMS, CURVE), abs=0.5)
-    assert change["time"] == pytest.approx(optimum(remaining(LATER), MOVED) - moved - 30 * 20.2, abs=0.5)
+    assert change["time"] == pytest.approx(aged - optimum(TERMS, CURVE) - 30 * 20.2, abs=0.5)
+    assert change["curve"] == pytest.approx(optimum(remaining(LATER), MOVED) - aged, abs=0.5)
     assert change["curve"] + change["time"] + change["rest"] == pytest.approx(second[1]["value"] - first["value"])
     assert change["rest"] == pytest.approx(change["terms"] + change["sampling"] - change["cash"])
     assert (change["terms"], change["changed_terms"]) == (0, [])
@@ -133,6 +132,31 @@ def test_certain_prices_split_exactly(revalue):
     other = revalue(terms | {"end": day(45)}, CURVE, run)
     assert other["change"] is None
     assert f"another contract, which ends on {day(50)}" in other["notes"][-1]
+
+
+def test_the_days_that_passed_do_not_trade_with_hindsight_and_their_rates_are_checked(revalue):
+    terms, flat = TERMS | {"model": None}, [[day(20), day(49), 20.0]]
+    run, later = revalue(terms, flat, None)["run"], terms | {"valuation_date": day(23), "initial_inventory": 0}
+    result = revalue(later, [[day(20), day(49), 25.0]], run)  # An empty store on a flat curve is worth nothing.
+    assert [result["change"][key] for key in ("curve", "time")] == pytest.approx([0, 0], abs=1e-6)
+    assert "out_of_reach" not in result["note_codes"]
+    notes = revalue(later | {"initial_inventory": 80}, flat, run)["notes"]
+    assert "between 0 and 30 today, but initial_inventory is 80" in notes[-1]
+
+
+def test_an_index_that_fixes_away_from_its_forward_is_a_move_of_prices(revalue):
+    strike, curve = {"index": "month_ahead", "fixings": {"2027-04": 20}}, [CURVE[0], [day(30), day(49), 22.0]]
+    terms = {"kind": "swing", "start": day(20), "end": day(50), "daily_max": 1, "strike": strike}
+    run = revalue(terms, curve, None)["run"]
+    later = terms | {"valuation_date": day(30), "strike": strike | {"fixings": {"2027-05": 21.5}}}
+    change = revalue(later, curve, run)["change"]
+    assert [change[key] for key in ("curve", "time", "terms")] == pytest.approx([20 * 0.5, 0, 0], abs=1e-6)
+
+
+def test_export_names_the_columns_since_they_vary_with_the_terms(revalue, tmp_path):
+    terms = {"kind": "swing", "valuation_date": day(20), "start": day(30), "end": day(33), "daily_max": 1}
+    run = revalue(terms | {"strike": {"index": "month_ahead"}}, CURVE, None)["run"]
+    assert "The columns of x are: volume taken, index" in printed("export", run, tmp_path / "policy.pt2")
 
 
 def test_a_run_of_the_release_can_be_started_from(revalue):

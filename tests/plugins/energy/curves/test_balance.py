@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from plfeedback import InputError
+from plfeedback import InputError, PLFeedbackWarning
 from plfeedback_energy.commands.curve import curve as curve_command
 from plfeedback_energy.commands.value import value
 from plfeedback_energy.curves import ForwardCurve, read_curve
@@ -27,7 +27,7 @@ def write(tmp_path):
     return write
 
 
-@pytest.mark.parametrize(("rule", "price"), [("24.5", 24.5), (-3, -3), ("day_ahead", 23), ("Front-Month", 25)])
+@pytest.mark.parametrize(("rule", "price"), [("24.5", 24.5), ("day_ahead", 23), ("Front-Month", 25)])
 def test_only_the_unquoted_days_before_the_front_month_are_filled(write, rule, price):
     curve = read_curve(write(PROMPT), balance=rule)
     assert curve.prices(date(2027, 6, 15), date(2027, 7, 2)) == [price, 23, price, price, 21, 21, *[price] * 10, 25]
@@ -50,6 +50,19 @@ def test_a_rule_without_its_quote_is_refused_and_so_is_a_file_without_a_date(wri
         read_curve(write("Jul-27,25\nAug-27,28\n"), balance=24)
 
 
+@pytest.mark.parametrize("price", [245, 2.45, -3])
+def test_a_price_far_from_the_front_month_is_used_with_a_warning(write, price):
+    with pytest.warns(PLFeedbackWarning, match=f"--balance is {price}, but the front month is 25"):
+        assert read_curve(write(MONTHS), balance=price).daily[date(2027, 6, 30)] == price
+
+
+@pytest.mark.parametrize("flags", [[], ["--balance", "24"]])
+def test_a_valuation_date_that_was_not_moved_on_is_named_as_the_cause(write, flags):
+    stale = write(TERMS.replace("06-16", "06-14"), "terms.yaml")
+    with pytest.raises(InputError, match="give it `valuation_date: 2027-06-15`, and that day's inventory"):
+        value([str(stale), str(write(MONTHS)), *flags])
+
+
 def test_a_flag_with_nothing_to_fill_says_so(write):
     curve = with_balance(read_curve(write(MONTHS)), 24, date(2027, 7, 1))
     assert (min(curve.daily), curve.notes[-1].code) == (date(2027, 7, 1), "idle_flag")
@@ -65,6 +78,7 @@ def test_the_commands_name_the_flag_and_take_it(write, tmp_path, capsys):
     assert f'"intrinsic": {1000 * 28 - 600 * 20}' in capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("ignore:.*but the front month is")
 @settings(max_examples=100, derandomize=True, deadline=None)
 @given(st.text(max_size=8) | st.floats(), st.integers(0, 70), st.sets(st.integers(0, 150), min_size=1))
 def test_no_price_changes_and_no_far_day_is_filled(rule, traded, quoted):

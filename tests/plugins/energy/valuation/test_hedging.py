@@ -97,7 +97,17 @@ def test_value_gives_hedges_in_the_quoted_products_and_the_report_is_drawn_again
 def test_with_certain_prices_the_hedges_are_the_schedule_and_days_with_no_quote_are_named(tmp_path):
     terms = {"start": day(28), "end": day(61), "capacity": 20, "injection": 10, "withdrawal": 10}
     text = printed("value", *files(tmp_path, terms, MONTHS[1:]), "--balance", 15)
-    assert "  2027-05  20.0000   sell, quoted at 20\nNo product is quoted for the days before 2027-05-01" in text
+    assert "  2027-05  20.0000   sell, quoted at 20\nNo product is quoted for 2027-04-29 to 2027-04-30, so" in text
+
+
+def test_a_gap_between_products_is_named_and_a_product_with_nothing_to_hedge_is_not(tmp_path):
+    terms = {"start": day(20), "end": day(50), "capacity": 20, "injection": 10, "withdrawal": 10}
+    curve = [[day(20), day(21), 18.0], MONTHS[1], [day(30), day(90), 21.0]]
+    text = printed("value", *files(tmp_path, terms, curve), "--balance", 19, "--quick")
+    assert "quoted at 20\nNo product is quoted for 2027-04-23 to 2027-04-30, so" in text
+    assert "to 2027-06" not in text
+    within = printed("value", *files(tmp_path, terms | {"end": day(28)}, curve[1:]), "--balance", 19, "--quick")
+    assert "No product is quoted for 2027-04-21 to 2027-04-28, so" in within
     assert "Deviation" not in text
 
 
