@@ -27,7 +27,39 @@ if TYPE_CHECKING:
     from plfeedback import Solution
 
 
-class ContractProblem(AssetProblem):
+class ProblemFromFiles(AssetProblem):
+    """It is read from a contract and a curve, and a run stores the contents of both."""
+
+    contract_kind: ClassVar[str]
+    curve: ForwardCurve
+    notes_on_files: tuple[Finding, ...] = ()
+
+    def _read(
+        self, contract: str | Path | dict[str, Any], curve: str | Path | list[list[Any]], *, quiet: bool = False
+    ) -> tuple[Contract, list[float], str]:
+        """The constructor's arguments, from a user's files. `quiet` keeps the curve reader's decisions unsaid."""
+        terms, source, doubts, self._stored_terms = read_contract(contract)
+        if not isinstance(terms, Contract):
+            raise InputError(f"{source} is a {terms.kind}. Use `plfeedback value` or `plfeedback backtest`.")
+        if terms.kind != (kind := self.contract_kind):
+            raise InputError(f"{source} is a {terms.kind} contract, not a {kind}. Use the problem {terms.kind}.")
+        read = ForwardCurve.from_rows(curve) if isinstance(curve, list) else read_curve(Path(curve))
+        self.curve, about_both = for_contract(read, terms, source)
+        notes = [*doubts, *self.curve.notes[len(read.notes) if quiet else 0 :], *about_both]
+        for note in notes:
+            if not (note.doubts_value and note in read.notes):  # The reader has warned of those.
+                warnings.warn(note, PLFeedbackWarning, stacklevel=3)
+        self.notes_on_files = (*notes, *([] if quiet or isinstance(curve, list) else assumed_units(read, terms.units)))
+        return terms, self.curve.prices(terms.first_day, terms.end), source
+
+    def input_notes(self) -> Sequence[Finding]:
+        return self.notes_on_files
+
+    def arguments(self) -> dict[str, Any]:
+        return {"contract": self._stored_terms, "curve": self.curve.rows()}
+
+
+class ContractProblem(ProblemFromFiles):
     """The state is the volume, the factors and, under `max_cycles`, the injections so far. The control is the move.
 
     Args:
@@ -36,11 +68,8 @@ class ContractProblem(AssetProblem):
         source: Names the contract in messages.
     """
 
-    contract_kind: ClassVar[str]
     asset_class: ClassVar[type[Inventory]]
     asset: Inventory
-    curve: ForwardCurve
-    notes_on_files: tuple[Finding, ...] = ()
 
     def __init__(self, contract: Contract, daily_forwards: Sequence[float], source: str) -> None:
         self.contract, self.daily_forwards, self._source = contract, daily_forwards, source
@@ -67,30 +96,6 @@ class ContractProblem(AssetProblem):
         copied = copy.copy(self)
         copied.contract, copied._source = self.contract.model_copy(update={"model": model}), f"{self._source}, doubts"
         return copied._deal_on(self.asset.decisions)
-
-    def _read(
-        self, contract: str | Path | dict[str, Any], curve: str | Path | list[list[Any]], *, quiet: bool = False
-    ) -> tuple[Contract, list[float], str]:
-        """The constructor's arguments, from a user's files. `quiet` keeps the curve reader's decisions unsaid."""
-        terms, source, doubts, self._stored_terms = read_contract(contract)
-        if not isinstance(terms, Contract):
-            raise InputError(f"{source} is a {terms.kind}. Use `plfeedback value` or `plfeedback backtest`.")
-        if terms.kind != (kind := self.contract_kind):
-            raise InputError(f"{source} is a {terms.kind} contract, not a {kind}. Use the problem {terms.kind}.")
-        read = ForwardCurve.from_rows(curve) if isinstance(curve, list) else read_curve(Path(curve))
-        self.curve, about_both = for_contract(read, terms, source)
-        notes = [*doubts, *self.curve.notes[len(read.notes) if quiet else 0 :], *about_both]
-        for note in notes:
-            if not (note.doubts_value and note in read.notes):  # The reader has warned of those.
-                warnings.warn(note, PLFeedbackWarning, stacklevel=3)
-        self.notes_on_files = (*notes, *([] if quiet or isinstance(curve, list) else assumed_units(read, terms.units)))
-        return terms, self.curve.prices(terms.first_day, terms.end), source
-
-    def input_notes(self) -> Sequence[Finding]:
-        return self.notes_on_files
-
-    def arguments(self) -> dict[str, Any]:
-        return {"contract": self._stored_terms, "curve": self.curve.rows()}
 
     @property
     def scales_with_prices(self) -> bool:

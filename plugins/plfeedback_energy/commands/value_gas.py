@@ -51,7 +51,6 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
     # Mistakes in the files, and the notes on them, show before torch is imported.
     curve, on_files = curve_for(parsed, contract, source, doubts)
 
-    from plfeedback.toolkit import print_notes
     from plfeedback_energy.prices.building import price_model
     from plfeedback_energy.revaluation.change import splitting
     from plfeedback_energy.revaluation.earlier import Earlier
@@ -86,28 +85,40 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
         valuation = with_range(with_change(valuation))
         shown += solution.notes if solution else []
         valuation = valuation.with_notes(all_notes(valuation, on_files, shown))
-        places = _written(solution, valuation, stages, problem.asset) if solution and stages else {}
+        schedule = _as_csv(problem.asset, valuation.intrinsic_schedule)
+        places = written(solution, valuation, stages, schedule) if solution and stages else {}
+    print_valuation(valuation, on_files, contract, places, None if parsed.json else summary(valuation, problem.deal))
+
+
+def print_valuation(
+    valuation: "Valuation",
+    on_files: tuple["Finding", ...],
+    contract: "Contract",
+    places: dict[str, str],
+    text: str | None,
+) -> None:
+    """The notes that have not been shown, and then the `text` or, without one, the JSON."""
+    from plfeedback.toolkit import print_notes
 
     print_notes(valuation.notes[len(set(on_files)) :], sys.stderr)
-    if parsed.json:
+    if text is None:
         others = {"units": contract.units.model_dump(), "run": places.get("Run"), "report": places.get("Report")}
         print(json.dumps(asdict(valuation) | others))
     else:
         lines = "\n".join(f"{name}: {place}" for name, place in places.items())
-        print(f"{summary(valuation, problem.deal)}\n\n{lines}".rstrip())
+        print(f"{text}\n\n{lines}".rstrip())
 
 
-def _written(solution: "Solution", valuation: "Valuation", stages: "Stages", asset: "Inventory") -> dict[str, str]:
+def written(solution: "Solution", valuation: "Valuation", stages: "Stages", schedule: str) -> dict[str, str]:
     """Completes the run's folder, and says where its parts are."""
     from plfeedback import report, write_atomically
 
     assert solution.run_dir is not None
     valuation.save(solution)
     stages.discard()
-    schedule = solution.run_dir / "intrinsic_schedule.csv"
-    write_atomically(schedule, _as_csv(asset, valuation.intrinsic_schedule))
+    write_atomically(path := solution.run_dir / "intrinsic_schedule.csv", schedule)
     tell("Writing the report.")
-    return {"Run": str(solution.run_dir), "Report": str(report(solution)), "Intrinsic schedule": str(schedule)}
+    return {"Run": str(solution.run_dir), "Report": str(report(solution)), "Intrinsic schedule": str(path)}
 
 
 def _trained(

@@ -3,16 +3,14 @@
 import argparse
 import csv
 import io
-import json
 import sys
 import warnings
 from contextlib import nullcontext, redirect_stdout
-from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING
 
 from plfeedback import InputError, PLFeedbackWarning
-from plfeedback_energy.commands.value_gas import curve_for, held_warnings, tell
+from plfeedback_energy.commands.value_gas import curve_for, held_warnings, print_valuation, tell, written
 
 if TYPE_CHECKING:
     from plfeedback.toolkit import Finding
@@ -23,8 +21,8 @@ if TYPE_CHECKING:
 def value_portfolio(parsed: argparse.Namespace, contract: "Contract", source: str, doubts: list["Finding"]) -> None:
     curve, on_files = curve_for(parsed, contract, source, doubts)
 
-    from plfeedback import report, solve, write_atomically
-    from plfeedback.toolkit import print_notes, run_in_background
+    from plfeedback import solve
+    from plfeedback.toolkit import run_in_background
     from plfeedback_energy.portfolio.appraisal import appraise, benchmarks
     from plfeedback_energy.portfolio.problem import Portfolio
     from plfeedback_energy.portfolio.result import PortfolioValuation, summary
@@ -49,24 +47,13 @@ def value_portfolio(parsed: argparse.Namespace, contract: "Contract", source: st
             iterations=parsed.iterations,
             trainer=None if problem.noise_dim else {"enable_progress_bar": False},
         )
-        assert solution.run_dir is not None
         stages, hedger = Stages(solution, tell), Hedger(contract, curve, price_model)
         valuation = PortfolioValuation.stored(solution) or appraise(solution, stages, worked_out, hedger)
         valuation = valuation.with_notes(all_notes(valuation, on_files, solution.notes))
         shown += solution.notes
-        valuation.save(solution)
-        stages.discard()
-        write_atomically(schedule := solution.run_dir / "intrinsic_schedule.csv", _as_csv(valuation))
-        tell("Writing the report.")
-        page = report(solution)
-
-    print_notes(valuation.notes[len(set(on_files)) :], sys.stderr)
-    if parsed.json:
-        places = {"units": contract.units.model_dump(), "run": str(solution.run_dir), "report": str(page)}
-        print(json.dumps(asdict(valuation) | places))
-    else:
-        print(summary(valuation, problem.pool, problem.net))
-        print(f"\nRun: {solution.run_dir}\nReport: {page}\nIntrinsic schedule: {schedule}")
+        places = written(solution, valuation, stages, _as_csv(valuation))
+    text = None if parsed.json else summary(valuation, problem.pool, problem.net)
+    print_valuation(valuation, on_files, contract, places, text)
 
 
 def _as_csv(valuation: "PortfolioValuation") -> str:

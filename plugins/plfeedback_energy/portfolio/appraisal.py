@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
-from scipy.special import stdtrit
 
 from plfeedback import Gap
 from plfeedback.toolkit import Finding, SampleMean, sample_mean
@@ -21,7 +20,7 @@ from plfeedback_energy.portfolio.relaxation import Relaxation
 from plfeedback_energy.portfolio.result import PortfolioValuation
 from plfeedback_energy.prices.building import price_model
 from plfeedback_energy.valuation import risk
-from plfeedback_energy.valuation.appraisal import doubt_about, notes_on_range, tidy
+from plfeedback_energy.valuation.appraisal import doubt_about, interval_of, proven_gap, stated_fields, tidy
 from plfeedback_energy.valuation.grid import ValueGrid
 from plfeedback_energy.valuation.hedging import Hedger
 from plfeedback_energy.valuation.intrinsic import best_schedule
@@ -36,7 +35,7 @@ _BOUND_PATHS, _CHUNKS, _CELLS_ALONE = 64, 4, 120
 _OF_PARTS_ALONE = "Its width is that of the parts alone, so it errs wide where the shared limits bind."
 _WIDE = (
     "The range of the optimum is over 2% wide. The bound is loose where a shared limit costs much, and with spikes "
-    "or max_cycles. More --iterations may raise the low end."
+    "or max_cycles. Where terms vary by date, the policy also keeps a margin. More --iterations may raise the low end."
 )
 
 
@@ -86,12 +85,6 @@ def appraise(
     profits, means = _measured(solution, hedger)
     stored, alone, doubted = stages.run("Pricing the shared limits, and valuing each part alone.", worked_out)
     bound, value = SampleMean(*stored), SampleMean(estimate.value, estimate.stderr, estimate.doubt)
-    low, high = estimate.interval()
-    floor, ceiling = max(low, intrinsic.value), _ceiling(bound, _BOUND_PATHS)
-    notes = notes_on_range(net, (low, high), intrinsic, ceiling)
-    notes = [Finding(note.code, _WIDE) if note.code == "range_is_wide" else note for note in notes]
-    if doubt := doubt_about(bound, value):
-        notes.append(Finding("doubtful_gap", f"The range of the optimum may be too narrow. {doubt}"))
 
     days, schedules = [str(day) for day in pool.decisions.days], pool.moves_of(intrinsic.levels)
     firsts, parts = _first_moves(solution), {}
@@ -104,54 +97,37 @@ def appraise(
             "alone": alone[k],
         }
         parts[name] |= {"first_move": first, "intrinsic_schedule": dict(zip(days, schedule, strict=True))}
-    first, *schedule = tidy(pool.signs @ np.column_stack([firsts, schedules]), net)
-    risks: dict[str, Any] = {}
-    for key in ("deltas", "sensitivities"):
-        risks[key], risks[f"{key}_stderr"] = ({name: each[k] for name, each in means[key].items()} for k in (0, 1))
+    netted = intrinsic._replace(levels=net.asset.levels_of(list(pool.signs @ schedules)))
+    risks = [means[key] for key in ("deltas", "sensitivities", "hedges")]
+    paths = _BOUND_PATHS if problem.noise_dim else 1
+    stated = stated_fields(net, value, estimate.interval(), netted, bound, paths, risks, hedger, {})
+    stated["rebalancing_period"] = None
     return PortfolioValuation(
-        value=value.value,
-        stderr=value.stderr,
-        interval=[low, high],
+        **stated,
         paths=estimate.paths,
         network_value=value.value,
         network_value_stderr=value.stderr,
         iterations=solution.iterations,
-        intrinsic=intrinsic.value,
-        intrinsic_method=intrinsic.method,
-        extrinsic=value.value - intrinsic.value if problem.noise_dim else 0.0,
-        upper_bound=bound.value,
-        upper_bound_stderr=bound.stderr,
-        paired_paths=_BOUND_PATHS if problem.noise_dim else 1,
-        optimum_between=[floor, max(floor, ceiling, value.value)] if problem.noise_dim else [intrinsic.value, ceiling],
-        first_day=days[0],
-        first_move=first,
+        first_move=tidy(pool.signs @ firsts[:, None], net)[0],
         risk_paths=profits.shape[1],
-        intrinsic_schedule=dict(zip(days, schedule, strict=True)),
         parts=parts,
         sum_alone=sum(alone),
         days_at_limit={name: mean.value for name, mean in means["days"].items()},
-        notes=[],
-        **risks,
         **ModelRange(*doubted).about(value.value, intrinsic.value),
-        **hedger.reported(means["hedges"]) | {"rebalancing_period": None},
-    ).with_notes(notes)
+    ).with_notes([Finding(note.code, _WIDE) if note.code == "range_is_wide" else note for note in stated["notes"]])
 
 
 def gap_of(solution: "Solution", paths: int | None, seed: int) -> Gap:
     """From the policy's value to the upper bound. A stored valuation has measured that already."""
-    estimate, count = solution.estimate or solution.evaluate(), paths or _BOUND_PATHS
+    problem, count = cast(JointProblem, solution.problem), paths or _BOUND_PATHS
+    estimate = solution.estimate or solution.evaluate()
     if paths is None and seed == solution.settings.seed and (stored := PortfolioValuation.stored(solution)):
-        bound = SampleMean(stored.upper_bound, stored.upper_bound_stderr)
+        bound, (floor, ceiling) = SampleMean(stored.upper_bound, stored.upper_bound_stderr), stored.optimum_between
     else:
-        bound = bound_of(cast(JointProblem, solution.problem), seed, count)
-    floor, reason = estimate.interval()[0], "It is from the portfolio's own upper bound."
-    amount, stderr = max(bound.value - estimate.value, 0.0), math.hypot(bound.stderr, estimate.stderr)
-    doubt = doubt_about(bound, SampleMean(estimate.value, estimate.stderr))
-    return Gap(amount, stderr, True, (floor, max(floor, _ceiling(bound, count))), reason, doubt=doubt)
-
-
-def _ceiling(bound: SampleMean, paths: int) -> float:
-    return bound.value + float(stdtrit(paths - 1, 0.975)) * bound.stderr
+        bound = bound_of(problem, seed, count)
+        floor, ceiling = estimate.interval()[0], interval_of(bound, count)[1]
+    value, reason = SampleMean(estimate.value, estimate.stderr), "It is from the portfolio's own upper bound."
+    return proven_gap(value, bound, (floor, ceiling), reason, doubt_about(bound, value))
 
 
 def _measured(solution: "Solution", hedger: Hedger) -> tuple[Array, dict[str, dict[str, SampleMean]]]:

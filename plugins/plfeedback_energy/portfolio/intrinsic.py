@@ -30,9 +30,10 @@ def best_joint_schedule(pool: Pool, safe: Pool, model: PriceModel) -> Intrinsic:
         return float(pool.profits(prices, levels).sum())
 
     if not all(part.has_concave_rates for part in pool.parts):
-        alone = np.array([best_schedule(Deal(part, model)).levels for part in pool.parts])
+        own = [best_schedule(Deal(part, model)) for part in pool.parts]
+        alone = np.array([each.levels for each in own])
         if not pool.half_spreads.any():
-            ceiling = min(ceiling, value(alone) + sum(best_schedule(Deal(part, model)).gap for part in pool.parts))
+            ceiling = min(ceiling, value(alone) + sum(each.gap for each in own))
         followed = [_followed(safe, each) for each in (levels, alone)]
         improved = [PoolProgram(pool, each).best(prices) for each in followed]
         levels = max([*followed, *(each[1] for each in improved if each)], key=value)

@@ -1,19 +1,14 @@
 """A portfolio as a control problem."""
 
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from torch import Tensor
 
-from plfeedback import Exhibit, Gap, InputError, Recipe
-from plfeedback.toolkit import Finding
+from plfeedback import Exhibit, Gap, Recipe
 from plfeedback_energy.contracts.portfolio import PortfolioContract
-from plfeedback_energy.contracts.pricing import for_contract
-from plfeedback_energy.contracts.reading import read_contract
-from plfeedback_energy.curves import ForwardCurve, read_curve
-from plfeedback_energy.notes import warn_of_doubts
 from plfeedback_energy.portfolio.joint import JointProblem
+from plfeedback_energy.problem import ProblemFromFiles
 
 if TYPE_CHECKING:
     from plfeedback import Solution
@@ -21,7 +16,7 @@ if TYPE_CHECKING:
 _EXAMPLES = Path(__file__).parent.parent / "data"
 
 
-class Portfolio(JointProblem):
+class Portfolio(JointProblem, ProblemFromFiles):
     """Run several gas stores and swings on one hub, under shared limits on the day's net move.
 
     The state is each part's volume, then the factors as for `storage`, and then the injections so far of each store
@@ -32,26 +27,17 @@ class Portfolio(JointProblem):
         curve: A file of forward prices, or rows of [first day, last day, price]. By default, TTF on 27 March 2024.
     """
 
+    contract_kind = "portfolio"
+
     def __init__(
         self, contract: str | Path | dict[str, Any] | None = None, curve: str | Path | list[list[Any]] | None = None
     ) -> None:
-        terms, source, doubts, self._stored_terms = read_contract(
-            _EXAMPLES / "portfolio.yaml" if contract is None else contract
+        terms, forwards, source = self._read(
+            _EXAMPLES / "portfolio.yaml" if contract is None else contract,
+            _EXAMPLES / "ttf_2024-03-27.csv" if curve is None else curve,
+            quiet=curve is None,
         )
-        if not isinstance(terms, PortfolioContract):
-            raise InputError(f"{source} is a {terms.kind} contract, not a portfolio. Use `plfeedback value`.")
-        given = _EXAMPLES / "ttf_2024-03-27.csv" if curve is None else curve
-        read = ForwardCurve.from_rows(given) if isinstance(given, list) else read_curve(Path(given))
-        self.curve, about_both = for_contract(read, terms, source)
-        self.notes_on_files: Sequence[Finding] = (*doubts, *about_both)
-        warn_of_doubts(self.notes_on_files)
-        super().__init__(terms, self.curve.prices(terms.first_day, terms.end), source)
-
-    def arguments(self) -> dict[str, Any]:
-        return {"contract": self._stored_terms, "curve": self.curve.rows()}
-
-    def input_notes(self) -> Sequence[Finding]:
-        return self.notes_on_files
+        super().__init__(cast(PortfolioContract, terms), forwards, source)
 
     def recipe(self) -> Recipe:
         if not self.noise_dim:

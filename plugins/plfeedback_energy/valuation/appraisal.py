@@ -91,7 +91,7 @@ def appraise(
     paired = compared()
     gain = paired.grid_gain if policy == "grid" else paired.network_gain
     figures = {"The gain over rolling intrinsic": gain} | ({"The value": value} if lead or policy == "grid" else {})
-    stated = _stated(deal, value, (low, high), intrinsic, paired.bound, shared.paths, risks, hedger, figures)
+    stated = stated_fields(deal, value, (low, high), intrinsic, paired.bound, shared.paths, risks, hedger, figures)
     notes = stated.pop("notes")
     if value.value - estimate.value > _WIDE_GAP * abs(value.value):
         behind = f"The network is worth only {estimate.value:,.6g}. `evaluate` uses it, but `export` does not."
@@ -133,13 +133,13 @@ def appraise_quickly(deal: Deal, hedger: Hedger, seed: int) -> Valuation:
         value, bound = SampleMean(grid_value, 0.0), SampleMean(grid_value + intrinsic.gap, 0.0)
         interval, paths = (grid_value, grid_value), 1
     risks = risk.means(deal, [sample], hedger.measure)
-    stated = _stated(deal, value, interval, intrinsic, bound, paths, risks, hedger, {"The value": value})
+    stated = stated_fields(deal, value, interval, intrinsic, bound, paths, risks, hedger, {"The value": value})
     own: dict[str, Any] = {"paths": valued.paths, "policy": "grid", "iterations": 0, "risk_paths": sample.paths}
     valuation = Valuation(**stated | own, grid_value=grid_value, first_move=first_move(deal, decide))
     return valuation.with_notes(stated["notes"])
 
 
-def _stated(
+def stated_fields(
     deal: Deal,
     value: SampleMean,
     interval: tuple[float, float],
@@ -153,7 +153,7 @@ def _stated(
     """The fields of a `Valuation` that follow from these. Doubts about the other `amounts` of money get notes too."""
     (deltas, sensitivities, hedges), is_random = risks, deal.model.noise_dim
     ceiling = interval_of(bound, paired_paths)[1] if is_random else bound.value
-    notes = notes_on_range(deal, interval, intrinsic, ceiling)
+    notes = _notes(deal, interval, intrinsic, ceiling)
     if doubt := doubt_about(bound, value):
         notes.append(Finding("doubtful_gap", f"The range of the optimum may be too narrow. {doubt}"))
     largest = max(abs(each.value) for each in deltas.values())
@@ -211,8 +211,14 @@ def gap_of(solution: "Solution", paths: int | None, seed: int) -> Gap:
         bound = sample_mean(np.concatenate([upper_bounds(grid, sample) for sample in samples]))
         floor, ceiling = estimate.interval()[0], bound.value + float(stdtrit(total - 1, 0.975)) * bound.stderr
         doubt = doubt_about(bound, SampleMean(estimate.value, estimate.stderr))
-    amount, stderr = max(bound.value - estimate.value, 0.0), math.hypot(bound.stderr, estimate.stderr)
-    return Gap(amount, stderr, True, (floor, max(floor, ceiling)), reason, doubt=doubt)
+    return proven_gap(SampleMean(estimate.value, estimate.stderr), bound, (floor, ceiling), reason, doubt)
+
+
+def proven_gap(value: SampleMean, bound: SampleMean, between: tuple[float, float], reason: str, doubt: str) -> Gap:
+    amount, stderr = max(bound.value - value.value, 0.0), math.hypot(bound.stderr, value.stderr)
+    is_large = bound.stderr and amount > _WIDE_GAP * abs(value.value)
+    remedy = "The bound may be loose, or the network may fall short. More iterations show which." if is_large else ""
+    return Gap(amount, stderr, True, (between[0], max(between)), reason, remedy, doubt)
 
 
 def doubt_about(bound: SampleMean, value: SampleMean) -> str:
@@ -228,7 +234,7 @@ def interval_of(mean: SampleMean, paths: int) -> tuple[float, float]:
     return mean.value - half, mean.value + half
 
 
-def notes_on_range(deal: Deal, interval: tuple[float, float], intrinsic: Intrinsic, ceiling: float) -> list[Finding]:
+def _notes(deal: Deal, interval: tuple[float, float], intrinsic: Intrinsic, ceiling: float) -> list[Finding]:
     notes, dust = [], 1e-8 * deal.asset.capacity * float(np.abs(deal.model.forwards).max())
     if intrinsic.gap:
         unproven = f"The intrinsic schedule is not proven best: another may give up to {intrinsic.gap:,.6g} more."
