@@ -36,7 +36,10 @@ def optimum(terms, curve):
     for n in reversed(range(len(days))):
         forward = next(price for first, last, price in curve if first <= days[n] <= last)
         spot, later, values = forward * np.exp(factor - variance(n) / 2), values @ chain, np.full_like(values, BARRED)
-        for moves in itertools.product(*(part["moves"] for part in parts)):
+        is_open = [each.get("start", days[0]) <= days[n] < each.get("end", terms["end"]) for each in terms["contracts"]]
+        for moves in itertools.product(
+            *(part["moves"] if now else [0] for part, now in zip(parts, is_open, strict=True))
+        ):
             net = sum(part["sign"] * move for part, move in zip(parts, moves, strict=True))
             if -terms.get("withdrawal", np.inf) <= net <= terms.get("injection", np.inf):
                 fees = sum(abs(move) * part["fees"][move < 0] for part, move in zip(parts, moves, strict=True))

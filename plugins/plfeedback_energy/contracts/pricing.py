@@ -37,8 +37,9 @@ def for_contract(curve: ForwardCurve, contract: Contract, source: str) -> tuple[
     }
     found = [Finding(code, doubt) for code, doubt in doubts.items() if doubt]
     for name, part in parts.items():
-        found += [about(name, "doubtful_term", doubt) for doubt in _about_scale(part, prices)]
-    return curve, found
+        for doubt in _about_scale(part, prices):
+            found.append(about(source if doubt.startswith("bid_offer") else name, "doubtful_term", doubt))
+    return curve, list(dict.fromkeys(found))
 
 
 def assumed_units(curve: ForwardCurve, units: Units) -> list[Finding]:

@@ -12,7 +12,7 @@ from plfeedback import InputError
 from plfeedback.toolkit import Finding, check_yaml
 from plfeedback_energy.contracts.base import Contract
 from plfeedback_energy.contracts.battery import BatteryContract, BatteryTerms
-from plfeedback_energy.contracts.portfolio import SHARED, PortfolioContract, listed_parts, refuse_clashes
+from plfeedback_energy.contracts.portfolio import SHARED, PortfolioContract, SharedTerms, listed_parts, refuse_clashes
 from plfeedback_energy.contracts.storage import StorageContract
 from plfeedback_energy.contracts.swing import SwingContract
 from plfeedback_energy.contracts.terms import parse_terms
@@ -74,7 +74,7 @@ def _read_terms(terms: dict[str, Any], source: str, doubts: list[Finding], folde
 def _read_portfolio(terms: dict[str, Any], source: str, doubts: list[Finding], folder: Path | None) -> Reading:
     """What is stored holds the parts themselves, and not the names of their files."""
     stated, parts = {key: terms[key] for key in SHARED if terms.get(key) is not None}, dict[str, Reading]()
-    shared: dict[str, Any] = {}
+    checked, shared = parse_terms(SharedTerms, stated, source), dict[str, Any]()
     for index, entry in enumerate(listed_parts(terms, source)):
         if isinstance(entry, str):
             path = (folder or Path()) / entry
@@ -89,8 +89,10 @@ def _read_portfolio(terms: dict[str, Any], source: str, doubts: list[Finding], f
         name = next(each for each in chain([name], (f"{name} ({k})" for k in count(2))) if each not in parts)
         parts[name] = _read_terms(own, where, of_file, folder)
     contracts = {name: part.contract for name, part in parts.items()}
-    portfolio = parse_terms(PortfolioContract, terms | shared | {"contracts": contracts}, source)
-    refuse_clashes(portfolio, stated, source)
+    starts, ends = ([getattr(part, term) for part in contracts.values()] for term in ("start", "end"))
+    whole = terms | shared | {"contracts": contracts, "start": min(starts), "end": max(ends)}
+    portfolio = parse_terms(PortfolioContract, whole, source)
+    refuse_clashes(portfolio, checked, source)
     said = list(portfolio.doubts(terms | shared))
     doubts += [about(source, "doubtful_term", each) for each in said]
     doubts += dict.fromkeys(each for part in parts.values() for each in part.doubts if not each.endswith(tuple(said)))

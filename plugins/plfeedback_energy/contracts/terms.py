@@ -31,7 +31,7 @@ def _iso_date(value: Any) -> Any:
     # 2027/04/01 and 1 Apr 2027 can mean only one day.
     if re.search(r"\b\d{4}\b", text) and ":" not in text and isinstance(day := parse_label(text), date):
         return day
-    raise ValueError(f"{_shown(value)} is not a date of the form YYYY-MM-DD. Write it like 2027-04-01")
+    raise ValueError(f"{shown(value)} is not a date of the form YYYY-MM-DD. Write it like 2027-04-01")
 
 
 def percentage(value: Any) -> float | None:
@@ -53,11 +53,11 @@ def pairs(rows: Any, names: str) -> Any:
     """Refuses rows that are not pairs. In YAML, a thousands separator splits a number in two."""
     for row in rows:
         if not isinstance(row, list | tuple):
-            raise ValueError(f"each row must be [{names}], but one is {_shown(row)}. {_NO_GROUPING}")
+            raise ValueError(f"each row must be [{names}], but one is {shown(row)}. {_NO_GROUPING}")
         if len(row) != 2 or re.fullmatch(r"0\d\d", str(row[1])):
-            raise ValueError(f"the row {_shown(row)} is not [{names}]. {_NO_GROUPING}")
+            raise ValueError(f"the row {shown(row)} is not [{names}]. {_NO_GROUPING}")
         if None in row:
-            raise ValueError(f"the row {_shown(row)} has a blank. Give [{names}]")
+            raise ValueError(f"the row {shown(row)} has a blank. Give [{names}]")
     return rows
 
 
@@ -98,12 +98,12 @@ def parse_terms(model: type[T], data: dict[str, Any], source: str) -> T:
         raise InputError("\n".join(f"{source}: {_worded(model, each)}" for each in error.errors()[:10])) from None
 
 
-def _shown(value: Any) -> str:
+def shown(value: Any) -> str:
     """A value as the contract writes it."""
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_shown, value))}]"
+        return f"[{', '.join(map(shown, value))}]"
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key}: {_shown(each)}" for key, each in value.items()) + "}"
+        return "{" + ", ".join(f"{key}: {shown(each)}" for key, each in value.items()) + "}"
     return "blank" if value is None or value == "" else str(value)
 
 
@@ -122,14 +122,14 @@ def _worded(model: type[Terms], error: Any) -> str:
     if kind == "value_error":
         return f"{where}{': ' if where else ''}{error['ctx']['error']}."
     if kind in _EXPECTED:
-        return f"{where} is {_shown(error['input'])}, which is not {_EXPECTED[kind]}."
+        return f"{where} is {shown(error['input'])}, which is not {_EXPECTED[kind]}."
     if kind in ("too_short", "too_long"):
         most = error["ctx"].get("max_length")
         return f"{where} has over {most} rows. Merge some." if most else f"{where} has no rows. Give at least one."
     advice = ""
     if kind in ("less_than", "less_than_equal") and isinstance(next(iter(error["ctx"].values())), float):
         advice = " A percentage needs its % sign."
-    return f"{where} is {_shown(error['input'])}, but {error['msg'].replace('Input should', 'it should')}.{advice}"
+    return f"{where} is {shown(error['input'])}, but {error['msg'].replace('Input should', 'it should')}.{advice}"
 
 
 def _keys(model: type[Terms]) -> list[str]:

@@ -122,7 +122,8 @@ class _Steady(Pool):
     """A pool whose rates never change and whose limits are all at the end. Its rations follow the inventories.
 
     Every term can be met just if each part alone can meet its own, and all that must still be withdrawn, or injected,
-    fits under the shared limit on the days that are left. For the parts can then all move at a steady pace.
+    fits under the shared limit on the days that are left. For the parts can then all move at a steady pace. Moves are
+    counted beyond each `daily_min`, which takes its share of the limits first.
     """
 
     def __init__(self, pool: Pool, corridors: list[_Corridor]) -> None:
@@ -131,6 +132,8 @@ class _Steady(Pool):
         # For each shared limit: the way that each part moves under it, and the level that it must reach that way.
         self._ways = np.outer((1, -1), self.signs)
         self._goals = np.where(self._ways > 0, *ends)
+        self._forced = np.array([max(part.move_range[0], 0.0) for part in self.parts])
+        self._free = np.array(self.limits) - self._ways @ self._forced
 
     @classmethod
     def of(cls, pool: Pool, emptied: list[bool]) -> Self | None:
@@ -138,35 +141,36 @@ class _Steady(Pool):
             rates = {(*step.injection.volumes, *step.withdrawal.volumes, step.kept) for step in part.at}
             bounds = zip(part.feasibility.floors[1:-1], part.feasibility.ceilings[1:-1], strict=True)
             has_limits = any(floor.level > 0 or ceiling.level < part.capacity for floor, ceiling in bounds)
-            if has_limits or len(rates) > 1 or not is_plain(part) or part.kept[0] < 1 or part.move_range[0] > 0:
+            if has_limits or len(rates) > 1 or not is_plain(part) or part.kept[0] < 1:
                 return None
         corridors = [_Corridor(part, is_emptied=flag) for part, flag in zip(pool.parts, emptied, strict=True)]
         if not all(each.viable()[0] for each in corridors):
             return None
         steady = cls(pool, corridors)
-        needs = (steady._ways * (steady._goals - pool.opening_volumes(exact=True))).clip(min=0).sum(1)
-        return steady if (needs <= np.multiply(pool.limits, pool.steps)).all() else None
+        drifted = pool.steps * steady._forced + pool.opening_volumes(exact=True)
+        needs = (steady._ways * (steady._goals - drifted)).clip(min=0).sum(1)
+        return steady if (needs <= steady._free * pool.steps).all() else None
 
     def tables(self) -> Tables:
-        later: Array = np.outer(
-            np.arange(self.steps, dtype=float)[::-1], np.minimum(self.limits, self.capacities.sum())
-        )
-        return super().tables() | {"later": later}
+        left = np.arange(self.steps, dtype=float)[::-1, None]
+        later = left * np.minimum(self._free, self.capacities.sum())
+        return super().tables() | {"later": later, "forced": (left + 1) * self._forced}
 
     def moves(self, row: Row, state: Sequence[Tensor]) -> PoolMoves:
         allowed = super().moves(row, state)
         held, low, high = allowed.inventory, allowed.low, allowed.high
+        forced, drifted = held.new_tensor(self._forced), held + row("forced")
         for ways, goals, later in zip(
             held.new_tensor(self._ways), held.new_tensor(self._goals), row("later"), strict=True
         ):
-            short, slowest = ways * (goals - held), torch.minimum(ways * low, ways * high)
+            short, slowest = ways * (goals - drifted), torch.minimum(ways * low, ways * high) - ways * forced
             needs = short.relu()
             growth = ((short - slowest).relu() - needs).relu()
             # Room that is spare tomorrow goes to those whose needs could grow. A lack of it falls on all needs alike.
             spare = later - (total := needs.sum(1, keepdim=True))
             grown = growth * (spare / growth.sum(1, keepdim=True).clamp(min=1e-9)).clamp(0, 1)
             least = ways * (short - grown - needs * (later / total.clamp(min=1e-9)).clamp(max=1))
-            least = least.clamp(low, high)
+            least = (least + forced).clamp(low, high)
             low, high = torch.where(ways > 0, least, low), torch.where(ways > 0, high, least)
         return PoolMoves(self, held, low, high)
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from plfeedback import InputError
+from plfeedback_energy.contracts.base import Contract
 from plfeedback_energy.contracts.portfolio import PortfolioContract
 from plfeedback_energy.deal import AssetProblem, Deal
 from plfeedback_energy.portfolio.corridors import confined
@@ -39,6 +40,9 @@ class JointProblem(AssetProblem):
                 f"{source}: {indexed[0]} has an indexed strike, which a portfolio cannot hold. Give it a strike by "
                 "date, or value it alone."
             )
+        for name in contract.parts:
+            if ((part := contract.part(name)).first_day, part.end) != (contract.first_day, contract.end):
+                members[name] = self._problem_of(contract.padded(name), name, bid_offer=0.0)
         self._swings = {k: each for k, each in enumerate(members.values()) if isinstance(each, Swing)}
         parts, model = {name: each.asset for name, each in members.items()}, next(iter(members.values())).model
         limits = Limits(*(np.inf if limit is None else limit for limit in (contract.injection, contract.withdrawal)))
@@ -49,10 +53,15 @@ class JointProblem(AssetProblem):
         super().__init__(self._safe if model.noise_dim else self.pool, model)
 
     def alone(self, name: str, **changes: float) -> ContractProblem:
-        """One part with no shared limit."""
-        part = self.contract.parts[name].model_copy(update=changes)
+        """One part on its own days, with no shared limit."""
+        return self._problem_of(self.contract.part(name), name, **changes)
+
+    def _problem_of(self, part: Contract, name: str, **changes: float) -> ContractProblem:
+        first, stop = ((day - self.contract.first_day).days for day in (part.first_day, part.end))
         problem = object.__new__(Swing if part.kind == "swing" else Storage)  # Their constructors read files.
-        ContractProblem.__init__(problem, part, self._daily_forwards, f"{self._source}, {name}")
+        ContractProblem.__init__(
+            problem, part.model_copy(update=changes), self._daily_forwards[first:stop], f"{self._source}, {name}"
+        )
         return problem
 
     @cached_property

@@ -4,6 +4,7 @@ A rate that is not concave in the inventory is replaced by the least concave one
 than the real schedules, so its optimum is a ceiling on theirs.
 """
 
+from decimal import ROUND_UP, Context
 from typing import Any
 
 import numpy as np
@@ -115,7 +116,8 @@ class PoolProgram:
         extras = zip(pool.limits._fields, pool.limits, found.x[self._extra] * self._volume, strict=True)
         short = [(name, limit, limit + extra) for name, limit, extra in extras if extra > 0]
         limits = " and ".join(f"{name} of {limit:,.10g}" for name, limit, _ in short)
-        needs = " and ".join(f"{name} to {need * (1 + 5e-7):,.7g}" for name, _, need in short)
+        rounded_up = Context(7, ROUND_UP).create_decimal
+        needs = " and ".join(f"{name} to {float(rounded_up(f'{need:.11g}')):,.10g}" for name, _, need in short)
         named = ", ".join(dict.fromkeys(terms)) or "the parts' terms"
         return f"no schedule meets {named} within the shared {limits}. Raise {needs}, or ease those terms."
 

@@ -73,6 +73,7 @@ class Relaxation:
         self.contracts = [*(pool.parts[k] for k in places), hub]
         self.copies = np.array([*Counter(terms).values(), 1])
         self._budgets = torch.tensor([each.budget.total if each.budget else 0.0 for each in self.contracts]).double()
+        self._is_limited = torch.tensor([each.budget is not None for each in self.contracts])
         self._signs = torch.tensor([*pool.signs[places], -1.0]).double()[:, None]
         self._credits = torch.tensor([*np.ones(len(places)), -1.0]).double()[:, None]
         cash = np.array([[each.gas_in, each.money_in, each.gas_out, each.money_out] for each in self.contracts])
@@ -86,7 +87,7 @@ class Relaxation:
         """`(steps, contracts, points)` unit costs and unit revenues, at `(steps, points)` spot prices."""
         gas_in, money_in, gas_out, money_out = self._cash[:, steps]
         shift, credit = self._signs * multipliers.price[:, None], self._credits * multipliers.spread[:, None]
-        cycles = (multipliers.cycles * (self._budgets > 0))[:, None]
+        cycles = (multipliers.cycles * self._is_limited)[:, None]
         cost = prices[:, None] * gas_in + money_in + shift - credit + cycles
         return cost, prices[:, None] * gas_out + money_out + shift + credit
 

@@ -10,9 +10,13 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from plfeedback import InputError, PLFeedbackWarning, load
+from plfeedback.toolkit import SampleMean
 from plfeedback_energy.contracts.reading import read_contract
-from plfeedback_energy.portfolio.appraisal import bound_of
+from plfeedback_energy.portfolio.appraisal import benchmarks, bound_of
 from plfeedback_energy.portfolio.problem import Portfolio
+from plfeedback_energy.storage import Storage
+from plfeedback_energy.swing import Swing
+from plfeedback_energy.valuation.appraisal import proven_gap
 from plfeedback_energy.valuation.intrinsic import best_schedule
 from scripts.references import storage_reference
 from scripts.references.portfolio_reference import optimum
@@ -31,6 +35,7 @@ def terms(*parts, **shared):
     return {"kind": "portfolio", **DATES, "contracts": list(parts), **shared}
 
 
+@pytest.mark.filterwarnings("ignore:The gap is large")
 def test_the_command_brackets_the_optimum_and_its_run_stands_alone(tmp_path):
     whole, run = terms(CAVERN, FIELD, SWING, **MIXED), tmp_path / "run"
     (tmp_path / "parts").mkdir()
@@ -55,7 +60,7 @@ def test_the_command_brackets_the_optimum_and_its_run_stands_alone(tmp_path):
     for path in (tmp_path / "parts").iterdir():
         path.unlink()
     solution = load(run)
-    assert solution.gap().optimum_between[1] == pytest.approx(high)
+    assert solution.gap().optimum_between == pytest.approx((low, high))
     paths = solution.simulate(500)
     net, last = paths.controls @ torch.tensor([1.0, 1.0, -1.0]), paths.states[-1]
     assert (net.min().item(), net.max().item()) == pytest.approx((-3, 2), abs=1e-4)
@@ -89,6 +94,55 @@ def test_with_no_shared_limit_the_parts_add_up():
     assert Portfolio(terms(*parts), CURVE).intrinsic.value == pytest.approx(total, rel=1e-6)
 
 
+def test_parts_may_have_days_of_their_own():
+    own = CAVERN | {"end": day(9)}, FIELD | {"start": day(2)}, SWING | {"start": day(3), "end": day(11), "daily_min": 1}
+    whole = terms(*own, **MIXED)
+    problem, best = Portfolio(whole, CURVE), optimum(whole, CURVE)
+    certain = optimum(whole | {"model": MODEL | {"short_vol": 1e-7}}, CURVE)
+    assert problem.intrinsic.value == pytest.approx(certain, rel=1e-6)
+    assert best < bound_of(problem, 0).value < 1.06 * best
+    assert Portfolio(**problem.arguments()).contract == problem.contract
+
+
+def test_a_part_costs_nothing_outside_its_days_and_is_paid_at_its_own_end():
+    costly = {"inventory_cost": 0.1, "inventory_loss": "1%", "final_value": 30, "initial_inventory": 2}
+    early, late = CAVERN | costly | {"end": day(6)}, CAVERN | costly | {"start": day(5)}
+    supply = SWING | {"start": day(4), "strike": [[day(4), 20], [day(8), 24]]}
+    money = {"valuation_date": day(2), "interest_rate": "60%"}  # One is under way, and the others have yet to start.
+    parts = [DATES | money | dict(list(part.items())[1:]) for part in (early, late, supply)]
+    alone = [(Swing if "strike" in part else Storage)(contract=part, curve=CURVE) for part in parts]
+    total = sum(best_schedule(each.deal).value for each in alone)
+    problem = Portfolio(terms(early, late, supply, **money), CURVE)
+    assert [problem.intrinsic.value, sum(benchmarks(problem, 0)[1])] == pytest.approx([total] * 2, rel=1e-6)
+
+
+def test_a_daily_min_rules_out_no_feasible_schedule():
+    supply = SWING | {"daily_min": 1, "total_min": 16, "total_max": 20}
+    problem = Portfolio(terms(CAVERN, supply, model=MODEL, withdrawal=3), CURVE)
+    x = torch.tensor([[4.0, 14.0, 0.0, 0.0]])  # The swing needs only its minimum, so the cavern has 2 a day.
+    allowed = problem.admissible(problem.grid.times(x)[9], x)
+    assert (allowed.low.tolist(), allowed.high.tolist()) == ([[-3, 1]], [[0, 2]])
+
+
+def test_the_bound_knows_when_max_cycles_is_used_up():
+    spent = CAVERN | {"initial_inventory": 2, "max_cycles": 1, "injected_so_far": 6}
+    today = {"start": day(-5), "valuation_date": day(0), "model": MODEL}
+    best = optimum(terms(CAVERN | {"initial_inventory": 2, "injection": 0}, model=MODEL), CURVE)
+    assert bound_of(Portfolio(terms(spent, **today), CURVE), 0).value == pytest.approx(best, rel=0.05)
+
+
+def test_only_a_small_gap_is_said_to_need_nothing():
+    small, large = (proven_gap(SampleMean(100, 0.1), SampleMean(each, 0.1), (99, 105), "", "") for each in (101, 104))
+    assert not small.remedy
+    assert "bound may be loose" in large.remedy
+
+
+def test_a_doubt_about_a_shared_term_is_given_once():
+    with pytest.warns(PLFeedbackWarning) as caught:
+        Portfolio(terms(FIELD, CAVERN | {"capacity": 600}, bid_offer=15, injection=0.5), CURVE)
+    assert [str(each.message).split(" is ")[0] for each in caught] == ["contract: injection", "contract: bid_offer"]
+
+
 @settings(max_examples=60)
 @given(st.data())
 def test_any_allowed_moves_meet_every_term(data):
@@ -100,6 +154,9 @@ def test_any_allowed_moves_meet_every_term(data):
     )
     swing = {"kind": "swing", "strike": 20, "daily_max": 3, "total_min": data.draw(st.integers(0, 2 * days))}
     extra = st.sampled_from([stepped, swing, swing | {"daily_min": 1}, data.draw(flat) | {"max_cycles": 0.5}])
+    extra |= st.sampled_from(
+        [swing | {"daily_min": 1, "total_max": 2 * days}, data.draw(flat) | {"start": day(days // 2)}]
+    )
     parts = [data.draw(flat), data.draw(flat), *data.draw(st.lists(extra, max_size=2))]
     injection, withdrawal = data.draw(st.tuples(st.integers(0, 6), st.integers(0, 6)))
     whole = terms(*parts, model=MODEL, injection=injection, withdrawal=withdrawal) | {"end": day(days)}
@@ -127,9 +184,15 @@ def test_any_allowed_moves_meet_every_term(data):
 
 FULL = CAVERN | {"initial_inventory": 6, "final_inventory": 0}
 REFUSED = {
-    "final_inventory of cavern.*total_min of supply.*Raise withdrawal to 1.25": terms(FULL, FIELD, SWING, withdrawal=1),
+    "final_inventory of cavern.*total_min of supply.*Raise withdrawal to 1.25,": terms(
+        FULL, FIELD, SWING, withdrawal=1
+    ),
     "daily_min of supply.*withdrawal of 0": terms(CAVERN, SWING | {"daily_min": 1}, withdrawal=0),
-    "end is 2027-04-13 in the portfolio, but 2027-04-12 in field": terms(CAVERN, FIELD | {"end": day(11)}),
+    "end is 2027-04-13 in the portfolio, but 2027-04-14 in field": terms(CAVERN, FIELD | {"end": day(13)}),
+    "start is 2027-04-01 in the portfolio, but 2027-03-31 in field": terms(CAVERN, FIELD | {"start": day(-1)}),
+    "valuation_date is left out in cavern, but 2027-04-02": terms(CAVERN, FIELD | {"valuation_date": day(1)}),
+    "^contract: interest_rate is 5": terms(CAVERN, interest_rate=5),
+    "^contract: end: soon is not a date": terms(CAVERN, end="soon"),
     "interest_rate is 0.05 in cavern, but left out in field": terms(CAVERN | {"interest_rate": 0.05}, FIELD),
     "21 parts": terms(*[CAVERN] * 21),
     "must list the parts": terms(),
