@@ -17,6 +17,7 @@ from plfeedback.analysis.estimate import across_grids
 from plfeedback.analysis.evaluation import differences, error_scale, sign, starting_at
 from plfeedback.analysis.formulation import Bias, GridError
 from plfeedback.base import registry
+from plfeedback.base.devices import constant
 from plfeedback.base.errors import InputError, PLFeedbackError, PLFeedbackWarning, add_note, first_line
 from plfeedback.base.findings import Finding
 from plfeedback.base.means import mean_and_stderr
@@ -95,7 +96,7 @@ class Diffusion(Markov):
         return self.problem.drift
 
     def paying(self, stage: Callable[..., Tensor], dt: float) -> Problem:
-        return copy_with(self.problem, {"running_cost": lambda t, x, u: stage(t, x.new_tensor(dt), x, u) / dt})
+        return copy_with(self.problem, {"running_cost": lambda t, x, u: stage(t, constant(dt, x), x, u) / dt})
 
     def default_scheme(self) -> str:
         problem, noise = self.problem, noise_dependence(self.problem)

@@ -20,9 +20,10 @@ from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.formulation import HowToAnalyse
 from plfeedback.analysis.gap import MORE_ITERATIONS, SMALL, Bound, Gap, without_small_doubt
 from plfeedback.analysis.tails import ImportanceSample
+from plfeedback.base.devices import is_seen_to_fail
 from plfeedback.base.errors import InputError, NotMeasured
 from plfeedback.base.means import ROUNDING, sample_mean, scrambled_mean
-from plfeedback.base.precision import like, precise
+from plfeedback.base.precision import full_precision, like, precise, widened
 from plfeedback.checks.formulation import HowToCheck
 from plfeedback.learning.estimators import Estimator
 from plfeedback.learning.formulation import HowToLearn
@@ -67,14 +68,18 @@ class Classification(Estimator):
         return vars(self) | {"_replay": None}
 
     def loss(self, simulator: Simulator, batch: Batch) -> Tensor:
+        with full_precision(simulator.device):
+            return self._loss(simulator, batch)
+
+    def _loss(self, simulator: Simulator, batch: Batch) -> Tensor:
         paths = (result := simulator.run(batch, record=True)).paths
-        if not paths.costs.isfinite().all():
+        if is_seen_to_fail(paths.costs):
             return paths.costs.mean()
         objective, stride = simulator.problem.objective, -(-simulator.grid.steps // _DATES)
         dates = range(self._iteration() % stride, simulator.grid.steps, stride)
-        threshold = objective.threshold(precise(paths.costs))
-        stopping, continuing = (objective.penalty(precise(each) - threshold) for each in _totals(simulator, paths))
-        gains, scoring = like((continuing - stopping)[dates], paths.states), _scoring(simulator)
+        threshold = objective.threshold(widened(paths.costs))
+        stopping, continuing = (objective.penalty(widened(each) - threshold) for each in _totals(simulator, paths))
+        gains, scoring = like((continuing - stopping)[dates.start :: stride], paths.states), _scoring(simulator)
         if has_recall(scoring):
             regret = self._through_memory(simulator, result, dates, stride * gains)
         else:
@@ -90,7 +95,8 @@ class Classification(Estimator):
         with torch.no_grad():
             memory = paths.memory[..., -memory_width(scoring) :]
             scores = torch.stack([scoring(paths.times[n], paths.states[n], memory[n])[:, 0] for n in dates])
-        slopes[dates, :, 0] = ((-gains).relu() * scores.sigmoid() - gains.relu() * (-scores).sigmoid()) / gains.shape[1]
+        by_scores = (-gains).relu() * scores.sigmoid() - gains.relu() * (-scores).sigmoid()
+        slopes[dates.start :: dates.step, :, 0] = by_scores / gains.shape[1]
         return self._replay(paths.states, paths.controls, slopes)
 
 

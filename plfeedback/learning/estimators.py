@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from plfeedback.base.precision import precise
+from plfeedback.base.precision import widened
 from plfeedback.learning.criterion import Criterion
 from plfeedback.simulation.paths import Batch
 from plfeedback.simulation.rollout import Paths
@@ -65,8 +65,13 @@ class ImportanceSampled(Pathwise):
     """
 
     def loss(self, simulator: Simulator, batch: Batch) -> Tensor:
-        cost = simulator.weighted_cost(*stretched_ends(batch, simulator.problem.noise_dim))
-        # Stretched paths may overflow where no real one would.
+        stretched, weights = stretched_ends(batch, simulator.problem.noise_dim)
+        # Stretched paths may overflow where no real one would. A device makes that choice itself, so none waits for it.
+        if not weights.is_cpu:
+            is_finite = simulator.paths(stretched).costs.isfinite().all()
+            noise = stretched.noise.where(is_finite, batch.noise)
+            return simulator.weighted_cost(Batch(batch.initial, noise), weights.where(is_finite, 1 / len(weights)))
+        cost = simulator.weighted_cost(stretched, weights)
         return cost if cost.isfinite() else super().loss(simulator, batch)
 
     def simulated(self, simulator: Simulator, batch: Batch) -> Batch:
@@ -82,5 +87,5 @@ def stretched_ends(batch: Batch, noise_dim: int) -> tuple[Batch, Tensor]:
     noise = batch.noise.clone()
     means = noise[..., :noise_dim].mean(0)
     noise[..., :noise_dim] += (stretch - 1) * means
-    squared_ends = len(noise) * precise(means).square().sum(1)
+    squared_ends = len(noise) * widened(means).square().sum(1)
     return Batch(batch.initial, noise), torch.softmax(-(stretch**2 - 1) / 2 * squared_ends, dim=0)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from plfeedback.base.devices import sent
 from plfeedback.model.grid import TimeGrid
 from plfeedback.model.objectives import Entropic
 from plfeedback.model.problem import Problem
@@ -13,6 +14,12 @@ _DATES_COMPARED = 4
 
 Places = tuple[Tensor, Tensor]
 """The steps and the paths of some states of a batch of trajectories."""
+
+
+def places_on(device: torch.device, places: Places) -> Places:
+    """A single step stays on the CPU, since indexing reads it."""
+    steps, paths = places
+    return sent(steps, device) if steps.ndim else steps, sent(paths, device)
 
 
 class Horizon:
@@ -66,7 +73,7 @@ class Horizon:
         Args:
             focus: How strongly to favour those dates.
         """
-        spreads = q_values.std(1)[: len(weights)].cpu() ** focus
+        spreads = q_values.std(1)[: len(weights)] ** focus
         if not 0 < spreads.sum() < torch.inf:
             return weights
         return weights / weights.sum() + focus**2 * spreads / spreads.sum()

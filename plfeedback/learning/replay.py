@@ -5,6 +5,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from plfeedback.base.devices import rows_where
 from plfeedback.base.precision import cost_dtype
 from plfeedback.model.conversion import copy_with
 from plfeedback.model.policy import memory_width
@@ -24,10 +25,13 @@ class Replay:
 
     def __call__(self, states: Tensor, controls: Tensor, slopes: Tensor) -> Tensor:
         """The sum of the raw outputs times `(steps, paths, outputs)` slopes, differentiable by the policy's weights."""
-        steps = int(slopes.flatten(1).any(1).cumsum(0).argmax()) + 1  # Later dates add nothing.
+        # Dates after the last slope add nothing, but finding it would wait for a device.
+        steps = int(slopes.flatten(1).any(1).cumsum(0).argmax()) + 1 if slopes.is_cpu else len(slopes)
         record = torch.cat([states[1 : steps + 1], controls[:steps], slopes[:steps]], dim=2)
         kept = record.sum((0, 2)).isfinite()
-        batch = Batch(states[0], record) if kept.all() else Batch(states[0], record).rows(kept)
+        batch = (
+            Batch(states[0], record) if kept.is_cpu and kept.all() else Batch(states[0], record).rows(rows_where(kept))
+        )
         weights = torch.ones(len(batch.initial), dtype=cost_dtype(states.dtype, states.device), device=states.device)
         return self._engine.weighted_cost(batch, weights)
 

@@ -9,6 +9,7 @@ from typing import Any, Literal, cast
 import torch
 from torch import Tensor
 
+from plfeedback.base.devices import Number, larger, unread
 from plfeedback.base.errors import add_note
 from plfeedback.base.findings import Finding
 from plfeedback.base.means import mean_and_stderr
@@ -132,7 +133,7 @@ def can_saturate(state: TrainingState) -> bool:
 
 
 @torch.enable_grad()
-def pull_to_the_centre(state: TrainingState, size: float) -> None:
+def pull_to_the_centre(state: TrainingState, size: Number) -> None:
     """Add the pull to the policy's gradients, whose typical norm is `size`."""
     if (strength := _STRENGTH * (1 - state.step / (_PULL_UNTIL * state.iterations))) <= 0:
         return
@@ -141,10 +142,13 @@ def pull_to_the_centre(state: TrainingState, size: float) -> None:
     date = int(state.step * _GOLDEN % 1 * simulator.grid.steps)
     penalty = simulator.policy.saturation_penalty(paths.times[date], paths.states[date])
     trained = [parameter for parameter in simulator.policy.parameters() if parameter.grad is not None]
-    if trained and penalty is not None and 0 < penalty.item() < float("inf"):
-        pulls = torch.autograd.grad(penalty, trained, materialize_grads=True)
-        length = torch.nn.utils.get_total_norm(pulls).item()
-        torch._foreach_add_([each.grad for each in trained], pulls, alpha=size * strength / max(length, 1.0))
+    if not trained or penalty is None or (penalty.is_cpu and not 0 < penalty.item() < math.inf):
+        return
+    pulls = torch.autograd.grad(penalty, trained, materialize_grads=True)
+    weight = size * strength / larger(unread(torch.nn.utils.get_total_norm(pulls)), 1.0)
+    if not penalty.is_cpu:
+        pulls, weight = tuple((weight * each).nan_to_num(0.0, 0.0, 0.0) for each in pulls), 1.0
+    torch._foreach_add_([each.grad for each in trained], pulls, alpha=weight)
 
 
 def release_stuck_controls(state: TrainingState) -> bool:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from plfeedback.base.devices import Number, unread
 from plfeedback.base.errors import InputError
 from plfeedback.base.findings import Finding, findings_in
 from plfeedback.checks.stiffness import Softening
@@ -118,9 +119,9 @@ class TrainingState:
         """By the fit that the weights come from, which may have had another loop."""
         self.optimizer_settings: dict[str, Any] = {}
         """The last fit's settings of the optimiser and the scheduler, where they differ from `settings`."""
-        self.gradient_norm: float | None = None
-        """Of this iteration, once it is known to be finite."""
-        self.last_loss: float | None = None
+        self.gradient_norm: Number | None = None
+        """Of this iteration, once it is known to be finite. On a device, one that is not counts as zero."""
+        self.last_loss: Number | None = None
         self._last_batch: Batch | None = None
         self.has_own_loss = False
         """Whether this fit has descended anything but `loss`."""
@@ -183,12 +184,12 @@ class TrainingState:
             loss = self.estimator.loss(softened := self.softening.of(simulator), batch)
             if softened is not simulator:
                 loss = self.problem.objective(simulator.paths(batch).costs) + (loss - loss.detach())
-        self.last_loss, self._last_batch = loss.item(), batch
-        if not (is_finite := math.isfinite(self.last_loss)) or not loss.requires_grad:
-            # Every process sees the gradient, so that is where they all learn of a cost that is not finite.
-            weights = torch.stack([parameter.sum() for parameter in self.policy.parameters()]).sum()
-            return loss.detach() + (0.0 if is_finite else math.nan) * weights
-        return loss
+        self.last_loss, self._last_batch = unread(loss), batch
+        if loss.is_cpu and math.isfinite(self.last_loss) and loss.requires_grad:
+            return loss
+        # Every process sees the gradient, so that is where they all learn of a cost that is not finite.
+        weights = torch.stack([parameter.sum() for parameter in self.policy.parameters()]).sum()
+        return (loss.detach() if loss.is_cpu else loss) + 0 * self.last_loss * weights
 
     def end_batch(self) -> None:
         batch, self._last_batch, self.iterations_done = self._last_batch, None, self.step

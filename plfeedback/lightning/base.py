@@ -66,7 +66,6 @@ class TrainingModule(LightningModule):
     simulator: Simulator = _from_the_state("simulator")
     simulators: Simulators = _from_the_state("simulators")
     gradient_estimator: Estimator = _from_the_state("estimator")
-    gradient_norm: float | None = _from_the_state("gradient_norm")
     notes: list[Finding] = _from_the_state("notes")
     closing_notes: list[Finding] = _from_the_state("closing_notes")
 
@@ -79,6 +78,15 @@ class TrainingModule(LightningModule):
         super().add_module(name, module)
         if name == "policy" and isinstance(module, Policy):  # This does not go through `__setattr__`.
             self.training_state.policy = module
+
+    @property
+    def gradient_norm(self) -> float | None:
+        """Of this iteration, once it is known to be finite. Reading it waits for a GPU."""
+        return None if (norm := self.training_state.gradient_norm) is None else float(norm)
+
+    @gradient_norm.setter
+    def gradient_norm(self, norm: float | None) -> None:
+        self.training_state.gradient_norm = norm
 
     @property
     def iterations_trained(self) -> int:

@@ -4,16 +4,17 @@ import math
 import warnings
 from contextlib import ExitStack
 from dataclasses import asdict
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, Timer
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from plfeedback.analysis.formulation import HowToAnalyse
+from plfeedback.base.devices import Number, unread
 from plfeedback.base.errors import InputError, PLFeedbackWarning, TrainingError, add_note
 from plfeedback.base.findings import Finding
 from plfeedback.base.precision import precise
@@ -21,12 +22,12 @@ from plfeedback.base.threads import torch_threads
 from plfeedback.checks.diagnosis import explain_non_finite
 from plfeedback.learning.diagnostics import ConvergenceDiagnostics, final_diagnostics, overfitting
 from plfeedback.learning.gradient_choice import choose_in_training
-from plfeedback.learning.gradients import norm_of
+from plfeedback.learning.gradients import unread_norm_of
 from plfeedback.lightning import compat, refusals, saving
 from plfeedback.lightning.base import TrainingModule
 from plfeedback.lightning.constraints import Feasibility
 from plfeedback.lightning.monitoring import History, Monitor
-from plfeedback.lightning.optimizers import WindowCost, loss_in, parameter_gradients, settings_in_use
+from plfeedback.lightning.optimizers import WindowCost, finite, loss_in, parameter_gradients, settings_in_use
 from plfeedback.lightning.rules import held_out_costs, measure_untrained, recovered, rules_of, start_over, stock_rules
 from plfeedback.lightning.writer import RunSaver
 from plfeedback.runs.identity import difference, identity_of
@@ -35,6 +36,8 @@ from plfeedback.simulation.paths import Batch
 
 _VERIFY_EVERY = 1000
 _STEPS_AT_THE_START, _STEPS_LATER = 32, 1
+_CHECK_EVERY, _NUMBERS_UNCHECKED = 50, 1 << 27
+"""A device's gradients are checked after so many steps, or once their batches hold so many numbers."""
 
 
 class Threads(Callback):
@@ -195,44 +198,95 @@ def _is_not_the_objective(module: TrainingModule, outputs: Any) -> bool:
     objective, module.training_state.last_loss = module.training_state.last_loss, None
     if not module.automatic_optimization:  # What it returns need not be what it descends.
         return True
-    for loss in loss_in(outputs, module.trainer):
+    for loss in finite(loss_in(outputs, module.trainer)):
         rounding = 2 * torch.finfo(outputs["loss"].dtype).eps
         return objective is None or not math.isclose(loss, objective, rel_tol=rounding)
     return False
 
 
+class _Unchecked(NamedTuple):
+    """An iteration on a device, with what it takes to look into it later."""
+
+    norm: Tensor
+    losses: list[tuple[Number, Batch]]
+    batch: Batch
+    weights: Weights
+
+
 class FiniteGuard(Callback):
-    """Measures each gradient. If it is not finite, a rule recovers, or an error says where that arose."""
+    """Measures each gradient. If it is not finite, a rule recovers, or an error says where that arose.
+
+    Looking would wait for a GPU. So there such a gradient is set to zero unseen, and is looked into some steps later.
+    """
 
     def __init__(self) -> None:
-        self._batch: Batch | None = None
-        self._failed: Batch | None = None
+        self._batch: Any = None
+        self._losses: list[tuple[Number, Batch]] = []
+        self._unchecked: list[_Unchecked] = []
+
+    def on_train_start(self, trainer: Trainer, module: TrainingModule) -> None:
+        self._losses, self._unchecked = [], []
 
     def on_train_batch_start(self, trainer: Trainer, module: TrainingModule, batch: Batch, batch_idx: int) -> None:
         self._batch, module.training_state.gradient_norm = batch, None
 
     def on_before_backward(self, trainer: Trainer, module: TrainingModule, loss: Tensor) -> None:
-        if not math.isfinite(loss.item()):
-            self._failed = self._batch
+        if not loss.is_cpu or not math.isfinite(loss.item()):
+            self._losses.append((unread(loss), self._batch))
 
     def on_before_optimizer_step(self, trainer: Trainer, module: TrainingModule, optimizer: Optimizer) -> None:
-        failed, self._failed = self._failed, None
-        if math.isfinite(norm := norm_of(parameter_gradients(optimizer))):
-            module.training_state.gradient_norm = norm
-            return
-        if failed is None and getattr(trainer.precision_plugin, "scaler", None):  # It finds its scale by overflowing.
-            return
-        simulator = module.simulators.training
-        batch = module.gradient_estimator.simulated(simulator, cast(Batch, failed or self._batch))
-        was_the_fast_path = module.training_state.loop.any(simulator.fast_path_failed_on(batch))
-        if not (was_the_fast_path or recovered(module, batch)):
-            if failed is not None and trainer.world_size == 1 and simulator.paths(batch).costs.isfinite().all():
-                raise TrainingError(
-                    "The loss is not finite, although every simulated cost is. Check what training_step adds to it, "
-                    "and the parameters of the objective."
-                )
-            explain_non_finite(simulator, batch, gradients=failed is None)
-        optimizer.zero_grad()
+        losses, self._losses, state = self._losses, [], module.training_state
+        norm = unread_norm_of(gradients := parameter_gradients(optimizer))
+        has_scaler = getattr(trainer.precision_plugin, "scaler", None)  # It finds its scale by overflowing.
+        if isinstance(norm, Tensor) and not (has_scaler or state.loop.searches_lines):  # Those wait anyway.
+            has_failed = ~norm.isfinite()
+            for each in gradients:
+                each.masked_fill_(has_failed, 0.0)
+            state.gradient_norm = norm.masked_fill(has_failed, 0.0)
+            weights = {name: each.detach().clone() for name, each in module.policy.named_parameters()}
+            self._unchecked.append(_Unchecked(norm, losses, self._batch, weights))
+        elif math.isfinite(norm):
+            state.gradient_norm = float(norm)
+        elif (failed := _failed_among(losses)) is not None or not has_scaler:
+            _look_into(module, self._batch, failed)
+            optimizer.zero_grad()
+
+    def on_train_batch_end(self, trainer: Trainer, module: TrainingModule, *_: Any) -> None:
+        if count := len(self._unchecked):
+            numbers = sum(each.numel() for each in tree_leaves(self._unchecked[0]) if isinstance(each, Tensor))
+            if count >= _CHECK_EVERY or count * numbers >= _NUMBERS_UNCHECKED:
+                self._check(module)
+
+    def on_validation_start(self, trainer: Trainer, module: TrainingModule) -> None:
+        self._check(module)
+
+    def on_train_end(self, trainer: Trainer, module: TrainingModule) -> None:
+        self._check(module)
+
+    def _check(self, module: TrainingModule) -> None:
+        unchecked, self._unchecked = self._unchecked, []
+        if first := next((each for each in unchecked if not math.isfinite(each.norm)), None):
+            for name, each in module.policy.named_parameters():
+                each.data.copy_(first.weights[name])
+            _look_into(module, first.batch, _failed_among(first.losses))
+
+
+def _failed_among(losses: list[tuple[Number, Batch]]) -> Batch | None:
+    return next((batch for loss, batch in reversed(losses) if not math.isfinite(loss)), None)
+
+
+def _look_into(module: TrainingModule, batch: Batch, failed: Batch | None) -> None:
+    """Recover from a gradient that is not finite, or say why it is not. `failed` is a batch whose loss was not."""
+    simulator = module.simulators.training
+    batch = module.gradient_estimator.simulated(simulator, failed or batch)
+    was_the_fast_path = module.training_state.loop.any(simulator.fast_path_failed_on(batch))
+    if not (was_the_fast_path or recovered(module, batch)):
+        if failed is not None and module.trainer.world_size == 1 and simulator.paths(batch).costs.isfinite().all():
+            raise TrainingError(
+                "The loss is not finite, although every simulated cost is. Check what training_step adds to it, "
+                "and the parameters of the objective."
+            )
+        explain_non_finite(simulator, batch, gradients=failed is None)
 
 
 class GradientWatch(Callback):
@@ -293,8 +347,11 @@ class Diagnostics(Callback):
 
     def __init__(self) -> None:
         self._course, self._revision = ConvergenceDiagnostics(), 0
+        self._norms: list[tuple[Number, int]] = []
+        """Those that the course is still to be told of, with their steps."""
 
     def state_dict(self) -> dict[str, Any]:
+        self._read_norms()
         return asdict(self._course)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -309,8 +366,16 @@ class Diagnostics(Callback):
         self._course.record_cost(module.training_state)
 
     def on_train_batch_end(self, trainer: Trainer, module: TrainingModule, *_: Any) -> None:
-        if module.gradient_norm is not None:
-            self._course.record_gradient(module.gradient_norm, trainer.global_step)
+        if (norm := module.training_state.gradient_norm) is not None:
+            self._norms.append((norm, trainer.global_step))
+
+    def on_train_epoch_end(self, *_: Any) -> None:
+        self._read_norms()
+
+    def _read_norms(self) -> None:
+        for norm, step in self._norms:
+            self._course.record_gradient(float(norm), step)
+        self._norms = []
 
     def on_train_end(self, trainer: Trainer, module: TrainingModule) -> None:
         # Of the last policy, before the best one takes its place.
@@ -320,6 +385,7 @@ class Diagnostics(Callback):
     def on_fit_end(self, trainer: Trainer, module: TrainingModule) -> None:
         module.simulators.follow_changes()
         self._forget_another_problem(module)
+        self._read_norms()
         final_diagnostics(module.training_state, self._course, [_early_end(module), _changes(module)])
 
     def on_test_end(self, trainer: Trainer, module: TrainingModule) -> None:

@@ -97,7 +97,7 @@ class PolicyModule(TrainingModule):
             batch = refusals.as_batch(batch, state.simulator)
         loss = state.loss(batch, batch_idx)
         if not iteration.logged_again(self, loss):
-            self.log("train/loss", loss, prog_bar=True, batch_size=1)
+            self.log("train/loss", loss, prog_bar=loss.is_cpu, batch_size=1)  # A bar's figure is read at once.
         return loss
 
     # Lightning reads this twice an iteration, and working it out each time would take 3% of a short one.

@@ -16,10 +16,11 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from torch.optim import Optimizer
 from torch.utils.tensorboard.summary import hparams
 
+from plfeedback.base.devices import Number
 from plfeedback.checks.slopes import saturated_share
 from plfeedback.lightning import compat
 from plfeedback.lightning.base import TrainingModule
-from plfeedback.lightning.optimizers import loss_in
+from plfeedback.lightning.optimizers import finite, loss_in
 from plfeedback.model.problem import Problem, names_of
 from plfeedback.simulation.paths import Batch
 from plfeedback.simulation.rollout import Paths
@@ -59,7 +60,7 @@ class Monitor(Callback):
 
     def on_before_optimizer_step(self, trainer: Trainer, module: TrainingModule, optimizer: Optimizer) -> None:
         done, every = trainer.global_step + 1, trainer.log_every_n_steps  # type: ignore[attr-defined]
-        if module.gradient_norm is None or not every or (done > 1 and done % every and done < module.iterations):
+        if not every or (done > 1 and done % every and done < module.iterations) or module.gradient_norm is None:
             return
         (step, then), now = self._last_report, time.perf_counter()
         self._last_report = (done, now)
@@ -74,7 +75,7 @@ class Monitor(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: TrainingModule, outputs: Any, *_: Any) -> None:
         if self._first:  # Lightning's first record comes after the steepest part of the curve.
-            for loss, logger in product(loss_in(outputs, trainer), trainer.loggers):
+            for loss, logger in product(finite(loss_in(outputs, trainer)), trainer.loggers):
                 logger.log_metrics(self._first | {"train/loss": loss}, step=0)
             self._first = {}
 
@@ -128,11 +129,11 @@ class History(Callback):
 
     def __init__(self) -> None:
         self._rows: list[list[float]] = []
-        self._costs: list[float] = []
+        self._costs: list[Number] = []
         self._levels: list[dict[str, Any]] = []
 
     def state_dict(self) -> dict[str, Any]:
-        return {"rows": self._rows, "costs": self._costs} | ({"levels": self._levels} if self._levels else {})
+        return {"rows": self._rows, "costs": finite(self._costs)} | ({"levels": self._levels} if self._levels else {})
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._rows, self._costs = state_dict["rows"], state_dict["costs"]
@@ -142,6 +143,7 @@ class History(Callback):
         self._costs += loss_in(outputs, trainer)
 
     def on_validation_end(self, trainer: Trainer, module: TrainingModule) -> None:
+        self._costs = finite(self._costs)
         if self._costs and trainer.state.fn == "fit" and "held_out/cost" in trainer.callback_metrics:
             held_out = (trainer.callback_metrics[f"held_out/{name}"].item() for name in ("cost", "stderr"))
             self._rows.append([trainer.global_step, sum(self._costs) / len(self._costs), *held_out])

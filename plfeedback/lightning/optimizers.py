@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
+from plfeedback.base.devices import Number
 from plfeedback.base.errors import InputError, call_named
 from plfeedback.learning.optimizers import CUSTOM, TIMING, class_of
 from plfeedback.learning.spec import is_plain
@@ -85,10 +86,10 @@ class WindowCost(Callback):
     """Logs the recent mean loss of all processes, where a scheduler watches it."""
 
     def __init__(self) -> None:
-        self._costs: list[float] = []
+        self._costs: list[Number] = []
 
     def state_dict(self) -> dict[str, Any]:
-        return {"costs": self._costs} if self._costs else {}
+        return {"costs": finite(self._costs)} if self._costs else {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._costs = state_dict["costs"]
@@ -99,15 +100,21 @@ class WindowCost(Callback):
         if any(config.monitor == _WINDOW_METRIC for config in trainer.lr_scheduler_configs):
             self._costs = [*self._costs, *loss_in(outputs, trainer)][-_WINDOW:]
             if (batch_idx + 1) % _WINDOW == 0:
-                mean = statistics.fmean(self._costs or [math.inf])
+                mean = statistics.fmean(finite(self._costs) or [math.inf])
                 module.log(_WINDOW_METRIC, mean, sync_dist=True, logger=False, batch_size=1)
 
 
-def loss_in(outputs: Any, trainer: Trainer) -> list[float]:
-    """What `training_step` returned, or nothing if that is no finite loss."""
+def loss_in(outputs: Any, trainer: Trainer) -> list[Number]:
+    """What `training_step` returned, or nothing if that is seen to be no finite loss. `finite` reads the rest."""
     loss = outputs.get("loss") if isinstance(outputs, dict) else None
+    if isinstance(loss, Tensor) and not loss.is_cpu:
+        return [loss.detach() * trainer.accumulate_grad_batches]
     cost = math.nan if loss is None else float(loss) * trainer.accumulate_grad_batches
     return [cost] if math.isfinite(cost) else []
+
+
+def finite(losses: list[Number]) -> list[float]:
+    return [*filter(math.isfinite, map(float, losses))]
 
 
 def parameter_gradients(optimizer: Optimizer) -> list[Tensor]:

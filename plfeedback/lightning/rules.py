@@ -14,13 +14,14 @@ from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveragi
 from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 
+from plfeedback.base.devices import Number, chosen
 from plfeedback.base.errors import InputError, TrainingError, add_note
 from plfeedback.base.findings import Finding
 from plfeedback.checks.stiffness import method_of
 from plfeedback.learning import rules
 from plfeedback.learning.baseline import prepare
 from plfeedback.learning.gradient_choice import choose_sampling
-from plfeedback.learning.gradients import GradientNormaliser, norm_of
+from plfeedback.learning.gradients import GradientNormaliser, norm_of, unread_norm_of
 from plfeedback.lightning import compat, data
 from plfeedback.lightning.base import TrainingModule
 from plfeedback.lightning.optimizers import forget_history, parameter_gradients, scale_rate
@@ -311,6 +312,9 @@ class Penalties(Rule):
     _SETTLED, _LAST_STEP = 10, 1e-3
     """The gradients of so many first iterations do not count, and the last step is shrunk by this factor."""
 
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"squares": [*map(float, self.squares)]}
+
     def on_train_start(self, trainer: Trainer, module: TrainingModule) -> None:
         rules.soften(module.training_state, self.stiffness, self.doublings)
 
@@ -375,13 +379,16 @@ class GradientScale(Rule):
     saved = ("typical",)
     typical = 0.0
 
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"typical": float(self.typical)}
+
     def adjust_gradients(self, module: TrainingModule, gradients: list[Tensor], size: float) -> float:
         # Tighter clipping would hide rare, costly paths.
         normaliser = GradientNormaliser(clip=20.0, rate=0.1, typical=self.typical)
         torch._foreach_mul_(gradients, 1 / normaliser.divisor(size))
         normaliser.update(size)
         self.typical = normaliser.typical
-        return 1.0
+        return chosen(size > 0, 1.0, size)
 
     def on_restart(self, module: TrainingModule) -> None:
         self.typical = 0.0
@@ -470,15 +477,19 @@ def recovered(module: TrainingModule, batch: Batch) -> bool:
 
 
 def adjust_gradients(module: TrainingModule, optimizer: Optimizer, *, was_clipped: bool) -> None:
-    if module.gradient_norm is None or isinstance(optimizer, LBFGS):  # A line search needs the loss's own gradient.
+    size: Number = module.training_state.gradient_norm
+    if size is None or isinstance(optimizer, LBFGS):  # A line search needs the loss's own gradient.
         return
     gradients = parameter_gradients(optimizer)
-    size = norm_of(gradients) if was_clipped else module.gradient_norm
+    size = unread_norm_of(gradients) if was_clipped else size
+    size = chosen(size > _VANISHING, size, 0.0)
     for rule in rules_of(module):
-        if size <= _VANISHING:
+        # The stock rules take a size that is still on its device, and do nothing if it is zero.
+        is_unread = isinstance(size, Tensor) and type(rule).adjust_gradients.__module__ == __name__
+        if not is_unread and (size := float(size)) <= _VANISHING:
             return
         returned = rule.adjust_gradients(module, gradients, size)
-        size = returned if isinstance(returned, float) else _as_norm(returned, rule, gradients)
+        size = returned if is_unread or isinstance(returned, float) else _as_norm(returned, rule, gradients)
 
 
 def _as_norm(returned: Any, rule: Rule, gradients: list[Tensor]) -> float:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from plfeedback.base.errors import InputError
+from plfeedback.base.precision import like
 from plfeedback.model.grid import TimeGrid
 
 UNLIMITED = 1e30
@@ -144,7 +145,7 @@ def dates_of(constraint: Chance | Always, grid: TimeGrid) -> list[int]:
 
 def margins_at(constraint: Chance | Always, grid: TimeGrid, t: Tensor, x: Tensor) -> Tensor:
     """`(batch, k)` margins, which are `UNLIMITED` unless `t` counts. The function only ever sees times that count."""
-    date = grid.lookup(_next_dates(constraint.when, grid).to(t), t)
+    date = grid.lookup(like(_next_dates(constraint.when, grid), t), t)
     margins = constraint.margin(date, x).clamp(-UNLIMITED, UNLIMITED)
     return torch.where((t - date).abs() < 0.2 * grid.dt, margins[:, None] if margins.ndim == 1 else margins, UNLIMITED)
 

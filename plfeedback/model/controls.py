@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot, softplus
 
+from plfeedback.base.devices import sent
 from plfeedback.base.numbers import positive
 from plfeedback.base.validators import Numbers, count, ordered, paired, vector
 
@@ -200,7 +201,9 @@ class Box(ControlSet):
         low, high = self.low.to(raw), self.high.to(raw)
         if all(self._has_low) and all(self._has_high):
             return _between(low, high, raw, output_map)
-        has_low, has_high = (torch.tensor(flags, device=raw.device) for flags in (self._has_low, self._has_high))
+        has_low, has_high = (
+            sent(torch.tensor(flags, device="cpu"), raw.device) for flags in (self._has_low, self._has_high)
+        )
         # Infinities are replaced first: an unselected branch of `where` still reaches the gradient.
         low, high = torch.where(has_low, low, 0.0), torch.where(has_high, high, 0.0)
         above = torch.where(has_high, _between(low, high, raw, output_map), low + unit * softplus(raw / unit))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from plfeedback.base.devices import sent
 from plfeedback.base.validators import count
 
 _FLOAT32_EPSILON = 2.0**-23
@@ -35,7 +36,9 @@ class TimeGrid:
 
     def times(self, like: Tensor) -> Tensor:
         """The `steps + 1` dates, with the dtype and device of `like`. The last is exactly `end`."""
-        return torch.linspace(self.start, self.end, self.steps + 1, dtype=torch.float64).to(like.dtype).to(like.device)
+        return sent(
+            torch.linspace(self.start, self.end, self.steps + 1, dtype=torch.float64).to(like.dtype), like.device
+        )
 
     def lookup(self, table: Tensor, t: Tensor) -> Tensor:
         """The row of `table` for the step that holds `t`. Earlier and later times get the first and last rows."""

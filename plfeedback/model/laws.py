@@ -19,6 +19,7 @@ from torch import Tensor
 
 from plfeedback.base.errors import InputError
 from plfeedback.base.precision import like
+from plfeedback.model.lookups import lines_at, steps_at, tables_of
 from plfeedback.model.problem import Problem
 
 _FEWEST_SET_ASIDE, _SHARE_SET_ASIDE = 4, 0.2
@@ -153,6 +154,15 @@ class ByMember:
         rows = rows.clip(0, cells - 1).astype(np.intp) + cells * np.clip(member, 0, members - 1).astype(np.intp)
         return self.table.take(rows * dim + np.arange(dim))
 
+    def _draws_on_device(self, normals: Tensor, x: Tensor | None) -> Tensor:
+        (members, cells, dim), (table,) = self.table.shape, tables_of(self, normals, lambda: (self.table,))
+        member = (
+            members // 2 if x is None else x[:, self._column, None].nan_to_num().round().clamp(0, members - 1).long()
+        )
+        rows = ((normals[..., :1] if self._by_rows else normals) * _MEMBER_CELLS).floor() + cells // 2
+        rows = rows.clamp(0, cells - 1).long() + cells * member
+        return table.flatten()[rows * dim + torch.arange(dim, device=rows.device)]
+
 
 def scenarios_of_all(members: Sequence[Problem]) -> Scenarios | bool | None:
     """The recorded paths that these problems share. `None` if they have none, and `False` if theirs differ."""
@@ -181,7 +191,13 @@ def noise_from(problem: Problem, normals: Tensor, first: int = 0, x: Tensor | No
         return normals.as_subclass(Tensor)
     if (law := getattr(problem, "noise_law", None)) is None:
         return normals
-    z = normals[..., : problem.noise_dim].detach().cpu().numpy()
+    own = normals[..., : problem.noise_dim].detach()
+    noise = None if own.is_cpu else _drawn_on_device(law, own, x)
+    noise = like(torch.from_numpy(_drawn(law, own.cpu().numpy(), first, x)), normals) if noise is None else noise
+    return noise if noise.shape == normals.shape else torch.cat([noise, normals[..., problem.noise_dim :]], dim=-1)
+
+
+def _drawn(law: Any, z: np.ndarray, first: int, x: Tensor | None) -> np.ndarray:
     if isinstance(law, Scenarios):
         draws = law._draws(z, first)
     elif isinstance(law, ByMember):
@@ -189,12 +205,30 @@ def noise_from(problem: Problem, normals: Tensor, first: int = 0, x: Tensor | No
     elif isinstance(law, Empirical):
         draws = law._draws(np.atleast_2d(z)).reshape(z.shape)
     else:
-        each = [f for part in (law if isinstance(law, list | tuple) else [law]) for f in quantiles_of(part)]
-        columns = np.moveaxis(np.atleast_2d(z), -1, 0)
+        each, columns = _all_quantiles(law), np.moveaxis(np.atleast_2d(z), -1, 0)
         draws = each[0](columns) if len(each) == 1 else np.stack([f(c) for f, c in zip(each, columns, strict=True)])
         draws = np.moveaxis(draws, 0, -1).reshape(z.shape)
-    noise = like(torch.from_numpy(draws), normals)
-    return noise if noise.shape == normals.shape else torch.cat([noise, normals[..., problem.noise_dim :]], dim=-1)
+    return draws
+
+
+def _all_quantiles(law: Any) -> "list[Quantiles]":
+    return [f for part in (law if isinstance(law, list | tuple) else [law]) for f in quantiles_of(part)]
+
+
+def _drawn_on_device(law: Any, z: Tensor, x: Tensor | None) -> Tensor | None:
+    """The same draws from tables on the device, so that nothing waits for it. `None` if the law has no table."""
+    if isinstance(law, Scenarios):
+        return None
+    if isinstance(law, ByMember):
+        return law._draws_on_device(z, x)
+    if isinstance(law, Empirical):
+        return steps_at(z[..., 0], law, lambda: (law._outcomes._edges, law.rows[law._order]))
+    if not all(isinstance(f, _Cubics | _Among) for f in _all_quantiles(law)):
+        return None
+    each: list[Any] = _all_quantiles(law)
+    if len(each) == 1:
+        return each[0].on_device(z)
+    return torch.stack([f.on_device(column) for f, column in zip(each, z.unbind(-1), strict=True)], dim=-1)
 
 
 def _table(name: str, given: Any, axes: tuple[str, ...], hint: str = "") -> np.ndarray:
@@ -287,7 +321,7 @@ def rebuilt(family: str, parameters: dict[str, Any], values: list[np.ndarray] | 
 
 _REACH, _FARTHEST = 6, 8.0
 """Tables cover normals up to the first size. Beyond the second, one minus a probability rounds to one."""
-_SMOOTH_CELLS, _GUIDE_CELLS = 64, 1024
+_SMOOTH_CELLS, _GUIDE_CELLS, _LINE_CELLS = 64, 1024, 4096
 """For each unit of a normal."""
 _OF_A_DRAW, _OF_A_CELL = 3e-8, 1e-5
 """A cubic may err by these shares of the draw and of its rise across the cell. Both are under float32's rounding."""
@@ -354,19 +388,29 @@ class _Cubics:
             draws[unsure] = _exact(self._law, z[unsure])
         return draws
 
+    def on_device(self, z: Tensor) -> Tensor:
+        """A device cannot ask SciPy, so it has lines on much shorter stretches."""
+
+        def nodes() -> tuple[np.ndarray, np.ndarray]:
+            far = np.arange(_REACH, _FARTHEST, 1 / _SMOOTH_CELLS) + 1 / _SMOOTH_CELLS
+            at = np.concatenate([-far[::-1], np.linspace(-_REACH, _REACH, 2 * _REACH * _LINE_CELLS + 1), far])
+            return at, self(at)
+
+        return lines_at(z, self, nodes)
+
 
 def _discrete(law: Any) -> Quantiles:
     parameters = parameters_of(law)
     shift = parameters.pop("loc", 0)
     if hasattr(law.dist, "xk"):  # It was made from its values, which need not be whole.
-        return partial(_among, law.dist.xk + shift, Outcomes(law.dist.pk))
+        return _Among(law.dist.xk + shift, Outcomes(law.dist.pk))
     whole = law.dist(**parameters)
     (least, most), median = whole.support(), whole.median()
     for half in _HALF_WIDTHS:
         low, high = max(median - half, least), min(median + half, most)
         if whole.cdf(low - 1) + whole.sf(high) <= _LEFT_OUT:
             values = np.arange(low, high + 1)
-            return partial(_among, values + shift, Outcomes(whole.pmf(values)))
+            return _Among(values + shift, Outcomes(whole.pmf(values)))
     if "_ppf" not in vars(type(law.dist)):  # SciPy's general one adds up every probability below its answer.
         raise InputError(
             f"The tail of this {law.dist.name} law reaches over more than a million whole numbers, and SciPy cannot "
@@ -375,8 +419,15 @@ def _discrete(law: Any) -> Quantiles:
     return partial(_exact, law)
 
 
-def _among(values: np.ndarray, outcomes: Outcomes, z: np.ndarray) -> np.ndarray:
-    return values.take(outcomes(z))
+class _Among:
+    def __init__(self, values: np.ndarray, outcomes: Outcomes) -> None:
+        self._values, self._outcomes = values, outcomes
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return self._values.take(self._outcomes(z))
+
+    def on_device(self, z: Tensor) -> Tensor:
+        return steps_at(z, self, lambda: (self._outcomes._edges, self._values))
 
 
 def _exact(law: Any, z: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from plfeedback.base.errors import InputError, unknown_name
 from plfeedback.base.numbers import positive
-from plfeedback.base.precision import like, precise
+from plfeedback.base.precision import full_precision, like, widened
 
 
 class Objective(ABC):
@@ -48,10 +48,11 @@ class Objective(ABC):
 
     def __call__(self, costs: Tensor) -> Tensor:
         """The objective of `(paths,)` equally likely costs, with its gradient."""
-        values = precise(costs)
+        values = widened(costs)
         # Not detached: where costs tie with a quantile, the threshold carries their share of the gradient.
-        threshold = self.threshold(values)
-        return like(threshold + self.penalty(values - threshold).mean(), costs)
+        with full_precision(values.device):
+            threshold = self.threshold(values)
+            return like(threshold + self.penalty(values - threshold).mean(), costs)
 
     def __str__(self) -> str:
         return type(self).__name__

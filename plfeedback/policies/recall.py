@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from plfeedback.base.devices import constant
 from plfeedback.model.discrete_controls import option_counts
 from plfeedback.model.grid import TimeGrid
 from plfeedback.model.memory import keeps_the_cost, known_cost, worth_remembering
@@ -61,11 +62,11 @@ class Recall(nn.Module):
             dt: The step, by default that of training. On another grid, the cell keeps its pace in time.
             inputs: The standardised features and readings, the cell's state, and the time.
         """
-        step, parts = x.new_tensor(self._dt) if dt is None else dt, []
+        step, parts = constant(self._dt, x) if dt is None else dt, []
         if self._costs:
             parts.append(memory[:, :1] + known_cost(problem, t, step, x, u)[:, None])
         if self._options:  # Options count from 1, since every memory starts at 0.
-            parts.append(u + u.new_tensor([float(each > 0) for each in self._options]))
+            parts.append(u + constant([float(each > 0) for each in self._options], u))
         if self.cell is not None:
             targets, gates = functional.linear(inputs, self.cell[:, :-1], self.cell[:, -1]).chunk(2, dim=1)
             state = self.state(memory)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from plfeedback.base.errors import unknown_name
+from plfeedback.base.precision import like
 from plfeedback.model.controls import ControlSet
 from plfeedback.model.grid import TimeGrid
 from plfeedback.model.policy import Policy, offsets
@@ -172,7 +173,7 @@ class ScaledPolicy(Policy):
         raw = self.raw(t, x)
         if self.output_map == "softmax":
             raw = raw - raw.mean(-1, keepdim=True)
-        return ((raw.abs() - _FREE_RANGE).relu() * bounded.to(raw)).square().mean()
+        return ((raw.abs() - _FREE_RANGE).relu() * like(bounded, raw)).square().mean()
 
     @torch.no_grad()
     def release_saturation(self, points: Sequence[tuple[Tensor, ...]]) -> bool:

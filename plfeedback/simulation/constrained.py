@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from plfeedback.base.devices import constant, is_seen_to_fail, sent
 from plfeedback.base.errors import InputError, TrainingError
-from plfeedback.base.precision import precise
+from plfeedback.base.precision import full_precision, like, precise, widened
 from plfeedback.model.constraints import Always, Chance, Constraint, Expectation, dates_of, margins_at, times_off
 from plfeedback.model.conversion import copy_with
 from plfeedback.model.grid import TimeGrid
@@ -60,7 +61,7 @@ class Limit(NamedTuple):
         """The least margin of each of `(paths, events)` that pass or fail, and what each event counts for."""
         if self.shares is None:
             return margins.flatten(1).amin(1, keepdim=True), margins.new_ones(1)
-        return margins.amin(2), self.shares
+        return margins.amin(2), like(self.shares, margins)
 
     def levels(self, outcome: Tensor) -> Tensor:
         """`(paths,)` numbers whose mean is the exact level."""
@@ -170,7 +171,7 @@ class Tally(Wrapper):
         return after, torch.cat([memory, margins], 1), costs
 
     def terminal_costs(self, x: Tensor, memory: Tensor) -> Costs:
-        costs, end = self.inner.terminal_costs(x, self._inner(memory)), x.new_tensor(self._grid.end)
+        costs, end = self.inner.terminal_costs(x, self._inner(memory)), constant(self._grid.end, x)
         costs = costs | {channel(name): each.terminal(x) for name, each in self.means.items() if each.terminal}
         margins = [column for each in self.final.values() for column in margins_at(each, self._grid, end, x).unbind(1)]
         return costs | dict(zip(self._finals, margins, strict=True))
@@ -210,6 +211,10 @@ class Outcomes:
 
     def __call__(self, batch: Batch) -> Costs:
         """On the CPU and in float64, with the paths on the first axis."""
+        return {key: precise(each) for key, each in self.unread(batch).items()}
+
+    def unread(self, batch: Batch) -> Costs:
+        """The same, left on the simulator's device."""
         simulator = self.simulator
         tally: Any = simulator.transition
         numbers = simulator.grid.steps * (simulator.problem.state_dim + simulator.problem.controls.dim + tally.width)
@@ -235,13 +240,14 @@ class Outcomes:
 
     def differentiable(self, function: Callable[[Costs], Tensor], outcomes: Costs, batch: Batch) -> Tensor:
         """A function of a batch's outcomes, differentiable by the policy's parameters."""
-        if not (total := total_of(outcomes)).isfinite() or not torch.is_grad_enabled():
-            return function(outcomes) + 0 * total
-        leaves = {key: each.detach().requires_grad_() for key, each in outcomes.items()}
-        if not (value := function(leaves)).requires_grad:
-            return value
-        slopes = dict(zip(leaves, torch.autograd.grad(value, [*leaves.values()], materialize_grads=True), strict=True))
-        weights, by_date = self._scattered(slopes)
+        with full_precision(self.simulator.device):
+            if is_seen_to_fail(total := total_of(outcomes)) or not torch.is_grad_enabled():
+                return function(outcomes) + 0 * total
+            leaves = {key: each.detach().requires_grad_() for key, each in outcomes.items()}
+            if not (value := function(leaves)).requires_grad:
+                return value
+            slopes = torch.autograd.grad(value, [*leaves.values()], materialize_grads=True)
+        weights, by_date = self._scattered(dict(zip(leaves, slopes, strict=True)))
         batch = self.simulator.on_device(batch)
         noise = (
             torch.cat([batch.noise.mT, *(each.to(batch.noise) for each in by_date)], 1).mT if by_date else batch.noise
@@ -252,14 +258,13 @@ class Outcomes:
     def _gathered(self, costs: Tensor, early: Tensor | None) -> Costs:
         """From `(paths, channels)` costs, and the `(steps, paths, width)` margins at the start of each step."""
         tally: Any = self.simulator.transition
-        costs, sums = precise(costs), 1 + len(tally.means)
+        costs, sums = widened(costs), 1 + len(tally.means)
         found = dict(zip(tally.channels[:sums], costs[:, :sums].unbind(1), strict=True))
         last = dict(zip(tally.final, costs[:, sums:-1].split(self._sizes(tally.final), 1), strict=False))
         before = dict(zip(tally.early, () if early is None else early.split(self._sizes(tally.early), 2), strict=True))
         for name, dates in self._dates.items():
-            parts = (
-                [precise(before[name][dates[: len(dates) - (name in last)]]).transpose(0, 1)] if name in before else []
-            )
+            steps = _index(dates[: len(dates) - (name in last)], costs)
+            parts = [widened(before[name][steps]).transpose(0, 1)] if name in before else []
             found[channel(name)] = torch.cat(parts + ([last[name][:, None]] if name in last else []), 1)
         return found
 
@@ -274,11 +279,15 @@ class Outcomes:
         for name in tally.early:
             dates = self._dates[name][: len(self._dates[name]) - (name in tally.final)]
             by_date.append(weights.new_zeros(self.simulator.grid.steps, self._columns[name], len(weights)))
-            by_date[-1][dates] = slopes[channel(name)][:, : len(dates)].permute(1, 2, 0)
+            by_date[-1][_index(dates, weights)] = slopes[channel(name)][:, : len(dates)].permute(1, 2, 0)
         return weights, by_date
 
     def _sizes(self, names: dict[str, Any]) -> list[int]:
         return [self._columns[name] for name in names] or [0]
+
+
+def _index(dates: list[int], into: Tensor) -> Tensor:
+    return sent(torch.tensor(dates, dtype=torch.long), into.device)
 
 
 def total_of(outcomes: Costs) -> Tensor:

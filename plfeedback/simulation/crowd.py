@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from plfeedback.base.devices import sent
 from plfeedback.base.errors import InputError, call_named
 from plfeedback.base.precision import full_precision
 from plfeedback.model.conversion import copy_with
@@ -79,7 +80,7 @@ class Recording(Coupling):
 def simulate_crowd(setting: Setting, members: Batch) -> tuple[Recording, Tensor]:
     """The means of these members as one crowd, and their `(members,)` costs. Autograd can follow both."""
     problem = copy_with(setting.problem, {"_coupling": (recording := Recording())})
-    members = Batch(*(each.to(setting.dtype, copy=each.is_inference()).to(setting.device) for each in members))
+    members = Batch(*(sent(each.to(setting.dtype, copy=each.is_inference()), setting.device) for each in members))
     if isinstance(policy := setting.policy, Policy):  # It may remember its cost so far, which reads the crowd.
         (policy := in_mode(policy, policy.training)).problem = problem
     transition = transition_of(problem, setting.scheme, policy)
@@ -174,7 +175,9 @@ class MeanField(Coupling):
     def update(self) -> None:
         if self._found_for and self._found_for[0] is self._first._batch:
             now, before = self._weights(), self._found_for[1]
-            if self._freezes or (len(now) == len(before) and all(map(torch.equal, now, before))):
+            # In an iteration on a device, comparing the weights would wait for it.
+            may_compare = self._first._batch is None or self.setting.device.type == "cpu"
+            if self._freezes or (may_compare and len(now) == len(before) and all(map(torch.equal, now, before))):
                 return
         self._simulate()
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from plfeedback.base.precision import full_precision
+from plfeedback.base.precision import full_precision, half_dtype
 from plfeedback.base.threads import available, torch_threads
 from plfeedback.model.grid import TimeGrid
 from plfeedback.model.laws import noise_from
@@ -111,13 +111,20 @@ class EagerEngine(Engine):
 
     def weighted_cost(self, batch: Batch, weights: Tensor, first: int = 0, memory: Tensor | None = None) -> Tensor:
         self._check_weights(batch, weights)
-        policy = self.transition.policy
+        half = half_dtype(batch.initial.device)
+        transition = _with_policy_in(half, self.transition) if half else self.transition
+        with full_precision(batch.initial.device):
+            return self._weighted_cost(transition, batch, weights, first, memory)
+
+    def _weighted_cost(
+        self, transition: Transition, batch: Batch, weights: Tensor, first: int, memory: Tensor | None
+    ) -> Tensor:
+        policy = transition.policy
 
         def cost_of(rows: slice) -> Tensor:
             start = None if memory is None else memory[rows]
-            costs = rollout(self.transition, batch.rows(rows), self.grid, first=first, memory=start).costs
-            with full_precision(costs.device):  # Half precision ends at 65,504.
-                return weighted_sum(costs, weights[rows])
+            costs = rollout(transition, batch.rows(rows), self.grid, first=first, memory=start).costs
+            return weighted_sum(costs, weights[rows])
 
         trained = [p for p in weights_in(self.transition) if p.requires_grad] if isinstance(policy, Policy) else []
         paths = len(batch.initial)
@@ -153,6 +160,16 @@ class EagerEngine(Engine):
         with torch.autograd.graph.saved_tensors_hooks(keep, lambda kept: kept):
             transition.step(self.grid.times(x)[step], x.new_tensor(self.grid.dt), x, transition.initial_memory(x), z)
         return sum(storage.nbytes() for storage in {storage._cdata: storage for storage in storages}.values())
+
+
+def _with_policy_in(half: torch.dtype, transition: Transition) -> Transition:
+    """Mixed precision is for the policy alone. A cost in it would have three digits, or overflow at 65,504."""
+
+    def control(t: Tensor, x: Tensor, memory: Tensor) -> Tensor:
+        with torch.autocast(x.device.type, half):
+            return transition.control(t, x, memory).to(x.dtype)
+
+    return transition.with_control(control)
 
 
 def weighted_sum(costs: Tensor, weights: Tensor) -> Tensor:

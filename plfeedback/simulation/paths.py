@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from plfeedback.base.devices import sent
 from plfeedback.base.errors import PLFeedbackWarning
 from plfeedback.base.findings import Finding
 from plfeedback.base.means import Moments, SampleMean, TailPaths
@@ -57,6 +58,7 @@ class Batch(NamedTuple):
         return self.rows(slice(paths))
 
     def rows(self, rows: Tensor | slice) -> "Batch":
+        rows = sent(rows, self.initial.device) if isinstance(rows, Tensor) else rows
         return Batch(self.initial[rows], self.noise[:, rows])
 
     @staticmethod

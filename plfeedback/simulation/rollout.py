@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from plfeedback.base.devices import constant
 from plfeedback.base.errors import InputError
 from plfeedback.base.precision import cost_dtype
 from plfeedback.model.grid import TimeGrid, spread_over
@@ -67,7 +68,7 @@ def rollout(
     """
     x = batch.initial
     memory = transition.initial_memory(x) if memory is None else memory
-    times, dt = grid.times(x)[first : first + len(batch.noise) + 1], x.new_tensor(grid.dt)
+    times, dt = grid.times(x)[first : first + len(batch.noise) + 1], constant(grid.dt, x)
     totals = [_Total(x) for _ in transition.channels]
 
     def pay(costs: Costs) -> None:

@@ -9,10 +9,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from plfeedback.base.devices import is_seen_to_fail, sent
 from plfeedback.base.effort import Effort, default_effort
 from plfeedback.base.errors import InputError, TrainingError, add_note, first_line, unknown_name
 from plfeedback.base.findings import Finding
-from plfeedback.base.precision import cost_dtype
+from plfeedback.base.precision import cost_dtype, full_precision
 from plfeedback.base.validators import MAX_STEPS, within
 from plfeedback.model.controls import ControlSet
 from plfeedback.model.conversion import converted, copy_with
@@ -142,7 +143,7 @@ class Simulator:
             return batch
         # A problem may take gradients of its own, which tensors that were made in inference mode do not allow.
         with torch.inference_mode(False):
-            return Batch(*(each.to(self.dtype, copy=each.is_inference()).to(self.device) for each in batch))
+            return Batch(*(sent(each.to(self.dtype, copy=each.is_inference()), self.device) for each in batch))
 
     def paths(self, batch: Batch, *, record: bool = False) -> Paths:
         """The problem's own costs, and with `record` its states and controls, without gradients."""
@@ -177,10 +178,12 @@ class Simulator:
         Args:
             costs: From `paths` or `run`. A path's weight in the gradient depends on them all, so they come first.
         """
-        if not torch.is_grad_enabled() or not costs.isfinite().all():
-            return function(costs) + 0 * costs.sum()
-        value = function(costs := costs.detach().requires_grad_())
-        weighted = self.weighted_cost(batch, torch.autograd.grad(value, costs)[0])
+        with full_precision(costs.device):
+            if not torch.is_grad_enabled() or is_seen_to_fail(costs):
+                return function(costs) + 0 * costs.sum()
+            value = function(costs := costs.detach().requires_grad_())
+            (weights,) = torch.autograd.grad(value, costs)
+        weighted = self.weighted_cost(batch, weights)
         return value.detach() + (weighted - weighted.detach())
 
     def weighted_cost(self, batch: Batch, weights: Tensor) -> Tensor:
@@ -189,7 +192,7 @@ class Simulator:
         Args:
             weights: `(paths, channels)`, or `(paths,)` for the problem's own cost alone.
         """
-        weights = weights.to(cost_dtype(self.dtype, self.device)).to(self.device)
+        weights = sent(weights.to(cost_dtype(self.dtype, self.device)), self.device)
         return self.coupling.differentiated(partial(self.backend.weighted_cost, self.on_device(batch), weights))
 
     # The engine

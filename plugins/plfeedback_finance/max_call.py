@@ -53,7 +53,8 @@ class MaxCall(StoppingProblem):
         leaders = x.topk(min(self.state_dim, _LEADERS), dim=1).values
         best = leaders[:, :1]
         crowd = (x / best).square().square()
-        rivals = torch.stack([crowd.sum(1), crowd.square().sum(1)], dim=1) ** x.new_tensor([1 / 4, 1 / 8])
+        powers = torch.arange(4, 9, 4, dtype=x.dtype, device=x.device)
+        rivals = torch.stack([crowd.sum(1), crowd.square().sum(1)], dim=1) ** (1 / powers)
         return torch.cat([(best - self.strike).relu(), best, best - leaders[:, 1:], best * (rivals - 1)], dim=1)
 
     def recipe(self) -> Recipe:

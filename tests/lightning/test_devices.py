@@ -5,8 +5,6 @@ from functools import partial
 import pytest
 import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.accelerators import CPUAccelerator
-from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from plfeedback import Box, DiffusionProblem, PolicyModule, TrajectoryDataModule
@@ -17,7 +15,7 @@ from plfeedback.simulation.paths import Batch
 from plfeedback.simulation.rollout import grid_of, rollout
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.transition import Transition
-from tests.lightning.pretend_device import DEVICE, pretending
+from tests.lightning.pretend_device import DEVICE, AnyDevice, Leaving, pretending
 from tests.problems import Reset
 from tests.support import QUIET, Regulator, idle, uncontrolled, variant
 
@@ -49,16 +47,6 @@ def test_the_pretend_device_refuses_float64_and_tensors_of_the_cpu():
             torch.ones(2, device=DEVICE).double()
         with pytest.raises(RuntimeError, match="one device"):
             torch.ones(2, device=DEVICE) + torch.ones(2)
-
-
-class AnyDevice(CPUAccelerator):
-    def setup_device(self, device):
-        """The CPU's own would refuse another."""
-
-
-class Leaving(SingleDeviceStrategy):
-    def teardown(self):
-        """Lightning would move the module back to the CPU."""
 
 
 @pytest.mark.filterwarnings("ignore::plfeedback.PLFeedbackWarning")

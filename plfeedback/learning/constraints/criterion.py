@@ -9,7 +9,9 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from plfeedback.base.devices import is_seen_to_fail
 from plfeedback.base.errors import TrainingError
+from plfeedback.base.precision import cost_dtype
 from plfeedback.checks.diagnosis import finite_costs
 from plfeedback.learning.constraints.multipliers import MULTIPLIERS, Mean, Multiplier, OnChance, OnExpectation
 from plfeedback.learning.criterion import Criterion
@@ -38,13 +40,31 @@ class Constrained(Criterion):
     moves = True
 
     def __init__(self) -> None:
-        self.multipliers: dict[str, Multiplier] = {}
+        self._multipliers: dict[str, Multiplier] = {}
         self._updates = 0
         self._latest: tuple[Batch, Costs] | None = None
 
+    @property
+    def multipliers(self) -> dict[str, Multiplier]:
+        """On the CPU and in float64."""
+        return self.multipliers_on(torch.device("cpu"), torch.float64)
+
+    def multipliers_on(self, device: torch.device, dtype: torch.dtype) -> dict[str, Multiplier]:
+        """From one iteration to the next they stay on its device, since fetching them would wait for it."""
+        for each in self._multipliers.values():
+            each.move_to(device, cost_dtype(dtype, device))
+        return self._multipliers
+
     def costs(self, simulator: Simulator, batch: Batch) -> Costs:
-        found = outcomes_of(simulator)(batch)
-        return found | {channel(name): each.relevant(found[channel(name)]) for name, each in self.multipliers.items()}
+        return self._relevant(outcomes_of(simulator)(batch))
+
+    def _relevant(self, found: Costs) -> Costs:
+        multipliers = self._beside(found)
+        return found | {channel(name): each.relevant(found[channel(name)]) for name, each in multipliers.items()}
+
+    def _beside(self, costs: Costs) -> dict[str, Multiplier]:
+        own = next(iter(costs.values()))
+        return self.multipliers_on(own.device, own.dtype)
 
     def finite_costs(self, simulator: Simulator, batch: Batch) -> Costs:
         if total_of(costs := self.costs(simulator, batch)).isfinite():
@@ -57,23 +77,25 @@ class Constrained(Criterion):
         return sum(penalties, objective_of(problem, costs))
 
     def differentiable(self, simulator: Simulator, batch: Batch) -> Tensor:
-        if self._latest is None and self.multipliers:  # A checkpoint holds the widths only in the multipliers.
+        if self._latest is None and self._multipliers:  # A checkpoint holds the widths only in the multipliers.
             self._soften_flags(simulator)
-        self._latest = batch, (costs := self.costs(simulator, batch))
+        self._latest = batch, (costs := self._relevant(outcomes_of(simulator).unread(batch)))
         return outcomes_of(simulator).differentiable(lambda each: self.loss(simulator.problem, each), costs, batch)
 
     def _each(self, problem: Problem, costs: Costs) -> Iterator[tuple[str, Multiplier, Limit, Tensor]]:
+        multipliers = self._beside(costs)
         for name, limit in limits_of(problem).items():
             outcome = costs[channel(name)]
-            if name not in self.multipliers:  # Nothing has prepared it, as in a validation before any fit.
-                self.multipliers[name] = MULTIPLIERS[limit.kind]()
-                self.multipliers[name].start(limit, outcome.detach())
-            yield channel(name), self.multipliers[name], limit, outcome
+            if name not in multipliers:  # Nothing has prepared it, as in a validation before any fit.
+                multipliers[name] = MULTIPLIERS[limit.kind]()
+                multipliers[name].move_to(outcome.device, outcome.dtype)
+                multipliers[name].start(limit, outcome.detach())
+            yield channel(name), multipliers[name], limit, outcome
 
     def prepare(self, simulator: Simulator, pilot: Batch) -> None:
         """Guess each price, from a policy that starts at the centre of its controls, unless a training found it."""
         earlier, self._updates = self.multipliers if self._updates else {}, 0
-        policy, self.multipliers = cast(Policy, simulator.policy), {}
+        policy, self._multipliers = cast(Policy, simulator.policy), {}
         with restoring([*policy.parameters(), *policy.buffers()]):
             if scaler := scaler_of(simulator, pilot):
                 scaler.centre()
@@ -94,15 +116,20 @@ class Constrained(Criterion):
         latest, self._latest = self._latest, None
         # Training's own paths will do, unless it smoothed their flags or relaxed their controls.
         is_exact = not (memory_width(simulator.policy) or is_rounded(simulator.problem))
-        costs = latest[1] if latest and latest[0] is batch and is_exact else self.costs(simulator, batch)
-        if not mean(total_of(costs)).isfinite():
+        is_known = latest and latest[0] is batch and is_exact
+        costs = latest[1] if latest and is_known else self._relevant(outcomes_of(simulator).unread(batch))
+        if is_seen_to_fail(total := mean(total_of(costs))):
             return
         is_due = latest and (self._updates % _SLOPES_EVERY == 0 or self._updates.bit_count() == 1)
         for key, multiplier, limit, outcome in self._each(simulator.problem, costs):
             if is_due and isinstance(multiplier, OnExpectation):
                 slope = norm_of(gradient_of(simulator, batch, costs, partial(_mean_of, key)))
-                multiplier.slope = mean(torch.tensor(slope)).nan_to_num(0.0, 0.0).item()
+                multiplier.slope = mean(torch.tensor(slope, device=total.device)).nan_to_num(0.0, 0.0).item()
+            before = {} if total.is_cpu else dict(vars(multiplier))
             multiplier.update(limit, outcome, mean, progress, 1.0 if latest else _PACE_OF_LOOKAHEAD)
+            for name, old in before.items():  # A device itself takes back what failed paths did.
+                if isinstance(new := getattr(multiplier, name), Tensor) and new is not old:
+                    setattr(multiplier, name, new.where(total.isfinite(), old))
         self._updates += 1
         self._soften_flags(simulator)
 
@@ -120,7 +147,7 @@ class Constrained(Criterion):
     def _soften_flags(self, simulator: Simulator) -> None:
         policy: Any = simulator.policy
         if memory_width(policy) and (names := flagged(simulator.problem, policy.grid)):
-            policy.flag_widths.copy_(torch.cat([cast(OnChance, self.multipliers[name]).widths for name in names]))
+            policy.flag_widths.copy_(torch.cat([cast(OnChance, self._multipliers[name]).widths for name in names]))
 
     def state_dict(self) -> dict[str, Any]:
         states = {name: vars(each) | {"kind": type(each).__name__} for name, each in self.multipliers.items()}
@@ -128,7 +155,7 @@ class Constrained(Criterion):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         kinds = {each.__name__: each for each in MULTIPLIERS.values()}
-        self._updates, self.multipliers = state.get("updates", 0), {}
+        self._updates, self._multipliers = state.get("updates", 0), {}
         for name, saved in state.get("multipliers", {}).items():
             self.multipliers[name] = kinds[saved["kind"]]()
             vars(self.multipliers[name]).update({key: value for key, value in saved.items() if key != "kind"})

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from plfeedback.base.devices import constant, sent
 from plfeedback.learning.constraints.multipliers import OnAlways, barrier
 from plfeedback.model.constraints import Always, Chance, Expectation, margins_at
 from plfeedback.model.conversion import copy_with
@@ -57,7 +58,7 @@ class Barrier(nn.Module):
         if lifetime:
             size, tail = size.sum(0) / lifetime, tail.mean(0)
         terms = torch.stack(torch.broadcast_tensors(size, multiplier.unit, tail), dim=-2).to(self.terms)
-        self.terms[slice(None) if lifetime else self._dates] = terms
+        self.terms[slice(None) if lifetime else sent(torch.tensor(self._dates), terms.device)] = terms
 
     def forward(self, t: Tensor, margins: Tensor) -> Tensor:
         size, unit, tail = self._grid.lookup(self.terms, t).unbind(0)
@@ -164,7 +165,7 @@ class _Charging(Scheme):
         return torch.stack(amounts).sum(0)
 
     def terminal_cost(self, x: Tensor) -> Tensor:
-        x, end = x[:, : self._problem.state_dim], x.new_tensor(self._grid.end)
+        x, end = x[:, : self._problem.state_dim], constant(self._grid.end, x)
         amounts = (self._charges[name](end, each.terminal(x)) for name, each in self._means.items() if each.terminal)
         return sum(amounts, self._problem.terminal_cost(x))
 

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from plfeedback.base.devices import Number, larger, or_else, sent, smaller, unread
 from plfeedback.model.constraints import UNLIMITED, Always, Chance, Expectation
 from plfeedback.simulation.constrained import Limit
 
@@ -57,10 +58,17 @@ class Multiplier(ABC):
 
     def __init__(self) -> None:
         self.size = self.first_size = self.unit = torch.ones((), dtype=torch.float64)
-        self.weight = 0.0
+        self.weight: Number = 0.0
         """In the last iteration: what the loss gained for a unit of slack."""
         self.price, self.priced = 0.0, 0
         """The mean of so many weights."""
+
+    def move_to(self, device: torch.device, dtype: torch.dtype) -> None:
+        if self.unit.device != device:
+            for name, held in vars(self).items():
+                if isinstance(held, Tensor):
+                    held = held.cpu().to(dtype) if held.is_floating_point() else held
+                    vars(self)[name] = held.item() if name in ("weight", "price") else sent(held, device)
 
     def start(self, limit: Limit, outcome: Tensor) -> None:
         """Take the first units from these paths."""
@@ -98,7 +106,7 @@ class Multiplier(ABC):
         """After an iteration. `pace` is the share of the usual rate that the policy can follow."""
         error, self.weight = self._steering(limit, outcome, mean)
         self.priced = self.priced + 1 if progress >= _PRICED_FROM else 1
-        self.price += (self.weight - self.price) / self.priced
+        self.price = self.price + (self.weight - self.price) / self.priced
         # A limit that does not push keeps its size, so that it is ready if the policy comes back to it.
         grown = self._grown(pace * _RATE * max(1 - progress, _SLOWEST) * error)
         self.size = grown.clamp(self.first_size / _RANGE, self.first_size * _RANGE)
@@ -111,11 +119,11 @@ class Multiplier(ABC):
         """The error that sets the weight, given this batch's own."""
         return error
 
-    def _steering(self, limit: Limit, outcome: Tensor, mean: Mean) -> tuple[Tensor, float]:
+    def _steering(self, limit: Limit, outcome: Tensor, mean: Mean) -> tuple[Tensor, Number]:
         """What to add up in the logarithm of the size, and the weight."""
         error = mean(self.excess(limit, outcome)) / self.unit
         felt = self._felt(error)
-        return (felt > -1) * (error - felt + felt.clamp(max=_STEEPEST)), (self.size * push(felt)).item()
+        return (felt > -1) * (error - felt + felt.clamp(max=_STEEPEST)), unread(self.size * push(felt))
 
 
 class OnExpectation(Multiplier):
@@ -125,11 +133,12 @@ class OnExpectation(Multiplier):
         """The norm of the level's gradient by the policy's weights, or 0 if it is not known. The criterion sets it."""
 
     def measure(self, limit: Limit, outcome: Tensor, mean: Mean, progress: float, rate: float = _FORGETTING) -> None:
-        spread = mean(outcome.std(correction=0)).item()
+        spread = unread(mean(outcome.std(correction=0)))
         # The slope is blind to a constant in the level. It also keeps one step of the optimiser well within a unit.
-        reach = min(max(abs(limit.bound) + spread, 0.25 * self.slope), self.slope or float("inf"))
-        reach = reach or abs(mean(outcome.mean()).item()) or self.unit.item() / 0.2
-        unit = max(0.2 * reach, _STANDARD_ERRORS * spread / len(outcome) ** 0.5)
+        reach = smaller(larger(abs(limit.bound) + spread, 0.25 * self.slope), self.slope or float("inf"))
+        if isinstance(reach, Tensor) or not reach:
+            reach = or_else(reach, or_else(abs(unread(mean(outcome.mean()))), unread(self.unit) / 0.2))
+        unit = larger(0.2 * reach, _STANDARD_ERRORS * spread / len(outcome) ** 0.5)
         self.unit = self.unit ** (1 - rate) * unit**rate
 
 
@@ -148,7 +157,7 @@ class OnChance(Multiplier):
         return self.spreads * self.width
 
     def measure(self, limit: Limit, outcome: Tensor, mean: Mean, progress: float, rate: float = _FORGETTING) -> None:
-        self.unit = torch.tensor(limit.bound * (1 - limit.bound), dtype=torch.float64)
+        self.unit = self.unit.new_full((), variance := limit.bound * (1 - limit.bound))
         self.spreads = self.spreads ** (1 - rate) * _positive(mean(_sizes(outcome, centred=True)), self.spreads) ** rate
         least = limit.events(outcome / self.spreads)[0].flatten().clamp(max=1e3)
         failures = int((1 - limit.bound) * len(least))
@@ -160,7 +169,7 @@ class OnChance(Multiplier):
         # While the path that decides the level is far from the limit, a narrow sigmoid would not reach it.
         width = torch.maximum(share * spread, critical.abs() * (1 - progress))
         self.width = self.width ** (1 - rate) * width**rate
-        rate = max(rate, min(len(outcome) * self.unit.item() / 200, 0.5))
+        rate = max(rate, min(len(outcome) * variance / 200, 0.5))
         self.error = self.error.lerp(mean(limit.excess(outcome)) / self.unit, rate)
 
     def smooth_excess(self, limit: Limit, outcome: Tensor) -> Tensor:
@@ -225,12 +234,12 @@ class OnAlways(Multiplier):
     def _grown(self, change: Tensor) -> Tensor:
         return super()._grown(change) + change.relu() * self._lent()
 
-    def _steering(self, limit: Limit, outcome: Tensor, mean: Mean) -> tuple[Tensor, float]:
+    def _steering(self, limit: Limit, outcome: Tensor, mean: Mean) -> tuple[Tensor, Number]:
         errors = (self.tail - outcome) / (self.unit + self.tail)
         worst = mean(errors.amax(0).clamp(-1, _STEEPEST))
         self.peak = ((worst > -1) * self.size).amax(0)
         weights = self.size * push(errors).mean(0) + self._lent() * push(errors - 1).mean(0)
-        return (worst > -1) * worst, mean(weights.sum()).item()
+        return (worst > -1) * worst, unread(mean(weights.sum()))
 
 
 def barrier(margins: Tensor, unit: Tensor, tail: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from plfeedback.base.devices import sent, unread
 from plfeedback.base.precision import precise
 from plfeedback.learning.gradients import GradientNormaliser
 from plfeedback.learning.lookahead.exploration import Explorer, Trajectories
@@ -64,7 +65,7 @@ class Critic:
         )
 
     def state_dict(self) -> dict[str, Any]:
-        typical = self._normaliser.typical
+        typical = float(self._normaliser.typical)
         return {"value": self.network.state_dict(), "optimizer": self._optimizer.state_dict(), "typical": typical}
 
     def continuation(self, step: int, x: Tensor, survival: float) -> Tensor:
@@ -144,7 +145,7 @@ class Critic:
         """Of the squared errors at a few states of each date, as one vector."""
         steps, count = targets.shape
         rows = torch.randint(count, (steps, max(self._effort.critic_points // steps, 4)), generator=generator)
-        dates = torch.arange(steps)[:, None]
+        dates, rows = torch.arange(steps, device=targets.device)[:, None], sent(rows, targets.device)
         values = self._values(paths.inputs[dates, rows])
         errors = values.detach() - targets[dates, rows]
         errors = paths.weights * self._horizon.centred(errors, paths.weights, paths.states[0][rows])
@@ -153,7 +154,9 @@ class Critic:
 
     def _step(self, gradient: Tensor, rate: float) -> None:
         """One step of the optimiser, at this share of the full rate."""
-        if not 0 < (norm := gradient.norm().item()) < math.inf:
+        if isinstance(norm := unread(gradient.norm()), Tensor):  # On a device, a failed gradient counts as zero.
+            gradient, norm = (each.where(norm.isfinite(), 0.0) for each in (gradient, norm))
+        elif not 0 < norm < math.inf:
             return
         self._normaliser.update(norm)
         parts = (gradient / self._normaliser.divisor(norm)).split([each.numel() for each in self._weights])

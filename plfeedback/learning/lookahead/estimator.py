@@ -10,7 +10,7 @@ from torch import Tensor
 from plfeedback.base.precision import full_precision
 from plfeedback.learning.constraints.criterion import Constrained
 from plfeedback.learning.estimators import Estimator
-from plfeedback.learning.horizon import Places
+from plfeedback.learning.horizon import Places, places_on
 from plfeedback.learning.lookahead.critic import Critic
 from plfeedback.learning.lookahead.exploration import Explorer, Stage, Trajectories, stage_at
 from plfeedback.learning.lookahead.improvement import Contest, QValueComparison, TruncatedBackpropagation
@@ -65,6 +65,7 @@ class LookaheadEstimator(Estimator):
         self._critic: Critic | None = None
         self._truncated: TruncatedBackpropagation | None = None
         self._pricing: Pricing | None = None
+        self._last_read: Tensor | None = None
 
     def state_dict(self) -> dict[str, Any]:
         """The arguments from which another carries on."""
@@ -152,6 +153,14 @@ class LookaheadEstimator(Estimator):
         # In the objective's units, so that it compares with a penalty which a subclass adds to that.
         return explorer.horizon.lifetime * torch.stack(terms).mean()
 
+    def _recent(self, q_values: Tensor) -> Tensor:
+        """Q-values on the CPU, by which to draw dates. Those of a device are read only now and then."""
+        if q_values.is_cpu:
+            return q_values
+        if self._last_read is None or (self._calls - 1) % _RESCALE_EVERY == 0:
+            self._last_read = q_values.cpu()
+        return self._last_read[torch.arange(len(q_values)).clamp(max=len(self._last_read) - 1)]
+
     def _windows(
         self,
         critic: Critic,
@@ -169,7 +178,7 @@ class LookaheadEstimator(Estimator):
             plain = batch.rows(slice(-more, None))
             states = torch.cat([states, explorer.simulator.paths(plain, record=True).states], dim=1)
             noise = torch.cat([noise, plain.noise], dim=1)
-        for number, date in enumerate(_dates(explorer, paths, q_values, generator, _WINDOWS, focus=2).tolist()):
+        for number, date in enumerate(_dates(explorer, self._recent(q_values), generator, _WINDOWS, focus=2).tolist()):
             first = max(date - trained // 2, 0)
             last = min(first + 2 * trained, stage.steps - (stage.steps < explorer.grid.steps))
             window = Batch(states[first], noise[first:last])
@@ -183,8 +192,9 @@ class LookaheadEstimator(Estimator):
     ) -> Iterator[Tensor]:
         """A loss for each group of states in which controls are compared."""
         explorer, bellman = critic.explorer, Bellman(critic.explorer.simulator, critic.network)
-        draw_dates = partial(_dates, explorer, paths, q_values, generator)
-        for step, places in explorer.horizon.groups(_STATES, q_values.shape, draw_dates, generator):
+        draw_dates = partial(_dates, explorer, self._recent(q_values), generator)
+        for step, drawn in explorer.horizon.groups(_STATES, q_values.shape, draw_dates, generator):
+            places = places_on(q_values.device, drawn)
             x = paths.states[places]
             raw = explorer.policy.raw(explorer.times[step], x)
             with torch.no_grad():
@@ -198,8 +208,9 @@ class LookaheadEstimator(Estimator):
     ) -> Iterator[Tensor]:
         """The same for a policy with candidates. With half of the states and half of the draws, it costs no more."""
         explorer, bellman = critic.explorer, Bellman(critic.explorer.simulator, critic.network)
-        draw_dates = partial(_dates, explorer, paths, q_values, generator)
-        for step, places in explorer.horizon.groups(_STATES // 2, q_values.shape, draw_dates, generator):
+        draw_dates = partial(_dates, explorer, self._recent(q_values), generator)
+        for step, drawn in explorer.horizon.groups(_STATES // 2, q_values.shape, draw_dates, generator):
+            places = places_on(q_values.device, drawn)
             x, draw = paths.states[places], partial(_noise, bellman, paths, places, _DRAWS // 2, generator)
             raw, scores = cast(NetworkPolicy, explorer.policy).raw_candidates(explorer.times[step], x)
             # A risk is measured from the level of the next date, so it looks no further.
@@ -229,15 +240,13 @@ def _trajectories(explorer: Explorer, batch: Batch, stage: Stage, generator: tor
     return explorer.trajectories(chosen, stage, generator)
 
 
-def _dates(
-    explorer: Explorer, paths: Trajectories, q_values: Tensor, generator: torch.Generator, count: int, focus: int = 1
-) -> Tensor:
+def _dates(explorer: Explorer, q_values: Tensor, generator: torch.Generator, count: int, focus: int = 1) -> Tensor:
     """Where to improve the policy: a systematic sample (Madow, 1949) of the dates, by the horizon's priorities.
 
     Args:
         focus: As in `Horizon.priorities`. A window covers many dates, so it can afford more.
     """
-    weights = paths.weights[: len(q_values) - (len(q_values) < explorer.grid.steps), 0].cpu()
+    weights = explorer.date_weights(len(q_values))[: len(q_values) - (len(q_values) < explorer.grid.steps), 0]
     weights = explorer.horizon.priorities(weights, q_values, focus)
     shares = (torch.arange(count) + torch.rand((), generator=generator)) / count
     return torch.searchsorted(weights.cumsum(0), shares.to(weights) * weights.sum()).clamp(max=len(weights) - 1)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from plfeedback.base.devices import rows_where, sent
+from plfeedback.base.precision import like
 from plfeedback.learning.formulation import HowToLearn
 from plfeedback.model.discrete_controls import choices_in
 from plfeedback.model.scheme import ClosedLoop, Step
@@ -125,6 +127,7 @@ class Explorer:
         self.is_amount = torch.ones(self.policy.output_dim, dtype=simulator.dtype, device=simulator.device)
         for choice in self.choices:
             self.is_amount[choice.outputs] = 0.0
+        self.has_amounts = bool(self.is_amount.any())
         self.times, self.dt = self.grid.times(self.is_amount), self.is_amount.new_tensor(self.grid.dt)
         start = self.problem.initial.transform(torch.ones(2, self.problem.initial.noise_dim)).to(simulator.dtype)
         start = start.to(simulator.device)
@@ -153,12 +156,17 @@ class Explorer:
         offsets, is_exploring = self.offsets(len(batch.noise), len(batch.initial), stage, generator)
         (states, costs, features), noise = self.perturbed(batch, offsets), batch.noise
         kept = (states.sum((0, 2)) + costs.sum(0) + features.sum((0, 2))).isfinite()
-        if kept.any() and not kept.all():
-            parts = states, costs, features, noise, is_exploring
-            states, costs, features, noise, is_exploring = (each[:, kept] for each in parts)
-        weights = self.horizon.discount ** torch.arange(len(costs)).to(costs)[:, None]
+        if not kept.is_cpu or (kept.any() and not kept.all()):
+            parts, rows = (states, costs, features, noise, is_exploring), rows_where(kept)
+            states, costs, features, noise, is_exploring = (each[:, rows] for each in parts)
+        weights = sent(self.date_weights(len(costs)), costs.device)
         inputs = torch.cat([states[:-1], features], 2)
-        return Trajectories(states, inputs, costs, noise, is_exploring, weights / weights.mean(), stage.survival)
+        return Trajectories(states, inputs, costs, noise, is_exploring, weights, stage.survival)
+
+    def date_weights(self, steps: int) -> Tensor:
+        """Those of `Trajectories`, on the CPU."""
+        weights = self.horizon.discount ** torch.arange(steps, dtype=self.is_amount.dtype)[:, None]
+        return weights / weights.mean()
 
     def perturbed(self, batch: Batch, offsets: Tensor, first: int = 0) -> tuple[Tensor, Tensor, Tensor]:
         """The states, and each step's cost and features, with `(steps, paths, outputs)` offsets to the raw outputs."""
@@ -168,21 +176,20 @@ class Explorer:
 
     def offsets(self, steps: int, paths: int, stage: Stage, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """A perturbation may last for several steps, since one short step may move little."""
-        like = self.is_amount
+        amounts, unit = self.is_amount, self.policy.output_unit
         length = int(stage.longest ** torch.rand((), generator=generator).item() ** 2)
         blocks = (torch.arange(steps) + torch.randint(length, (), generator=generator)) // length
         shape = (int(blocks[-1]) + 1, paths)
         is_exploring = torch.rand(shape, generator=generator) < stage.exploration
-        normals = torch.randn(int(is_exploring.sum()), len(like), generator=generator).to(like)
-        offsets = like.new_zeros(*shape, len(like))
-        is_exploring = is_exploring.to(like.device)
-        offsets[is_exploring] = normals * torch.where(like > 0, _PERTURBATION * self.policy.output_unit, FORCED)
-        offsets, is_exploring = offsets[blocks], is_exploring[blocks]
+        normals = torch.zeros(*shape, len(amounts))
+        normals[is_exploring] = torch.randn(int(is_exploring.sum()), len(amounts), generator=generator)
+        offsets = like(normals, amounts) * torch.where(amounts > 0, _PERTURBATION * unit, FORCED)
+        offsets, is_exploring = offsets[sent(blocks, amounts.device)], sent(is_exploring[blocks], amounts.device)
         if stage.detours:
             lengths = torch.randint(steps, (paths,), generator=generator)
             lengths *= torch.rand(paths, generator=generator) < stage.detours
-            is_away = (torch.arange(steps)[:, None] < lengths).to(like.device)
-            ways = torch.randn(paths, len(like), generator=generator).to(like) * _DETOUR * self.policy.output_unit
+            is_away = sent(torch.arange(steps)[:, None] < lengths, amounts.device)
+            ways = like(torch.randn(paths, len(amounts), generator=generator), amounts) * _DETOUR * unit
             return torch.where(is_away[..., None], ways, offsets), is_exploring | is_away
         return offsets, is_exploring
 

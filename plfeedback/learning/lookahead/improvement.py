@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from plfeedback.base.devices import rows_where
+from plfeedback.base.precision import like
 from plfeedback.learning.lookahead.critic import Critic
 from plfeedback.learning.lookahead.exploration import FORCED, Explorer, ExplorerTransition, Stage
 from plfeedback.learning.values.bellman import gradients_of
@@ -55,8 +57,8 @@ class Comparison(ABC):
         offsets, options, is_chosen = self._alternatives()
         # Amounts must suit the other options too, or one would never be chosen because it has never been tried.
         weights = torch.where(is_chosen, 1.0, stage.weight_of_others / max(len(offsets) - 1, 1)).to(raw)
-        has_amounts, gradient = bool(explorer.is_amount.any()), torch.zeros_like(raw)
-        near, far = torch.randn(2, *raw.shape, generator=generator).to(raw) * explorer.is_amount
+        has_amounts, gradient = explorer.has_amounts, torch.zeros_like(raw)
+        near, far = like(torch.randn(2, *raw.shape, generator=generator), raw) * explorer.is_amount
         if differentiates:
             with torch.enable_grad():
                 q_values = self._q_values(offsets.requires_grad_())
@@ -91,14 +93,14 @@ class Comparison(ABC):
     def _wide_search(self, q_values: Tensor, generator: torch.Generator) -> Tensor:
         """The pull towards the best of amounts from all over the set. A single one seldom finds a narrow gain."""
         unit, raw = self._explorer.policy.output_unit, self._raw
-        moves = _WIDE_REACH * torch.randn(_TRIES, *raw.shape, generator=generator).to(raw) - raw / unit
+        moves = _WIDE_REACH * like(torch.randn(_TRIES, *raw.shape, generator=generator), raw) - raw / unit
         gains, best = (q_values - self._q_values(moves * unit)).nan_to_num(0.0, 0.0, 0.0).relu().max(0)
-        return _pull(gains, moves[best, torch.arange(len(raw))], unit)
+        return _pull(gains, moves[best, torch.arange(len(raw), device=raw.device)], unit)
 
     def _alternatives(self) -> tuple[Tensor, Tensor, Tensor]:
         """For `(alternatives, batch)`: the offsets that force them, the resulting options, and the policy's own."""
         explorer, raw = self._explorer, self._raw
-        table = _forced_options(explorer).to(raw)
+        table = like(_forced_options(explorer), raw)
         offsets = (FORCED * table)[:, None].repeat(1, len(raw), 1)
         if not explorer.choices:
             return offsets, offsets, torch.ones(1, len(raw), dtype=torch.bool, device=raw.device)
@@ -227,7 +229,8 @@ class TruncatedBackpropagation:
         x, memory = paths.states[-1].clone().requires_grad_(), paths.memory
         slopes = gradients_of(self._critic.continuation(first + steps - 1, x, survival**steps), x)[0]
         memory[..., 1:] = slopes * self._explorer.horizon.discount ** (steps - 1)
-        if not (kept := (x.sum(1) + memory[-1].sum(1) + paths.costs[:, 0]).isfinite()).any():
+        kept = rows_where((x.sum(1) + memory[-1].sum(1) + paths.costs[:, 0]).isfinite())
+        if kept.is_cpu and not kept.any():
             return memory.new_zeros(())
         ones = torch.ones_like(paths.costs[kept, 0])
 
@@ -246,11 +249,11 @@ class TruncatedBackpropagation:
         raw, unit = explorer.policy.raw(explorer.times[first], window.initial), explorer.policy.output_unit
         held = 1 + int(torch.randint(min(_LONGEST_HOLD, max(steps // 2, 1)), (), generator=generator))
         with torch.no_grad():
-            move = _REACH_IN_A_WINDOW * torch.randn(raw.shape, generator=generator).to(raw) - raw / unit
+            move = _REACH_IN_A_WINDOW * like(torch.randn(raw.shape, generator=generator), raw) - raw / unit
             offsets = raw.new_zeros(steps, 2 * paths, raw.shape[1])
             offsets[:held, paths:] = move * unit
             states, costs, _ = explorer.perturbed(window.rows(torch.arange(paths).repeat(2)), offsets, first)
-            discounts = explorer.horizon.discount ** torch.arange(steps).to(raw)
+            discounts = explorer.horizon.discount ** like(torch.arange(steps), raw)
             after = self._critic.continuation(first + steps - 1, states[-1], survival**steps)
             own, other = (discounts @ costs + discounts[-1] * after).chunk(2)
             gradient = _pull((own - other).relu() / held, move, unit).nan_to_num(0.0, 0.0, 0.0)

@@ -31,8 +31,9 @@ class Pricing:
         self._simulator = priced(simulator, self._charges)
 
     def simulator(self) -> Simulator:
+        multipliers = self._criterion.multipliers_on(self._simulator.device, self._simulator.dtype)
         for name, limit in self._limits.items():
-            multiplier, charge = self._criterion.multipliers[name], self._charges[name]
+            multiplier, charge = multipliers[name], self._charges[name]
             if isinstance(charge, Barrier) and isinstance(multiplier, OnAlways):
                 charge.follow(multiplier, self._lifetime)
             elif isinstance(charge, Price):

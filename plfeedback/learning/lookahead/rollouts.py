@@ -6,6 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from plfeedback.base.devices import Number, unread
+from plfeedback.base.precision import like
+from plfeedback.learning.horizon import places_on
 from plfeedback.learning.lookahead.estimator import LookaheadEstimator
 from plfeedback.learning.lookahead.exploration import Explorer, ExplorerTransition, Stage
 from plfeedback.learning.lookahead.improvement import Comparison
@@ -56,7 +59,7 @@ class RolloutEstimator(LookaheadEstimator):
         self._calls += 1
         generator = generator_for(training.settings.seed, Stream.EXPLORATION, self._calls, 1 + training.loop.rank)
         objective, horizon, steps = simulator.problem.objective, forks.explorer.horizon, simulator.grid.steps
-        threshold = 0.0 if objective.is_mean else objective.threshold(simulator.paths(batch).costs).item()
+        threshold = 0.0 if objective.is_mean else unread(objective.threshold(simulator.paths(batch).costs))
         batch = batch.rows(torch.arange(_PATHS) % len(batch.initial))
         trunks = forks.trunks(batch, stage, generator)
         slopes = trunks.states.new_zeros(steps, _PATHS, forks.explorer.policy.output_dim)
@@ -64,10 +67,10 @@ class RolloutEstimator(LookaheadEstimator):
         dates = partial(_spread_dates, steps, generator)
         with torch.no_grad():
             for step, (when, paths) in horizon.groups(states, slopes.shape[:2], dates, generator):
-                places = (when.expand(len(paths)), paths)
+                places = places_on(slopes.device, (when.expand(len(paths)), paths))
                 comparison = _Branches(forks, stage, step, trunks, batch.noise, places, threshold)
                 gradient = comparison.gradient(generator, differentiates=False).nan_to_num(0.0, 0.0, 0.0)
-                slopes.index_put_(tuple(each.to(slopes.device) for each in places), gradient, accumulate=True)
+                slopes.index_put_(places, gradient, accumulate=True)
         return forks.replay(trunks.states, trunks.controls, slopes * (horizon.lifetime / states))
 
 
@@ -101,15 +104,15 @@ class _Branches(Comparison):
         trunks: Rollout,
         noise: Tensor,
         places: tuple[Tensor, Tensor],
-        threshold: float,
+        threshold: Number,
     ) -> None:
         explorer, x, self._memory = forks.explorer, trunks.states[places], trunks.memory[places]
         raw = explorer.policy.raw(explorer.times[step], x, self._memory[:, -memory_width(explorer.policy) :])
         super().__init__(explorer, stage, step, x, raw)
         self._engine, self._threshold = forks.engine, threshold
-        self._weights = explorer.horizon.weights_from(step, len(noise)).to(x)
+        self._weights = like(explorer.horizon.weights_from(step, len(noise)), x)
         # With no end date, a branch that outlasts its trunk goes on with the noise of the next.
-        dates = places[0] + torch.arange(len(self._weights))[:, None]
+        dates = places[0] + torch.arange(len(self._weights), device=x.device)[:, None]
         self._noise = noise[dates % len(noise), (places[1] + dates // len(noise)) % noise.shape[1]]
 
     def _q_values(self, offsets: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from plfeedback.base.devices import constant
+from plfeedback.base.precision import like
 from plfeedback.learning.values.network import ValueNetwork
 from plfeedback.model.laws import noise_from
 from plfeedback.model.scheme import Feedback, Step
@@ -30,7 +32,7 @@ class Bellman:
     def __init__(self, simulator: Simulator, network: ValueNetwork) -> None:
         self.simulator, self.network = simulator, network
         self._like = torch.empty(0, dtype=simulator.dtype, device=simulator.device)
-        self.times, self.dt = simulator.grid.times(self._like), self._like.new_tensor(simulator.grid.dt)
+        self.times, self.dt = simulator.grid.times(self._like), constant(simulator.grid.dt, self._like)
         self.normals = simulator.transition.normals
         self.can_draw = self.normals > 0 and simulator.path_source().can_redraw
 
@@ -53,7 +55,7 @@ class Bellman:
         shift = torch.rand(paths, self.normals, generator=generator)
         uniforms = (_sobol(count // 2, self.normals)[:, None] + shift).frac_().clamp_(_EDGE, 1 - _EDGE)
         normals = uniforms.mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))
-        return torch.cat([normals, -normals]).to(self._like)
+        return like(torch.cat([normals, -normals]), self._like)
 
     def q_values(self, step: int, x: Tensor, u: Tensor, noise: Tensor, later: Feedback | None = None) -> Tensor:
         """`(draws, paths)`: the step's cost and the value after it, under `(draws, paths, normals)` noise.

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from plfeedback.base.devices import constant
+from plfeedback.base.precision import like
 from plfeedback.model.grid import TimeGrid
 from plfeedback.model.problem import Problem
 from plfeedback.policies.scaled import affine
@@ -56,7 +58,7 @@ class ValueNetwork(nn.Module):
         """`(batch,)` costs on one date of the grid. On the last, they are the terminal costs."""
         if step == self.grid.steps:
             return self.problem.terminal_cost(x).to(x)
-        inputs = self.inputs_at(self.problem, self.extras, x.new_tensor(self.grid.start + step * self.grid.dt), x)
+        inputs = self.inputs_at(self.problem, self.extras, constant(self.grid.start + step * self.grid.dt, x), x)
         return self.levels[step] + self.along(torch.tensor(step), inputs)
 
     def after(self, step: int, x: Tensor) -> Tensor:
@@ -71,7 +73,7 @@ class ValueNetwork(nn.Module):
 
     def along(self, steps: Tensor, inputs: Tensor) -> Tensor:
         """`(..., paths)` costs less their dates' levels, from `(...)` dates and `(..., paths, inputs)` inputs."""
-        clock, chebyshev_terms = self.times(steps.to(inputs)).split([1 + _COSINES, _CHEBYSHEV_TERMS], dim=-1)
+        clock, chebyshev_terms = self.times(like(steps, inputs)).split([1 + _COSINES, _CHEBYSHEV_TERMS], dim=-1)
         inputs, width, dim = self.standardised(inputs), inputs.shape[-1], self.quadratic.shape[1]
         inner = (inputs @ self.first[:, :width].T).add_(affine(self.first[:, width:], clock).unsqueeze(-2))
         hidden, last = silu(affine(self.second, silu(inner))), (chebyshev_terms @ self.last).unsqueeze(-1)
@@ -109,8 +111,8 @@ class ValueNetwork(nn.Module):
     def times(self, steps: Tensor) -> Tensor:
         """For each date, the inputs that stand for time, and then the weights of the last layer's copies."""
         elapsed = (steps / max(self.grid.steps - 1, 1))[..., None]
-        cosines = (math.pi * torch.arange(1, _COSINES + 1).to(steps) * elapsed).cos()
-        degrees = torch.arange(_CHEBYSHEV_TERMS).to(steps)
+        cosines = (math.pi * like(torch.arange(1, _COSINES + 1), steps) * elapsed).cos()
+        degrees = like(torch.arange(_CHEBYSHEV_TERMS), steps)
         chebyshev = (degrees * (2 * elapsed - 1).acos()).cos()
         return torch.cat([2 * elapsed - 1, cosines, chebyshev / (1 + degrees)], dim=-1)
 

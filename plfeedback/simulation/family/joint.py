@@ -13,7 +13,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.special import ndtr
 
+from plfeedback.base.devices import constant
 from plfeedback.base.errors import NotMeasured
+from plfeedback.base.precision import like
 from plfeedback.model.controls import ControlSet, unvalidated
 from plfeedback.model.conversion import converted, copy_with
 from plfeedback.model.initial import InitialLaw
@@ -78,7 +80,7 @@ class Members:
 
     def discounts(self, x: Tensor) -> Tensor:
         """That of each path's member."""
-        return x.new_tensor([discount_of(each) or 1 for each in self.problems]).index_select(0, self.position(x))
+        return constant([discount_of(each) or 1 for each in self.problems], x).index_select(0, self.position(x))
 
     def means(self, values: Tensor, weights: Tensor, x: Tensor) -> Tensor:
         """For each of `values`, the weighted mean of all that belong to its member, whose state is in `x`."""
@@ -95,7 +97,7 @@ class Members:
         if (result := self.method(name, reads)(partial(self.position, x), *own)) is None:
             return None
         if name == "features":
-            return torch.cat([self.inputs.to(x).index_select(0, self.position(x)), result], dim=1)
+            return torch.cat([like(self.inputs, x).index_select(0, self.position(x)), result], dim=1)
         if name == "observed_state":
             return torch.cat([result, x[:, self.dim : self.dim + 1]], dim=1)
         if name in _RATES and axes:

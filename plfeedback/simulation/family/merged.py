@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 
+from plfeedback.base.devices import sent
+from plfeedback.base.precision import precise
 from plfeedback.simulation.family.tape import Call, Slot, Tape, leaves, mapped
 
 Function = Callable[..., Any]
@@ -93,7 +95,7 @@ class Merged:
             return [result, *(slopes or map(torch.zeros_like, moved))]
 
         for ours, theirs in zip(outcome(merged), outcome(partial(_one_by_one, functions, self._shared)), strict=True):
-            size = theirs.detach().double().nan_to_num(0, 0, 0).abs().max().item() if theirs.numel() else 0.0
+            size = precise(theirs.detach()).nan_to_num(0, 0, 0).abs().max().item() if theirs.numel() else 0.0
             torch.testing.assert_close(ours, theirs, rtol=1e-3, atol=1e-4 * size + 1e-6, equal_nan=True)
 
 
@@ -132,7 +134,7 @@ def _selected(replays: list["_Replay"], member: Tensor, *args: Tensor) -> Tensor
     """Where members take different courses, as at an `if`, each course is run and a path keeps its own."""
     result = replays[0](member, *args)
     for replay in replays[1:]:
-        is_ours = replay.holds.to(member.device).index_select(0, member) > 0
+        is_ours = sent(replay.holds, member.device).index_select(0, member) > 0
         result = torch.where(is_ours.view(-1, *[1] * (result.ndim - 1)), replay(member, *args), result)
     return result
 

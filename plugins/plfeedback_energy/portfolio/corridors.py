@@ -19,7 +19,7 @@ from plfeedback_energy.arrays import Array, Row, Tables
 from plfeedback_energy.assets.feasibility import Bound, Feasibility, Intervals
 from plfeedback_energy.assets.inventory import Inventory
 from plfeedback_energy.assets.rates import Rate, bands
-from plfeedback_energy.portfolio.pool import Pool, PoolMoves, is_plain
+from plfeedback_energy.portfolio.pool import Pool, PoolMoves, constant, is_plain
 from plfeedback_energy.portfolio.program import PoolProgram
 
 
@@ -161,7 +161,7 @@ class _Steady(Pool):
         held, low, high = allowed.inventory, allowed.low, allowed.high
         forced, drifted = held.new_tensor(self._forced), held + row("forced")
         for ways, goals, later in zip(
-            held.new_tensor(self._ways), held.new_tensor(self._goals), row("later"), strict=True
+            constant(self._ways, held), constant(self._goals, held), row("later"), strict=True
         ):
             short, slowest = ways * (goals - drifted), torch.minimum(ways * low, ways * high) - ways * forced
             needs = short.relu()

@@ -96,7 +96,7 @@ class Pool(Asset):
         """As for one part, a move to a limit lands on it, although the sum is rounded."""
         held, _, _, least, most = self._room(row, state)
         slip = ((levels := held + u).clamp(least, most) - levels).detach()
-        levels = levels + torch.where(slip.abs() <= 2**-20 * u.new_tensor(self.capacities), slip, 0.0)
+        levels = levels + torch.where(slip.abs() <= 2**-20 * constant(self.capacities, u), slip, 0.0)
         return [*levels.unbind(1), *(state[counter] + u[:, k].relu() for k, counter in self.counters.items())]
 
     def cost(self, row: Row, state: Sequence[Tensor], u: Tensor, price: Tensor) -> Tensor:
@@ -135,7 +135,7 @@ class PoolMoves(ControlSet):
 
     def __init__(self, pool: Pool, inventory: Tensor, low: Tensor, high: Tensor) -> None:
         self.dim, self.inventory, self.low, self.high, self._pool = len(pool.parts), inventory, low, high, pool
-        self._signs, self.spans = low.new_tensor(pool.signs), low.new_tensor(pool.spans)
+        self._signs, self.spans = constant(pool.signs, low), constant(pool.spans, low)
 
     def cleared(self, wish: Callable[[Tensor], Tensor], band: Tensor | None = None) -> Tensor:
         """The parts' wishes, at the shadow price that brings their net move within its limits.
@@ -187,3 +187,10 @@ class PoolMoves(ControlSet):
 
     def saturated(self, u: Tensor) -> Tensor:
         return torch.minimum(u - self.low, self.high - u) <= 1e-3 * (self.high - self.low)
+
+
+def constant(values: Sequence[object] | np.ndarray, like: Tensor) -> Tensor:
+    """What `like.new_tensor(values)` gives, without waiting for a GPU."""
+    if like.is_cpu:
+        return like.new_tensor(values)
+    return torch.tensor(values, dtype=like.dtype).to(like.device, non_blocking=True)
