@@ -7,6 +7,7 @@ from plfeedback.base.files import Journal
 from plfeedback.base.findings import Finding, findings_in
 from plfeedback.base.means import SampleMean, mean_and_stderr, sample_mean
 from plfeedback.base.numbers import require_at_least_zero, require_positive
+from plfeedback.base.progress import progress
 from plfeedback.base.yaml_text import check_yaml
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "findings_in",
     "mean_and_stderr",
     "print_notes",
+    "progress",
     "require_at_least_zero",
     "require_positive",
     "run_in_background",

@@ -43,6 +43,12 @@ def _isolated(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def _no_timed_output(monkeypatch):
+    """What a test prints must not depend on how busy the machine is."""
+    monkeypatch.setattr("plfeedback.base.progress._SECONDS_BEFORE_A_BAR", 1e6)
+
+
+@pytest.fixture(autouse=True)
 def _interruptible():
     """A shell starts a background job with SIGINT ignored, and every child process would inherit that."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -2,8 +2,8 @@
 
 import io
 import json
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
@@ -24,6 +24,7 @@ from plfeedback.base.errors import InputError, add_note
 from plfeedback.base.files import write_atomically
 from plfeedback.base.findings import findings_in
 from plfeedback.base.precision import like
+from plfeedback.base.progress import progress, progress_hidden
 from plfeedback.base.threads import isolated
 from plfeedback.base.validators import Numbers, count, vector
 from plfeedback.learning.values.network import ValueNetwork
@@ -120,6 +121,9 @@ class Assessment:
         estimated_at, grid_checked_at: The revisions for which the estimate holds, and for which the grid was checked.
     """
 
+    is_quiet = False
+    """Whether the run was asked to show no progress."""
+
     def __init__(self, simulator: Simulator, seed: int, iterations: int, criterion: dict[str, Any]) -> None:
         self.criterion = criterion
         self._constraints: dict[int, dict[str, ConstraintResult]] = {}
@@ -133,6 +137,12 @@ class Assessment:
         self._cache: SolutionCache | None = None
         self._reporting: dict[int, Simulator] = {}
         self._fingerprints: dict[int, list[float]] = {}
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """A context that shows the progress of slow work on this run, unless that was turned off."""
+        with progress_hidden(self.is_quiet), progress(name):
+            yield
 
     def on_grid(self, time_steps: int | None = None) -> Simulator:
         """The simulator of the problem as it is now. By default, on the grid of the run."""
@@ -170,7 +180,8 @@ class Assessment:
     @isolated()
     def value_network(self) -> ValueNetwork:
         if (cache := self.cache()).network is None:
-            cache.keep_network(learned_value(self.on_grid(), self._seed))
+            with progress_hidden(self.is_quiet):
+                cache.keep_network(learned_value(self.on_grid(), self._seed))
         return cast(ValueNetwork, cache.network)
 
     @property

@@ -25,6 +25,7 @@ from plfeedback.base.errors import InputError, TrainingError, add_note
 from plfeedback.base.findings import Finding
 from plfeedback.base.means import ROUNDING, Moments, TailPaths
 from plfeedback.base.precision import precise
+from plfeedback.base.progress import progress
 from plfeedback.base.threads import parallel_map
 from plfeedback.base.validators import MAX_PATHS, count, within
 from plfeedback.checks.diagnosis import finite_costs
@@ -286,15 +287,16 @@ class SharedPaths:
                 self._moments(map(self.costs, piece.batches), piece.replicates, contrasts, thresholds).ravel().tolist()
             )
 
-        def one(index: int) -> np.ndarray:
+        def one(advance: Callable[[], None], index: int) -> np.ndarray:
             work = partial(simulate, pieces[index])
             found = recall(f"summaries/{paths}/{self._scrambles[index]}", work) if recall else work()
+            advance()
             return np.reshape(found, (len(self._cases) + len(contrasts), len(Moments._fields), -1))
 
         threaded = all(case.simulator.backend.is_thread_safe for case in self._cases)
-        return self._estimates_from_moments(
-            parallel_map(one, range(len(pieces)), threaded=threaded), contrasts, thresholds
-        )
+        with progress("simulating", len(pieces)) as advance:
+            moments = parallel_map(partial(one, advance), range(len(pieces)), threaded=threaded)
+        return self._estimates_from_moments(moments, contrasts, thresholds)
 
     def from_costs(self, contrast: Contrast, batches: Sequence[Tensor]) -> Estimate:
         """For one case, from the costs of the source's `test` batches, which were simulated elsewhere."""

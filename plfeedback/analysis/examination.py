@@ -12,6 +12,7 @@ from torch import Tensor
 
 from plfeedback.base.errors import InputError, PLFeedbackError, TrainingError, call_named, first_line
 from plfeedback.base.findings import Finding, findings_in
+from plfeedback.base.progress import progress
 from plfeedback.checks.admissibility import first_breach
 from plfeedback.checks.constraints import methods_of_constraints
 from plfeedback.checks.convexity import convexity_flaw
@@ -89,7 +90,7 @@ def examine(problem: Problem, *, preset: str | None = None, seed: int | None = N
         problem = validated(problem)
         refuse_unknown(recipe)
         findings.settings = settings = resolve(problem, Recipe(**recipe), preset, chosen_seed(seed))
-        with seeded(settings.seed):
+        with seeded(settings.seed), progress("checking the problem"):
             _Examiner(problem, settings, findings).run()
     return findings
 

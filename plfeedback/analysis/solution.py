@@ -172,11 +172,12 @@ class Solution:
             duality = duality_of(
                 self.constraints if at is None else self.evaluate_constraints(at), assessment.criterion
             )
-            found = self.problem.own_gap(self, at=None if at is None else vector("at", at), paths=paths, seed=seed)
-            if not found:
-                found = gap_of(simulator, assessment.value_network, value, initial, paths, seed, duality)
-                if type(self.problem).own_gap is not Problem.own_gap:
-                    found = replace(found, reason=f"{_NOT_ITS_OWN} {found.reason}")
+            with assessment.phase("measuring the gap"):
+                found = self.problem.own_gap(self, at=None if at is None else vector("at", at), paths=paths, seed=seed)
+                if not found:
+                    found = gap_of(simulator, assessment.value_network, value, initial, paths, seed, duality)
+                    if type(self.problem).own_gap is not Problem.own_gap:
+                        found = replace(found, reason=f"{_NOT_ITS_OWN} {found.reason}")
             found = checked(found, value(), simulator)
         if is_usual:
             assessment.cache().keep_gap(found)
@@ -213,14 +214,17 @@ class Solution:
         seed = self.settings.seed if seed is None else seed
         assessment = self._assessment
         simulator, initial = assessment.reporting(time_steps), starting_at(self.problem, at)
-        if control_variate:
-            refuse_control_variate(simulator, self._simulator)
-            estimate = variance_reduced(simulator, assessment.value_network(), initial, paths, seed, chunk_size)
-        else:
-            estimate = monte_carlo_value(simulator, initial, paths, seed, chunk_size)
-            if control_variate is None and has_its_value(simulator, self._simulator) and assessment.cache().network:
-                estimate = narrower(estimate, simulator, assessment.value_network(), initial, paths, seed, chunk_size)
-        estimate = with_bias_and_notes(estimate, simulator, initial, seed)
+        with assessment.phase("evaluating"):
+            if control_variate:
+                refuse_control_variate(simulator, self._simulator)
+                estimate = variance_reduced(simulator, assessment.value_network(), initial, paths, seed, chunk_size)
+            else:
+                estimate = monte_carlo_value(simulator, initial, paths, seed, chunk_size)
+                if control_variate is None and has_its_value(simulator, self._simulator) and assessment.cache().network:
+                    estimate = narrower(
+                        estimate, simulator, assessment.value_network(), initial, paths, seed, chunk_size
+                    )
+            estimate = with_bias_and_notes(estimate, simulator, initial, seed)
         assessment.note_doubts(at, estimate)
         return estimate
 

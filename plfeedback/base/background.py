@@ -14,6 +14,8 @@ from typing import IO, Any, NoReturn, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from plfeedback.base.progress import progress_hidden
+
 T = TypeVar("T")
 
 _SECONDS_BETWEEN_LOOKS, _LEAST_SHARE = 0.5, 0.4
@@ -70,7 +72,7 @@ def _work(function: Callable[[], Any], sender: IO[bytes]) -> NoReturn:
         if torch := sys.modules.get("torch"):  # A fork leaves its threads behind.
             torch.set_num_threads(1)
         warnings.resetwarnings()
-        with threadpool_limits(1), warnings.catch_warnings(record=True) as warned:
+        with threadpool_limits(1), progress_hidden(), warnings.catch_warnings(record=True) as warned:
             result = function()
         if not warned:
             pickle.dump(result, sender, protocol=5)

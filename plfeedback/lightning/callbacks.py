@@ -18,6 +18,7 @@ from plfeedback.base.devices import Number, unread
 from plfeedback.base.errors import InputError, PLFeedbackWarning, TrainingError, add_note
 from plfeedback.base.findings import Finding
 from plfeedback.base.precision import precise
+from plfeedback.base.progress import progress, progress_hidden
 from plfeedback.base.threads import torch_threads
 from plfeedback.checks.diagnosis import explain_non_finite
 from plfeedback.learning.diagnostics import ConvergenceDiagnostics, final_diagnostics, overfitting
@@ -26,7 +27,7 @@ from plfeedback.learning.gradients import unread_norm_of
 from plfeedback.lightning import compat, refusals, saving
 from plfeedback.lightning.base import TrainingModule
 from plfeedback.lightning.constraints import Feasibility
-from plfeedback.lightning.monitoring import History, Monitor
+from plfeedback.lightning.monitoring import History, Monitor, shows_progress
 from plfeedback.lightning.optimizers import WindowCost, finite, loss_in, parameter_gradients, settings_in_use
 from plfeedback.lightning.rules import held_out_costs, measure_untrained, recovered, rules_of, start_over, stock_rules
 from plfeedback.lightning.writer import RunSaver
@@ -131,7 +132,8 @@ class Supervisor(Callback):
         self._starts_trained = not state.has_initial_weights
         state.closing_notes.clear()
         state.optimizer_settings, state.has_own_loss = settings_in_use(module), False
-        measure_untrained(module, rules_of(module))
+        with progress_hidden(not shows_progress(trainer)), progress("checking the problem"):
+            measure_untrained(module, rules_of(module))
         refusals.check_forward(module)
 
     def on_train_start(self, trainer: Trainer, module: TrainingModule) -> None:
@@ -386,7 +388,8 @@ class Diagnostics(Callback):
         module.simulators.follow_changes()
         self._forget_another_problem(module)
         self._read_norms()
-        final_diagnostics(module.training_state, self._course, [_early_end(module), _changes(module)])
+        with progress_hidden(not shows_progress(trainer)), progress("checking the policy"):
+            final_diagnostics(module.training_state, self._course, [_early_end(module), _changes(module)])
 
     def on_test_end(self, trainer: Trainer, module: TrainingModule) -> None:
         HowToAnalyse.of(module.problem).check_grid(module.simulator, module.settings.seed)

@@ -2,6 +2,7 @@
 
 import re
 import time
+from contextlib import ExitStack
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from torch.optim import Optimizer
 from torch.utils.tensorboard.summary import hparams
 
 from plfeedback.base.devices import Number
+from plfeedback.base.progress import progress_hidden
 from plfeedback.checks.slopes import saturated_share
 from plfeedback.lightning import compat
 from plfeedback.lightning.base import TrainingModule
@@ -154,6 +156,12 @@ class History(Callback):
                 self._levels.append({"iteration": trainer.global_step, "value": value, "levels": levels})
 
 
+def shows_progress(trainer: Trainer) -> bool:
+    """Whether this process has a bar for training, and so should have one for the work around it."""
+    bar = trainer.progress_bar_callback
+    return bar is not None and trainer.is_global_zero and getattr(bar, "is_enabled", True)
+
+
 class RunProgress(ProgressBar):
     """A live bar in a terminal, and a few plain lines in a log file."""
 
@@ -161,6 +169,11 @@ class RunProgress(ProgressBar):
         super().__init__()
         self._enabled = True
         self._bar: Progress | None = None
+        self._alone = ExitStack()
+
+    @property
+    def is_enabled(self) -> bool:
+        return self._enabled
 
     def disable(self) -> None:
         self._enabled = False
@@ -184,6 +197,7 @@ class RunProgress(ProgressBar):
         )
         self._task = self._bar.add_task("", total=module.iterations, completed=trainer.global_step)
         self._bar.start()
+        self._alone.enter_context(progress_hidden())  # Two live bars would draw over each other.
 
     def on_train_batch_end(self, trainer: Trainer, module: TrainingModule, *_: Any) -> None:
         if self._bar is None:
@@ -203,6 +217,7 @@ class RunProgress(ProgressBar):
     def on_train_end(self, *_: Any) -> None:
         if self._bar is not None:
             self._bar.stop()
+            self._alone.close()
             self._bar = None
 
     def on_exception(self, *_: Any) -> None:

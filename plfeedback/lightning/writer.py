@@ -12,10 +12,12 @@ from lightning.pytorch import Callback, Trainer
 
 from plfeedback.analysis.solution import Solution, assessment_of, simulator_of
 from plfeedback.base.claims import Remedies, claimed, how_to_resume
+from plfeedback.base.progress import progress_hidden
 from plfeedback.base.threads import shared_among_ranks
 from plfeedback.lightning import compat
 from plfeedback.lightning.base import TrainingModule
 from plfeedback.lightning.checkpoints import Interrupted, RunCheckpoint, finds_a_strangers_checkpoint
+from plfeedback.lightning.monitoring import shows_progress
 from plfeedback.lightning.trainer import options_of
 from plfeedback.model import sources
 from plfeedback.runs.folder import RUN_MARKER, RunFolder
@@ -67,7 +69,7 @@ class RunSaver(Callback):
 
     def finish(self, trainer: Trainer, solution: Solution) -> None:
         """Value the policy on fresh paths, and mark the run as finished."""
-        with shared_among_ranks(trainer.world_size > 1):
+        with shared_among_ranks(trainer.world_size > 1), progress_hidden(not shows_progress(trainer)):
             solution.estimate = solution.estimate or solution.evaluate()
             assessment_of(solution).constraints()
         solution.run_dir = trainer.strategy.broadcast(self.folder.path)

@@ -61,7 +61,7 @@ def report(source: Solution | Study | str | Path, *, budget: ErrorBudget | None 
         return _study_page(source, budget).write(source.folder)
     if (run_dir := source.family_dir if isinstance(source, Member) else source.run_dir) is None:
         raise InputError("A report is written into a run's folder, and this solution has none. Train it with solve.")
-    with simulator_of(source).threads():
+    with simulator_of(source).threads(), assessment_of(source).phase("reporting"):
         if isinstance(source, Family):
             return _family_page(source, RunFolder(run_dir)).write(run_dir)
         page = _run_page(source, RunFolder(run_dir), budget or error_budget(source))

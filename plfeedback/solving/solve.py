@@ -20,12 +20,13 @@ from plfeedback.analysis.solution import Solution, assessment_of, gap_or_reason,
 from plfeedback.base.claims import claimed, explaining_writes
 from plfeedback.base.errors import NotMeasured, PLFeedbackWarning, TrainingError, add_note
 from plfeedback.base.findings import Finding
+from plfeedback.base.progress import progress, progress_hidden
 from plfeedback.base.scripts import stop_if_importing
 from plfeedback.base.threads import isolated, shared_among_ranks
 from plfeedback.lightning.checkpoints import Interrupted, checkpoint_at
 from plfeedback.lightning.data import TrajectoryDataModule
 from plfeedback.lightning.module import PolicyModule
-from plfeedback.lightning.monitoring import RunLogger
+from plfeedback.lightning.monitoring import RunLogger, shows_progress
 from plfeedback.lightning.trainer import (
     lightnings_refusals,
     make_trainer,
@@ -114,8 +115,9 @@ def solve(
         HowToAnalyse.of(spec.problem).require_an_optimum("no best of several starts can be chosen")
 
     run = _Run(spec, warm)
-    with quiet_lightning(), torch_flags_kept(), run.claiming(run_dir, resume=resume):
+    with quiet_lightning(), torch_flags_kept(), run.claiming(run_dir, resume=resume), progress_hidden(run.is_quiet):
         if stored and (solution := resuming.finished_solution(spec, stored)):
+            assessment_of(solution).is_quiet = run.is_quiet
             return solution
         spec, solution = run.train_on_a_sound_grid(spec, resuming.checkpoint_for(spec, stored, ckpt_path, checkpoint))
         about_starts: list[Finding] = []
@@ -144,6 +146,10 @@ class _Run:
     @property
     def folder(self) -> RunFolder:
         return self.saver.folder
+
+    @property
+    def is_quiet(self) -> bool:
+        return not shows_progress(self.trainer)
 
     @contextmanager
     def claiming(self, run_dir: str | Path | None, *, resume: bool) -> Iterator[None]:
@@ -192,7 +198,8 @@ class _Run:
             take_weights(module, self._warm)
         _fit(self.trainer, module, self.folder, ckpt_path)
         self.saver.folder = RunFolder(self.trainer.strategy.broadcast(self.folder.path))  # All are connected by now.
-        return module.solution()
+        assessment_of(solution := module.solution()).is_quiet = self.is_quiet
+        return solution
 
 
 def _from_another_start(spec: RunSpec, start: Solution, place: Path) -> Solution:
@@ -232,7 +239,7 @@ def assess_grid(solution: Solution, trainer: Trainer) -> tuple[GridError | None,
     """The error of the grid, and the notes that this adds. They are not yet warned of, since a retry may follow."""
     known = len(solution.notes)
     quietly = warnings.catch_warnings(action="ignore", category=PLFeedbackWarning)
-    with shared_among_ranks(trainer.world_size > 1), quietly:
+    with shared_among_ranks(trainer.world_size > 1), quietly, progress("checking the grid"):
         return assessment_of(solution).check_grid(), solution.notes[known:]
 
 

@@ -8,6 +8,7 @@ left to gain. At a kink, no single gradient can say that.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -15,16 +16,18 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from plfeedback.analysis.optimality.inner_problem import Chooser, InnerProblem
+from plfeedback.analysis.optimality.inner_problem import Chooser, Cost, InnerProblem
 from plfeedback.base.precision import like, precise
+from plfeedback.base.progress import progress
 from plfeedback.learning.values.bellman import gradients_of
-from plfeedback.model.controls import Box, Unbounded
+from plfeedback.model.controls import Box, ControlSet, Unbounded
 from plfeedback.model.policy import Policy
 from plfeedback.policies.scaled import ScaledPolicy, control_for
 
 _FIRST_MOVE = 0.05
 """As a share of the size of the controls, which is also the longest move."""
 _SHRINK, _GROW = 0.5, 1.6
+_USUAL_TRIALS = 40
 _CONTRACTION, _LENGTHENING = 1 / 3, 1.5
 """In the r-algorithm: of space across a valley, and of a step that goes on downhill."""
 _STALLED, _SETTLED = 0.2, 0.01
@@ -66,6 +69,31 @@ class _Trial(NamedTuple):
     controls: Tensor
 
 
+@dataclass(frozen=True)
+class _Offset:
+    """The `Rule` of a search. It is given an offset and then any raw outputs, and gives the control and what is left of
+    the offset in the set."""
+
+    policy: Policy = field(compare=False)
+    admissible: Callable[[Tensor, Tensor], ControlSet] = field(compare=False)
+    width: int
+    projects: bool
+    is_open_loop: bool
+    reads_raw: bool
+
+    def __call__(self, t: Tensor, x: Tensor, given: Tensor) -> Tensor:
+        policy, offset, raw = self.policy, given[:, : self.width], given[:, self.width :]
+        if not self.projects:
+            scaled = cast(ScaledPolicy, policy)
+            u = scaled.control(t, x, offset + (raw if self.reads_raw else scaled.raw(t, x)))
+            return torch.cat([u, offset.detach()], dim=1)
+        base = 0.0 if self.is_open_loop else policy(t, x)
+        wanted = control_for(policy, t, x, raw).detach() if self.reads_raw else base + offset.detach()
+        u = cast(Tensor, self.admissible(t, x).nearest(wanted))
+        # A straight-through gradient (Bengio, Léonard and Courville, 2013) lets a control leave its bound again.
+        return torch.cat([u + (offset - offset.detach()), (u - base).detach()], dim=1)
+
+
 class Descent:
     """The unknowns are offsets from the policy's feedback.
 
@@ -97,11 +125,11 @@ class Descent:
         self._start = size.new_zeros(*own.shape[:3], len(size))
         self._size = self._length(size if far is None else torch.maximum(size, far.abs() / 4))
 
-    def gradients(self, cost: Callable[[Chooser], Tensor]) -> Tensor:
+    def gradients(self, cost: Cost) -> Tensor:
         """Of the costs by the offsets, at the start."""
         return self._trial(cost, self._start, is_first=True).gradients
 
-    def solve(self, cost: Callable[[Chooser], Tensor], iterations: int, gradients: Tensor | None = None) -> Solved:
+    def solve(self, cost: Cost, iterations: int, gradients: Tensor | None = None) -> Solved:
         """Lower `(1, paths)` costs, or `(steps, paths)` costs that each depend on one step's controls.
 
         Args:
@@ -115,34 +143,34 @@ class Descent:
         typical, most = lengths.square().mean(2, keepdim=True).sqrt(), 2 * lengths.quantile(0.7, dim=2, keepdim=True)
         typical = torch.where(most > 0, typical.minimum(most), typical)  # A few extreme paths must not slow the rest.
         rates, earlier = _FIRST_MOVE * self._size / typical.clamp(min=1e-30), first.costs
-        for iteration in range(iterations):
-            rates = torch.minimum(rates, self._size / self._length(before.gradients).clamp(min=1e-30))
-            trial = self._trial(cost, before.offsets - rates * before.gradients)
-            if gradients is not None:
-                tilted = trial.costs + (tilt * trial.offsets).sum((1, 3))
-                trial = trial._replace(costs=tilted, gradients=trial.gradients + tilt)
-            move = trial.offsets - before.offsets
-            was, now = self._by_block(before.gradients * move), self._by_block(trial.gradients * move)
-            secant = torch.where(was < now, was / (was - now), _GROW).clamp(_SHRINK, _GROW)
-            failed = trial.costs.isinf()
-            rates = rates * torch.where(failed[:, None, :, None], _SHRINK**2, torch.where(was < 0, secant, 1.0))
-            best, before = _either(trial.costs < best.costs, trial, best), _either(failed, before, trial)
-            if iteration == 2 * iterations // 3:
-                earlier = best.costs
+        with progress("searching", iterations) as advance:
+            for iteration in range(iterations):
+                rates = torch.minimum(rates, self._size / self._length(before.gradients).clamp(min=1e-30))
+                trial = self._trial(cost, before.offsets - rates * before.gradients)
+                if gradients is not None:
+                    tilted = trial.costs + (tilt * trial.offsets).sum((1, 3))
+                    trial = trial._replace(costs=tilted, gradients=trial.gradients + tilt)
+                move = trial.offsets - before.offsets
+                was, now = self._by_block(before.gradients * move), self._by_block(trial.gradients * move)
+                secant = torch.where(was < now, was / (was - now), _GROW).clamp(_SHRINK, _GROW)
+                failed = trial.costs.isinf()
+                rates = rates * torch.where(failed[:, None, :, None], _SHRINK**2, torch.where(was < 0, secant, 1.0))
+                best, before = _either(trial.costs < best.costs, trial, best), _either(failed, before, trial)
+                if iteration == 2 * iterations // 3:
+                    earlier = best.costs
+                advance()
         # The gain of the last third counts twice, as an allowance for what more iterations would find.
         gains = (first.costs - best.costs) + (earlier - best.costs)
         return Solved(gains.nan_to_num(0.0, 0.0).sum(0), best.controls, before.controls, best.offsets, first.costs)
 
-    def predicted_decrease(self, cost: Callable[[Chooser], Tensor], solved: Solved) -> tuple[_Trial, Tensor]:
+    def predicted_decrease(self, cost: Cost, solved: Solved) -> tuple[_Trial, Tensor]:
         """The best point, and the `(paths,)` gains that its gradients promise for one more move of the first size."""
         best = self._trial(cost, solved.offsets)
         downhill = best.gradients / self._length(best.gradients).clamp(min=1e-30)
         moved = self._trial(cost, best.offsets - _FIRST_MOVE * self._size * downhill)
         return best, (best.gradients * (best.offsets - moved.offsets)).sum((0, 1, 3)).relu()
 
-    def refine(
-        self, cost: Callable[[Chooser], Tensor], solved: Solved, iterations: int, weights: Tensor, negligible: float
-    ) -> Refined:
+    def refine(self, cost: Cost, solved: Solved, iterations: int, weights: Tensor, negligible: float) -> Refined:
         """Search on by the r-algorithm, if the gradients at the best point still predicted_decrease much.
 
         Args:
@@ -195,34 +223,17 @@ class Descent:
     def _length(self, values: Tensor) -> Tensor:
         return values.abs() if self._is_separable else values.norm(dim=-1, keepdim=True)
 
-    def _trial(self, cost: Callable[[Chooser], Tensor], offsets: Tensor, is_first: bool = False) -> _Trial:
-        offsets, paths = offsets.detach().requires_grad_(), offsets.shape[2]
-        each, taken, controls = iter(offsets.flatten(0, 1).unbind()), [], []
-
-        def choose(step: int, t: Tensor, x: Tensor) -> Tensor:
-            u, offset = self._control(t, x, next(each).repeat(len(x) // paths, 1), is_first)
-            taken.append(offset.detach()[:paths])
-            controls.append(u.detach()[:paths])
-            return u
-
-        costs = cost(choose)
+    def _trial(self, cost: Cost, offsets: Tensor, is_first: bool = False) -> _Trial:
+        given = offsets = offsets.detach().requires_grad_()
+        raw, width = self._raw_start if is_first or not self._projects else None, offsets.shape[3]
+        if raw is not None:
+            given = torch.cat([offsets, raw.expand(*offsets.shape[:3], -1)], dim=3)
+        rule = _Offset(self._policy, self._inner.admissible, width, self._projects, self._is_open_loop, raw is not None)
+        runs = 1 if raw is not None and self._projects else self._inner.bellman.simulator.effort.search(_USUAL_TRIALS)
+        costs, chosen = cost(Chooser(rule, given, runs))
         gradients = gradients_of(costs, offsets)[0].nan_to_num(0.0, 0.0, 0.0)
-        cut, used = (torch.stack(each).unflatten(0, offsets.shape[:2]) for each in (taken, controls))
+        used, cut = (each.contiguous() for each in chosen.detach().tensor_split([-width], dim=3))
         return _Trial(costs.detach().nan_to_num(torch.inf, torch.inf, torch.inf), cut, gradients, used)
-
-    def _control(self, t: Tensor, x: Tensor, offset: Tensor, is_first: bool) -> tuple[Tensor, Tensor]:
-        policy, raw_start = self._policy, self._raw_start
-        if not self._projects:
-            scaled = cast(ScaledPolicy, policy)
-            return scaled.control(t, x, offset + (scaled.raw(t, x) if raw_start is None else raw_start)), offset
-        base = 0.0 if self._is_open_loop else policy(t, x)
-        if is_first and raw_start is not None:
-            wanted = control_for(policy, t, x, raw_start).detach()
-        else:
-            wanted = base + offset.detach()
-        u = cast(Tensor, self._inner.admissible(t, x).nearest(wanted))
-        # A straight-through gradient (Bengio, Léonard and Courville, 2013) lets a control leave its bound again.
-        return u + (offset - offset.detach()), u - base
 
 
 def _either(where: Tensor, one: _Trial, other: _Trial) -> _Trial:
@@ -317,7 +328,7 @@ def _bundle(cuts: _Cut, reach: float) -> _Bundle:
         shares[best[path], path] = 1.0
         if len(usable := np.flatnonzero(np.isfinite(own).all(1))) and (size := np.abs(own[best[path]]).max()) > 0:
             matrix = np.vstack([own[usable].T / size, np.ones(len(usable))])
-            found = nnls(matrix, np.eye(len(matrix))[-1], maxiter=50 * len(usable))[0]
+            found = nnls(matrix, np.eye(1, len(matrix), len(matrix) - 1)[0], maxiter=50 * len(usable))[0]
             shares[usable, path] = found / found.sum()
     mixture = np.einsum("kp,kpn->pn", shares, np.nan_to_num(columns, posinf=0.0))
     return _Bundle(best, torch.from_numpy(shares), torch.from_numpy(np.abs(mixture).sum(1)))

@@ -7,30 +7,44 @@ value is convex in the earlier controls, so its own tangent joins the cost's.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from plfeedback.base.precision import like, precise
-from plfeedback.learning.values.bellman import Bellman, gradients_of, martingale_increment
+from plfeedback.base.progress import progress
+from plfeedback.learning.values.bellman import Bellman, Rule, gradients_of, martingale_increment
 from plfeedback.model.controls import ControlSet, unvalidated
+from plfeedback.model.laws import noise_from
+from plfeedback.model.problem import has_fixed_controls
 from plfeedback.simulation.paths import Batch
+from plfeedback.simulation.scan import spans
 
-Chooser = Callable[[int, Tensor, Tensor], Tensor]
-"""Controls, from the step, the time and the states. It is called for each control that the scheme reads, in order."""
+
+class Chooser(NamedTuple):
+    """A rule that is applied for each control that the scheme reads."""
+
+    rule: Rule
+    given: Tensor | None = None
+    """`(steps, reads, paths, any)` numbers for it."""
+    runs: int = 1
+    """About how many simulations will have this rule."""
 
 
 class ControlledPaths(NamedTuple):
-    points: list[Tensor]
-    """For each step, `(paths, state + 1 + control)`: the state, the cost so far and the step's first control."""
+    points: Tensor
+    """`(steps, paths, state + 1 + control)`: the state, the cost so far and the step's first control."""
     controls: Tensor
     """`(steps, reads, paths, control)`."""
     outcomes: Tensor
     """`(paths,)` costs or, under a risk objective, its penalties on them. Their mean is what is minimised."""
+    chosen: Tensor
+    """The controls, with all else that the rule gave."""
 
 
+Cost = Callable[[Chooser], tuple[Tensor, Tensor]]
+"""`(1, paths)` or `(steps, paths)` costs, and all that the rule gave, as `(steps, reads, paths, any)`."""
 Penalty = Callable[[ControlledPaths], Tensor]
 """`(paths,)` charges, whose mean is zero on the paths of any policy that cannot see the future."""
 
@@ -45,51 +59,46 @@ class InnerProblem:
     def __init__(self, bellman: Bellman, batch: Batch, threshold: float) -> None:
         self.bellman, self.batch, self.problem = bellman, bellman.simulator.on_device(batch), bellman.simulator.problem
         self.threshold = 0.0 if self.problem.objective.is_mean else threshold
+        self._drawn = noise_from(self.problem, self.batch.noise, 0, self.batch.initial)
         with torch.no_grad():
-            self.own = self.simulate(lambda step, t, x: bellman.simulator.policy(t, x))
+            self.own = self.simulate(Chooser(bellman.simulator.policy, runs=2))
 
     def admissible(self, t: Tensor, x: Tensor) -> ControlSet:
         with unvalidated():
             return self.problem.admissible(t, x)
 
     def simulate(self, choose: Chooser) -> ControlledPaths:
-        x, points, controls = self.batch.initial, [], []
-        paid = x.new_full((len(x), 1), -self.threshold)
+        given, dim = () if choose.given is None else choose.given.unbind(1), self.problem.controls.dim
+        x, found = self.bellman.walk(choose.rule, choose.runs, self.batch.initial, self._drawn, *given)
+        states, costs, chosen = self._parts(found)
+        chosen = chosen.unflatten(2, (len(given), -1) if given else (-1, dim)).transpose(1, 2)
+        paid = torch.cat([torch.full_like(costs[:1], -self.threshold), costs]).cumsum(0)
+        outcomes = self.problem.objective.penalty(paid[-1, :, 0] + self.problem.terminal_cost(x).to(x))
+        controls = chosen[..., :dim]
+        return ControlledPaths(torch.cat([states, paid[:-1], controls[:, 0]], dim=2), controls, outcomes, chosen)
 
-        def read(step: int, t: Tensor, state: Tensor) -> Tensor:
-            controls.append(choose(step, t, state))
-            return controls[-1]
-
-        for step, z in enumerate(self.batch.noise):
-            u = read(step, self.bellman.times[step], x)
-            points.append(torch.cat([x, paid, u], dim=1))
-            x, cost = self.bellman.step(step, x, u, z, partial(read, step))
-            paid = paid + cost.to(x)[:, None]
-        outcomes = self.problem.objective.penalty(paid[:, 0] + self.problem.terminal_cost(x).to(x))
-        return ControlledPaths(points, torch.stack(controls).unflatten(0, (len(points), -1)), outcomes)
-
-    def cost(self, penalty: Penalty, choose: Chooser) -> Tensor:
-        """`(1, paths)` outcomes less the penalty."""
+    def cost(self, penalty: Penalty, choose: Chooser) -> tuple[Tensor, Tensor]:
+        """A `Cost`: `(1, paths)` outcomes less the penalty."""
         paths = self.simulate(choose)
-        return (paths.outcomes - penalty(paths))[None]
+        return (paths.outcomes - penalty(paths))[None], paths.chosen
 
     def martingale(self, draws: int, generator: torch.Generator, paths: ControlledPaths) -> Tensor:
         """The sum of the martingale increments along the paths. As a penalty, it is the tightest, and the slowest."""
-        each = (
-            martingale_increment(self._outcomes(step, point, self._noise(step, draws, generator)))
-            for step, point in enumerate(paths.points)
-        )
-        return torch.stack([*each]).sum(0)
+
+        def increments(first: int, points: Tensor, noise: Tensor) -> Tensor:
+            return martingale_increment(self._outcomes(first, points, noise).transpose(0, 1))
+
+        return self._along(paths, increments, draws, generator).sum(0)
 
     def linear_penalty(self, draws: int, generator: torch.Generator) -> Penalty:
         """The martingale, linearised along the policy's own paths."""
-        found = []
-        for step, point in enumerate(self.own.points):
-            points = point.repeat(1 + draws, 1, 1).requires_grad_()
-            outcomes = self._outcomes(step, points, self._noise(step, draws, generator))
-            found.append(martingale_increment(*gradients_of(outcomes, points)))
-        gradients, own = torch.stack(found), torch.stack(self.own.points)
-        return lambda paths: (gradients * (torch.stack(paths.points) - own)).sum((0, 2))
+
+        def slopes(first: int, points: Tensor, noise: Tensor) -> Tensor:
+            outcomes = self._outcomes(first, points := points.repeat(1, 1 + draws, 1, 1).requires_grad_(), noise)
+            return martingale_increment(gradients_of(outcomes, points)[0].transpose(0, 1))
+
+        gradients = self._along(self.own, slopes, draws, generator)
+        return lambda paths: (gradients * (paths.points - self.own.points)).sum((0, 2))
 
     def in_the_controls(self, linear: Penalty) -> Penalty:
         """The same, linearised through the dynamics too, so that a convex problem stays convex."""
@@ -97,31 +106,39 @@ class InnerProblem:
         (gradients,) = gradients_of(linear(self.simulate(replaying(controls))), controls)
         return lambda paths: (gradients * (paths.controls - self.own.controls)).sum((0, 1, 3))
 
-    def stagewise_cost(self, noise: Tensor) -> Callable[[Chooser], Tensor]:
+    def stagewise_cost(self, noise: Tensor) -> Cost:
         """`(steps, paths)` mean outcomes over `(steps, draws, paths, any)`, if only that step leaves the policy."""
+        x, paid, _ = self._parts(self.own.points[:, None])
 
-        def cost(choose: Chooser) -> Tensor:
-            outcomes = []
-            for step, (point, z) in enumerate(zip(self.own.points, noise, strict=True)):
-                x, paid, _ = self._parts(point)
-                q_values = self.bellman.q_values(
-                    step, x, choose(step, self.bellman.times[step], x), z, partial(choose, step)
-                )
-                outcomes.append(self._with_paid(paid, q_values).mean(0))
-            return torch.stack(outcomes)
+        def cost(choose: Chooser) -> tuple[Tensor, Tensor]:
+            first, *later = cast(Tensor, choose.given)[:, :, None].unbind(1)
+            chosen = self.bellman.choices(choose.rule, choose.runs, x[:, 0], first[:, 0])[:, None]
+            u, rule = chosen[..., : self.problem.controls.dim], choose.rule if later else None
+            found = self.bellman.q_values_along(0, x, u, noise, rule, *later)
+            chosen = torch.cat([chosen[:, 0], found[:, 0, :, 1:]], dim=2).unflatten(2, (1 + len(later), -1))
+            return self._with_paid(paid, found[..., 0]).mean(1), chosen.transpose(1, 2)
 
         return cost
 
-    def _noise(self, step: int, draws: int, generator: torch.Generator) -> Tensor:
-        z = self.batch.noise[step]
-        return torch.cat([z[None], self.bellman.draws(draws, len(z), generator)])
+    def _along(
+        self, paths: ControlledPaths, function: Callable[..., Tensor], draws: int, generator: torch.Generator
+    ) -> Tensor:
+        """`function(first, points, noise)` for a few steps at a time. On their second axis, the real noise is first."""
+        (steps, count, _), found = self.batch.noise.shape, []
+        with progress("penalty", steps) as advance:
+            for span in spans(steps, (1 + draws) * count, self.problem.state_dim):
+                real = self.batch.noise[span, None]
+                noise = torch.cat([real, self.bellman.draws_along(len(real), draws, count, generator)], dim=1)
+                found.append(function(span.start, paths.points[span, None], noise))
+                advance(len(real))
+        return torch.cat(found)
 
     def _parts(self, point: Tensor) -> tuple[Tensor, ...]:
-        return point.tensor_split([self.problem.state_dim, self.problem.state_dim + 1], dim=-1)
+        return point.split([dim := self.problem.state_dim, 1, point.shape[-1] - dim - 1], dim=-1)
 
-    def _outcomes(self, step: int, point: Tensor, noise: Tensor) -> Tensor:
-        x, paid, u = self._parts(point)
-        return self._with_paid(paid, self.bellman.q_values(step, x, u, noise))
+    def _outcomes(self, first: int, points: Tensor, noise: Tensor) -> Tensor:
+        x, paid, u = self._parts(points)
+        return self._with_paid(paid, self.bellman.q_values_along(first, x, u, noise)[..., 0])
 
     def _with_paid(self, paid: Tensor, q_values: Tensor) -> Tensor:
         # Under the mean, what was paid before is the same for every draw.
@@ -129,9 +146,12 @@ class InnerProblem:
 
 
 def replaying(controls: Tensor) -> Chooser:
-    """For one simulation, with these `(steps, reads, paths, control)` controls."""
-    each = iter(controls.flatten(0, 1).unbind())
-    return lambda step, t, x: next(each)
+    """With these `(steps, reads, paths, control)` controls."""
+    return Chooser(_as_given, controls, runs=4)
+
+
+def _as_given(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+    return u
 
 
 def lower_bound(inner: InnerProblem, penalty: Penalty, controls: Tensor) -> Tensor:
@@ -153,7 +173,7 @@ def mixed_lower_bound(
     """
     level, gradients = torch.zeros(controls.shape[2], dtype=torch.float64), torch.zeros_like(precise(controls))
     for shares, touching in tangents:
-        costs = inner.cost(penalty, replaying(touching := touching.clone().requires_grad_()))[0]
+        costs = inner.cost(penalty, replaying(touching := touching.clone().requires_grad_()))[0][0]
         gradient, touching = precise(gradients_of(costs, touching)[0]), precise(touching.detach())
         rounding = torch.finfo(controls.dtype).eps * (gradient * touching).abs()
         height = precise(costs.detach()) + (gradient * (precise(controls) - touching) - rounding).sum((0, 1, 3))
@@ -166,9 +186,20 @@ def mixed_lower_bound(
 
 
 def _least_of_the_tangent(inner: InnerProblem, cost: Callable[[ControlledPaths], Tensor], controls: Tensor) -> Tensor:
+    controls, allowed = controls.clone().requires_grad_(), inner.admissible(inner.bellman.times[0], inner.batch.initial)
+    if has_fixed_controls(inner.problem) and allowed is inner.problem.controls:
+        costs = cost(inner.simulate(replaying(controls)))
+        gradients, u = gradients_of(costs, controls)[0].flatten(0, 2), controls.detach().flatten(0, 2)
+        slacks = (gradients * (u - cast(Tensor, allowed.extreme(gradients)))).view(controls.shape)
+        least = costs.detach() - slacks.sum((0, 1, 3))
+    else:
+        least = _least_from_the_last(inner, cost, controls)
+    return least.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+
+def _least_from_the_last(inner: InnerProblem, cost: Callable[[ControlledPaths], Tensor], controls: Tensor) -> Tensor:
     """Autograd visits the controls from the last to the first, so each is minimised out in its backward pass."""
-    controls, slacks = controls.clone().requires_grad_(), []
-    each = iter(controls.flatten(0, 1).unbind())
+    slacks = []
 
     class Tangent(torch.autograd.Function):
         @staticmethod
@@ -185,6 +216,6 @@ def _least_of_the_tangent(inner: InnerProblem, cost: Callable[[ControlledPaths],
                 slacks.append((gradient * (u - end)).sum(1).detach())
                 return None, gradients_of(gradient * end, x)[0], gradient
 
-    costs = cost(inner.simulate(lambda step, t, x: Tangent.apply(t, x, next(each))))
+    costs = cost(inner.simulate(Chooser(Tangent.apply, controls, runs=0)))
     gradients_of(costs, controls)
-    return (costs.detach() - torch.stack(slacks).sum(0)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    return costs.detach() - torch.stack(slacks).sum(0)

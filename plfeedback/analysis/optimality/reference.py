@@ -29,6 +29,7 @@ from plfeedback.analysis.gap import (
 from plfeedback.base.errors import NotMeasured
 from plfeedback.base.means import ROUNDING, SampleMean, mean_and_stderr
 from plfeedback.base.precision import like, precise
+from plfeedback.base.progress import progress
 from plfeedback.learning.scaling import Scaler, scaler_of
 from plfeedback.model.controls import ControlSet, unvalidated
 from plfeedback.model.initial import InitialLaw
@@ -301,10 +302,11 @@ class _Trainee:
             scaler.refresh()
 
         def loss(iteration: int) -> Tensor:
+            advance()
             return self.simulator.loss(self._source.batch(self._paths, key, self._done + iteration))
 
         trained = [each for each in self.policy.parameters() if each.requires_grad]
-        with self.simulator.threads():
+        with self.simulator.threads(), progress("training a copy", iterations) as advance:
             descend(trained, loss, iterations, rate, compiled=self.simulator.backend.is_compiled)
         self._done += iterations
 

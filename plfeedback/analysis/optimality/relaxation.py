@@ -73,6 +73,10 @@ class InformationRelaxation(Bound):
         refuse_without_gradients(simulator)
 
     def gap(self, bellman: Bellman, value: Estimate, initial: InitialLaw, paths: int | None, seed: int) -> Gap:
+        with bellman.simulator.threads():
+            return self._gap(bellman, value, initial, paths, seed)
+
+    def _gap(self, bellman: Bellman, value: Estimate, initial: InitialLaw, paths: int | None, seed: int) -> Gap:
         simulator, network = bellman.simulator, bellman.network
         is_convex, is_noisy = bool(simulator.problem.pathwise_convex), simulator.problem.noise_dim > 0
         if is_convex and (flaw := convexity_flaw(simulator.with_true_costs())):
@@ -238,7 +242,7 @@ class InnerSolver:
 
         def noise(points: int, most: int) -> Tensor:
             draws = self._draws(inner, points // (1 + dim // 64), most)
-            return torch.stack([inner.bellman.draws(draws, paths, self._generator) for _ in range(steps)])
+            return inner.bellman.draws_along(steps, draws, paths, self._generator).contiguous()
 
         def gradients_under(many: Tensor) -> Tensor:
             parts = many.chunk(4 if dim >= 8 else 1, dim=1)  # Autograd keeps every step of a part in memory.

@@ -29,7 +29,6 @@ from plfeedback.learning.values.bellman import Bellman
 from plfeedback.learning.values.network import ValueNetwork
 from plfeedback.model.initial import InitialLaw
 from plfeedback.model.policy import Policy
-from plfeedback.model.scheme import Feedback
 from plfeedback.model.stationary import is_average
 from plfeedback.simulation.modes import is_rounded
 from plfeedback.simulation.paths import Batch, Stream, generator_for
@@ -143,7 +142,7 @@ class _Rollouts(Bellman):
         super().__init__(simulator, network)
         self._generator = generator
 
-    def q_values(self, step: int, x: Tensor, u: Tensor, noise: Tensor, later: Feedback | None = None) -> Tensor:
+    def q_values(self, step: int, x: Tensor, u: Tensor, noise: Tensor) -> Tensor:
         return like(self.costs(x, u[None]), x)
 
     def costs(self, x: Tensor, controls: Tensor) -> Tensor:
@@ -167,8 +166,9 @@ def _advantages(
     def q_value(z: Tensor, u: Tensor) -> Tensor:
         return bellman.q_values(0, x, u, z).mean(0).nan_to_num(math.inf, math.inf, math.inf)
 
-    def cost(choose: Chooser) -> Tensor:
-        return q_value(noise, choose(0, t, x))[None]
+    def cost(choose: Chooser) -> tuple[Tensor, Tensor]:
+        chosen = choose.rule(t, x, cast(Tensor, choose.given)[0, 0])
+        return q_value(noise, chosen[:, : policy.problem.controls.dim])[None], chosen[None, None]
 
     relaxed = Bellman(bellman.simulator.with_fractions(), bellman.network)
     descent = Descent(InnerProblem(relaxed, Batch(x, noise[:1]), 0.0))

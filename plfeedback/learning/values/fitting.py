@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from plfeedback.base.precision import precise
+from plfeedback.base.progress import progress
 from plfeedback.learning.scaling import mean_and_spread
 from plfeedback.learning.values.bellman import Bellman, gradients_of
 from plfeedback.learning.values.network import ValueNetwork
@@ -25,8 +26,10 @@ _OUTLIER = 30.0
 """Gradients over this many times the typical one, as on an unstable path, are cut down to that."""
 _STILL, _DOMINANT = 0.9, 3.0
 """The gradient by a state is not fitted if that has one value at this share of the points, and is so much steeper."""
-_ROWS = 2048
+_ROWS = 4096
 """Points that are valued at once."""
+_SORTED = 1 << 18
+"""The most points that a quantile is taken from."""
 
 
 def fit_value(
@@ -44,22 +47,28 @@ def fit_value(
         start: The value of a related policy. A copy of it is refitted, by half of the last round.
     """
     key, network = (seed, Stream.VALUE), start and _copy_of(start)
-    generator = generator_for(*key)
-    for number, round in list(enumerate(sample_class.rounds))[-1 if start else 0 :]:
-        sample = sample_class(simulator, (*key, number), generator)
-        extras: tuple[str, ...] = network.extras if network else sample.extras()
-        inputs, jacobians = sample.inputs(extras, sample.states, is_smooth)
-        if network is None:
-            with seeded(*key):
-                network = sample.network_class(simulator.problem, simulator.grid, extras, inputs.shape[2]).to(inputs)
-        bellman = Bellman(simulator, network.requires_grad_(False))
-        targets = sample.targets(bellman, round, is_smooth)
-        if not number:
-            _set_scales(network, inputs.flatten(0, 1), targets)
-        iterations = simulator.effort.iterations(round.iterations) // (2 if start else 1)
-        regression = _Regression(sample, network, inputs, jacobians, round._replace(iterations=iterations))
-        regression.fit(targets if is_recursive(simulator.problem.objective) else regression.as_risks(targets))
-    sample.finish(bellman, round)
+    generator, rounds = generator_for(*key), list(enumerate(sample_class.rounds))[-1 if start else 0 :]
+    bellman = Bellman(simulator, network) if network else None  # One serves all rounds, and so do its traces.
+    with progress("learning the value", 2 * len(rounds)) as advance:
+        for number, round in rounds:
+            sample = sample_class(simulator, (*key, number), generator)
+            extras: tuple[str, ...] = network.extras if network else sample.extras()
+            inputs, jacobians = sample.inputs(extras, sample.states, is_smooth)
+            if network is None or bellman is None:
+                with seeded(*key):
+                    network = sample.network_class(simulator.problem, simulator.grid, extras, inputs.shape[2])
+                bellman = Bellman(simulator, network.to(inputs))
+            network.requires_grad_(False)
+            targets = sample.targets(bellman, round, is_smooth)
+            advance()
+            if not number:
+                _set_scales(network, inputs.flatten(0, 1), targets)
+            iterations = simulator.effort.iterations(round.iterations) // (2 if start else 1)
+            regression = _Regression(sample, network, inputs, jacobians, round._replace(iterations=iterations))
+            regression.fit(targets if is_recursive(simulator.problem.objective) else regression.as_risks(targets))
+            advance()
+        assert bellman is not None
+        sample.finish(bellman, round)
     return bellman.network
 
 
@@ -71,7 +80,7 @@ class _Regression:
     ) -> None:
         (steps, paths), dim = inputs.shape[:2], jacobians.shape[3]
         self._sample, self._network, self._round = sample, network, round
-        self._times = network.times(torch.arange(steps).to(inputs)).repeat_interleave(paths, dim=0)
+        self._times, self._paths = network.times(torch.arange(steps).to(inputs)), paths
         self._inputs, self._jacobians = network.standardised(inputs).flatten(0, 1), jacobians.flatten(0, 1)
         if jacobians.numel():
             self._jacobians = self._jacobians * network.gain[dim:, None] / network.gain[:dim]
@@ -122,18 +131,21 @@ class _Regression:
         """Lower the mean of `losses(times, inputs, *columns)`, by the simulator's engine. Each is `(points, any)`."""
         from plfeedback.learning.soap import descend  # Slow to import.
 
-        sample, columns = self._sample, [self._times, self._inputs, *columns]
-        points, widths = torch.cat(columns, dim=1), [column.shape[1] for column in columns]
+        sample, columns = self._sample, [self._inputs, *columns]
+        points, widths = torch.cat(columns, dim=1), [each.shape[1] for each in (self._times, *columns)]
         parameters = [each.requires_grad_() for each in network.parameters() if each.numel()]
 
         def of_rows(rows: Tensor) -> Tensor:
             return losses(*rows.split(widths, dim=1))
 
-        mean_loss = sample.simulator.backend.mean_over_rows(of_rows, parameters, points)
+        def rows_at(chosen: Tensor) -> Tensor:
+            chosen = chosen.to(points.device)
+            return torch.cat([self._times.index_select(0, chosen // self._paths), points.index_select(0, chosen)], 1)
+
+        mean_loss = sample.simulator.backend.mean_over_rows(of_rows, parameters, rows_at(torch.arange(2) % len(points)))
 
         def on_a_batch(_: int) -> Tensor:
-            chosen = torch.randint(len(points), (sample.batch_size,), generator=sample.generator)
-            return mean_loss(points.index_select(0, chosen.to(points.device)))
+            return mean_loss(rows_at(torch.randint(len(points), (sample.batch_size,), generator=sample.generator)))
 
         with sample.simulator.threads():
             compiled = sample.simulator.backend.is_compiled
@@ -142,9 +154,9 @@ class _Regression:
 
     def _values(self, network: ValueNetwork) -> Tensor:
         """`(dates, paths)`, less the levels."""
-        parts = zip(self._times.split(_ROWS), self._inputs.split(_ROWS), strict=True)
-        values = torch.cat([network.with_gradients(*part)[0] for part in parts])
-        return network.unit * values.view(network.grid.steps, -1)
+        dates, inputs = max(_ROWS // self._paths, 1), self._inputs.unflatten(0, (-1, self._paths))
+        parts = zip(self._times.split(dates), inputs.split(dates), strict=True)
+        return torch.cat([network.of_standardised(*part) for part in parts])
 
     def _set_levels(self, network: ValueNetwork, costs: Tensor) -> None:
         network.levels.copy_((costs - self._values(network)).nanmean(1))
@@ -179,5 +191,5 @@ def _informative(inputs: Tensor, gradients: Tensor) -> Tensor:
 def _clipped(gradients: Tensor) -> Tensor:
     gradients = gradients.nan_to_num(0.0, 0.0, 0.0)
     sizes = gradients.abs().amax(1, keepdim=True)
-    typical = sizes[sizes > 0].quantile(0.9) if sizes.any() else 1.0
+    typical = sizes[sizes > 0][:: 1 + len(sizes) // _SORTED].quantile(0.9) if sizes.any() else 1.0
     return gradients * (_OUTLIER * typical / sizes.clamp(min=1e-30)).clamp(max=1.0)

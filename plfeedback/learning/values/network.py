@@ -56,10 +56,14 @@ class ValueNetwork(nn.Module):
 
     def at(self, step: int, x: Tensor) -> Tensor:
         """`(batch,)` costs on one date of the grid. On the last, they are the terminal costs."""
-        if step == self.grid.steps:
+        # The trace of a `Scan` gives any earlier date as a tensor.
+        if not isinstance(step, Tensor) and step == self.grid.steps:
             return self.problem.terminal_cost(x).to(x)
-        inputs = self.inputs_at(self.problem, self.extras, constant(self.grid.start + step * self.grid.dt, x), x)
-        return self.levels[step] + self.along(torch.tensor(step), inputs)
+        if isinstance(step, Tensor):
+            date, t = step, (self.grid.start + step.double() * self.grid.dt).to(x.dtype)
+        else:
+            date, t = torch.tensor(step), constant(self.grid.start + step * self.grid.dt, x)
+        return self.levels[step] + self.along(date, self.inputs_at(self.problem, self.extras, t, x))
 
     def after(self, step: int, x: Tensor) -> Tensor:
         """What the states that a step ends in add to its cost, in Bellman's equation."""
@@ -73,8 +77,12 @@ class ValueNetwork(nn.Module):
 
     def along(self, steps: Tensor, inputs: Tensor) -> Tensor:
         """`(..., paths)` costs less their dates' levels, from `(...)` dates and `(..., paths, inputs)` inputs."""
-        clock, chebyshev_terms = self.times(like(steps, inputs)).split([1 + _COSINES, _CHEBYSHEV_TERMS], dim=-1)
-        inputs, width, dim = self.standardised(inputs), inputs.shape[-1], self.quadratic.shape[1]
+        return self.of_standardised(self.times(like(steps, inputs)), self.standardised(inputs))
+
+    def of_standardised(self, times: Tensor, inputs: Tensor) -> Tensor:
+        """The same, from the dates' `times` and from standardised inputs."""
+        clock, chebyshev_terms = times.split([1 + _COSINES, _CHEBYSHEV_TERMS], dim=-1)
+        width, dim = inputs.shape[-1], self.quadratic.shape[1]
         inner = (inputs @ self.first[:, :width].T).add_(affine(self.first[:, width:], clock).unsqueeze(-2))
         hidden, last = silu(affine(self.second, silu(inner))), (chebyshev_terms @ self.last).unsqueeze(-1)
         values = (inputs @ last[..., :width, :] + hidden @ last[..., width:-1, :] + last[..., -1:, :])[..., 0]

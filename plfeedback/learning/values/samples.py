@@ -7,11 +7,14 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from plfeedback.base.progress import progress
 from plfeedback.learning.values.bellman import Bellman, gradients_of
 from plfeedback.learning.values.network import ValueNetwork
+from plfeedback.model.laws import noise_from
 from plfeedback.model.objectives import Entropic, Objective
 from plfeedback.model.problem import Problem
 from plfeedback.simulation.paths import Batch, generator_for
+from plfeedback.simulation.scan import Scan, spans
 from plfeedback.simulation.simulator import Simulator
 
 _FEWEST_PATHS, _MOST_PATHS = 256, 4096
@@ -76,14 +79,20 @@ class ValueSample(ABC):
 
     def inputs(self, extras: tuple[str, ...], states: Tensor, with_jacobians: bool) -> tuple[Tensor, Tensor]:
         """The network's `(dates, paths, inputs)`, and the `(dates, paths, any, state)` gradients of its extras."""
-        inputs, jacobians = [], []
-        for t, x in zip(self.simulator.grid.times(states), states, strict=False):
-            x = x.clone().requires_grad_(with_jacobians)
-            found = self.network_class.inputs_at(self.simulator.problem, extras, t, x)
-            rows = [gradients_of(each, x, keep=True)[0] for each in found[:, x.shape[1] :].unbind(1) if with_jacobians]
-            jacobians.append(torch.stack(rows, dim=1) if rows else x.new_empty(len(x), 0, x.shape[1]))
+        (dates, paths, dim), inputs, jacobians = states.shape, [], []
+        if not extras and self.network_class.reads_state:
+            return states, states.new_empty(dates, paths, 0, dim)
+
+        def read(_: int, t: Tensor, carry: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+            return carry, self.network_class.inputs_at(self.simulator.problem, extras, t, x)
+
+        scan = Scan(self.simulator, read, dates // 2)  # Such a step is a light one.
+        for span in spans(dates, paths, dim):
+            found = scan.apart(x := states[span].clone().requires_grad_(with_jacobians), first=span.start)
+            rows = [gradients_of(each, x, keep=True)[0] for each in found[..., dim:].unbind(2) if with_jacobians]
+            jacobians.append(torch.stack(rows, dim=2) if rows else x.new_empty(len(x), paths, 0, dim))
             inputs.append(found.detach())
-        return torch.stack(inputs), torch.stack(jacobians)
+        return torch.cat(inputs), torch.cat(jacobians)
 
     def _usable(self, states: Tensor) -> tuple[str, ...]:
         """The extras that the problem defines, and that are finite in these states, with their gradients."""
@@ -91,7 +100,7 @@ class ValueSample(ABC):
         for name in ("terminal_cost", "features"):
             if getattr(type(self.simulator.problem), name) is not getattr(Problem, name):
                 try:
-                    _, jacobians = self.inputs((name,), states[:, :4], True)
+                    _, jacobians = self.inputs((name,), states[:1, :4], True)
                     if name == "terminal_cost" or jacobians[0, 0].numel() <= _MOST_FEATURE_GRADIENTS:
                         usable += [name] * all(each.isfinite().all() for each in self.inputs((name,), states, True))
                 except Exception:  # A terminal cost need not accept the states of earlier dates.
@@ -129,19 +138,25 @@ class FittingPaths(ValueSample):
     def targets(self, bellman: Bellman, round: Round, is_smooth: bool) -> Targets:
         problem, x = self.simulator.problem, self._ends.clone().requires_grad_(is_smooth)
         draws = round.draws * (bellman.can_draw and is_recursive(problem.objective))
-        with torch.set_grad_enabled(is_smooth):
+        (steps, paths, dim), noise = self.states.shape, noise_from(problem, self._noise, 0, self.states[0])
+        with torch.set_grad_enabled(is_smooth), self.simulator.threads(), progress("targets", steps) as advance:
             cost = problem.terminal_cost(x).to(x)
-            costs, gradients = [cost.detach()], [*gradients_of(cost, x)]
-            for step in reversed(range(len(self.states))):
-                x = self.states[step].clone().requires_grad_(is_smooth)
-                u = self.simulator.policy(bellman.times[step], x)
-                after, cost = bellman.step(step, x, u, self._noise[step])
+            costs, gradients = [cost.detach()[None]], [gradients_of(cost, x)[0][None]]
+            for span in reversed([*spans(steps, (1 + draws) * paths, dim)]):
+                states = self.states[span].clone().requires_grad_(is_smooth)
+                after, found = bellman.retrace(span.start, states, noise[span])
+                x, cost, u = found[:, None].tensor_split([dim, dim + 1], dim=3)
+                cost = cost[:, 0, :, 0]
                 if draws:
-                    q_values = bellman.q_values(step, x, u, bellman.draws(draws, len(x), self.generator))
-                    cost = _objective_over_draws(problem.objective, q_values) - bellman.network.after(step, after)
-                gradients += gradients_of(cost + (after * gradients[-1].nan_to_num(0.0, 0.0, 0.0)).sum(1), x)
-                costs.append(costs[-1] + cost.detach().to(x))
-        return Targets(torch.stack(costs[:0:-1]), torch.stack(gradients[:0:-1]) if is_smooth else None)
+                    others = bellman.draws_along(len(x), draws, paths, self.generator).flip(0)
+                    q_values = bellman.q_values_along(span.start, x, u, torch.cat([self._noise[span, None], others], 1))
+                    real, drawn = q_values[:, 0, :, 0], q_values[:, 1:, :, 0].transpose(0, 1)
+                    cost = cost + (_objective_over_draws(problem.objective, drawn) - real)
+                later = (after * gradients[-1][0].nan_to_num(0.0, 0.0, 0.0)).sum(1)
+                gradients += gradients_of(cost.sum(0) + later, states)
+                costs.append(costs[-1][0] + cost.detach().flip(0).cumsum(0).flip(0))
+                advance(len(x))
+        return Targets(torch.cat(costs[:0:-1]), torch.cat(gradients[:0:-1]) if is_smooth else None)
 
 
 def is_recursive(objective: Objective) -> bool:

@@ -19,7 +19,7 @@ from plfeedback import (
     PolicyModule,
     Unbounded,
 )
-from plfeedback.analysis.optimality.inner_problem import InnerProblem, lower_bound, replaying
+from plfeedback.analysis.optimality.inner_problem import Chooser, InnerProblem, lower_bound, replaying
 from plfeedback.analysis.optimality.measuring import checked
 from plfeedback.analysis.optimality.relaxation import InformationRelaxation, InnerSolver
 from plfeedback.analysis.solution import assessment_of, simulator_of
@@ -54,8 +54,8 @@ def test_the_penalties_are_free_without_foresight_and_charge_for_it(problem, sch
     """The value is hastily learned, and of another policy. Neither may matter."""
     found, generator = inner_problem(with_gain(problem, 0.5, scheme, 4), 1 << 13), torch.Generator().manual_seed(0)
     linear = found.linear_penalty(2, generator)
-    adapted = found.simulate(lambda step, t, x: 1 - 2 * x.tanh())
-    peeking = found.simulate(lambda step, t, x: -0.5 * x - found.batch.noise[step, :, :1])
+    adapted = found.simulate(Chooser(lambda t, x: 1 - 2 * x.tanh()))
+    peeking = found.simulate(Chooser(lambda t, x, z: -0.5 * x - z, found.batch.noise[:, None, :, :1]))
     for penalty in (linear, found.in_the_controls(linear), partial(found.martingale, 2, generator)):
         assert abs(standard_errors_from_zero(penalty(adapted))) < 3
         assert abs(standard_errors_from_zero(penalty(peeking))) > 10

@@ -24,7 +24,7 @@ from plfeedback import (
 )
 from plfeedback.analysis.assessment import SolutionCache
 from plfeedback.analysis.estimate import Case, held_out_objectives
-from plfeedback.analysis.optimality.inner_problem import InnerProblem
+from plfeedback.analysis.optimality.inner_problem import Chooser, InnerProblem
 from plfeedback.analysis.solution import assessment_of, simulator_of
 from plfeedback.formulations.stationary.value import StationaryValue
 from plfeedback.learning.values.bellman import Bellman
@@ -77,8 +77,8 @@ def test_under_a_skewed_law_the_penalties_are_free_without_foresight_and_charge_
     batch = simulator.path_source(sobol=False).batch(1 << 13, (5, 5))
     found = InnerProblem(Bellman(simulator, assessment_of(solution).value_network()), batch, 0.0)
     adapted, peeking = (
-        found.simulate(lambda step, t, x: 6 - x),
-        found.simulate(lambda step, t, x: 6 - x + batch.noise[step]),
+        found.simulate(Chooser(lambda t, x: 6 - x)),
+        found.simulate(Chooser(lambda t, x, z: 6 - x + z, batch.noise[:, None])),
     )
     for penalty in (found.linear_penalty(2, generator), partial(found.martingale, 2, generator)):
         free, charged = (
