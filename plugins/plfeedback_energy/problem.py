@@ -142,6 +142,8 @@ class ContractProblem(ProblemFromFiles):
             iterations=1200 if is_narrow else 1500,
             batch_size=256,
             learning_rate=4e-2 if is_narrow else 2e-2 if is_smooth else 1e-2,
+            # The policy cuts the gradient through the injections so far on purpose, which `auto` takes for a fault.
+            gradient="pathwise" if self.asset.budget_binds else None,
         )
 
     def exhibits(self, solution: "Solution") -> list[Exhibit]:
