@@ -48,6 +48,20 @@ withdrawal: 50
 injection_cost: 0.1
 model: {mean_reversion: 9, short_vol: 1.2, long_vol: 0.3, correlation: 0.2, seasonal_vol: 0.2}
 """
+INDEXED = """kind: swing
+strike: {index: month_ahead, premium: 0.2, fixings: {2025-03: 29.5}}
+daily_max: 10
+total_max: 50
+bid_offer: 0.1
+model: {mean_reversion: 9, short_vol: 1.2, spike_rate: 12, spike_size: 0.2, spike_decay: 200}
+"""
+PORTFOLIO = """kind: portfolio
+withdrawal: 50
+contracts:
+  - {name: store, capacity: 100, injection: 30, withdrawal: 50}
+  - {name: supply, kind: swing, strike: 30, daily_max: 10, total_min: 20}
+model: {mean_reversion: 9, short_vol: 1.2}
+"""
 
 
 def own_problem(name, *arguments):
@@ -86,6 +100,8 @@ KINDS = {
     "starts": lambda: trained(own_problem("Wells"), starts=3),
     "swing": lambda: valued(SWING),
     "three_factors": lambda: valued(THREE_FACTORS),
+    "indexed_with_spikes": lambda: valued(INDEXED),
+    "portfolio": lambda: valued(PORTFOLIO),
     "unfinished": lambda: terminated(Merton(), after=130, time_steps=3, iterations=200),
 }
 
