@@ -159,7 +159,7 @@ class _Steady(Pool):
     def moves(self, row: Row, state: Sequence[Tensor]) -> PoolMoves:
         allowed = super().moves(row, state)
         held, low, high = allowed.inventory, allowed.low, allowed.high
-        forced, drifted = held.new_tensor(self._forced), held + row("forced")
+        forced, drifted = constant(self._forced, held), held + row("forced")
         for ways, goals, later in zip(
             constant(self._ways, held), constant(self._goals, held), row("later"), strict=True
         ):
