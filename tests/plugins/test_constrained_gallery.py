@@ -28,7 +28,7 @@ def test_it_is_sound(problem):
 def test_the_reservoir_earns_what_dynamic_programming_does():
     """Under other limits than its own. To ignore them would gain over 1%."""
     optimum, price = references.reservoir(55.0, 0.8, cell=0.25)
-    solution = solve(Reservoir(55.0, 0.8), iterations=400, trainer=QUIET)
+    solution = solve(Reservoir(55.0, 0.8), iterations=1000, trainer=QUIET)
     summer = solution.constraints["summer"]
     assert summer.level.value == pytest.approx(0.8, abs=0.01)
     assert solution.estimate.value == pytest.approx(optimum, rel=0.003)
