@@ -10,6 +10,8 @@ from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
+from threadpoolctl import threadpool_limits
+
 from plfeedback import InputError, PLFeedbackWarning
 from plfeedback_energy.commands.file_flags import file_options
 
@@ -73,6 +75,7 @@ def value_gas(parsed: argparse.Namespace, contract: "Contract", source: str, dou
     with (
         redirect_stdout(sys.stderr),
         held_warnings() as shown,
+        threadpool_limits(1, "blas"),  # NumPy's idle threads spin, and would starve the second process.
         splitting(earlier, problem) as with_change,
         doubting(contract.model, problem.deal_under) as with_range,
     ):
