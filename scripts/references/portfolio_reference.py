@@ -5,14 +5,12 @@ rates and limits that are whole numbers, since the moves of a day are then flows
 """
 
 import itertools
-import math
 from datetime import date, timedelta
 
 import numpy as np
 
 from scripts.references.storage_cases import SEASONAL, TWO_FACTORS
-
-BARRED = -1e30
+from scripts.references.storage_reference import BARRED, short_factor
 
 
 def optimum(terms, curve):
@@ -20,16 +18,7 @@ def optimum(terms, curve):
     assert set(terms) <= {"kind", "start", "end", "model", "contracts", "injection", "withdrawal", "bid_offer"}
     assert set(model) == {"mean_reversion", "short_vol"}
     days = [str(start + timedelta(n)) for n in range((date.fromisoformat(terms["end"]) - start).days)]
-    reversion, vol = model["mean_reversion"], model["short_vol"]
-
-    def variance(elapsed):
-        return vol**2 * -math.expm1(-2 * reversion * elapsed / 365) / (2 * reversion)
-
-    spacing = math.sqrt(min(0.6 * variance(1), variance(len(days)) / 60))
-    half = math.ceil(5 * math.sqrt(variance(len(days))) / spacing)
-    factor = spacing * np.arange(-half, half + 1)
-    chain = np.exp(-((factor[:, None] - factor * math.exp(-reversion / 365)) ** 2) / (2 * variance(1)))
-    chain /= chain.sum(0)
+    factor, chain, variance = short_factor(model, len(days))
 
     values = np.full([part["capacity"] + 1 for part in parts] + [len(factor)], BARRED)
     values[tuple(part["ends"] for part in parts)] = 0
@@ -46,7 +35,7 @@ def optimum(terms, curve):
                 cash = -net * spot - fees - abs(net) * terms.get("bid_offer", 0) / 2
                 before, after = (tuple(slice(max(s * m, 0), min(s * m, 0) or None) for m in moves) for s in (-1, 1))
                 np.maximum(values[before], later[after] + cash, out=values[before])
-    return values[(*(part["opening"] for part in parts), half)]
+    return values[(*(part["opening"] for part in parts), len(factor) // 2)]
 
 
 def _as_store(part):

@@ -18,6 +18,21 @@ def optimum(terms, curve):
     return 2 * _solved(terms, curve, 2) - _solved(terms, curve, 1) if is_sloped else _solved(terms, curve, 1)
 
 
+def short_factor(model, days):
+    """Its levels, with zero in the middle, the chances of a day's moves, and its variance after so many days."""
+    reversion, vol = model["mean_reversion"], model["short_vol"]
+
+    def variance(elapsed):
+        return vol**2 * -math.expm1(-2 * reversion * elapsed / 365) / (2 * reversion)
+
+    spacing = math.sqrt(min(0.6 * variance(1), variance(days) / 60))
+    half = math.ceil(5 * math.sqrt(variance(days)) / spacing)
+    factor = spacing * np.arange(-half, half + 1)
+    chain = np.exp(-((factor[:, None] - factor * math.exp(-reversion / 365)) ** 2) / (2 * variance(1)))
+    chain /= chain.sum(0)
+    return factor, chain, variance
+
+
 def _solved(terms, curve, split):
     model, start = terms["model"], date.fromisoformat(terms["start"])
     fees = terms.get("injection_cost", 0), terms.get("withdrawal_cost", 0)
@@ -25,16 +40,7 @@ def _solved(terms, curve, split):
     assert not (model.get("long_vol") and (any(fees) or model.get("correlation")))
     assert not {"valuation_date", "settlement_day"} & set(terms)
     days = [str(start + timedelta(n)) for n in range((date.fromisoformat(terms["end"]) - start).days + 1)]
-    reversion, vol = model["mean_reversion"], model["short_vol"]
-
-    def variance(elapsed):
-        return vol**2 * -math.expm1(-2 * reversion * elapsed / 365) / (2 * reversion)
-
-    spacing = math.sqrt(min(0.6 * variance(1), variance(len(days)) / 60))
-    half = math.ceil(5 * math.sqrt(variance(len(days))) / spacing)
-    factor = spacing * np.arange(-half, half + 1)
-    chain = np.exp(-((factor[:, None] - factor * math.exp(-reversion / 365)) ** 2) / (2 * variance(1)))
-    chain /= chain.sum(0)
+    factor, chain, variance = short_factor(model, len(days))
 
     levels, unit, per_unit, rates = _inventories(terms, split)
     values = _allowed(terms, days[-1], levels)[:, None] + np.zeros(len(factor))
@@ -49,7 +55,7 @@ def _solved(terms, curve, split):
             best = _best_within((later - stock)[order], rate[order] * per_unit / unit)
             values = np.maximum(values, best[order] + stock)
         values = np.maximum(values + _allowed(terms, days[n], levels)[:, None], BARRED)
-    return values[np.abs(levels - terms.get("initial_inventory", 0)).argmin(), half]
+    return values[np.abs(levels - terms.get("initial_inventory", 0)).argmin(), len(factor) // 2]
 
 
 def _inventories(terms, split):

@@ -15,6 +15,8 @@ from plfeedback_energy.valuation.states import Pick, States
 
 # A product of whole matrices is about this much faster for each entry than one of rows picked out.
 _DENSE_SPEED = 25
+_CELLS_UP_TO, _FEWEST_CELLS = {200: 400, 300: 300, 700: 200, 4000: 120}, 60
+"""Cells of inventory, by the most points of the factors."""
 
 
 class ValueGrid:
@@ -126,7 +128,4 @@ def _resolution(points: int, asset: Inventory) -> tuple[int, int]:
         cycles = ((asset.terms.budget or 0.0) + asset.opening) / asset.capacity
         layers = round(math.sqrt(states * min(max(cycles, 0.8), 3) / 6))
         return states // layers, layers
-    return (
-        400 if points <= 200 else 300 if points <= 300 else 200 if points <= 700 else 120 if points <= 4000 else 60,
-        1,
-    )
+    return next((cells for most, cells in _CELLS_UP_TO.items() if points <= most), _FEWEST_CELLS), 1
