@@ -50,16 +50,55 @@ nav:
       - A storage contract: tutorials/storage.md
       - A battery: tutorials/battery.md
       - Recorded demand: tutorials/inventory.md
-  - How to:
-      - how-to/network.md
-      - how-to/trainer.md
-      - how-to/sweep.md
-      - how-to/machines.md
-      - how-to/serving.md
-      - how-to/notes.md
-  - Theory: [method.md, training.md, gap.md, checks.md, studies.md]
-  - Problems: [problems.md, constraints.md, memory.md, noise.md, stationary.md, stopping.md, populations.md, allocation.md, choices.md, families.md, gallery.md]
-  - Energy: [storage.md, contracts.md, portfolios.md, spikes.md, curves.md, hedges.md, gas-backtest.md, battery.md, backtest.md, power-prices.md, calibration.md]
-  - Reference: [cli.md, api.md, api-plugins.md, lightning.md, runs.md]
-  - Measurements: [results.md, performance.md]
-  - Development: [extending.md, architecture.md, contributing.md]
+  - Guides to problems:
+      - guides/constraints.md
+      - guides/memory.md
+      - guides/noise.md
+      - guides/stationary.md
+      - guides/stopping.md
+      - guides/populations.md
+      - guides/allocation.md
+      - guides/choices.md
+      - guides/families.md
+  - Guides to energy:
+      - guides/storage.md
+      - guides/calibration.md
+      - guides/hedges.md
+      - guides/spikes.md
+      - guides/portfolios.md
+      - guides/gas-backtest.md
+      - guides/battery.md
+      - guides/battery-backtest.md
+  - Guides to runs:
+      - guides/network.md
+      - guides/trainer.md
+      - guides/sweep.md
+      - guides/studies.md
+      - guides/machines.md
+      - guides/serving.md
+      - guides/extending.md
+  - Explanation:
+      - explanation/method.md
+      - explanation/training.md
+      - explanation/gap.md
+      - explanation/checks.md
+      - explanation/architecture.md
+  - Reference:
+      - reference/problems.md
+      - reference/gallery.md
+      - reference/notes.md
+      - reference/cli.md
+      - reference/lightning.md
+      - reference/runs.md
+      - reference/contracts.md
+      - reference/curves.md
+      - reference/power-prices.md
+      - reference/api.md
+      - reference/api-plugins.md
+  - Measurements:
+      - measurements/accuracy.md
+      - measurements/kinds.md
+      - measurements/gas.md
+      - measurements/batteries.md
+      - measurements/speed.md
+  - Contributing: contributing.md

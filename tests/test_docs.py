@@ -127,16 +127,18 @@ def test_the_notebook_is_its_page():
     assert ["".join(cell["source"]) for cell in cells] == [step.code.strip() for step in steps(text)]
 
 
-@pytest.mark.parametrize("page", ["network.md", "trainer.md", "sweep.md", "serving.md", "notes.md"])
+@pytest.mark.parametrize(
+    "page", [*(f"guides/{name}.md" for name in ("network", "trainer", "sweep", "serving")), "reference/notes.md"]
+)
 def test_a_how_to_page(follow, page):
     with warnings.catch_warnings():  # One page changes the filters.
-        follow(f"how-to/{page}")
+        follow(page)
 
 
 @pytest.mark.slow
 def test_the_page_on_several_machines():
     """Lightning starts the second process by running the command again, so it needs a real one."""
-    for step in steps((DOCS / "how-to/machines.md").read_text()):
+    for step in steps((DOCS / "guides/machines.md").read_text()):
         subprocess.run([sys.executable, "-m", *shlex.split(step.code)], check=True, timeout=240)
     assert load("pair").iterations == 100
 
@@ -144,15 +146,15 @@ def test_the_page_on_several_machines():
 @pytest.mark.parametrize(
     "page",
     [
-        "problems.md",
-        "gap.md",
-        "lightning.md",
-        "gallery.md",
-        "noise.md",
-        "stationary.md",
-        "choices.md",
-        "memory.md",
-        "families.md",
+        "reference/problems.md",
+        "explanation/gap.md",
+        "reference/lightning.md",
+        "reference/gallery.md",
+        "guides/noise.md",
+        "guides/stationary.md",
+        "guides/choices.md",
+        "guides/memory.md",
+        "guides/families.md",
     ],
 )
 def test_a_reference_page(follow, page):
@@ -160,18 +162,18 @@ def test_a_reference_page(follow, page):
 
 
 def test_the_page_on_batteries(follow):
-    follow("battery.md")
+    follow("guides/battery.md")
 
 
 def test_the_page_on_constraints(follow):
-    names = follow("constraints.md")
+    names = follow("guides/constraints.md")
     assert names["solution"].constraints["spread"].met
     assert names["x"].isfinite().all()
 
 
 @pytest.mark.slow
 def test_a_new_package_installs_and_its_problem_scheme_and_policy_train(follow, capsys):
-    follow("extending.md")
+    follow("guides/extending.md")
     assert re.search(r"heun +Averages the drift", capsys.readouterr().out)
     settings = load("mine").settings
     assert (settings.scheme, settings.policy, settings.policy_options) == ("heun", "affine", {"bias": False})
@@ -182,12 +184,12 @@ def test_a_new_package_installs_and_its_problem_scheme_and_policy_train(follow, 
 
 def test_every_attribute_of_a_problem_and_a_recipe_is_explained():
     names = [*dir(DiffusionProblem), *dir(DiscreteProblem), *inspect.signature(plfeedback.Recipe).parameters]
-    text = (DOCS / "problems.md").read_text()
+    text = (DOCS / "reference/problems.md").read_text()
     assert [name for name in names if not name.startswith("_") and not re.search(rf"`{name}\b", text)] == []
 
 
 def test_the_reference_lists_every_public_name_with_its_file():
-    text = (DOCS / "api.md").read_text() + (DOCS / "api-plugins.md").read_text()
+    text = (DOCS / "reference/api.md").read_text() + (DOCS / "reference/api-plugins.md").read_text()
     listed = dict(re.findall(r"^- \[`([\w.]+)`\]\((\S+)\)$", text, re.MULTILINE))
     public = [f"{each.__name__}.{name}" for each in (plfeedback, rules, toolkit) for name in each.__all__]
     for entry in distribution("plfeedback").entry_points:
@@ -195,7 +197,9 @@ def test_the_reference_lists_every_public_name_with_its_file():
             public.append(f"{entry.module}.{entry.attr}")
     assert set(public) - set(listed) == {"plfeedback.toolkit.aside"}  # An alias.
     for name, file in listed.items():
-        assert re.search(rf"^(class|def) {name.rpartition('.')[2]}\b", (DOCS / file).read_text(), re.MULTILINE), name
+        assert re.search(
+            rf"^(class|def) {name.rpartition('.')[2]}\b", (DOCS / "reference" / file).read_text(), re.MULTILINE
+        ), name
 
 
 def test_an_output_keeps_its_words_and_takes_the_new_numbers():

@@ -23,7 +23,7 @@ SOURCES = {file: file.read_text() for part in ("plfeedback", "plugins") for file
 SECTIONS = {"Do not quote the value yet": "value", "The value is right, but a better policy may exist": "policy"}
 PAGE = {
     code: title
-    for title, rows in re.findall(r"^## (.*)\n((?:(?!## ).*\n)*)", (ROOT / "docs/how-to/notes.md").read_text(), re.M)
+    for title, rows in re.findall(r"^## (.*)\n((?:(?!## ).*\n)*)", (ROOT / "docs/reference/notes.md").read_text(), re.M)
     for code in re.findall(r"^\| `([a-z_]+)` \|", rows, re.M)
 }
 

@@ -1,7 +1,7 @@
 """Runs `plfeedback backtest` with its defaults on real prices, and holds it to its targets. Exits 1 if one is missed.
 
-The prices are not shipped. docs/results.md says where they are from. Each row runs in a new process, and its seconds
-and memory cover the whole command, from the imports to the report.
+The prices are not shipped. docs/measurements/batteries.md says where they are from. Each row runs in a new
+process, and its seconds and memory cover the whole command, from the imports to the report.
 """
 
 import argparse

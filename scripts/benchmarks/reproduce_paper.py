@@ -1,4 +1,4 @@
-"""Reproduces the paper's tables and figures, and writes them into docs/results.md.
+"""Reproduces the paper's tables and figures, and writes them into docs/measurements/accuracy.md.
 
 Each study keeps its report, with every figure, under --folder. Repeating the command resumes it. Exits 1 if a target
 is missed.
@@ -110,7 +110,7 @@ def main():
     options = parser.parse_args()
     logging.basicConfig(format="%(message)s")
     logging.getLogger("plfeedback").setLevel(logging.INFO)
-    all_met, page = True, DOCS / "results.md"
+    all_met, page = True, DOCS / "measurements/accuracy.md"
     for name in options.problems:
         began = time.perf_counter()
         text, misses = reproduce(name, options.folder)

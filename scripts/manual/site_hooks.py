@@ -16,7 +16,7 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[2]
 _OUTSIDE = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md"}
-_API_PAGES = ("api.md", "api-plugins.md")
+_API_PAGES = ("reference/api.md", "reference/api-plugins.md")
 _LANGUAGES = {".py": "python", ".cff": "yaml", ".yaml": "yaml", ".toml": "toml", ".cpp": "cpp", ".h": "cpp"}
 
 _CODE_OR_LINK = re.compile(r"^```.*?^```|(?<=\]\()(?![a-z]+:)([^)#\s]+)(?=[#)])", re.DOTALL | re.M)

@@ -1,4 +1,4 @@
-"""Measures the `Gap` of `analysis/gap.py`. docs/gap.md has the method and the proof.
+"""Measures the `Gap` of `analysis/gap.py`. docs/explanation/gap.md has the method and the proof.
 
 | File | Holds |
 |---|---|

@@ -36,7 +36,7 @@ class Units(Terms):
 
 
 class Contract(Terms):
-    """The dates, the money and the price model. `docs/contracts.md` explains each term."""
+    """The dates, the money and the price model. `docs/reference/contracts.md` explains each term."""
 
     earns_seasonal_spreads: ClassVar[bool] = False
     """Whether a curve with no seasons misses much of its value."""

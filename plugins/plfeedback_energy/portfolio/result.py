@@ -12,7 +12,7 @@ from plfeedback_energy.valuation.wording import amount, labelled
 
 @dataclass(frozen=True, kw_only=True)
 class PortfolioValuation(Valuation):
-    """`first_move` and `intrinsic_schedule` are net injections. `docs/portfolios.md` explains the keys that are new."""
+    """`first_move` and `intrinsic_schedule` are net injections. See `docs/guides/portfolios.md` for the rest."""
 
     parts: dict[str, dict[str, Any]]
     sum_alone: float

@@ -155,7 +155,7 @@ class Trader:
         return dict(zip(today.labels(), (trades.bought - trades.sold).tolist(), strict=True))
 
     def export(self, file: str | Path) -> None:
-        """Write the trained network as ONNX. `inputs` gives what it reads, and `docs/backtest.md` explains the rest."""
+        """Write the trained network as ONNX. `inputs` gives what it reads. See `docs/guides/battery-backtest.md`."""
         if (suffix := Path(file).suffix).lower() != ".onnx":
             raise InputError(f"The file's name ends in {suffix!r}. End it in .onnx.")
         write_atomically(Path(file), as_onnx(Store.of(self.contract), self.model, self.toll, len(self.weights)))

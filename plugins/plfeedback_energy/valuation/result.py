@@ -25,7 +25,7 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Valuation:
-    """What `plfeedback value --json` prints. `docs/storage.md` explains each key."""
+    """What `plfeedback value --json` prints. `docs/guides/storage.md` explains each key."""
 
     value: float
     stderr: float
