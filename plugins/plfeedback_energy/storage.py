@@ -63,9 +63,10 @@ class StorageAsset(Inventory):
 class Storage(ContractProblem):
     """Buy, store and sell gas under a contract, on a forward curve.
 
-    The state is (inventory, short factor, long factor), then the seasonal factor and the injections so far, if the
-    contract has `seasonal_vol` and `max_cycles`. Time is in years from the valuation date, and the control is the
-    volume injected in a step.
+    The state is (inventory, short factor, long factor). The seasonal factor, the spike and the injections since the
+    valuation date follow, in that order, if the contract has `seasonal_vol`, spikes and `max_cycles`. Time is in years
+    of 365 days from the valuation date, on which the factors are zero. The control is the volume injected in a step.
+    An exported policy returns zero before the contract's first remaining day, and from `end`.
 
     Args:
         contract: A YAML file of terms, or the terms themselves. By default, a year that starts in April 2024.

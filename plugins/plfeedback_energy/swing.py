@@ -72,8 +72,10 @@ class Swing(ContractProblem):
     """Take gas each day at a strike, within daily and total limits, and sell it at the spot price.
 
     The state is (volume taken, short factor, long factor), time is in years from today, and the control is the volume
-    taken in a step. An indexed strike puts the log of its index, over today's figure for it, after the volume. Prices
-    follow the model of `storage`. Give either `contract` and `curve`, or the other arguments.
+    taken in a step. An indexed strike puts the log of its index, over today's figure for it, after the volume. That is
+    zero if the index has fixed. Prices follow the model of `storage`, and its further factors come last.
+
+    Give either `contract` and `curve`, or the other arguments.
 
     Args:
         days: Days on which gas may be taken.

@@ -27,6 +27,10 @@ from plfeedback_energy.prices.spikes import Spikes
 class Fit:
     """A fitted model, and how far to trust it.
 
+    `plfeedback calibrate --json` prints each parameter, its `NAME_stderr`, the whole `model` block, the table of
+    `volatilities`, `unidentified`, `seasonal_left_out`, `spikes_left_out`, `misfit`, `notes` and `note_codes`. A factor
+    that is left out has a `seasonal_vol` or `spike_rate` of 0.
+
     Attributes:
         stderr: By parameter, None where no error can be stated.
         unidentified: The reason for each doubtful value.

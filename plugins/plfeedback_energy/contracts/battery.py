@@ -21,7 +21,7 @@ _LOW_EFFICIENCY = 0.3
 
 @dataclass(frozen=True, kw_only=True)
 class BatteryContract:
-    """A battery's terms in MW, MWh and money for each MWh. `docs/guides/battery.md` explains each."""
+    """A battery's terms in MW, MWh and money for each MWh. `docs/reference/contracts.md` explains each."""
 
     kind: ClassVar[str] = "battery"
 

@@ -56,7 +56,7 @@ class Parameters(Terms):
 
 
 class Doubts(Terms):
-    """`docs/guides/calibration.md` explains each term."""
+    """`docs/reference/contracts.md` explains each term."""
 
     mean_reversion: _Range | None = None
     short_vol: _Range | None = None

@@ -22,7 +22,7 @@ class ForwardCurve:
     `source` names the curve in messages. `notes` say what the reader decided or doubts, and `roles` what it took each
     column for. `trade_date` is the day of the quotes, or None. `unit` is the one that the file states, such as
     `EUR/MWh`, or empty. `is_intraday` says that each price is the mean of a day's hours. `quoted` has the
-    delivery periods that the file gives prices for.
+    delivery periods that the file gives prices for. Notes that are doubts are also raised as warnings when it is read.
 
     Example:
         >>> curve = ForwardCurve.from_rows([["2025-04-01", "2025-04-30", 27.5]])

@@ -61,20 +61,32 @@ def read_curve(
     """Read a forward curve from a CSV, TSV, xlsx or xls file. An ambiguous file raises `InputError` naming the setting.
 
     Args:
-        as_of: The trade date: the one to take from a history of curves, or that of a file which states none.
-        date_order: `dmy`, `mdy` or `ymd`, for dates such as 01/04/2025.
-        decimal: `.` or `,`, for prices such as 1,234.
-        column: The name or number, from 1, of the column of prices.
-        sheet: The name of a workbook's sheet.
-        where: The rows to read, as `{"hub": "TTF"}` or `["hub=TTF"]`.
-        role: The roles of columns, as `{"date": "trade_date"}` or `["date=trade_date"]`.
+        as_of: The trade date: the one to take from a history of curves, or that of a file which states none. By
+            default it is the file's only one, from a column or a title.
+        date_order: `dmy`, `mdy` or `ymd`, for dates such as 01/04/2025. By default, the only valid order, or else the
+            only one that spaces the dates evenly. Failing that, dates with dots are read day first.
+        decimal: `.` or `,`, for prices such as 1,234. By default the other numbers tell. Failing that, it is a comma
+            if semicolons separate the cells, and otherwise a point. A price with the other mark is refused.
+        column: The name or number, from 1, of the column of prices. Among headings such as `TTF_M1`, the market.
+        sheet: The name of a workbook's sheet. By default, the one visible sheet that holds prices.
+        where: The rows to read, as `{"hub": "TTF"}` or `["hub=TTF"]`. Without it, a mix of hubs, profiles or units is
+            refused. A second value for one column allows both.
+        role: The roles of columns, as `{"date": "trade_date"}` or `["date=trade_date"]`. The others are `delivery`,
+            `start`, `end`, `expiry`, `price`, `bid`, `ask` and `ignore`. By default headings decide, then cells.
         roll: When nearby contracts roll: `month`, `nymex`, `ice`, `jkm`, or the working days before delivery.
-        timezone: The market's time zone, such as `Europe/Berlin`, for times in UTC or with an offset.
-        day_start: The time at which a day of hourly prices starts, such as `06:00`.
-        ends: `inclusive` if an end date is a day of delivery, else `exclusive`.
-        zeros: `price` if 0 is a price, or `blank` if it means no quote.
-        seasons: `europe` or `america`, for the months of a season or a gas year.
-        balance: A price for the days before the front month that have none, or `day_ahead` or `front_month`.
+        timezone: The market's time zone, such as `Europe/Berlin`, for times in UTC or with an offset. Without it,
+            times with an offset are taken as written. Those in UTC are refused, unless they make whole UTC days.
+        day_start: The time at which a day of hourly prices starts, such as `06:00`. By default it is midnight, unless
+            the file runs from 05:00 or 06:00 to the same hour.
+        ends: `inclusive` if an end date is a day of delivery, else `exclusive`. By default, an end in the morning is
+            not delivered. Nor is one where periods run from a 1st to a 1st, or end where others start. Any other bare
+            date is, and one at 00:00 only if some period shows it. A file with signs of both readings is refused.
+        zeros: `price` if 0 is a price, or `blank` if it means no quote. By default it is a price in hourly prices or
+            among negative ones, is refused among trades or settlements or beside a volume of 0, and else is doubted.
+        seasons: `europe` or `america`, for the months of a season or a gas year. By default the hub tells, wherever
+            the file, its sheet or its name gives one. With no hub, a European currency or none means `europe`.
+        balance: A price for the days before the front month that have none, or `day_ahead` or `front_month`. In a
+            month's last seven days, those include the next month if it has expired. A later hole is never filled.
     """
     hints = Hints(
         date_order, decimal, column, sheet, where, role, roll, timezone, day_start, ends, zeros, as_of, seasons

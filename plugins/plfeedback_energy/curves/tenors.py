@@ -116,7 +116,7 @@ def delivery_of(tenor: Tenor, traded: date, rules: Conventions) -> Period | None
             first, last = monday + 7 * tenor.ahead * _DAY, monday + (7 * tenor.ahead + 6) * _DAY
         case "working days next week":
             first, last = rules.working_day(monday + 7 * _DAY), rules.working_day(monday + 11 * _DAY, -1)
-        case "balance of month":  # Two business days ahead, where a weekend or a run of holidays counts as one.
+        case "balance of month":  # ICE's rule: two business days ahead, where a weekend or holidays count as one.
             first, last = max(rules.working_day(tomorrow), tomorrow + _DAY), months_from(traded).end
         case _:
             return None

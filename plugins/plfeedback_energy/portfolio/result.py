@@ -12,7 +12,18 @@ from plfeedback_energy.valuation.wording import amount, labelled
 
 @dataclass(frozen=True, kw_only=True)
 class PortfolioValuation(Valuation):
-    """`first_move` and `intrinsic_schedule` are net injections. See `docs/guides/portfolios.md` for the rest."""
+    """What `plfeedback value --json` prints for a portfolio: the keys of `Valuation`, and three more.
+
+    `first_move` and `intrinsic_schedule` are net injections. Rolling intrinsic, `grid_value` and `profits` are null or
+    empty.
+
+    Attributes:
+        parts: By name. `share` is the part's own cash flows under the joint policy. The spread on a net trade is split
+            by volume among the parts that trade its way. `alone` is its value on a grid, with no shared limit and no
+            netting. `first_move` and `intrinsic_schedule` are its injections, or a swing's takes.
+        sum_alone: The sum of the parts' `alone`.
+        days_at_limit: The mean number of days on which each shared limit binds.
+    """
 
     parts: dict[str, dict[str, Any]]
     sum_alone: float

@@ -57,10 +57,11 @@ def read_prices(
         timezone: The market's time zone, which parts its days. Times are read in it unless the file states theirs.
         forecast_column: A column of prices that were known a day ahead.
         stamps: `start` or `end`, for what a time marks in its period.
-        gaps: `fill` to repeat the last price through a gap, or `refuse`.
-        zeros: `price` if 0 is a price, or `blank` if it marks a gap.
-        date_order: `dmy`, `mdy` or `ymd`, for dates such as 01/04/2025.
-        decimal: `.` or `,`, for prices such as 1,234.
+        gaps: `fill` to repeat the last price, or the last forecast, through a gap. The default is `refuse`.
+        zeros: `price` if 0 is a price, or `blank` if it marks a gap. By default it is a price, and many get a warning.
+        date_order: `dmy`, `mdy` or `ymd`, for dates such as 01/04/2025. By default, the order that keeps the days
+            closest together. A single day follows the custom of its time zone, with a warning.
+        decimal: `.` or `,`, for prices such as 1,234. By default the other prices tell.
         sheet: The name of a workbook's sheet. The default is to join them all.
     """
     hints = Hints(date_order, decimal, column, sheet, where, timezone=timezone, zeros=zeros)

@@ -125,7 +125,7 @@ class Trader:
         """In `real_time`: the bid for the period after the last of these prices.
 
         Args:
-            prices: From `read_prices`. The last 80 days are read.
+            prices: From `read_prices`, on the clock of training. The last 80 days are read.
             energy: The MWh in store.
             forecast: If the policy reads one, that of each period from the next to the end of its day.
             stored_today: The MWh that have entered the store since the market's midnight. `max_daily_cycles` needs it.
@@ -155,7 +155,15 @@ class Trader:
         return dict(zip(today.labels(), (trades.bought - trades.sold).tolist(), strict=True))
 
     def export(self, file: str | Path) -> None:
-        """Write the trained network as ONNX. `inputs` gives what it reads. See `docs/guides/battery-backtest.md`."""
+        """Write the trained network as ONNX. It reads no raw prices, but what `inputs` works out. Arrays are float32.
+
+        In `real_time`, `inputs` gives `signals` and `hours`. Add `energy` and `stored_today`, each `(1,)` in MWh, and
+        any number of prices as `price`. The output `volume` is the MWh to buy at each of them, which is the bid.
+
+        In `day_ahead`, `inputs` gives all of `level`, `scale`, `calendar` and `components`. The output `prices` is
+        `(1, slots)`, in equal slots from the market's midnight. The bid is the best dispatch for those prices, from any
+        solver. `schedule` also plans the days after, to value what is left at midnight.
+        """
         if (suffix := Path(file).suffix).lower() != ".onnx":
             raise InputError(f"The file's name ends in {suffix!r}. End it in .onnx.")
         write_atomically(Path(file), as_onnx(Store.of(self.contract), self.model, self.toll, len(self.weights)))

@@ -25,7 +25,43 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Valuation:
-    """What `plfeedback value --json` prints. `docs/guides/storage.md` explains each key."""
+    """What `plfeedback value --json` prints for a storage or a swing, and what its `valuation.json` holds.
+
+    Money is discounted to the valuation date. A key that ends in `_stderr` is the standard error of its stem.
+
+    Attributes:
+        value, stderr, interval, paths: The mean profit of the reported policy on fresh paths, with its 95% interval.
+        policy: Which policy is reported, `network` or `grid`.
+        network_value: The network's own value.
+        iterations: Those of the last training, which a reused network keeps.
+        upper_bound, paired_paths: No policy earns more on average. It is a mean over so many paths.
+        optimum_between: From the low end of `interval`, or `intrinsic` if that is higher, to the high end of the
+            bound's interval.
+        grid_value: By dynamic programming. It is a cross-check, whose small error may have either sign.
+        model_range, rival_values, model_range_note: The values that the model's `doubts` allow, or null if it has
+            none; the value under each rival model; and what the range leaves out.
+        intrinsic, intrinsic_method, intrinsic_schedule: The value of the best fixed schedule on today's curve, how it
+            was solved, and its move on each day.
+        extrinsic: `value` less `intrinsic`.
+        gain_over_rolling: The policy's profit less that of rolling intrinsic, both on the paths of the bound.
+        rolling_intrinsic, rolling_period: `value` less that gain, and the days between new schedules.
+        first_day, first_move: The first injection or take, if spot equals the forward. A withdrawal is negative.
+        deltas, risk_paths: By `YYYY-MM`, the gain if that month's prices rise by 1, and the paths behind it.
+        sensitivities: The derivative by each parameter of the model. The text multiplies it by 0.01 for a volatility
+            or `spike_size`, and by 1 for the others, so it is only a first-order guide to a change of that size.
+        hedges: The volume to sell of each product, named like `2024-04`, `2024-Q3`, `Winter 2024/25`, `Cal 2025` or
+            `2024-04-15 to 2024-04-30`.
+        hedge_products: Each product's `first_day`, `last_day` and `price`.
+        profits: For `unhedged`, `hedged` and `rebalanced`: the `mean`, `deviation`, `quantile_5`, `share_losing`,
+            `spread_paid` on hedges, and 101 `percentiles`. It is empty if prices are certain, and with `--quick`.
+        rebalancing_period: In days: 7, or more for a contract of over a year.
+        change: With `--start_from`, and otherwise null. `total` is `value` less `earlier_value`, each in money of its
+            own date, and is `time` + `curve` + `rest`. `rest` is `terms` + `sampling` - `cash`. `terms` is the gain
+            from editing the `changed_terms`. `sampling`, the only noisy part, is the change in the value's distance
+            from the grid's. `cash` is what `gas_moved`, the net change in inventory, earned with its fees, if it was
+            spread evenly over the days at the earlier forward prices. Buying makes it negative. `time` includes it.
+        notes, note_codes: What was decided in reading the files, and doubts about them or the result.
+    """
 
     value: float
     stderr: float
