@@ -283,12 +283,16 @@ class Solution:
         """Derivatives of the value with the policy's weights held fixed. At an optimum they are the optimum's own.
 
         Each side constraint adds its price times the derivative of its excess over the limit. So the derivative by a
-        limit is its price, up to the sign.
+        limit is its price, up to the sign. That is refused with `at`, where a limit is not met, and for whatever moves
+        the margins of a binding `Always` unevenly, as the initial state usually does.
+
+        `features` and `admissible` follow the changed problem. The standard error covers sampling, rounding and 3% of
+        each price's term, but not the finite difference's own error, which is of second order in the step.
 
         Args:
             parameters: Arguments of the problem's constructor. By default, all that hold real numbers.
             state: Whether to differentiate by the initial state. An initial law is shifted as a whole.
-            steps: How far to move a parameter. By default, 0.2% of its size.
+            steps: How far to move a parameter. By default, 0.2% of its size, or 0.0001 from zero.
         """
         ours = self._assessment.reporting()
         chosen = parameters_of(ours, self.problem, self.settings, parameters, steps or {})
@@ -403,7 +407,8 @@ def lipschitz_constant(solution: Solution) -> float:
     """The largest |u(t, y) - u(t, x)| / |y - x| found near the states that the policy visits.
 
     Norms are Euclidean, in the problem's own units. The true constant is at least this. What a policy remembers is
-    held as it was on each path. Its control may jump where a path fails a `Chance`, which gives a large number.
+    held as it was on each path. Its control may jump where a path fails a `Chance`, which gives a large number. A
+    stopping rule has no such constant, so its figure means nothing.
 
     Example:
         >>> from plfeedback import solve

@@ -60,7 +60,8 @@ class Chance:
     Args:
         margin: `(t, x)` gives `(batch,)` or `(batch, k)` amounts, which are negative where the limit is broken.
         at_least: The share, such as 0.95.
-        when: The times that count, each a date of the grid. By default, every date after the first.
+        when: The times that count, each a date of the grid. By default, every date after the first. A diffusion's
+            default grid gains a few steps if that puts the times on it.
 
     Example:
         >>> from plfeedback import Chance

@@ -67,7 +67,8 @@ class Scenarios:
     """A `noise_law` under which each path is one of `(n, steps, noise)` recorded paths.
 
     They are split in the order given. The first 60% train, the next 20% choose the policy that is kept, and the last
-    20% give the reported value.
+    20% give the reported value. A path counts as one observation, from however many random starts it is followed.
+    Asked for more paths than that, `simulate` repeats them and warns. A `control_variate`'s mean is not checked.
 
     Args:
         paths: The noise of each step of each path, as an array, a tensor or lists. `(n, steps)` has one noise.

@@ -19,8 +19,10 @@ class Objective(ABC):
 
     This is the optimised certainty equivalent of Ben-Tal and Teboulle (2007).
 
-    With the threshold fixed this is a plain mean, which is what gives every objective a right interval. For your
-    own, define `threshold` and `penalty`, and set an instance as the problem's `objective`.
+    With the threshold fixed this is a plain mean, which is what gives every objective a right interval. Evaluation
+    finds it on separate paths. Its error has a second-order effect, and can only overstate the risk.
+
+    For your own, define `threshold` and `penalty`, and set an instance as the problem's `objective`.
 
     Call it on `(paths,)` equally likely costs.
 

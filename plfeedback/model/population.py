@@ -47,7 +47,12 @@ class PopulationProblem(DiscreteBase, formulation="population"):
     """An infinite crowd of like members, each with its own state, control and noise. The value is their mean cost.
 
     It is written for one member, as a `DiscreteProblem` is. `step` and the costs also take `crowd`, whose `mean(v)` is
-    the mean over all members of any `(batch, ...)` values, in the same shape.
+    the mean over all members of any `(batch, ...)` values, in the same shape. In a loop of your own, pass any object
+    with such a `mean`. Without one, each row stands in a crowd of its own copies.
+
+    `sensitivities` by the state shift a planner's whole crowd, but one member in an equilibrium or with `at`. To see
+    how much a planner's policy tempts a member, set `solution.problem.competitive = True` and ask for the gap. Ignore
+    the advice to train longer that its notes then give.
 
     Example:
         >>> from plfeedback import Fixed, PopulationProblem, Unbounded, solve
@@ -67,7 +72,7 @@ class PopulationProblem(DiscreteBase, formulation="population"):
     competitive: bool = False
     """False asks for a planner's optimum. True asks for a Nash equilibrium, in which no member gains by deviating."""
     crowd_size: int | None = None
-    """How many members stand for the infinite crowd in a reported figure. By default, up to 32,768."""
+    """How many members stand for the infinite crowd in a reported figure. By default 32,768, or fewer on long paths."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

@@ -135,7 +135,7 @@ class Problem(ABC):
         return y if features is known else torch.cat([y, features], dim=1)
 
     def exact_value(self, t: Tensor, x: Tensor) -> Tensor | None:
-        """`(batch,)` optimal values, signed as they are reported. Never used in training."""
+        """`(batch,)` optimal values, signed as reported. Never used in training, nor under another objective."""
         return None
 
     def exact_control(self, t: Tensor, x: Tensor) -> Tensor | None:

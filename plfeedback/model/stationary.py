@@ -76,7 +76,7 @@ class StationaryProblem(DiscreteBase, formulation="stationary"):
     """What a cost is multiplied by for each step that it lies ahead. 1 asks for the average cost of a step."""
 
     time_steps: Any = _Derived(_run_length)
-    """The length of a simulated run. Left alone, it is chosen and checked."""
+    """The length of a simulated run. Left alone, it is 8 to 128, ending at a discount of 0.0001, and is checked."""
     horizon: Any = _Derived(lambda problem: float(problem.time_steps))
     _warm_up: Any = _Derived(lambda problem: int(_WARM_UP * problem.time_steps))
 

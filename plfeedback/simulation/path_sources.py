@@ -238,6 +238,7 @@ _UNSEEN = (Stream.EVALUATION, Stream.TEST, Stream.NESTED, Stream.SAMPLES)
 _STARTS_IN_ALL, _MOST_ROWS, _CHUNK = 1 << 14, 1 << 14, 1 << 10
 """How many random starts the paths of a figure share; and for a check, how many paths it reads, and at a time."""
 _STANDARD_ERRORS = 2.5
+"""Training paths that do this much better than validation paths mean overfitting."""
 
 
 class RecordedPaths(PathSource):

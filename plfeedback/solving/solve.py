@@ -75,11 +75,12 @@ def solve(
         run_dir: Where the run is kept. By default, `lightning_logs/<problem>/version_K`.
         resume: Carry on with the run in `run_dir`, if there is one.
         ckpt_path: Carry on from this checkpoint, in a new run.
-        start_from: A solution or a run, perhaps on another grid, whose policy a new training starts from.
+        start_from: A solution or a run, perhaps on another grid, whose policy a new training starts from. Side
+            constraints of the same names keep their multipliers. A family gives the member with the problem's numbers.
         gap: Measure the gap before the run ends, and narrow the value's interval with the learned value. Otherwise
             `solution.gap()` measures it when it is first called.
         tolerance: Train on until the gap is under this share of the value, or say in a note why that stopped.
-        starts: Train from this many different starts, and keep the best on held-out paths.
+        starts: Train from this many different starts, and keep the best on held-out paths that meets any limits.
         trainer: Arguments of Lightning's `Trainer`. A callback given by its `class_path` is stored with the run.
         **settings: `preset`, or fields of `Recipe` such as `iterations` and `batch_size`. With `vary`, the result is a
             `Family`.

@@ -21,6 +21,10 @@ class Hydrothermal(DiscreteProblem):
     The state is each region's stored energy and the month's inflow, and the controls are its release and the net flow
     on each link. Thermal plants, cheapest first, and then deficits meet the rest. What does not fit is spilt.
 
+    This is the system of Shapiro and others, with 95 plants and four tiers of deficit. Inflows are seasonal and
+    autoregressive, with correlated lognormal shocks, and are cut off at zero. The tables are those of lingquant/msppy
+    (BSD 3-Clause, copyright 2019 Lingquan Ding).
+
     Args:
         months: How many to plan for, from January. Water that is left at the end is worth nothing.
         discount: What a cost is worth a month earlier.
