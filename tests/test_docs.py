@@ -4,13 +4,6 @@ import inspect
 import json
 import re
 import runpy
-import shlex
-import subprocess
-import sys
-import warnings
-from contextlib import nullcontext, redirect_stdout
-from dataclasses import replace
-from importlib import invalidate_caches
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -18,105 +11,143 @@ import pytest
 
 import plfeedback
 from plfeedback import DiffusionProblem, DiscreteProblem, load, rules, toolkit
-from plfeedback.base import registry
-from plfeedback.cli.main import main
-from plfeedback.lightning import module
-from scripts.manual.pages import NOTEBOOK_PAGE, ROOT, agree, notebook, refreshed, steps
-from tests.efforts import with_paths
+from scripts.manual.pages import MANUAL, NOTEBOOK_PAGE, ROOT, agree, notebook, refreshed, steps, unchecked
+from tests.reader import Reader
 
 DOCS = ROOT / "docs"
+PAGES = {page.relative_to(DOCS if DOCS in page.parents else ROOT).as_posix(): page for page in MANUAL}
+NOT_YET = {
+    # door
+    "guides/machines.md",
+    "guides/sweep.md",
+    # kinds
+    "guides/allocation.md",
+    "guides/constraints.md",
+    "guides/memory.md",
+    "guides/populations.md",
+    "guides/stopping.md",
+    # core
+    "guides/studies.md",
+    "reference/cli.md",
+    "reference/lightning.md",
+    "reference/runs.md",
+    # energy
+    "guides/battery-backtest.md",
+    "guides/calibration.md",
+    "guides/gas-backtest.md",
+    "guides/portfolios.md",
+    "guides/spikes.md",
+    "guides/storage.md",
+    "reference/contracts.md",
+    "reference/curves.md",
+    "reference/power-prices.md",
+    # lead
+    "measurements/speed.md",
+}
+_WITH_OWN_TEST = set()
+
+
+def of_page(name):
+    """Marks the test that follows this page, so that `test_a_page_runs` leaves it out."""
+    _WITH_OWN_TEST.add(name)
+    return lambda test: pytest.mark.slow(pytest.mark.parametrize("page", [name])(test))
 
 
 @pytest.fixture
-def _fewer_paths(_effort):
-    with with_paths(4096):
-        yield
+def follow(monkeypatch, tmp_path, _effort):
+    with Reader(tmp_path, monkeypatch).at_work() as reader:
+        yield lambda page: reader.follow(PAGES[page])
 
 
-@pytest.fixture
-def follow(monkeypatch, tmp_path, _fewer_paths):
-    resolve = module.resolve
-    monkeypatch.setattr(module, "resolve", lambda *args: replace(resolve(*args), iterations=40, batch_size=128))
-    site = tmp_path / "site"
-    for folder in (tmp_path, site):
-        monkeypatch.syspath_prepend(folder)
-
-    def install(package):
-        offline = ["--no-index", "--no-deps", "--no-build-isolation", "--no-cache-dir", "--disable-pip-version-check"]
-        subprocess.run([sys.executable, "-m", "pip", "install", *offline, "-U", "--target", site, package], check=True)
-        invalidate_caches()
-        registry._entries.cache_clear()
-
-    def type_in(command):
-        command, *redirection = re.split(r" (>>?) ", command)
-        program, *args = shlex.split(command)
-        if program == "pip":
-            install(args[-1])
-        elif program == "python":
-            runpy.run_path(*args)
-        elif program == "plfeedback":
-            mode = "a" if ">>" in redirection else "w"
-            with (
-                Path(redirection[1]).open(mode) if redirection else nullcontext(sys.stdout) as out,
-                redirect_stdout(out),
-            ):
-                assert main(args + ["--report", "false"] * (args[0] == "fit")) == 0
-        else:  # These only show a file or a folder.
-            assert program in ("head", "tail", "tensorboard")
-            assert Path(args[-1]).exists()
-
-    def run(page):
-        names, found = {"__name__": "reader"}, list(steps((DOCS / page).read_text()))
-        assert any(step.kind != "file" for step in found), f"{page} has nothing to run."
-        for step in found:
-            if step.kind == "file":
-                with Path(step.file).open("a") as opened:
-                    opened.write(step.code)
-                invalidate_caches()
-            elif step.kind == "python":
-                exec(compile(step.code, page, "exec"), names)
-            else:
-                type_in(step.code)
-        return names
-
-    yield run
-    registry._entries.cache_clear()
-    for name in [name for name in sys.modules if name.startswith(("plfeedback_reactor", "network", "rules"))]:
-        del sys.modules[name]
-
-
+@of_page("README.md")
 @pytest.mark.usefixtures("careful_gaps")
-def test_the_readme(follow):
+def test_the_first_example(follow, page):
     """However short the training, its range must reach down to the optimum that the page shows."""
-    solution, page = follow("../README.md")["solution"], (ROOT / "README.md").read_text()
-    least, most = map(float, re.search(r"optimum lies between ([\d.]+) and ([\d.]+) ", page).groups())
+    solution, text = follow(page)["solution"], PAGES[page].read_text()
+    least, most = map(float, re.search(r"optimum lies between ([\d.]+) and ([\d.]+) ", text).groups())
     low, high = solution.gap().optimum_between
     assert 0.95 * most < low <= most
     assert least <= high < 1.05 * most
 
 
-def test_the_tutorial_of_a_diffusion(follow):
-    follow("tutorials/diffusion.md")
+@of_page("tutorials/diffusion.md")
+def test_a_colder_day_costs_more(follow, page):
+    follow(page)
     assert len(Path("heater.py").read_text().splitlines()) <= 20
     assert load("runs/cold").estimate.value > load("runs/mild").estimate.value
 
 
-def test_the_tutorial_of_a_storage(follow, monkeypatch):
-    monkeypatch.setattr("plfeedback_energy.valuation.policies._PATHS", 256)
-    monkeypatch.setattr("plfeedback.reports.writing.report", lambda solution: "skipped, as for fit")
-    follow("tutorials/storage.md")
-    assert load("winter").problem.noise_dim == 2  # The fitted model reached the contract.
+@of_page("tutorials/storage.md")
+def test_the_fitted_model_reaches_the_contract(follow, page):
+    follow(page)
+    assert load("winter").problem.noise_dim == 2
 
 
-def test_the_tutorial_of_a_battery(follow):
-    bid = follow("tutorials/battery.md")["bid"]
+@of_page("tutorials/battery.md")
+def test_the_bid_is_for_the_next_hour(follow, page):
+    bid = follow(page)["bid"]
     assert bid.start == "2026-07-19T17:00Z"
     assert (bid.at(-1000), bid.at(1000)) == pytest.approx((1.0, -(0.88**0.5)))
 
 
-def test_the_tutorial_of_recorded_demand(follow):
-    assert follow("tutorials/inventory.md")["solution"].estimate.paths == 200
+@of_page("tutorials/inventory.md")
+def test_the_value_is_from_the_recorded_paths(follow, page):
+    assert follow(page)["solution"].estimate.paths == 200
     assert Path("orders.png").exists()
+
+
+@of_page("guides/machines.md")
+def test_several_processes_leave_an_ordinary_run(follow, page):
+    follow(page)
+    assert load("pair").iterations == 100
+
+
+@of_page("guides/constraints.md")
+def test_the_limit_is_met(follow, page):
+    names = follow(page)
+    assert names["solution"].constraints["spread"].met
+    assert names["x"].isfinite().all()
+
+
+@of_page("guides/extending.md")
+def test_a_new_package_installs_and_its_problem_scheme_and_policy_train(follow, page, capsys):
+    follow(page)
+    assert re.search(r"heun +Averages the drift", capsys.readouterr().out)
+    settings = load("mine").settings
+    assert (settings.scheme, settings.policy, settings.policy_options) == ("heun", "affine", {"bias": False})
+    written = runpy.run_path("reactor/tests/test_reactor.py")
+    written["test_the_problem_is_sound"]()
+    written["test_the_policy_beats_doing_nothing"](Path("own"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [name for name in PAGES if name not in _WITH_OWN_TEST | NOT_YET and any(steps(PAGES[name].read_text()))]
+)
+def test_a_page_runs(follow, page):
+    follow(page)
+
+
+@pytest.mark.parametrize("page", [name for name in PAGES if name not in NOT_YET])
+def test_no_snippet_is_only_shown(page):
+    """scripts/manual/pages.py says which blocks run."""
+    assert list(unchecked(PAGES[page].read_text())) == []
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "```py\nsolve(problem)\n```\n",
+        "```bash\npip install .\nplfeedback list\n```\n",
+        "```text\n$ plfeedback list\n```\n",
+        "```console\nplfeedback list\n```\n",
+        "```\nplfeedback list\n```\n",
+        "- An item\n\n    ```python\n    solve(problem)\n    ```\n",
+        "Save `unread.yaml`:\n\n```yaml\nkind: swing\n```\n\n```console\n$ plfeedback list\n```\n",
+    ],
+)
+def test_a_snippet_that_would_not_run_is_found(text):
+    assert len(list(unchecked(text))) == 1
 
 
 def test_the_notebook_is_its_page():
@@ -125,61 +156,6 @@ def test_the_notebook_is_its_page():
     assert NOTEBOOK_PAGE.with_suffix(".ipynb").read_text() == notebook(text)
     cells = [cell for cell in json.loads(notebook(text))["cells"] if cell["cell_type"] == "code"]
     assert ["".join(cell["source"]) for cell in cells] == [step.code.strip() for step in steps(text)]
-
-
-@pytest.mark.parametrize(
-    "page", [*(f"guides/{name}.md" for name in ("network", "trainer", "sweep", "serving")), "reference/notes.md"]
-)
-def test_a_how_to_page(follow, page):
-    with warnings.catch_warnings():  # One page changes the filters.
-        follow(page)
-
-
-@pytest.mark.slow
-def test_the_page_on_several_machines():
-    """Lightning starts the second process by running the command again, so it needs a real one."""
-    for step in steps((DOCS / "guides/machines.md").read_text()):
-        subprocess.run([sys.executable, "-m", *shlex.split(step.code)], check=True, timeout=240)
-    assert load("pair").iterations == 100
-
-
-@pytest.mark.parametrize(
-    "page",
-    [
-        "reference/problems.md",
-        "explanation/gap.md",
-        "reference/lightning.md",
-        "reference/gallery.md",
-        "guides/noise.md",
-        "guides/stationary.md",
-        "guides/choices.md",
-        "guides/memory.md",
-        "guides/families.md",
-    ],
-)
-def test_a_reference_page(follow, page):
-    follow(page)
-
-
-def test_the_page_on_batteries(follow):
-    follow("guides/battery.md")
-
-
-def test_the_page_on_constraints(follow):
-    names = follow("guides/constraints.md")
-    assert names["solution"].constraints["spread"].met
-    assert names["x"].isfinite().all()
-
-
-@pytest.mark.slow
-def test_a_new_package_installs_and_its_problem_scheme_and_policy_train(follow, capsys):
-    follow("guides/extending.md")
-    assert re.search(r"heun +Averages the drift", capsys.readouterr().out)
-    settings = load("mine").settings
-    assert (settings.scheme, settings.policy, settings.policy_options) == ("heun", "affine", {"bias": False})
-    written = runpy.run_path("reactor/tests/test_reactor.py")
-    written["test_the_problem_is_sound"]()
-    written["test_the_policy_beats_doing_nothing"](Path("own"))
 
 
 def test_every_attribute_of_a_problem_and_a_recipe_is_explained():

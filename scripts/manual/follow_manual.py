@@ -41,6 +41,8 @@ def follow(page, write):
     """In the current folder. Returns how the page differs from what was printed."""
     text, names, faults, edits = page.read_text(), {"__name__": "reader"}, [], []
     for step in steps(text):
+        if step.kind == "contract":
+            continue
         if step.kind == "file":
             with Path(step.file).open("a") as file:
                 file.write(step.code)

@@ -5,7 +5,12 @@
 | A block after a line that ends in "`name.py`:" | Appended to that file |
 | A `python` block | Run, in one namespace for the page. A `text` block straight after it is what it prints. |
 | A `console` block | Commands after `$ `, each followed by what it prints. A line of `...` stands for any lines. |
-| A `py`, `bash` or other block | Only shown |
+| Any other `yaml` block | A whole contract, which the tests read |
+| A `bash` block | Only shown, so it may only install or set up |
+| A `math` block, or a `text` block alone | Only shown, so it may hold no command |
+
+A command is `plfeedback`, `python`, `torchrun`, `pip install`, `cd` or `cp`, or one that shows a file. It may end in
+`> FILE`, `>> FILE` or `&`. A page starts in an empty folder, but for a copy of `plugins/*/data`.
 """
 
 import json
@@ -14,17 +19,19 @@ from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+MANUAL = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NOTEBOOK_PAGE = ROOT / "docs/tutorials/inventory.md"
 
 _BLOCK = re.compile(r"(?:`([\w/]+\.\w+)`:\n\n)?^```(\w+)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.M)
 _COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ ).*\n)*)", re.M)
+_SETUP = re.compile(r"(pip install|python3 -m venv|source|export|git clone|scripts/\w+)( |$)")
 _NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?")
 _DATE = re.compile(r"\d{4}-\d\d(?:-\d\d)?")
 
 
 @dataclass(frozen=True)
 class Step:
-    kind: str  # file, python or command
+    kind: str  # file, python, command or contract
     code: str
     file: str = ""
     output: slice | None = None  # Where the page shows what it prints.
@@ -40,6 +47,27 @@ def steps(text):
         elif language == "console":
             for command in _COMMAND.finditer(text, *block.span(3)):
                 yield Step("command", command[1].replace("\\\n", " "), output=slice(*command.span(2)))
+        elif language == "yaml":
+            yield Step("contract", code)
+
+
+def unchecked(text):
+    """The first line of each block that could go wrong without any test failing."""
+    for block in _BLOCK.finditer(text):
+        file, language, code, _ = block.groups()
+        if file:  # A module is named without its suffix, and a package by its folder.
+            name = re.escape(file.partition("/")[0].removesuffix(".py"))
+            is_checked = any(re.search(rf"\b{name}\b", step.code) for step in steps(text[block.end() :]))
+        elif language == "bash":
+            is_checked = all(map(_SETUP.match, code.splitlines()))
+        elif language == "text":
+            is_checked = not re.search(r"^(\$ |plfeedback \w|from plfeedback)", code, re.M)
+        else:
+            is_checked = language in ("python", "yaml", "math") or (language == "console" and code.startswith("$ "))
+        if not is_checked:
+            yield code.partition("\n")[0]
+    # A fence that is indented, or names no language, is no block to `steps`.
+    yield from re.findall(r"^ *```.*\n *(.*)", _BLOCK.sub("", text), re.M)[::2]
 
 
 def refreshed(shown, printed):
