@@ -122,7 +122,7 @@ _printed: list[str] = []
 
 
 def print_notes(notes: Iterable[str], file: TextIO | None = None) -> None:
-    """Print a result's notes, one to a line. A command does not repeat them as warnings.
+    """Print a result's notes, one to a line, each with its code. A command does not repeat them as warnings.
 
     Example:
         >>> from plfeedback.toolkit import print_notes
@@ -130,8 +130,13 @@ def print_notes(notes: Iterable[str], file: TextIO | None = None) -> None:
         Note: The hours were averaged.
     """
     for note in notes:
-        print(f"Note: {note}", file=file)
+        print(f"Note: {_with_code(note)}", file=file)
         _printed.append(note)
+
+
+def _with_code(note: str) -> str:
+    """The manual lists notes by their codes, since their words may change."""
+    return f"{note} [{note.code}]" if isinstance(note, Finding) and note.code != "other" else note
 
 
 @contextmanager
@@ -144,4 +149,4 @@ def holding_back() -> Iterator[list[str]]:
     finally:
         for note in dict.fromkeys(held):
             if not any(each.endswith(note) for each in _printed):  # A result may say first what a note is about.
-                print(f"warning: {note}", file=sys.stderr)
+                print(f"warning: {_with_code(note)}", file=sys.stderr)

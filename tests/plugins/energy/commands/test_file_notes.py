@@ -44,7 +44,7 @@ def value(run, monkeypatch):
 
 
 def shown(page):
-    return [html.unescape(note) for note in re.findall(r'<p class="note">(.*?)</p>', Path(page).read_text())]
+    return [html.unescape(note) for note in re.findall(r'<p class="note">(.*?) <code>', Path(page).read_text())]
 
 
 @pytest.mark.parametrize(
