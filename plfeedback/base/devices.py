@@ -2,6 +2,9 @@
 
 Python queues a GPU's work and runs ahead of it. Reading a value, or an ordinary copy to the device, waits until the
 queue is empty, and the GPU then idles while it fills again. On the CPU, each of these does the plain thing.
+
+Some work must wait: SOAP's eigendecomposition, lookahead's scales, the slope of an `Expectation`, the reviews of a
+softened penalty and of `plateau`, and a discrete `noise_law` so wide that SciPy draws it.
 """
 
 from typing import Any

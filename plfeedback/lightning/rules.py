@@ -36,6 +36,10 @@ _VANISHING = 1e-30
 class Rule(Callback):
     """A Lightning callback with a few more hooks. Pass one to the trainer; a subclass of a stock rule replaces it.
 
+    The hooks read `module.training_state`. It has `step`, `iterations` and `progress`; the `simulator`, and `pilot`
+    paths that neither training nor evaluation uses; the untrained `baseline`; and `gradient_norm`, which waits for a
+    GPU. Its `loop.mean`, `loop.any` and `loop.broadcast` share a value among several processes.
+
     Attributes:
         saved: The attributes that checkpoints keep. Each starts a fit at its value on the class.
 
@@ -175,6 +179,8 @@ class BestPolicy(Rule):
 class Divergence(Rule):
     """Goes back to the policy with the lowest held-out cost, at half the rate, if the cost climbs or paths run away.
 
+    After a runaway, the network's features are clamped to the range that most paths have. It recovers from three.
+
     Example:
         >>> from plfeedback import solve
         >>> from plfeedback.rules import Divergence
@@ -224,6 +230,8 @@ class Divergence(Rule):
 class Scaling(Rule):
     """Sets a network's input and output scales from pilot paths, and corrects them as training moves the paths.
 
+    The weights absorb a correction, so the policy stays the same.
+
     Example:
         >>> from plfeedback import PolicyModule
         >>> module = PolicyModule("radial", skip_rules=["scaling"])
@@ -254,6 +262,7 @@ class Tails(Rule):
 
     An optimiser damps a gradient that is rare and large, and so follows the typical paths. Far from those, the control
     then drifts to sizes that are ruinous. Drawn more often and weighted down, the rare paths become ordinary ones.
+    Reported values are never weighted.
 
     Example:
         >>> from plfeedback import solve
