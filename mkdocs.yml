@@ -82,6 +82,8 @@ nav:
       - explanation/training.md
       - explanation/gap.md
       - explanation/checks.md
+      - explanation/gas.md
+      - explanation/batteries.md
       - explanation/architecture.md
   - Reference:
       - reference/problems.md

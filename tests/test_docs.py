@@ -31,16 +31,6 @@ NOT_YET = {
     "reference/cli.md",
     "reference/lightning.md",
     "reference/runs.md",
-    # energy
-    "guides/battery-backtest.md",
-    "guides/calibration.md",
-    "guides/gas-backtest.md",
-    "guides/portfolios.md",
-    "guides/spikes.md",
-    "guides/storage.md",
-    "reference/contracts.md",
-    "reference/curves.md",
-    "reference/power-prices.md",
     # lead
     "measurements/speed.md",
 }
