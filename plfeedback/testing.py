@@ -53,9 +53,13 @@ def assert_weak_order(
 ) -> None:
     """Assert that the least order that a scheme shows on nonlinear test problems is its `weak_order`.
 
+    It measures the error of one step by quadrature, so there is no sampling noise. For that to be exact, any extra
+    normals must enter through polynomials or through their sign.
+
     Args:
         scheme: A scheme for a `DiffusionProblem`.
-        noises: The kinds of noise for which it claims that order.
+        noises: The kinds of noise for which it claims that order, of `none`, `additive`, `scalar`, `diagonal`,
+            `general` (not commuting) and `controlled`.
         tolerance: How far a fitted order may be from the stated one.
 
     Example:

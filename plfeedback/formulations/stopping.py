@@ -151,7 +151,7 @@ class StoppingValue(ValueNetwork):
         return continuation if step == self.grid.steps else continuation.minimum(self.problem.stopping_cost(t, x))
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
-        if "quadratic" not in state_dict:  # An earlier release had one last layer for all dates, in another order.
+        if "quadratic" not in state_dict:  # A stored run may have one last layer for all dates, in another order.
             hidden, direct, constant = state_dict["last"].split([len(self.first), len(self.gain), 1], dim=1)
             last = pad(torch.cat([direct, hidden, constant], dim=1), (0, 0, 0, len(self.last) - 1))
             state_dict = {**state_dict, "last": last, "quadratic": self.quadratic}

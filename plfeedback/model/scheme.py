@@ -58,7 +58,12 @@ class Coefficients(NamedTuple):
 class ClosedLoop:
     """A problem with a policy plugged in: its coefficients depend on time and state alone.
 
-    Call it with a 0-dimensional time and `(batch, state)` states.
+    Call it with a 0-dimensional time and `(batch, state)` states, for the `drift`, `diffusion` and `cost_rate` there.
+    A diffusion has `times(dw)`, the move that Brownian increments cause, `column(j)`, and the problem's own `loadings`.
+
+    Attributes:
+        noise_dim: The number of noises.
+        noise_depends_on: The most that the noise reads: `"time"`, `"state"` or `"control"`.
 
     Example:
         >>> import torch
@@ -99,7 +104,7 @@ class ClosedLoop:
 class Scheme(ABC):
     """One step of a simulation, as a pure function of standard normals. Set `weak_order`, and define `step`.
 
-    `step` takes `(batch, state)` states and `(batch, normals)` draws, and gives a `Step`.
+    It takes no arguments. `step` takes `(batch, state)` states and `(batch, normals)` draws, and gives a `Step`.
 
     Example:
         >>> from plfeedback import Scheme, Step
@@ -113,9 +118,12 @@ class Scheme(ABC):
     """
 
     weak_order: float
+    """The order that holds for any noise."""
     solves: type[Problem] | tuple[type[Problem], ...] = DiffusionProblem
+    """The classes of problems that it takes."""
     anticipates: bool = False
-    """Whether it reads the policy at points that depend on the step's own noise."""
+    """Whether it reads the policy at points that depend on the step's own noise. Where the noise depends on the
+    control, training could exploit that, so such runs get a warning."""
 
     def extra_normals(self, problem: Problem) -> int:
         """How many normals a step needs after the problem's own `noise_dim`."""

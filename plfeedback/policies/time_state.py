@@ -16,6 +16,8 @@ _MAX_KNOTS, _MAX_CANDIDATES = 64, 9
 class TimeStateNetwork(NetworkPolicy):
     """One network of time and state.
 
+    A subclass may override `features(t, x)`, `output_dim` or `control(t, x, raw)`, and is still scaled for training.
+
     Args:
         width: Units in a hidden layer. By default 32, and up to 128 for many features.
         depth: Hidden layers.

@@ -59,7 +59,7 @@ def upgraded_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_rules(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """The first release kept the state of all rules in one callback, and in the module."""
+    """For a checkpoint that holds the state of all rules in one callback, and in the module."""
     saved, callbacks = dict(checkpoint["plfeedback"]), dict(checkpoint.get("callbacks", {}))
     old, (loss_scale, typical) = callbacks.pop("Supervisor", {}), saved.pop("scales")
     best = {name: value for name, value in saved["best_policy"].items() if not name.startswith("problem.")}

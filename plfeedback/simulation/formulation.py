@@ -47,7 +47,12 @@ class Formulation(Part):
     """Defines a sort of problem. Register a subclass under the entry points `plfeedback.formulations`.
 
     The base class of such problems names it, as in `class Timed(Problem, formulation="timed")`. If that class
-    derives from `DiffusionProblem` or `DiscreteProblem`, then `super()` here reaches that sort's formulation.
+    derives from `DiffusionProblem` or `DiscreteProblem`, then `super()` here reaches that sort's formulation, whose
+    defaults, checks and test of the time grid it keeps. A stationary or stopping problem cannot get another transition.
+
+    A new sort trains by the pathwise gradient, on the fast path, and works with `check`, `evaluate`, `compare`,
+    `sensitivities`, `export`, reports and resuming. Those show the problem's state, and not the transition's memory.
+    It has no learned value, so no lookahead, `Choice` or learned control variate, and no gap unless it has `own_gap`.
 
     Attributes:
         problem: The problem in hand.

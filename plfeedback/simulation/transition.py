@@ -21,7 +21,8 @@ class Transition:
     """One step of a path: it moves the state and a memory, and pays into named channels of cost.
 
     The memory is whatever a path carries besides the problem's state, such as a discount or a flag for having stopped.
-    Gradients flow through it. This class has none: it takes the scheme's step, and pays the problem's own cost.
+    It holds floats, gradients flow through it, and the policy does not see it.
+    This class has none: it takes the scheme's step, and pays the problem's own cost.
     Subclass it for a new sort of problem, and return the subclass from `Formulation.transition`.
 
     Each method must be a pure function of its arguments that treats every path alone. The fast path can then trace it.
@@ -65,7 +66,7 @@ class Transition:
         return x.new_zeros(x.shape[0], 0)
 
     def control(self, t: Tensor, x: Tensor, memory: Tensor) -> Tensor:
-        """The `(batch, control)` controls that a step applies, and that are recorded at its start."""
+        """The `(batch, control)` controls that a step applies and records. Call it, and do not override it."""
         return self.policy(t, x)
 
     def step(self, t: Tensor, dt: Tensor, x: Tensor, memory: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Costs]:

@@ -106,7 +106,7 @@ class Valuation:
 
     @property
     def findings(self) -> list[Finding]:
-        """An earlier release stored no codes."""
+        """A stored valuation may have notes without codes."""
         return [Finding(code, note) for note, code in zip_longest(self.notes, self.note_codes, fillvalue="other")]
 
     def with_notes(self, notes: list[Finding]) -> Self:

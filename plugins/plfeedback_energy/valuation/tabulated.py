@@ -45,7 +45,7 @@ def reported_policy(solution: "Solution") -> Policy | None:
     """The grid's policy, if the run's valuation is of that. It warns if tabulating it has cost much of its value."""
     if (valuation := Valuation.stored(solution)) is None or valuation.policy != "grid":
         return None
-    if valuation.rebalancing_period is None:  # An earlier release valued another grid, and exported the network.
+    if valuation.rebalancing_period is None:  # Such a stored value is of another grid, so export the network.
         return None
     grid = grid_of(deal := deal_of(solution))
     policy, normals = (

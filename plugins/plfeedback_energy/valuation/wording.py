@@ -171,7 +171,7 @@ def on_hedges(valuation: Valuation, contract: Contract, capacity: float, size: f
         trades.append((name, amount(volume, capacity), error, trade if round(volume, decimals(capacity)) else ""))
     if trades:
         parts.append(columns(labelled("Hedges", units.volume) + ": volumes to sell in the quoted products", trades))
-    # Valuations that were stored before there were hedges have neither.
+    # A stored valuation may have neither.
     if (trades or valuation.rebalancing_period) and (gaps := _unquoted(valuation, contract)):
         parts = ["\n".join([*parts, f"No product is quoted for {gaps}, so the delta of those days has no hedge."])]
     rows = [
