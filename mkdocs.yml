@@ -45,6 +45,7 @@ not_in_nav: /source/
 
 nav:
   - Home: index.md
+  - Which kind of problem?: start.md
   - Tutorials:
       - A diffusion: tutorials/diffusion.md
       - A storage contract: tutorials/storage.md
@@ -87,6 +88,7 @@ nav:
       - explanation/architecture.md
   - Reference:
       - reference/problems.md
+      - reference/combinations.md
       - reference/gallery.md
       - reference/notes.md
       - reference/cli.md

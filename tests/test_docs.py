@@ -11,15 +11,13 @@ import pytest
 
 import plfeedback
 from plfeedback import DiffusionProblem, DiscreteProblem, load, rules, toolkit
+from scripts.manual import combinations
 from scripts.manual.pages import MANUAL, NOTEBOOK_PAGE, ROOT, agree, notebook, refreshed, steps, unchecked
 from tests.reader import Reader
 
 DOCS = ROOT / "docs"
 PAGES = {page.relative_to(DOCS if DOCS in page.parents else ROOT).as_posix(): page for page in MANUAL}
 NOT_YET = {
-    # door
-    "guides/machines.md",
-    "guides/sweep.md",
     # kinds
     "guides/allocation.md",
     "guides/constraints.md",
@@ -138,6 +136,11 @@ def test_no_snippet_is_only_shown(page):
 )
 def test_a_snippet_that_would_not_run_is_found(text):
     assert len(list(unchecked(text))) == 1
+
+
+def test_the_table_of_combinations_is_what_the_code_says():
+    """Write it again with `python scripts/manual/combinations.py`."""
+    assert combinations.PAGE.read_text() == combinations.page()
 
 
 def test_the_notebook_is_its_page():
