@@ -83,6 +83,7 @@ nav:
       - explanation/training.md
       - explanation/gap.md
       - explanation/checks.md
+      - explanation/kinds.md
       - explanation/gas.md
       - explanation/batteries.md
       - explanation/architecture.md

@@ -18,12 +18,6 @@ from tests.reader import Reader
 DOCS = ROOT / "docs"
 PAGES = {page.relative_to(DOCS if DOCS in page.parents else ROOT).as_posix(): page for page in MANUAL}
 NOT_YET = {
-    # kinds
-    "guides/allocation.md",
-    "guides/constraints.md",
-    "guides/memory.md",
-    "guides/populations.md",
-    "guides/stopping.md",
     # core
     "guides/studies.md",
     "reference/cli.md",
