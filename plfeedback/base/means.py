@@ -3,7 +3,7 @@
 A sample that has missed its rare, costly paths has both a low mean and a narrow interval. Two things give it away:
 a mean that rests on few paths, and values beyond its extremes, which importance sampling can reach. The first
 is the usual limit on skewness for a normal interval (Cochran, 1977). The allowance for the second is a heuristic,
-whose coverage is measured in docs/explanation/gap.md.
+whose coverage is measured in docs/measurements/accuracy.md.
 """
 
 import math

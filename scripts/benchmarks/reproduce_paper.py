@@ -1,7 +1,7 @@
 """Reproduces the paper's tables and figures, and writes them into docs/measurements/accuracy.md.
 
-Each study keeps its report, with every figure, under --folder. Repeating the command resumes it. Exits 1 if a target
-is missed.
+Each study keeps its report, with every figure and the full tables, under --folder. Repeating the command resumes it.
+Exits 1 if a target is missed.
 """
 
 import argparse
@@ -45,19 +45,17 @@ def table(headings, rows):
 
 def error_table(name, result):
     """The table for the page, and the targets that are missed."""
-    rows, misses = [], []
+    rows, misses = {steps: [steps] for steps in GRIDS}, []
     for row in result.rows:
         published = PUBLISHED[name, row.scheme][GRIDS.index(row.time_steps)]
         ratio, allowed = row.l2 / published, allowed_ratio(name, row.scheme, row.time_steps)
         if not ratio <= allowed:
             misses.append(f"{row.scheme}, N = {row.time_steps}: L2 is {ratio:.3f} of the paper's, over {allowed}")
-        rate = "in the noise" if not row.resolved else f"{row.rate:.2f}" if row.rate else ""
-        norms = (f"{number:.3e}" for number in (row.l1, row.l2, row.linf))
-        rows.append([row.scheme, row.time_steps, *norms, f"{row.noise:.1e}", rate, f"{published:.3e}", f"{ratio:.3f}"])
+        rows[row.time_steps] += [f"{row.l2:.3e}", f"{published:.3e}"]
     orders = {row.scheme: row.fitted_rate for row in result.rows}
     if name == "radial" and not orders["platen"] >= LEAST_PLATEN_ORDER:
         misses.append(f"Platen's fitted order is under {LEAST_PLATEN_ORDER}")
-    text = table(["Scheme", "N", "L1", "L2", "L∞", "Noise", "Rate", "Paper's L2", "Ratio"], rows)
+    text = table(["N", "Euler", "Paper's", "Platen", "Paper's"], rows.values())
     return f"{text}\n\nFitted orders: Euler {orders['euler']:.2f}, Platen {orders['platen']:.2f}.", misses
 
 
@@ -82,11 +80,8 @@ def storage_table(result):
         if not row.value > before:
             misses.append(f"N = {row.time_steps}: the gain is no higher than with fewer decisions")
         before = row.value
-        below = [f"{row.relative_error:.3%}", f"{row.relative_stderr:.3%}"] if row.relative_error else ["", ""]
-        money = (f"{number:,.0f}" for number in (row.value, row.stderr, optimum))
-        rows.append([row.time_steps, *money, f"{off:+.2%}", *below, f"{row.rate:.2f}" if row.rate else ""])
-    headings = ["N", "Gain", "Standard error", "Optimum", "Against the optimum", "Below N = 320", "Its standard error"]
-    text = table([*headings, "Rate"], rows)
+        rows.append([row.time_steps, f"{row.value:,.0f}", f"{row.stderr:,.0f}", f"{off:+.2%}"])
+    text = table(["N", "Gain", "Standard error", "Against the optimum"], rows)
     return f"{text}\n\nFitted rate: {result.rows[0].fitted_rate:.2f}. The paper's is {PUBLISHED_STORAGE_RATE}.", misses
 
 
