@@ -21,11 +21,12 @@ from plfeedback_finance.merton import Merton
 ROOT = Path(__file__).parents[1]
 SOURCES = {file: file.read_text() for part in ("plfeedback", "plugins") for file in (ROOT / part).rglob("*.py")}
 SECTIONS = {"Do not quote the value yet": "value", "The value is right, but a better policy may exist": "policy"}
-PAGE = {
-    code: title
+ENTRIES = [
+    (title, *row)
     for title, rows in re.findall(r"^## (.*)\n((?:(?!## ).*\n)*)", (ROOT / "docs/reference/notes.md").read_text(), re.M)
-    for code in re.findall(r"^\| `([a-z_]+)` \|", rows, re.M)
-}
+    for row in re.findall(r"^\| `([a-z_]+)` \|(.*)\|$", rows, re.M)
+]
+PAGE = {code: title for title, code, _ in ENTRIES}
 
 
 def calls(name):
@@ -45,9 +46,17 @@ def test_the_page_lists_every_code_under_what_it_doubts():
 
 
 def test_every_code_in_the_source_is_on_the_page():
-    used = {call.args[0].value for _, call in calls("Finding") if isinstance(call.args[0], ast.Constant)}
-    assert "still_falling" in used
+    places = {"Finding": 0, "about": 1, "table.note": 0, "frame.table.note": 0, "sheet.note": 0}
+    codes = [call.args[place] for name, place in places.items() for _, call in calls(name)]
+    used = {code.value for code in codes if isinstance(code, ast.Constant)}
+    assert {"still_falling", "missing_days", "doubtful_roll", "gaps_filled"} <= used
     assert used - PAGE.keys() == set()
+
+
+def test_a_code_has_one_entry_with_a_meaning_and_a_remedy():
+    assert sorted(code for _, code, _ in ENTRIES) == sorted(PAGE)
+    assert [code for _, code, cells in ENTRIES if [*map(bool, map(str.strip, cells.split("|")))] != [True, True]] == []
+    assert PAGE.keys() & re.findall(r"`(\w+)`", (ROOT / "docs/explanation/checks.md").read_text()) == set()
 
 
 def test_a_finding_survives_copying_and_is_written_as_a_string():
@@ -105,5 +114,6 @@ def test_a_command_prints_a_note_once(tmp_path, capsys, flags):
     assert main(["fit", "--problem", "merton", *small, "--run_dir", str(tmp_path / "run"), *flags]) == 0
     out, err = capsys.readouterr()
     assert (err if flags else out + err).count("The noise depends on the control") == 1
+    assert re.search(r"^Note: The noise depends on the control.* \[scheme_anticipates\]$", err if flags else out, re.M)
     if flags:
         assert dict(zip(json.loads(out)["note_codes"], json.loads(out)["notes"], strict=True))["scheme_anticipates"]
