@@ -59,7 +59,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class StudyRow:
-    """One run: a row of `study.csv`. docs/guides/studies.md explains the columns."""
+    """One run: a row of `study.csv`. docs/reference/cli.md explains the columns."""
 
     scheme: str
     time_steps: int
