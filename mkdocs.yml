@@ -71,6 +71,7 @@ nav:
       - guides/battery.md
       - guides/battery-backtest.md
   - Guides to runs:
+      - guides/results.md
       - guides/network.md
       - guides/trainer.md
       - guides/sweep.md
