@@ -18,11 +18,6 @@ from tests.reader import Reader
 DOCS = ROOT / "docs"
 PAGES = {page.relative_to(DOCS if DOCS in page.parents else ROOT).as_posix(): page for page in MANUAL}
 NOT_YET = {
-    # core
-    "guides/studies.md",
-    "reference/cli.md",
-    "reference/lightning.md",
-    "reference/runs.md",
     # lead
     "measurements/speed.md",
 }
