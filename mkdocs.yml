@@ -46,6 +46,7 @@ not_in_nav: /source/
 nav:
   - Home: index.md
   - Which kind of problem?: start.md
+  - Read a result: guides/results.md
   - Tutorials:
       - A diffusion: tutorials/diffusion.md
       - A storage contract: tutorials/storage.md
@@ -71,7 +72,6 @@ nav:
       - guides/battery.md
       - guides/battery-backtest.md
   - Guides to runs:
-      - guides/results.md
       - guides/network.md
       - guides/trainer.md
       - guides/sweep.md
