@@ -1,7 +1,6 @@
 """Turns exhibits into one HTML file, and saves each as files of its own."""
 
 import base64
-import io
 import re
 import warnings
 from collections.abc import Sequence
@@ -10,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib import rc_context
 
 from plfeedback.base.background import run_in_background
 from plfeedback.base.errors import InputError, PLFeedbackWarning
@@ -18,8 +16,7 @@ from plfeedback.base.files import write_atomically
 from plfeedback.base.findings import Finding
 from plfeedback.base.tables import is_numeric, rows_of, shown, to_csv, to_latex
 from plfeedback.model.exhibit import Exhibit
-
-_DOTS_AN_INCH = 150
+from plfeedback.reports.rendering import rendered
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,18 +74,10 @@ def check_exhibit(exhibit: Any) -> Exhibit:
 def _drawn(exhibit: Exhibit) -> dict[str, bytes] | str:
     """The figure in each format, or a caption on why it cannot be drawn. The report then goes on."""
     assert exhibit.figure is not None
-    pictures = {}
     try:
-        # Journals refuse the default Type 3 fonts. A name in a script that the font lacks is no reason to warn.
-        with rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            for kind in ("png", "pdf"):
-                exhibit.figure.savefig(buffer := io.BytesIO(), format=kind, dpi=_DOTS_AN_INCH)
-                exhibit.figure.set_layout_engine("none")  # It is laid out now, and that is the slow part.
-                pictures[kind] = buffer.getvalue()
+        return rendered(exhibit.figure)
     except Exception as error:
         return f"The figure {exhibit.name} could not be drawn. {type(error).__name__}: {error}"
-    return pictures
 
 
 def _saved(exhibit: Exhibit, pictures: dict[str, bytes] | str, folder: Path) -> dict[str, Any]:
