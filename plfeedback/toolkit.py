@@ -8,11 +8,13 @@ from plfeedback.base.findings import Finding, findings_in
 from plfeedback.base.means import SampleMean, mean_and_stderr, sample_mean
 from plfeedback.base.numbers import require_at_least_zero, require_positive
 from plfeedback.base.progress import progress
+from plfeedback.base.tables import Rounded
 from plfeedback.base.yaml_text import check_yaml
 
 __all__ = [
     "Finding",
     "Journal",
+    "Rounded",
     "SampleMean",
     "aside",
     "check_yaml",

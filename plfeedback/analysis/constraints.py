@@ -14,6 +14,7 @@ from plfeedback.analysis.formulation import HowToAnalyse
 from plfeedback.base.errors import add_note
 from plfeedback.base.findings import Finding
 from plfeedback.base.means import ROUNDING
+from plfeedback.base.tables import Rounded
 from plfeedback.base.threads import from_every_rank
 from plfeedback.base.validators import MAX_PATHS, within
 from plfeedback.checks.diagnosis import finite_costs
@@ -59,7 +60,7 @@ class ConstraintResult:
     risk: float | None = None
 
     def __str__(self) -> str:
-        price = "" if math.isnan(self.price) else f", at a price of {self.price:.3g}"
+        price = "" if math.isnan(self.price) else f", at a price of {Rounded(self.price, '.3g')}"
         return f"{self.found}: " + (f"met{price}" if self.met else "NOT MET")
 
     @property

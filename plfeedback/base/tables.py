@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self, SupportsFloat
 
 Columns = Mapping[str, Sequence[Any]]
 
@@ -14,6 +14,32 @@ _LATEX = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasc
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 _LATEX |= {mark: f"\\{mark}" for mark in "#$%&_{}"}
 _PLAIN_NUMBER = re.compile(r"[-+]?[\d,.]+([eE][-+]?\d+)?%?")
+
+
+class Rounded(float):
+    """A number that says how it is rounded, so that it reads the same in a sentence and in a report's table.
+
+    A CSV file still gets every digit.
+
+    Args:
+        precision: As in a format: `".2f"` for decimals, or `".3g"` for digits.
+
+    Example:
+        >>> from plfeedback.toolkit import Rounded
+        >>> f"{Rounded(12345.678, '.1f')} and {Rounded(12345.678, '.3g')}"
+        '12,345.7 and 12,300'
+    """
+
+    precision: str
+
+    def __new__(cls, number: SupportsFloat, precision: str = ".6g") -> Self:
+        rounded = super().__new__(cls, number)
+        rounded.precision = precision
+        return rounded
+
+    def __str__(self) -> str:
+        text = f"{float(self):z,{self.precision}}"
+        return f"{float(text.replace(',', '')):,.0f}" if "e+" in text and abs(self) < 1e15 else text
 
 
 def rows_of(columns: Columns) -> list[tuple[Any, ...]]:
@@ -27,19 +53,20 @@ def is_numeric(column: Sequence[Any]) -> bool:
 
 
 def shown(columns: Columns) -> dict[str, list[str]]:
+    return {str(heading): shown_column(column) for heading, column in columns.items()}
+
+
+def shown_column(column: Sequence[Any]) -> list[str]:
     """The cells as a reader sees them. A column of large numbers has no decimals."""
-    texts = {}
-    for heading, column in columns.items():
-        sizes = [abs(float(cell)) for cell in column if isinstance(cell, Real) and cell]
-        whole = bool(sizes) and max(sizes) >= 1000 and min(sizes) >= 10
-        texts[str(heading)] = [_text(cell, 10 if whole else 1e4) for cell in column]
-    return texts
+    sizes = [abs(float(cell)) for cell in column if isinstance(cell, Real) and cell]
+    whole = bool(sizes) and max(sizes) >= 1000 and min(sizes) >= 10
+    return [_text(cell, 10 if whole else 1e4) for cell in column]
 
 
 def _text(cell: Any, whole_from: float) -> str:
     if cell is None or isinstance(cell, bool):
         return {None: "", True: "yes", False: "no"}[cell]
-    if not isinstance(cell, Real):
+    if isinstance(cell, Rounded) or not isinstance(cell, Real):
         return str(cell)
     number = float(cell) + 0.0
     if isinstance(cell, Integral) or whole_from <= abs(number) < 1e15:
@@ -51,6 +78,8 @@ def to_csv(columns: Columns) -> str:
     """Numbers keep every digit. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
 
     def safe(cell: Any) -> Any:
+        if isinstance(cell, Rounded):
+            return float(cell)
         if cell is None or isinstance(cell, Real):
             return str(cell).lower() if isinstance(cell, bool) else cell
         text = str(cell)

@@ -49,8 +49,8 @@ def fit(args: list[str]) -> None:
     """Train a policy, value it on fresh paths, measure its gap, and write its report."""
     request = _request("fit", fit.__doc__, args)
 
-    from plfeedback import error_budget, report, solve
-    from plfeedback.analysis.solution import assessment_of, gap_or_reason, simulator_of
+    from plfeedback import solve
+    from plfeedback.analysis.solution import gap_or_reason
     from plfeedback.lightning.trainer import is_first_process
     from plfeedback.reports.wording import Standing
 
@@ -71,9 +71,10 @@ def fit(args: list[str]) -> None:
         print(f"Training curves: {shlex.join([tensorboard, '--logdir', str(solution.run_dir)])}")
     sys.stdout.flush()
     if flags.report:
-        with chatter_to_stderr(), simulator_of(solution).threads(), assessment_of(solution).phase("reporting"):
-            budget = None if solution.settings.vary else error_budget(solution, gap=flags.gap)
-            page = report(solution, budget=budget)
+        from plfeedback.reports.writing import report_on_run
+
+        with chatter_to_stderr():
+            page, budget = report_on_run(solution, gap=flags.gap)
         print(
             f"Report: {page}",
             *[budget.advice] if budget else [],

@@ -22,6 +22,7 @@ class Exhibit:
         table: Columns of equal length, by heading. Cells are numbers, text or `None`.
         leads: Show it with the answer, before the error budget.
         answer: A better result than the trained policy's, to head a run's report. The policy's value then follows it.
+        details: With `answer`, lines to show under it, in place of the policy's value and its sample.
         notes: Notes to show under the answer, in place of the solution's.
 
     Example:
@@ -37,4 +38,5 @@ class Exhibit:
     table: Mapping[str, Sequence[Any]] | None = None
     leads: bool = False
     answer: str = ""
+    details: Sequence[str] = ()
     notes: Sequence[str] | None = None

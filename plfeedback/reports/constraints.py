@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from torch import Tensor
 
 from plfeedback.analysis.constraints import ConstraintResult
 from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.solution import Solution, simulator_of
+from plfeedback.base.tables import Rounded
 from plfeedback.model.constraints import Always, Chance, Constraint, Expectation, dates_of
 from plfeedback.model.exhibit import Exhibit
 from plfeedback.model.problem import Problem
@@ -37,7 +37,7 @@ def limits_table(problem: Problem, results: Mapping[str, ConstraintResult]) -> E
         "level": [str(each.level) if each.worst_margin is None else each.found for each in results.values()],
         "limit": [_asked(limits[name]) for name in results],
         "met": ["yes" if each.met else "NO" for each in results.values()],
-        "price": [f"{float(f'{each.price:.3g}'):,g}" if each.met else None for each in results.values()],
+        "price": [Rounded(each.price, ".3g") if each.met else None for each in results.values()],
     }
     caption = (
         "Levels are from fresh paths, and a limit on a mean or a chance is met if the level's interval reaches it. A "
@@ -73,7 +73,7 @@ def paths_against_limits(solution: Solution, size: int) -> Exhibit | None:
             margins = _least_margins(each, paths, dates, outcome)
             _margins(axes, paths.times.cpu().numpy(), margins, dates, is_joint=limits[name].shares is None)
             label(axes, "time", "margin" if outcome.shape[2] == 1 else f"least of {outcome.shape[2]} margins", title)
-    _one_legend(figure)
+    legend(figure)
     caption = _caption(simulator.problem, size, [*shown.values()])
     caption += f" Only the first {_MOST_PANELS} constraints are shown." * (len(shown) < len(limits))
     return Exhibit(name="limits", title="Paths against the limits", caption=caption, figure=figure, leads=True)
@@ -94,23 +94,14 @@ def _caption(problem: Problem, size: int, shown: Sequence[Constraint]) -> str:
     return " ".join(parts)
 
 
-def _one_legend(figure: Figure) -> None:
-    entries: dict[str, Any] = {}
-    for axes in figure.axes:
-        handles, texts = axes.get_legend_handles_labels()
-        entries |= dict(zip(texts, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=6, frameon=False, fontsize="small")
-
-
 def _amounts(axes: Axes, amounts: np.ndarray, result: ConstraintResult) -> None:
     marks = [*np.quantile(amounts, [0.005, 0.995]), result.limit, result.level.value]
     pad = 0.03 * max(max(marks) - min(marks), 0.1 * abs(result.limit)) or 1.0
-    span, weights = (min(marks) - pad, max(marks) + pad), np.full(len(amounts), 100 / len(amounts))
-    axes.hist(amounts, bins=50, range=span, weights=weights, color=BLUE, alpha=0.5)
+    counts, edges = np.histogram(amounts, bins=50, range=(min(marks) - pad, max(marks) + pad))
+    axes.stairs(100 * counts / len(amounts), edges, fill=True, color=BLUE, alpha=0.5)
     axes.axvline(result.level.value, color=ORANGE, linewidth=2.5, label="mean")
     axes.axvline(result.limit, color="black", linewidth=1, linestyle="--", label="limit")
     axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
-    axes.locator_params(axis="x", nbins=6)
 
 
 @torch.no_grad()
@@ -133,8 +124,8 @@ def _margins(axes: Axes, times: np.ndarray, margins: np.ndarray, dates: list[int
     known = np.isfinite(margins).any(1)
     bands = np.full((4, len(times)), np.nan)
     bands[:, known] = np.nanquantile(margins[known], [0, 0.05, 0.95, 1], axis=1)
-    for low, high in ((bands[0], bands[3]), (bands[1], bands[2])):
-        axes.fill_between(times, low, high, color=BLUE, alpha=0.13, lw=0)
+    for low, high, shade, text in ((bands[0], bands[3], 0.1, "all paths"), (bands[1], bands[2], 0.2, "90% of paths")):
+        axes.fill_between(times, low, high, color=BLUE, alpha=shade, lw=0, label=text * (margins.shape[1] > 1))
     width = 0.8 if margins.shape[1] > 1 else 1.5
     for chosen, colour, text in ((~fails, BLUE, "kept" if is_joint else "paths"), (fails, RED, "failed")):
         for path in np.flatnonzero(chosen)[: _PATHS_OF_A_KIND if is_joint else 2]:
@@ -159,7 +150,7 @@ def training_with_limits(problem: Problem, checks: Sequence[Mapping[str, Any]]) 
         axes.plot(steps, [each["levels"].get(name, np.nan) for each in checks], ".-", color=BLUE)
         axes.axhline(limit.bound, color="black", linewidth=1, linestyle="--", label="limit")
         label(axes, "iteration", "mean" if limit.kind is Expectation else "share that keeps it", name)
-    _one_legend(figure)
+    legend(figure)
     caption = (
         "The value and each level on the held-out paths, which are few, and play no part in the reported results. A "
         "better value early on may come from breaking a limit. After the last check, the policy is moved onto its "
@@ -184,7 +175,7 @@ def study_table(study: Study) -> Exhibit | None:
         table[f"{name}: level"] = [each and each["level"] for each in found]
         table[f"{name}: limit"] = [each and each["limit"] for each in found]
         table[f"{name}: met"] = [each and ("yes" if each["met"] else "NO") for each in found]
-        table[f"{name}: price"] = [float(f"{each['price']:.3g}") if each and each["met"] else None for each in found]
+        table[f"{name}: price"] = [Rounded(each["price"], ".3g") if each and each["met"] else None for each in found]
     caption = "Each row is a training of its own, measured on fresh paths."
     caption += " A run that misses a limit is not a solution, whatever its value." * (not all(row.met for row in rows))
     title = "Values" if not any(row.constraints for row in rows) else "Values and levels"
@@ -212,7 +203,7 @@ def frontier(study: Study) -> Exhibit:
         )
     axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
     label(axes, argument, value_label(problem))
-    legend(axes)
+    legend(figure)
     caption += " A run that misses a limit is not on the frontier." * (not met.all())
     return Exhibit(name="frontier", title=f"Value against {argument}", caption=caption, figure=figure, leads=True)
 

@@ -8,6 +8,7 @@ from plfeedback.analysis.family import Family, ranges_of
 from plfeedback.analysis.solution import simulator_of
 from plfeedback.base.errors import PLFeedbackWarning
 from plfeedback.base.findings import Finding
+from plfeedback.base.tables import Rounded
 from plfeedback.model.exhibit import Exhibit
 from plfeedback.model.ranges import Values, shown
 from plfeedback.reports.figures import BLUE, PLAIN_NUMBERS, label, panels, value_label
@@ -50,7 +51,10 @@ def values_along(family: Family, points: list[Point]) -> Exhibit:
         axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
         label(axes, name, value_label(family.problem), shown({k: v for k, v in own[0].values.items() if k != name}))
     table = {name: [point.values[name] for point in points] for name in names}
-    table |= {"Value": [p.value.value for p in points], "Standard error": [p.value.stderr for p in points]}
+    table |= {
+        "Value": [p.value.value for p in points],
+        "Standard error": [Rounded(p.value.stderr, ".2g") for p in points],
+    }
     caption = (
         "Each point is the problem as its own constructor builds it, valued on fresh paths under the family's policy. "
         "The band is the 95% interval."

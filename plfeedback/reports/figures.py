@@ -1,7 +1,7 @@
 """The figures and tables that any run or study gets."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from torch import Tensor
 
 from plfeedback.analysis.estimate import Estimate
@@ -20,6 +20,7 @@ from plfeedback.analysis.formulation import HowToAnalyse
 from plfeedback.analysis.section import Profile, exact_along_section
 from plfeedback.analysis.solution import Solution, assessment_of, simulator_of
 from plfeedback.base import registry
+from plfeedback.base.tables import Rounded
 from plfeedback.learning.formulation import HowToLearn
 from plfeedback.model.discrete_controls import option_counts
 from plfeedback.model.exhibit import Exhibit
@@ -46,6 +47,7 @@ def panels(count: int, columns: int = 2, height: float = 2.7) -> tuple[Figure, l
     for axes in every:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize="small")
+        axes.locator_params(nbins=6)  # Ticks are most of the time that a figure takes.
         axes.yaxis.set_major_formatter(PLAIN_NUMBERS)
     return figure, every
 
@@ -57,9 +59,18 @@ def label(axes: Axes, x: str, y: str = "", title: str = "") -> None:
     axes.set_title(title[:60], parse_math=False, fontsize="medium")
 
 
-def legend(axes: Axes) -> None:
-    for text in axes.legend(frameon=False, fontsize="small").get_texts():
-        text.set_parse_math(False)
+def legend(figure: Figure) -> None:
+    """One key for all panels, above them, where it hides nothing."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, texts = axes.get_legend_handles_labels()
+        entries |= dict(zip(texts, handles, strict=True))
+    if entries:
+        key = figure.legend(
+            entries.values(), entries, loc="outside upper center", ncols=6, frameon=False, fontsize="small"
+        )
+        for text in key.get_texts():
+            text.set_parse_math(False)
 
 
 def steps_axis(axes: Axes, grids: Sequence[int]) -> None:
@@ -69,6 +80,9 @@ def steps_axis(axes: Axes, grids: Sequence[int]) -> None:
 
 
 _SHOWN_STATES, _SHOWN_CONTROLS, _MAP_POINTS = 4, 2, 48
+_STATES_A_CALL = 64
+_SLIGHT = 0.2
+"""A map's colours part at zero only if its smaller side is more than this share of its larger."""
 
 
 # A run.
@@ -86,25 +100,34 @@ def training(problem: Problem, history: Sequence[Sequence[float]], kept_at: int)
     figure, (left, *others) = panels(1 + is_ranked)
     left.plot(steps, sign(problem) * batches, color=GREY, linewidth=1, label="training batches")
     left.plot(steps, sign(problem) * held_out, color=BLUE, label="held out")
-    left.fill_between(steps, *(sign(problem) * held_out + k * stderr for k in (-2, 2)), color=BLUE, alpha=0.15, lw=0)
+    band = (sign(problem) * held_out + k * stderr for k in (-2, 2))
+    left.fill_between(steps, *band, color=BLUE, alpha=0.15, lw=0, label="two standard errors")
     label(left, "iteration", value_label(problem))
-    legend(left)
     if not is_ranked:
+        legend(figure)
         caption = "Training does not seek the best of these values, so they need only settle."
         return Exhibit(name="training", title="Training", caption=caption, figure=figure)
     (right,), behind = others, held_out > held_out.min()
     right.plot(steps[behind], held_out[behind] - held_out.min(), ".-", color=BLUE)
-    right.axvline(kept_at, color=ORANGE, linewidth=1, label="kept")
+    right.axvline(kept_at, color=ORANGE, linewidth=1, label="the policy kept")
     if behind.any():
-        right.set_yscale("log")
+        _plain_log_scale(right)
     label(right, "iteration", "held out, behind the best")
-    legend(right)
+    legend(figure)
     caption = (
         "The held-out paths are the same at every check, so their differences are far more precise than the band of "
         "two standard errors. The policy kept is the latest that is not clearly behind on them. They play no part in "
         "the reported value. On the right, the best check itself has no point, since it is behind by zero."
     )
     return Exhibit(name="training", title="Training", caption=caption, figure=figure)
+
+
+def _plain_log_scale(axes: Axes) -> None:
+    """Matplotlib's own labels need its parser of mathematics, which is slow to start."""
+    axes.set_yscale("log")
+    decades = np.ptp(np.log10(axes.get_ylim()))
+    ticks = LogLocator(subs=(1,) if decades > 2 else (1, 2, 5), numticks=9) if decades > 0.8 else MaxNLocator(5)
+    axes.yaxis.set(major_locator=ticks, minor_locator=NullLocator(), major_formatter=PLAIN_NUMBERS)
 
 
 def fans(problem: Problem, paths: Paths) -> Exhibit:
@@ -121,13 +144,17 @@ def fans(problem: Problem, paths: Paths) -> Exhibit:
         if count:
             _shares(axes, times, values, count, name)
             continue
-        low, lower, median, upper, high = np.quantile(values.numpy(), [0.05, 0.25, 0.5, 0.75, 0.95], axis=1)
         style = "steps-post" if step else "default"
-        for bottom, top in ((low, high), (lower, upper)):
-            axes.fill_between(times, bottom, top, step="post" if step else None, color=BLUE, alpha=0.2, lw=0)
-        axes.plot(times, values[:, :3].numpy(), color=GREY, linewidth=0.5, drawstyle=style)
-        axes.plot(times, median, color=BLUE, drawstyle=style)
+        if len(paths.costs) == 1:
+            axes.plot(times, values.numpy(), color=BLUE, drawstyle=style)
+        else:
+            low, lower, median, upper, high = _quantiles(values, [0.05, 0.25, 0.5, 0.75, 0.95])
+            for bottom, top, shade, text in ((low, high, 0.15, "90% of paths"), (lower, upper, 0.3, "50% of paths")):
+                axes.fill_between(times, bottom, top, step=step, color=BLUE, alpha=shade, lw=0, label=text)
+            axes.plot(times, median, color=BLUE, drawstyle=style, zorder=3, label="median")
+            axes.plot(times, values[:, :3].numpy(), color=GREY, lw=0.5, drawstyle=style)[0].set_label("single paths")
         label(axes, "time", name)
+    legend(figure)
     sample = unseen_paths(problem, len(paths.costs))
     caption = f"The median, the middle 50% and the middle 90% of {sample}, with three of them."
     if len(paths.costs) == 1:
@@ -139,11 +166,17 @@ def fans(problem: Problem, paths: Paths) -> Exhibit:
     return Exhibit(name="fans", title="States and controls", caption=caption, figure=figure)
 
 
+def _quantiles(values: Tensor, levels: Sequence[float]) -> np.ndarray:
+    """`(levels, dates, ...)`, of `(dates, paths, ...)` values. One sort is several times faster than `np.quantile`."""
+    ranks = np.rint(np.multiply(levels, values.shape[1] - 1)).astype(int)
+    return np.moveaxis(np.sort(np.moveaxis(values.numpy(), 1, -1).copy())[..., ranks], -1, 0)
+
+
 def _shares(axes: Axes, times: np.ndarray, chosen: Tensor, options: int, name: str) -> None:
     shares, colours = [100 * (chosen == k).float().mean(1).numpy() for k in range(options)], _colours(options)
     axes.stackplot(times, shares, step="post", colors=colours(range(options)))
     axes.set_ylim(0, 100)
-    _colour_bar(axes, ScalarMappable(Normalize(-0.5, options - 0.5), colours), name, options)
+    _colour_bar([axes], ScalarMappable(Normalize(-0.5, options - 0.5), colours), name, options)
     label(axes, "time", "share of paths, %")
 
 
@@ -151,11 +184,12 @@ def _colours(options: int) -> Colormap:
     return ListedColormap([f"C{k}" for k in range(options)]) if options <= 10 else colormaps["turbo"].resampled(options)
 
 
-def _colour_bar(axes: Axes, colours: ScalarMappable, name: str, options: int) -> None:
-    ticks = MaxNLocator(integer=True, min_n_ticks=1) if options else None
-    bar = axes.figure.colorbar(colours, ax=axes, format=PLAIN_NUMBERS, ticks=ticks)
+def _colour_bar(row: Sequence[Axes], colours: ScalarMappable, name: str, options: int) -> Axes:
+    ticks = MaxNLocator(6, steps=[1, 2, 5, 10], integer=bool(options), min_n_ticks=1 if options else 2)
+    bar = row[0].figure.colorbar(colours, ax=row, format=PLAIN_NUMBERS, ticks=ticks, pad=0.02)
     bar.set_label(name[:40], parse_math=False)
     bar.ax.tick_params(labelsize="small")
+    return bar.ax
 
 
 def policy_map(solution: Solution, paths: Paths) -> Exhibit | None:
@@ -187,65 +221,113 @@ def learned_value(solution: Solution, paths: Paths) -> Exhibit:
         "The learned value of following this policy, against the states that move it most, with the other states "
         "at their medians. It is a fit to simulated paths, and is unreliable where they never go."
     )
-    figure = _maps(solution.value, [(name, 0)], solution.problem, paths)
+    figure = _maps(solution.value, [(name, 0)], solution.problem, paths, sign(solution.problem) * paths.costs)
     return Exhibit(name="learned_value", title="Learned value", caption=caption, figure=figure)
 
 
-def _maps(function: Feedback, shown: Sequence[tuple[str, int]], problem: Problem, paths: Paths) -> Figure:
-    """Maps of the first outputs of a function of time and state, which have these names and numbers of options."""
-    state_names, _ = names_of(problem)
-    dates, middle = spread_over(len(paths.controls), _MAP_POINTS), len(paths.controls) // 2
-    medians = paths.states.median(1).values
-    seen = paths.states[dates].flatten(0, 1).numpy()
-    least, low, high, most = torch.from_numpy(np.quantile(seen, [0, 0.005, 0.995, 1], axis=0))
-    low, high = torch.where(high > low, torch.stack([low, high]), torch.stack([least, most]))  # As for a rare flag.
-    moving = (high > low).nonzero()[:, 0].tolist() or [0]
-    pad = torch.where(high > low, 0.0, 0.1 * high.abs().clamp(min=1e-6))
-    ranges = torch.lerp(low - pad, high + pad, torch.linspace(0, 1, _MAP_POINTS, dtype=low.dtype)[:, None]).to(medians)
+class _Sweeps:
+    """A function of time and state over the ranges that paths fill, with the other states at their medians."""
 
-    def sweep(date: int, *coordinates: int) -> Tensor:
-        """Outputs over the ranges of these coordinates, with the others at their medians."""
-        grids = torch.meshgrid(*(ranges[:, i] for i in coordinates), indexing="ij")
-        x = medians[date].repeat(grids[0].numel(), 1)
-        x[:, list(coordinates)] = torch.stack([grid.flatten() for grid in grids], dim=1)
-        return function(paths.times[date], x).cpu().reshape(*grids[0].shape, -1)
+    def __init__(self, function: Feedback, paths: Paths) -> None:
+        self._function, self.dates = function, spread_over(len(paths.controls), _MAP_POINTS)
+        self.times, self.middle = paths.times[[*self.dates, -1]], len(self.dates) // 2
+        self.bands = torch.from_numpy(_quantiles(paths.states[self.dates], [0.05, 0.5, 0.95]))
+        seen = paths.states[self.dates].flatten(0, 1)[None]
+        least, low, high, most = torch.from_numpy(_quantiles(seen, [0, 0.005, 0.995, 1]))[:, 0].double()
+        low, high = torch.where(high > low, torch.stack([low, high]), torch.stack([least, most]))  # As for a rare flag.
+        self.moving = (high > low).nonzero()[:, 0].tolist() or [0]
+        pad = torch.where(high > low, 0.0, 0.1 * high.abs().clamp(min=1e-6))
+        self.ranges = torch.lerp(low - pad, high + pad, torch.linspace(0, 1, _MAP_POINTS).to(low)[:, None]).to(seen)
 
-    influence = torch.stack([sweep(middle, i).std(0) for i in range(len(state_names))]).nan_to_num(0.0)
-    columns, is_timeless = min(len(moving), 2), not HowToAnalyse.of(problem).depends_on_time
-    figure, every = panels(len(shown) * columns, columns, height=2.9)
+    def lines(self, date: int, states: Sequence[int]) -> Tensor:
+        """`(states, points, outputs)`, with one of these states moving at a time."""
+        x = self.bands[1, date].repeat(len(states), _MAP_POINTS, 1)
+        x[range(len(states)), :, states] = self.ranges.T[states]
+        return torch.cat([self._at(date, part) for part in x.split(_STATES_A_CALL)])
+
+    def plane(self, across: int, up: int) -> Tensor:
+        x = self.bands[1, self.middle].repeat(_MAP_POINTS, _MAP_POINTS, 1)
+        x[..., across], x[..., up] = self.ranges[:, across], self.ranges[:, up, None]
+        return self._at(self.middle, x)
+
+    def over_time(self, state: int) -> Tensor:
+        return torch.stack([self.lines(date, [state])[0] for date in range(len(self.dates))], dim=1)
+
+    def edges(self, state: int) -> np.ndarray:
+        centres = self.ranges[:, state].numpy()
+        half = (centres[1] - centres[0]) / 2
+        return np.append(centres - half, centres[-1] + half)
+
+    def _at(self, date: int, x: Tensor) -> Tensor:
+        return self._function(self.times[date], x.flatten(0, 1)).cpu().reshape(*x.shape[:2], -1)
+
+
+def _maps(
+    function: Feedback, shown: Sequence[tuple[str, int]], problem: Problem, paths: Paths, totals: Tensor | None = None
+) -> Figure:
+    """A row of maps for each of a function's first outputs, which have these names and numbers of options.
+
+    Every row has the same plane of two states, in the problem's order, and its panels share one scale of colours.
+    `totals` are those of the paths, if the function is a fit to them.
+    """
+    sweeps, (names, _), is_timeless = (
+        _Sweeps(function, paths),
+        names_of(problem),
+        not HowToAnalyse.of(problem).depends_on_time,
+    )
+    moving, times = sweeps.moving, sweeps.times.numpy()
+    lines = sweeps.lines(sweeps.middle, moving)[..., : len(shown)]
+    influence = lines.std(1).nan_to_num(0.0)
+    # Ranks are coarse, so that of states that play the same part, the first is shown.
+    influence = (3 * (influence / influence.amax(0).clamp(min=1e-30)).log()).round()
+    pair = sorted(moving[n] for n in influence.amax(1).argsort(descending=True, stable=True)[:2])
+    plane, over_time = sweeps.plane(*pair) if len(pair) == 2 else None, cache(sweeps.over_time)
+    figure, every = panels(len(shown) * len(pair), len(pair), height=2.9)
     for k, (name, options) in enumerate(shown):
-        first, *rest = (i for i in influence[:, k].argsort(descending=True, stable=True).tolist() if i in moving)
+        row, state = every[k * len(pair) : (k + 1) * len(pair)], moving[strongest := influence[:, k].argmax()]
+        maps: dict[Axes, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
         if is_timeless:
-            every[k * columns].plot(ranges[:, first].numpy(), sweep(middle, first)[:, k].numpy(), color=BLUE)
-            label(every[k * columns], state_names[first], name)
-            when = ""
+            row[0].plot(sweeps.ranges[:, state].numpy(), lines[strongest, :, k].numpy(), color=BLUE)
+            label(row[0], names[state], name)
         else:
-            over_time = torch.stack([sweep(date, first)[:, k] for date in dates], dim=1)
-            _heat(every[k * columns], paths.times[[*dates, -1]], _edges(ranges[:, first]), over_time, name, options)
-            label(every[k * columns], "time", state_names[first])
-            when = f"at time {paths.times[middle]:.3g}"
-        if rest:
-            axes = every[k * columns + 1]
-            plane = sweep(middle, first, rest[0])[..., k]
-            _heat(axes, _edges(ranges[:, rest[0]]), _edges(ranges[:, first]), plane, name, options)
-            label(axes, state_names[rest[0]], state_names[first], when)
+            maps[row[0]] = times, sweeps.edges(state), over_time(state)[..., k].numpy()
+            band = sweeps.bands[::2, [*range(len(times) - 1), -1], state].T.numpy()
+            row[0].plot(times, band, color="white", lw=2, alpha=0.6)  # So that it shows on dark colours too.
+            row[0].plot(times, band, "k--", lw=0.9, label=["90% of paths" if len(paths.costs) > 1 else "the path", "_"])
+            label(row[0], "time", names[state])
+        if plane is not None:
+            maps[row[1]] = sweeps.edges(pair[0]), sweeps.edges(pair[1]), plane[..., k].numpy()
+            label(row[1], names[pair[0]], names[pair[1]], "" if is_timeless else f"at time {times[sweeps.middle]:.3g}")
+        if maps:
+            _heat(maps, name, options, totals)
+    legend(figure)
     return figure
 
 
-def _edges(centres: Tensor) -> Tensor:
-    half = (centres[1] - centres[0]) / 2
-    return torch.cat([centres - half, centres[-1:] + half])
+def _heat(maps: dict[Axes, tuple[np.ndarray, ...]], name: str, options: int, totals: Tensor | None) -> None:
+    low, high = (-0.5, options - 0.5) if options else _span([values for *_, values in maps.values()], totals)
+    size = max(-low, high)
+    if not options and min(-low, high) > _SLIGHT * size:
+        colours = ScalarMappable(Normalize(-size, size), "RdBu_r")
+    else:
+        colours = ScalarMappable(Normalize(low, high), _colours(options) if options else "viridis")
+    for axes, (x, y, values) in maps.items():
+        axes.pcolormesh(x, y, values, norm=colours.norm, cmap=colours.cmap, rasterized=True)
+        axes.locator_params(axis="x", nbins=4)
+        axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
+    _colour_bar(list(maps), colours, name, options).set_ylim(low, high)
 
 
-def _heat(axes: Axes, x: Tensor, y: Tensor, values: Tensor, name: str, options: int) -> None:
-    finite = values.nan_to_num(0.0, 0.0, 0.0)
-    scale: dict[str, Any] = {"cmap": "viridis"}
-    if options:
-        scale = {"cmap": _colours(options), "clim": (-0.5, options - 0.5)}
-    elif finite.min() < 0 < finite.max():
-        scale = {"cmap": "RdBu_r", "clim": (-(size := finite.abs().max().item()), size)}
-    _colour_bar(axes, axes.pcolormesh(x.numpy(), y.numpy(), values.numpy(), rasterized=True, **scale), name, options)
-    axes.locator_params(axis="x", nbins=4)
+def _span(maps: Sequence[np.ndarray], totals: Tensor | None) -> tuple[float, float]:
+    """The least and the most to show. A fit strays a little past zero where no path's total does."""
+    values = np.concatenate([each[np.isfinite(each)] for each in maps])
+    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+    if totals is not None and totals.min() >= 0 > low > -_SLIGHT * high:
+        low = 0.0
+    if totals is not None and totals.max() <= 0 < high < -_SLIGHT * low:
+        high = 0.0
+    pad = 0.0 if high - low > 1e-6 * max(-low, high) else 0.1 * abs(high) or 1.0
+    return low - pad, high + pad
 
 
 def distribution(problem: Problem, paths: Paths) -> Exhibit | None:
@@ -254,21 +336,20 @@ def distribution(problem: Problem, paths: Paths) -> Exhibit | None:
     if not high - low > 1e-6 * abs(high):
         return None
     figure, (axes,) = panels(1)
-    axes.hist(
-        values, bins=60, range=(low, high), weights=np.full(len(values), 100 / len(values)), color=BLUE, alpha=0.8
-    )
+    counts, edges = np.histogram(values, bins=60, range=(low, high))
+    axes.stairs(100 * counts / len(values), edges, fill=True, color=BLUE, alpha=0.8)
     axes.axvline(values.mean(), color=ORANGE, label="mean of these paths")
     axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
     label(axes, value_label(problem), "share of paths, %")
-    legend(axes)
-    levels, decimals = (1, 5, 25, 50, 75, 95, 99), 2 - int(np.floor(np.log10(high - low)))
+    legend(figure)
+    levels, decimals = (1, 5, 25, 50, 75, 95, 99), max(2 - int(np.floor(np.log10(high - low))), 0)
     return Exhibit(
         name="distribution",
         title=f"Distribution of the {'gain' if problem.maximize else 'cost'}",
         caption=f"From {unseen_paths(problem, len(values))}. The table gives percentiles; the picture leaves out the "
         "extremes.",
         figure=figure,
-        table={f"{level}%": [round(float(np.percentile(values, level)), decimals)] for level in levels},
+        table={f"{level}%": [Rounded(np.percentile(values, level), f".{decimals}f")] for level in levels},
     )
 
 
@@ -322,9 +403,7 @@ def convergence(study: Study) -> Exhibit:
             order = registry.load("scheme", scheme).weak_order
             _log_log(axes, rows, [getattr(row, norm) for row in rows], None, index, order)
         label(axes, "time steps", title=f"{name} error")
-    figure.legend(
-        *every[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False, fontsize="small"
-    )
+    legend(figure)
     caption = "Dashed lines have the slope of each scheme's weak order. A hollow marker is an error within the noise."
     return Exhibit(name="convergence", title="Convergence", caption=caption, figure=figure, leads=True)
 
@@ -341,7 +420,7 @@ def _values_and_relative_errors(study: Study) -> Exhibit:
     steps_axis(left, [row.time_steps for row in study.rows])
     label(left, "time steps", value_label(study.solutions[0].problem))
     label(right, "time steps", "relative error")
-    legend(right if right.lines else left)
+    legend(figure)
     caption = "Bars are 95% intervals, and dashed lines are fits. A hollow marker is an error within the noise."
     return Exhibit(name="convergence", title="Convergence", caption=caption, figure=figure, leads=True)
 
@@ -374,7 +453,7 @@ def sections(problem: Problem, rows: Sequence[Sequence[tuple[str, Profile]]]) ->
         axes.plot(positions, exact, "_-" if len(positions) == 1 else "-", color=GREY, label="exact")
         axes.plot(positions, profile.values, ".", ms=4, color=_colour(index // len(rows[0])), label="learned")
         label(axes, "position on the section", "value" if index % len(rows[0]) == 0 else "", name)
-    legend(every[0])
+    legend(figure)
     caption = "The learned policy's value on fresh paths from each starting point."
     if alone:
         profile, errors = named[0][1], named[0][1].errors(problem)

@@ -1,14 +1,17 @@
 """Turns exhibits into one HTML file, and saves each as files of its own."""
 
 import base64
+import mmap
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
 
 from plfeedback.base.background import run_in_background
 from plfeedback.base.errors import InputError, PLFeedbackWarning
@@ -17,6 +20,9 @@ from plfeedback.base.findings import Finding
 from plfeedback.base.tables import is_numeric, rows_of, shown, to_csv, to_latex
 from plfeedback.model.exhibit import Exhibit
 from plfeedback.reports.rendering import rendered
+
+Pictures = dict[str, dict[str, bytes] | str]
+"""For each exhibit's name, its figure in each format, or a caption on why it cannot be drawn."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,16 +55,41 @@ class Page:
 
     def write(self, folder: Path) -> Path:
         """Write `report.html` into a folder, with its figures and tables beside it."""
-        environment = Environment(
-            loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined, trim_blocks=True
-        )
-        figures = [exhibit for exhibit in self.exhibits if exhibit.figure is not None]
-        with run_in_background(lambda: {each.name: _drawn(each) for each in figures[1::2]}) as other_half:
-            drawn = {each.name: _drawn(each) for each in figures[::2]} | other_half()
-        exhibits = [_saved(exhibit, drawn.get(exhibit.name, {}), folder) for exhibit in self.exhibits]
-        html = environment.get_template("report.html.jinja").render(page=self, exhibits=exhibits)
-        write_atomically(folder / "report.html", html)
-        return folder / "report.html"
+        with drawing(self.exhibits) as pictures:
+            return write_page(self, pictures(), folder)
+
+
+@contextmanager
+def drawing(exhibits: Iterable[Exhibit]) -> Iterator[Callable[[], Pictures]]:
+    """Starts to draw the figures on an idle core, the largest first. It gives a function that draws what is left."""
+    figures = {each.name: each.figure for each in exhibits if each.figure is not None}
+    names = sorted(figures, key=lambda name: -len(getattr(figures[name], "axes", ())))
+    taken = mmap.mmap(-1, len(names) + 1)  # Both processes see it. At worst, they draw one figure twice.
+
+    def draw_untaken(order: Iterable[int]) -> Pictures:
+        pictures = {}
+        for n in order:
+            if not taken[n]:
+                taken[n] = 1
+                pictures[names[n]] = _drawn(names[n], figures[names[n]])
+        return pictures
+
+    def finish() -> Pictures:
+        pictures = draw_untaken(reversed(range(len(names)))) | other_share()
+        return {name: pictures.get(name) or _drawn(name, figures[name]) for name in names}  # The other may have failed.
+
+    with taken, run_in_background(lambda: draw_untaken(range(len(names)))) as other_share:
+        yield finish
+
+
+def write_page(page: Page, pictures: Pictures, folder: Path) -> Path:
+    environment = Environment(
+        loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
+    exhibits = [_saved(exhibit, pictures.get(exhibit.name, {}), folder) for exhibit in page.exhibits]
+    html = environment.get_template("report.html.jinja").render(page=page, exhibits=exhibits)
+    write_atomically(folder / "report.html", html)
+    return folder / "report.html"
 
 
 def check_exhibit(exhibit: Any) -> Exhibit:
@@ -71,13 +102,11 @@ def check_exhibit(exhibit: Any) -> Exhibit:
     return exhibit
 
 
-def _drawn(exhibit: Exhibit) -> dict[str, bytes] | str:
-    """The figure in each format, or a caption on why it cannot be drawn. The report then goes on."""
-    assert exhibit.figure is not None
+def _drawn(name: str, figure: Figure) -> dict[str, bytes] | str:
     try:
-        return rendered(exhibit.figure)
-    except Exception as error:
-        return f"The figure {exhibit.name} could not be drawn. {type(error).__name__}: {error}"
+        return rendered(figure)
+    except Exception as error:  # The report goes on.
+        return f"The figure {name} could not be drawn. {type(error).__name__}: {error}"
 
 
 def _saved(exhibit: Exhibit, pictures: dict[str, bytes] | str, folder: Path) -> dict[str, Any]:

@@ -1,16 +1,17 @@
 """Chooses what goes on the report of a run or a study."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 from plfeedback.analysis.family import Family, Member
 from plfeedback.analysis.section import exact_along_section, profiles
-from plfeedback.analysis.solution import Solution, assessment_of, lipschitz_constant, simulator_of
+from plfeedback.analysis.solution import Solution, assessment_of, gap_or_reason, lipschitz_constant, simulator_of
 from plfeedback.base.errors import InputError, PLFeedbackWarning, call_named
 from plfeedback.base.findings import Finding, findings_in
+from plfeedback.base.tables import Rounded, shown_column
 from plfeedback.base.threads import isolated
 from plfeedback.model import sources
 from plfeedback.model.controls import is_continuous
@@ -20,7 +21,7 @@ from plfeedback.model.problem import Problem
 from plfeedback.model.ranges import shown
 from plfeedback.reports import constraints, figures
 from plfeedback.reports.family import points_of, values_along
-from plfeedback.reports.page import Page, check_exhibit
+from plfeedback.reports.page import Page, check_exhibit, drawing, write_page
 from plfeedback.reports.wording import Standing, budget_table, gap_line, ranges_line, sample_line, value_heading
 from plfeedback.runs.folder import RUN_MARKER, STUDY_MARKER, RunFolder, history_in, installed_versions, levels_in
 from plfeedback.runs.loading import load
@@ -31,7 +32,7 @@ from plfeedback.solving.budget import ErrorBudget, error_budget
 from plfeedback.solving.study import Study
 
 _NUMBERS_DRAWN, _MOST_PATHS_DRAWN = 1 << 21, 1 << 13
-_NUMBERS_IN_A_SECTION, _MOST_PATHS_A_POINT = 1 << 25, 1 << 13
+_NUMBERS_IN_A_SECTION, _MOST_PATHS_A_POINT = 1 << 23, 1 << 11
 
 
 _OF_A_MEMBER = (
@@ -59,17 +60,33 @@ def report(source: Solution | Study | str | Path, *, budget: ErrorBudget | None 
     source = opened(source) if isinstance(source, str | Path) else source
     if isinstance(source, Study):
         return _study_page(source, budget).write(source.folder)
-    if (run_dir := source.family_dir if isinstance(source, Member) else source.run_dir) is None:
+    return report_on_run(source, budget)[0]
+
+
+@isolated()
+def report_on_run(
+    solution: Solution, budget: ErrorBudget | None = None, *, gap: bool = True
+) -> tuple[Path, ErrorBudget | None]:
+    """The report, and its error budget. Unless that is given, it is measured while another core draws the figures."""
+    if (run_dir := solution.family_dir if isinstance(solution, Member) else solution.run_dir) is None:
         raise InputError("A report is written into a run's folder, and this solution has none. Train it with solve.")
-    with simulator_of(source).threads(), assessment_of(source).phase("reporting"):
-        if isinstance(source, Family):
-            return _family_page(source, RunFolder(run_dir)).write(run_dir)
-        page = _run_page(source, RunFolder(run_dir), budget or error_budget(source))
-    if isinstance(source, Member):
-        place = run_dir / "members" / "_".join(f"{name}_{value!r}" for name, value in source.values.items())
-        details = [*page.details, _OF_A_MEMBER]
-        return replace(page, title=f"{page.title}, {shown(source.values)}", details=details).write(place)
-    return page.write(run_dir)
+    folder = RunFolder(run_dir)
+    with simulator_of(solution).threads(), assessment_of(solution).phase("reporting"):
+        if isinstance(solution, Family):
+            return _family_page(solution, folder).write(run_dir), None
+        if gap and budget is None:
+            gap_or_reason(solution)  # It learns the value, which has a figure.
+        failures: list[Finding] = []
+        exhibits, seen = _run_exhibits(solution, folder, failures), list(solution.notes)
+        with drawing(exhibits) as pictures:
+            budget = budget or error_budget(solution, gap=gap)
+            page = _run_page(solution, folder, budget, exhibits, seen)
+            page = replace(page, notes=[*page.notes, *failures])
+            if isinstance(solution, Member):
+                run_dir /= Path("members", "_".join(f"{name}_{value!r}" for name, value in solution.values.items()))
+                title, details = f"{page.title}, {shown(solution.values)}", [*page.details, _OF_A_MEMBER]
+                page = replace(page, title=title, details=details)
+            return write_page(page, pictures(), run_dir), budget
 
 
 def opened(folder: str | Path, problem: str | None = None, policy: str | None = None) -> Solution | Study:
@@ -79,16 +96,9 @@ def opened(folder: str | Path, problem: str | None = None, policy: str | None = 
     return Study._open(Path(folder), problem) if is_study else load(folder, problem=problem, policy=policy)
 
 
-def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Page:
-    problem, simulator, standing = solution.problem, simulator_of(solution), Standing.of(solution, at=budget.at)
-    notes = list(standing.notes)
-    if not folder.is_finished:
-        notes.append(
-            Finding(
-                "unfinished",
-                f"This run did not finish. This is its best policy up to iteration {solution.iterations:,}.",
-            )
-        )
+def _run_exhibits(solution: Solution, folder: RunFolder, failures: list[Finding]) -> list[Exhibit]:
+    """All that need no error budget."""
+    problem, simulator = solution.problem, simulator_of(solution)
     source = simulator.path_source()
     size = source.distinct_samples(
         source.paths_within(_NUMBERS_DRAWN, 256, _MOST_PATHS_DRAWN) if source.is_random else 1
@@ -96,12 +106,10 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
     paths = cache(lambda: Paths(*(tensor.cpu() for tensor in solution.simulate(size, seed=solution.settings.seed))))
     _, checkpoint = folder.latest_checkpoint()
     stock: dict[str, Callable[[], Exhibit | None]] = {
-        "constraints": lambda: constraints.limits_table(simulator.problem, standing.results),
         "limits": lambda: constraints.paths_against_limits(solution, size),
-        "budget": lambda: budget_table(solution, budget),
         "training": lambda: (
             constraints.training_with_limits(simulator.problem, levels_in(checkpoint))
-            if standing.results
+            if solution.constraints
             else figures.training(problem, *history_in(checkpoint))
         ),
         "sections": lambda: _section(solution),
@@ -112,14 +120,39 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
         ),
         "distribution": lambda: figures.distribution(problem, paths()),
     }
-    exhibits = _merged(stock, _own(problem, "exhibits", solution, notes))
+    return _merged(stock, _own(problem, "exhibits", solution, failures))
+
+
+def _run_page(
+    solution: Solution, folder: RunFolder, budget: ErrorBudget, exhibits: list[Exhibit], seen: Sequence[str]
+) -> Page:
+    """`seen` holds the notes that there were when the exhibits were made, which those may have reworded."""
+    problem, simulator, standing = solution.problem, simulator_of(solution), Standing.of(solution, at=budget.at)
+    notes = list(standing.notes)
+    if not folder.is_finished:
+        notes.append(
+            Finding(
+                "unfinished",
+                f"This run did not finish. This is its best policy up to iteration {solution.iterations:,}.",
+            )
+        )
+    tables = (constraints.limits_table(simulator.problem, standing.results), budget_table(solution, budget))
+    names = {exhibit.name for exhibit in exhibits}
+    exhibits = _ordered([*(each for each in tables if each and each.name not in names), *exhibits])
     answers = [exhibit.answer for exhibit in exhibits if exhibit.answer]
     if reworded := [exhibit.notes for exhibit in exhibits if exhibit.notes is not None]:
-        notes = [*findings_in(reworded[0]), *(note for note in notes if note not in solution.notes)]
-    details = [gap_line(problem, budget.gap, budget.value) if budget.gap and not answers else budget._no_gap]
-    if answers:
-        details.append(f"The error budget is of the trained policy, whose value{_start(budget)} is {budget.value}.")
-    details.append(sample_line(problem, budget.value, solution.settings.scheme, solution.iterations))
+        notes = [*findings_in(reworded[0]), *(note for note in notes if note not in seen)]
+    own_details = [line for exhibit in exhibits if exhibit.answer for line in exhibit.details]
+    details = [
+        *own_details,
+        gap_line(problem, budget.gap, budget.value) if budget.gap and not answers else budget._no_gap,
+    ]
+    if own_details and budget.at is None:
+        details.append(f"The error budget is of the trained policy, after {solution.iterations:,} iterations.")
+    else:
+        if answers:
+            details.append(f"The error budget is of the trained policy, whose value{_start(budget)} is {budget.value}.")
+        details.append(sample_line(problem, budget.value, solution.settings.scheme, solution.iterations))
     return Page(
         title=_name(problem),
         verdict=standing.verdict,
@@ -138,11 +171,12 @@ def _run_page(solution: Solution, folder: RunFolder, budget: ErrorBudget) -> Pag
 def _family_page(family: Family, folder: RunFolder) -> Page:
     problem, points = family.problem, points_of(family)
     values, iterations = [point.value.value for point in points], f"{family.iterations:,} iterations"
+    texts = shown_column(values)
     training = figures.training(problem, *history_in(folder.latest_checkpoint()[1]))
     return Page(
         title=f"Family of {_name(problem)}",
         heading=f"{value_heading(problem)} along {'each of ' * (len(family.ranges) > 1)}{ranges_line(family)}",
-        answer=f"{min(values):,.5g} to {max(values):,.5g}",
+        answer=" to ".join(texts[values.index(end(values))] for end in (min, max)),
         details=[
             *["That is the range of the curves below. Members off them may lie outside it."] * (len(family.ranges) > 1),
             f"One policy for all members, after {iterations}{'' if folder.is_finished else ' of an unfinished run'}.",
@@ -161,7 +195,7 @@ def _steepness(solution: Solution) -> str:
         return "The policy remembers the past, so it has no Lipschitz constant in the state alone."
     if not is_continuous(solution.problem.controls):
         return "The policy jumps from one decision to another, so it has no Lipschitz constant."
-    return f"The policy's measured Lipschitz constant in the state is {lipschitz_constant(solution):,.4g}."
+    return f"The policy's measured Lipschitz constant in the state is {Rounded(lipschitz_constant(solution), '.4g')}."
 
 
 def _section(solution: Solution) -> Exhibit | None:
@@ -219,8 +253,9 @@ def runs_unsolved(study: Study) -> str:
 
 
 def _range_of_values(study: Study, swept: str) -> str:
-    met = [row for row in study.rows if row.met]
-    ends = dict.fromkeys(f"{row.value:,.5g} at {row.swept[swept]:,.7g}" for row in met[:1] + met[-1:])
+    texts = shown_column([row.value for row in study.rows])
+    met = [f"{text} at {row.swept[swept]:,.7g}" for text, row in zip(texts, study.rows, strict=True) if row.met]
+    ends = dict.fromkeys(met[:1] + met[-1:])
     return " to ".join(ends) or "No run meets its limits"
 
 
@@ -260,5 +295,8 @@ def _merged(stock: dict[str, Callable[[], Exhibit | None]], own: Iterable[Exhibi
     """What leads, the budget, the problem's own exhibits, and the stock ones that they do not replace."""
     named = {exhibit.name: exhibit for exhibit in own}
     made = [make() for name, make in stock.items() if name not in named]
-    every = [*named.values(), *(exhibit for exhibit in made if exhibit is not None)]
-    return sorted(every, key=lambda exhibit: (not exhibit.leads, exhibit.name != "budget"))
+    return _ordered([*named.values(), *(exhibit for exhibit in made if exhibit is not None)])
+
+
+def _ordered(exhibits: Iterable[Exhibit]) -> list[Exhibit]:
+    return sorted(exhibits, key=lambda exhibit: (not exhibit.leads, exhibit.name != "budget"))

@@ -14,6 +14,7 @@ from plfeedback.analysis.region import share_outside
 from plfeedback.analysis.solution import Solution, assessment_of, gap_or_reason, simulator_of
 from plfeedback.base.errors import InputError, PLFeedbackWarning
 from plfeedback.base.findings import findings_in
+from plfeedback.base.tables import Rounded
 from plfeedback.base.threads import isolated
 from plfeedback.base.validators import MAX_PATHS, Numbers, count, vector, within
 from plfeedback.learning.optimizers import check_trusted
@@ -102,14 +103,14 @@ class ErrorBudget:
         unmeasured = f" The {bias.cause.removeprefix('the ')} is unmeasured, and may be larger." * bias.is_unmeasured
         if self.gap is not None and self.gap.value > sizes[largest]:
             remedy = self.gap.remedy or "That is too little to be worth more training."
-            rounded = float(f"{self.gap.value:.2g}")
-            return f"The gap, at most about {rounded:,g}, is the largest part measured. {remedy}{unmeasured}"
+            rounded = Rounded(self.gap.value, ".2g")
+            return f"The gap, at most about {rounded}, is the largest part measured. {remedy}{unmeasured}"
         if self._is_doubted and not sizes[largest]:
             return f"No error was measured, but a note doubts the result. Do what it says first.{unmeasured}"
         if not self.is_learned and not sizes[largest]:
             return "There is nothing to increase: the policy was not trained, and no error was found."
         cause = {"paths": "Monte Carlo error", "time_steps": bias.cause, "iterations": "optimisation error"}
-        measured = f"{cause[largest]}, about {sizes[largest]:.2g}, is the largest part measured"
+        measured = f"{cause[largest]}, about {Rounded(sizes[largest], '.2g')}, is the largest part measured"
         more = self._paths if largest == "paths" else largest
         may_be_local = self.is_learned and self.gap is None
         if may_be_local and not gains:

@@ -54,10 +54,11 @@ class Pendulum(DiscreteProblem):
         paths = solution.simulate(_PATHS)
         figure = Figure(figsize=(9, 3.4), layout="constrained")
         left, right = figure.subplots(1, 2)
-        figure.colorbar(left.pcolormesh(angles, speeds, torques, cmap="RdBu_r", rasterized=True), label="torque")
-        left.set(xlabel="angle from the top", ylabel="speed", title="The policy at the start")
+        most = torques.abs().max().item()  # White is no torque.
+        figure.colorbar(left.pcolormesh(angles, speeds, torques, cmap="RdBu_r", clim=(-most, most), rasterized=True))
+        left.set(xlabel="angle from the top", ylabel="speed", title="Torque at the start")
         right.plot(paths.times.cpu(), paths.states[..., 0].cos().cpu(), linewidth=1)
-        right.set(xlabel="time", ylabel="height", title="Swings")
+        right.set(xlabel="time", ylabel="height", title=f"Swings from {_PATHS} starts")
         right.spines[["top", "right"]].set_visible(False)
         caption = (
             "Far from the top, the torque pushes with the swing to gain energy. Near it, the torque brakes. "

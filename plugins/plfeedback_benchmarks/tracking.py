@@ -51,9 +51,10 @@ class Tracking(DiscreteProblem):
         left.set(xlabel="time", ylabel="position", title="What the policy sees")
         right.plot(times, velocity, label="velocity, never seen")
         right.stairs(controls[:, 0, 0], times, baseline=None, color="C1", label="force")
-        right.set(xlabel="time", title="What it does")
+        right.set(xlabel="time", ylabel="velocity and force", title="What it does")
         for axes in (left, right):
-            axes.legend(frameon=False)
+            axes.legend(frameon=False, ncols=2, loc="upper center")
+            axes.set_ylim(top=axes.get_ylim()[1] + 0.15 * axes.viewLim.height)
             axes.spines[["top", "right"]].set_visible(False)
         caption = "One path. The force opposes a velocity that the policy can only infer from the sightings so far."
         return [Exhibit(name="sightings", title="Filtering", caption=caption, figure=figure, leads=True)]

@@ -71,10 +71,11 @@ class MarketMaking(DiscreteProblem):
         left.legend(frameon=False, ncols=2, loc="upper center")
         left.margins(y=0.25)
         times, (low, high) = paths.times.cpu(), states.quantile(torch.tensor([0.05, 0.95]).to(states), dim=1)
-        right.fill_between(times, low, high, color="lightgray", step="post", label="90% of paths")
-        right.plot(times, states[:, :3], drawstyle="steps-post", linewidth=1)
+        right.fill_between(times, low, high, color="0.88", step="post", label="90% of paths")
+        right.plot(times, states[:, 0], drawstyle="steps-post", color="0.2", linewidth=1, label="one path")
         right.set(xlabel="time", ylabel="inventory", title="Inventory")
-        right.legend(frameon=False, loc="upper left")
+        right.legend(frameon=False, ncols=2, loc="upper center")
+        right.margins(y=0.25)
         for axes in (left, right):
             axes.spines[["top", "right"]].set_visible(False)
         caption = (

@@ -71,10 +71,13 @@ class MaxCall(StoppingProblem):
             chosen = stops[date, :, 0] == decision
             region.scatter(best[chosen].numpy(), second[chosen].numpy(), s=3, color=colour, label=label, lw=0)
         region.set(xlabel="largest price", ylabel="second largest", title=f"Decisions after {times[date]:.3g} years")
-        region.legend(frameon=False, markerscale=4)
+        region.legend(frameon=False, markerscale=4, loc="upper left")
         ends = torch.cat([stops[..., 0], torch.ones(1, _PATHS_DRAWN)]).argmax(0).bincount(minlength=len(times))
-        when.bar(times.numpy(), 100 * ends.numpy() / _PATHS_DRAWN, 0.8 * self.horizon / len(stops), color="#d9822b")
-        when.set(xlabel="years", ylabel="share of paths, %", title="When the option is exercised or expires")
+        shares, width = 100 * ends.numpy() / _PATHS_DRAWN, 0.8 * self.horizon / len(stops)
+        when.bar(times[:-1].numpy(), shares[:-1], width, color="#d9822b", label="exercised early")
+        when.bar(times[-1].item(), shares[-1], width, color="#1f6fb2", label="held to the end")
+        when.set(xlabel="years", ylabel="share of paths, %", title="When the option ends")
+        when.legend(frameon=False, loc="upper left")
         for axes in (region, when):
             axes.spines[["top", "right"]].set_visible(False)
         caption = f"From {_PATHS_DRAWN:,} fresh paths. With a close second, it pays to see which price pulls ahead."

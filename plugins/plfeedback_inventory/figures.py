@@ -1,5 +1,6 @@
 """The picture of an ordering policy."""
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -16,9 +17,14 @@ def orders(solution: Solution) -> Exhibit:
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2)
 
-    pairs, counts = torch.stack([states.sum(2), placed], dim=2).flatten(0, 1).unique(dim=0, return_counts=True)
+    # Complex numbers sort as pairs, and many times faster than rows do.
+    pairs, counts = np.unique(torch.complex(states.sum(2), placed).numpy(), return_counts=True)
     common = counts > _RARE * counts.max()
-    left.scatter(*pairs[common].T, s=4 + 160 * counts[common] / counts.max(), color="tab:blue", linewidths=0)
+    shares = 100 * counts[common] / counts.sum()
+    area = 160 / shares.max()
+    dots = left.scatter(pairs.real[common], pairs.imag[common], s=4 + area * shares, color="tab:blue", linewidths=0)
+    key = dots.legend_elements("sizes", num=3, func=lambda size: (size - 4) / area, fmt="{x:.2g}%", color="tab:blue")
+    left.legend(*key, title="of periods", frameon=False, loc="upper right")
     left.set(xlabel="stock plus orders on their way", ylabel="order", title="Orders placed")
 
     shown = min(_SHOWN, len(placed))

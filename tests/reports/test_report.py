@@ -10,9 +10,11 @@ from hypothesis import strategies as st
 
 from plfeedback import DiffusionProblem, Exhibit, Fixed, PLFeedbackWarning, load, report
 from plfeedback.base.tables import to_csv, to_latex
+from plfeedback.cli.main import main
 from plfeedback.reports.figures import fans
 from plfeedback.simulation.rollout import Paths
 from tests.problems import Reset
+from tests.reports.rounding import assert_rounded_alike
 from tests.support import Regulator, quick, variant
 
 HOSTILE = r"=<script>alert(1)</script> $\frac{ 100% & \input{x}"
@@ -52,6 +54,11 @@ def test_a_report_is_one_file_that_leads_with_the_answer_and_keeps_text_as_text(
     assert "States and controls" not in page.text
     assert (solution.run_dir / "figures/policy_map.pdf").read_bytes().startswith(b"%PDF")
     assert (solution.run_dir / "tables/fans.csv").read_text().splitlines()[1:] == [f"'{HOSTILE}", "-1.5"]
+
+
+def test_the_report_rounds_as_the_terminal_does(capsys):
+    assert main(["fit", "--problem", "merton", "--time_steps", "2", "--iterations", "20", "--run_dir", "run"]) == 0
+    assert_rounded_alike(capsys.readouterr().out, "run/report.html")
 
 
 def test_a_choice_is_drawn_as_the_share_of_paths_that_take_each_option():

@@ -12,8 +12,9 @@ import yaml
 from matplotlib.figure import Figure
 
 from plfeedback import Exhibit, Page, write_atomically
+from plfeedback.toolkit import Rounded
 from plfeedback_energy.battery.dispatch import Dispatch, day_edges
-from plfeedback_energy.battery.result import Backtest, Hindsight, best_days_share, per_mw_year
+from plfeedback_energy.battery.result import Backtest, Hindsight, amount, best_days_share, per_mw_year, percent
 from plfeedback_energy.exhibits.drawing import (
     BLUE,
     GREY,
@@ -75,10 +76,6 @@ def write_run(
 
 def _comparison(result: Backtest) -> Exhibit:
     titles, dispatches = zip(*result.strategies().items(), strict=True)
-
-    def percent(share: float | None) -> float | None:
-        return None if share is None else round(100 * share, 1)
-
     return Exhibit(
         name="strategies",
         title="Against foresight and simple rules",
@@ -86,10 +83,10 @@ def _comparison(result: Backtest) -> Exhibit:
         "use only what was known at the time. A plan is made for each day, and ends it empty.",
         table={
             "Strategy": titles,
-            _in_money("Profit", result.dispatch): [round(each.profit, 2) for each in dispatches],
+            _in_money("Profit", result.dispatch): [amount(each.profit, result.foresight) for each in dispatches],
             "Of foresight (%)": [percent(result.capture(each)) for each in dispatches],
-            "For each MW and year": [round(per_mw_year(each)) for each in dispatches],
-            "Cycles": [round(each.cycles, 1) for each in dispatches],
+            "For each MW and year": [Rounded(per_mw_year(each), ".0f") for each in dispatches],
+            "Cycles": [Rounded(each.cycles, ".1f") for each in dispatches],
             "From its ten best days (%)": [percent(best_days_share(each)) for each in dispatches],
         },
     )
@@ -169,7 +166,7 @@ def _months(strategies: Mapping[str, Dispatch]) -> Exhibit:
         title="Profit by month",
         caption="Energy counts in the month in which it is bought or sold.",
         figure=figure if len(names) > 1 else None,
-        table=table | {title: amounts.round(2).tolist() for title, amounts in profits.items()},
+        table=table | {title: [amount(each, best) for each in amounts.round(2)] for title, amounts in profits.items()},
     )
 
 

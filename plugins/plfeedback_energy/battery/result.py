@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from plfeedback.toolkit import Finding
+from plfeedback.toolkit import Finding, Rounded
 from plfeedback_energy.arrays import Array
 from plfeedback_energy.battery.dispatch import Dispatch
 from plfeedback_energy.battery.rules import TITLES
@@ -173,7 +173,7 @@ class Backtest:
         if (capture := self.capture(self.dispatch)) is not None:
             ends = self.intervals["capture"]
             interval = f" (95% interval {ends[0]:.1%} to {ends[1]:.1%})" if ends else ""
-            lines[0] += f" The policy earned {capture:.1%} of that{interval}."
+            lines[0] += f" The policy earned {percent(capture)}% of that{interval}."
         lines.append(f"Its lead over the best rule, {self._rule}, is {self._with_interval(self.lead, 'lead')}.")
         return lines + _rates(self.dispatch)
 
@@ -185,8 +185,8 @@ class Backtest:
     def summary(self) -> str:
         rows = [("", "Profit", "Of foresight", "Cycles")]
         for title, each in self.strategies().items():
-            capture = "" if (share := self.capture(each)) is None else f"{share:.1%}"
-            rows.append((title, _amount(each.profit, self.foresight), capture, f"{each.cycles:,.1f}"))
+            capture = "" if (share := self.capture(each)) is None else f"{percent(share)}%"
+            rows.append((title, str(amount(each.profit, self.foresight)), capture, f"{each.cycles:,.1f}"))
         table = ["{:<38}{:>13}{:>14}{:>9}".format(*row) for row in rows]
         return "\n".join([f"{self.heading}: {self.answer}", *self.details(), "", *table])
 
@@ -196,7 +196,7 @@ class Backtest:
         return title[0].lower() + title[1:]
 
     def _with_interval(self, number: float, name: str) -> str:
-        ends = " to ".join(_amount(end, self.foresight) for end in self.intervals[name] or ())
+        ends = " to ".join(str(amount(end, self.foresight)) for end in self.intervals[name] or ())
         return _money(number, self.foresight) + (f" (95% interval {ends})" if ends else "")
 
 
@@ -228,7 +228,7 @@ def _rates(dispatch: Dispatch) -> list[str]:
     rate = f"{per_mw_year(dispatch):,.0f} {dispatch.series.currency or ''}".rstrip()
     lines = [f"The profit is {rate} for each MW and year, from {cycles:,.1f} cycles, or {cycles / days:.2f} a day."]
     if (share := best_days_share(dispatch)) is not None:
-        lines.append(f"The ten best of the {_days(len(dispatch.daily_profit))} made {share:.1%} of it.")
+        lines.append(f"The ten best of the {_days(len(dispatch.daily_profit))} made {percent(share)}% of it.")
     if dispatch.left_over:
         lines.append(f"It includes {_money(dispatch.left_over, dispatch)} for the {dispatch.energy[-1]:,.4g} MWh left.")
     return lines
@@ -242,10 +242,14 @@ def _dates(dispatch: Dispatch) -> str:
     return " to ".join(dict.fromkeys(map(str, dispatch.series.days[[0, -1]])))
 
 
-def _amount(number: float, beside: Dispatch) -> str:
-    decimals = 0 if abs(beside.profit) >= 1000 else 2
-    return f"{round(number, decimals) + 0.0:,.{decimals}f}"
+def amount(number: float, beside: Dispatch) -> Rounded:
+    """Money, as the terminal and the report both show it."""
+    return Rounded(number, ".0f" if abs(beside.profit) >= 1000 else ".2f")
+
+
+def percent(share: float | None) -> Rounded | None:
+    return None if share is None else Rounded(100 * share, ".1f")
 
 
 def _money(number: float, beside: Dispatch) -> str:
-    return f"{_amount(number, beside)} {beside.series.currency or ''}".rstrip()
+    return f"{amount(number, beside)} {beside.series.currency or ''}".rstrip()

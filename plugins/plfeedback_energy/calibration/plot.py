@@ -1,6 +1,7 @@
 """The figure that shows how well the model fits."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,14 +18,18 @@ from plfeedback_energy.calibration.history import CurveHistory, History
 def save_plot(history: History, fit: Fit, path: Path) -> None:
     waves = annual_waves(history, fit)
     rows = comparison(history, fit) if isinstance(history, CurveHistory) else {}
-    figure = Figure(figsize=(15 if waves else 11, 8.4 if rows else 4.2), layout="constrained")
-    figure.suptitle(", ".join(f"{name} {value:.3g}" for name, value in fit.parameters.items()))
-    parts = figure.subfigures(2 if rows else 1, squeeze=False)[:, 0]
+    layout: Any = [["along", "waves"], ["moves", "moves"]] if waves else [["along", "moves"]]
+    layout = [*[["spreads", "spreads"]] * bool(rows), *layout]
+    figure = Figure(figsize=(10, 0.6 + 3.1 * len(layout)), layout="constrained")
+    figure.suptitle("Fitted: " + ", ".join(f"{name} {value:.3g}" for name, value in fit.parameters.items()), wrap=True)
+    panels = figure.subplot_mosaic(layout)
+    left, right = panels["along"], panels["moves"]
+    for axes in panels.values():
+        axes.spines[["top", "right"]].set_visible(False)
     if rows:
-        _draw_comparison(parts[0].subplots(), rows)
-    left, *middle, right = parts[-1].subplots(1, 3 if waves else 2)
+        _draw_comparison(panels["spreads"], rows)
     if waves:
-        _draw_waves(middle[0], waves, fit)
+        _draw_waves(panels["waves"], waves, fit)
 
     curve = term_structure(history, fit)
     left.plot(curve.horizon, curve.observed, "o", color="tab:blue", label="history")
@@ -35,7 +40,7 @@ def save_plot(history: History, fit: Fit, path: Path) -> None:
     else:
         left.set(title="Volatility by holding period", xlabel="days held", xscale="log")
         left.xaxis.set_major_formatter(ScalarFormatter())
-    left.set(ylabel="a year", ylim=(0, 1.1 * max([*curve.observed, *curve.model], default=1)))
+    left.set(ylabel="annualised volatility", ylim=(0, 1.1 * max([*curve.observed, *curve.model], default=1)))
     left.yaxis.set_major_formatter(PercentFormatter(1))
     left.legend(loc="lower left")
 
@@ -44,7 +49,8 @@ def save_plot(history: History, fit: Fit, path: Path) -> None:
     moved = "nearest contract" if isinstance(history, CurveHistory) else "spot price"
     right.set(title=f"Moves of the {moved}", ylabel="standard deviations")
     right.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
-    right.legend(loc="best")
+    right.margins(y=0.15)
+    right.legend(loc="upper right", frameon=False)
     try:
         figure.savefig(path, dpi=110)
     except OSError as error:
@@ -58,7 +64,7 @@ def _draw_comparison(axes: Axes, rows: dict[str, dict[str, float]]) -> None:
         bars = axes.bar(places + shift, heights, 0.8 / len(names), color=colour, label=name)
         axes.bar_label(bars, fmt=lambda height: f"{100 * height:.0f}", fontsize=8)
     axes.set_xticks(places, [label.replace(" against", "\nagainst") for label in rows])
-    axes.set(title="Volatility of prices and of spreads", ylabel="a year")
+    axes.set(title="Volatility of prices and of spreads", ylabel="annualised volatility")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.margins(y=0.2)
     axes.legend(loc="upper center", ncols=len(names))
@@ -70,7 +76,9 @@ def _draw_waves(axes: Axes, waves: Waves, fit: Fit) -> None:
         axes.plot(waves.peak, waves.model, ".-", color="tab:orange", label="seasonal factor and noise")
     axes.plot(waves.peak, waves.noise, "--", color="tab:gray", label="noise alone")
     axes.set(
-        title="Volatility of an annual wave along the curve", xlabel="month in which the wave peaks", ylabel="a year"
+        title="Volatility of an annual wave along the curve",
+        xlabel="month in which the wave peaks",
+        ylabel="annualised volatility",
     )
     axes.set_xticks(range(1, 13), "JFMAMJJASOND")
     axes.set_ylim(0, 1.1 * max([*waves.observed, *waves.model], default=1))

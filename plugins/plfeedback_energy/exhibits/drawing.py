@@ -26,6 +26,7 @@ def panel(label: str, height: float = 3.4) -> tuple[Figure, Axes]:
 def styled(axes: Axes, label: str) -> Axes:
     axes.set_ylabel(label, parse_math=False)
     axes.yaxis.set_major_formatter(GROUPED)
+    axes.locator_params(axis="y", nbins=6, steps=[1, 2, 5, 10])
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", alpha=0.25)
     axes.set_axisbelow(True)
@@ -40,7 +41,8 @@ def fan(axes: Axes, times: Array, values: Array, colour: str, label: str = "_", 
 
 
 def legend_above(figure: Figure) -> None:
-    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
+    count = sum(len(axes.get_legend_handles_labels()[1]) for axes in figure.axes)
+    figure.legend(loc="outside upper center", ncols=4 if count in (4, 7, 8) else 3, frameon=False, fontsize="small")
 
 
 def dates(deal: "Deal") -> Array:

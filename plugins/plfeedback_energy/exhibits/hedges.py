@@ -7,16 +7,19 @@ from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 
 from plfeedback import Exhibit
+from plfeedback.toolkit import Rounded
 from plfeedback_energy.contracts.base import Units
 from plfeedback_energy.exhibits.drawing import BLUE, GREY, GROUPED, ORANGE, dated, legend_above, panel, styled
-from plfeedback_energy.valuation.wording import labelled, strategy_name
+from plfeedback_energy.valuation.result import Valuation
+from plfeedback_energy.valuation.wording import labelled, rounded, strategy_name
 
 _BINS = 80
 _COLUMNS = {"mean": "Mean", "mean_stderr": "Standard error", "deviation": "Deviation", "quantile_5": "5% quantile"}
 
 
-def hedges(volumes: dict[str, float], errors: dict[str, float], products: dict[str, dict], units: Units) -> Exhibit:
+def hedges(valuation: Valuation, units: Units, capacity: float) -> Exhibit:
     """Each product is a bar over its days, so that its area is its volume."""
+    volumes, errors, products = valuation.hedges, valuation.hedges_stderr, valuation.hedge_products
     firsts, lasts, prices = ([products[name][key] for name in volumes] for key in ("first_day", "last_day", "price"))
     starts, stops = date2num(np.array(firsts, "datetime64[D]")), date2num(np.array(lasts, "datetime64[D]")) + 1
     figure, axes = panel(labelled("Sold a day", units.volume))
@@ -30,8 +33,8 @@ def hedges(volumes: dict[str, float], errors: dict[str, float], products: dict[s
     axes.axhline(0, color="black", linewidth=0.8)
     axes.set_xlim(starts.min(), stops.max())
     dated(axes)
-    table = {"Product": list(volumes), "First day": firsts, "Last day": lasts, "Price": prices}
-    table |= {labelled("Volume to sell", units.volume): list(volumes.values())}
+    table = {"Product": list(volumes), "First day": firsts, "Last day": lasts, "Price": [*map(Rounded, prices)]}
+    table |= {labelled("Volume to sell", units.volume): rounded(volumes.values(), capacity)}
     return Exhibit(
         name="hedges",
         title="Hedges in the quoted products",
@@ -41,11 +44,11 @@ def hedges(volumes: dict[str, float], errors: dict[str, float], products: dict[s
             "Days that no product covers have no hedge."
         ),
         figure=figure,
-        table=table | ({"Standard error": list(errors.values())} if any(errors.values()) else {}),
+        table=table | ({"Standard error": rounded(errors.values(), capacity)} if any(errors.values()) else {}),
     )
 
 
-def profits(outcomes: dict[str, dict], period: int | None, intrinsic: float, units: Units) -> Exhibit:
+def profits(outcomes: dict[str, dict], period: int | None, intrinsic: float, units: Units, size: float) -> Exhibit:
     """A histogram for each way of hedging, on one scale of money."""
     figure = Figure(figsize=(7.5, 2 + 1.1 * len(outcomes)), layout="constrained")
     rows = figure.subplots(len(outcomes), sharex=True, squeeze=False)[:, 0]
@@ -69,12 +72,16 @@ def profits(outcomes: dict[str, dict], period: int | None, intrinsic: float, uni
     columns = _COLUMNS | (
         {"spread_paid": "Spread on hedges"} if any(x["spread_paid"] for x in outcomes.values()) else {}
     )
-    table = {labelled(label, units.currency): [x[key] for x in outcomes.values()] for key, label in columns.items()}
+    table = {
+        labelled(label, units.currency): rounded((x[key] for x in outcomes.values()), size)
+        for key, label in columns.items()
+    }
+    losing = [Rounded(100 * each["share_losing"], ".1f") for each in outcomes.values()]
     settles = " On each of its days, a hedge pays its price less that day's spot price." * (len(outcomes) > 1)
     return Exhibit(
         name="distribution",
         title="Profit with and without hedges" if len(outcomes) > 1 else "Profit without a hedge",
         caption=f"From {outcomes['unhedged']['paths']:,} fresh paths, on which the gas trades at spot.{settles}",
         figure=figure,
-        table={"Hedges": names} | table | {"Paths that lose (%)": [100 * x["share_losing"] for x in outcomes.values()]},
+        table={"Hedges": names} | table | {"Paths that lose (%)": losing},
     )

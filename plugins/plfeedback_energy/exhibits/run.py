@@ -9,7 +9,7 @@ from matplotlib.dates import date2num
 from plfeedback import Exhibit
 from plfeedback.toolkit import SampleMean, sample_mean
 from plfeedback_energy.arrays import Array
-from plfeedback_energy.contracts.base import Contract
+from plfeedback_energy.contracts.base import Units
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.exhibits.drawing import (
     BLUE,
@@ -43,6 +43,7 @@ from plfeedback_energy.valuation.wording import (
     labelled,
     money_size,
     range_of_optimum,
+    rounded,
 )
 
 if TYPE_CHECKING:
@@ -53,7 +54,7 @@ def run_exhibits(solution: "Solution") -> list[Exhibit]:
     """A run without a stored valuation has no bounds, and takes its risks from fewer paths."""
     deal, valuation = deal_of(solution), Valuation.stored(solution)
     policy = valuation.policy if valuation else "network"
-    sample, units = fresh_sample(solution, policy), deal.asset.contract.units
+    sample, units, capacity = fresh_sample(solution, policy), deal.asset.contract.units, deal.asset.capacity
     if valuation:
         deltas = sample_means(valuation.deltas, valuation.deltas_stderr)
         slopes = sample_means(valuation.sensitivities, valuation.sensitivities_stderr)
@@ -62,6 +63,7 @@ def run_exhibits(solution: "Solution") -> list[Exhibit]:
     else:
         deltas, slopes = risk.means(deal, [sample])
         intrinsic, levels, *_ = best_schedule(deal)
+    size = money_size(valuation, deal) if valuation else max(abs(sample.profits(deal).mean()), 1e-3 * capacity)
     if not deal.model.noise_dim:
         overview, choices = _overview(deal, sample, levels), [_schedule(deal, sample)]
     else:
@@ -69,17 +71,17 @@ def run_exhibits(solution: "Solution") -> list[Exhibit]:
         outcomes = (valuation and valuation.profits) or {"unhedged": described(sample.profits(deal))}
         with scanning_triggers(deal, decide, sample) as triggers:
             overview, chart = _overview(deal, sample, levels), trigger_chart(deal, decide, sample)
-            spread = profits(outcomes, valuation.rebalancing_period if valuation else None, intrinsic, units)
+            spread = profits(outcomes, valuation.rebalancing_period if valuation else None, intrinsic, units, size)
             choices = [*triggers(), chart, spread]
     if valuation and valuation.hedges:
-        choices.append(hedges(valuation.hedges, valuation.hedges_stderr, valuation.hedge_products, units))
+        choices.append(hedges(valuation, units, capacity))
     return [
         *([valuation_table(valuation, deal, solution)] if valuation else []),
         *([_change(valuation, deal)] if valuation and valuation.change else []),
         *overview,
         *choices,
-        delta_bars(deltas, deal.asset.contract),
-        *([sensitivity_table(slopes, deal)] if slopes else []),
+        delta_bars(deltas, units, capacity),
+        *([sensitivity_table(slopes, deal, size)] if slopes else []),
     ]
 
 
@@ -94,14 +96,13 @@ def sample_means(values: dict[str, float], errors: dict[str, float]) -> dict[str
 def valuation_table(valuation: Valuation, deal: Deal, solution: "Solution") -> Exhibit:
     size = money_size(valuation, deal)
     labels, amounts, errors, sources = zip(*valuation.lines(), strict=True)
-    table = {"Measure": labels, labelled("Amount", deal.asset.contract.units.currency): amounts}
-    table |= {} if valuation.is_certain else {"Standard error": errors}
+    table = {"Measure": labels, labelled("Amount", deal.asset.contract.units.currency): rounded(amounts, size)}
+    table |= {} if valuation.is_certain else {"Standard error": rounded(errors, size)}
     return Exhibit(
         name="valuation",
         title="Valuation",
-        caption=" ".join(
-            [*both_ranges(valuation, size), range_of_optimum(valuation, deal), first_action(valuation, deal)]
-        ),
+        caption=" ".join(both_ranges(valuation, size)),
+        details=[range_of_optimum(valuation, deal), first_action(valuation, deal)],
         notes=all_notes(valuation, (each for each in valuation.findings if each.code in ABOUT_INPUTS), solution.notes),
         table=table | {"From": sources},
         leads=True,
@@ -111,12 +112,12 @@ def valuation_table(valuation: Valuation, deal: Deal, solution: "Solution") -> E
 
 def _change(valuation: Valuation, deal: Deal) -> Exhibit:
     labels, amounts, meanings = zip(*changes(valuation, deal), strict=True)
-    parts = [label.replace("  ", "Rest: ") for label in labels]
+    parts, money = [label.replace("  ", "Rest: ") for label in labels], rounded(amounts, money_size(valuation, deal))
     return Exhibit(
         name="change",
         title=f"Change since {(valuation.change or {})['since']}",
         caption="The parts are differences of values on the grid, so they carry no sampling error.",
-        table={"Part": parts, labelled("Amount", deal.asset.contract.units.currency): amounts, "Is": meanings},
+        table={"Part": parts, labelled("Amount", deal.asset.contract.units.currency): money, "Is": meanings},
         leads=True,
     )
 
@@ -186,8 +187,8 @@ def volumes(deal: Deal, sample: Sample) -> Exhibit:
         monthly = risk.by_month(deal, traded)
         means, errors, _ = zip(*map(sample_mean, monthly.values()), strict=True)
         axes.bar(np.arange(len(means)) + shift, means, width=0.4, color=colour, label=name)
-        table |= {"Month": list(monthly), labelled(name, unit): list(means)}
-        table |= {f"{name}, standard error": list(errors)} if deal.model.noise_dim else {}
+        table |= {"Month": list(monthly), labelled(name, unit): rounded(means, deal.asset.capacity)}
+        table |= {f"{name}, standard error": rounded(errors, deal.asset.capacity)} if deal.model.noise_dim else {}
     by_months(axes, table["Month"])
     legend_above(figure)
     return Exhibit(
@@ -211,28 +212,28 @@ def _schedule(deal: Deal, sample: Sample) -> Exhibit:
     return Exhibit(name="policy_map", title="Schedule", caption=caption, figure=figure)
 
 
-def delta_bars(deltas: dict[str, SampleMean], contract: Contract) -> Exhibit:
-    label = labelled("Delta", contract.units.volume)
+def delta_bars(deltas: dict[str, SampleMean], units: Units, capacity: float) -> Exhibit:
+    label = labelled("Delta", units.volume)
     means, errors = np.array([each[:2] for each in deltas.values()]).T
     figure, axes = panel(label)
     colours = [ORANGE if mean > 0 else BLUE for mean in means]
     axes.bar(range(len(means)), means, yerr=1.96 * errors if errors.any() else None, color=colours, width=0.7)
     axes.axhline(0, color="black", linewidth=0.8)
     by_months(axes, list(deltas))
-    table = {"Month": list(deltas), label: means.tolist()}
+    table = {"Month": list(deltas), label: rounded(means, capacity)}
     return Exhibit(
         name="deltas",
         title="Monthly deltas",
         caption="The gain in expected profit if every forward price of a month rises by one. Deltas are discounted.",
         figure=figure,
-        table=table | ({"Standard error": errors.tolist()} if errors.any() else {}),
+        table=table | ({"Standard error": rounded(errors, capacity)} if errors.any() else {}),
     )
 
 
-def sensitivity_table(slopes: dict[str, SampleMean], deal: Deal) -> Exhibit:
+def sensitivity_table(slopes: dict[str, SampleMean], deal: Deal, size: float) -> Exhibit:
     currency = deal.asset.contract.units.currency
     rises, labels = zip(*(deal.model.quoted_rises[name] for name in slopes), strict=True)
-    means, errors = (np.array([each[:2] for each in slopes.values()]).T * rises).tolist()
+    means, errors = (rounded(row, size) for row in np.array([each[:2] for each in slopes.values()]).T * rises)
     return Exhibit(
         name="sensitivities",
         title="Sensitivities to the model",

@@ -32,8 +32,9 @@ from plfeedback_energy.valuation.wording import labelled
 
 _FLOW = 0.05
 """The share of the day's range of moves that counts as a flow."""
-_CHART_DATES, _CHART_LEVELS, _TABLE_LEVELS = 92, 21, 5
+_CHART_DATES, _CHART_LEVELS, _TABLE_LEVELS = 61, 21, 5
 _PRICES, _CHART_PRICES = 601, 121
+_DATES, _MOST_CHANGES = 122, 400
 _NEVER, _ALWAYS = "#d5d5d5", "#c2456b"
 _SCANNED = (
     "Always and never refer to prices within three standard deviations. These are the policy's own triggers, from a "
@@ -75,6 +76,15 @@ def _listed(deal: Deal) -> Indices:
     return firsts if len(firsts) > 6 else np.arange(0, deal.steps, -(-deal.steps // 12))
 
 
+def _scanned(deal: Deal, evenly: int, most_changes: int) -> Indices:
+    """The steps to scan: about so many, those that tables show, and those at which the terms or the forward change."""
+    forwards, terms = deal.model.forwards, deal.asset.at
+    new_terms = [n for n in range(1, deal.steps) if terms[n] is not terms[n - 1]]
+    new_prices = np.flatnonzero(np.abs(np.diff(forwards)) > 0.01 * np.abs(forwards[1:])) + 1
+    changes = [*new_terms[:most_changes], *(new_prices if len(new_prices) <= most_changes else ())]
+    return np.unique([*range(0, deal.steps, -(-deal.steps // evenly)), *_listed(deal), *changes])
+
+
 def _conditions(deal: Deal) -> str:
     parts = ["the other factors at zero"] * (deal.model.noise_dim > 1)
     parts += ["the index at its forward or its fixing"] * bool(deal.asset.indexation)
@@ -93,8 +103,10 @@ def scanning_triggers(deal: Deal, decide: Decide, sample: Sample) -> Iterator[Ca
         scans["spike_triggers", " in a spike"] = spikes
 
     def by_date(scan: Array) -> Array:
-        days = range(deal.steps)
-        return np.hstack([trigger_prices(deal, decide, n, levels[n : n + 1], surplus[n], scan) for n in days])
+        """Each step shows the latest scan."""
+        steps = _scanned(deal, _DATES, _MOST_CHANGES)
+        found = np.hstack([trigger_prices(deal, decide, n, levels[n : n + 1], surplus[n], scan) for n in steps])
+        return np.repeat(found, np.diff(steps, append=deal.steps), axis=1)
 
     with run_in_background(lambda: {names: by_date(scan) for names, scan in scans.items()}) as scanned:
         yield lambda: [_triggers(deal, levels, found, *names) for names, found in scanned().items()]
@@ -129,8 +141,7 @@ def _triggers(deal: Deal, levels: Array, found: Array, name: str, when: str) -> 
 def trigger_chart(deal: Deal, decide: Decide, sample: Sample) -> Exhibit:
     """Trigger prices by date and inventory."""
     firsts, surplus, scan = _listed(deal), _medians(sample)[1], deal.model.scan(_CHART_PRICES)
-    changes = [n for n in range(1, deal.steps) if deal.asset.at[n] is not deal.asset.at[n - 1]][:_CHART_DATES]
-    steps = np.unique([*range(0, deal.steps, -(-deal.steps // _CHART_DATES)), *firsts, *changes])
+    steps = _scanned(deal, _CHART_DATES, _CHART_DATES)
     levels = np.linspace(0, deal.asset.capacity, _CHART_LEVELS)
     found = np.full((len(deal.asset.actions), len(levels), len(steps)), np.nan)
     for column, n in enumerate(steps):

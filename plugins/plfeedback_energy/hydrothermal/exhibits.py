@@ -22,11 +22,14 @@ def operation(solution: Solution, system: System, shortfall: Callable[[Tensor, T
     rows = figure.subplots(len(REGIONS), 2, sharex=True)
     for n, (region, row) in enumerate(zip(REGIONS, rows, strict=True)):
         for axes, values, colour in zip(row, (stored, left), (BLUE, ORANGE), strict=True):
-            fan(axes, years, values[..., n], colour)
+            hidden = "_" * (axes is not rows[0][0])  # One key serves all.
+            fan(axes, years, values[..., n], colour, hidden + "{}% to {}% of paths")
             median = np.median(values[..., n], axis=1)
-            styled(axes, region * (colour == BLUE)).plot(years, median, color=colour, linewidth=1.2)
+            styled(axes, region * (colour == BLUE)).plot(
+                years, median, color=colour, linewidth=1.2, label=f"{hidden}Median"
+            )
         capacity = float(system.most_thermal[n]) / 1000
-        row[1].axhline(capacity, color=GREY, linewidth=0.8, linestyle="--", label=None if n else "thermal capacity")
+        row[1].axhline(capacity, color=GREY, linewidth=0.8, linestyle="--", label=None if n else "Thermal capacity")
     rows[0][0].set_title("Stored energy, % of the limit", fontsize="medium")
     rows[0][1].set_title("Thermal output and deficit, thousands", fontsize="medium")
     for axes in rows[-1]:

@@ -25,7 +25,7 @@ from plfeedback_energy.exhibits.drawing import (
 from plfeedback_energy.portfolio.joint import JointProblem
 from plfeedback_energy.portfolio.paths import PoolPaths
 from plfeedback_energy.portfolio.result import PortfolioValuation
-from plfeedback_energy.valuation.wording import labelled
+from plfeedback_energy.valuation.wording import labelled, money_size, rounded
 
 if TYPE_CHECKING:
     from plfeedback import Solution
@@ -37,18 +37,19 @@ def portfolio_exhibits(solution: "Solution") -> list[Exhibit]:
     of_paths = [_net_moves(problem, paths), _inventories(problem, paths)]
     if not (valuation := PortfolioValuation.stored(solution)):
         return of_paths
-    slopes, traded = run.sample_means(valuation.sensitivities, valuation.sensitivities_stderr), valuation.hedge_products
+    slopes = run.sample_means(valuation.sensitivities, valuation.sensitivities_stderr)
+    size, units, capacity = money_size(valuation, problem.net), problem.contract.units, problem.net.asset.capacity
     return [
         run.valuation_table(valuation, problem.net, solution),
-        _parts(valuation, problem),
+        _parts(valuation, problem, size),
         *of_paths,
-        run.delta_bars(run.sample_means(valuation.deltas, valuation.deltas_stderr), problem.contract),
-        *([hedges.hedges(valuation.hedges, valuation.hedges_stderr, traded, problem.contract.units)] if traded else []),
-        *([run.sensitivity_table(slopes, problem.net)] if slopes else []),
+        run.delta_bars(run.sample_means(valuation.deltas, valuation.deltas_stderr), units, capacity),
+        *([hedges.hedges(valuation, units, capacity)] if valuation.hedge_products else []),
+        *([run.sensitivity_table(slopes, problem.net, size)] if slopes else []),
     ]
 
 
-def _parts(valuation: PortfolioValuation, problem: JointProblem) -> Exhibit:
+def _parts(valuation: PortfolioValuation, problem: JointProblem, size: float) -> Exhibit:
     names, (volume, currency) = list(valuation.parts), dict(problem.contract.units).values()
     shares, errors, alone, moves = (
         [part[key] for part in valuation.parts.values()] for key in ("share", "share_stderr", "alone", "first_move")
@@ -63,8 +64,10 @@ def _parts(valuation: PortfolioValuation, problem: JointProblem) -> Exhibit:
     axes.xaxis.set_major_formatter(GROUPED)
     axes.locator_params(axis="x", nbins=6)
     legend_above(figure)
-    table = {"Part": names, labelled("Share", currency): shares}
-    table |= {} if valuation.is_certain else {"Standard error": errors}
+    table = {"Part": names, labelled("Share", currency): rounded(shares, size)}
+    table |= {} if valuation.is_certain else {"Standard error": rounded(errors, size)}
+    table |= {labelled("Alone", currency): rounded(alone, size)}
+    firsts = [rounded([move], part.capacity)[0] for move, part in zip(moves, problem.pool.parts, strict=True)]
     return Exhibit(
         name="parts",
         title="Each part's share",
@@ -73,7 +76,7 @@ def _parts(valuation: PortfolioValuation, problem: JointProblem) -> Exhibit:
             f"Alone, a part has no shared limit. {valuation.on_limits()}"
         ),
         figure=figure,
-        table=table | {labelled("Alone", currency): alone, labelled("First injection or take", volume): moves},
+        table=table | {labelled("First injection or take", volume): firsts},
     )
 
 

@@ -14,7 +14,7 @@ import yaml
 from matplotlib.figure import Figure
 
 from plfeedback import Exhibit, Page, write_atomically
-from plfeedback.toolkit import Finding
+from plfeedback.toolkit import Finding, Rounded
 from plfeedback_energy.contracts.base import Contract
 from plfeedback_energy.exhibits.drawing import BLUE, GREY, ORANGE, dated, held, legend_above, panel, price_unit, styled
 from plfeedback_energy.replay.book import Entry
@@ -37,7 +37,10 @@ def _table(outcomes: Sequence[Outcome]) -> dict[str, list[Any]]:
     titles = list(rows[outcomes[0].start])
     if len(rows) > 1:
         rows["Total"] = {title: sum(row[title] for row in rows.values()) for title in titles}
-    return {"Start": list(rows)} | {title: [round(row[title], 2) + 0.0 for row in rows.values()] for title in titles}
+    precision = ".0f" if max(abs(amount) for row in rows.values() for amount in row.values()) >= 1e4 else ".2f"
+    return {"Start": list(rows)} | {
+        title: [Rounded(row[title], precision) for row in rows.values()] for title in titles
+    }
 
 
 def _heading(contract: Contract) -> str:
@@ -46,8 +49,7 @@ def _heading(contract: Contract) -> str:
 
 def summary(outcomes: Sequence[Outcome], contract: Contract) -> str:
     (label, starts), *money = _table(outcomes).items()
-    digits = 0 if max(abs(amount) for _, amounts in money for amount in amounts) >= 1e4 else 2
-    columns = [[title, *(f"{amount:,.{digits}f}" for amount in amounts)] for title, amounts in money]
+    columns = [[title, *map(str, amounts)] for title, amounts in money]
     lines = [
         f"  {start:<10}" + "".join(column[row].rjust(max(map(len, column)) + 3) for column in columns)
         for row, start in enumerate([label, *starts])
@@ -68,11 +70,12 @@ def write_run(
         {name: sum(getattr(each, field)[name] for each in outcomes) for name in STRATEGIES}
         for field in ("strategies", "spreads")
     )
+    table = _table(outcomes)
     page = Page(
         title=f"Backtest of a {contract.kind} contract",
         heading=f"Hedged profit, {outcomes[0].start} to {outcomes[-1].end}",
-        answer=f"{profits['hedged']:,.0f} {contract.units.currency}".strip(),
-        details=[f"The initial value was {totals['initial_value']:,.0f}.", _LUCK],
+        answer=f"{table['Hedged'][-1]} {contract.units.currency}".strip(),
+        details=[f"The initial value was {table['Initial value'][-1]}.", _LUCK],
         notes=notes,
         exhibits=[_promised(outcomes, contract), _inventory(outcomes, contract), *_models(outcomes)],
         command=command,

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from plfeedback import Gap, PLFeedbackWarning
-from plfeedback.toolkit import Finding, SampleMean, run_in_background, sample_mean
+from plfeedback.toolkit import Finding, Rounded, SampleMean, run_in_background, sample_mean
 from plfeedback_energy.arrays import Array
 from plfeedback_energy.deal import Deal
 from plfeedback_energy.notes import is_doubtful
@@ -24,6 +24,7 @@ from plfeedback_energy.valuation.intrinsic import Intrinsic, best_schedule
 from plfeedback_energy.valuation.policies import PolicyName, deal_of, fresh_sample, rule_of
 from plfeedback_energy.valuation.result import Stages, Valuation
 from plfeedback_energy.valuation.sample import Decide, Sample, draw_normals, follow
+from plfeedback_energy.valuation.wording import amount
 
 if TYPE_CHECKING:
     from plfeedback import Solution
@@ -94,7 +95,8 @@ def appraise(
     stated = stated_fields(deal, value, (low, high), intrinsic, paired.bound, shared.paths, risks, hedger, figures)
     notes = stated.pop("notes")
     if value.value - estimate.value > _WIDE_GAP * abs(value.value):
-        behind = f"The network is worth only {estimate.value:,.6g}. `evaluate` uses it, but `export` does not."
+        worth = amount(estimate.value, value.value)
+        behind = f"The network is worth only {worth}. `evaluate` uses it, but `export` does not."
         notes.append(Finding("network_is_behind", behind))
     return Valuation(
         **stated,
@@ -237,7 +239,7 @@ def interval_of(mean: SampleMean, paths: int) -> tuple[float, float]:
 def _notes(deal: Deal, interval: tuple[float, float], intrinsic: Intrinsic, ceiling: float) -> list[Finding]:
     notes, dust = [], 1e-8 * deal.asset.capacity * float(np.abs(deal.model.forwards).max())
     if intrinsic.gap:
-        unproven = f"The intrinsic schedule is not proven best: another may give up to {intrinsic.gap:,.6g} more."
+        unproven = f"The intrinsic schedule is not proven best: another may give up to {Rounded(intrinsic.gap)} more."
         notes.append(Finding("intrinsic_unproven", unproven))
     if interval[1] < intrinsic.value - 1e-5 * abs(intrinsic.value) - dust:
         below = "The policy is worth less than the intrinsic schedule. Follow that, or raise --iterations."

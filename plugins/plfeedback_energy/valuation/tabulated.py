@@ -22,6 +22,7 @@ from plfeedback_energy.valuation.grid import ValueGrid, grid_of
 from plfeedback_energy.valuation.policies import deal_of
 from plfeedback_energy.valuation.result import Valuation
 from plfeedback_energy.valuation.sample import draw_normals, follow, generator
+from plfeedback_energy.valuation.wording import amount
 
 if TYPE_CHECKING:
     from plfeedback import Solution
@@ -54,7 +55,8 @@ def reported_policy(solution: "Solution") -> Policy | None:
     )
     exact, tabulated = grid.variance_reduced([follow(deal, normals, rule.decide) for rule in (grid, policy)])
     if (loss := sample_mean(exact - tabulated)).value - 2 * loss.stderr > _TOLERANCE * abs(valuation.value):
-        behind = f"The exported file earns about {loss.value:,.3g} less than the reported {valuation.value:,.6g}."
+        lost, reported = (amount(each, valuation.value) for each in (loss.value, valuation.value))
+        behind = f"The exported file earns about {lost} less than the reported {reported}."
         warnings.warn(Finding("export_is_behind", behind), PLFeedbackWarning, stacklevel=2)
     return policy
 

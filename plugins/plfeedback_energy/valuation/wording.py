@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from datetime import date, timedelta
 
-from plfeedback.toolkit import Finding, findings_in
+from plfeedback.toolkit import Finding, Rounded, findings_in
 from plfeedback_energy.contracts.base import Contract
 from plfeedback_energy.curves.balance import in_runs
 from plfeedback_energy.deal import Deal
@@ -43,8 +43,13 @@ def decimals(size: float) -> int:
     return max(0, 5 - math.floor(math.log10(abs(size)))) if size else 2
 
 
+def rounded(numbers: Iterable[float | None], size: float) -> list[Rounded | None]:
+    """A column of amounts, as the terminal and the report both show them."""
+    return [None if number is None else Rounded(number, f".{decimals(size)}f") for number in numbers]
+
+
 def amount(number: float, size: float, unit: str = "") -> str:
-    return f"{round(number, decimals(size)) + 0.0:,.{decimals(size)}f} {unit}".rstrip()
+    return f"{rounded([number], size)[0]} {unit}".rstrip()
 
 
 def money_size(valuation: Valuation, deal: Deal) -> float:
@@ -84,11 +89,11 @@ def both_ranges(valuation: Valuation, size: float) -> list[str]:
 
 
 def headline(valuation: Valuation, size: float) -> str:
-    """The report's answer, where it is not just the network's value."""
+    """The report's answer."""
     value, low, high = (amount(each, size) for each in (valuation.value, *valuation.interval))
     policy = ", by the grid's policy" * (valuation.policy == "grid")
     if not valuation.model_range:
-        return policy and f"{value} (95% interval {low} to {high}){policy}"
+        return value if valuation.is_certain else f"{value} (95% interval {low} to {high}){policy}"
     least, most = (amount(end, size) for end in valuation.model_range)
     return f"{value} ({low} to {high} for sampling; {least} to {most} for the model's doubts){policy}"
 
@@ -167,7 +172,7 @@ def on_hedges(valuation: Valuation, contract: Contract, capacity: float, size: f
     parts, units, trades = [], contract.units, []
     for name, volume in valuation.hedges.items():
         error = "" if valuation.is_certain else f"+/- {amount(valuation.hedges_stderr[name], capacity)}"
-        trade = f"{'sell' if volume > 0 else 'buy'}, quoted at {valuation.hedge_products[name]['price']:,.6g}"
+        trade = f"{'sell' if volume > 0 else 'buy'}, quoted at {Rounded(valuation.hedge_products[name]['price'])}"
         trades.append((name, amount(volume, capacity), error, trade if round(volume, decimals(capacity)) else ""))
     if trades:
         parts.append(columns(labelled("Hedges", units.volume) + ": volumes to sell in the quoted products", trades))

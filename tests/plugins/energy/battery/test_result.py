@@ -9,9 +9,10 @@ import pytest
 from plfeedback import Exhibit, InputError
 from plfeedback_energy.battery.dispatch import Dispatch
 from plfeedback_energy.battery.report import write_run
-from plfeedback_energy.battery.result import Backtest, resampled_totals
+from plfeedback_energy.battery.result import Backtest, Hindsight, resampled_totals
 from plfeedback_energy.commands.value import value
 from tests.plugins.energy.battery.cases import battery, series_of
+from tests.reports.rounding import assert_rounded_alike
 
 
 def backtest(spreads, policy=0.75, rule=0.5):
@@ -71,6 +72,13 @@ def test_the_report_has_the_stock_exhibits_and_those_it_is_given():
     assert page.count("<img") == 3
     assert Path("run/tables/months.csv").read_text().splitlines()[1] == "2024-01,31,496.0,372.0,248.0"
     assert json.loads(Path("run/result.json").read_text())["seed"] == 3
+
+
+@pytest.mark.parametrize("scale", [0.123, 12.3])
+def test_the_report_rounds_as_the_terminal_does(scale):
+    result = backtest(scale * np.arange(1, 61))
+    for each in (result, Hindsight(result.foresight)):
+        assert_rounded_alike(each.summary(), write_run(each, Path("run"), command="x")["report"])
 
 
 @pytest.fixture

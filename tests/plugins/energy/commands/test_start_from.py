@@ -11,6 +11,7 @@ from plfeedback import load
 from plfeedback.cli.main import main
 from scripts.references.storage_reference import optimum
 from tests.plugins.energy.support import day, files, printed
+from tests.reports.rounding import assert_rounded_alike
 
 CURVE = [[day(20), day(29), 20.0], [day(30), day(39), 22.0], [day(40), day(49), 21.0]]
 MOVED = [[day(20), day(29), 23.0], [day(30), day(39), 24.0], [day(40), day(49), 26.0]]
@@ -92,7 +93,9 @@ def test_its_folder_is_an_ordinary_run(second, monkeypatch):
     assert plain.value == pytest.approx(result["value"], abs=4 * plain.stderr + 4 * result["stderr"])
     monkeypatch.setattr("plfeedback.report", lambda solution: result["report"], raising=False)
     assert json.loads(printed(*command, "--json", "--resume")) == result
-    assert "Change with cash" in printed(*command, "--resume")
+    summary = printed(*command, "--resume")
+    assert "Change with cash" in summary
+    assert_rounded_alike(summary, result["report"])
 
 
 def test_a_chain_across_a_months_end_does_not_drift(second, revalue):

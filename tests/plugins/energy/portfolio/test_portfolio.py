@@ -21,6 +21,7 @@ from plfeedback_energy.valuation.intrinsic import best_schedule
 from scripts.references import storage_reference
 from scripts.references.portfolio_reference import optimum
 from tests.plugins.energy.support import day, files, integer_contracts, printed, storage
+from tests.reports.rounding import assert_rounded_alike
 
 PRICES = [20, 19, 18, 21, 24, 22, 19, 20, 25, 27, 26, 23]
 CURVE = [[day(n), day(n), price] for n, price in enumerate(PRICES)]
@@ -55,7 +56,9 @@ def test_the_command_brackets_the_optimum_and_its_run_stands_alone(tmp_path):
     higher, lower = (optimum(whole, [[a, b, price + shift] for a, b, price in CURVE]) for shift in (0.2, -0.2))
     assert found["deltas"]["2027-04"] == pytest.approx((higher - lower) / 0.4, rel=0.05)
     assert sum(found["hedges"].values()) == pytest.approx(found["deltas"]["2027-04"], rel=1e-6)
-    assert "supply" in printed(*command, "--resume")
+    summary = printed(*command, "--resume")
+    assert "supply" in summary
+    assert_rounded_alike(summary, found["report"])
 
     for path in (tmp_path / "parts").iterdir():
         path.unlink()

@@ -21,6 +21,7 @@ from plfeedback_energy.replay.sessions import doubts_about, sessions_of
 from plfeedback_energy.replay.years import in_year
 from scripts.references.gas_histories import as_csv, simulate
 from tests.plugins.energy.support import printed
+from tests.reports.rounding import assert_rounded_alike
 
 DAY = timedelta(1)
 EVE, LAST = date(2027, 9, 30), date(2027, 12, 31)
@@ -89,6 +90,8 @@ def test_a_tiny_case_worked_by_hand():
     assert result["initial_value"] == pytest.approx(locked)
     expected = {"intrinsic": locked, "rolling_intrinsic": unwound, "unhedged": 0, "hedged": unwound}
     assert result["strategies"] == pytest.approx(expected, abs=1e-3)
+    assert_rounded_alike(printed("backtest", "contract.yaml", "history.csv", "--run_dir", "again"), "again/report.html")
+    assert "<strong>11.20</strong>" in Path(result["report"]).read_text()
     ledger = list(csv.DictReader(Path(result["ledger"]).read_text().splitlines()))
     own = [(row["entry"], row["first_day"], float(row["cash"])) for row in ledger if row["strategy"] == "intrinsic"]
     assert own[:3] == [
