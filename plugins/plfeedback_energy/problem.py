@@ -111,9 +111,7 @@ class ContractProblem(ProblemFromFiles):
 
     def useful_levels(self) -> Tensor:
         """`(steps, 2)`: the range of volumes that are worth aiming at in each step."""
-        unions = zip(self.asset.reachable[1:], self.asset.viable[1:], strict=True)
-        ends = [(max(reached[0][0], viable[0][0]), min(reached[-1][1], viable[-1][1])) for reached, viable in unions]
-        return torch.tensor([(low, max(low, high)) for low, high in ends], dtype=torch.float64)
+        return torch.tensor(self.asset.level_ranges(), dtype=torch.float64)
 
     def admissible(self, t: Tensor, x: Tensor) -> Moves:
         """Nothing moves before the first day or after the last."""

@@ -113,6 +113,12 @@ class Inventory(Asset):
         """Whether `max_cycles` can bind, so that decisions depend on what has been injected."""
         return self.budget is not None and self.budget.can_bind
 
+    def level_ranges(self) -> list[tuple[float, float]]:
+        """The least and the most that each step can end on."""
+        unions = zip(self.reachable[1:], self.viable[1:], strict=True)
+        ends = [(max(reached[0][0], viable[0][0]), min(reached[-1][1], viable[-1][1])) for reached, viable in unions]
+        return [(low, max(low, high)) for low, high in ends]
+
     def confined(self, corridor: Feasibility, source: str) -> Self:
         """The same asset, but its moves keep it where the slower rates of `corridor` could still meet every term."""
         copied = copy.copy(self)

@@ -6,7 +6,7 @@ from torch.nn.functional import softplus
 
 from plfeedback import InputError, Policy, Problem, TimeGrid, TimeStateNetwork
 from plfeedback_energy.portfolio.joint import JointProblem
-from plfeedback_energy.portfolio.pool import REACH
+from plfeedback_energy.portfolio.pool import REACH, constant
 
 
 def _refuse_others(problem: Problem, name: str) -> JointProblem:
@@ -33,26 +33,24 @@ class JointLevels(TimeStateNetwork):
         pool = _refuse_others(problem, "joint_levels").asset
         self._count, self._has_band = len(pool.parts), bool(pool.half_spreads.any())
         self._factors = range(self._count, problem.state_dim - len(pool.counters))
+        own = [k for k, part in enumerate(pool.parts) if k in pool.counters or not part.has_concave_rates]
+        self._volumes, self._signs = [*own, *pool.counters.values()], pool.signs
         super().__init__(problem, grid, width=width, depth=depth, activation="silu", cosines=cosines)
         self.open_sides = torch.zeros(self.output_dim, dtype=torch.long)
-        lows = [
-            [max(a[0][0], b[0][0]) for a, b in zip(part.reachable, part.viable, strict=True)] for part in pool.parts
-        ]
-        highs = [
-            [min(a[-1][1], b[-1][1]) for a, b in zip(part.reachable, part.viable, strict=True)] for part in pool.parts
-        ]
-        self.register_buffer(
-            "ranges", torch.tensor([lows, highs]).float().permute(2, 0, 1)[1:].clone(), persistent=False
-        )
+        ranges = torch.tensor([part.level_ranges() for part in pool.parts])
+        self.register_buffer("ranges", ranges.float().permute(1, 2, 0).contiguous(), persistent=False)
 
     @property
     def output_dim(self) -> int:
         return 2 * self._count + self._has_band
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
-        # As for one store, gradients through the volumes would explode, and vanish at the optimum.
-        read = [x[:, k] if k in self._factors else x[:, k].detach() for k in range(x.shape[1])]
-        return torch.stack([*read, self.grid.lookup(self.problem.forwards, t).to(x).expand(x.shape[0])], dim=1)
+        # As for one store, gradients through the volumes would explode, and vanish at the optimum. Training is thus
+        # blind to a level that feeds on a volume, and stalls if it reads them all. The limits bind through their sum.
+        held, forward = x.detach(), self.grid.lookup(self.problem.forwards, t).to(x).expand(x.shape[0])
+        total = (held[:, : self._count] * constant(self._signs, x)).sum(1)
+        read = [*(held[:, k] for k in self._volumes), *(x[:, k] for k in self._factors)]
+        return torch.stack([total, *read, forward], dim=1)
 
     def control(self, t: Tensor, x: Tensor, raw: Tensor) -> Tensor:
         allowed, count = self.problem.admissible(t, x), self._count
