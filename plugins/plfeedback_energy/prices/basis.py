@@ -35,8 +35,11 @@ class Bumps:
 
     def means(self, centres: Array, variance: float) -> Array:
         """The mean of each bump, on a last axis, under normal laws with these centres."""
-        distances = np.minimum((centres[..., None] - self.centres) ** 2 / (2 + 2 * variance), 200)  # Underflow is slow.
-        return np.exp(-distances) / math.sqrt(1 + variance)
+        exponents = np.subtract.outer(centres, self.centres)
+        exponents *= exponents
+        exponents *= -1 / (2 + 2 * variance)
+        exponents -= math.log(1 + variance) / 2
+        return np.exp(np.maximum(exponents, -200, out=exponents), out=exponents)  # Underflow is slow.
 
     def weights(self, centres: Array, variance: float) -> Array:
         """The same, as weights of the points."""
@@ -85,12 +88,15 @@ class _Seasonal(ABC):
         return (self._by_season(date, factors[:, 2], years)[:, None] * weights).reshape(-1, len(factors))
 
     def stepped_back(self, date: int, values: Array) -> Array:
-        years, plane = self._dt, self._plane(date - 1)
-        means = values.reshape(-1, len(plane)) @ self._on_plane(date, plane, years)
+        means = self._back_on_plane(date, values.reshape(len(values) * _seasons(self._model), -1))
         if self._model.seasonal_vol:
-            by_season = self._by_season(date, self._seasonal(date - 1), years)
-            means = by_season.T @ means.reshape(-1, _SEASONAL_POINTS, len(plane))
+            by_season = self._by_season(date, self._seasonal(date - 1), self._dt)
+            means = by_season.T @ means.reshape(len(values), _SEASONAL_POINTS, -1)
         return means.reshape(values.shape)
+
+    def _back_on_plane(self, date: int, values: Array) -> Array:
+        """`stepped_back`, for the points of the plane."""
+        return values @ self._on_plane(date, self._plane(date - 1), self._dt)
 
     def _by_season(self, date: int, before: Array, years: float) -> Array:
         """`(seasons, paths)` weights. Gauss-Hermite quadrature is exact for the polynomials."""
@@ -117,21 +123,42 @@ class FactorBasis(_Seasonal):
             points = 61 if slices <= 3 else 41 if slices <= 7 else 31
         super().__init__(model, decisions, points)
         self._powers, self._long_nodes = powers, hermegauss(len(powers))[0]
+        self._steps = self._by_power(self._width * self._short.points, self._dt).transpose(0, 2, 1).copy()
+
+    def _long(self, date: int) -> Array:
+        return self._spread(self._model.long_vol, date) * self._long_nodes
 
     def _plane(self, date: int) -> Array:
-        long = self._spread(self._model.long_vol, date) * self._long_nodes
-        return np.stack(np.meshgrid(self._width * self._short.points, long), axis=-1).reshape(-1, 2)
+        short, long = self._width * self._short.points, self._long(date)
+        return np.column_stack([np.tile(short, len(long)), long.repeat(len(short))])
+
+    def _by_power(self, short: Array, years: float) -> Array:
+        """`(powers, paths, points)` weights of the short factor, whose mean each exponential of the long one shifts."""
+        (variance, covariance), _ = self._model.covariance(years)[:2, :2]
+        shifts = self._powers[:, None] * covariance if covariance else np.zeros((1, 1))
+        means = short * self._model.decays(years)[0] + shifts
+        return self._short.weights(means / self._width, variance / self._width**2)
+
+    def _scales(self, long: Array, years: float) -> Array:
+        """`(powers, paths)` means of the exponentials."""
+        powers = self._powers[:, None]
+        return np.exp(powers * long + powers**2 * self._model.long_vol**2 * years / 2)
+
+    def _to_powers(self, date: int) -> Array:
+        return np.linalg.inv(np.exp(np.outer(self._long(date), self._powers)))
 
     def _on_plane(self, date: int, factors: Array, years: float) -> Array:
-        model, powers = self._model, self._powers[:, None]
-        (short_variance, covariance), (_, long_variance) = model.covariance(years)[:2, :2]
-        # Weighting by exp(power * long factor) shifts the mean of the short one.
-        means = factors[:, 0] * model.decays(years)[0] + (powers * covariance if covariance else np.zeros((1, 1)))
-        scales = np.exp(powers * factors[:, 1] + powers**2 * long_variance / 2)
-        by_power = self._short.weights(means / self._width, short_variance / self._width**2) * scales[..., None]
-        long = self._spread(model.long_vol, date) * self._long_nodes
-        to_powers = np.linalg.inv(np.exp(np.outer(long, self._powers)))
-        return np.tensordot(to_powers, by_power, (0, 0)).transpose(0, 2, 1).reshape(-1, len(factors))
+        by_power = self._by_power(factors[:, 0], years).transpose(1, 0, 2)
+        mixes = self._scales(factors[:, 1], years).T[:, None] * self._to_powers(date).T
+        if by_power.shape[1] == 1:
+            return (mixes.sum(2, keepdims=True) * by_power).reshape(len(factors), -1).T
+        return (mixes @ by_power).reshape(len(factors), -1).T
+
+    def _back_on_plane(self, date: int, values: Array) -> Array:
+        """One power at a time, which takes a fraction of the products."""
+        by_power = self._to_powers(date) @ values.reshape(len(values), len(self._powers), -1)
+        stepped = (by_power.transpose(1, 0, 2) @ self._steps).transpose(1, 0, 2)
+        return self._scales(self._long(date - 1), self._dt).T @ stepped
 
 
 class BumpBasis(_Seasonal):

@@ -39,6 +39,7 @@ class FactorModel(PriceModel):
         self._variances = np.array([self._variance(n, t) for n, t in enumerate(decisions.times[:-1])])
         self._medians = self.forward_values * np.exp(-self._variances / 2)
         self._decay = parameters.decays(decisions.dt)[0].item()
+        self._over_steps: dict[int, tuple[Array, Array]] = {}
         total_variance = parameters.covariance(decisions.times[-1]).sum()
         self.scales = Scales(parameters.mean_reversion, self._variance(0, decisions.dt), float(total_variance))
 
@@ -74,8 +75,11 @@ class FactorModel(PriceModel):
     def price(self, step: int, factors: Array, *, steps_before: int = 0) -> Array:
         if not steps_before:
             return self._medians[step] * np.exp(factors @ self._weights[step])
-        years = steps_before * self.decisions.dt
-        return self.price(step, factors * self.parameters.decays(years)) * np.exp(self._variance(step, years) / 2)
+        if steps_before not in self._over_steps:
+            years = steps_before * self.decisions.dt
+            self._over_steps[steps_before] = self.parameters.decays(years), self.parameters.covariance(years)
+        (decays, covariance), weights = self._over_steps[steps_before], self._weights[step]
+        return self._medians[step] * np.exp(factors @ (decays * weights) + weights @ covariance @ weights / 2)
 
     def basis(self, fixed_amount: float, *, coarse: bool) -> Basis:
         # The value is in proportion to the price level, exp(long factor), but for fixed amounts.

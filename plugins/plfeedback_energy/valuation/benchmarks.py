@@ -26,7 +26,8 @@ class Benchmarks:
 
     @cached_property
     def rolled(self) -> Sample:
-        return follow(self._deal, self._normals, RollingIntrinsic(self._deal, rolling_period(self._deal)))
+        rolling = RollingIntrinsic(self._deal, rolling_period(self._deal), factors=self.by_grid.factors)
+        return follow(self._deal, self._normals, rolling)
 
     @cached_property
     def grid(self) -> ValueGrid:

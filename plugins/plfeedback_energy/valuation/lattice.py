@@ -112,16 +112,16 @@ class Stage(Backward):
     def __init__(self, nodes: Nodes, later: Nodes) -> None:
         self.nodes, self.later, step = nodes, later, nodes.asset.at[nodes.date]
         self._ends, self._held = step.ends(nodes.levels), step.kept * nodes.levels
-        super().__init__(nodes, [self._landing(ends) for ends in self._ends])
+        super().__init__(nodes, [self._landing(np.concatenate(self._ends))])
         lowest, here, highest = self._ends
         self._up, self._down = (
             _RangeMaxima(*later.within(*ends), len(later.levels)) for ends in ((here, highest), (lowest, here))
         )
 
     def _landing(self, ends: Array) -> csr_array:
-        """Gives the value of moving from each node to its end, from the rows of `_extended`."""
+        """Gives the value of moving from each node to each of its ends, from the rows of `_extended`."""
         (lower, upper, weight), count = self.later.locate(ends), len(self.later.levels)
-        moves = ends - self._held
+        moves = ends - np.tile(self._held, len(self._ends))
         barred = np.where(self.later.allows(ends), 0.0, _NEVER)
         return sparse_rows(
             [lower, upper, count + (moves < 0), count + 2], [1 - weight, weight, -moves, barred], count + 3

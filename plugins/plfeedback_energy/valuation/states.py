@@ -24,7 +24,7 @@ class Backward:
     """One step of backward induction, as the best of some moves from each state.
 
     Args:
-        landings: For each move, a matrix that gives its Q-value in each state from the rows of `_extended`.
+        landings: Matrices that give Q-values from the rows of `_extended`, with a block of the states for each move.
     """
 
     def __init__(self, states: "States", landings: list[csr_array]) -> None:
@@ -41,7 +41,7 @@ class Backward:
         best = next(q_values)
         for each in q_values:
             np.maximum(best, each, out=best)
-        return np.subtract(best, self._holding, out=best)
+        return best - self._holding
 
     def _extended(self, continuation: Array, prices: Array, multiplier: Array | float) -> Array:
         """The continuation values, then rows for the cost of a unit in, the revenue of a unit out, and one."""
@@ -49,7 +49,8 @@ class Backward:
         return np.vstack([continuation, cost + multiplier, revenue, np.ones_like(prices)])
 
     def _q_values(self, extended: Array) -> Iterator[Array]:
-        return (landing @ extended for landing in self._landings)
+        for landing in self._landings:
+            yield from (landing @ extended).reshape(-1, len(self._holding), extended.shape[1])
 
 
 class States(ABC):
