@@ -1,6 +1,7 @@
 """The lognormal factor model: spot = forward * exp(L - Var(L) / 2), where L = X + Y + shape(day) Z."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -39,7 +40,6 @@ class FactorModel(PriceModel):
         self._variances = np.array([self._variance(n, t) for n, t in enumerate(decisions.times[:-1])])
         self._medians = self.forward_values * np.exp(-self._variances / 2)
         self._decay = parameters.decays(decisions.dt)[0].item()
-        self._over_steps: dict[int, tuple[Array, Array]] = {}
         total_variance = parameters.covariance(decisions.times[-1]).sum()
         self.scales = Scales(parameters.mean_reversion, self._variance(0, decisions.dt), float(total_variance))
 
@@ -75,10 +75,7 @@ class FactorModel(PriceModel):
     def price(self, step: int, factors: Array, *, steps_before: int = 0) -> Array:
         if not steps_before:
             return self._medians[step] * np.exp(factors @ self._weights[step])
-        if steps_before not in self._over_steps:
-            years = steps_before * self.decisions.dt
-            self._over_steps[steps_before] = self.parameters.decays(years), self.parameters.covariance(years)
-        (decays, covariance), weights = self._over_steps[steps_before], self._weights[step]
+        (decays, covariance), weights = _over(self.parameters, steps_before * self.decisions.dt), self._weights[step]
         return self._medians[step] * np.exp(factors @ (decays * weights) + weights @ covariance @ weights / 2)
 
     def basis(self, fixed_amount: float, *, coarse: bool) -> Basis:
@@ -172,6 +169,12 @@ class FactorModel(PriceModel):
             by_parameter = [torch.autograd.grad(each, probes, retain_graph=True) for each in pulled]
         slopes = [torch.stack(each, dim=-1).numpy() for each in zip(*by_parameter, strict=True)]
         return [each.numpy() for each in of(at)], slopes
+
+
+@lru_cache(maxsize=1 << 14)
+def _over(factors: Factors, years: float) -> tuple[Array, Array]:
+    """What remains of the factors, and their covariance. Kept on the model, it would count as a change of problem."""
+    return factors.decays(years), factors.covariance(years)
 
 
 def _faded(amounts: Array, decay: Array) -> Array:
