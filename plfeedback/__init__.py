@@ -15,11 +15,11 @@ Words that the source uses throughout:
 """
 
 import sys
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from plfeedback import errors as errors
 from plfeedback.base.former_names import FormerModules
+from plfeedback.base.imports import imported_quickly
 
 if TYPE_CHECKING:
     from plfeedback.analysis.constraints import ConstraintResult
@@ -120,7 +120,7 @@ sys.meta_path.insert(0, FormerModules())
 def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
         if name in names:
-            return getattr(import_module(f"{__name__}.{module}"), name)
+            return getattr(imported_quickly(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from plfeedback.base.errors import InputError
 from plfeedback.base.files import write_atomically
+from plfeedback.base.imports import imported_quickly
 from plfeedback.cli.arguments import answer_plain_help
 from plfeedback.cli.output import chatter_to_stderr, print_estimate, print_result, print_table
 
@@ -148,6 +149,7 @@ def predict(args: list[str]) -> None:
 def _request(command: str, description: str | None, args: list[str]) -> Request:
     answer_plain_help(command, description, args)
 
+    imported_quickly("lightning.pytorch")
     from plfeedback.cli.parsing import parse
 
     return parse(command, description, args)
