@@ -34,7 +34,8 @@ class Fit:
     Attributes:
         stderr: By parameter, None where no error can be stated.
         unidentified: The reason for each doubtful value.
-        seasonal_left_out, spikes_left_out: Why the model has no seasonal factor, or no spikes. None if it has.
+        seasonal_left_out: Why the model has no seasonal factor. None if it has.
+        spikes_left_out: The same for spikes.
         purely_seasonal_vol: What remains of `seasonal_vol` without the moves that a wave of any peak would soak up.
         notes: What the reader decided or doubts, and what the fit leaves open.
         misfit: Why the day-ahead prices and the curves reject one common model, if they do.

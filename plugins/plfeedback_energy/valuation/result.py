@@ -30,23 +30,23 @@ class Valuation:
     Money is discounted to the valuation date. A key that ends in `_stderr` is the standard error of its stem.
 
     Attributes:
-        value, stderr, interval, paths: The mean profit of the reported policy on fresh paths, with its 95% interval.
+        value: The mean profit of the reported policy, on so many fresh `paths`, with its `stderr` and 95% `interval`.
         policy: Which policy is reported, `network` or `grid`.
         network_value: The network's own value.
         iterations: Those of the last training, which a reused network keeps.
-        upper_bound, paired_paths: No policy earns more on average. It is a mean over so many paths.
+        upper_bound: No policy earns more on average. It is a mean over so many `paired_paths`.
         optimum_between: From the low end of `interval`, or `intrinsic` if that is higher, to the high end of the
             bound's interval.
         grid_value: By dynamic programming. It is a cross-check, whose small error may have either sign.
-        model_range, rival_values, model_range_note: The values that the model's `doubts` allow, or null if it has
-            none; the value under each rival model; and what the range leaves out.
-        intrinsic, intrinsic_method, intrinsic_schedule: The value of the best fixed schedule on today's curve, how it
-            was solved, and its move on each day.
+        model_range: The values that the model's `doubts` allow, or null if it has none. `rival_values` has the value
+            under each rival model, and `model_range_note` says what the range leaves out.
+        intrinsic: The value of the best fixed schedule on today's curve, as solved by `intrinsic_method`.
+        intrinsic_schedule: That schedule's move on each day.
         extrinsic: `value` less `intrinsic`.
         gain_over_rolling: The policy's profit less that of rolling intrinsic, both on the paths of the bound.
-        rolling_intrinsic, rolling_period: `value` less that gain, and the days between new schedules.
-        first_day, first_move: The first injection or take, if spot equals the forward. A withdrawal is negative.
-        deltas, risk_paths: By `YYYY-MM`, the gain if that month's prices rise by 1, and the paths behind it.
+        rolling_intrinsic: `value` less that gain. Its schedule is solved again every `rolling_period` days.
+        first_move: The injection or take on `first_day`, if spot equals the forward. A withdrawal is negative.
+        deltas: By `YYYY-MM`, the gain if that month's prices rise by 1, on so many `risk_paths`.
         sensitivities: The derivative by each parameter of the model. The text multiplies it by 0.01 for a volatility
             or `spike_size`, and by 1 for the others, so it is only a first-order guide to a change of that size.
         hedges: The volume to sell of each product, named like `2024-04`, `2024-Q3`, `Winter 2024/25`, `Cal 2025` or
@@ -60,7 +60,7 @@ class Valuation:
             from editing the `changed_terms`. `sampling`, the only noisy part, is the change in the value's distance
             from the grid's. `cash` is what `gas_moved`, the net change in inventory, earned with its fees, if it was
             spread evenly over the days at the earlier forward prices. Buying makes it negative. `time` includes it.
-        notes, note_codes: What was decided in reading the files, and doubts about them or the result.
+        notes: What was decided in reading the files, and doubts about them or the result, with their `note_codes`.
     """
 
     value: float
