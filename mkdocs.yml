@@ -84,6 +84,7 @@ nav:
       - explanation/training.md
       - explanation/gap.md
       - explanation/checks.md
+      - explanation/fast-path.md
       - explanation/kinds.md
       - explanation/gas.md
       - explanation/batteries.md
