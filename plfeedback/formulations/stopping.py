@@ -8,6 +8,7 @@ many dates is exact, so the bound is proven however poor the learned value is.
 import copy
 import difflib
 from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -20,10 +21,10 @@ from plfeedback.analysis.evaluation import sign
 from plfeedback.analysis.formulation import HowToAnalyse
 from plfeedback.analysis.gap import MORE_ITERATIONS, SMALL, Bound, Gap, without_small_doubt
 from plfeedback.analysis.tails import ImportanceSample
-from plfeedback.base.devices import is_seen_to_fail
+from plfeedback.base.devices import constant, is_seen_to_fail
 from plfeedback.base.errors import InputError, NotMeasured
 from plfeedback.base.means import ROUNDING, sample_mean, scrambled_mean
-from plfeedback.base.precision import full_precision, like, precise, widened
+from plfeedback.base.precision import cost_dtype, full_precision, like, precise, widened
 from plfeedback.checks.formulation import HowToCheck
 from plfeedback.learning.estimators import Estimator
 from plfeedback.learning.formulation import HowToLearn
@@ -38,14 +39,18 @@ from plfeedback.model.policy import Policy, has_recall, memory_width
 from plfeedback.model.problem import has_fixed_controls
 from plfeedback.model.scheme import ClosedLoop, Feedback, Scheme, Step
 from plfeedback.model.stopping import StopOrGo, StoppingProblem
+from plfeedback.simulation.engine import Engine
 from plfeedback.simulation.formulation import Formulation
 from plfeedback.simulation.paths import REPLICATES, Batch, Stream, generator_for
-from plfeedback.simulation.rollout import Paths, Rollout
+from plfeedback.simulation.rollout import Rollout
+from plfeedback.simulation.scan import Scan, repeated
 from plfeedback.simulation.simulator import Simulator
 from plfeedback.simulation.transition import Costs, Transition
 
 _DATES = 32
 """An iteration trains on at most this many, evenly spaced."""
+_OFTEN = 1000
+"""Steps of a `Scan`: enough to repay its trace."""
 
 
 class Classification(Estimator):
@@ -61,11 +66,11 @@ class Classification(Estimator):
 
     def __init__(self, iteration: Callable[[], int]) -> None:
         self._iteration = iteration
-        self._replay: Replay | None = None
+        self._traced: _Traced | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy traces again."""
-        return vars(self) | {"_replay": None}
+        return vars(self) | {"_traced": None}
 
     def loss(self, simulator: Simulator, batch: Batch) -> Tensor:
         with full_precision(simulator.device):
@@ -75,23 +80,47 @@ class Classification(Estimator):
         paths = (result := simulator.run(batch, record=True)).paths
         if is_seen_to_fail(paths.costs):
             return paths.costs.mean()
+        if (traced := self._traced) is None or traced.backend is not simulator.backend:
+            traced = self._traced = _Traced(simulator)
         objective, stride = simulator.problem.objective, -(-simulator.grid.steps // _DATES)
         dates = range(self._iteration() % stride, simulator.grid.steps, stride)
         threshold = objective.threshold(widened(paths.costs))
-        stopping, continuing = (objective.penalty(widened(each) - threshold) for each in _totals(simulator, paths))
-        gains, scoring = like((continuing - stopping)[dates.start :: stride], paths.states), _scoring(simulator)
-        if has_recall(scoring):
-            regret = self._through_memory(simulator, result, dates, stride * gains)
+        totals = _totals(*costs_along(simulator, paths.states, traced.costs), paths.controls)
+        stopping, continuing = (objective.penalty(widened(each[dates.start :: stride]) - threshold) for each in totals)
+        gains = stride * like(continuing - stopping, paths.states)
+        if has_recall(traced.scoring):
+            regret = traced.through_memory(result, dates, gains)
         else:
-            scores = torch.stack([scoring(paths.times[n], paths.states[n])[:, 0] for n in dates])
-            regret = stride * (gains.relu() * softplus(-scores) + (-gains).relu() * softplus(scores)).mean(1).sum()
+            regret = traced.regret(paths.states[dates.start : -1 : stride], dates, gains)
         return objective(paths.costs) + (regret - regret.detach())
 
-    def _through_memory(self, simulator: Simulator, paths: Rollout, dates: range, gains: Tensor) -> Tensor:
+
+class _Traced:
+    """What an iteration runs on its paths, in the simulator's engine."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator, self.backend, self.scoring = simulator, simulator.backend, _scoring(simulator)
+        self.costs = Scan(simulator, partial(_costs, simulator), _OFTEN)
+
+    @cached_property
+    def _regrets(self) -> Engine:
+        problem = copy_with(self._simulator.problem, {"noise_law": None})  # Its draws are the record.
+        return self.backend.for_another(_Regret(problem, self._simulator.scheme, self.scoring))
+
+    @cached_property
+    def _replay(self) -> Replay:
+        return Replay(self._simulator)
+
+    def regret(self, states: Tensor, dates: range, gains: Tensor) -> Tensor:
+        """The loss, from the `(dates, paths, state)` states and what stopping gains in them."""
+        record, paths = torch.cat([states.mT, gains[:, None]], dim=1).mT, gains.shape[1]
+        weights = gains.new_full((paths,), 1 / paths, dtype=cost_dtype(gains.dtype, gains.device))
+        runs = zip(dates, record.split(len(record) if dates.step == 1 else 1), strict=False)
+        return torch.stack([self._regrets.weighted_cost(Batch(states[0], run), weights, n) for n, run in runs]).sum()
+
+    def through_memory(self, paths: Rollout, dates: range, gains: Tensor) -> Tensor:
         """A number with the same gradient, where a score also depends on the weights through all earlier dates."""
-        if self._replay is None or self._replay.backend is not simulator.backend:
-            self._replay = Replay(simulator)
-        scoring, slopes = _scoring(simulator), torch.zeros_like(paths.controls)
+        scoring, slopes = self.scoring, torch.zeros_like(paths.controls)
         with torch.no_grad():
             memory = paths.memory[..., -memory_width(scoring) :]
             scores = torch.stack([scoring(paths.times[n], paths.states[n], memory[n])[:, 0] for n in dates])
@@ -100,21 +129,44 @@ class Classification(Estimator):
         return self._replay(paths.states, paths.controls, slopes)
 
 
+class _Regret(Transition):
+    """Pays the logistic loss of a policy that gives scores. A step's draws are its state, and what stopping gains."""
+
+    @property
+    def normals(self) -> int:
+        return self.problem.state_dim + 1
+
+    def control(self, t: Tensor, x: Tensor, memory: Tensor) -> Tensor:
+        return x[:, :0]
+
+    def step(self, t: Tensor, dt: Tensor, x: Tensor, memory: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Costs]:
+        scores, gains = self.policy(t, z[:, :-1].contiguous())[:, 0], z[:, -1]
+        return x, memory, {"cost": gains.abs() * softplus(-gains.sign() * scores)}
+
+    def terminal_costs(self, x: Tensor, memory: Tensor) -> Costs:
+        return {}
+
+
 @torch.no_grad()
-def costs_along(problem: StoppingProblem, times: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
+def costs_along(simulator: Simulator, states: Tensor, scan: Scan | None = None) -> tuple[Tensor, Tensor]:
     """The `(steps + 1, paths)` costs of stopping on each date, and the `(steps, paths)` costs of each step."""
-    dt, dates = (times[-1] - times[0]) / (len(times) - 1), list(zip(times[:-1], states, strict=False))
-    stops = [problem.stopping_cost(t, x) for t, x in dates] + [problem.terminal_cost(states[-1])]
-    return torch.stack(stops), torch.stack([problem.stage_cost(t, dt, x) for t, x in dates])
+    found = (scan or Scan(simulator, partial(_costs, simulator), len(states))).apart(states[:-1])
+    return torch.cat([found[..., 0], simulator.problem.terminal_cost(states[-1])[None]]), found[..., 1]
 
 
-def _totals(simulator: Simulator, paths: Paths) -> tuple[Tensor, Tensor]:
+def _costs(simulator: Simulator, _: int, t: Tensor, carry: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    problem = cast(StoppingProblem, simulator.problem)
+    return carry, torch.stack(
+        [problem.stopping_cost(t, x), problem.stage_cost(t, constant(simulator.grid.dt, x), x)], 1
+    )
+
+
+def _totals(stops: Tensor, stages: Tensor, decisions: Tensor) -> tuple[Tensor, Tensor]:
     """The `(steps, paths)` total costs of a path that reaches each date, if it stops there and if it goes on."""
-    stops, stages = costs_along(cast(StoppingProblem, simulator.problem), paths.times, paths.states)
     stops[1:] += stages.cumsum(0)
-    later = [stops[-1]]
+    later, goes_on = [stops[-1]], decisions[..., 0] < 0.5
     for n in range(len(stages) - 1, 0, -1):
-        later.append(torch.where(paths.controls[n, :, 0] < 0.5, later[-1], stops[n]))
+        later.append(torch.where(goes_on[n], later[-1], stops[n]))
     return stops[:-1], torch.stack(later[::-1])
 
 
@@ -131,8 +183,8 @@ def _scoring(simulator: Simulator) -> Policy:
 
 
 _FEWEST_PATHS, _BATCH = 512, 1024
-_ROWS = 1 << 12
-"""Next states that are valued at once. More would leave the processor's cache."""
+_ROWS, _NUMBERS = 1 << 12, 1 << 18
+"""Next states that are valued at once, and their coordinates in the kernel. More would leave the processor's cache."""
 
 
 class StoppingValue(ValueNetwork):
@@ -147,8 +199,9 @@ class StoppingValue(ValueNetwork):
 
     def at(self, step: int, x: Tensor) -> Tensor:
         """`(batch,)` values on one date, before its decision."""
-        t, continuation = x.new_tensor(self.grid.start + step * self.grid.dt), self.continuation(step, x)
-        return continuation if step == self.grid.steps else continuation.minimum(self.problem.stopping_cost(t, x))
+        if not isinstance(step, Tensor) and step == self.grid.steps:
+            return self.continuation(step, x)
+        return self.continuation(step, x).minimum(self.problem.stopping_cost(self.time_of(step, x), x))
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         if "quadratic" not in state_dict:  # A stored run may have one last layer for all dates, in another order.
@@ -179,8 +232,8 @@ class StoppingPaths(ValueSample):
 
     @torch.no_grad()
     def targets(self, bellman: Bellman, round: Round, is_smooth: bool) -> Targets:
-        network, (times, states, decisions, _) = cast(StoppingValue, bellman.network), self._paths
-        (stops, stages), is_stopping = costs_along(network.problem, times, states), decisions[..., 0] > 0.5
+        network, (_, states, decisions, _) = cast(StoppingValue, bellman.network), self._paths
+        (stops, stages), is_stopping = costs_along(self.simulator, states), decisions[..., 0] > 0.5
         if round.draws:
             values = torch.stack([network.at(n, x) for n, x in enumerate(states)])
             is_stopping = stops <= values
@@ -195,14 +248,21 @@ class StoppingPaths(ValueSample):
 @torch.no_grad()
 def next_values(bellman: Bellman, states: Tensor, draws: int, generator: torch.Generator) -> Tensor:
     """`(steps, paths)` unbiased estimates of the next date's mean value, from fresh draws of each step's noise."""
-    problem, size = cast(StoppingProblem, bellman.simulator.problem), max(_ROWS // draws, 1)
+    simulator, network = bellman.simulator, bellman.network
+    problem = cast(StoppingProblem, simulator.problem)
+
+    def after(step: int, t: Tensor, carry: Tensor, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        return carry, network.after(step, problem.step(t, bellman.dt, x.contiguous(), z.contiguous()))[:, None]
+
+    scan = bellman.scan("next values", after, _OFTEN, weights=[*network.parameters(), *network.buffers()], ends_apart=1)
+    size = max(max(_ROWS, simulator.backend.is_compiled * _NUMBERS // states.shape[2]) // draws, 1)
     # Filled in place. Small results that outlive each part's large tensors would fragment the heap, by gigabytes.
     means = states.new_empty(len(states) - 1, states.shape[1])
-    for step, x in enumerate(states[:-1]):
-        for part, its_means in zip(x.split(size), means[step].split(size), strict=True):
-            z = noise_from(problem, bellman.draws(draws, len(part), generator).flatten(0, 1))
-            after = problem.step(bellman.times[step], bellman.dt, part.repeat(draws, 1), z)
-            its_means.copy_(bellman.network.after(step, after).view(draws, -1).mean(0))
+    with simulator.threads():
+        for step, x in enumerate(states[:-1]):
+            for part, its_means in zip(x.split(size), means[step].split(size), strict=True):
+                z = noise_from(problem, bellman.draws(draws, len(part), generator).flatten(0, 1))
+                its_means.copy_(scan.apart(repeated(part, draws), z[None], first=step).view(draws, -1).mean(0))
     return means
 
 
@@ -257,8 +317,8 @@ class _Residuals(NamedTuple):
 
 @torch.no_grad()
 def _residuals(bellman: Bellman, batch: Batch, draws: int, generator: torch.Generator) -> _Residuals:
-    times, states, decisions, _ = bellman.simulator.paths(batch, record=True)
-    stops, stages = map(precise, costs_along(cast(StoppingProblem, bellman.simulator.problem), times, states))
+    _, states, decisions, _ = bellman.simulator.paths(batch, record=True)
+    stops, stages = map(precise, costs_along(bellman.simulator, states))
     values = precise(torch.stack([bellman.network.at(n, x) for n, x in enumerate(states)]))
     totals = stops - values[0]
     totals[1:] += (stages - (values[1:] - precise(next_values(bellman, states, draws, generator)))).cumsum(0)

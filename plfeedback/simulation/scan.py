@@ -23,7 +23,7 @@ class Scan:
     Args:
         steps: About how many it will take, in all its runs. With 0, it is never traced.
         weights: What the function reads, beside the policy's weights, that may change between two runs.
-        ends_apart: Whether the grid's last step does something else, and so is left out of the trace.
+        ends_apart: How many of the grid's last steps do something else, and so are left out of the trace.
         drops_nan: Whether a gradient that is not finite counts as zero for the steps before.
     """
 
@@ -34,7 +34,7 @@ class Scan:
         steps: int,
         *,
         weights: Sequence[Tensor] = (),
-        ends_apart: bool = False,
+        ends_apart: int = 0,
         drops_nan: bool = False,
     ) -> None:
         self._simulator, self._function, self._steps, self._weights = simulator, function, steps, weights
@@ -72,6 +72,11 @@ class Scan:
             except Exception:  # Whatever it was, the eager loop either copes with it or reports it.
                 return None
         return self._fast
+
+
+def repeated(rows: Tensor, times: int) -> Tensor:
+    """`(paths, any)` rows so many times over, as one step's `(1, times * paths, any)`, in the layout of the kernel."""
+    return rows.T.repeat(1, times).T[None]
 
 
 def spans(steps: int, paths: int, dim: int) -> Iterator[slice]:

@@ -86,7 +86,7 @@ class Bellman:
             after, cost = self._advance(t, x, read(t, x), z, read)
             return after, torch.cat([x, cost.to(x)[:, None], *chosen], dim=1)
 
-        return self._scan(("walk", rule), one, runs * len(noise))(x, noise, *given)
+        return self.scan(("walk", rule), one, runs * len(noise))(x, noise, *given)
 
     def retrace(self, first: int, states: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """What `walk` gives for the policy, but through these `(steps, paths, state)` states, from the step `first` on.
@@ -99,15 +99,16 @@ class Bellman:
             after, cost = self._advance(t, x, u := self.simulator.policy(t, x), z)
             return after, torch.cat([x, cost.to(x)[:, None], u], dim=1)
 
-        scan = self._scan("retrace", one, _RUNS * self.simulator.grid.steps, drops_nan=True)
+        scan = self.scan("retrace", one, _RUNS * self.simulator.grid.steps, drops_nan=True)
         return scan(states[0].detach(), states, noise, first=first)
 
     def choices(self, rule: Rule, runs: int, states: Tensor, given: Tensor) -> Tensor:
         """What a rule gives at the start of each step, in `(steps, paths, state)` states."""
-        scan = self._scan(("choices", rule), lambda _, t, carry, *rows: (carry, rule(t, *rows)), runs * len(states))
+        scan = self.scan(("choices", rule), lambda _, t, carry, *rows: (carry, rule(t, *rows)), runs * len(states))
         return scan.apart(states, given)
 
-    def _scan(self, key: Hashable, function: Callable[..., tuple[Tensor, Tensor]], steps: int, **options: Any) -> Scan:
+    def scan(self, key: Hashable, function: Callable[..., tuple[Tensor, Tensor]], steps: int, **options: Any) -> Scan:
+        """The `Scan` of this function, which is traced once for each key."""
         if key not in self._scans:
             self._scans[key] = Scan(self.simulator, function, steps, **options)
         return self._scans[key]
@@ -117,10 +118,11 @@ class Bellman:
 
         Each path has the same Sobol points under a random shift of its own (Cranley and Patterson, 1976).
         """
-        shift = torch.rand(paths, self.normals, generator=generator)
-        uniforms = (_sobol(count // 2, self.normals)[:, None] + shift).frac_().clamp_(_EDGE, 1 - _EDGE)
+        shift = torch.rand(paths, self.normals, generator=generator).T.contiguous()
+        uniforms = (_sobol(count // 2, self.normals)[..., None] + shift[:, None]).frac_().clamp_(_EDGE, 1 - _EDGE)
         normals = uniforms.mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))
-        return like(torch.cat([normals, -normals]), self._like)
+        # Paths stay adjacent in memory, which is how the kernel reads them.
+        return like(torch.cat([normals, -normals], dim=1), self._like).permute(1, 2, 0)
 
     def q_values(self, step: int, x: Tensor, u: Tensor, noise: Tensor) -> Tensor:
         """`(draws, paths)`: the step's cost and the value after it, under `(draws, paths, normals)` noise.
@@ -149,7 +151,7 @@ class Bellman:
             return carry, torch.cat([(cost.to(x) + self.network.after(step, after))[:, None], *chosen], dim=1)
 
         weights, steps = [*self.network.parameters(), *self.network.buffers()], _RUNS * self.simulator.grid.steps
-        scan = self._scan(("q_values", later), one, steps, weights=weights, ends_apart=True)
+        scan = self.scan(("q_values", later), one, steps, weights=weights, ends_apart=True)
         x, u, z, *rows = (each.expand(*noise.shape[:3], -1).flatten(1, 2) for each in (x, u, noise, *given))
         found = scan.apart(x, u, noise_from(self.simulator.problem, z, first, x[0]), *rows, first=first)
         return found.unflatten(1, noise.shape[1:3])
@@ -170,5 +172,6 @@ def gradients_of(outputs: Tensor, *inputs: Tensor, keep: bool = False) -> tuple[
 
 @cache
 def _sobol(points: int, dim: int) -> Tensor:
+    """`(dim, points)`."""
     with torch.inference_mode(False):
-        return SobolEngine(dim).draw(points, dtype=torch.float32) if dim else torch.empty(points, 0)
+        return SobolEngine(dim).draw(points, dtype=torch.float32).T.contiguous() if dim else torch.empty(0, points)

@@ -59,11 +59,13 @@ class ValueNetwork(nn.Module):
         # The trace of a `Scan` gives any earlier date as a tensor.
         if not isinstance(step, Tensor) and step == self.grid.steps:
             return self.problem.terminal_cost(x).to(x)
-        if isinstance(step, Tensor):
-            date, t = step, (self.grid.start + step.double() * self.grid.dt).to(x.dtype)
-        else:
-            date, t = torch.tensor(step), constant(self.grid.start + step * self.grid.dt, x)
+        date, t = step if isinstance(step, Tensor) else torch.tensor(step), self.time_of(step, x)
         return self.levels[step] + self.along(date, self.inputs_at(self.problem, self.extras, t, x))
+
+    def time_of(self, step: int | Tensor, x: Tensor) -> Tensor:
+        if isinstance(step, Tensor):
+            return (self.grid.start + step.double() * self.grid.dt).to(x.dtype)
+        return constant(self.grid.start + step * self.grid.dt, x)
 
     def after(self, step: int, x: Tensor) -> Tensor:
         """What the states that a step ends in add to its cost, in Bellman's equation."""
