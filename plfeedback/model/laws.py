@@ -23,6 +23,7 @@ from plfeedback.model.lookups import lines_at, steps_at, tables_of
 from plfeedback.model.problem import Problem
 
 _FEWEST_SET_ASIDE, _SHARE_SET_ASIDE = 4, 0.2
+_AT_ONCE = 1 << 15
 _MEMBER_CELLS = 512
 """For each unit of a normal, in the table of a family's laws."""
 _CUT_IT = "If you have one long record, cut it into days or weeks, as record.reshape(-1, 24) does for hours."
@@ -207,9 +208,17 @@ def _drawn(law: Any, z: np.ndarray, first: int, x: Tensor | None) -> np.ndarray:
         draws = law._draws(np.atleast_2d(z)).reshape(z.shape)
     else:
         each, columns = _all_quantiles(law), np.moveaxis(np.atleast_2d(z), -1, 0)
-        draws = each[0](columns) if len(each) == 1 else np.stack([f(c) for f, c in zip(each, columns, strict=True)])
+        draws = _in_parts(each[0], columns) if len(each) == 1 else np.stack([*map(_in_parts, each, columns)])
         draws = np.moveaxis(draws, 0, -1).reshape(z.shape)
     return draws
+
+
+def _in_parts(quantiles: "Quantiles", z: np.ndarray) -> np.ndarray:
+    """A table takes several passes, which are far quicker over numbers that stay in the processor's cache."""
+    flat, draws = z.reshape(-1), np.empty(z.size, z.dtype)
+    for start in range(0, z.size, _AT_ONCE):
+        draws[start : start + _AT_ONCE] = quantiles(flat[start : start + _AT_ONCE])
+    return draws.reshape(z.shape)
 
 
 def _all_quantiles(law: Any) -> "list[Quantiles]":

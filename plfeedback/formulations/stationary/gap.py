@@ -28,10 +28,12 @@ from plfeedback.formulations.stationary.value import ExploringRuns, StationaryVa
 from plfeedback.learning.values.bellman import Bellman
 from plfeedback.learning.values.network import ValueNetwork
 from plfeedback.model.initial import InitialLaw
+from plfeedback.model.laws import noise_from
 from plfeedback.model.policy import Policy
 from plfeedback.model.stationary import is_average
 from plfeedback.simulation.modes import is_rounded
 from plfeedback.simulation.paths import Batch, Stream, generator_for
+from plfeedback.simulation.scan import spans
 from plfeedback.simulation.simulator import Simulator
 
 _CHUNK, _DRAWS, _ITERATIONS, _NONSMOOTH_ITERATIONS = 320, 64, 16, 60
@@ -103,10 +105,11 @@ class PolicyImprovement(Bound):
     ) -> Tensor:
         times, states, controls, _ = bellman.simulator.paths(batch, record=True)
         total = -precise(self.start_value(bellman.network, states[0]))
-        for step, (x, u) in enumerate(zip(states, controls, strict=False)):
-            mean_q_value = bellman.q_values(step, x, u, bellman.draws(draws, len(x), generator)).mean(0)
-            cost = mean_q_value - bellman.network.after(step, states[step + 1])  # The step's own, less its increment.
-            total += precise(weighted(bellman.simulator.problem, times[step], cost))
+        for span in spans(len(controls), draws * len(total), states.shape[2]):  # All dates are alike.
+            x, u, after = (each[span].flatten(0, 1) for each in (states, controls, states[1:]))
+            mean_q_values = bellman.q_values(0, x, u, bellman.draws(draws, len(x), generator)).mean(0)
+            costs = mean_q_values - bellman.network.after(0, after)  # The steps' own, less their increments.
+            total += precise(weighted(bellman.simulator.problem, times[span, None], costs.view(-1, len(total)))).sum(0)
         return total
 
     def start_value(self, network: ValueNetwork, x: Tensor) -> Tensor:
@@ -147,14 +150,18 @@ class _Rollouts(Bellman):
 
     def costs(self, x: Tensor, controls: Tensor) -> Tensor:
         """`(choices, paths)` costs of `(choices, paths, control)` first controls, all on the same noise."""
-        choices, paths, _ = controls.shape
-        x, u, total, weight = x.repeat(choices, 1), controls.flatten(0, 1), torch.zeros(()), 1.0
-        for _ in range(self.simulator.grid.steps):
-            z = torch.randn(paths, self.normals, generator=self._generator).to(x)
-            x, cost = self.step(0, x, u, z.repeat(choices, 1))
-            u, total = self.simulator.policy(self.times[0], x), total + weight * precise(cost)
-            weight *= self.network.discount
-        return (total + weight * precise(self.network.relative(x))).view(choices, paths)
+        (choices, paths, _), steps, network = controls.shape, self.simulator.grid.steps, self.network
+        normals = torch.randn(steps, self.normals, paths, generator=self._generator).to(x).repeat(1, 1, choices).mT
+        x, total = self.step(0, x := x.repeat(choices, 1), controls.flatten(0, 1), normals[0])
+        total, weights = precise(total), network.discount ** torch.arange(1, steps + 1, dtype=torch.float64)
+        for span in spans(steps - 1, choices * paths, x.shape[1]):
+            noise = noise_from(self.simulator.problem, normals[1:][span], 0, x)
+            x, found = self.walk(self._follow, -(-steps // len(noise)), x, noise)
+            total = total + weights[span] @ precise(found[..., x.shape[1]])
+        return (total + weights[-1] * precise(network.relative(x))).view(choices, paths)
+
+    def _follow(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.simulator.policy(self.times[0], x)
 
 
 def _advantages(

@@ -5,7 +5,8 @@ With a `rate` g, the relative value h solves h(x) = E[cost - g + discount h(next
 """
 
 import math
-from typing import cast
+from collections.abc import Iterator
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -19,12 +20,15 @@ from plfeedback.model.policy import Policy
 from plfeedback.model.problem import Problem
 from plfeedback.model.stationary import StationaryProblem
 from plfeedback.policies.scaled import ScaledPolicy
+from plfeedback.simulation.scan import Scan, spans
 
 _FEWEST_PATHS, _MOST_PATHS = 64, 2048
 _LIFETIMES = 4
 """Runs end after this many times 1 / (1 - discount) steps. Later states carry almost none of the value."""
 _EXPLORING, _PERTURBATION = 0.25, 0.5
 """How often every second run leaves the policy, and by what share of the controls' spread."""
+_FEWEST_DRAWS_COUNTED = 16
+"""In the size of a span. The policy and the value in each state stay in torch, and so need the room of several."""
 
 
 class StationaryValue(ValueNetwork):
@@ -71,17 +75,21 @@ class ExploringRuns(ValueSample):
         paths = min(max(simulator.effort.value_points // 2 // steps, _FEWEST_PATHS), _MOST_PATHS)
         batch = simulator.on_device(simulator.path_source().batch(paths, key))
         times, own, controls, _ = simulator.paths(batch, record=True)
-        t, x, noise, states = times[0], batch.initial, batch.noise[:steps], []
+        t, x, noise = times[0], batch.initial, batch.noise[:steps]
         moves = policy.control_near_centre(t, x, 1.0) - policy.control_near_centre(t, x)
         spread = _PERTURBATION * torch.maximum(controls[:steps].flatten(0, 1).std(0), 0.2 * moves.std(0))
         never_explores = torch.arange(paths, device=x.device) % 2 == 0
         on_policy = (torch.rand(steps, paths, generator=self.generator) > _EXPLORING).to(x.device) | never_explores
+        normals = torch.randn(steps, *controls.shape[1:], generator=self.generator).to(x)
+
+        def explore(_: int, __: Tensor, x: Tensor, z: Tensor, follows: Tensor, moves: Tensor) -> tuple[Tensor, Tensor]:
+            u = policy(t, x)
+            return problem.step(x, torch.where(follows > 0, u, _perturbed(policy, t, x, u, moves, spread)), z), x
+
         try:
-            for z, follows in zip(noise_from(problem, noise), on_policy, strict=True):
-                states.append(x)
-                u, normals = policy(t, x), torch.randn(controls.shape[1:], generator=self.generator).to(x)
-                x = problem.step(x, torch.where(follows[:, None], u, _perturbed(policy, t, x, u, normals, spread)), z)
-            seen = torch.stack(states)
+            seen = Scan(simulator, explore, steps)(x, noise_from(problem, noise), on_policy[..., None].to(x), normals)[
+                1
+            ]
         except Exception:  # A sound problem may refuse a state that its policy never reaches.
             seen, on_policy = own[:steps], torch.ones_like(on_policy)
         # The second half of a run that never explores stands for the policy's long run.
@@ -97,42 +105,63 @@ class ExploringRuns(ValueSample):
 
     def targets(self, bellman: Bellman, round: Round, is_smooth: bool) -> Targets:
         """Each state's value, plus the Bellman errors ahead of it, with weights that decay."""
-        network, values, errors = cast(StationaryValue, bellman.network), [], []
+        network, values, errors, slopes, error_slopes = cast(StationaryValue, bellman.network), [], [], [], []
         decay = network.discount * (1 - 1 / max(round.reach * self.simulator.grid.steps, 2))
-        decays, ahead = decay * self._on_policy.to(self._runs), torch.zeros_like(self._runs[0])
-        gradients: list[Tensor] = []
+        decays, shape = decay * self._on_policy.to(self._runs), self._runs.shape
         with torch.set_grad_enabled(is_smooth):
-            for step in reversed(range(len(self._runs))):
-                x, z = self._runs[step].clone().requires_grad_(is_smooth), self._noise[step]
-                u, value = self.simulator.policy(bellman.times[0], x), network.relative(x)
-                q_value = self._mean_q_value(bellman, round, step, x, u, z)
-                later = decays[step] * (bellman.step(step, x, u, z).state * ahead).sum(1) if is_smooth else 0.0
-                gradients += gradients_of(q_value + later, x)
-                ahead = (gradients[-1] - gradients_of(value, x)[0]).nan_to_num(0.0, 0.0, 0.0)
+            for x, value, q_value in self._one_step_ahead(bellman, round, self.states[0], self._noise.flatten(0, 1)):
+                slopes += gradients_of(value, x)
+                error_slopes.append(gradients_of(q_value, x)[0] - slopes[-1])
                 values.append(value.detach())
                 errors.append((q_value - value).detach().nan_to_num(0.0, 0.0, 0.0))
-        excess = torch.stack(errors[::-1])
+        excess = torch.cat(errors).view(shape[:2])
         excess -= excess[self._is_long_run].mean()
         for step in reversed(range(len(excess) - 1)):
             excess[step] += decays[step] * excess[step + 1]
-        costs = (torch.stack(values[::-1]) + excess).view(1, -1)
-        return Targets(costs, torch.cat(gradients[::-1])[None] if is_smooth else None)
+        costs = (torch.cat(values) + excess.flatten())[None]
+        if not is_smooth:
+            return Targets(costs)
+        ahead = self._summed_backwards(bellman, torch.cat(error_slopes).view(shape), decays)
+        return Targets(costs, (torch.cat(slopes) + ahead.flatten(0, 1))[None])
 
     @torch.no_grad()
     def finish(self, bellman: Bellman, round: Round) -> None:
         """In the long run, the relative value has mean zero, and Bellman's equation holds on average."""
-        network, errors = cast(StationaryValue, bellman.network), []
-        network.levels -= network.relative(self._runs[self._is_long_run]).mean()
-        for step, (x, z, chosen) in enumerate(zip(self._runs, self._noise, self._is_long_run, strict=True)):
-            if len(x := x[chosen]):
-                u = self.simulator.policy(bellman.times[0], x)
-                errors.append(self._mean_q_value(bellman, round, step, x, u, z[chosen]) - network.relative(x))
-        network.rate.fill_(torch.cat(errors).nanmean())
+        network, x = cast(StationaryValue, bellman.network), self._runs[self._is_long_run]
+        network.levels -= network.relative(x).mean()
+        parts = self._one_step_ahead(bellman, round, x, self._noise[self._is_long_run])
+        network.rate.fill_(torch.cat([q_value - value for _, value, q_value in parts]).nanmean())
 
-    def _mean_q_value(self, bellman: Bellman, round: Round, step: int, x: Tensor, u: Tensor, z: Tensor) -> Tensor:
-        """Over fresh draws if there are any, and otherwise under the run's own noise `z`."""
-        noise = bellman.draws(round.draws, len(x), self.generator) if round.draws and bellman.can_draw else z[None]
-        return bellman.q_values(step, x, u, noise).mean(0)
+    def _one_step_ahead(
+        self, bellman: Bellman, round: Round, states: Tensor, normals: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Many states at a time, since all dates are alike: those, their values and the policy's mean Q-values.
+
+        The mean is over fresh draws if there are any, and otherwise under the run's own `normals`.
+        """
+        network, draws = cast(StationaryValue, bellman.network), round.draws * bellman.can_draw
+        for span in spans(len(states), max(draws, _FEWEST_DRAWS_COUNTED), states.shape[1]):
+            x = states[span].clone().requires_grad_(torch.is_grad_enabled())
+            noise = bellman.draws(draws, len(x), self.generator) if draws else normals[None, span]
+            u = self.simulator.policy(bellman.times[0], x)
+            yield x, network.relative(x), bellman.q_values(0, x, u, noise).mean(0)
+
+    @torch.enable_grad()
+    def _summed_backwards(self, bellman: Bellman, slopes: Tensor, decays: Tensor) -> Tensor:
+        """Each state's `(steps, paths, state)` slope, plus those of the states that it leads to, as they decay."""
+        simulator = self.simulator
+
+        def one(_: int, t: Tensor, before: Tensor, x: Tensor, z: Tensor, slope: Tensor, decay: Tensor) -> Any:
+            x = x + (before - before.detach())
+            after = cast(StationaryProblem, simulator.problem).step(x, simulator.policy(bellman.times[0], x), z)
+            return decay * after, (slope * x).sum(1, keepdim=True)
+
+        scan = bellman.scan("slopes", one, 2 * len(self.rounds) * len(slopes), drops_nan=True)
+        states, noise = (
+            self._runs.clone().requires_grad_(),
+            noise_from(simulator.problem, self._noise, 0, self._runs[0]),
+        )
+        return gradients_of(scan(self._runs[0], states, noise, slopes, decays[..., None])[1], states)[0]
 
 
 def _perturbed(policy: Policy, t: Tensor, x: Tensor, u: Tensor, normals: Tensor, spread: Tensor) -> Tensor:
