@@ -45,9 +45,9 @@ class Horizon:
         """Whether a path of so many steps has reached the terminal cost."""
         return steps == self.value_grid.steps
 
-    def continuation(self, values: Tensor, x: Tensor, survival: float) -> Tensor:
+    def continuation(self, values: Tensor, x: Tensor, survival: float | Tensor) -> Tensor:
         """What the states `x`, which have these values, add to the step before. With `1 - survival` the path ends."""
-        if survival == 1:
+        if not isinstance(survival, Tensor) and survival == 1:
             return values
         ends = self.problem.terminal_cost(x.flatten(0, -2)).view_as(values).to(values)
         return torch.lerp(ends.nan_to_num(0.0, 0.0, 0.0), values, survival)

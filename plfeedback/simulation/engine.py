@@ -61,6 +61,15 @@ class Engine(ABC):
             weights: `(paths, channels)`, or `(paths,)` for the problem's own cost alone. They must be constants.
         """
 
+    def through_first_steps(self, steps: int, batch: Batch, weights: Tensor, first: int, memory: Tensor) -> Tensor:
+        """A number with the part of `weighted_cost`'s gradient that is owed to the weights of so many first steps."""
+        whole = self.weighted_cost(batch, weights, first, memory)
+        if steps >= len(batch.noise):
+            return whole
+        head = self.run(Batch(batch.initial, batch.noise[:steps]), record=True, first=first, memory=memory)
+        rest = Batch(head.states[-1], batch.noise[steps:])
+        return whole - self.weighted_cost(rest, weights, first + steps, head.memory[-1])
+
     def mean_over_rows(
         self, losses: Callable[[Tensor], Tensor], parameters: Sequence[Tensor], example: Tensor
     ) -> Callable[[Tensor], Tensor]:

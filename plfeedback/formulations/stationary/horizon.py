@@ -55,7 +55,7 @@ class InfiniteHorizon(Horizon):
     def ends_after(self, steps: int) -> bool:
         return False
 
-    def continuation(self, values: Tensor, x: Tensor, survival: float) -> Tensor:
+    def continuation(self, values: Tensor, x: Tensor, survival: float | Tensor) -> Tensor:
         return survival * self.discount * values
 
     def weights_from(self, step: int, steps: int) -> Tensor:

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import silu
 
 from plfeedback.base.devices import sent, unread
 from plfeedback.base.precision import precise
@@ -18,7 +19,10 @@ from plfeedback.learning.lookahead.exploration import Explorer, Trajectories
 from plfeedback.learning.scaling import mean_and_spread
 from plfeedback.learning.values.network import ValueNetwork
 from plfeedback.model.objectives import Entropic
+from plfeedback.policies.scaled import affine
+from plfeedback.simulation.engine import gradients_of
 from plfeedback.simulation.paths import generator_for, seeded
+from plfeedback.simulation.scan import Scan
 
 _LAMBDA = 0.9
 """A target follows its path for about ten steps, and then trusts the value."""
@@ -30,6 +34,31 @@ _SHARPEST = 8.0
 """The first layer's units bend up to this many times as sharply as usual. Choices and jumps put kinks in a value."""
 _STEEPEST = 4.0
 """The exponent beyond which the entropic penalty goes on as a line."""
+_ROWS = 1 << 14
+"""States that are valued at once."""
+_CALLS = 1000
+"""A rough count of a training's iterations, which is enough to repay any trace."""
+
+
+class _Network(ValueNetwork):
+    """The same function, in a form for weights that change between any two calls.
+
+    Each weight meets only the rows, so nothing is left for torch to work out again before the kernel runs. `times` may
+    be one for each row.
+    """
+
+    def of_standardised(self, times: Tensor, inputs: Tensor) -> Tensor:
+        return self.unit * self.of_rows(times if times.ndim == inputs.ndim else times.unsqueeze(-2), inputs)
+
+    def of_rows(self, times: Tensor, inputs: Tensor) -> Tensor:
+        """Before its unit."""
+        (terms, dim, _), width = self.quadratic.shape, inputs.shape[-1]
+        clock, chebyshev_terms = times.expand(*inputs.shape[:-1], -1).tensor_split([-terms], dim=-1)
+        hidden = silu(affine(self.second, silu(affine(self.first, torch.cat([inputs, clock], dim=-1)))))
+        state = inputs[..., :dim]
+        curved = ((state @ self.quadratic.flatten(0, 1).T).unflatten(-1, (terms, dim)) * state.unsqueeze(-2)).sum(-1)
+        copies = affine(self.last[:, width:], hidden) + inputs @ self.last[:, :width].T + curved / (2 * dim)
+        return (copies * chebyshev_terms).sum(-1)
 
 
 class Critic:
@@ -44,20 +73,27 @@ class Critic:
     def __init__(self, explorer: Explorer, state: dict[str, Any] | None, *, is_smooth: bool) -> None:
         self.explorer, self.is_smooth = explorer, is_smooth
         self._horizon, self._effort = explorer.horizon, explorer.simulator.effort
-        self._start(0)
+        self.network = self._new_network(0)
+        self._weights = list(self.network.parameters())
+        self._times = self.network.times(torch.arange(self.network.grid.steps).to(explorer.is_amount))
+        self._valuing = self.scan(lambda _, t, carry, *rows: (carry, self.network.of_standardised(*rows)[:, None]))
+        self._weighted_mean: Callable[[Tensor], Tensor] | None = None
+        self._start_optimizer()
         if state:
             self.network.load_state_dict(state["value"])
             self._optimizer.load_state_dict(copy.deepcopy(state["optimizer"]))
             self._normaliser.typical = state["typical"]
 
-    def _start(self, *key: int) -> None:
+    def _new_network(self, *key: int) -> _Network:
         explorer = self.explorer
         with seeded(*key):
-            network = ValueNetwork(explorer.problem, self._horizon.value_grid, explorer.extras, explorer.inputs)
-        self.network = network.to(explorer.is_amount)
+            network = _Network(explorer.problem, self._horizon.value_grid, explorer.extras, explorer.inputs)
         if not self.is_smooth:
-            sharpen(self.network)
-        self._weights, self._normaliser = list(self.network.parameters()), GradientNormaliser(clip=5.0, rate=0.05)
+            sharpen(network)
+        return network.to(explorer.is_amount)
+
+    def _start_optimizer(self) -> None:
+        self._normaliser = GradientNormaliser(clip=5.0, rate=0.05)
         from plfeedback.learning.soap import MatrixSOAP  # Slow to import.
 
         self._optimizer = MatrixSOAP(
@@ -68,7 +104,12 @@ class Critic:
         typical = float(self._normaliser.typical)
         return {"value": self.network.state_dict(), "optimizer": self._optimizer.state_dict(), "typical": typical}
 
-    def continuation(self, step: int, x: Tensor, survival: float) -> Tensor:
+    def scan(self, function: Callable[..., tuple[Tensor, Tensor]], ends_apart: int = 0) -> Scan:
+        """One that follows the value as it is learned. The levels stay at zero."""
+        weights = [*self._weights, self.network.shift, self.network.gain, self.network.unit]
+        return Scan(self.explorer.simulator, function, _CALLS, weights=weights, ends_apart=ends_apart)
+
+    def continuation(self, step: int, x: Tensor, survival: float | Tensor) -> Tensor:
         """`(batch,)` continuation values of the states that a step ends in."""
         return self._horizon.continuation(self.network.at(self._horizon.date_after(step), x), x, survival)
 
@@ -90,36 +131,37 @@ class Critic:
         Args:
             shared: Averages a gradient over all processes.
         """
-        targets, q_values = self._targets(paths)
-        self._step(shared(self._gradient(paths, targets, generator)), rate)
+        values = self._values(paths.inputs)
+        targets, q_values = self._targets(paths, values)
+        self._step(shared(self._gradient(paths, targets, generator, values)), rate)
         return q_values
 
     def rescale(self, paths: Trajectories, key: tuple[int, ...]) -> None:
         """Fit a new network to these paths, if there is none or they have left its scales far behind."""
-        old, targets = self.network, self._targets(paths)[0]
+        old, targets = self.network, self._targets(paths, self._values(paths.inputs))[0]
         mean, spread = mean_and_spread(paths.inputs, paths.weights)
         unit = (precise(paths.weights) * precise(targets).square()).mean().sqrt().item() or 1.0  # They are centred.
         ratios = torch.cat([spread * precise(old.gain), unit / precise(old.unit)])
         is_centred = ((mean - precise(old.shift)).abs() < _MISMATCH * spread).all()
         if (is_centred and (ratios.log().abs() < math.log(_MISMATCH)).all()) or not math.isfinite(unit):
             return
-        self._start(*key)
+        is_first = not old.unit.item()
+        self.network.load_state_dict(self._new_network(*key).state_dict())  # In place, so that its traces hold.
+        self._start_optimizer()
         self.network.shift.copy_(mean)
         self.network.gain.copy_(1 / spread)
         self.network.unit.fill_(unit)
         generator = generator_for(*key)
         for number in range(_FIRST_ROUNDS):
-            if number and not old.unit.item():  # The first targets had no value to end in.
-                targets = self._targets(paths)[0]
+            if number and is_first:  # The first targets had no value to end in.
+                targets = self._targets(paths, self._values(paths.inputs))[0]
             for step in range(self._effort.critic_warm_up):
                 self._step(self._gradient(paths, targets, generator), 1 if number else min((step + 1) / 5, 2))
 
     @torch.no_grad()
-    def _targets(self, paths: Trajectories) -> tuple[Tensor, Tensor]:
+    def _targets(self, paths: Trajectories, values: Tensor) -> tuple[Tensor, Tensor]:
         """`(steps, paths)` λ-returns, less each date's constant; and the Q-value that was expected of each step."""
         horizon, counts = self._horizon, (~paths.is_exploring).to(paths.costs)
-        size = max(2 * self._effort.critic_points // len(counts), 1)  # So that each part fits in the cache.
-        values = torch.cat([self._values(part) for part in paths.inputs.split(size, dim=1)], dim=1)
         following = values.roll(-1, 0)
         if horizon.ends_after(len(values)):
             following[-1] = horizon.problem.terminal_cost(paths.states[-1])
@@ -136,21 +178,35 @@ class Critic:
             span *= 2
         return horizon.centred(values + errors, paths.weights, paths.states[0]), values + levels
 
+    @torch.no_grad()
     def _values(self, inputs: Tensor) -> Tensor:
-        """For `(steps, paths, any)` inputs. Where the value has a single date, that one stands for all."""
-        return self.network.along(torch.arange(min(len(inputs), self.network.grid.steps)), inputs)
+        """For `(steps, paths, any)` inputs."""
+        rows = (each[None].split(_ROWS, dim=1) for each in self._rows(inputs))
+        return torch.cat([self._valuing.apart(*part) for part in zip(*rows, strict=True)], dim=1).view(inputs.shape[:2])
+
+    def _rows(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Each one's times and standardised inputs. Where the value has a single date, that one stands for all."""
+        times = self._times[: len(inputs)].T[..., None].expand(-1, *inputs.shape[:2])
+        return times.contiguous().flatten(1).T, self.network.standardised(inputs).flatten(0, 1)
 
     @torch.enable_grad()
-    def _gradient(self, paths: Trajectories, targets: Tensor, generator: torch.Generator) -> Tensor:
-        """Of the squared errors at a few states of each date, as one vector."""
+    def _gradient(
+        self, paths: Trajectories, targets: Tensor, generator: torch.Generator, values: Tensor | None = None
+    ) -> Tensor:
+        """Of the squared errors at a few states of each date, as one vector. The `values` of all may be known."""
         steps, count = targets.shape
         rows = torch.randint(count, (steps, max(self._effort.critic_points // steps, 4)), generator=generator)
-        dates, rows = torch.arange(steps, device=targets.device)[:, None], sent(rows, targets.device)
-        values = self._values(paths.inputs[dates, rows])
-        errors = values.detach() - targets[dates, rows]
+        rows = sent(rows, targets.device)
+        inputs = paths.inputs.gather(1, rows[..., None].expand(-1, -1, paths.inputs.shape[2]))
+        errors = (self._values(inputs) if values is None else values.gather(1, rows)) - targets.gather(1, rows)
         errors = paths.weights * self._horizon.centred(errors, paths.weights, paths.states[0][rows])
-        found = torch.autograd.grad(values, self._weights, errors / errors.numel() / self.network.unit**2)
-        return torch.cat([each.flatten() for each in found])
+        points = torch.cat([errors.view(-1, 1) / self.network.unit, *self._rows(inputs)], dim=1)
+        if self._weighted_mean is None:
+            self._weighted_mean = self.explorer.backend.mean_over_rows(self._weighted, self._weights, points)
+        return torch.cat([each.flatten() for each in gradients_of(self._weighted_mean(points), self._weights)])
+
+    def _weighted(self, points: Tensor) -> Tensor:
+        return points[:, 0] * self.network.of_rows(*points[:, 1:].tensor_split([self._times.shape[1]], dim=1))
 
     def _step(self, gradient: Tensor, rate: float) -> None:
         """One step of the optimiser, at this share of the full rate."""

@@ -13,7 +13,7 @@ from plfeedback.learning.estimators import Estimator
 from plfeedback.learning.horizon import Places, places_on
 from plfeedback.learning.lookahead.critic import Critic
 from plfeedback.learning.lookahead.exploration import Explorer, Stage, Trajectories, stage_at
-from plfeedback.learning.lookahead.improvement import Contest, QValueComparison, TruncatedBackpropagation
+from plfeedback.learning.lookahead.improvement import Contest, QValueComparison, QValues, TruncatedBackpropagation
 from plfeedback.learning.lookahead.pricing import Pricing, with_flags
 from plfeedback.learning.state import TrainingState
 from plfeedback.learning.values.bellman import Bellman
@@ -64,6 +64,7 @@ class LookaheadEstimator(Estimator):
         self._roams, self._calls, self._stored = roams, calls, critic
         self._critic: Critic | None = None
         self._truncated: TruncatedBackpropagation | None = None
+        self._q_values: QValues | None = None
         self._pricing: Pricing | None = None
         self._last_read: Tensor | None = None
 
@@ -81,6 +82,7 @@ class LookaheadEstimator(Estimator):
         return vars(self) | {
             "_critic": None,
             "_truncated": None,
+            "_q_values": None,
             "_pricing": None,
             "_stored": self.state_dict()["critic"],
         }
@@ -131,6 +133,7 @@ class LookaheadEstimator(Estimator):
             explorer = Explorer(simulator)
             is_smooth = self._differentiates and not explorer.choices and explorer.problem.objective.is_mean
             self._critic, self._truncated = Critic(explorer, self.state_dict()["critic"], is_smooth=is_smooth), None
+            self._q_values = QValues(self._critic)
         return self._critic
 
     def _surrogate(self, simulator: Simulator, batch: Batch) -> Tensor:
@@ -174,12 +177,15 @@ class LookaheadEstimator(Estimator):
         explorer, states, noise = critic.explorer, paths.states[:, :_STATES], paths.noise[:, :_STATES]
         truncated = self._truncated = self._truncated or TruncatedBackpropagation(critic)
         trained = min(_TRAINED_STEPS, stage.steps if stage.survival == 1 else max(stage.steps // 6, 1))
+        dates = _dates(explorer, self._recent(q_values), generator, _WINDOWS, focus=2)
+        firsts = (dates - trained // 2).clamp(min=0).tolist()
         if stage.survival == 1 and (more := _STATES - states.shape[1]):  # The last gains need a steadier gradient.
             plain = batch.rows(slice(-more, None))
-            states = torch.cat([states, explorer.simulator.paths(plain, record=True).states], dim=1)
+            none = states.new_zeros(max(firsts) + 1, len(plain.initial), explorer.policy.output_dim)
+            reached = explorer.perturbed(Batch(plain.initial, plain.noise[: len(none)]), none)[0]
+            states = torch.cat([states[: len(reached)], reached], dim=1)
             noise = torch.cat([noise, plain.noise], dim=1)
-        for number, date in enumerate(_dates(explorer, self._recent(q_values), generator, _WINDOWS, focus=2).tolist()):
-            first = max(date - trained // 2, 0)
+        for number, first in enumerate(firsts):
             last = min(first + 2 * trained, stage.steps - (stage.steps < explorer.grid.steps))
             window = Batch(states[first], noise[first:last])
             cost = truncated.cost(first, window, trained, stage.survival).to(q_values) / trained
@@ -192,14 +198,14 @@ class LookaheadEstimator(Estimator):
     ) -> Iterator[Tensor]:
         """A loss for each group of states in which controls are compared."""
         explorer, bellman = critic.explorer, Bellman(critic.explorer.simulator, critic.network)
-        draw_dates = partial(_dates, explorer, self._recent(q_values), generator)
+        draw_dates, ahead = partial(_dates, explorer, self._recent(q_values), generator), cast(QValues, self._q_values)
         for step, drawn in explorer.horizon.groups(_STATES, q_values.shape, draw_dates, generator):
             places = places_on(q_values.device, drawn)
             x = paths.states[places]
             raw = explorer.policy.raw(explorer.times[step], x)
             with torch.no_grad():
                 z = _noise(bellman, paths, places, _DRAWS, generator)
-                comparison = QValueComparison(critic, stage, step, x, raw.detach(), z, q_values[places])
+                comparison = QValueComparison(ahead, stage, step, x, raw.detach(), z[None], q_values[places])
                 gradient = comparison.gradient(generator, differentiates=self._differentiates)
             yield (raw * gradient.nan_to_num(0.0, 0.0, 0.0)).sum(1).mean()
 
@@ -208,7 +214,7 @@ class LookaheadEstimator(Estimator):
     ) -> Iterator[Tensor]:
         """The same for a policy with candidates. With half of the states and half of the draws, it costs no more."""
         explorer, bellman = critic.explorer, Bellman(critic.explorer.simulator, critic.network)
-        draw_dates = partial(_dates, explorer, self._recent(q_values), generator)
+        draw_dates, ahead = partial(_dates, explorer, self._recent(q_values), generator), cast(QValues, self._q_values)
         for step, drawn in explorer.horizon.groups(_STATES // 2, q_values.shape, draw_dates, generator):
             places = places_on(q_values.device, drawn)
             x, draw = paths.states[places], partial(_noise, bellman, paths, places, _DRAWS // 2, generator)
@@ -216,8 +222,8 @@ class LookaheadEstimator(Estimator):
             # A risk is measured from the level of the next date, so it looks no further.
             goes_on = bellman.can_draw and explorer.problem.objective.is_mean and step + 1 < explorer.grid.steps
             with torch.no_grad():
-                z, later = draw(), draw() if goes_on else None
-                contest = Contest(critic, stage, step, x, raw.detach(), z, q_values[places], later)
+                z = torch.stack([draw() for _ in range(1 + goes_on)])
+                contest = Contest(ahead, stage, step, x, raw.detach(), z, q_values[places])
                 gradients = contest.gradients(scores, generator, differentiates=self._differentiates)
             by_raw, by_scores = (each.nan_to_num(0.0, 0.0, 0.0) for each in gradients)
             yield ((raw * by_raw).sum() + (scores * by_scores).sum()) / len(x)

@@ -1,11 +1,13 @@
 """Simulates a policy whose raw outputs are now and then perturbed, on a schedule that fades in a training's course."""
 
+import itertools
 import math
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from plfeedback.base.devices import rows_where, sent
 from plfeedback.base.precision import like
@@ -33,6 +35,8 @@ FORCED = 1e6
 """Added to an option's score, this makes it the choice wherever it is allowed."""
 _PERTURBATION, _DETOUR = 2.0, 5.0
 """In units of the raw outputs."""
+_MOST_COMBINATIONS = 32
+"""With more ways to combine the choices, each is varied alone."""
 
 
 class Stage(NamedTuple):
@@ -135,6 +139,14 @@ class Explorer:
         self.extras = () if features is start else ("features",)
         self.inputs = self.problem.state_dim + len(self.extras) * features.shape[1]
         self.backend = simulator.backend
+
+    @cached_property
+    def forced_options(self) -> Tensor:
+        """`(alternatives, outputs)`: ones on the options that each forces."""
+        places = [range(each.outputs.start, each.outputs.stop) for each in self.choices]
+        is_few = math.prod(map(len, places)) <= _MOST_COMBINATIONS
+        forced = list(itertools.product(*places)) if is_few else [(place,) for each in places for place in each]
+        return like(one_hot(torch.tensor(forced, dtype=torch.long), len(self.is_amount)).sum(1), self.is_amount)
 
     @cached_property
     def _perturbed(self) -> Engine:

@@ -4,13 +4,15 @@
 problem. `TruncatedBackpropagation` differentiates a few steps, and suits a smooth problem whose gradient would explode.
 """
 
-import itertools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import pad
 
 from plfeedback.base.devices import rows_where
 from plfeedback.base.precision import like
@@ -18,6 +20,7 @@ from plfeedback.learning.lookahead.critic import Critic
 from plfeedback.learning.lookahead.exploration import FORCED, Explorer, ExplorerTransition, Stage
 from plfeedback.learning.values.bellman import gradients_of
 from plfeedback.simulation.paths import Batch
+from plfeedback.simulation.scan import Scan, repeated
 from plfeedback.simulation.transition import Costs
 
 _REACH, _WIDE_REACH, _REACH_IN_A_WINDOW = 1.5, 2.5, 3.0
@@ -27,8 +30,6 @@ _LONGEST_HOLD = 8
 """In a window, the steps for which a random search may hold its control."""
 _WEIGHT_OF_LOSERS = 0.3
 """Of the amounts of a candidate that is not chosen."""
-_MOST_COMBINATIONS = 32
-"""With more ways to combine the choices, each is varied alone."""
 
 
 class Comparison(ABC):
@@ -57,50 +58,49 @@ class Comparison(ABC):
         offsets, options, is_chosen = self._alternatives()
         # Amounts must suit the other options too, or one would never be chosen because it has never been tried.
         weights = torch.where(is_chosen, 1.0, stage.weight_of_others / max(len(offsets) - 1, 1)).to(raw)
-        has_amounts, gradient = explorer.has_amounts, torch.zeros_like(raw)
+        unit, gradient = explorer.policy.output_unit, torch.zeros_like(raw)
         near, far = like(torch.randn(2, *raw.shape, generator=generator), raw) * explorer.is_amount
+        size, tries = stage.difference_step * unit, {}
+        if not differentiates and (explorer.choices or stage.random_search):
+            tries["own"] = offsets
+        if explorer.has_amounts and not differentiates:
+            tries["up"], tries["down"] = offsets + size * near, offsets - size * near
+        if explorer.has_amounts and stage.random_search and stage.searches_widely:
+            moves = _WIDE_REACH * like(torch.randn(_TRIES, *raw.shape, generator=generator), raw) - raw / unit
+            tries["wide"] = moves * unit
+        elif explorer.has_amounts and stage.random_search:
+            moves = _REACH * far - explorer.is_amount * raw / unit
+            tries["far"] = offsets + moves * unit
+        found = self._q_values_of_each(tries)
+        q_values = found.get("own", weights)
         if differentiates:
             with torch.enable_grad():
                 q_values = self._q_values(offsets.requires_grad_())
                 gradient = gradients_of(weights * q_values, offsets)[0].sum(0)
-        else:
-            q_values = self._q_values(offsets) if explorer.choices or stage.random_search else weights
-        if has_amounts and not differentiates:
-            gradient = self._central_differences(offsets, weights, near)
-        if has_amounts and stage.random_search and stage.searches_widely:
-            gradient = gradient + stage.random_search * self._wide_search(q_values[0], generator)
-        elif has_amounts and stage.random_search:
-            gradient = gradient + stage.random_search * self._random_search(offsets, weights, q_values, far)
+        if (
+            "up" in found
+        ):  # Along one random direction for each state: Gaussian smoothing (Nesterov and Spokoiny, 2017).
+            gradient = (weights * (found["up"] - found["down"])).sum(0)[:, None] * near / (2 * size)
+        if "far" in found:  # Amounts from anywhere in the set pull where they do better, across plateaus and ridges.
+            gradient += stage.random_search * _pull((weights * (q_values - found["far"]).relu()).sum(0), moves, unit)
+        if "wide" in found:  # The best of several pulls, since a single one seldom finds a narrow gain.
+            gains, best = (q_values[0] - found["wide"]).nan_to_num(0.0, 0.0, 0.0).relu().max(0)
+            gradient += stage.random_search * _pull(gains, moves[best, torch.arange(len(raw), device=raw.device)], unit)
         for index, choice in enumerate(explorer.choices):
             tried = options[..., index]
             chosen = (tried * is_chosen).sum(0) // is_chosen.sum(0).clamp(min=1)
             gradient[:, choice.outputs] = _ranking(raw[:, choice.outputs], chosen, tried, q_values.detach())
         return gradient, (weights * q_values.detach()).sum(0)
 
-    def _central_differences(self, offsets: Tensor, weights: Tensor, normals: Tensor) -> Tensor:
-        """Along one random direction for each state, as in Gaussian smoothing (Nesterov and Spokoiny, 2017)."""
-        size = self._stage.difference_step * self._explorer.policy.output_unit
-        up, down = self._q_values(torch.cat([offsets + size * normals, offsets - size * normals])).chunk(2)
-        return (weights * (up - down)).sum(0)[:, None] * normals / (2 * size)
-
-    def _random_search(self, offsets: Tensor, weights: Tensor, q_values: Tensor, normals: Tensor) -> Tensor:
-        """A pull towards amounts from anywhere in the set, where those do better. It crosses plateaus and ridges."""
-        unit = self._explorer.policy.output_unit
-        move = _REACH * normals - self._explorer.is_amount * self._raw / unit
-        gains = (weights * (q_values - self._q_values(offsets + move * unit)).relu()).sum(0)
-        return _pull(gains, move, unit)
-
-    def _wide_search(self, q_values: Tensor, generator: torch.Generator) -> Tensor:
-        """The pull towards the best of amounts from all over the set. A single one seldom finds a narrow gain."""
-        unit, raw = self._explorer.policy.output_unit, self._raw
-        moves = _WIDE_REACH * like(torch.randn(_TRIES, *raw.shape, generator=generator), raw) - raw / unit
-        gains, best = (q_values - self._q_values(moves * unit)).nan_to_num(0.0, 0.0, 0.0).relu().max(0)
-        return _pull(gains, moves[best, torch.arange(len(raw), device=raw.device)], unit)
+    def _q_values_of_each(self, tries: dict[str, Tensor]) -> dict[str, Tensor]:
+        """In one call, whose fixed cost is as large as its work."""
+        found = self._q_values(torch.cat([*tries.values()])).split([*map(len, tries.values())]) if tries else ()
+        return dict(zip(tries, found, strict=True))
 
     def _alternatives(self) -> tuple[Tensor, Tensor, Tensor]:
         """For `(alternatives, batch)`: the offsets that force them, the resulting options, and the policy's own."""
         explorer, raw = self._explorer, self._raw
-        table = like(_forced_options(explorer), raw)
+        table = explorer.forced_options
         offsets = (FORCED * table)[:, None].repeat(1, len(raw), 1)
         if not explorer.choices:
             return offsets, offsets, torch.ones(1, len(raw), dtype=torch.bool, device=raw.device)
@@ -113,32 +113,68 @@ class Comparison(ABC):
         return offsets, options[1:], is_chosen & (is_chosen.cumsum(0) == 1)
 
 
-class QValueComparison(Comparison):
-    """Takes its Q-values from one step and the critic.
+class QValues:
+    """The cost of one or two steps and the critic's value after them, as the objective judges those over some draws."""
 
-    Args:
-        z: `(draws, batch, noise)` draws of the noise.
-        baseline: `(batch,)` Q-values from which a risk is measured.
-    """
+    def __init__(self, critic: Critic) -> None:
+        self.critic, self.explorer = critic, critic.explorer
+        self._scans: dict[tuple[int, ...], Scan] = {}
+
+    def at(
+        self, step: int, survival: float, x: Tensor, raw: Tensor, noise: Tensor, baseline: Tensor
+    ) -> Callable[[Tensor], Tensor]:
+        """The function from `(alternatives, batch, outputs)` offsets to `(alternatives, batch)` Q-values.
+
+        Args:
+            noise: `(steps, draws, batch, noise)`. A second step follows the policy.
+            baseline: `(batch,)` Q-values from which a risk is measured.
+        """
+        steps, draws, *_ = noise.shape
+        if (key := (steps, draws, survival < 1)) not in self._scans:
+            self._scans[key] = self.critic.scan(partial(self._of_rows, *key), ends_apart=steps)
+        numbers = torch.stack([baseline, torch.full_like(baseline, survival)], dim=1)
+        given = torch.cat([numbers, x, raw, noise.permute(2, 0, 1, 3).flatten(1)], dim=1)
+
+        def q_values(offsets: Tensor) -> Tensor:
+            rows = repeated(given, len(offsets)), offsets.flatten(0, 1)[None]
+            return self._scans[key].apart(*rows, first=step).view(len(offsets), -1)
+
+        return q_values
+
+    def _of_rows(
+        self, steps: int, draws: int, may_end: bool, step: int, t: Tensor, carry: Tensor, given: Tensor, offset: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A row holds all its draws, so that a trace works out the control once for them."""
+        numbers, noise = given.tensor_split([2 + self.explorer.problem.state_dim + offset.shape[1]], dim=1)
+        baseline, survival, x, raw = numbers.repeat(draws, 1).tensor_split([1, 2, -offset.shape[1]], dim=1)
+        noise = noise.reshape(len(given), steps, draws, noise.shape[1] // (steps * draws)).permute(1, 2, 0, 3)
+        chance = survival[:, 0] if may_end else 1.0
+        costs = self._ahead(step, t, x.clone(), raw, offset.repeat(draws, 1), noise.flatten(1, 2).unbind(), chance)
+        return carry, self.critic.penalty(costs.to(x) - baseline[:, 0]).view(draws, -1).mean(0)[:, None]
+
+    def _ahead(
+        self, step: int, t: Tensor, x: Tensor, raw: Tensor, offset: Tensor, z: Sequence[Tensor], chance: float | Tensor
+    ) -> Tensor:
+        explorer = self.explorer
+        x, cost = explorer.step(t, explorer.dt, x, raw, offset, z[0])
+        if len(z) == 1:
+            return cost + self.critic.continuation(step, x, chance)
+        raw = explorer.policy.raw(t := explorer.times[step + 1], x)
+        rest = self._ahead(step + 1, t, x, raw, torch.zeros_like(raw), z[1:], chance)
+        return cost + explorer.horizon.continuation(rest, x, chance)
+
+
+class QValueComparison(Comparison):
+    """Takes its Q-values from the critic. `QValues.at` explains the arguments."""
 
     def __init__(
-        self, critic: Critic, stage: Stage, step: int, x: Tensor, raw: Tensor, z: Tensor, baseline: Tensor
+        self, q_values: QValues, stage: Stage, step: int, x: Tensor, raw: Tensor, noise: Tensor, baseline: Tensor
     ) -> None:
-        super().__init__(critic.explorer, stage, step, x, raw)
-        self._critic, self._z, self._baseline = critic, z, baseline
+        super().__init__(q_values.explorer, stage, step, x, raw)
+        self._of_offsets = q_values.at(step, stage.survival, x, raw, noise, baseline)
 
     def _q_values(self, offsets: Tensor) -> Tensor:
-        """`(alternatives, batch)`: the step's cost and the value after it, as the objective judges them."""
-        explorer, shape = self._explorer, (len(offsets), *self._z.shape[:2])
-        x, raw, offsets, z = (
-            each.expand(*shape, -1).flatten(0, 2) for each in (self._x, self._raw, offsets[:, None], self._z)
-        )
-        after, cost = explorer.step(self._t, explorer.dt, x, raw, offsets, z)
-        draws = (cost + self._continuation(after)).to(x).view(shape)
-        return self._critic.penalty(draws - self._baseline).mean(1)
-
-    def _continuation(self, x: Tensor) -> Tensor:
-        return self._critic.continuation(self._step, x, self._stage.survival)
+        return self._of_offsets(offsets)
 
 
 class Contest(QValueComparison):
@@ -146,23 +182,14 @@ class Contest(QValueComparison):
 
     Args:
         raw: `(candidates, batch, outputs)`.
-        later: Draws like `z`, for a second step under the policy. It shows shallow wells that the critic smooths over.
+        noise: A second step, if it has one, shows shallow wells that the critic smooths over.
     """
 
     def __init__(
-        self,
-        critic: Critic,
-        stage: Stage,
-        step: int,
-        x: Tensor,
-        raw: Tensor,
-        z: Tensor,
-        baseline: Tensor,
-        later: Tensor | None,
+        self, q_values: QValues, stage: Stage, step: int, x: Tensor, raw: Tensor, noise: Tensor, baseline: Tensor
     ) -> None:
-        x, z, baseline = x.repeat(len(raw), 1), z.repeat(1, len(raw), 1), baseline.repeat(len(raw))
-        super().__init__(critic, stage.for_candidates(), step, x, raw.flatten(0, 1), z, baseline)
-        self._later = None if later is None else later.repeat(1, len(raw), 1).flatten(0, 1)
+        x, noise, baseline = x.repeat(len(raw), 1), noise.repeat(1, 1, len(raw), 1), baseline.repeat(len(raw))
+        super().__init__(q_values, stage.for_candidates(), step, x, raw.flatten(0, 1), noise, baseline)
 
     def gradients(self, scores: Tensor, generator: torch.Generator, *, differentiates: bool) -> tuple[Tensor, Tensor]:
         """By the raw outputs, and by the `(batch, candidates)` scores."""
@@ -172,27 +199,10 @@ class Contest(QValueComparison):
         weights = torch.where((numbers == chosen)[..., None], 1.0, _WEIGHT_OF_LOSERS * self._explorer.is_amount)
         return weights * gradient.view(*shape, -1), _ranking(scores, chosen, numbers, costs.view(shape))
 
-    def _continuation(self, x: Tensor) -> Tensor:
-        if self._later is None:
-            return super()._continuation(x)
-        explorer, step, survival = self._explorer, self._step + 1, self._stage.survival
-        t, z = explorer.times[step], self._later.repeat(len(x) // len(self._later), 1)
-        raw = explorer.policy.raw(t, x)
-        after, cost = explorer.step(t, explorer.dt, x, raw, torch.zeros_like(raw), z)
-        return explorer.horizon.continuation(cost + self._critic.continuation(step, after, survival), x, survival)
-
 
 def _pull(gains: Tensor, move: Tensor, unit: Tensor) -> Tensor:
     """The gradient that draws raw outputs along `(batch, outputs)` moves in their units, by what each gains."""
     return -gains[:, None] * move / (move.norm(dim=1, keepdim=True).clamp(min=1.0) * unit)
-
-
-def _forced_options(explorer: Explorer) -> Tensor:
-    """`(alternatives, outputs)`: ones on the options that each forces."""
-    places = [range(each.outputs.start, each.outputs.stop) for each in explorer.choices]
-    is_few = math.prod(map(len, places)) <= _MOST_COMBINATIONS
-    forced = list(itertools.product(*places)) if is_few else [(place,) for each in places for place in each]
-    return one_hot(torch.tensor(forced, dtype=torch.long), len(explorer.is_amount)).sum(1)
 
 
 def _ranking(scores: Tensor, chosen: Tensor, options: Tensor, q_values: Tensor) -> Tensor:
@@ -219,6 +229,13 @@ class TruncatedBackpropagation:
     def __init__(self, critic: Critic) -> None:
         self._critic, self._explorer = critic, critic.explorer
         self._engine = self._explorer.backend.for_another(_Truncated(self._explorer))
+        self._scans = {may_end: critic.scan(partial(self._of_rows, may_end), 1) for may_end in (False, True)}
+
+    def _of_rows(self, may_end: bool, step: int, _: Tensor, carry: Tensor, x: Tensor, chance: Tensor) -> Any:
+        return carry, self._critic.continuation(step, x, chance[:, 0] if may_end else 1.0)[:, None]
+
+    def _continuation(self, step: int, x: Tensor, survival: float) -> Tensor:
+        return self._scans[survival < 1].apart(x[None], x.new_full((1, len(x), 1), survival), first=step)[0, :, 0]
 
     def cost(self, first: int, window: Batch, trained: int, survival: float) -> Tensor:
         """A number with the gradient of the window's mean cost-to-go.
@@ -226,19 +243,16 @@ class TruncatedBackpropagation:
         Only the controls of the first `trained` steps get that gradient. The steps after them damp the value's error.
         """
         steps, paths = len(window.noise), self._engine.run(window, record=True, first=first)
-        x, memory = paths.states[-1].clone().requires_grad_(), paths.memory
-        slopes = gradients_of(self._critic.continuation(first + steps - 1, x, survival**steps), x)[0]
-        memory[..., 1:] = slopes * self._explorer.horizon.discount ** (steps - 1)
-        kept = rows_where((x.sum(1) + memory[-1].sum(1) + paths.costs[:, 0]).isfinite())
-        if kept.is_cpu and not kept.any():
-            return memory.new_zeros(())
-        ones = torch.ones_like(paths.costs[kept, 0])
-
-        def from_step(step: int) -> Tensor:
-            rest = Batch(paths.states[step], window.noise[step:]).rows(kept)
-            return self._engine.weighted_cost(rest, ones, first + step, memory[step, kept]) / len(ones)
-
-        return from_step(0) - from_step(trained) if trained < steps else from_step(0)
+        x, memory = paths.states[-1].clone().requires_grad_(), paths.memory[0].clone()
+        slopes = gradients_of(self._continuation(first + steps - 1, x, survival**steps), x)[0]
+        memory[:, 1:] = slopes * self._explorer.horizon.discount ** (steps - 1)
+        kept = rows_where((x.sum(1) + memory.sum(1) + paths.costs[:, 0]).isfinite())
+        if not (kept.is_cpu and kept.all()):
+            if kept.is_cpu and not kept.any():
+                return memory.new_zeros(())
+            window, memory = window.rows(kept), memory[kept]
+        weights = paths.costs.new_full((len(memory),), 1 / len(memory))
+        return self._engine.through_first_steps(trained, window, weights, first, memory)
 
     def random_search(self, first: int, window: Batch, survival: float, generator: torch.Generator) -> Tensor:
         """A number whose gradient pulls the window's first controls towards distant ones that do better over it.
@@ -254,7 +268,7 @@ class TruncatedBackpropagation:
             offsets[:held, paths:] = move * unit
             states, costs, _ = explorer.perturbed(window.rows(torch.arange(paths).repeat(2)), offsets, first)
             discounts = explorer.horizon.discount ** like(torch.arange(steps), raw)
-            after = self._critic.continuation(first + steps - 1, states[-1], survival**steps)
+            after = self._continuation(first + steps - 1, states[-1], survival**steps)
             own, other = (discounts @ costs + discounts[-1] * after).chunk(2)
             gradient = _pull((own - other).relu() / held, move, unit).nan_to_num(0.0, 0.0, 0.0)
         return (raw * gradient).sum(1).mean()

@@ -69,7 +69,14 @@ class FastEngine(Engine):
                 carried[:, rows], controls[:, rows] = torch.cat([eager.states, eager.memory], 2), eager.controls.float()
         return result
 
-    def weighted_cost(self, batch: Batch, weights: Tensor, first: int = 0, memory: Tensor | None = None) -> Tensor:
+    def through_first_steps(self, steps: int, batch: Batch, weights: Tensor, first: int, memory: Tensor) -> Tensor:
+        if self._trace.limits_integers:  # Some paths may need the eager rollout.
+            return super().through_first_steps(steps, batch, weights, first, memory)
+        return self.weighted_cost(batch, weights, first, memory, steps if steps < len(batch.noise) else None)
+
+    def weighted_cost(
+        self, batch: Batch, weights: Tensor, first: int = 0, memory: Tensor | None = None, trained: int | None = None
+    ) -> Tensor:
         self._check_weights(batch, weights)
         given, tables, trainable = self._input(batch, first, memory), self._tables_from(first), self._trace.trainable
         paths, channels = weights.shape[0], len(self.transition.channels)
@@ -77,7 +84,7 @@ class FastEngine(Engine):
         seeds = (weights.T if weights.ndim == 2 else weights).float().contiguous()
         if missing := channels * paths - seeds.numel():  # The kernel reads a weight for every channel.
             seeds = pad(seeds, (0, missing))
-        outcome = native(given, tables, seeds, trainable, first)
+        outcome = native(given, tables, seeds, trainable, first, trained)
         if replay := self._replayed(batch, outcome.costs, first, memory, record=False):
             rows, eager = replay
             others = self.weighted_cost(batch.rows(~rows), weights[~rows], first, _rows_of(memory, ~rows))

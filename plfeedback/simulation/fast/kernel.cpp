@@ -41,6 +41,7 @@ struct Call {
   int64_t paths, steps, state_dim, channels, normals, control_dim, gradient_size, slices, threads;
   int64_t program_stride, scratch_rows, constant_rows, tape_rows, terminal_tape_rows;
   int64_t keep_tape;  // whether to keep each step's tape, or to run the step again on the way back
+  int64_t frozen_from;  // the first step that adds nothing to the tables' gradients, and only passes the state's on
 };
 
 namespace {
@@ -188,6 +189,7 @@ class Worker {
   }
 
   NOINLINE void apply_layer(int operation, const Layer& layer) {
+    if (operation == OUTER && step >= call.frozen_from) return;
     if (const size_t most = layer.inputs + layer.shared_inputs + layer.outputs + LANES; rows.size() < most)
       rows.resize(most), numbers.resize(most);
     const Row **inputs = rows.data(), **outputs = inputs + layer.inputs;
@@ -253,7 +255,9 @@ class Worker {
       switch (code[0]) {
         case LOAD: at(code[1]).fill(values(code[2])[code[3]]); break;
         case LOAD_ONE: at(code[1])[0] = values(code[2])[code[3]]; break;
-        case ACCUMULATE: gradient_of(code[2])[code[3]] += lane_sum(at(code[1]).folded()); break;
+        case ACCUMULATE:
+          if (step < call.frozen_from) gradient_of(code[2])[code[3]] += lane_sum(at(code[1]).folded());
+          break;
         case DENSE:
         case OUTER: code = apply_layers(code, end); break;
         case VARIANCE:

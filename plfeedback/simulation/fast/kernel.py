@@ -138,6 +138,7 @@ class _Call(ctypes.Structure):
         ),
         *_fields(ctypes.c_int64, "paths steps state_dim channels normals control_dim gradient_size slices threads"),
         *_fields(ctypes.c_int64, "program_stride scratch_rows constant_rows tape_rows terminal_tape_rows keep_tape"),
+        ("frozen_from", ctypes.c_int64),
     ]
 
 
@@ -175,8 +176,13 @@ class NativeRollout:
         weights: Tensor | None = None,
         trainable: Collection[int] = (),
         first: int = 0,
+        trained: int | None = None,
     ) -> Outcome:
-        """Simulate from step `first`. With `(channels, paths)` weights, differentiate by the `trainable` tables."""
+        """Simulate from step `first`. With `(channels, paths)` weights, differentiate by the `trainable` tables.
+
+        Args:
+            trained: Only so many of the first steps add to that gradient.
+        """
         initial, noise = batch.initial.contiguous(), batch.noise.transpose(1, 2).contiguous()
         (paths, state_dim), (steps, normals, _) = initial.shape, noise.shape
         described, size = array("q"), 0  # Three numbers for each `Table`.
@@ -202,6 +208,7 @@ class NativeRollout:
             *(paths, steps, state_dim, self._channels, normals, control_dim, size, slices, threads),
             *(self._stride, *self._rows),
             min(threads, slices) * steps * self._tape_rows * _TILE * 4 <= _MAX_TAPE_BYTES,
+            steps + 1 if trained is None else trained,
         )
         if self._rollout(ctypes.byref(call)):
             raise MemoryError(f"No memory is left for a rollout of {steps:,} steps.")
