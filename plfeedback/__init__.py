@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from plfeedback.model.policy import Policy
     from plfeedback.model.population import PopulationProblem
     from plfeedback.model.problem import DiffusionProblem, DiscreteProblem, Problem, Section
-    from plfeedback.model.recipe import Recipe
+    from plfeedback.model.recipe import AtMost, Recipe
     from plfeedback.model.scheme import ClosedLoop, Scheme, Step
     from plfeedback.model.stationary import StationaryProblem
     from plfeedback.model.stopping import StoppingProblem
@@ -80,7 +80,7 @@ _MODULES = {
     "model.policy": ["Policy"],
     "model.population": ["PopulationProblem"],
     "model.problem": ["DiffusionProblem", "DiscreteProblem", "Problem", "Section"],
-    "model.recipe": ["Recipe"],
+    "model.recipe": ["AtMost", "Recipe"],
     "model.scheme": ["ClosedLoop", "Scheme", "Step"],
     "model.stopping": ["StoppingProblem"],
     "model.stationary": ["StationaryProblem"],
@@ -103,7 +103,7 @@ _MODULES = {
 }
 
 __all__ = [
-    "Allocation", "Always", "Ball", "Box", "Chance", "Choice", "ClosedLoop", "Comparison", "ConstraintResult",
+    "Allocation", "Always", "AtMost", "Ball", "Box", "Chance", "Choice", "ClosedLoop", "Comparison", "ConstraintResult",
     "ControlSet", "DiffusionProblem", "DiscreteProblem", "Empirical", "Entropic", "ErrorBudget", "Estimate", "Exhibit",
     "Expectation", "ExpectedShortfall", "Family", "Fixed", "Formulation", "Gap", "InitialLaw", "InputError", "Integers",
     "Mean", "MeanVariance", "Normal", "Objective", "PLFeedbackError", "PLFeedbackWarning", "Page", "Policy",

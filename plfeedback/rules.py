@@ -8,7 +8,18 @@ from plfeedback.lightning.rules import (
     Rule,
     Saturation,
     Scaling,
+    Settling,
     Tails,
 )
 
-__all__ = ["BestPolicy", "Divergence", "GradientScale", "Penalties", "Rule", "Saturation", "Scaling", "Tails"]
+__all__ = [
+    "BestPolicy",
+    "Divergence",
+    "GradientScale",
+    "Penalties",
+    "Rule",
+    "Saturation",
+    "Scaling",
+    "Settling",
+    "Tails",
+]

@@ -23,6 +23,9 @@ from plfeedback.runs.upgrade import check_format
 
 _NAMED = ("problem", *CHOICES_WITH_OPTIONS)
 _OF_THE_DATA = ("batch_size", "noise")
+_COUNTS = ("--iterations", "--trainer.max_steps", "--trainer.max_epochs")
+_OF_A_CONFIGS_COUNT = ("--stop_early", "true")
+"""Told by its identity from the same flag as the user typed it."""
 _REWRITES = [
     (r"^model\.(init_args\.)?", ""),
     (r"^lr_scheduler\b", "scheduler"),
@@ -158,6 +161,8 @@ class Overrides:
         else:
             if flag == "--trainer.max_epochs" and self._config_sets_iterations:
                 self._flags = [pair for pair in self._flags if pair[0] != "--iterations"]
+            if flag in _COUNTS:  # It is exact, even if it replaces one that was a most.
+                self._flags = [pair for pair in self._flags if pair is not _OF_A_CONFIGS_COUNT]
             self._config_sets_iterations &= flag != "--iterations"
             self._flags.append((flag, value))
 
@@ -189,7 +194,9 @@ class Overrides:
                 PLFeedbackWarning,
                 stacklevel=2,
             )
+        stops_early = config.get("iterations") and config.get("stop_early") is True and config.pop("stop_early")
         self._take(config, path.parent, from_a_run=from_a_run)
+        self._flags += [_OF_A_CONFIGS_COUNT] * bool(stops_early)
         self._config_sets_iterations |= config.get("iterations") is not None
 
     def _take(self, config: dict[str, Any], folder: Path | None, *, from_a_run: bool = False) -> None:

@@ -142,7 +142,7 @@ def final_diagnostics(
         state.has_own_loss and _OWN_LOSS,
         *others,
         course.exploding_gradients(state),
-        learns and not jumps and course.falling_cost(state),
+        learns and not (jumps or state.settled_at) and course.falling_cost(state),
     ]
     for doubt in doubts:
         if doubt and doubt not in state.notes:

@@ -17,11 +17,13 @@ from plfeedback.base.precision import precise
 from plfeedback.checks.slopes import gain_from_release
 from plfeedback.checks.stability import amplifies, instability_along
 from plfeedback.checks.stiffness import stiff_terms
+from plfeedback.learning.estimators import ImportanceSampled
 from plfeedback.learning.gradients import norm_of
 from plfeedback.learning.scaling import scaler_of
 from plfeedback.learning.state import TrainingState
+from plfeedback.model.policy import memory_width
 from plfeedback.policies.scaled import ScaledPolicy
-from plfeedback.simulation.modes import holding, weights_of
+from plfeedback.simulation.modes import Weights, holding, weights_of
 from plfeedback.simulation.paths import Batch
 from plfeedback.simulation.rollout import places_of
 
@@ -151,18 +153,69 @@ def pull_to_the_centre(state: TrainingState, size: Number) -> None:
     torch._foreach_add_([each.grad for each in trained], pulls, alpha=weight)
 
 
-def release_stuck_controls(state: TrainingState) -> bool:
-    """Says whether any sat on a bound although moving inwards would help. Only the pathwise gradient can tell."""
-    simulator, pilot, baseline = cast(Any, state.simulator), state.pilot, state.baseline
-    policy, negligible = simulator.policy, 0.1 * baseline.material_change
+def _is_stuck(state: TrainingState) -> bool:
+    """Whether controls sit on a bound although moving inwards would help. Only the pathwise gradient can tell."""
+    negligible = 0.1 * state.baseline.material_change
     can_tell = state.estimator.is_pathwise and state.criterion.is_the_objective
-    is_stuck = can_tell and gain_from_release(simulator, pilot, negligible) > negligible
-    if not (is_stuck and policy.release_saturation(places_of(simulator.paths(pilot, record=True), policy))):
+    return can_tell and gain_from_release(state.simulator, state.pilot, negligible) > negligible
+
+
+def release_stuck_controls(state: TrainingState) -> bool:
+    """Says whether there were any."""
+    simulator, pilot, baseline = cast(Any, state.simulator), state.pilot, state.baseline
+    policy = simulator.policy
+    if not (_is_stuck(state) and policy.release_saturation(places_of(simulator.paths(pilot, record=True), policy))):
         return False
     message = f"Controls were stuck on their bounds at iteration {state.step:,}, and were released."
     add_note(state.notes, Finding("controls_released", message))
     baseline.cost = max(baseline.cost, state.objective_on(pilot).item())
     return True
+
+
+# Settling.
+
+_RECENCY = 7
+"""The average weights iteration n by about n to this power, less one (Shamir and Zhang, 2013)."""
+_NEGLIGIBLE = 1e-4
+"""Of what training has gained, or of the cost if that is less. What is left to gain is then about as small."""
+
+
+@torch.no_grad()
+def averaged(state: TrainingState, average: Weights, stride: int) -> Weights:
+    """The running average of the trained weights, after `stride` more iterations."""
+    now, share = dict(state.policy.named_parameters()), _RECENCY * stride / (state.step + (_RECENCY - 1) * stride)
+    if [(name, each.shape) for name, each in now.items()] != [(name, each.shape) for name, each in average.items()]:
+        average = now
+    return {name: average[name].to(each).lerp(each, share) for name, each in now.items()}
+
+
+def can_settle(state: TrainingState) -> bool:
+    """Whether a level held-out cost means that training is over."""
+    follows_its_schedule = state.settings_in_use.scheduler != "decay" or state.loop.searches_lines
+    # Lookahead, prices and softened penalties go through stages that follow the count of iterations.
+    has_stages = not (state.estimator.is_pathwise and state.criterion.is_the_objective) or state.softening.factors
+    # The held-out paths show little of a tail or of a family's hardest member, and recorded ones are few.
+    is_unseen = (
+        isinstance(state.estimator, ImportanceSampled)
+        or not (state.problem.objective.is_mean and state.source.selection.prefers_later)
+        or state.settings.vary
+    )
+    # A use for the memory, or a way round a jump, may be found after a long plateau.
+    may_gain_late = memory_width(state.policy) or state.baseline.jumps
+    return not (follows_its_schedule or has_stages or is_unseen or may_gain_late or state.has_own_loss)
+
+
+def has_settled(state: TrainingState, costs: list[list[float]]) -> bool:
+    """Whether the last third of some looks' held-out `costs` are level. The last are those of the present policy."""
+    if len(costs) < 2 or len(costs[0]) != len(costs[-1]):  # The limit on validation may have changed.
+        return False
+    *earlier, now = torch.tensor(costs[-max(len(costs) // 3, 2) :], dtype=torch.float64)
+    cost, baseline = now.mean().item(), state.baseline
+    # The gain is free of the cost's offset, but is huge where the untrained policy is unstable.
+    negligible = _NEGLIGIBLE * min(baseline.cost - cost, abs(cost))
+    changes = (abs(mean) + stderr for mean, stderr in (mean_and_stderr(each - now) for each in earlier))
+    is_level = all(each < negligible for each in changes) and cost < baseline.lowest + negligible
+    return is_level and not _is_stuck(state)
 
 
 # Penalties.

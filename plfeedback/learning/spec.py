@@ -31,7 +31,7 @@ from plfeedback.model.plain import is_plain, to_builtins
 from plfeedback.model.policy import Policy, has_recall
 from plfeedback.model.problem import Problem, base_of, hides_state
 from plfeedback.model.ranges import Ranges, as_text
-from plfeedback.model.recipe import DECLARED, Recipe, Settings, declared
+from plfeedback.model.recipe import DECLARED, AtMost, Recipe, Settings, declared
 from plfeedback.model.scheme import Scheme
 from plfeedback.policies.candidates import can_have_candidates
 from plfeedback.policies.network import WrappedNetwork
@@ -47,7 +47,7 @@ _PATHS_WITH_MEMORY = 256
 _CANDIDATES = 3
 """In a family's policy, since the best amounts may jump between neighbouring members."""
 _READ_THE_STATE = ("forward", "raw", "features", "control", "admissible")
-RULES = ("best_policy", "divergence", "scaling", "tails", "penalties", "gradient_scale", "saturation")
+RULES = ("best_policy", "divergence", "scaling", "tails", "penalties", "gradient_scale", "saturation", "settling")
 
 
 def refuse_unknown(given: dict[str, Any]) -> None:
@@ -88,7 +88,7 @@ def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> S
         problem = lead_of(ranges)
     if given.time_steps is not None:  # A recipe may depend on the grid.
         problem = problem.on_grid(within("time_steps", given.time_steps, MAX_STEPS))
-    recipe = _without_custom_parts(given).over(recommended(problem, preset))
+    recipe = _without_custom_parts(given).over(usual := recommended(problem, preset))
     recipe = replace(recipe, vary=as_text(ranges.by_name) if ranges else vary)
     values = {name: to_builtins(getattr(recipe, name)) for name in DECLARED}
     values["scheme"] = values["scheme"] or HowToLearn.of(problem).default_scheme()
@@ -100,6 +100,9 @@ def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> S
     for name in ("time_steps", "iterations", "batch_size"):
         values[name] = count(name, values[name])
     within("time_steps", values["time_steps"], MAX_STEPS)
+    for name in usual.optimizer_options.keys() & given.optimizer_options.keys():
+        if given.optimizer_options[name] is None:
+            del values["optimizer_options"][name]
     if "lr" in values["optimizer_options"] and given.learning_rate is not None:
         raise InputError("The learning rate is given twice, as learning_rate and as the optimiser's lr. Keep one.")
     values["learning_rate"] = positive("learning_rate", values["optimizer_options"].pop("lr", recipe.learning_rate))
@@ -110,6 +113,8 @@ def resolve(problem: Problem, given: Recipe, preset: str | None, seed: int) -> S
                 "subclass PolicyModule and override configure_optimizers."
             )
         values[kind] = checked_name(kind, values[kind], values[f"{kind}_options"])
+    if recipe.stop_early is None or (given.stop_early is None and given.iterations is not None):
+        values["stop_early"] = isinstance(recipe.iterations, AtMost)
     values["skip_rules"] = _rules(values["skip_rules"])
     values["policy"], values["policy_options"] = _policy(values["policy"], recipe.policy_options)
     values["objective"] = None if recipe.objective is None else str(parse_objective(recipe.objective))

@@ -117,6 +117,8 @@ class TrainingState:
         """What is doubtful about the weights as they stand. Another fit replaces these."""
         self.iterations_done = 0
         """By the fit that the weights come from, which may have had another loop."""
+        self.settled_at = 0
+        """The iteration at which `Settling` ended this fit, if it did."""
         self.optimizer_settings: dict[str, Any] = {}
         """The last fit's settings of the optimiser and the scheduler, where they differ from `settings`."""
         self.gradient_norm: Number | None = None

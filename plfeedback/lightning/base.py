@@ -5,7 +5,7 @@ import math
 from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, TypeVar
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
@@ -30,7 +30,8 @@ T = TypeVar("T")
 
 EPOCH = 100
 """Batches between two validations."""
-_COMPLETED: WeakSet[Trainer] = WeakSet()
+_FROM_SETTINGS: WeakKeyDictionary[Trainer, int] = WeakKeyDictionary()
+"""The limits that trainers took from a module's settings, and not from their user."""
 _NOT_SUBMODULES = frozenset({compat.CURRENT_HOOK, "problem", "built_policy"})
 """These bypass `nn.Module.__setattr__`, which is slow, and would register a problem's parameters for training."""
 
@@ -162,6 +163,11 @@ def iterations_of(trainer: Trainer) -> int | None:
     return min(limits, default=None)
 
 
+def fewest_steps(trainer: Trainer) -> int:
+    each = steps_in_an_epoch(trainer.limit_train_batches, trainer.accumulate_grad_batches)
+    return max(trainer.min_steps or 0, each * (trainer.min_epochs or 0))
+
+
 def complete_limits(trainer: Trainer, iterations: int) -> None:
     """Give a trainer that has no limit the recipe's, where Lightning would choose a thousand epochs."""
     if trainer.precision in ("bf16-true", "16-true"):
@@ -170,12 +176,25 @@ def complete_limits(trainer: Trainer, iterations: int) -> None:
             "Use 32-true, 64-true or bf16-mixed."
         )
     if trainer.state.fn == "fit" and iterations_of(trainer) is None:
-        _COMPLETED.add(trainer)
-        follow_recipe(trainer, iterations)
+        limit_by_settings(trainer, iterations)
+
+
+def limit_by_settings(trainer: Trainer, iterations: int) -> None:
+    _FROM_SETTINGS[trainer] = max(iterations, fewest_steps(trainer))
+    compat.set_max_steps(trainer, _FROM_SETTINGS[trainer])
+
+
+def has_own_limit(trainer: Trainer) -> bool:
+    return _FROM_SETTINGS.get(trainer) != iterations_of(trainer)
 
 
 def follow_recipe(trainer: Trainer, iterations: int) -> None:
     """Set the limit of a trainer that had none of its own."""
-    if trainer in _COMPLETED:
-        each = steps_in_an_epoch(trainer.limit_train_batches, trainer.accumulate_grad_batches)
-        compat.set_max_steps(trainer, max(iterations, trainer.min_steps or 0, each * (trainer.min_epochs or 0)))
+    if not has_own_limit(trainer):
+        limit_by_settings(trainer, iterations)
+
+
+def end_at(module: TrainingModule, step: int) -> None:
+    """Make this the fit's last iteration. Its settings keep their count, from which the rate's schedule follows."""
+    limit_by_settings(module.trainer, step)
+    module.training_state.settled_at = step

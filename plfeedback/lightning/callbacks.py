@@ -25,7 +25,7 @@ from plfeedback.learning.diagnostics import ConvergenceDiagnostics, final_diagno
 from plfeedback.learning.gradient_choice import choose_in_training
 from plfeedback.learning.gradients import unread_norm_of
 from plfeedback.lightning import compat, refusals, saving
-from plfeedback.lightning.base import TrainingModule
+from plfeedback.lightning.base import TrainingModule, has_own_limit
 from plfeedback.lightning.constraints import Feasibility
 from plfeedback.lightning.monitoring import History, Monitor, shows_progress
 from plfeedback.lightning.optimizers import WindowCost, finite, loss_in, parameter_gradients, settings_in_use
@@ -116,6 +116,9 @@ class Supervisor(Callback):
         if stage == "fit":
             refusals.check_scheduler_flag(trainer)
             module.change_settings(iterations=module.iterations)
+            if has_own_limit(trainer) and "stop_early" not in module.given_settings:
+                module.change_settings(stop_early=False)
+            module.training_state.settled_at = 0
             self._has_own_step = refusals.overrides(module, "training_step")
             self._has_own_loss &= trainer.global_step > 0
             is_mixed, detects = "mixed" in trainer.precision, compat.detects_anomalies(trainer)

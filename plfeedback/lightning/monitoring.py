@@ -203,7 +203,7 @@ class RunProgress(ProgressBar):
         if self._bar is None:
             return
         step, total = trainer.global_step, module.iterations
-        self._bar.update(self._task, completed=step)
+        self._bar.update(self._task, completed=step, total=total)
         if not self._bar.console.is_interactive and step < total and step * _LINES_IN_A_LOG % total < _LINES_IN_A_LOG:
             self._bar.console.print(self._bar.get_renderable())
 

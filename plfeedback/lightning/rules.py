@@ -23,7 +23,7 @@ from plfeedback.learning.baseline import prepare
 from plfeedback.learning.gradient_choice import choose_sampling
 from plfeedback.learning.gradients import GradientNormaliser, norm_of, unread_norm_of
 from plfeedback.lightning import compat, data
-from plfeedback.lightning.base import TrainingModule
+from plfeedback.lightning.base import EPOCH, TrainingModule, end_at, fewest_steps
 from plfeedback.lightning.optimizers import forget_history, parameter_gradients, scale_rate
 from plfeedback.model.recipe import Settings
 from plfeedback.policies.scaled import fits
@@ -159,6 +159,9 @@ class BestPolicy(Rule):
             costs = held_out_costs(module, self.weights)
             self.cost, self.scrambles = costs.mean().item(), costs.tolist()
 
+    def on_train_end(self, trainer: Trainer, module: TrainingModule) -> None:
+        self.ends_at = module.iterations  # It may have settled sooner.
+
     def on_save_checkpoint(self, trainer: Trainer, module: TrainingModule, checkpoint: dict[str, Any]) -> None:
         if self.weights and trainer.state.fn == "fit" and not trainer.state.stopped:
             checkpoint.setdefault("plfeedback", {})["best_policy"] = self.weights
@@ -252,9 +255,12 @@ class Scaling(Rule):
         elif step == 0 or batch_idx > 0:
             return
         # Weights in two different scales cannot be averaged.
-        averages = any(compat.callbacks_of(trainer, each) for each in (WeightAveraging, StochasticWeightAveraging))
-        if step < self._UNTIL * state.iterations and not averages and rules.rescale(state):
+        if step < self._UNTIL * state.iterations and not _averages_weights(trainer) and rules.rescale(state):
             restart(module)
+
+
+def _averages_weights(trainer: Trainer) -> bool:
+    return any(compat.callbacks_of(trainer, each) for each in (WeightAveraging, StochasticWeightAveraging))
 
 
 class Tails(Rule):
@@ -438,6 +444,58 @@ class Saturation(Rule):
             restart(module, rate_factor=0.25)
 
 
+class Settling(Rule):
+    """Under `stop_early`, ends training on a running average of the weights once its held-out cost has settled.
+
+    At a high rate, the weights bounce around the policy that a falling rate would end on. Their average (Polyak and
+    Juditsky, 1992) is that policy already, so its cost shows the true progress, and it needs no time to cool down.
+
+    Example:
+        >>> from plfeedback import solve
+        >>> from plfeedback_finance.merton import Merton
+        >>> solve(Merton(), time_steps=2, iterations=2000, stop_early=True).iterations < 1000
+        True
+    """
+
+    saved = ("average", "averaged_at", "costs", "has_changed")
+    average: Weights = {}
+    averaged_at = 0
+    costs: list[list[float]] = []
+    """The average's on each scramble of the held-out paths, at each look since the last restart."""
+    has_changed = False
+    """Whether the problem has. It may change again, and so has no answer to settle on."""
+    _EVERY, _FIRST_LOOK, _BETWEEN_LOOKS = 5, 3 * EPOCH, 2 * EPOCH
+    """In iterations. By the second look, the other rules have made all of their early checks."""
+
+    def on_train_batch_end(self, trainer: Trainer, module: TrainingModule, *_: Any) -> None:
+        state, step = module.training_state, trainer.global_step
+        if step % self._EVERY or step == self.averaged_at or self.has_changed or not state.settings.stop_early:
+            return
+        self.average, self.averaged_at = rules.averaged(state, self.average, self._EVERY), step
+        if step not in range(self._FIRST_LOOK, state.iterations, self._BETWEEN_LOOKS) or _averages_weights(trainer):
+            return
+        has_settled = rules.can_settle(state) and self._has_settled(module)
+        if state.loop.broadcast(has_settled) and step >= fewest_steps(trainer):
+            module.policy.load_state_dict(self.average, strict=False)
+            end_at(module, step)
+            trainer.should_stop = True  # Lightning then validates these weights.
+
+    def _has_settled(self, module: TrainingModule) -> bool:
+        state, weights = module.training_state, weights_of(module.policy) | self.average
+        try:
+            self.costs = [*self.costs, held_out_costs(module, weights).tolist()]
+        except TrainingError:  # The costs are not finite.
+            self.costs = []
+        with holding(state.policy, weights):
+            return rules.has_settled(state, self.costs)
+
+    def on_problem_change(self, module: TrainingModule) -> None:
+        self.average, self.has_changed = {}, True
+
+    def on_restart(self, module: TrainingModule) -> None:
+        self.average, self.costs = {}, []
+
+
 _STOCK: dict[str, type[Rule]] = {
     "best_policy": BestPolicy,
     "divergence": Divergence,
@@ -446,6 +504,7 @@ _STOCK: dict[str, type[Rule]] = {
     "penalties": Penalties,
     "gradient_scale": GradientScale,
     "saturation": Saturation,
+    "settling": Settling,
 }
 
 

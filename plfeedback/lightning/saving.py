@@ -20,7 +20,7 @@ from plfeedback.learning.optimizers import check_trusted
 from plfeedback.learning.spec import assemble
 from plfeedback.learning.state import Baseline
 from plfeedback.lightning import compat
-from plfeedback.lightning.base import TrainingModule, follow_recipe
+from plfeedback.lightning.base import TrainingModule, end_at, follow_recipe
 from plfeedback.lightning.checkpoints import checkpoint_at, slurm_job
 from plfeedback.lightning.refusals import overrides
 from plfeedback.model import sources
@@ -40,7 +40,7 @@ from plfeedback.runs.identity import (
     rebuilt,
     repeat_changes,
 )
-from plfeedback.runs.resuming import check_checkpoint, settings_kept_from_run
+from plfeedback.runs.resuming import check_checkpoint, settings_kept_from_run, settled_at
 from plfeedback.runs.upgrade import upgraded_checkpoint
 from plfeedback.simulation.modes import weights_of
 
@@ -85,6 +85,7 @@ def save(module: TrainingModule, checkpoint: dict[str, Any]) -> None:
         "identity": module.identity,
         "changes": changes_to_the_problem(module),
         "iterations": module.iterations_trained,
+        "settled_at": state.settled_at,
         "optimizer_settings": state.optimizer_settings,
         "estimator": module.gradient_estimator.state_dict(),
         "criterion": state.criterion.state_dict(),
@@ -107,7 +108,11 @@ def restore(module: TrainingModule, checkpoint: dict[str, Any]) -> None:
         module.change_settings(**{name: saved["settings"][name]})
     if not resumes and "iterations" not in module.given_settings:  # A trainer's limit may have set them.
         module.change_settings(iterations=saved["settings"]["iterations"])
+    if not saved["settings"]["stop_early"] and "stop_early" not in module.given_settings:
+        module.change_settings(stop_early=False)
     _keep_tuning(module, saved, resumes=resumes)
+    if resumes and (step := settled_at(saved, module.settings)):
+        end_at(module, step)
     _check_fit(module, checkpoint, saved, resumes=resumes)
     if not resumes and saved["opens_on_best"]:
         checkpoint["state_dict"] = _with_policy(checkpoint["state_dict"], saved["best_policy"])
@@ -155,6 +160,9 @@ def _keep_tuning(module: TrainingModule, saved: dict[str, Any], *, resumes: bool
         module.simulators.renew()
     if resumes and "learning_rate" in kept:
         module.change_settings(learning_rate=kept["learning_rate"])
+    if resumes and "optimizer_options" in kept:
+        options = module.settings.optimizer_options | kept["optimizer_options"]
+        module.change_settings(optimizer_options={name: each for name, each in options.items() if each is not None})
     if resumes and "iterations" in kept:
         follow_recipe(module.trainer, kept["iterations"])
         module.change_settings(iterations=module.iterations)

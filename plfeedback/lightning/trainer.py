@@ -17,9 +17,10 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from plfeedback.base.errors import InputError
 from plfeedback.base.validators import count
 from plfeedback.lightning import compat
-from plfeedback.lightning.base import steps_in_an_epoch
+from plfeedback.lightning.base import limit_by_settings, steps_in_an_epoch
 from plfeedback.lightning.checkpoints import IGNORES_REQUEUES, AtomicCheckpointIO
 from plfeedback.lightning.monitoring import RunProgress
+from plfeedback.model.recipe import AtMost
 
 TRAINER_DEFAULTS: dict[str, Any] = {
     # The fast path needs the CPU.
@@ -47,6 +48,8 @@ _REFUSED = {
 def with_one_limit(settings: dict[str, Any], trainer: dict[str, Any] | None) -> tuple[dict[str, Any], dict[str, Any]]:
     """Copies of a run's settings and its trainer's arguments, with Lightning's limits read as `iterations`."""
     settings, trainer = dict(settings), dict(trainer or {})
+    if isinstance(most := settings.get("iterations"), AtMost):  # As plain data, which a study's config can hold.
+        settings |= {"iterations": int(most), "stop_early": settings.get("stop_early") is not False}
     if (limit := settings.pop("max_steps", trainer.pop("max_steps", -1))) != -1:
         settings["iterations"] = limit
     if (epochs := trainer.pop("max_epochs", None)) not in (None, -1):
@@ -86,6 +89,8 @@ def make_trainer(given: dict[str, Any], iterations: int = -1, *extra: Callback) 
             _refuse_unplaced_tasks()
         raise InputError(f"Lightning's Trainer refused its arguments: {error}") from error
     setattr(trainer, IGNORES_REQUEUES, True)
+    if iterations >= 0:
+        limit_by_settings(trainer, iterations)
     if not (isinstance(trainer.strategy, SingleDeviceStrategy) or compat.reruns_the_script(trainer.strategy)):
         raise InputError(
             f"A run cannot use the strategy {options.get('strategy', 'auto')!r} here. Use ddp, from a script."

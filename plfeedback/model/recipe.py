@@ -15,6 +15,18 @@ CHOICES_WITH_OPTIONS = ("policy", "optimizer", "scheduler")
 """Each of these settings names a class, and `NAME_options` holds its arguments."""
 
 
+class AtMost(int):
+    """A count of `iterations` that training need not use up: it ends sooner once the held-out cost has settled.
+
+    A plain number is obeyed exactly.
+
+    Example:
+        >>> from plfeedback import AtMost, Recipe
+        >>> Recipe(iterations=AtMost(5000)).iterations
+        5000
+    """
+
+
 def _setting(default: Any = None, *, formerly: Any = MISSING, choices: tuple[str, ...] = ()) -> Any:
     """A field of `Recipe`.
 
@@ -36,7 +48,8 @@ class Recipe:
         policy: time_state, per_step, lipschitz, a plug-in, or your own class as file.py:Class.
         policy_options: Arguments of the policy's constructor.
         memory: How many numbers the policy remembers of the past. By default 0, or enough for an observed_state.
-        iterations: Optimiser steps.
+        iterations: Optimiser steps. By default, at most 2,000.
+        stop_early: End before the iterations are used up, once the cost has settled. By default, unless they are given.
         batch_size: Paths in one iteration.
         optimizer: soap, adam, a class of torch.optim such as AdamW, or another as package.Class.
         optimizer_options: Arguments of the optimiser.
@@ -45,7 +58,7 @@ class Recipe:
         scheduler_options: Arguments of a scheduler's class, and Lightning's monitor, interval and frequency.
         noise: sobol or independent.
         adaptive: Scale from pilot paths, clip gradients, and mend a run that goes wrong.
-        skip_rules: Any of best_policy, divergence, scaling, tails, penalties, gradient_scale and saturation to drop.
+        skip_rules: To drop: best_policy, divergence, scaling, tails, penalties, gradient_scale, saturation, settling.
         engine: fast, eager, or auto for the fast path wherever it applies.
         gradient: pathwise differentiates the simulation, lookahead learns a value, and auto chooses between them.
         initial: A law of the initial state in place of the problem's own. Only a problem's recipe can set it.
@@ -65,7 +78,8 @@ class Recipe:
     policy: str | type | None = _setting("time_state")
     policy_options: dict[str, Any] = _setting({})
     memory: int | None = _setting(formerly=0)
-    iterations: int | None = _setting(2000)
+    iterations: int | None = _setting(AtMost(2000))
+    stop_early: bool | None = _setting(formerly=False)
     batch_size: int | None = _setting(1024)
     optimizer: str | type | None = _setting("soap")
     optimizer_options: dict[str, Any] = _setting({}, formerly={})

@@ -44,7 +44,7 @@ _TRAINER_IN_RESULTS = {
     "gradient_clip_val": None,
 }
 """The arguments of the trainer that change a result, with their defaults."""
-_MAY_CHANGE_FROM_A_CHECKPOINT = ("iterations", "batch_size", "engine", "noise")
+_MAY_CHANGE_FROM_A_CHECKPOINT = ("iterations", "stop_early", "batch_size", "engine", "noise")
 """More than may change in a run's own folder, whose config must stay true of the whole training."""
 _SHAPE_THE_WEIGHTS = ("policy", "policy_options")
 
@@ -64,9 +64,10 @@ def with_stored_settings(spec: RunSpec, folder: RunFolder | None, checkpoint: di
     grids = [(changes["scheme"], changes["time_steps"]) for changes, _ in spec.safer_grids]
     if (grid := (earlier["scheme"], earlier["time_steps"])) in grids:  # It was stopped in a retry, or after one.
         spec = spec.on_safer_grid(grids.index(grid))
-    spec = spec.with_settings(**settings_kept_from_run(earlier, spec.given, spec.settings))
+    if kept := settings_kept_from_run(earlier, spec.given, spec.settings):
+        spec = spec.with_settings(**kept, stop_early=spec.settings.stop_early)  # The count is still not the user's.
     if spec.tolerance is not None and earlier["iterations"] > spec.settings.iterations:  # It was training on.
-        spec = spec.with_settings(iterations=earlier["iterations"])
+        spec = spec.with_settings(iterations=earlier["iterations"], stop_early=False)
     return spec
 
 
@@ -79,9 +80,21 @@ def settings_kept_from_run(earlier: dict[str, Any], given: Mapping[str, Any], no
         stored = earlier["policy_options"]
         sizes = {name: stored[name] for name in now.policy_options if isinstance(stored.get(name), int | float)}
         own["policy_options"] = now.policy_options | sizes | (given.get("policy_options") or {})
+    asked = given.get("optimizer_options") or {}
+    if added := now.optimizer_options.keys() - earlier["optimizer_options"].keys() - asked.keys():
+        own["optimizer_options"] = asked | dict.fromkeys(added)  # `None` sets a recipe's option aside.
     kept = {name: value for name, value in own.items() if value != getattr(now, name)}
     # Under an unchanged recipe, leaving out the iterations extends a short run to the recipe's.
     return {} if kept.keys() == {"iterations"} else kept
+
+
+def settled_at(saved: dict[str, Any], now: Settings) -> int:
+    """Where a checkpoint's training stopped early, or 0. Under another count, or an exact one, it goes on."""
+    return saved["settled_at"] if now.stop_early and now.iterations == saved["settings"]["iterations"] else 0
+
+
+def _last_iteration(checkpoint: dict[str, Any], now: Settings) -> int:
+    return settled_at(checkpoint["plfeedback"], now) or now.iterations
 
 
 def check_config(
@@ -112,13 +125,14 @@ def finished_solution(spec: RunSpec, folder: RunFolder) -> Solution | None:
     if not folder.is_started:
         return None
     config, settings = folder.config(), spec.settings
-    may_change = ("iterations", "tolerance", *["engine"] * (settings.engine == "auto"))
+    may_change = ("iterations", "stop_early", "tolerance", *["engine"] * (settings.engine == "auto"))
     check_config(folder.path, type(spec.problem), config, spec.config(folder.path), may_change)
-    is_trained = folder.is_finished and folder.result()["iterations"] >= settings.iterations
-    if not is_trained or spec.tolerance not in (None, config.get("tolerance")):
+    if not folder.is_finished or spec.tolerance not in (None, config.get("tolerance")):
+        return None
+    if folder.result()["iterations"] < _last_iteration(checkpoint := folder.latest_checkpoint()[1], settings):
         return None
     # The same config may now stand for another problem, if its code or its data has been edited.
-    before, scheme = folder.latest_checkpoint()[1]["plfeedback"]["identity"], registry.load("scheme", settings.scheme)
+    before, scheme = checkpoint["plfeedback"]["identity"], registry.load("scheme", settings.scheme)
     now = identity_of(as_trained(validated(spec.problem), settings), scheme(), settings.time_steps)
     other = before and difference(before, now)
     if (
@@ -143,7 +157,7 @@ def checkpoint_for(
     """The last whole checkpoint of the run in `folder`, or else `ckpt_path`, whose content is `checkpoint`."""
     if folder is not None and folder.has_checkpoint:
         return folder.latest_checkpoint()[0]
-    if checkpoint is not None and (done := checkpoint["global_step"]) >= spec.settings.iterations:
+    if checkpoint is not None and (done := checkpoint["global_step"]) >= _last_iteration(checkpoint, spec.settings):
         raise InputError(f"{ckpt_path} has already trained for {done:,} iterations. Ask for more --iterations.")
     return ckpt_path
 

@@ -52,7 +52,7 @@ def upgraded_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
     if "scales" in checkpoint["plfeedback"]:
         checkpoint = _with_rules(checkpoint)
     later = {"iterations": checkpoint.get("global_step", 0), "optimizer_settings": {}, "estimator": {}, "criterion": {}}
-    saved = with_note_codes(with_note_codes(later | checkpoint["plfeedback"]), "closing_")
+    saved = with_note_codes(with_note_codes(later | {"settled_at": 0} | checkpoint["plfeedback"]), "closing_")
     settings = upgraded_settings(saved["settings"])
     settings["policy_options"] = _default_options(settings["policy"]) | settings["policy_options"]
     return checkpoint | {"plfeedback": saved | {"settings": settings}}

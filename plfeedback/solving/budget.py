@@ -220,6 +220,7 @@ def retrained(solution: Solution, *, seed: int, further: int = 0) -> Simulator:
     check_trusted(asdict(solution.settings))
     iterations = further or solution.settings.iterations
     settings: dict[str, Any] = asdict(solution.settings) | {"seed": seed, "iterations": iterations}
+    settings["stop_early"] &= not further
     module = PolicyModule(solution.problem, **settings).to(simulator_of(solution).dtype)
     if further:
         start_from(module, solution)

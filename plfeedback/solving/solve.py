@@ -19,7 +19,7 @@ from plfeedback.analysis.optimality.measuring import failures_as_reasons
 from plfeedback.analysis.solution import Solution, assessment_of, gap_or_reason, simulator_of
 from plfeedback.base.claims import claimed, explaining_writes
 from plfeedback.base.errors import NotMeasured, PLFeedbackWarning, TrainingError, add_note
-from plfeedback.base.findings import Finding
+from plfeedback.base.findings import Finding, findings_in
 from plfeedback.base.progress import progress, progress_hidden
 from plfeedback.base.scripts import stop_if_importing
 from plfeedback.base.threads import isolated, shared_among_ranks
@@ -181,7 +181,7 @@ class _Run:
 
     def train_on(self, spec: RunSpec, iterations: int) -> Solution:
         """From the run's last checkpoint, to this total."""
-        solution = self._train(spec.with_settings(iterations=iterations), self.folder.checkpoint)
+        solution = self._train(spec.with_settings(iterations=iterations, stop_early=False), self.folder.checkpoint)
         assess_grid(solution, self.trainer)
         return solution
 
@@ -272,7 +272,7 @@ def within_tolerance(
         train_to: Carries the run on, to a total number of iterations.
     """
     fewest_more = simulator_of(solution).effort.further_iterations
-    most, before = max(_MOST_GROWTH * solution.iterations, _MOST_AT_LEAST), math.inf
+    most, before = max(_MOST_GROWTH * _budget(solution), _MOST_AT_LEAST), math.inf
     while True:
         with warnings.catch_warnings(action="ignore", category=PLFeedbackWarning):  # Only the last round's notes hold.
             known = len(solution.notes)
@@ -280,12 +280,16 @@ def within_tolerance(
             share, stop, why = trainer.strategy.broadcast(_judged(solution, tolerance, before, most))
         if stop:
             break
-        total = min(max(_GROWTH * solution.iterations, solution.iterations + fewest_more), most)
+        total = min(max(_GROWTH * _budget(solution), solution.iterations + fewest_more), most)
         log.info("The gap is up to %.2g%% of the value. Training on, to %s iterations.", 100 * share, f"{total:,}")
         solution, before = train_to(total), share
     for note in filter(None, [*solution.notes[known:], why]):
         add_note(solution.notes, note)
     return solution
+
+
+def _budget(solution: Solution) -> int:
+    return max(solution.iterations, solution.settings.iterations)  # It may have settled sooner.
 
 
 def _judged(solution: Solution, tolerance: float, before: float, most: int) -> tuple[float, bool, Finding | None]:
@@ -301,7 +305,7 @@ def _judged(solution: Solution, tolerance: float, before: float, most: int) -> t
     advised = HowToAnalyse.of(solution.problem).advised
     if gap.remedy == advised(MORE_STARTS):
         cause = MORE_STARTS
-    elif solution.iterations < solution.settings.iterations:
+    elif findings_in(solution.notes, "stopped_early"):
         cause = "The trainer ended training early."
     elif solution.iterations >= most:
         cause = "That is the limit for one command. To go on, resume the run with more iterations."

@@ -260,7 +260,7 @@ def study(
         if (folder / STUDY_MARKER).exists():  # It resumes, and its earlier runs stay in the tables.
             stored = read_config(folder / STUDY_MARKER)
             check_format(stored, folder / STUDY_MARKER)
-            may_change = ("schemes", "grids", "paths", "iterations")
+            may_change = ("schemes", "grids", "paths", "iterations", "stop_early")
             if sweep and (earlier := str(stored.get("sweep"))).startswith(f"{next(iter(sweep))}="):
                 sweep = checked_sweep(problem, f"{earlier},{as_text(sweep).partition('=')[2]}")
                 given["sweep"] = stored["sweep"] = as_text(sweep)
@@ -281,6 +281,8 @@ def study(
             result = Study._of_a_sweep(folder, runs, sweep, paths)
         else:
             solutions: list[Solution] = []
+            # The error of a fine grid is smaller than what an early stop gives up.
+            train = partial(train, stop_early=bool(settings.get("stop_early")))
             for scheme, steps in product(schemes, grids):
                 log.info("Run %d of %d: %s, %d steps", len(solutions) + 1, len(schemes) * len(grids), scheme, steps)
                 coarser, place = None if steps == grids[0] else solutions[-1], folder / run_name(scheme, steps)

@@ -81,6 +81,12 @@ def test_a_resumed_run_keeps_its_seed_its_tuning_and_its_retry():
     assert resuming.with_stored_settings(now, RunFolder("nothing yet"), None) is now
 
 
+def test_a_resumed_run_goes_without_an_option_that_its_recipe_has_gained():
+    began = RunSpec.resolve(tuned(iterations=9), {})
+    now = RunSpec.resolve(tuned(iterations=5, optimizer_options={"betas": [0.8, 0.99]}), {})
+    assert resuming.with_stored_settings(now, stored(began), None).settings == began.settings
+
+
 def test_solve_builds_one_module_for_a_training_and_none_for_a_finished_run(monkeypatch):
     first = quick(Regulator(), 1, policy_options={"width": 3})
     monkeypatch.setattr("plfeedback.solving.solve.PolicyModule", build := Mock(wraps=PolicyModule))
