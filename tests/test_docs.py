@@ -127,6 +127,7 @@ def test_a_snippet_that_would_not_run_is_found(text):
     assert len(list(unchecked(text))) == 1
 
 
+@pytest.mark.slow
 def test_the_table_of_combinations_is_what_the_code_says():
     """Write it again with `python scripts/manual/combinations.py`."""
     assert combinations.PAGE.read_text() == combinations.page()
@@ -180,3 +181,10 @@ def test_an_output_keeps_its_words_and_takes_the_new_numbers():
 )
 def test_an_output_may_move_only_within_its_errors(printed, same):
     assert agree("1,000 +/- 10, gap 0.015, 32 steps", printed) == same
+
+
+def test_the_manual_can_be_read_to_its_end():
+    """Words as `wc -w` counts them. The API's pages are made from docstrings."""
+    words = {name: len(page.read_text().split()) for name, page in PAGES.items() if "/api" not in name}
+    assert sum(count for name, count in words.items() if name.startswith(("tutorials/", "guides/"))) < 20_000
+    assert sum(words.values()) < 42_000

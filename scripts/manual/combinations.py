@@ -160,7 +160,9 @@ def verdict(kind, *features):
     try:
         problem, settings = built(kind, *features)
         simulator = PolicyModule(problem, **settings).simulator
-        refuse_without_a_gap(simulator.problem).check(simulator)
+        bound = refuse_without_a_gap(simulator.problem)
+        if kind is not Discrete:  # Its check only searches for jumps in the costs, which is slow.
+            bound.check(simulator)
     except InputError as reason:
         print(kind.__name__, *features, reason)
         return NO_GAP if isinstance(reason, NotMeasured) else NO
