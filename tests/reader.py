@@ -18,6 +18,8 @@ import yaml
 
 from plfeedback.base import registry
 from plfeedback.cli.main import main
+from plfeedback.learning import spec
+from plfeedback.learning.spec import resolve
 from plfeedback.lightning import module
 from plfeedback_energy.contracts.reading import read_contract
 from scripts.manual.pages import ROOT, steps
@@ -26,14 +28,17 @@ from tests.efforts import with_paths
 _SHOWING = ("cat", "head", "tail", "ls", "tensorboard")
 
 
+def _shortened(*args):
+    return replace(resolve(*args), iterations=40, batch_size=128)
+
+
 class Reader:
     def __init__(self, folder, monkeypatch):
         self.folder, self.patch, self.jobs = folder, monkeypatch, []
 
     @contextmanager
     def at_work(self):
-        resolve = module.resolve
-        self.patch.setattr(module, "resolve", lambda *args: replace(resolve(*args), iterations=40, batch_size=128))
+        self.patch.setattr(module, "resolve", _shortened)
         self.patch.setattr("plfeedback_energy.valuation.policies._PATHS", 256)
         for folder in (self.folder, self.folder / "site"):
             self.patch.syspath_prepend(folder)
@@ -49,8 +54,10 @@ class Reader:
                 if str(getattr(each, "__dict__", {}).get("__file__")).startswith(str(self.folder)):
                     del sys.modules[name]
 
-    def follow(self, page):
-        """Returns the names that the page's Python has defined."""
+    def follow(self, page, *, hastily=False):
+        """Returns the names that the page's Python has defined. `hastily` cuts `solve` and the commands short too."""
+        if hastily:
+            self.patch.setattr(spec, "resolve", _shortened)
         names = {"__name__": "reader"}
         for data in ROOT.glob("plugins/*/data"):
             shutil.copytree(data, self.folder / data.relative_to(ROOT))

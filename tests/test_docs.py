@@ -33,7 +33,7 @@ def of_page(name):
 @pytest.fixture
 def follow(monkeypatch, tmp_path, _effort):
     with Reader(tmp_path, monkeypatch).at_work() as reader:
-        yield lambda page: reader.follow(PAGES[page])
+        yield lambda page, **options: reader.follow(PAGES[page], **options)
 
 
 @of_page("README.md")
@@ -73,6 +73,11 @@ def test_the_value_is_from_the_recorded_paths(follow, page):
     assert Path("orders.png").exists()
 
 
+@of_page("guides/sweep.md")
+def test_solutions_come_back_from_other_processes(follow, page):
+    assert [each.settings.learning_rate for each in follow(page)["solutions"]] == [0.003, 0.03]
+
+
 @of_page("guides/machines.md")
 def test_several_processes_leave_an_ordinary_run(follow, page):
     follow(page)
@@ -102,7 +107,7 @@ def test_a_new_package_installs_and_its_problem_scheme_and_policy_train(follow, 
     "page", [name for name in PAGES if name not in _WITH_OWN_TEST | NOT_YET and any(steps(PAGES[name].read_text()))]
 )
 def test_a_page_runs(follow, page):
-    follow(page)
+    follow(page, hastily=True)
 
 
 @pytest.mark.parametrize("page", [name for name in PAGES if name not in NOT_YET])
