@@ -80,7 +80,7 @@ def steps_axis(axes: Axes, grids: Sequence[int]) -> None:
 
 
 _SHOWN_STATES, _SHOWN_CONTROLS, _MAP_POINTS = 4, 2, 48
-_STATES_A_CALL = 64
+_STATES_A_CALL, _UNCROWDED_STEPS = 64, 64
 _SLIGHT = 0.2
 """A map's colours part at zero only if its smaller side is more than this share of its larger."""
 
@@ -131,15 +131,19 @@ def _plain_log_scale(axes: Axes) -> None:
 
 
 def fans(problem: Problem, paths: Paths) -> Exhibit:
-    times = paths.times.numpy()
-    states, controls = paths.states[..., :_SHOWN_STATES], paths.controls[..., :_SHOWN_CONTROLS]
+    steps = len(paths.controls)
+    examples = 3 if steps <= _UNCROWDED_STEPS else 1
+    steps = steps if HowToAnalyse.of(problem).depends_on_time else min(steps, _UNCROWDED_STEPS)
+    times = paths.times[: steps + 1].numpy()
+    states, controls = paths.states[: steps + 1, :, :_SHOWN_STATES], paths.controls[:steps, :, :_SHOWN_CONTROLS]
     # A control holds through its step, so the last is drawn on to the horizon.
     series = [(values, None) for values in states.unbind(2)]
     held = [(torch.cat([values, values[-1:]]), "post") for values in controls.unbind(2)]
     state_names, control_names = names_of(problem)
     figure, every = panels(len(series) + len(held), height=2.3)
     names = state_names[: len(series)] + control_names[: len(held)]
-    options = [0] * len(series) + option_counts(problem.controls)[:_SHOWN_CONTROLS]
+    counts = zip(option_counts(problem.controls), held, strict=False)
+    options = [0] * len(series) + [count or 2 * _is_a_switch(values) for count, (values, _) in counts]
     for axes, name, (values, step), count in zip(every, names, [*series, *held], options, strict=True):
         if count:
             _shares(axes, times, values, count, name)
@@ -152,18 +156,28 @@ def fans(problem: Problem, paths: Paths) -> Exhibit:
             for bottom, top, shade, text in ((low, high, 0.15, "90% of paths"), (lower, upper, 0.3, "50% of paths")):
                 axes.fill_between(times, bottom, top, step=step, color=BLUE, alpha=shade, lw=0, label=text)
             axes.plot(times, median, color=BLUE, drawstyle=style, zorder=3, label="median")
-            axes.plot(times, values[:, :3].numpy(), color=GREY, lw=0.5, drawstyle=style)[0].set_label("single paths")
+            lines = axes.plot(times, values[:, :examples].numpy(), color=GREY, lw=0.5, drawstyle=style)
+            lines[0].set_label("single paths" if examples > 1 else "one path")
         label(axes, "time", name)
     legend(figure)
     sample = unseen_paths(problem, len(paths.costs))
-    caption = f"The median, the middle 50% and the middle 90% of {sample}, with three of them."
+    caption = (
+        f"The median, the middle 50% and the middle 90% of {sample}, with {'three' if examples > 1 else 'one'} of them."
+    )
     if len(paths.costs) == 1:
         caption = "Nothing is random, so there is one path."
+    if steps < len(paths.controls):
+        caption += f" These are the first {steps} steps."
     if any(options):
         caption += " A choice is shown as the share of paths that take each option."
     if len(names) < len(state_names) + len(control_names):
         caption += " Only the first few coordinates are shown."
     return Exhibit(name="fans", title="States and controls", caption=caption, figure=figure)
+
+
+def _is_a_switch(values: Tensor) -> bool:
+    """Like the decision to stop, whose median says nothing."""
+    return bool(values.shape[1] > 1 and ((values == 0) | (values == 1)).all() and values.min() < values.max())
 
 
 def _quantiles(values: Tensor, levels: Sequence[float]) -> np.ndarray:
@@ -221,7 +235,11 @@ def learned_value(solution: Solution, paths: Paths) -> Exhibit:
         "The learned value of following this policy, against the states that move it most, with the other states "
         "at their medians. It is a fit to simulated paths, and is unreliable where they never go."
     )
-    figure = _maps(solution.value, [(name, 0)], solution.problem, paths, sign(solution.problem) * paths.costs)
+    totals = None
+    if HowToAnalyse.of(solution.problem).depends_on_time:  # Otherwise the value may be measured from an average.
+        totals = sign(solution.problem) * paths.costs
+        caption += " The scale stops at zero where no path's total passes it, though the fit may do so by a little."
+    figure = _maps(solution.value, [(name, 0)], solution.problem, paths, totals)
     return Exhibit(name="learned_value", title="Learned value", caption=caption, figure=figure)
 
 
@@ -234,6 +252,7 @@ class _Sweeps:
         self.bands = torch.from_numpy(_quantiles(paths.states[self.dates], [0.05, 0.5, 0.95]))
         seen = paths.states[self.dates].flatten(0, 1)[None]
         least, low, high, most = torch.from_numpy(_quantiles(seen, [0, 0.005, 0.995, 1]))[:, 0].double()
+        low, high = low.minimum(self.bands[0].amin(0)), high.maximum(self.bands[2].amax(0))
         low, high = torch.where(high > low, torch.stack([low, high]), torch.stack([least, most]))  # As for a rare flag.
         self.moving = (high > low).nonzero()[:, 0].tolist() or [0]
         pad = torch.where(high > low, 0.0, 0.1 * high.abs().clamp(min=1e-6))

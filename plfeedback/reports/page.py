@@ -56,13 +56,16 @@ class Page:
     def write(self, folder: Path) -> Path:
         """Write `report.html` into a folder, with its figures and tables beside it."""
         with drawing(self.exhibits) as pictures:
-            return write_page(self, pictures(), folder)
+            return write_page(self, pictures(self.exhibits), folder)
 
 
 @contextmanager
-def drawing(exhibits: Iterable[Exhibit]) -> Iterator[Callable[[], Pictures]]:
-    """Starts to draw the figures on an idle core, the largest first. It gives a function that draws what is left."""
-    figures = {each.name: each.figure for each in exhibits if each.figure is not None}
+def drawing(exhibits: Iterable[Exhibit]) -> Iterator[Callable[[Iterable[Exhibit]], Pictures]]:
+    """Starts to draw the figures on an idle core, the largest first.
+
+    It gives a function of the page's final exhibits, which draws what is left of them.
+    """
+    figures = _figures_of(exhibits)
     names = sorted(figures, key=lambda name: -len(getattr(figures[name], "axes", ())))
     taken = mmap.mmap(-1, len(names) + 1)  # Both processes see it. At worst, they draw one figure twice.
 
@@ -74,12 +77,18 @@ def drawing(exhibits: Iterable[Exhibit]) -> Iterator[Callable[[], Pictures]]:
                 pictures[names[n]] = _drawn(names[n], figures[names[n]])
         return pictures
 
-    def finish() -> Pictures:
-        pictures = draw_untaken(reversed(range(len(names)))) | other_share()
-        return {name: pictures.get(name) or _drawn(name, figures[name]) for name in names}  # The other may have failed.
+    def finish(final: Iterable[Exhibit]) -> Pictures:
+        pictures = {name: _drawn(name, figure) for name, figure in _figures_of(final).items() if name not in figures}
+        pictures |= draw_untaken(reversed(range(len(names)))) | other_share()
+        lost = [name for name in names if name not in pictures]  # The other process may have failed.
+        return pictures | {name: _drawn(name, figures[name]) for name in lost}
 
     with taken, run_in_background(lambda: draw_untaken(range(len(names)))) as other_share:
         yield finish
+
+
+def _figures_of(exhibits: Iterable[Exhibit]) -> dict[str, Figure]:
+    return {each.name: each.figure for each in exhibits if each.figure is not None}
 
 
 def write_page(page: Page, pictures: Pictures, folder: Path) -> Path:

@@ -33,6 +33,7 @@ from plfeedback.solving.study import Study
 
 _NUMBERS_DRAWN, _MOST_PATHS_DRAWN = 1 << 21, 1 << 13
 _NUMBERS_IN_A_SECTION, _MOST_PATHS_A_POINT = 1 << 23, 1 << 11
+_FIRST = ("constraints", "budget", "sections")
 
 
 _OF_A_MEMBER = (
@@ -86,7 +87,7 @@ def report_on_run(
                 run_dir /= Path("members", "_".join(f"{name}_{value!r}" for name, value in solution.values.items()))
                 title, details = f"{page.title}, {shown(solution.values)}", [*page.details, _OF_A_MEMBER]
                 page = replace(page, title=title, details=details)
-            return write_page(page, pictures(), run_dir), budget
+            return write_page(page, pictures(page.exhibits), run_dir), budget
 
 
 def opened(folder: str | Path, problem: str | None = None, policy: str | None = None) -> Solution | Study:
@@ -97,7 +98,7 @@ def opened(folder: str | Path, problem: str | None = None, policy: str | None = 
 
 
 def _run_exhibits(solution: Solution, folder: RunFolder, failures: list[Finding]) -> list[Exhibit]:
-    """All that need no error budget."""
+    """Those that are quick to make, so that drawing can start."""
     problem, simulator = solution.problem, simulator_of(solution)
     source = simulator.path_source()
     size = source.distinct_samples(
@@ -112,7 +113,6 @@ def _run_exhibits(solution: Solution, folder: RunFolder, failures: list[Finding]
             if solution.constraints
             else figures.training(problem, *history_in(checkpoint))
         ),
-        "sections": lambda: _section(solution),
         "fans": lambda: figures.fans(problem, paths()),
         "policy_map": lambda: figures.policy_map(solution, paths()),
         "learned_value": lambda: (
@@ -136,9 +136,12 @@ def _run_page(
                 f"This run did not finish. This is its best policy up to iteration {solution.iterations:,}.",
             )
         )
-    tables = (constraints.limits_table(simulator.problem, standing.results), budget_table(solution, budget))
-    names = {exhibit.name for exhibit in exhibits}
-    exhibits = _ordered([*(each for each in tables if each and each.name not in names), *exhibits])
+    late: dict[str, Callable[[], Exhibit | None]] = {
+        "constraints": lambda: constraints.limits_table(simulator.problem, standing.results),
+        "budget": lambda: budget_table(solution, budget),
+        "sections": lambda: _section(solution),
+    }
+    exhibits = _merged(late, exhibits)
     answers = [exhibit.answer for exhibit in exhibits if exhibit.answer]
     if reworded := [exhibit.notes for exhibit in exhibits if exhibit.notes is not None]:
         notes = [*findings_in(reworded[0]), *(note for note in notes if note not in seen)]
@@ -292,11 +295,8 @@ def _own(problem: Problem, method: str, argument: object, notes: list[Finding]) 
 
 
 def _merged(stock: dict[str, Callable[[], Exhibit | None]], own: Iterable[Exhibit]) -> list[Exhibit]:
-    """What leads, the budget, the problem's own exhibits, and the stock ones that they do not replace."""
+    """What leads, the errors, the problem's own exhibits, and the stock ones that they do not replace."""
     named = {exhibit.name: exhibit for exhibit in own}
     made = [make() for name, make in stock.items() if name not in named]
-    return _ordered([*named.values(), *(exhibit for exhibit in made if exhibit is not None)])
-
-
-def _ordered(exhibits: Iterable[Exhibit]) -> list[Exhibit]:
-    return sorted(exhibits, key=lambda exhibit: (not exhibit.leads, exhibit.name != "budget"))
+    every = [*named.values(), *(exhibit for exhibit in made if exhibit is not None)]
+    return sorted(every, key=lambda exhibit: (not exhibit.leads, exhibit.name not in _FIRST))

@@ -23,8 +23,8 @@ def orders(solution: Solution) -> Exhibit:
     shares = 100 * counts[common] / counts.sum()
     area = 160 / shares.max()
     dots = left.scatter(pairs.real[common], pairs.imag[common], s=4 + area * shares, color="tab:blue", linewidths=0)
-    key = dots.legend_elements("sizes", num=3, func=lambda size: (size - 4) / area, fmt="{x:.2g}%", color="tab:blue")
-    left.legend(*key, title="of periods", frameon=False, loc="upper right")
+    key = dots.legend_elements("sizes", num=3, func=lambda size: (size - 4) / area, fmt="{x:.2g}%", color="0.5")
+    left.legend(*key, title="of periods", loc="upper right")
     left.set(xlabel="stock plus orders on their way", ylabel="order", title="Orders placed")
 
     shown = min(_SHOWN, len(placed))

@@ -1,4 +1,6 @@
 import io
+import os
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,10 +10,13 @@ from fontTools import subset
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
-from plfeedback.reports.figures import _maps, fans
+from plfeedback import Exhibit
+from plfeedback.reports.figures import _maps, fans, learned_value
+from plfeedback.reports.page import drawing
 from plfeedback.reports.rendering import DOTS_AN_INCH, rendered
 from plfeedback.simulation.rollout import Paths
 from plfeedback_benchmarks.radial import Radial
+from plfeedback_inventory.lost_sales import LostSales
 
 
 @pytest.fixture
@@ -59,6 +64,36 @@ def test_fans_have_a_key_and_hold_what_it_says(paths):
         corners = band.get_paths()[0].vertices
         start, ends = paths.states[0, :, 0].numpy(), corners[corners[:, 0] == 0, 1]
         assert np.mean((ends.min() <= start) & (start <= ends.max())) == pytest.approx(share, abs=0.01)
+
+
+def test_a_switch_is_drawn_as_shares(paths):
+    switch = (paths.controls > 0).float()
+    labels = [fans(Radial(), each).figure.axes[2].get_ylabel() for each in (paths, paths._replace(controls=switch))]
+    assert labels == ["u[0]", "share of paths, %"]
+
+
+def test_a_value_beyond_an_average_keeps_its_negative_part():
+    solution = SimpleNamespace(problem=LostSales(lead_time=2), value=lambda t, x: x[:, 0] - 1)
+    states = 10 * torch.rand(5, 400, 2, generator=torch.Generator().manual_seed(0))
+    figure = learned_value(solution, Paths(torch.arange(5.0), states, states[1:, :, :1], torch.ones(400))).figure
+    assert figure.axes[-1].get_ylim() == pytest.approx((-1, 9), abs=0.2)
+
+
+@pytest.mark.parametrize("dies", [False, True])
+def test_two_processes_draw_every_figure_between_them(monkeypatch, dies):
+    parent = os.getpid()
+
+    def draw(figure):
+        if os.getpid() != parent and dies:
+            os._exit(1)
+        return {"png": figure.get_label().encode()}
+
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr("plfeedback.reports.page.rendered", draw)
+    exhibits = [Exhibit(name=name, title="", figure=Figure(label=name)) for name in "abcd"]
+    with drawing(exhibits[:-1]) as pictures:
+        time.sleep(0.2)  # The other process takes the first, if it gets a core.
+        assert pictures(exhibits) == {name: {"png": name.encode()} for name in "abcd"}
 
 
 def awkward():

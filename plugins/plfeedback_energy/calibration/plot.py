@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import PercentFormatter, ScalarFormatter
 
 from plfeedback import InputError
@@ -20,7 +21,7 @@ def save_plot(history: History, fit: Fit, path: Path) -> None:
     rows = comparison(history, fit) if isinstance(history, CurveHistory) else {}
     layout: Any = [["along", "waves"], ["moves", "moves"]] if waves else [["along", "moves"]]
     layout = [*[["spreads", "spreads"]] * bool(rows), *layout]
-    figure = Figure(figsize=(10, 0.6 + 3.1 * len(layout)), layout="constrained")
+    figure = Figure(figsize=(10, 0.6 + 3.1 * len(layout)), layout=ConstrainedLayoutEngine(h_pad=0.12))
     figure.suptitle("Fitted: " + ", ".join(f"{name} {value:.3g}" for name, value in fit.parameters.items()), wrap=True)
     panels = figure.subplot_mosaic(layout)
     left, right = panels["along"], panels["moves"]

@@ -15,6 +15,7 @@ if TYPE_CHECKING:  # A battery's report needs no torch.
     from plfeedback_energy.deal import Deal
 
 BLUE, ORANGE, GREY, RED = "#1f6fb2", "#d9822b", "#555555", "#b3261e"
+_LETTERS_A_ROW, _LETTERS_A_SWATCH = 110, 9
 GROUPED = FuncFormatter(lambda number, _: f"{number + 0.0:,.10g}")
 
 
@@ -41,8 +42,10 @@ def fan(axes: Axes, times: Array, values: Array, colour: str, label: str = "_", 
 
 
 def legend_above(figure: Figure) -> None:
-    count = sum(len(axes.get_legend_handles_labels()[1]) for axes in figure.axes)
-    figure.legend(loc="outside upper center", ncols=4 if count in (4, 7, 8) else 3, frameon=False, fontsize="small")
+    """In one row, if that fits."""
+    labels = [label for axes in figure.axes for label in axes.get_legend_handles_labels()[1]]
+    fits = sum(len(label) + _LETTERS_A_SWATCH for label in labels) <= _LETTERS_A_ROW
+    figure.legend(loc="outside upper center", ncols=max(len(labels), 1) if fits else 3, frameon=False, fontsize="small")
 
 
 def dates(deal: "Deal") -> Array:
@@ -54,7 +57,9 @@ def dates(deal: "Deal") -> Array:
 def dated(axes: Axes, ticks: int = 13) -> None:
     locator = AutoDateLocator(minticks=2, maxticks=ticks)
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
+    formatter = ConciseDateFormatter(locator, show_offset=False)
+    formatter.formats[2] = formatter.zero_formats[2] = "%d %b"  # A day's number alone does not say which month.
+    axes.xaxis.set_major_formatter(formatter)
     axes.margins(x=0.01)
 
 

@@ -100,15 +100,16 @@ def _net_moves(problem: JointProblem, paths: PoolPaths) -> Exhibit:
 
 def _inventories(problem: JointProblem, paths: PoolPaths) -> Exhibit:
     pool, days = problem.pool, dates(problem.net)
+    label = labelled("Volume", problem.contract.units.volume)
     rows, columns = math.ceil(len(pool.parts) / 2), min(len(pool.parts), 2)
     figure = Figure(figsize=(7.5, 0.9 + 1.5 * rows), layout="constrained")
     for k, (name, levels) in enumerate(zip(pool.names, paths.levels, strict=True)):
-        axes = styled(figure.add_subplot(rows, columns, k + 1), "" if k % 2 else problem.contract.units.volume)
+        axes = styled(figure.add_subplot(rows, columns, k + 1), "" if k % 2 else label)
         if problem.noise_dim:
             fan(axes, days, levels.T, BLUE, "_" if k else "{}% to {}% of paths")
         axes.plot(days, problem.intrinsic.levels[k], color=ORANGE, label="_" if k else "Intrinsic schedule")
         axes.set_title(name, loc="left", fontsize="medium", parse_math=False)
         axes.tick_params(labelsize="small")
-        dated(axes, ticks=7)
+        dated(axes, ticks=5)
     legend_above(figure)
     return Exhibit(name="fans", title="Inventories", caption="For a swing, the volume taken so far.", figure=figure)
