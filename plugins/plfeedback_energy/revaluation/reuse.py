@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from plfeedback import Estimate, InputError, Policy, carry_over
 from plfeedback.toolkit import SampleMean, sample_mean
@@ -43,7 +44,8 @@ def revalue(
     if earlier.problem is None or not problem.noise_dim:
         return None
     try:
-        return _reused(earlier, earlier.problem, problem, hedger, seed, run_dir, announce)
+        with threadpool_limits(1):  # Torch's idle threads spin, and would starve the other processes.
+            return _reused(earlier, earlier.problem, problem, hedger, seed, run_dir, announce)
     except _Unfit as why:
         earlier.note("not_reused", f"Its network was not reused, and a new one was trained. {why}")
         return None
