@@ -1,12 +1,7 @@
-"""Runs `plfeedback value` with its defaults on contracts whose prices have spikes. Exits 1 on a missed target.
-
-With --quantlib, that library's finite differences also value the swings. It needs no plfeedback, so give it an
-environment of its own: pip install QuantLib.
-"""
+"""Runs `plfeedback value` with its defaults on contracts whose prices have spikes. Exits 1 on a missed target."""
 
 import argparse
 import json
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -16,15 +11,12 @@ from scripts.benchmarks.benchmark_storage import command
 from scripts.benchmarks.measuring import chosen_rows, hardware, header, in_fresh_process, processor_seconds, row
 
 ERROR, WIDEST_RANGE = 0.003, 0.01
-# Steps in time, the short factor and the spike: QuantLib's defaults, and a grid that meets the same target.
-GRIDS = (50, 200, 50), (124, 50, 200)
 
 # The parameters of QuantLib's Python example, on days 93 to 123.
-DAYS, FORWARD = range(93, 124), 30
 SWING = {"kind": "swing", "valuation_date": "2025-01-01", "start": "2025-04-04", "end": "2025-05-05", "daily_max": 1}
 SWING |= {"strike": 30}
 SWING["model"] = {"mean_reversion": 1, "short_vol": 0.1, "spike_rate": 1, "spike_size": 0.25, "spike_decay": 4}
-FLAT = f"start,end,price\n2025-04-04,2025-05-04,{FORWARD}\n"
+FLAT = "start,end,price\n2025-04-04,2025-05-04,30\n"
 
 STORE = {"valuation_date": "2024-03-27", "start": "2024-04-01", "end": "2025-04-01", "capacity": 1e6}
 STORE |= {"injection": 1e6 / 110, "withdrawal": 1e6 / 59, "injection_cost": 0.3, "withdrawal_cost": 0.2}
@@ -79,30 +71,14 @@ def ours(names, seed):
         )
 
 
-def quantlib(names, python):
-    header("Case", "QuantLib's grid", "Value", "Error", "CPU seconds")
-    script = Path(__file__).parent / "peers" / "quantlib_swing.py"
-    for name in (name for name in names if CASES[name].optimum):
-        terms, _, best, _ = CASES[name]
-        case = {"model": terms["model"], "days": list(DAYS), "forward": FORWARD, "strike": terms["strike"]}
-        for grid in GRIDS:
-            asked = json.dumps(case | {"rights": terms.get("total_max", len(DAYS)), "grid": grid})
-            done = subprocess.run([python, "-I", script], input=asked, stdout=subprocess.PIPE, text=True, check=True)
-            value, seconds, version = json.loads(done.stdout)
-            row(name, grid, f"{value:.4f} ({version})", f"{value / best - 1:+.2%}", f"{seconds:.1f}")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="a regular expression for the cases to run")
-    parser.add_argument("--quantlib", metavar="PYTHON", help="a Python that has QuantLib")
     parser.add_argument("--seed", type=int, default=0)
     parsed = parser.parse_args()
     names = chosen_rows(parser, parsed.only, CASES)
     print(hardware())
     met = list(ours(names, parsed.seed))
-    if parsed.quantlib:
-        quantlib(names, parsed.quantlib)
     sys.exit(0 if all(met) else 1)
 
 
