@@ -27,6 +27,10 @@ static void check_functions() {
       compare("log", vector_log(splat(x)), std::log((double)x));
       compare("log1p", vector_log1p(splat(x)), std::log1p((double)x));
       compare("tanh", vector_tanh(splat(x)), std::tanh((double)x));
+      compare("sin", vector_sine<0>(splat(x)), std::sin((double)x));
+      compare("cos", vector_sine<1>(splat(x)), std::cos((double)x));
+      for (float y : {1.f, -0.1f, 6.2831855f, 1e-40f, 3e38f, 0.f, INFINITE})
+        expect("fmod", vector_fmod(splat(x), splat(y))[0], std::fmod(x, y), 0);
     }
 }
 

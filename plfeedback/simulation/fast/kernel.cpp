@@ -278,6 +278,9 @@ class Worker {
         VECTOR(EXPM1, vector_expm1(a));
         VECTOR(LOG, vector_log(a));
         VECTOR(LOG1P, vector_log1p(a));
+        VECTOR(SIN, vector_sine<0>(a));
+        VECTOR(COS, vector_sine<1>(a));
+        VECTOR(FMOD, vector_fmod(a, b));
         VECTOR(TANH_BACK, tanh_back(a, b));
         VECTOR(SILU_BACK, silu_back(a, b, c));
         case MAX:
@@ -299,10 +302,7 @@ class Worker {
         SCALAR(SINH, std::sinh(x));
         SCALAR(COSH, std::cosh(x));
         SCALAR(POW, std::pow(x, y));
-        SCALAR(SIN, std::sin(x));
-        SCALAR(COS, std::cos(x));
         SCALAR(ATAN2, std::atan2(x, y));
-        SCALAR(FMOD, std::fmod(x, y));
         SCALAR(COPYSIGN, std::copysign(x, y));
         SCALAR(ASIN, std::asin(x));
         SCALAR(ACOS, std::acos(x));

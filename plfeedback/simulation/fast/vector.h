@@ -1,6 +1,8 @@
 // Vectors of the machine's own width, and elementary functions on them.
 #pragma once
+#include <cmath>
 #include <cstdint>
+#include <cstring>
 #include <limits>
 #include <utility>
 
@@ -30,6 +32,7 @@ constexpr int LANES = 4, REGISTERS = 16;
 typedef float Vec __attribute__((vector_size(4 * LANES), may_alias));
 typedef int32_t Ints __attribute__((vector_size(4 * LANES)));
 typedef uint32_t Bits __attribute__((vector_size(4 * LANES)));  // A NaN's bits would overflow signed arithmetic.
+typedef double Doubles __attribute__((vector_size(8 * LANES)));
 
 constexpr float INFINITE = std::numeric_limits<float>::infinity();
 constexpr float NOT_A_NUMBER = std::numeric_limits<float>::quiet_NaN();
@@ -187,4 +190,35 @@ static INLINE Vec vector_log1p(Vec x) {
   // The ratio undoes the rounding of 1 + x.
   Vec sum = 1 + x;
   return ((sum == 1) | (x == INFINITE)) ? x : vector_log(sum) * (x / (sum - 1));
+}
+
+static INLINE bool is_all(Ints test) {
+  const Ints all = ~Ints{};
+  return !std::memcmp(&test, &all, sizeof test);
+}
+
+// The sine of x plus so many right angles, from a Taylor series on |r| <= pi / 2. The library takes the huge ones.
+template <int RIGHT_ANGLES>
+static INLINE Vec vector_sine(Vec x) {
+  const Ints is_near = absolute(x) < 1e5f;
+  const Doubles y = __builtin_convertvector(is_near ? x : splat(0), Doubles);
+  const Doubles turns = (y * 0.3183098861837907 + 0.5 * RIGHT_ANGLES + 0x1.8p52) - 0x1.8p52;
+  const Doubles n = 2 * turns - RIGHT_ANGLES;
+  // pi / 2 in two parts, the first short enough that its product with n is exact.
+  const Doubles r = (y - n * 1.57079632673412561417) - n * 6.07710050650619224932e-11, square = r * r;
+  Doubles series = square * (1. / 6227020800) - 1. / 39916800;
+  UNROLLED for (double coefficient : {1. / 362880, -1. / 5040, 1. / 120, -1. / 6, 1.}) series = series * square + coefficient;
+  const Bits sign = (Bits) __builtin_convertvector(turns, Ints) << 31;
+  const Vec result = (Vec)((Bits) __builtin_convertvector(r * series, Vec) ^ sign);
+  if (is_all(is_near)) return result;
+  return is_near ? result : each_lane([](float a, float) { return RIGHT_ANGLES ? std::cos(a) : std::sin(a); }, x, x);
+}
+
+// It is exact in double precision while the quotient is small.
+static INLINE Vec vector_fmod(Vec x, Vec y) {
+  if (!is_all((absolute(x) < absolute(y) * 0x1p22f) & (absolute(y) < INFINITE)))
+    return each_lane([](float a, float b) { return std::fmod(a, b); }, x, y);
+  const Doubles a = __builtin_convertvector(x, Doubles), b = __builtin_convertvector(y, Doubles);
+  const Doubles whole = __builtin_convertvector(__builtin_convertvector(a / b, Ints), Doubles);
+  return (Vec)((Bits)absolute(__builtin_convertvector(a - whole * b, Vec)) | ((Bits)x & 0x80000000));
 }
