@@ -205,7 +205,8 @@ def _scores(cases: Sequence[Case], seed: int, batches: int) -> list[Tensor]:
     # The runs share the noise of the steps that carry most of the value.
     common = slice(-steps, None) if problem.discount**steps > 0.5 else slice(steps)
     short = [case._replace(view=lambda batch: Batch(batch.initial, batch.noise[common])) for case in cases]
-    verify(long := [case._replace(simulator=longer[case.simulator]) for case in cases])
+    long = [case._replace(simulator=longer[case.simulator]) for case in cases]
+    verify([cases[0], *long])  # Longer runs take the same step, so one close look serves both.
     source = long[0].simulator.path_source(sobol=False, initial=StartNormals(cases[0].initial))
     size = source.training_size(source.paths_within(_NUMBERS, _FEWEST_PATHS, _MOST_PATHS))
     drawn = (source.batch(size, (seed, Stream.NESTED), index) for index in range(batches if source.is_random else 1))
