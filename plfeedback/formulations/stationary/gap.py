@@ -65,7 +65,15 @@ class PolicyImprovement(Bound):
     def check(self, simulator: Simulator) -> None:
         refuse_without_gradients(simulator)
 
+    def learn_value(self, simulator: Simulator, seed: int, start: ValueNetwork | None = None) -> ValueNetwork:
+        with simulator.threads():
+            return super().learn_value(simulator, seed, start)
+
     def gap(self, bellman: Bellman, value: Estimate, initial: InitialLaw, paths: int | None, seed: int) -> Gap:
+        with bellman.simulator.threads():
+            return self._gap(bellman, value, initial, paths, seed)
+
+    def _gap(self, bellman: Bellman, value: Estimate, initial: InitialLaw, paths: int | None, seed: int) -> Gap:
         reference, key = Reference(bellman.simulator, value, initial, seed, relaxes=False), (seed, Stream.GAP)
         better, size, generator = reference.better, reference.size, generator_for(*key, 2)
         bellman = Bellman(better, self.learn_value(better, seed) if reference.found_by else bellman.network)

@@ -242,7 +242,8 @@ def _trajectories(explorer: Explorer, batch: Batch, stage: Stage, generator: tor
     paths = len(batch.initial)
     wanted = max(min(paths * _STEPS_FOR_A_PATH // stage.steps, paths), _FEWEST_PATHS)
     batch = with_flags(batch, explorer.simulator)
-    chosen = Batch(batch.initial, batch.noise[: stage.steps]).rows(torch.arange(wanted) % paths)
+    chosen = Batch(batch.initial, batch.noise[: stage.steps])
+    chosen = chosen.rows(slice(wanted) if wanted <= paths else torch.arange(wanted) % paths)
     return explorer.trajectories(chosen, stage, generator)
 
 

@@ -77,9 +77,7 @@ class Comparison(ABC):
             with torch.enable_grad():
                 q_values = self._q_values(offsets.requires_grad_())
                 gradient = gradients_of(weights * q_values, offsets)[0].sum(0)
-        if (
-            "up" in found
-        ):  # Along one random direction for each state: Gaussian smoothing (Nesterov and Spokoiny, 2017).
+        if "up" in found:  # Along one random direction for each state, as in Nesterov and Spokoiny (2017).
             gradient = (weights * (found["up"] - found["down"])).sum(0)[:, None] * near / (2 * size)
         if "far" in found:  # Amounts from anywhere in the set pull where they do better, across plateaus and ridges.
             gradient += stage.random_search * _pull((weights * (q_values - found["far"]).relu()).sum(0), moves, unit)
