@@ -110,7 +110,7 @@ class ExploringRuns(ValueSample):
         decays, shape = decay * self._on_policy.to(self._runs), self._runs.shape
         with torch.set_grad_enabled(is_smooth):
             for x, value, q_value in self._one_step_ahead(bellman, round, self.states[0], self._noise.flatten(0, 1)):
-                slopes += gradients_of(value, x)
+                slopes.append(gradients_of(value, x)[0])
                 error_slopes.append(gradients_of(q_value, x)[0] - slopes[-1])
                 values.append(value.detach())
                 errors.append((q_value - value).detach().nan_to_num(0.0, 0.0, 0.0))
