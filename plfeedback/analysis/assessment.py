@@ -20,6 +20,7 @@ from plfeedback.analysis.gap import Gap
 from plfeedback.analysis.optimality.duality import marks_of_limits
 from plfeedback.analysis.optimality.measuring import learned_value
 from plfeedback.analysis.region import TrainingBox
+from plfeedback.base.background import run_in_background
 from plfeedback.base.errors import InputError, add_note
 from plfeedback.base.files import write_atomically
 from plfeedback.base.findings import findings_in
@@ -239,6 +240,15 @@ class Assessment:
         if (revision := self.on_grid().revision) not in self._fingerprints:
             self._fingerprints = {revision: fingerprint(self._simulator)}
         return list(self._fingerprints[revision])
+
+    @contextmanager
+    def fingerprinting(self) -> Iterator[None]:
+        """A context in which another core finds the fingerprint, whose eager steps are slow on a long grid."""
+        revision = self.on_grid().revision
+        with run_in_background(self.fingerprint) as found:
+            yield
+            if revision == self.on_grid().revision:
+                self._fingerprints = {revision: found()}
 
     def _marks(self) -> list[float]:
         return [self._iterations, *self.fingerprint(), *marks_of_limits(self._simulator)]

@@ -80,7 +80,8 @@ def carry_over(
         engine = "eager" if settings.engine == "eager" else "auto"
         simulator, notes = Simulator(trained, scheme, policy, settings.time_steps, engine), problem.input_notes()
         solution = Solution(simulator, settings, iterations=iterations, notes=notes)
-        solution.estimate, folder, weights = assess(solution), RunFolder(path), policy.state_dict()
+        with assessment_of(solution).fingerprinting():
+            solution.estimate, folder, weights = assess(solution), RunFolder(path), policy.state_dict()
         if assessment_of(solution).grid_checked_at is None:
             assessment_of(solution).check_grid()
         saved |= storable({"settings": asdict(settings), **stored_notes(findings_in(notes))}, "the run")

@@ -24,7 +24,7 @@ from plfeedback_energy.valuation.sample import Sample, draw_normals, follow
 if TYPE_CHECKING:
     from plfeedback import Solution
 
-_CHECK_PATHS, _VALUE_PATHS = 128, 256
+_CHECK_PATHS, _VALUE_PATHS = 64, 256
 _STREAM = 4
 
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -88,8 +88,9 @@ def appraise(
     chunks = _RISK_CHUNKS if deal.model.noise_dim and policy == "network" and not lead else 1
     further = (fresh_sample(solution, policy, chunk) for chunk in range(1, chunks))
     risks = risk.means(deal, chain([sample], further), hedger.measure)
-    profits = hedger.profits(deal, risks[-1], sample, rule_of(solution, policy), solution.settings.seed)
-    paired = compared()
+    decide = rule_of(solution, policy)
+    with run_in_background(partial(hedger.profits, deal, risks[-1], sample, decide, solution.settings.seed)) as hedged:
+        paired, profits = compared(), hedged()
     gain = paired.grid_gain if policy == "grid" else paired.network_gain
     figures = {"The gain over rolling intrinsic": gain} | ({"The value": value} if lead or policy == "grid" else {})
     stated = stated_fields(deal, value, (low, high), intrinsic, paired.bound, shared.paths, risks, hedger, figures)
@@ -111,7 +112,7 @@ def appraise(
         gain_over_rolling=gain.value,
         gain_over_rolling_stderr=gain.stderr,
         grid_value=paired.grid_value,
-        first_move=first_move(deal, rule_of(solution, policy)),
+        first_move=first_move(deal, decide),
         profits=profits,
         risk_paths=chunks * sample.paths,
         notes=[],
