@@ -16,7 +16,8 @@ def _shocks():
 
 _DAYS = {"start": "2024-10-01", "end": "2024-10-05", "model": {"mean_reversion": 7, "short_vol": 1}}
 _STORE = {"capacity": 30, "injection": 10, "withdrawal": 20}
-_PORTFOLIO = {"kind": "portfolio", "contracts": [_STORE] * 2, "injection": 15}
+# With empty stores, the value would be nearly zero, and mostly rounding.
+_PORTFOLIO = {"kind": "portfolio", "contracts": [_STORE | {"initial_inventory": 10}] * 2, "injection": 15}
 
 KINDS = {
     "diffusion": lambda: (shipped("radial"), {"time_steps": 4}),
