@@ -137,8 +137,8 @@ def fans(problem: Problem, paths: Paths) -> Exhibit:
     times = paths.times[: steps + 1].numpy()
     states, controls = paths.states[: steps + 1, :, :_SHOWN_STATES], paths.controls[:steps, :, :_SHOWN_CONTROLS]
     # A control holds through its step, so the last is drawn on to the horizon.
-    series = [(values, None) for values in states.unbind(2)]
-    held = [(torch.cat([values, values[-1:]]), "post") for values in controls.unbind(2)]
+    series: list[tuple[Tensor, Any]] = [(values, None) for values in states.unbind(2)]
+    held: list[tuple[Tensor, Any]] = [(torch.cat([values, values[-1:]]), "post") for values in controls.unbind(2)]
     state_names, control_names = names_of(problem)
     figure, every = panels(len(series) + len(held), height=2.3)
     names = state_names[: len(series)] + control_names[: len(held)]
@@ -304,7 +304,7 @@ def _maps(
     figure, every = panels(len(shown) * len(pair), len(pair), height=2.9)
     for k, (name, options) in enumerate(shown):
         row, state = every[k * len(pair) : (k + 1) * len(pair)], moving[strongest := influence[:, k].argmax()]
-        maps: dict[Axes, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
+        maps: dict[Axes, tuple[np.ndarray, ...]] = {}
         if is_timeless:
             row[0].plot(sweeps.ranges[:, state].numpy(), lines[strongest, :, k].numpy(), color=BLUE)
             label(row[0], names[state], name)
@@ -331,7 +331,7 @@ def _heat(maps: dict[Axes, tuple[np.ndarray, ...]], name: str, options: int, tot
     else:
         colours = ScalarMappable(Normalize(low, high), _colours(options) if options else "viridis")
     for axes, (x, y, values) in maps.items():
-        axes.pcolormesh(x, y, values, norm=colours.norm, cmap=colours.cmap, rasterized=True)
+        axes.pcolormesh(x, y, values, clim=colours.get_clim(), cmap=colours.cmap, rasterized=True)
         axes.locator_params(axis="x", nbins=4)
         axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
     _colour_bar(list(maps), colours, name, options).set_ylim(low, high)

@@ -24,7 +24,7 @@ _STYLE: Any = {
     "figure.autolayout": False,
     "figure.constrained_layout.use": False,
 }
-_UNUSED_TABLES = ("GDEF", "GPOS", "GSUB", "MATH", "kern", "post")
+_UNUSED_TABLES = {"GDEF", "GPOS", "GSUB", "MATH", "kern", "post"}
 
 
 def rendered(figure: Figure) -> dict[str, bytes]:
@@ -56,7 +56,7 @@ def _bare_font(load: Callable[..., Any], *arguments: Any, **options: Any) -> Any
     font = load(*arguments, **options)
     if "glyf" in font:
         font.setGlyphOrder([".notdef", *(f"g{n}" for n in range(1, font["maxp"].numGlyphs))])
-        for table in filter(font.has_key, _UNUSED_TABLES):
+        for table in _UNUSED_TABLES & set(font.keys()):
             del font[table]
     return font
 
@@ -67,8 +67,7 @@ def _ticks_remembered(axis: Axis) -> Iterator[None]:
     axes = axis.axes
 
     def span(*_: Any) -> Any:
-        inches = axes.bbox.size / axes.figure.dpi
-        return *axis.get_view_interval(), *inches.round(6)
+        return *axis.get_view_interval(), *(round(dots / axes.figure.dpi, 6) for dots in axes.bbox.size)
 
     def place(ticks: Any, renderer: Any) -> Any:
         return *axis.get_view_interval(), *axes.bbox.bounds, len(ticks), renderer
