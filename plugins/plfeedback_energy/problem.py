@@ -137,9 +137,10 @@ class ContractProblem(ProblemFromFiles):
         return Recipe(
             policy="target_levels",
             policy_options={"width": 16 if is_narrow else 32, **cosines},
-            iterations=1200 if is_narrow else 1500,
+            iterations=800 if is_narrow else 1500,
             batch_size=256,
-            learning_rate=4e-2 if is_narrow else 2e-2 if is_smooth else 1e-2,
+            learning_rate=8e-2 if is_narrow else 2e-2 if is_smooth else 1e-2,
+            optimizer_options={"betas": [0.8, 0.99]} if is_narrow else {},  # Less momentum bears the higher rate.
             # The policy cuts the gradient through the injections so far on purpose, which `auto` takes for a fault.
             gradient="pathwise" if self.asset.budget_binds else None,
         )

@@ -39,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("contract", type=Path, help="a YAML file of terms")
     parser.add_argument("curve", type=Path, help="a CSV, TSV, xlsx or xls file of forward prices, or of power prices")
     parser.add_argument("more", type=Path, nargs="*", default=[], help="for a battery, further files of that market")
-    add_run_flags(parser, usual_iterations="1200 or 1500")
+    add_run_flags(parser, usual_iterations="800 or 1500")
     parser.add_argument("--start_from", type=Path, metavar="RUN", help="reuse an earlier day's run of the contract")
     parser.add_argument("--quick", action="store_true", help="value by the grid alone, with no training and no folder")
     add_balance_flag(parser)
