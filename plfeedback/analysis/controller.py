@@ -28,7 +28,7 @@ class Controller:
             return self._box.at_times(policy, shape, "policy", t, y)
         if len(times := torch.as_tensor(t).unique()) != 1:
             raise InputError("A controller takes all its paths through one date at a time. Give it one time.")
-        self._check_order(times.item(), len(y))
+        self._check_order(times.item(), len(torch.atleast_1d(torch.as_tensor(y))))
         u = self._box.at_times(self._act, shape, "policy", times, y)
         self._time = times.item()
         return u

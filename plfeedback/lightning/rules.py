@@ -3,6 +3,7 @@
 Their tests and remedies need no Lightning, and are in `learning/rules.py`. Here is when each acts, and what it keeps.
 """
 
+import logging
 import math
 from collections.abc import Container
 from contextlib import suppress
@@ -31,6 +32,10 @@ from plfeedback.simulation.modes import Weights, holding, weights_of
 from plfeedback.simulation.paths import Batch
 
 _VANISHING = 1e-30
+
+_TRAIN_ON = "To train on, resume the run with iterations above that."
+
+log = logging.getLogger(__name__)
 
 
 class Rule(Callback):
@@ -479,6 +484,8 @@ class Settling(Rule):
             module.policy.load_state_dict(self.average, strict=False)
             end_at(module, step)
             trainer.should_stop = True  # Lightning then validates these weights.
+            if trainer.is_global_zero:
+                log.info("The cost has settled, so training ends at iteration %s. %s", f"{step:,}", _TRAIN_ON)
 
     def _has_settled(self, module: TrainingModule) -> bool:
         state, weights = module.training_state, weights_of(module.policy) | self.average

@@ -49,7 +49,7 @@ class Recipe:
         policy_options: Arguments of the policy's constructor.
         memory: How many numbers the policy remembers of the past. By default 0, or enough for an observed_state.
         iterations: Optimiser steps. By default, at most 2,000.
-        stop_early: End before the iterations are used up, once the cost has settled. By default, unless they are given.
+        stop_early: End training once the cost has settled. It is on by default, and off if iterations are given.
         batch_size: Paths in one iteration.
         optimizer: soap, adam, a class of torch.optim such as AdamW, or another as package.Class.
         optimizer_options: Arguments of the optimiser.

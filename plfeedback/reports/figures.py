@@ -112,7 +112,7 @@ def training(problem: Problem, history: Sequence[Sequence[float]], kept_at: int)
     right.axvline(kept_at, color=ORANGE, linewidth=1, label="the policy kept")
     if behind.any():
         _plain_log_scale(right)
-    label(right, "iteration", "held out, behind the best")
+    label(right, "iteration", "held out: distance from the best")
     legend(figure)
     caption = (
         "The held-out paths are the same at every check, so their differences are far more precise than the band of "

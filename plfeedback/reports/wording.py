@@ -113,7 +113,8 @@ def budget_table(solution: Solution, budget: ErrorBudget, title: str = "Error bu
         rows.append((bias.name, size, bias.meaning))
     if gap := budget.gap:
         kind = f"{'Proven' if gap.proven else 'Estimated'}: the most by which any policy could do better on this grid."
-        kind += " It is against a controller who sees everything." * gap.sees_everything
+        if gap.sees_everything:
+            kind = "It is against a controller who sees everything, so it includes the worth of the hidden state."
         part = (
             "Hidden state, optimisation and approximation" if gap.sees_everything else "Optimisation and approximation"
         )

@@ -156,6 +156,9 @@ def _run_page(
         if answers:
             details.append(f"The error budget is of the trained policy, whose value{_start(budget)} is {budget.value}.")
         details.append(sample_line(problem, budget.value, solution.settings.scheme, solution.iterations))
+    if folder.is_finished and solution.settings.stop_early and solution.iterations < solution.settings.iterations:
+        most = f"{solution.settings.iterations:,} iterations"
+        details.append(f"Training was allowed {most}, and ends sooner once the cost of its averaged weights settles.")
     return Page(
         title=_name(problem),
         verdict=standing.verdict,
