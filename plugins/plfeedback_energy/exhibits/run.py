@@ -220,7 +220,7 @@ def delta_bars(deltas: dict[str, SampleMean], units: Units, capacity: float) -> 
     axes.bar(range(len(means)), means, yerr=1.96 * errors if errors.any() else None, color=colours, width=0.7)
     axes.axhline(0, color="black", linewidth=0.8)
     by_months(axes, list(deltas))
-    table = {"Month": list(deltas), label: rounded(means, capacity)}
+    table: dict[str, list] = {"Month": list(deltas), label: rounded(means, capacity)}
     return Exhibit(
         name="deltas",
         title="Monthly deltas",

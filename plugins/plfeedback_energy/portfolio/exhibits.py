@@ -64,7 +64,7 @@ def _parts(valuation: PortfolioValuation, problem: JointProblem, size: float) ->
     axes.xaxis.set_major_formatter(GROUPED)
     axes.locator_params(axis="x", nbins=6)
     legend_above(figure)
-    table = {"Part": names, labelled("Share", currency): rounded(shares, size)}
+    table: dict[str, list] = {"Part": names, labelled("Share", currency): rounded(shares, size)}
     table |= {} if valuation.is_certain else {"Standard error": rounded(errors, size)}
     table |= {labelled("Alone", currency): rounded(alone, size)}
     firsts = [rounded([move], part.capacity)[0] for move, part in zip(moves, problem.pool.parts, strict=True)]
