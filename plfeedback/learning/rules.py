@@ -183,7 +183,8 @@ _NEGLIGIBLE = 1e-4
 @torch.no_grad()
 def averaged(state: TrainingState, average: Weights, stride: int) -> Weights:
     """The running average of the trained weights, after `stride` more iterations."""
-    now, share = dict(state.policy.named_parameters()), _RECENCY * stride / (state.step + (_RECENCY - 1) * stride)
+    now: Weights = dict(state.policy.named_parameters())
+    share = _RECENCY * stride / (state.step + (_RECENCY - 1) * stride)
     if [(name, each.shape) for name, each in now.items()] != [(name, each.shape) for name, each in average.items()]:
         average = now
     return {name: average[name].to(each).lerp(each, share) for name, each in now.items()}

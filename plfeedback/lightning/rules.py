@@ -456,10 +456,9 @@ class Settling(Rule):
     Juditsky, 1992) is that policy already, so its cost shows the true progress, and it needs no time to cool down.
 
     Example:
-        >>> from plfeedback import solve
-        >>> from plfeedback_finance.merton import Merton
-        >>> solve(Merton(), time_steps=2, iterations=2000, stop_early=True).iterations < 1000
-        True
+        >>> from plfeedback import PolicyModule
+        >>> [PolicyModule("hedging", iterations=each).settings.stop_early for each in (None, 2000)]
+        [True, False]
     """
 
     saved = ("average", "averaged_at", "costs", "has_changed")
