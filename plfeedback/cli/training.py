@@ -41,7 +41,7 @@ def check(args: list[str]) -> None:
         margin = f", with a least margin of {each['worst_margin']:.3g}" if "worst_margin" in each else ""
         side = "a lower" if getattr(request.problem.side_constraints()[name], "at_most", None) is None else "an upper"
         level = f"about {each['level']:.3g} against {side} limit of {each['limit']:.7g}{margin}"
-        lines.append(f"Constraint {name}: before training, {level}.")
+        lines.append(f"Constraint {name}: under an untrained policy, {level}.")
         numbers["untrained_constraints"] = findings.untrained
     print_result(numbers, lines, findings.notes, as_json=request.flags.json)
 

@@ -20,14 +20,17 @@ from plfeedback.simulation.modes import Weights, holding, weights_of
 
 _UNSETTLED = 0.02
 """The share of the cost that a limit's slack may be worth, at the price that training ended on."""
+_LATE = 0.8
 
 
 class Feasibility(Rule):
     """Keeps the cheapest policy that has met the limits on held-out paths, in case the best one cannot be landed."""
 
-    saved = ("weights", "cost")
+    saved = ("weights", "cost", "course")
     weights: Weights = {}
     cost = math.inf
+    course: list[list[float]] = []
+    """The iteration and the held-out cost of each look at which the limits were met."""
     _revision = 0
     _has_landed = False
 
@@ -48,9 +51,10 @@ class Feasibility(Rule):
         if not isinstance(state.criterion, Constrained):
             return
         if self._revision != state.simulators.revision:
-            self._revision, self.weights, self.cost = state.simulators.revision, {}, math.inf
+            self._revision, self.weights, self.cost, self.course = state.simulators.revision, {}, math.inf, []
         with holding(state.policy, weights):
             standing = Landing(state.simulator, state.criterion, [*data.held_out(module)]).standing()
+        self.course = self.course + [[state.step, standing.cost]] * (not standing.shortfall)
         if not standing.shortfall and standing.cost <= self.cost:
             self.weights, self.cost = weights, standing.cost
         # Lightning's own last checkpoint is written before training ends, and must hold the policy that is kept.
@@ -62,6 +66,16 @@ class Feasibility(Rule):
         if not self._has_landed:
             self._land(trainer, module)
         self._has_landed = False
+
+    def _note_if_falling(self, module: TrainingModule) -> None:
+        """With room under every limit, all prices are 0. That is true only if the cost could fall no further."""
+        earlier = [cost for step, cost in self.course if step <= _LATE * module.training_state.step]
+        if earlier and (gain := min(earlier) - self.cost) > _UNSETTLED * abs(self.cost):
+            message = (
+                f"No limit binds, but the cost was still falling: it gained {gain:.2g} late in training. A cheaper "
+                "policy may reach a limit, so do not quote the prices of 0. Train for more iterations."
+            )
+            add_note(module.closing_notes, Finding("still_falling", message))
 
     def _land(self, trainer: Trainer, module: TrainingModule) -> None:
         state = module.training_state
@@ -80,6 +94,8 @@ class Feasibility(Rule):
             if self.weights and not found[0][0].is_settled:
                 found.append(landing.land(self.weights))
         standing, weights = min(found, key=lambda each: each[0][:2])
+        if standing.slack.keys() == criterion.multipliers.keys():
+            self._note_if_falling(module)
         for name, slack in standing.slack.items():
             if criterion.multipliers[name].price * slack > _UNSETTLED * abs(standing.cost) > 0:
                 message = (

@@ -210,7 +210,7 @@ def test_check_gives_the_levels_of_the_untrained_policy(run):
     joint = stats.multivariate_normal(cov=[[0.125, 0.125], [0.125, 0.25]]).cdf([0.5, 0.5])
     levels = [each["level"] for each in found["untrained_constraints"].values()]
     assert levels == pytest.approx([joint, 0, 1], abs=0.05)
-    assert "Constraint cost: before training" in run("check", "--problem", f"{__name__}:OddNames")
+    assert "Constraint cost: under an untrained policy" in run("check", "--problem", f"{__name__}:OddNames")
 
 
 @pytest.mark.parametrize(

@@ -219,3 +219,12 @@ def test_a_date_that_has_long_had_slack_still_resists_a_breach():
     margins.requires_grad_()
     busy, idle = torch.autograd.grad(multiplier.penalty(limit, margins), margins)[0].flatten()
     assert idle < 0.1 * busy < 0
+
+
+def test_prices_of_zero_are_doubted_while_the_cost_still_falls():
+    """The optimum of 0 is within the limit, but so low a rate is still on its way there at the end."""
+    limits = {"bounded": Chance(lambda t, x: 100 - x[:, 0], at_least=0.9, when=[1.0])}
+    far = limited(limits, initial=Fixed([3.0]), terminal_cost=lambda self, x: x[:, 0] ** 2)
+    slow = solve(far, iterations=200, learning_rate=3e-4, scheduler="constant", batch_size=64)
+    assert slow.constraints["bounded"].price == 0
+    assert any(note.code == "still_falling" and "prices of 0" in note for note in slow.notes)

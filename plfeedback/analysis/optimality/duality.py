@@ -43,7 +43,7 @@ _QUANTILE = float(stdtrit(30, 0.975))
 _SHARES = (1.0, 0.5, 0.25, 0.125)
 """Of the way to the best policy. See `Duality._slacks`."""
 _NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 1 << 20, 1 << 10, 1 << 14
-_PRICED = "It is that of the Lagrangian at training's prices, plus the worth of unused slack."
+_PRICED = "The gap is that of the Lagrangian at training's prices, plus the worth of unused slack."
 _SMOOTHED = "A Chance is not convex, and the search smooths it, so this is an estimate."
 _UNUSED = "Much of it is slack that the policy leaves in its limits. Raise iterations."
 _FAR_OFF = (
