@@ -22,6 +22,7 @@ Finding.declare(dict.fromkeys(_DOUBTED, "value"))
 Finding.declare(dict.fromkeys(["network_is_behind", "export_is_behind", "below_intrinsic", "range_is_wide"], "policy"))
 Finding.declare({"short_history": "nothing", "short_backtest": "value", "rule_is_ahead": "policy"})
 Finding.declare({"little_training": "policy", "out_of_reach": "value"})
+Finding.declare(dict.fromkeys(["prior_is_later", "market_assumed"], "value"))
 Finding.declare(dict.fromkeys(["model_may_look_ahead", "day_ahead_missing", "not_locked", "rolling_is_local"], "value"))
 Finding.declare(dict.fromkeys(["model_chosen", "not_reused", "change_unsplit"], "nothing"))
 

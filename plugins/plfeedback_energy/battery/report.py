@@ -1,7 +1,7 @@
 """The files of a battery's run: its dispatch, its report and its result."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from platform import python_version
@@ -15,6 +15,7 @@ from plfeedback import Exhibit, Page, write_atomically
 from plfeedback.toolkit import Rounded
 from plfeedback_energy.battery.dispatch import Dispatch, day_edges
 from plfeedback_energy.battery.result import Backtest, Hindsight, amount, best_days_share, per_mw_year, percent
+from plfeedback_energy.battery.rules import TITLES
 from plfeedback_energy.exhibits.drawing import (
     BLUE,
     GREY,
@@ -28,7 +29,11 @@ from plfeedback_energy.exhibits.drawing import (
     styled,
 )
 
-_RULE_COLOURS = (ORANGE, "#2e8b57", "#8659b5", RED)
+_RULE_COLOURS = dict(zip(TITLES.values(), ("#2e8b57", ORANGE, "#8659b5", RED), strict=True))
+_KNOWN = {
+    "real_time": "Each bid was drawn from earlier periods' prices",
+    "day_ahead": "Each day's volumes were fixed from earlier days' prices",
+}
 _WEEK = 7
 
 
@@ -54,7 +59,7 @@ def write_run(
         title="Backtest of a battery" if is_backtest else "A battery with hindsight",
         heading=result.heading,
         answer=result.answer,
-        details=[line.replace("`", "") for line in (*result.details(), *details)],
+        details=[line.replace("`", "") for line in (*result.details(), *details, *_method(result))],
         notes=result.notes,
         exhibits=[
             *([_comparison(result)] if isinstance(result, Backtest) else []),
@@ -74,13 +79,27 @@ def write_run(
     return stored
 
 
+def _method(result: Hindsight | Backtest) -> Iterator[str]:
+    """What a reader who has only the report needs to know of its figures."""
+    series = result.dispatch.series
+    if isinstance(result, Backtest):
+        forecast = " and the day's own forecast" * (series.forecast is not None)
+        yield f"{_KNOWN[result.dispatch.contract.market]}{forecast}. Trades clear in full, and do not move the price."
+        if result.intervals["profit"]:
+            yield (
+                "The profit on these dates is exact. Its interval resamples them, up to a week at a time, to show how "
+                "much is luck, so its top can exceed foresight."
+            )
+    yield f"The figure for each MW and year is scaled to 365 days from {series.hours.sum() / 24:,.4g}."
+
+
 def _comparison(result: Backtest) -> Exhibit:
     titles, dispatches = zip(*result.strategies().items(), strict=True)
     return Exhibit(
         name="strategies",
         title="Against foresight and simple rules",
-        caption="Each has the same battery and the same prices. Foresight knows them all in advance, and the others "
-        "use only what was known at the time. A plan is made for each day, and ends it empty.",
+        caption="Each has the same battery and the same prices. Foresight knows them all in advance. The rules named "
+        '"A plan" end each day as empty as the terms allow, while the policy may hold its charge overnight.',
         table={
             "Strategy": titles,
             _in_money("Profit", result.dispatch): [amount(each.profit, result.foresight) for each in dispatches],
@@ -93,7 +112,7 @@ def _comparison(result: Backtest) -> Exhibit:
 
 
 def _colours(strategies: Mapping[str, Dispatch]) -> Sequence[str]:
-    return (GREY, BLUE, *_RULE_COLOURS) if len(strategies) > 1 else (BLUE,)
+    return (GREY, BLUE, *(_RULE_COLOURS[title] for title in list(strategies)[2:])) if len(strategies) > 1 else (BLUE,)
 
 
 def _cumulative(strategies: Mapping[str, Dispatch]) -> Exhibit:
@@ -105,8 +124,9 @@ def _cumulative(strategies: Mapping[str, Dispatch]) -> Exhibit:
     for (title, each), colour in zip(strategies.items(), _colours(strategies), strict=False):
         so_far = np.concatenate([[0], np.cumsum(each.cash)])
         so_far[-1] += each.left_over
-        leads = colour == BLUE
-        axes.plot(times, so_far[shown], color=colour, lw=2 if leads else 1.1, zorder=2 + leads, label=title)
+        # The rules are dashed and lie over the policy, so that both show where they earn the same.
+        style = "--" if title in _RULE_COLOURS else "-"
+        axes.plot(times, so_far[shown], color=colour, lw=2.2 if colour == BLUE else 1.2, ls=style, label=title)
     dated(axes)
     if len(strategies) > 1:
         legend_above(figure)

@@ -22,11 +22,18 @@ def backtest(args: list[str]) -> None:
     from plfeedback_energy.contracts.reading import read_contract
     from plfeedback_energy.contracts.storage import StorageContract
     from plfeedback_energy.contracts.swing import SwingContract
+    from plfeedback_energy.notes import about
 
-    contract, source, doubts, _ = read_contract(parsed.contract)
+    contract, source, doubts, written = read_contract(parsed.contract)
     if isinstance(contract, BatteryContract):
         own = ("test_from", "forecast_column", "retrain", "export")
         refuse_unused(parser, parsed, [*own, *price_options(parsed), *TRAINING], contract.kind)
+        if written.get("market") is None:
+            doubt = (
+                "It names no market, so the battery reacts to each price in real time. Add `market: day_ahead` for an "
+                "auction's prices, or else `market: real_time`."
+            )
+            doubts.append(about(source, "market_assumed", doubt))
         backtest_battery(parsed, contract, doubts, command)
     elif isinstance(contract, StorageContract | SwingContract):
         refuse_unused(parser, parsed, ["years", "calibrate", "resume", *FLAGS], contract.kind)

@@ -8,6 +8,17 @@ from plfeedback import Exhibit
 from plfeedback_energy.exhibits.drawing import GREY, held, legend_above, styled
 from plfeedback_energy.trading.walk import CHARGES, Walk
 
+_TITLES_AND_MEANINGS = {
+    "real_time": (
+        "What the policy would bid",
+        "The bids move with recent prices, and are shown with none of the day's cycles used.",
+    ),
+    "day_ahead": (
+        "Where the policy's plan would change",
+        "The day's volumes are fixed, so these are not limit orders, but the expected prices that would change a plan.",
+    ),
+}
+
 
 def bids_exhibit(walked: Walk) -> Exhibit:
     series, contract = walked.dispatch.series, walked.dispatch.contract
@@ -28,16 +39,13 @@ def bids_exhibit(walked: Walk) -> Exhibit:
             axes.step(
                 edges, held(by_hour), where="post", color=colour, lw=1.3, label=f"{hidden}{energy:,.4g} MWh in store"
             )
-            table[f"{side}, at {energy:,.4g} MWh"] = by_hour.round(2).tolist()
+            table[f"{side}, with {energy:,.4g} MWh in store"] = by_hour.round(2).tolist()
     legend_above(figure)
-    meaning = {
-        "real_time": "The bid curve moves with recent prices, and is shown with none of the day's cycles used.",
-        "day_ahead": "The day's volumes are fixed, so these are the expected prices at which the plan would change.",
-    }
+    title, meaning = _TITLES_AND_MEANINGS[contract.market]
     return Exhibit(
         name="bids",
-        title="What the policy would bid",
-        caption=f"Medians over the traded days. Between the two prices it rests. {meaning[contract.market]}",
+        title=title,
+        caption=f"{meaning} They are medians over the traded days. Between the two prices the battery rests.",
         figure=figure,
         table={
             name: cells for n, (name, cells) in enumerate(table.items()) if n < 2 or (n - 2) % len(CHARGES) % 2 == 0

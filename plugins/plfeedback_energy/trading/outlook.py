@@ -6,6 +6,8 @@ from plfeedback_energy.power.series import PriceSeries
 
 LOOKBACK = 80
 """No decision reads more earlier days than this."""
+PRIOR_ENDS = np.datetime64("2024-12-31")
+"""The prior weights come from day-ahead prices up to this day, which the manual lists."""
 _MONTH, _TWO_MONTHS = 28, 56
 _DOUBT = 1.0
 """As how many days of its own kind the mean of all days counts."""

@@ -20,6 +20,11 @@ from plfeedback_energy.trading.windows import Windows
 _AMPLE_DAYS, _DAYS_FOR_A_TOLL = 56, 200
 MOST_PERIODS = 420_000
 """Four years of five minutes. Training reads only the latest, so its memory is bounded."""
+_STILL_FALLING = Finding(
+    "still_falling",
+    "The policy was still improving on the earlier prices. More --iterations need a new --run_dir, and can earn less "
+    "on later prices. Choose such settings before you see the result, since the best of several runs overstates.",
+)
 
 
 def train(contract: BatteryContract, history: PriceSeries, pace: float, run_dir: Path, **settings: Any) -> Trader:
@@ -55,7 +60,7 @@ def train(contract: BatteryContract, history: PriceSeries, pace: float, run_dir:
     if not notes:
         # A sharp bid curve has a gradient of zero or a spike by nature, and the policy is not chosen by its gradient.
         notes = [note for note in solution.notes if note.doubts_policy and note.code != "gradients_exploded"]
-        notes = [note for note in notes if not note.doubts_value]
+        notes = [_STILL_FALLING if note.code == "still_falling" else note for note in notes if not note.doubts_value]
     return Trader(
         contract, history.forecast is not None, weights, cast(Trading, module.policy).model, toll, notes, history.offset
     )

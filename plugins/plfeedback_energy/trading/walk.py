@@ -16,7 +16,7 @@ from plfeedback_energy.battery.dispatch import Dispatch, day_edges
 from plfeedback_energy.battery.limits import Operator
 from plfeedback_energy.contracts.battery import BatteryContract
 from plfeedback_energy.power.series import PriceSeries
-from plfeedback_energy.trading.outlook import LOOKBACK
+from plfeedback_energy.trading.outlook import LOOKBACK, PRIOR_ENDS
 from plfeedback_energy.trading.rationing import RECENT_DAYS, recent, toll_for, tolls_to_try
 from plfeedback_energy.trading.trader import POLICY_FILE, Trader
 from plfeedback_energy.trading.training import train
@@ -43,6 +43,13 @@ def walk(contract: BatteryContract, series: PriceSeries, starts: Sequence[int], 
     traded, edges, console = series[starts[0] :], day_edges(series), Console(stderr=True)
     operator, bids, notes = Operator(contract, traded), [], dict[str, Finding]()
     hours_left = np.cumsum(series.hours[::-1])[::-1]
+    if traded.days[0] <= PRIOR_ENDS:
+        notes["prior_is_later"] = Finding(
+            "prior_is_later",
+            "Training starts from built-in weights, which come from day-ahead prices of New York up to 2018, France in "
+            "2022 and six other European zones in 2024. That may flatter the policy, most of all on those prices, by "
+            f"an amount that has not been measured. Days after {PRIOR_ENDS} are free of this.",
+        )
 
     def pace(period: int) -> float:
         return operator.allowance * 24 / max(hours_left[period], 24)

@@ -17,7 +17,7 @@ from plfeedback import InputError
 from plfeedback.cli.main import main
 from plfeedback_energy.trading import trader
 from plfeedback_energy.trading.dates import training_starts
-from tests.plugins.energy.trading.markets import battery, first_of, periods, replayed, two_peaks, write
+from tests.plugins.energy.trading.markets import battery, first_of, periods, replayed, two_peaks, walked, write
 
 CONTRACT = battery(min_energy=0.2, initial_energy=1.0, final_energy=1.0, max_daily_cycles=1.5)
 YEAR = periods([60] * 24 * 400, first="2023-12-31T23:00")
@@ -43,8 +43,10 @@ def test_a_run_replays_and_resumes_to_the_same_result(series, capsys):
     assert replayed(text, CONTRACT, series[first_of(series, 14) :]) == pytest.approx(result["profit"])
     assert 0.5 < result["capture"] == result["profit"] / result["foresight"] < 1
     assert result["trainings"] == ["2024-10-24", "2024-10-31"]
-    assert "little_training" in result["note_codes"]
-    assert "What the policy would bid" in Path("run/report.html").read_text()
+    assert {"little_training", "prior_is_later"} <= set(result["note_codes"])
+    assert "market_assumed" not in result["note_codes"]
+    for words in ("What the policy would bid", "Each bid was drawn from earlier", "to 365 days from 10.04."):
+        assert words in Path("run/report.html").read_text()
 
     assert run(*flags) == run(*flags, "--resume", "--seed", "1") == 2
     assert "started with other inputs: seed" in capsys.readouterr().err
@@ -87,6 +89,21 @@ def test_the_examples_run_and_export_says_how_to_export_a_backtest(capsys):
     flags = "--test_from 2026-01-09 --iterations 2 --run_dir offer --resume --export policy.onnx"
     assert main(["backtest", "battery.yaml", "prices.csv", *flags.split()]) == 0
     assert [each.name for each in onnxruntime.InferenceSession("policy.onnx").get_outputs()] == ["volume"]
+
+
+@pytest.mark.parametrize("line", ["", "market:"])
+def test_a_market_that_is_left_to_its_default_is_noted(series, capsys, line):
+    Path("battery.yaml").write_text(f"kind: battery\npower: 1\nenergy: 2\n{line}")
+    assert run("--test_from", "2025-01-01") == 2  # The note comes before the dates are refused, so nothing trains.
+    assert "[market_assumed]" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("day", "is_noted"), [("2024-12-31", True), ("2025-01-01", False)])
+def test_the_prior_is_noted_up_to_the_last_of_its_prices(day, is_noted):
+    series = periods([60] * 24 * 10, first="2024-12-22T23:00")
+    series, days = replace(series, prices=two_peaks(series)), [(np.datetime64(day) - series.days[0]).astype(int)]
+    notes = walked(battery(market="day_ahead"), series, days, "run", iterations=1).dispatch.notes
+    assert ("prior_is_later" in [note.code for note in notes]) == is_noted
 
 
 @pytest.mark.parametrize("honest_days", [0, 14])
