@@ -64,7 +64,8 @@ class ExploringRuns(ValueSample):
         Round(0, 120, 2e-2, reach=1 / 8),
         Round(8, 150, 1e-2, reach=1 / 8),
         Round(16, 200, 1e-2, reach=1 / 16),
-        Round(64, 400, 6e-3, reach=1 / 32),
+        Round(32, 200, 6e-3, reach=1 / 16),
+        Round(64, 300, 4e-3, reach=1 / 32),
     )
 
     @torch.no_grad()
