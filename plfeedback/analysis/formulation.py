@@ -42,6 +42,8 @@ class HowToAnalyse(Part):
 
     depends_on_time = True
     """If not, the policy and the learned value ignore the time, and so hold on any grid."""
+    value_is_a_total = True
+    """Whether the learned value is a mean of paths' total costs, and is not measured from an average."""
 
     @property
     def value_unit(self) -> str:
@@ -51,6 +53,10 @@ class HowToAnalyse(Part):
     def value_span(self) -> str:
         """Which costs the learned value counts, as in "cost still to come"."""
         return "still to come"
+
+    def steps_to_draw(self, steps: int, uncrowded: int) -> int:
+        """How many of a path's first steps a picture needs, if it is clearest with no more than `uncrowded`."""
+        return steps
 
     def gap_scope(self, steps: int) -> str:
         """What a gap holds for, as in "The gap on this grid of 8 steps"."""

@@ -133,7 +133,7 @@ def _plain_log_scale(axes: Axes) -> None:
 def fans(problem: Problem, paths: Paths) -> Exhibit:
     steps = len(paths.controls)
     examples = 3 if steps <= _UNCROWDED_STEPS else 1
-    steps = steps if HowToAnalyse.of(problem).depends_on_time else min(steps, _UNCROWDED_STEPS)
+    steps = HowToAnalyse.of(problem).steps_to_draw(steps, _UNCROWDED_STEPS)
     times = paths.times[: steps + 1].numpy()
     states, controls = paths.states[: steps + 1, :, :_SHOWN_STATES], paths.controls[:steps, :, :_SHOWN_CONTROLS]
     # A control holds through its step, so the last is drawn on to the horizon.
@@ -236,7 +236,7 @@ def learned_value(solution: Solution, paths: Paths) -> Exhibit:
         "at their medians. It is a fit to simulated paths, and is unreliable where they never go."
     )
     totals = None
-    if HowToAnalyse.of(solution.problem).depends_on_time:  # Otherwise the value may be measured from an average.
+    if HowToAnalyse.of(solution.problem).value_is_a_total:
         totals = sign(solution.problem) * paths.costs
         caption += " The scale stops at zero where no path's total passes it, though the fit may do so by a little."
     figure = _maps(solution.value, [(name, 0)], solution.problem, paths, totals)
@@ -289,11 +289,8 @@ def _maps(
     Every row has the same plane of two states, in the problem's order, and its panels share one scale of colours.
     `totals` are those of the paths, if the function is a fit to them.
     """
-    sweeps, (names, _), is_timeless = (
-        _Sweeps(function, paths),
-        names_of(problem),
-        not HowToAnalyse.of(problem).depends_on_time,
-    )
+    sweeps, (names, _) = _Sweeps(function, paths), names_of(problem)
+    is_timeless = not HowToAnalyse.of(problem).depends_on_time
     moving, times = sweeps.moving, sweeps.times.numpy()
     lines = sweeps.lines(sweeps.middle, moving)[..., : len(shown)]
     influence = lines.std(1).nan_to_num(0.0)

@@ -45,7 +45,7 @@ class Stationary(Discrete):
         "With no end, the cheapest policy may be one that lets it, as when debt is never repaid. For the best "
         "stable policy, bound the controls, or add a cost that grows with the state."
     )
-    depends_on_time, _is_closed = False, True
+    depends_on_time, value_is_a_total, _is_closed = False, False, True
     check_grid, with_bias, biases = staticmethod(check_run_length), staticmethod(with_warm_up), staticmethod(biases)
 
     def transition(self, scheme: Scheme, policy: Feedback) -> Transition:
@@ -118,6 +118,9 @@ class Stationary(Discrete):
     @property
     def value_span(self) -> str:
         return "beyond the average" if is_average(self.problem) else super().value_span
+
+    def steps_to_draw(self, steps: int, uncrowded: int) -> int:
+        return min(steps, uncrowded)
 
     def gap_scope(self, steps: int) -> str:
         """It holds for the problem with no end, whatever the length of the runs."""
