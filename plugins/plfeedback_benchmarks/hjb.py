@@ -78,7 +78,7 @@ class HJB(DiffusionProblem):
         network = {"width": 48, "depth": 3, "activation": "silu", "cosines": 0}
         usual = Recipe(scheme="platen", time_steps=16, policy_options=network, iterations=1200, batch_size=256)
         # Less momentum bears a higher rate. That is measured only in few dimensions.
-        brisk = Recipe(iterations=800, learning_rate=2e-2, optimizer_options={"betas": [0.8, 0.99]})
+        brisk = Recipe(iterations=1000, learning_rate=2e-2, optimizer_options={"betas": [0.8, 0.99]})
         return brisk.over(usual) if self.state_dim <= 6 else usual
 
     def presets(self) -> dict[str, Recipe]:
