@@ -17,10 +17,6 @@ from tests.reader import Reader
 
 DOCS = ROOT / "docs"
 PAGES = {page.relative_to(DOCS if DOCS in page.parents else ROOT).as_posix(): page for page in MANUAL}
-NOT_YET = {
-    # lead
-    "measurements/speed.md",
-}
 _WITH_OWN_TEST = set()
 
 
@@ -104,13 +100,13 @@ def test_a_new_package_installs_and_its_problem_scheme_and_policy_train(follow, 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [name for name in PAGES if name not in _WITH_OWN_TEST | NOT_YET and any(steps(PAGES[name].read_text()))]
+    "page", [name for name in PAGES if name not in _WITH_OWN_TEST and any(steps(PAGES[name].read_text()))]
 )
 def test_a_page_runs(follow, page):
     follow(page, hastily=True)
 
 
-@pytest.mark.parametrize("page", [name for name in PAGES if name not in NOT_YET])
+@pytest.mark.parametrize("page", PAGES)
 def test_no_snippet_is_only_shown(page):
     """scripts/manual/pages.py says which blocks run."""
     assert list(unchecked(PAGES[page].read_text())) == []
