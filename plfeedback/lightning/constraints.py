@@ -21,6 +21,7 @@ from plfeedback.simulation.modes import Weights, holding, weights_of
 _UNSETTLED = 0.02
 """The share of the cost that a limit's slack may be worth, at the price that training ended on."""
 _LATE = 0.8
+"""From this share of a training on, the cost should fall by less than that."""
 
 
 class Feasibility(Rule):

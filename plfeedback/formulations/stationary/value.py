@@ -88,9 +88,8 @@ class ExploringRuns(ValueSample):
             return problem.step(x, torch.where(follows > 0, u, _perturbed(policy, t, x, u, moves, spread)), z), x
 
         try:
-            seen = Scan(simulator, explore, steps)(x, noise_from(problem, noise), on_policy[..., None].to(x), normals)[
-                1
-            ]
+            draws = noise_from(problem, noise), on_policy[..., None].to(x), normals
+            _, seen = Scan(simulator, explore, steps)(x, *draws)
         except Exception:  # A sound problem may refuse a state that its policy never reaches.
             seen, on_policy = own[:steps], torch.ones_like(on_policy)
         # The second half of a run that never explores stands for the policy's long run.
@@ -158,10 +157,8 @@ class ExploringRuns(ValueSample):
             return decay * after, (slope * x).sum(1, keepdim=True)
 
         scan = bellman.scan("slopes", one, 2 * len(self.rounds) * len(slopes), drops_nan=True)
-        states, noise = (
-            self._runs.clone().requires_grad_(),
-            noise_from(simulator.problem, self._noise, 0, self._runs[0]),
-        )
+        states = self._runs.clone().requires_grad_()
+        noise = noise_from(simulator.problem, self._noise, 0, self._runs[0])
         return gradients_of(scan(self._runs[0], states, noise, slopes, decays[..., None])[1], states)[0]
 
 
