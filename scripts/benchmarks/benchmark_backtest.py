@@ -15,7 +15,7 @@ import time
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
-from measuring import hardware, header, in_fresh_process, peak_megabytes, processor_seconds, row
+from scripts.benchmarks.measuring import hardware, header, in_fresh_process, peak_megabytes, processor_seconds, row
 
 NEW_YORK = {"power": 0.5, "energy": 1, "efficiency": "81%", "wear_cost": 10, "initial_energy": "50%"}
 FRANCE = {"power": 1, "energy": 2, "efficiency": "90%", "wear_cost": 5, "market": "day_ahead"}

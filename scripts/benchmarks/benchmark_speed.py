@@ -115,7 +115,7 @@ def time_plfeedback(name, cases):
 
 
 def time_peer(peer, name, case, batches, variant):
-    from_module = importlib.import_module("peers.jax_scan" if peer == "jax" else "peers.plain_torch")
+    from_module = importlib.import_module(f"scripts.benchmarks.peers.{'jax_scan' if peer == 'jax' else 'plain_torch'}")
     mean_cost, iteration = from_module.build(name, case, variant)
     results = []
     np.testing.assert_allclose(mean_cost(case["x"], case["noise"]), case["loss"], rtol=1e-4, err_msg=f"{peer}'s loss")
