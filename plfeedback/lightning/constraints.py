@@ -27,13 +27,15 @@ _LATE = 0.8
 class Feasibility(Rule):
     """Keeps the cheapest policy that has met the limits on held-out paths, in case the best one cannot be landed."""
 
-    saved = ("weights", "cost", "course")
+    saved = ("weights", "course")
     weights: Weights = {}
-    cost = math.inf
     course: list[list[float]] = []
     """The iteration and the held-out cost of each look at which the limits were met."""
     _revision = 0
     _has_landed = False
+
+    def _lowest_cost(self, until: float = math.inf) -> float:
+        return min((cost for step, cost in self.course if step <= until), default=math.inf)
 
     def on_validation_epoch_end(self, trainer: Trainer, module: TrainingModule) -> None:
         state, metrics = module.training_state, dict[str, float]()
@@ -52,12 +54,13 @@ class Feasibility(Rule):
         if not isinstance(state.criterion, Constrained):
             return
         if self._revision != state.simulators.revision:
-            self._revision, self.weights, self.cost, self.course = state.simulators.revision, {}, math.inf, []
+            self._revision, self.weights, self.course = state.simulators.revision, {}, []
         with holding(state.policy, weights):
             standing = Landing(state.simulator, state.criterion, [*data.held_out(module)]).standing()
-        self.course = self.course + [[state.step, standing.cost]] * (not standing.shortfall)
-        if not standing.shortfall and standing.cost <= self.cost:
-            self.weights, self.cost = weights, standing.cost
+        if not standing.shortfall:
+            if standing.cost <= self._lowest_cost():
+                self.weights = weights
+            self.course = [*self.course, [state.step, standing.cost]]
         # Lightning's own last checkpoint is written before training ends, and must hold the policy that is kept.
         self._has_landed = state.step >= state.iterations and bool(compat.callbacks_of(module.trainer, BestPolicy))
         if self._has_landed:
@@ -70,8 +73,8 @@ class Feasibility(Rule):
 
     def _note_if_falling(self, module: TrainingModule) -> None:
         """With room under every limit, all prices are 0. That is true only if the cost could fall no further."""
-        earlier = [cost for step, cost in self.course if step <= _LATE * module.training_state.step]
-        if earlier and (gain := min(earlier) - self.cost) > _UNSETTLED * abs(self.cost):
+        lowest, earlier = self._lowest_cost(), self._lowest_cost(until=_LATE * module.training_state.step)
+        if earlier < math.inf and (gain := earlier - lowest) > _UNSETTLED * abs(lowest):
             message = (
                 f"No limit binds, but the cost was still falling: it gained {gain:.2g} late in training. A cheaper "
                 "policy may reach a limit, so do not quote the prices of 0. Train for more iterations."
